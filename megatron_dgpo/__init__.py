@@ -1,0 +1,27 @@
+"""DGPO on Megatron-Core. The names in `__all__` are the whole public Python interface; none needs Megatron."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from megatron_dgpo.algorithm.credit import credit_weights
+    from megatron_dgpo.head.stats import TokenStats, token_stats, token_stats_from_logits
+    from megatron_dgpo.tasks.answers import is_correct
+
+__version__ = "0.1.0.dev0"
+__all__ = ["TokenStats", "credit_weights", "is_correct", "token_stats", "token_stats_from_logits"]
+
+# Imported on first use, so that `dgpo --help` does not wait for torch.
+_HOMES = {
+    "TokenStats": "head.stats",
+    "credit_weights": "algorithm.credit",
+    "is_correct": "tasks.answers",
+    "token_stats": "head.stats",
+    "token_stats_from_logits": "head.stats",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

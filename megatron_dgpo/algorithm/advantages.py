@@ -1,0 +1,14 @@
+"""The advantage of each response within its group."""
+
+import statistics
+from collections.abc import Sequence
+
+
+def group_advantages(rewards: Sequence[float]) -> list[float]:
+    """A = (r - mean(r)) / (std(r) + 1e-6), with the sample standard deviation.
+
+    `statistics` works in exact fractions, so equal rewards give exactly 0. So does a group of one.
+    """
+    mean = statistics.mean(rewards)
+    spread = statistics.stdev(rewards) if len(rewards) > 1 else 0.0
+    return [(reward - mean) / (spread + 1e-6) for reward in rewards]

@@ -1,0 +1,61 @@
+"""How a response's advantage is shared among its tokens."""
+
+import math
+from collections.abc import Sequence
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+
+@torch.no_grad()
+def credit_weights(
+    hellinger: Tensor,
+    entropy: Tensor,
+    lengths: Sequence[int] | Tensor | None = None,
+    *,
+    vocab_size: int | None = None,
+    tau: float = 0.5,
+    kappa: float = 1.0,
+    entropy_norm: Literal["log_vocab", "none"] = "log_vocab",
+) -> Tensor:
+    """w_t = T * softmax_t(s_t / tau) within each response, where s_t = d_t * (H_t / ln V) ^ kappa.
+
+    hellinger, entropy: [tokens], the responses one after another with no padding.
+    lengths: each response's token count T. By default all the tokens are one response.
+    vocab_size: V; not needed with entropy_norm="none", which uses H_t as it is.
+    Returns [tokens], with mean 1 over each response and no gradient.
+    """
+    if hellinger.ndim != 1 or entropy.shape != hellinger.shape:
+        raise ValueError(
+            f"hellinger and entropy must both be [tokens], not {list(hellinger.shape)} and {list(entropy.shape)}"
+        )
+    sizes = [len(hellinger)] if lengths is None else lengths.tolist() if isinstance(lengths, Tensor) else list(lengths)
+    if sum(sizes) != len(hellinger) or any(size < 0 for size in sizes):
+        raise ValueError(
+            f"lengths must be counts that add up to the {len(hellinger)} tokens; their sum is {sum(sizes)}"
+        )
+    if not (tau > 0 and kappa >= 0):
+        raise ValueError(f"tau must be positive and kappa at least 0, not {tau} and {kappa}")
+
+    dtype = torch.promote_types(hellinger.dtype, torch.float32)
+    gate = (entropy.to(dtype) / _entropy_scale(entropy_norm, vocab_size)) ** kappa  # 0 ** 0 is 1
+    score = hellinger.to(dtype) * gate
+    weights = [_unit_mean_softmax(response, tau) for response in score.split(sizes) if len(response)]
+    return torch.cat(weights) if weights else score
+
+
+def _entropy_scale(entropy_norm: str, vocab_size: int | None) -> float:
+    if entropy_norm == "none":
+        return 1.0
+    if entropy_norm != "log_vocab":
+        raise ValueError(f"entropy_norm must be 'log_vocab' or 'none', not {entropy_norm!r}")
+    if vocab_size is None or vocab_size < 2:
+        raise ValueError(f"entropy_norm='log_vocab' needs a vocab_size of at least 2, not {vocab_size}")
+    return math.log(vocab_size)
+
+
+def _unit_mean_softmax(score: Tensor, tau: float) -> Tensor:
+    # Dividing by the mean, where T * softmax would round twice, gives exactly 1 for equal scores.
+    unnormalised = ((score - score.max()) / tau).exp()
+    return unnormalised / unnormalised.mean()

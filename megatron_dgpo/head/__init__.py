@@ -1,0 +1,1 @@
+"""Token statistics over a sharded vocabulary, without whole logits. Needs torch alone."""

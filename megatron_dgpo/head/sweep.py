@@ -1,0 +1,101 @@
+"""Running maxima and sums that turn tiles of logits into per-token statistics.
+
+With policy logits z and reference logits y (both over the temperature), and their maxima Z and Y so far, let
+a = exp((z - Z) / 2) and b = exp((y - Y) / 2). Then
+
+    log p(t) = z_t - Z - log sum(a a)
+    H        = log sum(a a) - sum(a a (z - Z)) / sum(a a)
+    d        = 1 - sum(a b) / sqrt(sum(a a) sum(b b))
+
+which costs two exponentials for each entry. When a maximum rises, the sums are rescaled.
+"""
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+# exp(-40) is far below fp32's resolution of a sum that is at least 1. Stopping there keeps a logit of -inf from
+# giving 0 * inf, and keeps denormal numbers, which CPUs multiply slowly, out of the tiles.
+_LOWEST_EXPONENT = -40.0
+# The maximum of no logits. It is finite, so that the difference of two such maxima is not NaN.
+_NO_MAXIMUM = -1e30
+
+_AA, _AAZ, _TARGET, _BB, _AB = range(5)
+
+
+class Sweep:
+    """The state of one pass over a vocabulary shard. Tiles come in as half logits: logits / (2 * temperature)."""
+
+    def __init__(self, targets: Tensor, dtype: torch.dtype, *, with_reference: bool) -> None:
+        """`targets` [tokens] are counted from this shard's first row; those of other shards fall outside it."""
+        self.targets = targets
+        self.with_reference = with_reference
+        self.maxima = targets.new_full((2 if with_reference else 1, len(targets)), _NO_MAXIMUM, dtype=dtype)
+        self.sums = targets.new_zeros((5 if with_reference else 3, len(targets)), dtype=dtype)
+
+    def add(self, tokens: slice, rows: slice, policy: Tensor, reference: Tensor | None = None) -> None:
+        """Take in one [tokens, rows] tile of each model. The tiles are overwritten."""
+        column, inside = _locate(self.targets[tokens], rows)
+        self.sums[_TARGET, tokens] += torch.where(inside, policy.gather(1, column), 0).squeeze(1)
+
+        tiles = [policy] if reference is None else [policy, reference]
+        maxima = torch.maximum(self.maxima[:, tokens], torch.stack([tile.amax(1) for tile in tiles]))
+        self._raise_maxima(tokens, maxima)
+        for tile, maximum in zip(tiles, maxima, strict=True):
+            tile.sub_(maximum[:, None]).clamp_(min=_LOWEST_EXPONENT)
+
+        sums = self.sums[:, tokens]
+        a = policy.exp()
+        sums[_AAZ] += policy.mul_(a).mul_(a).sum(1)
+        # The three sums of squares share one order of operations, so equal models give a distance of exactly 0.
+        sums[_AA] += torch.mul(a, a, out=policy).sum(1)
+        if reference is not None:
+            b = reference.exp_()
+            sums[_AB] += a.mul_(b).sum(1)
+            sums[_BB] += b.mul_(b).sum(1)
+
+    def _raise_maxima(self, tokens: slice, maxima: Tensor) -> None:
+        shift = self.maxima[:, tokens] - maxima
+        scale = shift.exp()
+        sums = self.sums[:, tokens]
+        sums[_AAZ] += sums[_AA] * shift[0]
+        sums[_AA : _AAZ + 1] *= scale[0] * scale[0]
+        if self.with_reference:
+            sums[_BB] *= scale[1] * scale[1]
+            sums[_AB] *= scale[0] * scale[1]
+        self.maxima[:, tokens] = maxima
+
+    def merge(self, group: dist.ProcessGroup, shard_rows: int) -> Tensor:
+        """Combine every rank's shard in two all-reduces. Returns whether all shards have `shard_rows` rows."""
+        sizes = [self.maxima.new_full((1,), size) for size in (shard_rows, -shard_rows)]
+        largest = torch.cat([self.maxima.flatten(), *sizes])
+        dist.all_reduce(largest, op=dist.ReduceOp.MAX, group=group)
+        self._raise_maxima(slice(None), largest[:-2].view_as(self.maxima))
+        dist.all_reduce(self.sums, group=group)
+        return largest[-2] == -largest[-1]
+
+    def results(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Log-probability, entropy, Hellinger distance (0 with no reference) and log partition, each [tokens]."""
+        sums, maximum = self.sums, self.maxima[0]
+        log_sum = sums[_AA].log()
+        logprob = 2 * (sums[_TARGET] - maximum) - log_sum
+        entropy = (log_sum - 2 * sums[_AAZ] / sums[_AA]).clamp_(min=0)
+        if self.with_reference:
+            hellinger = (1 - sums[_AB] / (sums[_AA] * sums[_BB]).sqrt()).clamp_(0, 1)
+        else:
+            hellinger = torch.zeros_like(entropy)
+        return logprob, entropy, hellinger, 2 * maximum + log_sum
+
+
+def logit_gradient(logits: Tensor, rows: slice, targets: Tensor, log_partition: Tensor, upstream: Tensor) -> Tensor:
+    """Overwrite a [tokens, rows] tile of tempered logits with upstream * (onehot(target) - p)."""
+    column, inside = _locate(targets, rows)
+    probability = logits.sub_(log_partition[:, None]).clamp_(min=1.5 * _LOWEST_EXPONENT).exp_()
+    return probability.scatter_add_(1, column, -inside.to(logits.dtype)).mul_(-upstream[:, None])
+
+
+def _locate(targets: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
+    """Each target's column in a tile and whether it lies there, both [tokens, 1]. No mask indexing: that would sync."""
+    offset = targets[:, None] - rows.start
+    column = offset.clamp(0, rows.stop - rows.start - 1)
+    return column, column == offset
