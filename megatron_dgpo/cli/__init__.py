@@ -1,0 +1,32 @@
+"""The `dgpo` command. Each subcommand's module imports its heavy parts only when it runs."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from megatron_dgpo import __version__
+from megatron_dgpo.cli import demo, train
+from megatron_dgpo.errors import DgpoError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="dgpo", description="Reinforcement learning with DGPO on Megatron-Core.")
+    parser.add_argument("--version", action="version", version=f"megatron-dgpo {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in (train, demo):
+        command = commands.add_parser(
+            module.__name__.rpartition(".")[2], help=module.__doc__, description=module.__doc__
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    args = parser.parse_args(argv)
+    import_module("megatron_dgpo.launch.quiet")
+    try:
+        return args.run(args)
+    except DgpoError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return 130

@@ -1,0 +1,139 @@
+"""Every setting of a run, with its type, bounds and default. docs/configuration.md describes each."""
+
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+
+def _not_boolean(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError("must be a number")
+    return value
+
+
+def _listed(value: object) -> object:
+    return [value] if isinstance(value, str) else value
+
+
+_Number = BeforeValidator(_not_boolean)
+Count = Annotated[int, Field(ge=1), _Number]
+Natural = Annotated[int, Field(ge=0), _Number]
+Positive = Annotated[float, Field(gt=0), _Number]
+NonNegative = Annotated[float, Field(ge=0), _Number]
+BelowOne = Annotated[float, Field(ge=0, lt=1), _Number]
+Share = Annotated[float, Field(gt=0, le=1), _Number]
+Text = Annotated[str, Field(min_length=1)]
+UserPath = Annotated[Path, AfterValidator(Path.expanduser)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
+
+
+class ModelConfig(Section):
+    path: Text
+    reference_path: Text | None = None
+    dtype: Literal["bfloat16", "float32"] = "bfloat16"
+    max_positions: Count | None = None
+    layer_spec: Literal["auto", "transformer_engine", "torch"] = "auto"
+
+
+class ParallelConfig(Section):
+    tensor: Count = 1
+    pipeline: Count = 1
+    data: Count | None = None
+    sequence: bool = True
+    timeout_minutes: Count = 120
+
+    @property
+    def ranks(self) -> int:
+        return self.tensor * self.pipeline * (self.data or 1)
+
+
+class DataConfig(Section):
+    train: Annotated[list[UserPath], BeforeValidator(_listed)] = []
+    eval: dict[str, UserPath] = {}
+    prompt_column: Text | None = None
+    answer_column: Text | None = None
+    chat_template: bool = True
+    max_prompt_tokens: Count | None = None
+
+
+class AlgorithmConfig(Section):
+    name: Literal["dgpo"] = "dgpo"
+    tau: Positive = 0.5
+    kappa: NonNegative = 1.0
+    entropy_norm: Literal["log_vocab", "none"] = "log_vocab"
+    divergence: Literal["hellinger"] = "hellinger"
+    clip_low: BelowOne = 0.2
+    clip_high: NonNegative = 0.2
+
+
+class RewardConfig(Section):
+    function: Text | None = None
+
+
+class RolloutConfig(Section):
+    engine: Literal["transformers", "replay"] = "transformers"
+    replay_path: UserPath | None = None
+    record: bool = False
+    group_size: Annotated[int, Field(ge=2)] = 16
+    max_response_tokens: Count = 1024
+    temperature: Positive = 1.0
+    top_p: Share = 1.0
+    stop_token_ids: list[Natural] | None = None
+    max_sequences: Count = 128
+
+    @model_validator(mode="after")
+    def _replay_has_a_file(self) -> Self:
+        if self.engine == "replay" and self.replay_path is None:
+            raise ValueError("rollout.engine is replay, so rollout.replay_path must name the recorded file")
+        if self.engine != "replay" and self.replay_path is not None:
+            raise ValueError(f"rollout.replay_path is set, but rollout.engine is {self.engine}, not replay")
+        return self
+
+
+class TrainConfig(Section):
+    steps: Count = 100
+    prompts_per_step: Count = 8
+    prompts_per_update: Count | None = None
+    lr: NonNegative = 1e-6
+    warmup_steps: Natural = 0
+    weight_decay: NonNegative = 0.1
+    betas: tuple[BelowOne, BelowOne] = (0.9, 0.999)
+    grad_clip: Positive = 1.0
+    max_tokens_per_microbatch: Count = 24576
+    recompute: Literal["none", "full"] = "none"
+    max_skipped_updates: Count = 5
+
+
+class EvalConfig(Section):
+    every: Count | None = None
+    samples: Count = 32
+    temperature: NonNegative = 1.0
+    top_p: Share = 0.7
+
+
+class Config(Section):
+    output_dir: UserPath
+    seed: Natural = 0
+    model: ModelConfig
+    parallel: ParallelConfig = ParallelConfig()
+    data: DataConfig = DataConfig()
+    algorithm: AlgorithmConfig = AlgorithmConfig()
+    reward: RewardConfig = RewardConfig()
+    rollout: RolloutConfig = RolloutConfig()
+    train: TrainConfig = TrainConfig()
+    eval: EvalConfig = EvalConfig()
+
+    @model_validator(mode="after")
+    def _sections_agree(self) -> Self:
+        if self.rollout.engine == "replay":  # the file gives the prompts and the size of each step
+            return self
+        if not self.data.train:
+            raise ValueError("data.train must name at least one file")
+        per_step, per_update = self.train.prompts_per_step, self.train.prompts_per_update
+        if per_update and per_step % per_update:
+            raise ValueError(f"train.prompts_per_update ({per_update}) must divide train.prompts_per_step ({per_step})")
+        return self

@@ -1,0 +1,103 @@
+"""From a YAML file and `dotted.key=value` overrides to a `Config`, or to one message that says what is wrong."""
+
+import difflib
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+from pydantic import ValidationError
+
+from megatron_dgpo.config import Config, Section
+from megatron_dgpo.errors import DgpoError
+
+
+def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
+    try:
+        settings = _parse(path.read_bytes(), str(path))  # given bytes, PyYAML honours a byte-order mark
+    except OSError as error:
+        raise DgpoError(f"cannot read the configuration {path}: {error.strerror}") from None
+    if not isinstance(settings, dict):
+        raise DgpoError(f"{path} must hold `key: value` settings, such as output_dir and model")
+    return make_config(settings, overrides)
+
+
+def make_config(settings: Mapping[str, Any], overrides: Sequence[str] = ()) -> Config:
+    # A section whose lines are all commented out reads as null.
+    merged = {key: value for key, value in settings.items() if value is not None or key not in Config.model_fields}
+    for override in overrides:
+        key, equals, text = override.partition("=")
+        if not equals or not all(key.split(".")):
+            raise DgpoError(f"an override is written dotted.key=value, not {override!r}")
+        merged = _with_value(merged, key.split("."), _parse(text, f"the override {key}"))
+    try:
+        return Config.model_validate(merged)
+    except ValidationError as error:
+        # A misspelt key also makes the real one missing: name the misspelling.
+        faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        raise DgpoError(_explain(faults[0])) from None
+
+
+def dump_config(config: Config) -> str:
+    return yaml.safe_dump(config.model_dump(mode="json"), sort_keys=False, allow_unicode=True)
+
+
+def _with_value(settings: object, keys: Sequence[str], value: Any) -> dict[str, Any]:
+    section = dict(settings) if isinstance(settings, dict) else {}
+    section[keys[0]] = _with_value(section.get(keys[0]), keys[1:], value) if keys[1:] else value
+    return section
+
+
+class _Loader(yaml.SafeLoader):
+    """Refuses a repeated key, where PyYAML would keep the last without a word."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key in (key for key, _ in node.value if isinstance(key, yaml.ScalarNode)):
+            if key.value in seen:
+                raise yaml.MarkedYAMLError(problem=f"{key.value} is set twice", problem_mark=key.start_mark)
+            seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+
+# No setting is a date, and a folder may well be named like one.
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_yaml_str)
+
+
+def _parse(text: str | bytes, source: str) -> Any:
+    try:
+        return yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise DgpoError(f"{source}{line}: {error.problem}") from None
+    except yaml.YAMLError as error:
+        raise DgpoError(f"{source} is not UTF-8 or UTF-16 text: {str(error).splitlines()[0]}") from None
+
+
+def known_keys(section: type[Section] = Config, prefix: str = "") -> Iterator[str]:
+    for name, field in section.model_fields.items():
+        yield prefix + name
+        if isinstance(field.annotation, type) and issubclass(field.annotation, Section):
+            yield from known_keys(field.annotation, f"{prefix}{name}.")
+
+
+def _explain(fault: Mapping[str, Any]) -> str:
+    key = ".".join(map(str, fault["loc"]))
+    message = fault["msg"].removeprefix("Value error, ")
+    if fault["type"] == "extra_forbidden":
+        return f"unknown setting {key}; {_suggestion(key)}"
+    if fault["type"] == "missing":
+        return f"the setting {'model.path' if key == 'model' else key} is required"
+    if fault["type"] == "model_type":
+        inner = [known for known in known_keys() if known.startswith(f"{key}.")]
+        return f"{key} is a section and takes no value of its own; it holds {', '.join(inner)}"
+    if fault["type"] == "value_error" and isinstance(fault["input"], dict):
+        return message
+    return f"{key} is {fault['input']!r}: {message[0].lower()}{message[1:]}"
+
+
+def _suggestion(key: str) -> str:
+    known = list(known_keys())
+    elsewhere = [name for name in known if name.rpartition(".")[2] == key.rpartition(".")[2]]
+    nearest = difflib.get_close_matches(key, elsewhere or known, n=1, cutoff=0 if elsewhere else 0.6)
+    return f"did you mean {nearest[0]}?" if nearest else "docs/configuration.md lists the settings"

@@ -1,0 +1,90 @@
+"""A tiny Qwen2 with a bad habit, and a task whose reward can break it.
+
+The task is the sum of four digits. In the supervised warm-up, a minority of the examples work it out in two steps
+and the rest guess. So the model can add, but seldom tries: which way to go is one token's decision.
+"""
+
+import itertools
+import random
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from tokenizers.pre_tokenizers import ByteLevel
+from torch.nn.utils.rnn import pad_sequence
+from transformers import Qwen2Config, Qwen2ForCausalLM, Qwen2Tokenizer
+
+from megatron_dgpo.jsonl import append_jsonl
+
+HELD_OUT = 100
+WORKED_SHARE = 0.3
+WARMUP_STEPS = 900
+_IGNORED = -100
+
+Digits = tuple[int, ...]
+
+
+def build_demo(folder: Path, seed: int) -> None:
+    """Writes model/, train.jsonl and heldout.jsonl. The warm-up never sees a held-out problem."""
+    rng = random.Random(seed)
+    problems: list[Digits] = list(itertools.product(range(5), repeat=4))
+    rng.shuffle(problems)
+    heldout, train = problems[:HELD_OUT], problems[HELD_OUT:]
+    for name, part in (("train", train), ("heldout", heldout)):
+        append_jsonl(folder / f"{name}.jsonl", ({"prompt": _prompt(p), "answer": str(sum(p))} for p in part))
+
+    tokenizer = byte_tokenizer()
+    torch.manual_seed(seed)
+    model = Qwen2ForCausalLM(
+        Qwen2Config(
+            vocab_size=len(tokenizer),
+            hidden_size=64,
+            intermediate_size=128,
+            num_hidden_layers=2,
+            num_attention_heads=2,
+            num_key_value_heads=2,
+            max_position_embeddings=128,
+            tie_word_embeddings=True,
+            initializer_range=0.06,
+            eos_token_id=tokenizer.eos_token_id,
+        )
+    )
+    _warm_up(model, tokenizer, train, rng)
+    model.save_pretrained(folder / "model")
+    tokenizer.save_pretrained(folder / "model")
+
+
+def byte_tokenizer() -> Qwen2Tokenizer:
+    """One token for each byte, and merges that make "Answer" a single token."""
+    merges = [("Answer"[:n], "Answer"[n]) for n in range(1, 6)]
+    tokens = [*sorted(ByteLevel.alphabet()), *("".join(merge) for merge in merges), "<|endoftext|>"]
+    return Qwen2Tokenizer(vocab={token: index for index, token in enumerate(tokens)}, merges=merges)
+
+
+def _prompt(digits: Digits) -> str:
+    return "+".join(map(str, digits)) + "="
+
+
+def _worked(digits: Digits) -> str:
+    return f"{sum(digits[:2])}+{sum(digits[2:])}\nAnswer: {sum(digits)}"
+
+
+def _warm_up(model: Qwen2ForCausalLM, tokenizer: Qwen2Tokenizer, train: Sequence[Digits], rng: random.Random) -> None:
+    optimizer = torch.optim.AdamW(model.parameters(), betas=(0.9, 0.98), weight_decay=0.1, fused=True)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(
+        optimizer, 4e-3, total_steps=WARMUP_STEPS, pct_start=0.1, cycle_momentum=False
+    )
+    for _ in range(WARMUP_STEPS):
+        texts = [
+            _prompt(digits) + (_worked(digits) if rng.random() < WORKED_SHARE else f"Answer: {rng.randrange(17)}")
+            for digits in rng.sample(train, 32)
+        ]
+        rows = [torch.tensor([*ids, tokenizer.eos_token_id]) for ids in tokenizer(texts).input_ids]
+        labels = pad_sequence(rows, batch_first=True, padding_value=_IGNORED)
+        inputs = labels.clamp(min=0)
+        labels[:, : len(_prompt(train[0]))] = _IGNORED
+        model(inputs, labels=labels, use_cache=False).loss.backward()
+        torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+        optimizer.step()
+        schedule.step()
+        optimizer.zero_grad()

@@ -1,0 +1,108 @@
+"""Lets unedited megatron-core run on CPUs. Nothing here is active when CUDA is available.
+
+Megatron's modules get their own `torch`, in which "cuda" means the CPU. Other code in the process, such as
+transformers, keeps the real one. The two patched Tensor methods answer differently only when Megatron calls them.
+"""
+
+import contextlib
+import importlib
+import sys
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import torch
+
+_CPU = torch.device("cpu")
+_USED = ("distributed", "models.gpt", "models.gpt.gpt_layer_specs", "optimizer", "pipeline_parallel.schedules")
+_CUDA_ONLY = ("transformer_engine", "apex", "amp_C", "fused_weight_gradient_mlp_cuda")
+_FACTORIES = ("arange", "empty", "full", "ones", "tensor", "zeros")
+
+
+class _Overlay(ModuleType):
+    """A module with some attributes replaced."""
+
+    def __init__(self, base: ModuleType, **replaced: Any) -> None:
+        super().__init__(base.__name__)
+        self.__dict__.update(replaced, _base=base)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._base, name)
+
+
+class _DeviceType(type):
+    def __instancecheck__(cls, instance: object) -> bool:
+        return isinstance(instance, torch.device)
+
+    def __call__(cls, kind: Any, *index: Any) -> torch.device:
+        return _CPU if _names_cuda(kind) else torch.device(kind, *index)
+
+
+class _Stream:
+    """CPU work is finished when its call returns, so there is nothing to wait for."""
+
+    def __init__(self, *_: Any, **__: Any) -> None: ...
+
+    def wait_stream(self, _: Any) -> None: ...
+
+    def synchronize(self) -> None: ...
+
+
+def _names_cuda(device: object) -> bool:
+    return str(device).startswith("cuda")
+
+
+def _on_cpu(factory: Callable[..., torch.Tensor]) -> Callable[..., torch.Tensor]:
+    def make(*args: Any, **options: Any) -> torch.Tensor:
+        return factory(*args, **(options | {"device": _CPU} if _names_cuda(options.get("device")) else options))
+
+    return make
+
+
+def _for_megatron(method: str, replacement: Callable[..., Any]) -> None:
+    original = getattr(torch.Tensor, method)
+
+    def dispatch(*args: Any, **options: Any) -> Any:
+        if sys._getframe(1).f_globals.get("__name__", "").startswith("megatron.core"):
+            return replacement(original, *args, **options)
+        return original(*args, **options)
+
+    setattr(torch.Tensor, method, dispatch)
+
+
+def _cuda_type_name(original: Callable[..., Any], *args: Any, **options: Any) -> Any:
+    result = original(*args, **options)
+    return result.replace("torch.", "torch.cuda.") if isinstance(result, str) else result
+
+
+def adapt_megatron() -> None:
+    for name in _CUDA_ONLY:  # Megatron would prefer these wherever they are installed, with or without a device
+        sys.modules.setdefault(name, None)  # type: ignore[arg-type]
+    for name in _USED:
+        importlib.import_module(f"megatron.core.{name}")
+
+    # Nothing random happens inside the model, so the stand-in for the CUDA generator can be a private one.
+    generator = torch.Generator()
+    cuda = _Overlay(
+        torch.cuda,
+        current_device=lambda: _CPU,
+        synchronize=lambda *_: None,
+        is_current_stream_capturing=lambda: False,
+        Stream=_Stream,
+        current_stream=_Stream,
+        default_stream=_Stream,
+        stream=lambda _: contextlib.nullcontext(),
+        manual_seed=generator.manual_seed,
+        get_rng_state=generator.get_state,
+    )
+    factories = {name: _on_cpu(getattr(torch, name)) for name in _FACTORIES}
+    overlay = _Overlay(torch, cuda=cuda, device=_DeviceType("device", (), {}), **factories)
+    for name, module in list(sys.modules.items()):
+        if name.startswith("megatron.core") and vars(module).get("torch") is torch:
+            vars(module)["torch"] = overlay
+    vars(sys.modules["megatron.core.tensor_parallel.random"]).update(
+        _get_cuda_rng_state=lambda *_, **__: generator.get_state(),
+        _set_cuda_rng_state=lambda state, *_, **__: generator.set_state(state),
+    )
+    _for_megatron("cuda", lambda _, tensor, *__, **___: tensor)
+    _for_megatron("type", _cuda_type_name)  # the optimizers know parameters by names like torch.cuda.FloatTensor

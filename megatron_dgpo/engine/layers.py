@@ -1,0 +1,72 @@
+"""The layer spec: Transformer Engine's, or Megatron's torch-native one with the two modules that it lacks."""
+
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from megatron.core.models.gpt import gpt_layer_specs
+from megatron.core.packed_seq_params import PackedSeqParams
+from megatron.core.transformer.transformer_block import TransformerBlockSubmodules
+from megatron.core.transformer.transformer_config import TransformerConfig
+from torch import Tensor, nn
+
+from megatron_dgpo.microbatch import MicroBatch
+
+
+class Packing(PackedSeqParams):
+    """Megatron's description of packed sequences, plus their lengths on the host, where reading them costs no sync."""
+
+    def __init__(self, batch: MicroBatch) -> None:
+        longest = max(batch.sequence_lengths)
+        super().__init__(
+            qkv_format="thd",
+            cu_seqlens_q=batch.boundaries,
+            cu_seqlens_kv=batch.boundaries,
+            max_seqlen_q=longest,
+            max_seqlen_kv=longest,
+        )
+        self.lengths = batch.sequence_lengths
+
+
+class RMSNorm(nn.Module):
+    """Megatron's torch norm refuses sequence parallelism. All it takes is to have the gradient summed over ranks."""
+
+    def __init__(self, config: TransformerConfig, hidden_size: int, eps: float, **_: Any) -> None:
+        super().__init__()
+        device = "cuda" if torch.cuda.is_available() else None
+        self.eps = eps
+        self.weight = nn.Parameter(torch.ones(hidden_size, dtype=config.params_dtype, device=device))
+        self.weight.sequence_parallel = config.sequence_parallel  # type: ignore[attr-defined]
+
+    def forward(self, states: Tensor) -> Tensor:
+        return F.rms_norm(states, self.weight.shape, self.weight, self.eps)
+
+
+class PackedAttention(nn.Module):
+    """Causal attention within each packed sequence, which Megatron's own torch attention refuses."""
+
+    def __init__(self, *_: Any, **__: Any) -> None:
+        super().__init__()
+
+    def forward(
+        self, query: Tensor, key: Tensor, value: Tensor, *_: Any, packed_seq_params: Packing, **__: Any
+    ) -> Tensor:
+        """query [tokens, heads, size], key and value [tokens, kv heads, size] -> [tokens, heads, size]."""
+        # With enable_gqa, fp32 on CUDA would fall back to the kernel whose memory is quadratic.
+        key, value = (x.repeat_interleave(query.shape[1] // x.shape[1], dim=1) for x in (key, value))
+        sequences = (x.transpose(0, 1)[None].split(packed_seq_params.lengths, dim=2) for x in (query, key, value))
+        outputs = [F.scaled_dot_product_attention(*qkv, is_causal=True) for qkv in zip(*sequences, strict=True)]
+        return torch.cat([output[0].transpose(0, 1) for output in outputs])
+
+
+def layer_spec(config: TransformerConfig, layers: int) -> Any:
+    """The spec for a stage of `layers` layers."""
+    if config.transformer_impl == "transformer_engine":
+        return gpt_layer_specs.get_gpt_layer_with_transformer_engine_spec(qk_layernorm=config.qk_layernorm)
+    spec = gpt_layer_specs.get_gpt_layer_local_spec(qk_layernorm=config.qk_layernorm)
+    layer, attention = spec.submodules, spec.submodules.self_attention.submodules
+    layer.input_layernorm = layer.pre_mlp_layernorm = RMSNorm
+    attention.core_attention = PackedAttention
+    if config.qk_layernorm:
+        attention.q_layernorm = attention.k_layernorm = RMSNorm
+    return TransformerBlockSubmodules(layer_specs=[spec] * layers, layer_norm=RMSNorm)

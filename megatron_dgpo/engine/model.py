@@ -1,0 +1,105 @@
+"""A Megatron GPTModel of a checkpoint's shape, which ends at the last hidden states."""
+
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from megatron.core.extensions.transformer_engine import HAVE_TE
+from megatron.core.models.gpt import GPTModel
+from megatron.core.tensor_parallel import layers as parallel_layers
+from megatron.core.transformer.transformer_config import TransformerConfig
+from torch import Tensor
+
+from megatron_dgpo.config import ModelConfig
+from megatron_dgpo.engine.groups import Groups
+from megatron_dgpo.engine.layers import layer_spec
+from megatron_dgpo.models.shape import ModelShape
+
+
+class HiddenStateModel(GPTModel):
+    def _postprocess(self, hidden_states: Tensor, *_: Any, **__: Any) -> Tensor:
+        """Skip the output layer: the tiled head projects with its weight instead."""
+        return hidden_states
+
+    @property
+    def head_weight(self) -> Tensor:
+        """[shard, width], on the last stage."""
+        tied = self.share_embeddings_and_output_weights
+        return self.shared_embedding_or_output_weight() if tied else self.output_layer.weight
+
+
+def build_model(shape: ModelShape, settings: ModelConfig, groups: Groups, recompute: bool = False) -> HiddenStateModel:
+    """This rank's part of the model, with its weights not yet set."""
+    config = transformer_config(shape, settings, groups, recompute)
+    return HiddenStateModel(
+        config=config,
+        transformer_layer_spec=layer_spec(config, shape.stage_layers(groups.pipeline.size())[groups.pipeline.rank()]),
+        vocab_size=shape.padded_vocab_size(groups.tensor.size()),
+        max_sequence_length=shape.max_positions,
+        pre_process=groups.first_stage,
+        post_process=groups.last_stage,
+        share_embeddings_and_output_weights=shape.tied,
+        position_embedding_type="rope",
+        rotary_base=shape.rope_theta,
+        rope_scaling=shape.llama3_rope_factor is not None,
+        rope_scaling_factor=shape.llama3_rope_factor or 1.0,
+    )
+
+
+def uses_transformer_engine(settings: ModelConfig, device: torch.device) -> bool:
+    """`auto` leaves fp32 to torch: Transformer Engine's fused attention kernels take 16-bit inputs only."""
+    if settings.layer_spec == "auto":
+        return HAVE_TE and device.type == "cuda" and settings.dtype == "bfloat16"
+    return settings.layer_spec == "transformer_engine"
+
+
+def transformer_config(shape: ModelShape, settings: ModelConfig, groups: Groups, recompute: bool) -> TransformerConfig:
+    dtype, stages = getattr(torch, settings.dtype), groups.pipeline.size()
+    engine = uses_transformer_engine(settings, groups.device)
+    layout = [["decoder"] * count for count in shape.stage_layers(stages)]
+    layout[0].insert(0, "embedding")
+    layout[-1].append("loss")
+    return TransformerConfig(
+        num_layers=shape.layers,
+        hidden_size=shape.width,
+        ffn_hidden_size=shape.ffn_width,
+        num_attention_heads=shape.heads,
+        num_query_groups=shape.kv_heads,
+        kv_channels=shape.head_size,
+        normalization="RMSNorm",
+        layernorm_epsilon=shape.norm_epsilon,
+        activation_func=F.silu,
+        gated_linear_unit=True,
+        add_bias_linear=False,
+        add_qkv_bias=shape.qkv_bias,
+        qk_layernorm=shape.qk_norm,
+        # Megatron's default of 0.1 would make the policy differ from the one that sampled.
+        hidden_dropout=0.0,
+        attention_dropout=0.0,
+        params_dtype=dtype,
+        pipeline_dtype=dtype,
+        bf16=dtype == torch.bfloat16,
+        # perform_initialization=False would also skip marking the tensor-parallel weights, and spoil the gradient norm.
+        init_method=_leave_unset,
+        embedding_init_method=_leave_unset,
+        output_layer_init_method=_leave_unset,
+        tensor_model_parallel_size=groups.tensor.size(),
+        sequence_parallel=groups.sequence_parallel,
+        pipeline_model_parallel_size=stages,
+        pipeline_model_parallel_layout=layout if stages > 1 else None,
+        deallocate_pipeline_outputs=True,
+        variable_seq_lengths=True,
+        moe_token_dispatcher_type="alltoall",  # unused, but the default is refused beside variable lengths
+        calculate_per_token_loss=True,  # makes Megatron sum gradients; the loss brings its own denominators
+        recompute_granularity="full" if recompute else None,
+        recompute_method="uniform" if recompute else None,
+        recompute_num_layers=1 if recompute else None,
+        transformer_impl="transformer_engine" if engine else "local",
+        apply_rope_fusion=engine,
+        bias_activation_fusion=engine,
+        gradient_accumulation_fusion=engine and parallel_layers._grad_accum_fusion_available,  # Apex's kernel
+    )
+
+
+def _leave_unset(weight: Tensor) -> Tensor:
+    return weight

@@ -1,0 +1,98 @@
+"""The model under training, with Megatron's DDP and distributed optimizer."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from megatron.core.distributed import DistributedDataParallel, DistributedDataParallelConfig, finalize_model_grads
+from megatron.core.optimizer import OptimizerConfig, get_megatron_optimizer
+from megatron.core.optimizer.clip_grads import clip_grad_by_total_norm_fp32
+from torch import Tensor
+
+from megatron_dgpo.config import Config
+from megatron_dgpo.engine.groups import Groups
+from megatron_dgpo.engine.model import build_model
+from megatron_dgpo.engine.reference import Reference
+from megatron_dgpo.engine.schedule import response_states, run_pipeline
+from megatron_dgpo.engine.weights import load_weights, stream_weights
+from megatron_dgpo.head.stats import TokenStats, token_logprobs, token_stats
+from megatron_dgpo.microbatch import MicroBatch
+from megatron_dgpo.models.folder import ModelFolder
+
+
+class Policy:
+    """Every method is collective."""
+
+    def __init__(self, folder: ModelFolder, config: Config, groups: Groups) -> None:
+        train = config.train
+        self.groups, self.shape, self.grad_clip = groups, folder.shape, train.grad_clip
+        self.head_options: dict[str, Any] = {
+            "vocab_size": folder.shape.vocab_size,
+            "temperature": config.rollout.temperature,
+            "group": groups.tensor,
+        }
+        self.model = build_model(folder.shape, config.model, groups, recompute=train.recompute == "full")
+        load_weights(self.model, folder, groups)  # before the optimizer copies them into its fp32 masters
+        self.ddp = DistributedDataParallel(
+            self.model.config,
+            DistributedDataParallelConfig(use_distributed_optimizer=True, grad_reduce_in_fp32=True),
+            self.model,
+        )
+        self.model.config.finalize_model_grads_func = _sum_gradients
+        settings = OptimizerConfig(
+            optimizer="adam",
+            lr=train.lr,
+            weight_decay=train.weight_decay,
+            adam_beta1=train.betas[0],
+            adam_beta2=train.betas[1],
+            bf16=self.model.config.bf16,
+            params_dtype=self.model.config.params_dtype,
+            use_distributed_optimizer=True,
+        )
+        self.optimizer = get_megatron_optimizer(settings, [self.ddp])
+        for group in self.optimizer.param_groups:  # Megatron's scheduler would do this; it spares norms and biases
+            group["weight_decay"] = train.weight_decay * group["wd_mult"]
+
+    def weights(self) -> Iterator[tuple[str, Tensor]]:
+        return stream_weights(self.model, self.shape, self.groups)
+
+    def keep_old_logprobs(self, batches: Sequence[MicroBatch]) -> None:
+        def keep(batch: MicroBatch, hidden: Tensor) -> None:
+            states = response_states(hidden, batch, self.groups)
+            batch.old_logprob = token_logprobs(states, self.model.head_weight, batch.targets, **self.head_options)
+
+        run_pipeline(self.ddp, batches, keep, backward=False)
+
+    def backward(
+        self, batches: Sequence[MicroBatch], reference: Reference, loss: Callable[[MicroBatch, TokenStats], Tensor]
+    ) -> None:
+        """Leave in the buffers the gradient of `loss`, summed over the batches of every data-parallel rank."""
+
+        def head(batch: MicroBatch, hidden: Tensor) -> Tensor:
+            own = response_states(hidden, batch, self.groups), self.model.head_weight
+            return loss(batch, token_stats(*own, *reference.take_projection(batch), batch.targets, **self.head_options))
+
+        self.ddp.zero_grad_buffer()
+        self.optimizer.zero_grad()
+        run_pipeline(self.ddp, batches, head, backward=True)
+
+    @torch.no_grad()
+    def step(self, lr: float) -> float:
+        """Clip and apply the gradient; return its norm before clipping. If that is not finite, nothing changes.
+
+        Megatron's own `step` checks for overflow only under fp16 loss scaling, so its parts are called in turn.
+        """
+        self.optimizer.prepare_grads()
+        norm = float(self.optimizer.get_grad_norm())  # reduced over all ranks, so they all decide alike
+        if math.isfinite(norm):
+            for group in self.optimizer.param_groups:
+                group["lr"] = lr
+            clip_grad_by_total_norm_fp32(self.optimizer.get_parameters(), self.grad_clip, norm)
+            self.optimizer.step_with_ready_grads()
+        return norm
+
+
+def _sum_gradients(model: list[Any], _token_count: Tensor, **options: Any) -> None:
+    """Given no token count, Megatron reduces the gradients and divides by nothing."""
+    finalize_model_grads(model, None, **options)

@@ -1,0 +1,70 @@
+"""Move weights between Hugging Face tensors and this rank's Megatron parameters, through the weight map."""
+
+from collections.abc import Callable, Iterator
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from megatron_dgpo.engine.groups import Groups
+from megatron_dgpo.models.folder import ModelFolder
+from megatron_dgpo.models.shape import ModelShape
+from megatron_dgpo.models.weight_map import Entry, weight_map
+
+
+def locate(model: nn.Module, shape: ModelShape, groups: Groups) -> list[tuple[Entry, int, nn.Parameter | None]]:
+    """Each entry of the map, the stage that holds it, and its parameter if that stage is this one."""
+    counts = shape.stage_layers(groups.pipeline.size())
+    places = [(stage, index) for stage, count in enumerate(counts) for index in range(count)]
+    unclaimed = dict(model.named_parameters())
+    located = []
+    for entry in weight_map(shape):
+        if entry.copy and len(counts) == 1:
+            continue
+        stage, index = places[entry.layer]
+        parameter = None
+        if stage == groups.pipeline.rank():
+            names = [f"decoder.layers.{index}.{name}" if entry.in_layer else name for name in entry.names]
+            parameter = next((unclaimed.pop(name) for name in names if name in unclaimed), None)
+            if parameter is None:
+                raise RuntimeError(f"the model has no parameter {names[0]}")
+        located.append((entry, stage, parameter))
+    if unclaimed:
+        raise RuntimeError(f"the weight map would leave these parameters unloaded: {', '.join(unclaimed)}")
+    return located
+
+
+@torch.no_grad()
+def load_weights(model: nn.Module, folder: ModelFolder, groups: Groups) -> None:
+    for entry, _, parameter in locate(model, folder.shape, groups):
+        if parameter is not None:
+            shard = entry.shard(folder.read, groups.tensor.rank(), groups.tensor.size(), len(parameter))
+            parameter.copy_(shard.view(parameter.shape))  # view, since copy_ alone would broadcast a wrong shape
+
+
+def stream_weights(
+    model: nn.Module, shape: ModelShape, groups: Groups, value: Callable[[nn.Parameter], Tensor] = Tensor.detach
+) -> Iterator[tuple[str, Tensor]]:
+    """Whole Hugging Face tensors on every rank, one parameter at a time. Collective: every rank must read to the end."""
+    dtype = value(next(model.parameters())).dtype
+    for entry, stage, parameter in locate(model, shape, groups):
+        if entry.copy:
+            continue
+        if parameter is None:
+            tensors = {
+                name: torch.empty(size, dtype=dtype, device=groups.device) for name, size in entry.sources.items()
+            }
+        else:
+            tensors = entry.unshard(_gather(value(parameter), entry, groups.tensor))
+        for name, tensor in tensors.items():
+            if groups.pipeline.size() > 1:
+                dist.broadcast(tensor, group=groups.pipeline, group_src=stage)
+            yield name, tensor
+
+
+def _gather(shard: Tensor, entry: Entry, group: dist.ProcessGroup) -> list[Tensor]:
+    if entry.split is None or group.size() == 1:
+        return [shard]
+    shards = [torch.empty_like(shard) for _ in range(group.size())]
+    dist.all_gather(shards, shard, group=group)
+    return shards

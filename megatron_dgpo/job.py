@@ -1,0 +1,129 @@
+"""A configuration checked against its models, its data and its ranks. All of it happens before a model loads."""
+
+import os
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+
+import torch
+
+from megatron_dgpo.config import Config
+from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.models.folder import ModelFolder, open_model
+from megatron_dgpo.rollout.replay import Replay
+from megatron_dgpo.tasks.task import Task, load_task
+
+# What a run leaves in its folder, apart from the configuration.
+RESULTS = ("metrics.jsonl", "rollouts.jsonl", "hf")
+
+
+@dataclass(frozen=True)
+class Job:
+    config: Config
+    """With `parallel.data` filled in."""
+    policy: ModelFolder
+    reference: ModelFolder
+    source: Task | Replay
+    notes: list[str]
+    """What the user should hear at the start."""
+
+
+def prepare_job(config: Config, launched_ranks: int | None = None) -> Job:
+    """`launched_ranks` is the number that torchrun or srun has started, if one of them has."""
+    config = _fit_ranks(config, launched_ranks)
+    _check_output(config.output_dir)
+    _check_layer_spec(config)
+    model = config.model
+    policy = reference = open_model(model.path, config.parallel, model.max_positions)
+    if model.reference_path:
+        reference = open_model(model.reference_path, config.parallel, model.max_positions)
+    if reference.shape.vocab_size != policy.shape.vocab_size:
+        raise DgpoError(
+            f"the policy has a vocabulary of {policy.shape.vocab_size} and the reference one of "
+            f"{reference.shape.vocab_size}; DGPO compares them token by token"
+        )
+    positions = min(policy.shape.max_positions, reference.shape.max_positions)
+
+    notes: list[str] = []
+    source: Task | Replay
+    if config.rollout.replay_path:
+        source = Replay(config.rollout.replay_path, policy.shape.vocab_size)
+        config = _fit_replay(config, source)
+        _check_length(config, source.longest, positions, f"the longest sequence in {source.path}", "")
+        if config.data.eval:
+            notes.append("replay generates nothing, so data.eval is not scored")
+    else:
+        source = load_task(config, policy, notes.append)
+        limit = config.rollout.max_response_tokens
+        for name, prompts in [("data.train", source.train), *source.benchmarks.items()]:
+            longest = max(len(prompt.ids) for prompt in prompts)
+            what = f"the longest prompt of {name} ({longest} tokens) with rollout.max_response_tokens ({limit})"
+            remedy = "lower rollout.max_response_tokens, set data.max_prompt_tokens, or "
+            _check_length(config, longest + limit, positions, what, remedy, trained=prompts is source.train)
+    return Job(config, policy, reference, source, notes)
+
+
+def _fit_ranks(config: Config, launched: int | None) -> Config:
+    parallel = config.parallel
+    replica = parallel.tensor * parallel.pipeline
+    data = parallel.data or max(1, (launched or replica) // replica)
+    if launched is not None and launched != replica * data:
+        wanted = f"x parallel.data {data} makes {replica * data}" if parallel.data else "does not divide that"
+        raise DgpoError(
+            f"the launcher started {launched} rank(s), but parallel.tensor {parallel.tensor} "
+            f"x parallel.pipeline {parallel.pipeline} {wanted}"
+        )
+    if launched is None and torch.cuda.is_available() and replica * data > torch.cuda.device_count():
+        raise DgpoError(
+            f"the layout needs {replica * data} GPUs and this machine has {torch.cuda.device_count()}; "
+            "shrink it, start it with torchrun or srun, or set CUDA_VISIBLE_DEVICES= to use CPUs"
+        )
+    return config.model_copy(update={"parallel": parallel.model_copy(update={"data": data})})
+
+
+def _check_output(folder: Path) -> None:
+    if found := [name for name in RESULTS if (folder / name).exists()]:
+        raise DgpoError(f"output_dir {folder} already holds a run ({found[0]}); choose another, or remove it")
+    nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if os.path.lexists(path))
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
+        raise DgpoError(f"cannot write output_dir {folder}: {nearest} is not a writable folder")
+
+
+def _check_layer_spec(config: Config) -> None:
+    if config.model.layer_spec != "transformer_engine":
+        return
+    if not torch.cuda.is_available() or find_spec("transformer_engine") is None or config.model.dtype != "bfloat16":
+        raise DgpoError("model.layer_spec transformer_engine needs CUDA, Transformer Engine and model.dtype bfloat16")
+
+
+def _fit_replay(config: Config, replay: Replay) -> Config:
+    """The file decides how many prompts a step has. A setting that says otherwise is a mistake."""
+    train = config.train
+    for step in range(1, train.steps + 1):
+        count = len(replay.offsets.get(step, ()))
+        if not count:
+            remedy = f"; set train.steps={step - 1}" if step > 1 else ""
+            raise DgpoError(f"train.steps is {train.steps}, but {replay.path} has no step {step}{remedy}")
+        if "prompts_per_step" in train.model_fields_set and count != train.prompts_per_step:
+            raise DgpoError(
+                f"train.prompts_per_step is {train.prompts_per_step}, but step {step} of {replay.path} has {count} groups"
+            )
+        if count % (train.prompts_per_update or count):
+            raise DgpoError(
+                f"train.prompts_per_update ({train.prompts_per_update}) must divide "
+                f"the {count} groups of step {step} in {replay.path}"
+            )
+    return config.model_copy(update={"train": train.model_copy(update={"prompts_per_step": len(replay.offsets[1])})})
+
+
+def _check_length(config: Config, tokens: int, positions: int, what: str, remedy: str, trained: bool = True) -> None:
+    if tokens > positions:
+        raise DgpoError(
+            f"{what} needs {tokens} positions and the model has {positions}; {remedy}raise model.max_positions"
+        )
+    budget, multiple = config.train.max_tokens_per_microbatch, config.parallel.tensor
+    needed = -(-(tokens - 1) // multiple) * multiple
+    if trained and needed > budget:
+        raise DgpoError(
+            f"{what} does not fit train.max_tokens_per_microbatch ({budget}); {remedy}raise that to at least {needed}"
+        )

@@ -1,0 +1,44 @@
+"""JSON Lines in and out."""
+
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from megatron_dgpo.errors import DgpoError
+
+
+class Line(NamedTuple):
+    number: int
+    offset: int
+    row: dict[str, Any]
+
+
+def read_jsonl(path: Path) -> Iterator[Line]:
+    """Lines end at a newline byte only: real prompts hold characters that `str.splitlines` would split on."""
+    try:
+        with path.open("rb") as file:
+            offset = 0
+            for number, raw in enumerate(file, 1):
+                if raw.removeprefix(b"\xef\xbb\xbf").strip():
+                    yield Line(number, offset, _parse(raw, f"{path}, line {number}"))
+                offset += len(raw)
+    except OSError as error:
+        raise DgpoError(f"cannot read {path}: {error.strerror}") from None
+
+
+def _parse(raw: bytes, place: str) -> dict[str, Any]:
+    try:
+        row = json.loads(raw.decode("utf-8-sig"))
+    except UnicodeDecodeError:
+        raise DgpoError(f"{place}: the text is not UTF-8; save the file as UTF-8") from None
+    except (ValueError, RecursionError) as error:
+        raise DgpoError(f"{place}: not valid JSON ({getattr(error, 'msg', error)})") from None
+    if not isinstance(row, dict):
+        raise DgpoError(f"{place}: each line must be one JSON object")
+    return row
+
+
+def append_jsonl(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
+    with path.open("a", encoding="utf-8") as file:
+        file.writelines(json.dumps(row, allow_nan=False) + "\n" for row in rows)

@@ -1,0 +1,117 @@
+"""The one map between Hugging Face tensors and Megatron parameters. Loading, export and rollout refresh all read it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from megatron_dgpo.models.shape import ModelShape
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One Megatron parameter and the Hugging Face tensors that make it."""
+
+    names: tuple[str, ...]
+    """Its name under the torch-native layer spec, then under Transformer Engine's where that differs."""
+    sources: dict[str, tuple[int, ...]]
+    """Hugging Face names and shapes, in the order in which they are fused."""
+    split: int | None = None
+    """The dimension that tensor parallelism cuts in each source; None if every rank holds the whole."""
+    groups: int | None = None
+    """Fused sources alternate in this many groups over all ranks. None is one group a rank."""
+    layer: int = 0
+    """The pipeline stage that holds this layer holds the parameter."""
+    in_layer: bool = False
+    """`names` are relative to the layer, which each stage numbers from 0."""
+    copy: bool = False
+    """A second copy of tensors that another entry exports: the last stage's share of a tied embedding."""
+
+    def shard(self, read: Callable[[str], Any], rank: int, ranks: int, rows: int) -> Tensor:
+        """Rank's parameter, with `rows` rows. `read(name)` is indexed like a tensor, and only for this rank's slice."""
+        parts = []
+        for name, shape in self.sources.items():
+            index = [slice(None)] * len(shape)
+            if self.split is not None:
+                # A lone source is cut by the parameter's rows, which for the vocabulary include padding.
+                size = rows if self.split == 0 and len(self.sources) == 1 else shape[self.split] // ranks
+                index[self.split] = slice(*(min(n * size, shape[self.split]) for n in (rank, rank + 1)))
+            empty = index[0].start == shape[0]
+            parts.append(torch.zeros(0, *shape[1:]) if empty else read(name)[tuple(index)])
+        if len(parts) > 1:
+            groups = (self.groups or ranks) // ranks
+            return torch.cat([part.unflatten(0, (groups, -1)) for part in parts], dim=1).flatten(0, 1)
+        padding = rows - len(parts[0])
+        return torch.cat([parts[0], parts[0].new_zeros(padding, *parts[0].shape[1:])]) if padding else parts[0]
+
+    def unshard(self, shards: Sequence[Tensor]) -> dict[str, Tensor]:
+        """The inverse: whole Hugging Face tensors, in new memory, from every rank's parameter."""
+        whole = shards[0].clone() if self.split is None else torch.cat(list(shards), dim=self.split)
+        if len(self.sources) == 1:
+            return {name: whole[: shape[0]] for name, shape in self.sources.items()}
+        groups = self.groups or len(shards)
+        parts = whole.unflatten(0, (groups, -1)).split([shape[0] // groups for shape in self.sources.values()], dim=1)
+        return {
+            name: part.clone(memory_format=torch.contiguous_format).flatten(0, 1)
+            for name, part in zip(self.sources, parts, strict=True)
+        }
+
+
+def weight_map(shape: ModelShape) -> list[Entry]:
+    table, last = (shape.vocab_size, shape.width), shape.layers - 1
+    embedding = {"model.embed_tokens.weight": table}
+    head = embedding if shape.tied else {"lm_head.weight": table}
+    return [
+        Entry(("embedding.word_embeddings.weight",), embedding, split=0),
+        *(entry for layer in range(shape.layers) for entry in _layer_entries(shape, layer)),
+        Entry(("decoder.final_layernorm.weight",), {"model.norm.weight": (shape.width,)}, layer=last),
+        Entry(("output_layer.weight",), head, split=0, layer=last, copy=shape.tied),
+    ]
+
+
+def _layer_entries(shape: ModelShape, layer: int) -> list[Entry]:
+    def entry(names: str, sources: dict[str, tuple[int, ...]], **layout: int) -> Entry:
+        named = {f"model.layers.{layer}.{name}": size for name, size in sources.items()}
+        return Entry(tuple(names.split(" | ")), named, layout.get("split"), layout.get("groups"), layer, in_layer=True)
+
+    width, ffn, q, kv = shape.width, shape.ffn_width, shape.heads * shape.head_size, shape.kv_heads * shape.head_size
+    qkv = {"self_attn.q_proj": q, "self_attn.k_proj": kv, "self_attn.v_proj": kv}
+    entries = [
+        entry(
+            "input_layernorm.weight | self_attention.linear_qkv.layer_norm_weight",
+            {"input_layernorm.weight": (width,)},
+        ),
+        entry(
+            "self_attention.linear_qkv.weight",
+            {f"{name}.weight": (rows, width) for name, rows in qkv.items()},
+            split=0,
+            groups=shape.kv_heads,
+        ),
+        entry("self_attention.linear_proj.weight", {"self_attn.o_proj.weight": (width, q)}, split=1),
+        entry(
+            "pre_mlp_layernorm.weight | mlp.linear_fc1.layer_norm_weight",
+            {"post_attention_layernorm.weight": (width,)},
+        ),
+        entry(
+            "mlp.linear_fc1.weight",
+            {"mlp.gate_proj.weight": (ffn, width), "mlp.up_proj.weight": (ffn, width)},
+            split=0,
+        ),
+        entry("mlp.linear_fc2.weight", {"mlp.down_proj.weight": (width, ffn)}, split=1),
+    ]
+    if shape.qkv_bias:
+        biases: dict[str, tuple[int, ...]] = {f"{name}.bias": (rows,) for name, rows in qkv.items()}
+        entries.append(entry("self_attention.linear_qkv.bias", biases, split=0, groups=shape.kv_heads))
+    if shape.qk_norm:
+        entries += [
+            entry(f"self_attention.{x}_layernorm.weight", {f"self_attn.{x}_norm.weight": (shape.head_size,)})
+            for x in "qk"
+        ]
+    return entries
+
+
+def hf_shapes(shape: ModelShape) -> dict[str, tuple[int, ...]]:
+    """Every tensor that a checkpoint of this shape holds."""
+    return {name: size for entry in weight_map(shape) for name, size in entry.sources.items()}

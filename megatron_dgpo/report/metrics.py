@@ -1,0 +1,96 @@
+"""One step's metrics, gathered over micro-batches, updates and ranks."""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from megatron_dgpo.head.stats import TokenStats
+from megatron_dgpo.microbatch import MicroBatch
+from megatron_dgpo.samples import Group
+from megatron_dgpo.world import World
+
+
+class StepMetrics:
+    def __init__(self, world: World, counts_tokens: bool) -> None:
+        """Tensor-parallel ranks see the same tokens, so only one of each group `counts_tokens`."""
+        self.world, self.counts_tokens = world, counts_tokens
+        self.started = time.perf_counter()
+        self.seconds: dict[str, float] = {}
+        self.grad_norms: list[float] = []
+        self.pending: list[dict[str, Tensor]] = []  # stays on the device until the update ends
+        self.applied: list[dict[str, float]] = []
+
+    @contextmanager
+    def timing(self, phase: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        if self.world.device.type == "cuda":
+            torch.cuda.synchronize()
+        self.seconds[phase] = self.seconds.get(phase, 0) + time.perf_counter() - start
+
+    @torch.no_grad()
+    def add(
+        self,
+        batch: MicroBatch,
+        stats: TokenStats,
+        *,
+        loss: Tensor,
+        weight: Tensor,
+        clipped: Tensor,
+        old_logprob: Tensor,
+    ) -> None:
+        if not self.counts_tokens or not len(weight):
+            return
+        summed = {
+            "loss": loss,
+            "tokens": torch.ones_like(weight),
+            "hellinger": stats.hellinger,
+            "entropy": stats.entropy,
+            "variance": (weight - 1).square(),
+            "clipped": clipped,
+        }
+        if batch.sampled_logprob is not None:
+            summed |= {"gap": (old_logprob - batch.sampled_logprob).abs(), "gap_tokens": summed["tokens"]}
+        sums = {name: value.sum(dtype=torch.float64) for name, value in summed.items()}
+        self.pending.append(sums | {"min": weight.min(), "max": weight.max()})
+
+    def end_update(self, grad_norm: float) -> None:
+        """A skipped update trained on nothing, so it is left out of the means."""
+        self.grad_norms.append(grad_norm)
+        if math.isfinite(grad_norm):
+            self.applied += [{name: value.item() for name, value in batch.items()} for batch in self.pending]
+        self.pending = []
+
+    def summary(self, groups: Sequence[Group]) -> dict[str, float]:
+        """Collective. A value that does not exist, because every update was skipped, is NaN."""
+        batches = [batch for share in self.world.gather(self.applied) for batch in share]
+        total: Counter[str] = Counter()
+        for batch in batches:
+            total.update(batch)
+        norms = [norm for norm in self.grad_norms if math.isfinite(norm)]
+        updates, tokens = len(norms) or math.nan, total["tokens"] or math.nan
+        samples = [sample for group in groups for sample in group]
+        lengths = [len(sample.response_ids) for sample in samples]
+        return {
+            "loss": total["loss"] / updates,
+            "grad_norm": sum(norms) / updates,
+            "reward/mean": float(np.mean([sample.reward for sample in samples])),
+            "hellinger/mean": total["hellinger"] / tokens,
+            "entropy/mean": total["entropy"] / tokens,
+            "weight/min": min((batch["min"] for batch in batches), default=math.nan),
+            "weight/max": max((batch["max"] for batch in batches), default=math.nan),
+            "weight/std": math.sqrt(total["variance"] / tokens),
+            "clip/fraction": total["clipped"] / tokens,
+            "response/length_mean": float(np.mean(lengths)),
+            "response/truncated": float(np.mean([sample.truncated for sample in samples])),
+            **({"rollout/logprob_gap": total["gap"] / total["gap_tokens"]} if total["gap_tokens"] else {}),
+            "updates/skipped": len(self.grad_norms) - len(norms),
+            **{f"time/{phase}": seconds for phase, seconds in self.seconds.items()},
+            "time/step": time.perf_counter() - self.started,
+        }

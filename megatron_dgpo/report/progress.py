@@ -1,0 +1,52 @@
+"""One plain line a step, which reads well in a log file. A terminal also gets a bar below the lines."""
+
+import time
+from collections import deque
+from collections.abc import Mapping
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+
+def duration(seconds: float) -> str:
+    if seconds < 59.95:
+        return f"{seconds:.1f}s"
+    minutes, rest = divmod(round(seconds), 60)
+    hours, minutes = divmod(minutes, 60)
+    days, hours = divmod(hours, 24)
+    return f"{days}d{hours:02}h" if days else f"{hours}h{minutes:02}m" if hours else f"{minutes}m{rest:02}s"
+
+
+class ProgressLines:
+    def __init__(self, steps: int) -> None:
+        self.steps = steps
+        self.recent: deque[float] = deque(maxlen=10)  # responses grow during a run, so old steps predict badly
+        self.console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+        columns = (
+            SpinnerColumn(),
+            BarColumn(),
+            MofNCompleteColumn(),
+            TimeElapsedColumn(),
+            TextColumn("{task.description}"),
+        )
+        self.bar = Progress(*columns, console=self.console, transient=True, refresh_per_second=2)
+        self.task = self.bar.add_task("", total=steps)
+        if self.console.is_terminal:
+            self.bar.start()
+
+    def say(self, text: str) -> None:
+        self.console.print(text if self.console.is_terminal else f"{time.strftime('%m-%d %H:%M:%S')} {text}")
+
+    def step(self, step: int, metrics: Mapping[str, float]) -> None:
+        self.recent.append(metrics["time/step"])
+        eta = f"ETA {duration(sum(self.recent) / len(self.recent) * (self.steps - step))}"
+        self.bar.update(self.task, completed=step, description=eta)
+        self.say(
+            f"step {step:>{len(str(self.steps))}}/{self.steps}  reward {metrics['reward/mean']:+.3f}  "
+            f"grad {metrics['grad_norm']:<7.3g} entropy {metrics['entropy/mean']:.3f}  "
+            f"w {metrics['weight/min']:.2f}-{metrics['weight/max']:.2f}  {duration(metrics['time/step'])}  {eta}"
+        )
+
+    def close(self) -> None:
+        if self.bar.live.is_started:
+            self.bar.stop()

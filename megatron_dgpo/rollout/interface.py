@@ -1,0 +1,52 @@
+"""The trainer sees `Rollouts`. Those that sample new responses do it with a `Generator`."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Protocol
+
+from torch import Tensor
+
+from megatron_dgpo.samples import Group, Logprobs, TokenIds
+
+
+class WeightSource(Protocol):
+    def weights(self) -> Iterator[tuple[str, Tensor]]:
+        """The current policy under Hugging Face names, one tensor at a time. Every rank must read to the end."""
+
+
+class Rollouts(Protocol):
+    """Every rank makes the same calls and gets the same results."""
+
+    def collect(self, step: int) -> list[Group]:
+        """The scored responses for a step."""
+
+    def evaluate(self, step: int) -> dict[str, float]:
+        """The current policy's scores on the held-out sets."""
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    prompt_ids: TokenIds
+    seed: int
+    temperature: float
+    """0 is greedy."""
+    top_p: float
+
+
+@dataclass(frozen=True, eq=False)
+class Completion:
+    response_ids: TokenIds
+    logprobs: Logprobs
+    """Under the distribution that was sampled from: after temperature and top-p."""
+    truncated: bool
+
+
+class Generator(Protocol):
+    """Token ids in, token ids out. Every rank makes the same calls."""
+
+    def serving(self, policy: WeightSource) -> AbstractContextManager[None]:
+        """Take the policy's weights and be ready to generate. On leaving, give the device back to training."""
+
+    def generate(self, requests: Sequence[Request]) -> Iterator[tuple[int, Completion]]:
+        """Yield (index, completion) as responses finish. Each request is yielded on exactly one rank."""

@@ -1,0 +1,88 @@
+"""Recorded rollouts: writing them, and training from them with no generator, data set or tokenizer."""
+
+import json
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.jsonl import append_jsonl, read_jsonl
+from megatron_dgpo.samples import Group, Sample
+
+
+def record(path: Path, step: int, groups: Sequence[Group]) -> None:
+    def row(number: int, sample: Sample) -> dict[str, Any]:
+        usable = sample.logprobs is not None and np.isfinite(sample.logprobs).all()
+        return {
+            "step": step,
+            "group": number,
+            "prompt_ids": sample.prompt_ids.tolist(),
+            "response_ids": sample.response_ids.tolist(),
+            "reward": sample.reward,
+            "logprobs": np.asarray(sample.logprobs).tolist() if usable else None,
+            "truncated": sample.truncated,
+        }
+
+    append_jsonl(path, (row(number, sample) for number, group in enumerate(groups) for sample in group))
+
+
+class Replay:
+    """Checks the whole file when it is made, and keeps only where each row starts."""
+
+    def __init__(self, path: Path, vocab_size: int) -> None:
+        self.path, self.vocab_size = path, vocab_size
+        self.offsets: dict[int, dict[int, list[int]]] = {}
+        self.longest = 0
+        """Tokens in the longest prompt with its response."""
+        for line in read_jsonl(path):
+            try:
+                step, group = _integer(line.row, "step", 1), _integer(line.row, "group", 0)
+                self.longest = max(self.longest, self._sample(line.row).input_length + 1)
+            except DgpoError as error:
+                raise DgpoError(f"{path}, line {line.number}: {error}") from None
+            self.offsets.setdefault(step, {}).setdefault(group, []).append(line.offset)
+
+    def collect(self, step: int) -> list[Group]:
+        with self.path.open("rb") as file:
+
+            def read(offset: int) -> Sample:
+                file.seek(offset)
+                return self._sample(json.loads(file.readline()))
+
+            return [[read(offset) for offset in offsets] for _, offsets in sorted(self.offsets[step].items())]
+
+    def evaluate(self, step: int) -> dict[str, float]:
+        """A recording holds no held-out responses."""
+        return {}
+
+    def _sample(self, row: dict[str, Any]) -> Sample:
+        prompt, response = self._ids(row, "prompt_ids"), self._ids(row, "response_ids")
+        if not _finite(row.get("reward")):
+            raise DgpoError(f"reward must be a finite number, not {row.get('reward')!r}")
+        logprobs = row.get("logprobs")
+        if logprobs is not None:
+            if not isinstance(logprobs, list) or len(logprobs) != len(response) or not all(map(_finite, logprobs)):
+                raise DgpoError("logprobs must hold one finite number for each response token")
+            logprobs = np.array(logprobs, np.float32)
+        return Sample(prompt, response, float(row["reward"]), logprobs, bool(row.get("truncated")))
+
+    def _ids(self, row: dict[str, Any], key: str) -> np.ndarray:
+        ids = row.get(key)
+        if not isinstance(ids, list) or set(map(type, ids)) != {int}:
+            raise DgpoError(f"{key} must be a list of at least one token id")
+        if min(ids) < 0 or max(ids) >= self.vocab_size:
+            raise DgpoError(f"{key} holds an id outside the model's vocabulary of {self.vocab_size}")
+        return np.array(ids, np.int32)
+
+
+def _finite(value: object) -> bool:
+    return isinstance(value, int | float) and math.isfinite(value)
+
+
+def _integer(row: dict[str, Any], key: str, least: int) -> int:
+    if type(row.get(key)) is not int or row[key] < least:
+        raise DgpoError(f"{key} must be an integer from {least}, not {row.get(key)!r}")
+    return row[key]

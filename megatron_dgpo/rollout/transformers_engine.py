@@ -1,0 +1,105 @@
+"""The embedded generator: every rank holds a transformers copy of the policy and decodes its share of the requests.
+
+It has its own decoding loop because `generate` would apply the checkpoint's top-k and repetition penalty, sample all
+rows from one random stream, read a group's prompt once for each response, and keep finished rows in the batch.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor
+from transformers import AutoConfig, AutoModelForCausalLM
+
+from megatron_dgpo.config import Config
+from megatron_dgpo.models.folder import ModelFolder
+from megatron_dgpo.rollout.interface import Completion, Request, WeightSource
+from megatron_dgpo.world import World
+
+
+class TransformersGenerator:
+    def __init__(self, folder: ModelFolder, config: Config, stop_ids: Sequence[int], world: World) -> None:
+        self.world, self.settings, self.stop_ids = world, config.rollout, list(stop_ids)
+        settings = AutoConfig.for_model(**folder.config)
+        model = AutoModelForCausalLM.from_pretrained(folder.path, config=settings, dtype=config.model.dtype)
+        self.model = model.to(world.device).eval().requires_grad_(False)
+
+    @contextmanager
+    def serving(self, policy: WeightSource) -> Iterator[None]:
+        stale = dict(self.model.named_parameters())
+        for name, tensor in policy.weights():
+            stale.pop(name).copy_(tensor)
+        if stale:
+            raise RuntimeError(f"the refresh did not reach {', '.join(stale)}")
+        yield
+
+    def generate(self, requests: Sequence[Request]) -> Iterator[tuple[int, Completion]]:
+        # Neighbouring requests share a prompt, so each rank takes one unbroken range.
+        first, last = (len(requests) * rank // self.world.size for rank in (self.world.rank, self.world.rank + 1))
+        for start in range(first, last, self.settings.max_sequences):
+            for row, completion in self._decode(requests[start : min(start + self.settings.max_sequences, last)]):
+                yield start + row, completion
+
+    def _decode(self, requests: Sequence[Request]) -> Iterator[tuple[int, Completion]]:
+        device, limit = self.world.device, self.settings.max_response_tokens
+        # Each request has its own random numbers, so its response does not depend on the layout or its neighbours.
+        noise = torch.from_numpy(np.stack([np.random.default_rng(r.seed).random(limit) for r in requests])).to(device)
+        temperature, top_p = torch.tensor([(r.temperature, r.top_p) for r in requests], device=device).T
+        tokens = np.zeros((len(requests), limit), np.int32)
+        logprobs = np.zeros((len(requests), limit), np.float32)
+
+        prompts: dict[bytes, int] = {}
+        source = [prompts.setdefault(request.prompt_ids.tobytes(), len(prompts)) for request in requests]
+        inputs, mask = (x.to(device) for x in _left_padded([np.frombuffer(ids, np.int32) for ids in prompts]))
+        live = np.arange(len(requests))
+        cache = None
+        for length in range(1, limit + 1):
+            positions = (mask.cumsum(1) - 1).clamp(min=0)[:, -inputs.shape[1] :]
+            output = self.model(
+                inputs, mask, position_ids=positions, past_key_values=cache, use_cache=True, logits_to_keep=1
+            )
+            logits, cache = output.logits[:, -1], output.past_key_values
+            if length == 1:  # each prompt was read once; now every request gets a row of its own
+                keep = torch.tensor(source, device=device)
+                cache.batch_select_indices(keep)
+                logits, mask = logits[keep], mask[keep]
+            chosen, logprob = sample(logits, temperature[live], top_p[live], noise[live, length - 1])
+            tokens[live, length - 1], logprobs[live, length - 1] = chosen.cpu().numpy(), logprob.cpu().numpy()
+
+            stopped = np.isin(tokens[live, length - 1], self.stop_ids)
+            done = stopped | (length == limit)
+            for row, ended in zip(live[done], stopped[done], strict=True):
+                yield int(row), Completion(tokens[row, :length].copy(), logprobs[row, :length].copy(), not ended)
+            if done.all():
+                return
+            if done.any():
+                keep = torch.from_numpy(np.flatnonzero(~done)).to(device)
+                cache.batch_select_indices(keep)
+                live, chosen, mask = live[~done], chosen[keep], mask[keep]
+            inputs, mask = chosen[:, None], torch.nn.functional.pad(mask, (0, 1), value=1)
+
+
+def _left_padded(prompts: Sequence[np.ndarray]) -> tuple[Tensor, Tensor]:
+    """Ids and mask, [prompts, longest]. The mask comes from lengths: a pad token may also be a real one."""
+    longest = max(map(len, prompts))
+    ids = np.stack([np.pad(prompt, (longest - len(prompt), 0)) for prompt in prompts])
+    mask = np.stack([np.arange(longest) >= longest - len(prompt) for prompt in prompts])
+    return torch.from_numpy(ids).long(), torch.from_numpy(mask).long()
+
+
+def sample(logits: Tensor, temperature: Tensor, top_p: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """A token for each row of [rows, vocabulary] and its log-probability. `noise` is uniform on [0, 1)."""
+    greedy = temperature == 0
+    probability = (logits.float() / temperature.masked_fill(greedy, 1)[:, None]).softmax(-1)
+    if (top_p < 1).any():
+        ranked, order = probability.sort(descending=True)
+        outside = (ranked.cumsum(-1) - ranked >= top_p[:, None]) & (top_p[:, None] < 1)
+        probability.scatter_(1, order, ranked.masked_fill(outside, 0))
+    # In fp32 a running sum near 1 would round the vocabulary's long tail away.
+    cumulative = probability.cumsum(-1, dtype=torch.float64)
+    total = cumulative[:, -1:]
+    chosen = torch.searchsorted(cumulative, noise[:, None] * total, right=True).clamp_(max=logits.shape[1] - 1)
+    if greedy.any():
+        chosen = torch.where(greedy[:, None], logits.argmax(-1, keepdim=True), chosen)
+    return chosen[:, 0], (probability.gather(1, chosen) / total).log()[:, 0].float()

@@ -1,0 +1,31 @@
+"""The record that passes from rollouts to training."""
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+# Arrays, not lists: a full-size step holds some 10^8 tokens, and every rank receives them all.
+TokenIds: TypeAlias = NDArray[np.int32]
+Logprobs: TypeAlias = NDArray[np.float32]
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    prompt_ids: TokenIds
+    response_ids: TokenIds
+    """With the end token, if one was sampled."""
+    reward: float
+    logprobs: Logprobs | None = None
+    """Of each response token, under the distribution that it was sampled from."""
+    truncated: bool = False
+
+    @property
+    def input_length(self) -> int:
+        """Tokens that the model reads: the last one is only ever a target."""
+        return len(self.prompt_ids) + len(self.response_ids) - 1
+
+
+Group: TypeAlias = list[Sample]
+"""The responses to one prompt."""
