@@ -1,0 +1,33 @@
+import os
+
+# Before torch is imported. More than one thread a rank is many times slower on busy cores.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ["HF_HUB_OFFLINE"] = "1"
+if not os.environ.get("DGPO_TEST_GPU"):
+    os.environ["CUDA_VISIBLE_DEVICES"] = ""
+
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+from support.checkpoints import make_checkpoint
+from support.needs import missing
+
+import megatron_dgpo.launch.quiet  # noqa: F401
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    folder = os.environ.get("DGPO_TEST_DATA")
+    if not folder or not Path(folder).is_dir():
+        missing("DGPO_TEST_DATA does not name the folder of public test data")
+    return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def tiny_model(tmp_path_factory):
+    """A random Qwen2 with a byte tokenizer and 64 more rows than the tokenizer has tokens. Do not change it."""
+    return make_checkpoint(tmp_path_factory.mktemp("tiny"), tokenizer=True, vocab_size=326, num_hidden_layers=2)

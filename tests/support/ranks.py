@@ -1,0 +1,40 @@
+"""Run a function on several ranks through the product's launcher, and run the `dgpo` command."""
+
+import json
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import torch
+
+from megatron_dgpo.launch.local import run_local
+
+# One fork server imports these once for the whole test session.
+PRELOAD = ["megatron_dgpo.trainer", "megatron_dgpo.rollout.transformers_engine", "support.checkpoints"]
+
+
+def _save(function, args, folder, world):
+    torch.save(function(world, *args), Path(folder, str(world.rank)))
+
+
+def on_ranks(count, function, *args):
+    """[function(world, *args) for each rank]"""
+    with tempfile.TemporaryDirectory() as folder:
+        assert run_local(partial(_save, function, args, folder), count, 3, PRELOAD) == 0
+        return [torch.load(Path(folder, str(rank)), weights_only=False) for rank in range(count)]
+
+
+def dgpo(*args, launcher=(), timeout=600, **options):
+    command = [sys.executable, *launcher, "-m", "megatron_dgpo", *map(str, args)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
+
+
+def rows(path):
+    return [json.loads(line) for line in Path(path).read_text().split("\n") if line]
+
+
+def write_rows(path, items):
+    Path(path).write_text("".join(json.dumps(item) + "\n" for item in items))
+    return path

@@ -1,0 +1,61 @@
+"""Run the real trainer and write down what each update saw and did."""
+
+import torch
+import torch.distributed as dist
+
+from megatron_dgpo.config_file import make_config
+from megatron_dgpo.job import prepare_job
+from support.ranks import on_ranks
+
+
+def spy_on(settings, overrides=()):
+    """Rank 0's record of each update: whole gradients, whole weights afterwards, token statistics of all ranks."""
+    job = prepare_job(make_config(settings, overrides))
+    return on_ranks(job.config.parallel.ranks, _spy, job)[0]
+
+
+def _whole_gradient(parameter, policy):
+    """After the reduce-scatter, a data-parallel rank holds the true gradient only of the part that it optimises."""
+    (optimizer,) = policy.optimizer.chained_optimizers
+    whole = torch.zeros_like(parameter.main_grad)
+    if parameter in optimizer.model_param_gbuf_map:
+        own = optimizer._get_model_param_range_map(parameter)["param"]
+        whole.view(-1)[own.start : own.end] = parameter.main_grad.view(-1)[own.start : own.end]
+    dist.all_reduce(whole, group=policy.groups.data)
+    return whole
+
+
+def _spy(world, job):
+    from megatron_dgpo import trainer
+    from megatron_dgpo.engine.policy import Policy
+    from megatron_dgpo.engine.weights import stream_weights
+
+    updates, tokens, real_loss, real_step = [], {}, trainer.Trainer.loss, Policy.step
+
+    def loss(self, batch, stats, metrics):
+        columns = {name: value.detach().cpu().split(batch.response_lengths) for name, value in vars(stats).items()}
+        for n, targets in enumerate(batch.targets.split(batch.response_lengths) if batch.response_lengths else ()):
+            tokens[tuple(targets.tolist())] = {name: parts[n] for name, parts in columns.items()}
+        return real_loss(self, batch, stats, metrics)
+
+    def step(self, lr):
+        whole = {parameter: _whole_gradient(parameter, self) for parameter in self.model.parameters()}
+        gradients = {name: x.cpu() for name, x in stream_weights(self.model, self.shape, self.groups, whole.get)}
+        norm = real_step(self, lr)
+        ends = self.groups.first_stage or self.groups.last_stage
+        table = self.model.head_weight.detach().cpu() if self.shape.tied and ends else None
+        updates.append(
+            {
+                "gradients": gradients,
+                "grad_norm": norm,
+                "weights": {name: tensor.cpu() for name, tensor in self.weights()},
+                "tokens": {key: value for share in world.gather(tokens) for key, value in share.items()},
+                "tied_copies": world.gather((self.groups.tensor.rank(), table)),
+            }
+        )
+        tokens.clear()
+        return norm
+
+    trainer.Trainer.loss, Policy.step = loss, step
+    trainer.train(job, world)
+    return updates

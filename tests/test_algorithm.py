@@ -1,0 +1,80 @@
+import math
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from megatron_dgpo import credit_weights
+from megatron_dgpo.algorithm.advantages import group_advantages
+from megatron_dgpo.algorithm.objective import clipped_loss
+
+V = 151936
+token = st.tuples(st.floats(0, 1), st.floats(0, math.log(V)))
+responses = st.lists(st.lists(token, min_size=1, max_size=20), min_size=1, max_size=5)
+taus, kappas = st.floats(1e-4, 10), st.floats(0, 5)
+
+
+def weights(packed, **options):
+    distance, entropy = torch.tensor([pair for response in packed for pair in response]).T
+    lengths = [len(response) for response in packed]
+    return credit_weights(distance, entropy, lengths, vocab_size=V, **options).split(lengths)
+
+
+@given(responses, taus, kappas, st.sampled_from(["log_vocab", "none"]))
+def test_mean_weight_is_one(packed, tau, kappa, norm):
+    for w in weights(packed, tau=tau, kappa=kappa, entropy_norm=norm):
+        assert (w >= 0).all()
+        assert w.mean().item() == pytest.approx(1, abs=1e-5)
+
+
+@given(responses, kappas)
+def test_large_tau_gives_uniform_credit(packed, kappa):
+    assert (torch.cat(weights(packed, tau=1e6, kappa=kappa)) - 1).abs().max() < 1e-5
+
+
+@given(responses, st.floats(0.05, 10), kappas)
+def test_nothing_leaks_between_packed_responses(packed, tau, kappa):
+    for response, together in zip(packed, weights(packed, tau=tau, kappa=kappa), strict=True):
+        torch.testing.assert_close(together, weights([response], tau=tau, kappa=kappa)[0])
+
+
+@pytest.mark.parametrize(
+    ("options", "second_score"),
+    [({}, 0.2 * 2 / math.log(V)), ({"entropy_norm": "none"}, 0.4), ({"kappa": 2, "entropy_norm": "none"}, 0.8)],
+)
+def test_worked_case(options, second_score):
+    (w,) = weights([[(0.0, 3.0), (0.2, 2.0)]], **options)
+    assert (w[1] / w[0]).item() == pytest.approx(math.exp(second_score / 0.5), rel=1e-6)
+
+
+def test_kappa_zero_opens_the_gate_even_at_zero_entropy():
+    (w,) = weights([[(0.5, 0.0), (0.0, 4.0)]], kappa=0)
+    assert (w[0] / w[1]).item() == pytest.approx(math.e)
+
+
+def test_no_gradient_flows_through_the_weights():
+    assert not credit_weights(torch.rand(4, requires_grad=True), torch.rand(4), vocab_size=V).requires_grad
+
+
+@pytest.mark.parametrize(
+    "options", [{"lengths": [2, 3]}, {"tau": 0}, {"kappa": -1}, {"vocab_size": None}, {"entropy_norm": "max"}]
+)
+def test_bad_credit_arguments(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        credit_weights(torch.rand(4), torch.rand(4), **{"vocab_size": V} | options)
+
+
+def test_advantages_use_the_sample_deviation():
+    assert group_advantages([1, -1, -1, -1]) == pytest.approx([1.5, -0.5, -0.5, -0.5], rel=1e-5)
+    assert group_advantages([0.1] * 3) == [0, 0, 0]
+    assert group_advantages([5.0]) == [0]
+
+
+def test_the_clip_binds_only_against_the_advantage():
+    rho = torch.tensor([1.5, 1.5, 0.5, 0.5, 1.25])
+    logprob, advantage = rho.log().requires_grad_(), torch.tensor([2.0, -2, 2, -2, 2])
+    loss, clipped = clipped_loss(logprob, torch.zeros(5), advantage, clip_low=0.2, clip_high=0.28)
+    assert loss.tolist() == pytest.approx([-2.56, 3, -1, 1.6, -2.5])
+    assert clipped.tolist() == [True, False, False, True, False]
+    assert torch.autograd.grad(loss.sum(), logprob)[0].tolist() == pytest.approx([0, 3, -1, 0, -2.5])

@@ -1,0 +1,135 @@
+"""The real trainer against transformers in float64 with a dense softmax, at every layout."""
+
+from types import SimpleNamespace
+
+import pytest
+import torch
+from support import oracle
+from support.checkpoints import read_tensors
+from support.oracle import relative_error
+from support.ranks import rows
+from support.scenario import OBJECTIVE, random_rollouts, replay_settings
+from support.spy import spy_on
+
+TP, PP, DP, BF16 = "parallel.tensor=2", "parallel.pipeline=2", "parallel.data=2", "model.dtype=bfloat16"
+RECOMPUTE = "train.recompute=full"
+UNTIED = {"tie_word_embeddings": False, "shard": "100KB"}
+QWEN3 = {"family": "qwen3", "head_dim": 16}
+LLAMA3_ROPE = {"rope_type": "llama3", "rope_theta": 5e4, "factor": 8.0, "low_freq_factor": 1.0, "high_freq_factor": 4.0}
+LLAMA = UNTIED | {
+    "family": "llama",
+    "max_position_embeddings": 65536,
+    "rope_parameters": LLAMA3_ROPE | {"original_max_position_embeddings": 8192},
+}
+
+CASES = {
+    "one-rank": ([], {}),
+    "tp2": ([TP], {}),
+    "pp2": ([PP], {}),
+    "dp2": ([DP], {}),
+    "tp2-pp2": ([TP, PP, RECOMPUTE], {}),
+    "tp2-pp2-dp2": ([TP, PP, DP], {}),
+    "untied-one-microbatch": (["train.max_tokens_per_microbatch=4096"], UNTIED),
+    "untied-tp2-pp2-no-sequence-parallel": ([TP, PP, "parallel.sequence=false"], UNTIED),
+    "tp4-rank-of-only-padding": (["parallel.tensor=4"], {"vocab_size": 67}),
+    "pp3-five-layers": (["parallel.pipeline=3"], {"num_hidden_layers": 5}),
+    "qwen3-tp2-pp2": ([TP, PP, RECOMPUTE], QWEN3),
+    "qwen3-tp2-no-sequence-parallel": ([TP, "parallel.sequence=false"], QWEN3),
+    "llama-tp2": ([TP], LLAMA),
+    "bf16-one-rank": ([BF16], UNTIED),
+    "bf16-tp2-pp2-dp2": ([BF16, TP, PP, DP, RECOMPUTE], {}),
+}
+WIDE_HEADS = {"hidden_size": 512}  # the fused attention kernels need a realistic head size
+GPU_CASES = {
+    "gpu-fp32": ([], {}),
+    "gpu-fp32-tp2-pp2": ([TP, PP, RECOMPUTE], {}),
+    "gpu-bf16-torch-dp2": ([BF16, DP, "model.layer_spec=torch"], WIDE_HEADS),
+    "gpu-bf16-transformer-engine-tp2-pp2": ([BF16, TP, PP, "model.layer_spec=transformer_engine"], WIDE_HEADS),
+}
+
+
+@pytest.fixture(scope="module", params=[*CASES, *(pytest.param(name, marks=pytest.mark.gpu) for name in GPU_CASES)])
+def run(request, tmp_path_factory):
+    """One step of two updates, and the oracle's view of each."""
+    overrides, model = (CASES | GPU_CASES)[request.param]
+    folder, bf16 = tmp_path_factory.mktemp("parity"), BF16 in overrides
+    rollouts = random_rollouts(vocab_size=model.get("vocab_size", 101))
+    updates = spy_on(replay_settings(folder, rollouts, **model), overrides)
+    old, reference = oracle.load(folder / "policy"), oracle.load(folder / "reference")
+    # Adam turns rounding noise in a near-zero gradient into a full step, so the oracle's second update starts from
+    # the trainer's weights. That those weights are right is a test of its own.
+    moved = oracle.load(folder / "policy", updates[0]["weights"])
+    expected = [
+        oracle.update(policy, old, reference, part, **OBJECTIVE)
+        for policy, part in ((old, rollouts[:6]), (moved, rollouts[6:]))
+    ]
+    (metrics,) = rows(folder / "run" / "metrics.jsonl")
+    return SimpleNamespace(
+        folder=folder, updates=updates, expected=expected, metrics=metrics, bf16=bf16, tolerance=2e-2 if bf16 else 1e-4
+    )
+
+
+def column(update, name, order):
+    return torch.cat([update["tokens"][response][name] for response in order["tokens"]])
+
+
+def test_token_statistics(run):
+    for actual, expected in zip(run.updates, run.expected, strict=True):
+        assert actual["tokens"].keys() == expected["tokens"].keys()
+        assert column(expected, "hellinger", expected).mean() > 0.1
+        for name in ("logprob", "entropy", "hellinger"):
+            assert relative_error(column(actual, name, expected), column(expected, name, expected)) < run.tolerance
+
+
+@pytest.mark.parametrize("update", [0, 1], ids=["first-update", "clipped-update"])
+def test_every_gradient(run, update, record_property):
+    actual, expected = run.updates[update], run.expected[update]
+    assert (column(expected, "clipped", expected).float().mean() > 0.1) == bool(update)
+    assert actual["gradients"].keys() == expected["gradients"].keys()
+    errors = {name: relative_error(actual["gradients"][name], value) for name, value in expected["gradients"].items()}
+    record_property("worst", max(errors.values()))
+    # In bf16, rounding can move a token across the clip's edge, which adds or removes its whole gradient.
+    tolerance = (0.06, 0.2)[update] if run.bf16 else run.tolerance
+    assert max(errors.values()) < tolerance, errors
+    norm = torch.cat([value.flatten() for value in expected["gradients"].values()]).norm().item()
+    assert actual["grad_norm"] == pytest.approx(norm, rel=tolerance)
+
+
+def test_metrics(run):
+    def both(name):
+        return torch.cat([column(update, name, update) for update in run.expected]).double()
+
+    expected = {
+        "loss": sum(update["loss"] for update in run.expected) / 2,
+        "grad_norm": sum(update["grad_norm"] for update in run.updates) / 2,
+        "hellinger/mean": both("hellinger").mean(),
+        "entropy/mean": both("entropy").mean(),
+        "weight/min": both("weight").min(),
+        "weight/max": both("weight").max(),
+        "weight/std": both("weight").std(correction=0),
+        "clip/fraction": both("clipped").mean(),
+    }
+    assert expected["weight/max"] > 2
+    for name, value in expected.items():
+        assert run.metrics[name] == pytest.approx(float(value), rel=0.15 if run.bf16 else run.tolerance), name
+
+
+def test_weights_follow_adamw_with_clipping(run):
+    weights = {name: value.double().requires_grad_() for name, value in read_tensors(run.folder / "policy").items()}
+    decayed, plain = ([value for value in weights.values() if value.ndim == ndim] for ndim in (2, 1))
+    adam = torch.optim.AdamW([{"params": decayed}, {"params": plain, "weight_decay": 0}], lr=3e-3, weight_decay=0.1)
+    for update in run.updates:
+        for name, value in weights.items():
+            value.grad = update["gradients"][name].double()
+        assert torch.nn.utils.clip_grad_norm_(weights.values(), 1.0) > 1
+        adam.step()
+        for name, value in weights.items():
+            actual = update["weights"][name].double()
+            torch.testing.assert_close(actual, value.detach(), rtol=2**-8 if run.bf16 else 0, atol=1e-6)
+
+
+def test_export_is_the_final_policy(run):
+    exported = dict(oracle.load(run.folder / "run" / "hf").named_parameters())
+    assert exported.keys() == run.updates[-1]["weights"].keys() == read_tensors(run.folder / "run" / "hf").keys()
+    for name, value in run.updates[-1]["weights"].items():
+        assert torch.equal(exported[name], value.double()), name
