@@ -106,7 +106,8 @@ def _fit_replay(config: Config, replay: Replay) -> Config:
             raise DgpoError(f"train.steps is {train.steps}, but {replay.path} has no step {step}{remedy}")
         if "prompts_per_step" in train.model_fields_set and count != train.prompts_per_step:
             raise DgpoError(
-                f"train.prompts_per_step is {train.prompts_per_step}, but step {step} of {replay.path} has {count} groups"
+                f"train.prompts_per_step is {train.prompts_per_step}, "
+                f"but step {step} of {replay.path} has {count} groups"
             )
         if count % (train.prompts_per_update or count):
             raise DgpoError(

@@ -101,8 +101,12 @@ class Trainer:
         advantages = [a for group in groups for a in group_advantages([sample.reward for sample in group])]
         # The denominators are the whole update's, so no split into ranks or micro-batches can change the gradient.
         shares = [1 / (len(samples) * len(sample.response_ids)) for sample in samples]
+        # A response with no advantage has no gradient. If that is all of them, one runs so that there are metrics.
+        useful = [index for index, advantage in enumerate(advantages) if advantage] or [0]
         data, multiple = self.groups.data, self.groups.token_multiple
-        mine = packing.share_out([sample.input_length for sample in samples], data.size())[data.rank()]
+        mine = [
+            useful[n] for n in packing.share_out([samples[i].input_length for i in useful], data.size())[data.rank()]
+        ]
         budget = self.config.train.max_tokens_per_microbatch // multiple * multiple
         plan = packing.pack([samples[i].input_length for i in mine], budget, at_least=self.groups.pipeline.size())
         return [

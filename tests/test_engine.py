@@ -54,6 +54,16 @@ def test_small_bf16_steps_add_up_in_the_fp32_masters(tmp_path):
     assert (updates[-1]["weights"]["model.norm.weight"].float() != start)[large].float().mean() > 0.5
 
 
+def test_masters_keep_the_digits_of_an_fp32_checkpoint(tmp_path):
+    settings = replay_settings(tmp_path, random_rollouts(groups=2))
+    tensors = read_tensors(tmp_path / "policy")
+    tensors["model.norm.weight"] = torch.full((64,), 1.0038)  # bf16 rounds to 1 up to 1.0039
+    save_file(tensors, tmp_path / "exact")
+    (tmp_path / "exact").replace(tmp_path / "policy" / "model.safetensors")
+    (update,) = spy_on(settings, ["model.dtype=bfloat16", "train.lr=1e-3", "parallel.pipeline=2", "parallel.data=2"])
+    assert torch.equal(update["weights"]["model.norm.weight"] > 1, update["gradients"]["model.norm.weight"] < 0)
+
+
 @pytest.mark.parametrize("lengths", [[38, 9, 8, 7, 6, 5], [30, 4]], ids=["one-long-rank", "idle-rank"])
 def test_ranks_with_unequal_work(tmp_path, lengths):
     rollouts = [
@@ -63,6 +73,13 @@ def test_ranks_with_unequal_work(tmp_path, lengths):
     layout = ["parallel.pipeline=2", "parallel.data=3", "train.prompts_per_update=1"]
     (update,) = spy_on(replay_settings(tmp_path, rollouts), layout)
     assert_first_update_matches(tmp_path, update, rollouts)
+
+
+def test_groups_without_advantage_are_not_run_but_count_in_the_mean(tmp_path):
+    rollouts = [row | {"reward": 1.0} if row["group"] != 0 else row for row in random_rollouts()]
+    mixed, flat = spy_on(replay_settings(tmp_path, rollouts), ["parallel.data=2"])
+    assert_first_update_matches(tmp_path, mixed, rollouts[:6])
+    assert (len(mixed["tokens"]), len(flat["tokens"]), flat["grad_norm"]) == (3, 1, 0)
 
 
 def test_old_spelling_of_rope_theta_and_a_reference_of_another_shape(tmp_path):

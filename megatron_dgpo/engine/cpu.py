@@ -1,7 +1,7 @@
 """Lets unedited megatron-core run on CPUs. Nothing here is active when CUDA is available.
 
 Megatron's modules get their own `torch`, in which "cuda" means the CPU. Other code in the process, such as
-transformers, keeps the real one. The two patched Tensor methods answer differently only when Megatron calls them.
+transformers, keeps the real one. The patched Tensor methods answer differently only when Megatron calls them.
 """
 
 import contextlib
@@ -12,6 +12,8 @@ from types import ModuleType
 from typing import Any
 
 import torch
+
+from megatron_dgpo.head.tiles import operand
 
 _CPU = torch.device("cpu")
 _USED = ("distributed", "models.gpt", "models.gpt.gpt_layer_specs", "optimizer", "pipeline_parallel.schedules")
@@ -75,6 +77,11 @@ def _cuda_type_name(original: Callable[..., Any], *args: Any, **options: Any) ->
     return result.replace("torch.", "torch.cuda.") if isinstance(result, str) else result
 
 
+def _matmul(left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
+    """The same fp32 sums, rounded once, as in a bf16 product, but much faster where the CPU only emulates bf16."""
+    return torch.matmul(operand(left), operand(right)).to(left.dtype)
+
+
 def adapt_megatron() -> None:
     for name in _CUDA_ONLY:  # Megatron would prefer these wherever they are installed, with or without a device
         sys.modules.setdefault(name, None)  # type: ignore[arg-type]
@@ -96,7 +103,7 @@ def adapt_megatron() -> None:
         get_rng_state=generator.get_state,
     )
     factories = {name: _on_cpu(getattr(torch, name)) for name in _FACTORIES}
-    overlay = _Overlay(torch, cuda=cuda, device=_DeviceType("device", (), {}), **factories)
+    overlay = _Overlay(torch, cuda=cuda, matmul=_matmul, device=_DeviceType("device", (), {}), **factories)
     for name, module in list(sys.modules.items()):
         if name.startswith("megatron.core") and vars(module).get("torch") is torch:
             vars(module)["torch"] = overlay
@@ -105,4 +112,5 @@ def adapt_megatron() -> None:
         _set_cuda_rng_state=lambda state, *_, **__: generator.set_state(state),
     )
     _for_megatron("cuda", lambda _, tensor, *__, **___: tensor)
+    _for_megatron("matmul", lambda _, left, right: _matmul(left, right))
     _for_megatron("type", _cuda_type_name)  # the optimizers know parameters by names like torch.cuda.FloatTensor

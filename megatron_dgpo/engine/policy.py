@@ -15,7 +15,7 @@ from megatron_dgpo.engine.groups import Groups
 from megatron_dgpo.engine.model import build_model
 from megatron_dgpo.engine.reference import Reference
 from megatron_dgpo.engine.schedule import response_states, run_pipeline
-from megatron_dgpo.engine.weights import load_weights, stream_weights
+from megatron_dgpo.engine.weights import load_weights, read_shards, stream_weights
 from megatron_dgpo.head.stats import TokenStats, token_logprobs, token_stats
 from megatron_dgpo.microbatch import MicroBatch
 from megatron_dgpo.models.folder import ModelFolder
@@ -53,6 +53,12 @@ class Policy:
         self.optimizer = get_megatron_optimizer(settings, [self.ddp])
         for group in self.optimizer.param_groups:  # Megatron's scheduler would do this; it spares norms and biases
             group["weight_decay"] = train.weight_decay * group["wd_mult"]
+        if self.model.config.bf16 and not folder.in_bfloat16:
+            # Masters that began on the bf16 grid would lose the checkpoint's digits, and would all have to travel
+            # half a bf16 step before any weight moved.
+            exact = dict(read_shards(self.model, folder, groups))
+            named = {name: exact[parameter].contiguous() for name, parameter in self.model.named_parameters()}
+            self.optimizer.reload_model_params(named)
 
     def weights(self) -> Iterator[tuple[str, Tensor]]:
         return stream_weights(self.model, self.shape, self.groups)

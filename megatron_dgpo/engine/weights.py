@@ -34,18 +34,24 @@ def locate(model: nn.Module, shape: ModelShape, groups: Groups) -> list[tuple[En
     return located
 
 
-@torch.no_grad()
-def load_weights(model: nn.Module, folder: ModelFolder, groups: Groups) -> None:
+def read_shards(model: nn.Module, folder: ModelFolder, groups: Groups) -> Iterator[tuple[nn.Parameter, Tensor]]:
+    """Each parameter of this rank with its value, on the host and in the checkpoint's type."""
     for entry, _, parameter in locate(model, folder.shape, groups):
         if parameter is not None:
             shard = entry.shard(folder.read, groups.tensor.rank(), groups.tensor.size(), len(parameter))
-            parameter.copy_(shard.view(parameter.shape))  # view, since copy_ alone would broadcast a wrong shape
+            yield parameter, shard.reshape(parameter.shape)  # copy_ alone would broadcast a wrong shape
+
+
+@torch.no_grad()
+def load_weights(model: nn.Module, folder: ModelFolder, groups: Groups) -> None:
+    for parameter, shard in read_shards(model, folder, groups):
+        parameter.copy_(shard)
 
 
 def stream_weights(
     model: nn.Module, shape: ModelShape, groups: Groups, value: Callable[[nn.Parameter], Tensor] = Tensor.detach
 ) -> Iterator[tuple[str, Tensor]]:
-    """Whole Hugging Face tensors on every rank, one parameter at a time. Collective: every rank must read to the end."""
+    """Whole Hugging Face tensors on every rank, one parameter at a time. Every rank must read to the end."""
     dtype = value(next(model.parameters())).dtype
     for entry, stage, parameter in locate(model, shape, groups):
         if entry.copy:

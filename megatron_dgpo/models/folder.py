@@ -39,6 +39,10 @@ class ModelFolder:
     files: dict[str, Path]
     """The file that holds each tensor."""
 
+    @property
+    def in_bfloat16(self) -> bool:
+        return self.read(next(iter(hf_shapes(self.shape)))).get_dtype() == "BF16"
+
     def read(self, name: str) -> Any:
         """A lazy tensor: indexing it reads only that part of the file."""
         return safe_open(self.files[name], framework="pt").get_slice(name)

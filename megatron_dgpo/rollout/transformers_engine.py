@@ -13,6 +13,7 @@ from torch import Tensor
 from transformers import AutoConfig, AutoModelForCausalLM
 
 from megatron_dgpo.config import Config
+from megatron_dgpo.head.tiles import operand
 from megatron_dgpo.models.folder import ModelFolder
 from megatron_dgpo.rollout.interface import Completion, Request, WeightSource
 from megatron_dgpo.world import World
@@ -22,7 +23,8 @@ class TransformersGenerator:
     def __init__(self, folder: ModelFolder, config: Config, stop_ids: Sequence[int], world: World) -> None:
         self.world, self.settings, self.stop_ids = world, config.rollout, list(stop_ids)
         settings = AutoConfig.for_model(**folder.config)
-        model = AutoModelForCausalLM.from_pretrained(folder.path, config=settings, dtype=config.model.dtype)
+        fastest = operand(torch.zeros(0, dtype=getattr(torch, config.model.dtype), device=world.device)).dtype
+        model = AutoModelForCausalLM.from_pretrained(folder.path, config=settings, dtype=fastest)
         self.model = model.to(world.device).eval().requires_grad_(False)
 
     @contextmanager

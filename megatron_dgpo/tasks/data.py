@@ -88,7 +88,8 @@ def _column(row: dict[str, Any], chosen: str | None, usual: Sequence[str]) -> An
 
 def _no_column(row: dict[str, Any], kind: str, chosen: str | None, usual: Sequence[str]) -> DgpoError:
     return DgpoError(
-        f"no {kind} in {chosen or ' or '.join(usual)}; the columns are {', '.join(row)}. Name it with data.{kind}_column"
+        f"no {kind} in {chosen or ' or '.join(usual)}; the columns are {', '.join(row)}. "
+        f"Name it with data.{kind}_column"
     )
 
 

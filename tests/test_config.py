@@ -1,0 +1,88 @@
+import re
+from pathlib import Path
+
+import pytest
+
+from megatron_dgpo.config_file import dump_config, known_keys, load_config
+from megatron_dgpo.errors import DgpoError
+
+ROOT = Path(__file__).parents[1]
+MINIMAL = "output_dir: out\nmodel: {path: m}\ndata: {train: [d.jsonl]}\n"
+
+
+def load(tmp_path, text=MINIMAL, *overrides, encoding="utf-8"):
+    (tmp_path / "c.yaml").write_text(text, encoding=encoding)
+    return load_config(tmp_path / "c.yaml", overrides)
+
+
+def test_defaults_are_the_papers(tmp_path):
+    algorithm = load(tmp_path).algorithm
+    assert (algorithm.tau, algorithm.kappa, algorithm.clip_low, algorithm.clip_high) == (0.5, 1, 0.2, 0.2)
+
+
+def test_overrides_are_typed_and_the_last_wins(tmp_path):
+    overrides = ["train.lr=1", "train.lr=1e-5", "data.train=[a, b]", "data.eval.x=e=1", "output_dir=2031-01-01"]
+    config = load(tmp_path, MINIMAL + "train:\n", *overrides)
+    assert (config.train.lr, config.data.train) == (1e-5, [Path("a"), Path("b")])
+    assert (config.data.eval, config.output_dir) == ({"x": Path("e=1")}, Path("2031-01-01"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_byte_order_marks(tmp_path, encoding):
+    assert load(tmp_path, encoding=encoding) == load(tmp_path)
+
+
+def test_the_dump_loads_as_the_same_configuration(tmp_path):
+    config = load(tmp_path, MINIMAL, "train.lr=1e-7", "data.eval.数=x.jsonl")
+    assert load(tmp_path, dump_config(config)) == config
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("algorithm.tua=1", "unknown setting algorithm.tua; did you mean algorithm.tau?"),
+        ("paralel.tensor=2", "did you mean parallel?"),
+        ("lr=1", "did you mean train.lr?"),
+        ("model={pth: x}", "did you mean model.path?"),
+        ("algorithm.tau=0", "algorithm.tau is 0: input should be greater than 0"),
+        ("train.lr=.nan", "train.lr is nan"),
+        ("train.steps=true", "train.steps is True: must be a number"),
+        ("model.dtype=float16", "'bfloat16' or 'float32'"),
+        ("rollout.group_size=1", "rollout.group_size is 1"),
+        ("train.prompts_per_update=3", "train.prompts_per_update (3) must divide train.prompts_per_step (8)"),
+        ("rollout.engine=replay", "rollout.replay_path must name"),
+        ("data.train=[]", "data.train must name"),
+        ("parallel=2", "parallel is a section"),
+        ("train.lr", "dotted.key=value"),
+        ("data.train=[a", "the override data.train"),
+    ],
+)
+def test_bad_settings(tmp_path, override, message):
+    with pytest.raises(DgpoError, match=re.escape(message)):
+        load(tmp_path, MINIMAL, override)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "must hold"),
+        ("output_dir: x", "model.path is required"),
+        (MINIMAL + "model: {path: n}", "line 4: model is set twice"),
+        (MINIMAL + "\tseed: 1", "line 4"),
+        (MINIMAL + "seed: !!python/name:os.getcwd ''", "line 4"),
+    ],
+)
+def test_bad_files(tmp_path, text, message):
+    with pytest.raises(DgpoError, match=message):
+        load(tmp_path, text)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/**/*.yaml")), ids=lambda path: str(path.relative_to(ROOT)))
+def test_every_example_loads(path):
+    assert load_config(path).train.steps > 0
+
+
+def test_the_manual_lists_exactly_the_settings():
+    keys = set(known_keys())
+    settings = keys - {key.partition(".")[0] for key in keys if "." in key}
+    assert set(re.findall(r"^\| `([\w.]+)`", (ROOT / "docs/configuration.md").read_text(), re.MULTILINE)) == settings

@@ -1,0 +1,77 @@
+"""The embedded engine against uncached transformers."""
+
+import numpy as np
+import pytest
+import torch
+
+from megatron_dgpo.config_file import make_config
+from megatron_dgpo.models.folder import open_model
+from megatron_dgpo.rollout.interface import Request
+from megatron_dgpo.rollout.transformers_engine import TransformersGenerator, sample
+from megatron_dgpo.world import World
+from support import oracle
+
+PROMPTS = [[5, 6, 7, 8, 9], [0], [0, 0, 40]]  # 0 is also what the batch is padded with
+STOPS = list(range(0, 326, 9))
+
+
+def generate(model, requests, rank=0, size=1, batch=128):
+    rollout = {"max_response_tokens": 12, "max_sequences": batch}
+    settings = {
+        "output_dir": "-",
+        "model": {"path": "-", "dtype": "float32"},
+        "data": {"train": "-"},
+        "rollout": rollout,
+    }
+    world = World(rank, size, torch.device("cpu"), None)
+    return dict(TransformersGenerator(open_model(str(model)), make_config(settings), STOPS, world).generate(requests))
+
+
+def requests(temperature=0.7, count=6):
+    return [
+        Request(np.array(p, np.int32), 10 * i + n, temperature, 1.0)
+        for i, p in enumerate(PROMPTS)
+        for n in range(count)
+    ]
+
+
+def dense_logits(model, request, completion):
+    row = {"prompt_ids": request.prompt_ids.tolist(), "response_ids": completion.response_ids.tolist()}
+    return oracle.response_logits(model, row).detach()
+
+
+def test_log_probabilities_and_stops(tiny_model):
+    asked, model = requests(), oracle.load(tiny_model)
+    completions = generate(tiny_model, asked)
+    assert sorted(completions) == list(range(len(asked)))
+    for index, done in completions.items():
+        ids = done.response_ids.tolist()
+        expected = (dense_logits(model, asked[index], done) / 0.7).log_softmax(-1)[range(len(ids)), ids]
+        np.testing.assert_allclose(done.logprobs, expected, atol=1e-4)
+        assert not set(ids[:-1]) & set(STOPS)
+        assert (ids[-1] not in STOPS and len(ids) == 12) if done.truncated else ids[-1] in STOPS
+    assert {done.truncated for done in completions.values()} == {True, False}
+
+
+def test_greedy(tiny_model):
+    asked, model = requests(temperature=0, count=1), oracle.load(tiny_model)
+    for index, done in generate(tiny_model, asked).items():
+        assert dense_logits(model, asked[index], done).argmax(-1).tolist() == done.response_ids.tolist()
+
+
+def test_responses_do_not_depend_on_ranks_or_batching(tiny_model):
+    def ids(completions):
+        return {index: done.response_ids.tolist() for index, done in completions.items()}
+
+    shares = [ids(generate(tiny_model, requests(), rank, 4, batch=2)) for rank in range(4)]
+    assert sum(map(len, shares)) == 18
+    assert shares[0] | shares[1] | shares[2] | shares[3] == ids(generate(tiny_model, requests()))
+
+
+@pytest.mark.parametrize(("top_p", "expected"), [(1.0, [0.1, 0.5, 0, 0.3, 0.1]), (0.7, [0, 0.625, 0, 0.375, 0])])
+def test_tokens_are_drawn_in_proportion(top_p, expected):
+    logits = (torch.tensor([0.1, 0.5, 0, 0.3, 0.1]).log() * 2).expand(1000, 5)
+    noise = torch.arange(1000, dtype=torch.float64) / 1000
+    chosen, logprob = sample(logits, torch.full((1000,), 2.0), torch.full((1000,), top_p), noise)
+    assert (chosen.bincount(minlength=5) / 1000).tolist() == pytest.approx(expected, abs=0.002)
+    torch.testing.assert_close(logprob.exp(), torch.tensor(expected)[chosen])
