@@ -1,7 +1,8 @@
 """Every setting of a run, with its type, bounds and default. docs/configuration.md describes each."""
 
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
+from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
@@ -14,6 +15,13 @@ def _not_boolean(value: object) -> object:
 
 def _listed(value: object) -> object:
     return [value] if isinstance(value, str) else value
+
+
+def _server_url(value: str) -> str:
+    parts = urlsplit(value)
+    if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0 or parts.username:
+        raise ValueError("must look like http://HOST:PORT")
+    return value.rstrip("/")
 
 
 _Number = BeforeValidator(_not_boolean)
@@ -68,14 +76,50 @@ class AlgorithmConfig(Section):
     divergence: Literal["hellinger"] = "hellinger"
     clip_low: BelowOne = 0.2
     clip_high: NonNegative = 0.2
+    old_logprobs: Literal["trainer", "engine"] = "trainer"
+    importance_cap: Annotated[float, Field(ge=1), _Number] | None = None
+
+    @property
+    def uses_engine_logprobs(self) -> bool:
+        return self.old_logprobs == "engine" or self.importance_cap is not None
+
+    @model_validator(mode="after")
+    def _one_correction(self) -> Self:
+        if self.old_logprobs == "engine" and self.importance_cap:
+            raise ValueError("with algorithm.old_logprobs: engine, algorithm.importance_cap has nothing to correct")
+        return self
 
 
 class RewardConfig(Section):
     function: Text | None = None
+    workers: Count = 2
+    overlong_buffer: Natural = 0
+
+
+class VllmConfig(Section):
+    tensor: Count = 1
+    memory_fraction: Share = 0.7
+    options: dict[str, Any] = {}
+
+
+class ServerConfig(Section):
+    count: Count = 1
+    urls: Annotated[list[Annotated[str, AfterValidator(_server_url)]], BeforeValidator(_listed)] = []
+    startup_seconds: Positive = 1800
+    timeout_seconds: Positive = 120
+    request_timeout_seconds: Positive = 3600
+    retries: Natural = 3
+    bucket_megabytes: Positive = 512
+
+    @model_validator(mode="after")
+    def _distinct(self) -> Self:
+        if len(set(self.urls)) < len(self.urls):
+            raise ValueError("rollout.server.urls names a server twice")
+        return self
 
 
 class RolloutConfig(Section):
-    engine: Literal["transformers", "replay"] = "transformers"
+    engine: Literal["transformers", "vllm", "vllm_server", "replay"] = "transformers"
     replay_path: UserPath | None = None
     record: bool = False
     group_size: Annotated[int, Field(ge=2)] = 16
@@ -84,13 +128,22 @@ class RolloutConfig(Section):
     top_p: Share = 1.0
     stop_token_ids: list[Natural] | None = None
     max_sequences: Count = 128
+    dynamic_sampling: bool = False
+    max_rounds: Count = 10
+    max_logprob_gap: Positive | None = 0.2
+    max_staleness: Natural = 0
+    at_staleness_bound: Literal["restart", "wait"] = "restart"
+    vllm: VllmConfig = VllmConfig()
+    server: ServerConfig = ServerConfig()
 
     @model_validator(mode="after")
-    def _replay_has_a_file(self) -> Self:
+    def _settings_suit_the_engine(self) -> Self:
         if self.engine == "replay" and self.replay_path is None:
             raise ValueError("rollout.engine is replay, so rollout.replay_path must name the recorded file")
         if self.engine != "replay" and self.replay_path is not None:
             raise ValueError(f"rollout.replay_path is set, but rollout.engine is {self.engine}, not replay")
+        if self.max_staleness and self.engine not in ("vllm_server", "replay"):
+            raise ValueError(f"rollout.max_staleness needs rollout.engine: vllm_server; {self.engine} cannot overlap")
         return self
 
 
@@ -127,8 +180,24 @@ class Config(Section):
     train: TrainConfig = TrainConfig()
     eval: EvalConfig = EvalConfig()
 
+    @model_validator(mode="before")
+    @classmethod
+    def _stale_responses_are_corrected_by_default(cls, settings: Any) -> Any:
+        rollout, algorithm = settings.get("rollout"), settings.get("algorithm", {})
+        overlapped = isinstance(rollout, dict) and rollout.get("max_staleness")
+        if overlapped and isinstance(algorithm, dict) and algorithm.get("old_logprobs") != "engine":
+            return settings | {"algorithm": {"importance_cap": 2.0} | algorithm}
+        return settings
+
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:
+        if self.rollout.top_p < 1 and self.algorithm.uses_engine_logprobs:
+            raise ValueError(
+                "rollout.top_p below 1 rules tokens out, which no ratio of probabilities can correct: set it to 1, "
+                "or do without algorithm.importance_cap and algorithm.old_logprobs: engine"
+            )
+        if self.reward.overlong_buffer > self.rollout.max_response_tokens:
+            raise ValueError("reward.overlong_buffer cannot exceed rollout.max_response_tokens")
         if self.rollout.engine == "replay":  # the file gives the prompts and the size of each step
             return self
         if not self.data.train:

@@ -61,7 +61,7 @@ class _Loader(yaml.SafeLoader):
 
 
 # No setting is a date, and a folder may well be named like one.
-_Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_yaml_str)
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)
 
 
 def _parse(text: str | bytes, source: str) -> Any:

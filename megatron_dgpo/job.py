@@ -11,6 +11,7 @@ from megatron_dgpo.config import Config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.models.folder import ModelFolder, open_model
 from megatron_dgpo.rollout.replay import Replay
+from megatron_dgpo.rollout.vllm.settings import check_vllm_layout, check_vllm_settings
 from megatron_dgpo.tasks.task import Task, load_task
 
 # What a run leaves in its folder, apart from the configuration.
@@ -33,6 +34,13 @@ def prepare_job(config: Config, launched_ranks: int | None = None) -> Job:
     config = _fit_ranks(config, launched_ranks)
     _check_output(config.output_dir)
     _check_layer_spec(config)
+    if config.rollout.engine in ("vllm", "vllm_server"):
+        check_vllm_layout(config, launched_ranks is not None)
+    return open_inputs(config)
+
+
+def open_inputs(config: Config) -> Job:
+    """The checks that hold wherever the job runs."""
     model = config.model
     policy = reference = open_model(model.path, config.parallel, model.max_positions)
     if model.reference_path:
@@ -44,10 +52,13 @@ def prepare_job(config: Config, launched_ranks: int | None = None) -> Job:
         )
     positions = min(policy.shape.max_positions, reference.shape.max_positions)
 
+    if config.rollout.engine in ("vllm", "vllm_server"):
+        check_vllm_settings(config, policy.shape)
+
     notes: list[str] = []
     source: Task | Replay
     if config.rollout.replay_path:
-        source = Replay(config.rollout.replay_path, policy.shape.vocab_size)
+        source = Replay(config.rollout.replay_path, policy.shape.vocab_size, config)
         config = _fit_replay(config, source)
         _check_length(config, source.longest, positions, f"the longest sequence in {source.path}", "")
         if config.data.eval:

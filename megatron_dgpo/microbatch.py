@@ -36,6 +36,12 @@ class MicroBatch:
     ref_hidden: Tensor | None = None
     """The reference's last hidden states, on the last stage, from its forward pass until the policy's."""
 
+    def logprob_gap(self) -> Tensor | None:
+        """[response]: how far the engine's log-probabilities are from the trainer's, where both are known."""
+        if self.old_logprob is None or self.sampled_logprob is None:
+            return None
+        return (self.old_logprob - self.sampled_logprob).abs()
+
 
 def make_microbatch(members: Sequence[tuple[Sample, float, float]], multiple: int, device: torch.device) -> MicroBatch:
     """`members` are (sample, advantage, share). With none, the batch is padding that keeps an idle rank in step."""

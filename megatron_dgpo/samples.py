@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 # Arrays, not lists: a full-size step holds some 10^8 tokens, and every rank receives them all.
 TokenIds: TypeAlias = NDArray[np.int32]
 Logprobs: TypeAlias = NDArray[np.float32]
+Versions: TypeAlias = tuple[tuple[int, int], ...]
+"""From a server: (steps that the sampling weights had been trained, token count) for each stretch of a response."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,9 +19,11 @@ class Sample:
     response_ids: TokenIds
     """With the end token, if one was sampled."""
     reward: float
+    """The reward function's, before any length penalty."""
     logprobs: Logprobs | None = None
     """Of each response token, under the distribution that it was sampled from."""
     truncated: bool = False
+    versions: Versions = ()
 
     @property
     def input_length(self) -> int:

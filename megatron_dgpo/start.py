@@ -35,6 +35,8 @@ def start_training(read_config: Callable[[], Config]) -> int:
     preload = ["megatron_dgpo.trainer"]
     if config.rollout.engine == "transformers":
         preload.append("megatron_dgpo.rollout.transformers_engine")
+    elif config.rollout.engine == "vllm":
+        preload.append("megatron_dgpo.rollout.vllm.colocated")
     return run_local(work, config.parallel.ranks, config.parallel.timeout_minutes, preload)
 
 

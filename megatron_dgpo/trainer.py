@@ -5,77 +5,91 @@ prompts -> rollout -> reward -> advantages -> packed micro-batches
         -> credit weights -> clipped loss -> backward -> optimizer -> weights back to the rollout engine
 """
 
-import math
 from collections import deque
 from collections.abc import Sequence
+from functools import partial
 
 from torch import Tensor
 
-from megatron_dgpo import packing
-from megatron_dgpo.algorithm.advantages import group_advantages
+from megatron_dgpo.algorithm.advantages import group_advantages, overlong_penalty
 from megatron_dgpo.algorithm.credit import credit_weights
-from megatron_dgpo.algorithm.objective import clipped_loss
+from megatron_dgpo.algorithm.objective import clipped_loss, importance_weights
+from megatron_dgpo.batching import make_batches
 from megatron_dgpo.engine.groups import Groups, megatron_groups
+from megatron_dgpo.engine.models import Models
 from megatron_dgpo.engine.policy import Policy
 from megatron_dgpo.engine.reference import Reference
-from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.guards import Guards
 from megatron_dgpo.head.stats import TokenStats
 from megatron_dgpo.job import Job
-from megatron_dgpo.microbatch import MicroBatch, make_microbatch
+from megatron_dgpo.microbatch import MicroBatch
 from megatron_dgpo.models.export import write_folder
 from megatron_dgpo.report.metrics import StepMetrics
 from megatron_dgpo.report.run_log import RunLog
 from megatron_dgpo.rollout.engines import open_rollouts
-from megatron_dgpo.samples import Group
+from megatron_dgpo.rollout.interface import Rollouts
+from megatron_dgpo.samples import Group, Sample
 from megatron_dgpo.world import World
 
 
 def train(job: Job, world: World) -> None:
-    with RunLog(job, world) as log, megatron_groups(job.config.parallel, world.device, job.config.seed) as groups:
-        Trainer(job, world, groups, log).run()
+    config = job.config
+    with RunLog(job, world) as log, megatron_groups(config.parallel, world.device, config.seed) as groups:
+        models = Models(Policy(job.policy, config, groups), Reference(job.reference, config.model, groups))
+        with open_rollouts(job, models, world, log.say) as rollouts:
+            Trainer(job, world, groups, models, rollouts, log).run()
 
 
 class Trainer:
-    def __init__(self, job: Job, world: World, groups: Groups, log: RunLog) -> None:
+    def __init__(self, job: Job, world: World, groups: Groups, models: Models, rollouts: Rollouts, log: RunLog) -> None:
         self.job, self.config, self.world, self.groups, self.log = job, job.config, world, groups, log
-        self.policy = Policy(job.policy, job.config, groups)
-        self.reference = Reference(job.reference, job.config.model, groups)
-        self.rollouts = open_rollouts(job, self.policy, world)
-        self.skipped_in_a_row = 0
+        self.models, self.policy, self.reference, self.rollouts = models, models.policy, models.reference, rollouts
+        self.guards = Guards(job.config, log.say)
 
     def run(self) -> None:
         steps = self.config.train.steps
         self.evaluate(0)
         for step in range(1, steps + 1):
-            self.log.step(step, self.step(step))
+            metrics = self.step(step)
+            self.models.version = step
+            self.log.step(step, metrics)
+            self.guards.check_rollouts(step, metrics)
+            if step == steps:
+                self.export()
             if step == steps or step % (self.config.eval.every or steps) == 0:
                 self.evaluate(step)
-        self.export()
 
     def step(self, step: int) -> dict[str, float]:
         settings = self.config.train
         lr = settings.lr * min(1, step / max(1, settings.warmup_steps))
         metrics = StepMetrics(self.world, counts_tokens=self.groups.tensor.rank() == 0)
         with metrics.timing("rollout"):
-            groups = self.rollouts.collect(step)
+            collected = self.rollouts.collect(step)
+        groups = collected.groups
         self.log.rollouts(step, groups)
 
         size = settings.prompts_per_update or len(groups)
         updates = [self.pack(groups[start : start + size]) for start in range(0, len(groups), size)]
         with metrics.timing("old_logprobs"):
-            for batches in updates[1:]:  # the first update's own forward pass runs on the old weights
-                self.policy.keep_old_logprobs(batches)
+            if collected.probes:
+                probes = self.batches([(sample, 0, 0) for sample in collected.probes])
+                self.policy.keep_old_logprobs(probes)
+                metrics.add_probes(probes)
+            if self.config.algorithm.old_logprobs == "trainer":
+                for batches in updates[1:]:  # the first update's own forward pass runs on the old weights
+                    self.policy.keep_old_logprobs(batches)
         for batches in updates:
             with metrics.timing("reference"):
                 self.reference.forward(batches)
             with metrics.timing("update"):
-                self.policy.backward(batches, self.reference, lambda batch, stats: self.loss(batch, stats, metrics))
+                loss = partial(self.loss, metrics=metrics, first_update=batches is updates[0])
+                self.policy.backward(batches, self.reference, loss)
                 grad_norm = self.policy.step(lr)
             metrics.end_update(grad_norm)
-            self.watch_gradient(step, grad_norm)
-        return metrics.summary(groups) | {"lr": lr}
+            self.guards.check_gradient(step, grad_norm)
+        return metrics.summary(groups, [self.rewards(group) for group in groups]) | collected.metrics | {"lr": lr}
 
-    def loss(self, batch: MicroBatch, stats: TokenStats, metrics: StepMetrics) -> Tensor:
+    def loss(self, batch: MicroBatch, stats: TokenStats, metrics: StepMetrics, first_update: bool) -> Tensor:
         """This micro-batch's part of  -mean_i (1/T) sum_t min(rho_t A w_t, clip(rho_t) A w_t)."""
         algorithm = self.config.algorithm
         w = credit_weights(
@@ -87,42 +101,34 @@ class Trainer:
             kappa=algorithm.kappa,
             entropy_norm=algorithm.entropy_norm,
         )
-        old_logprob = stats.logprob.detach() if batch.old_logprob is None else batch.old_logprob
+        if first_update:
+            batch.old_logprob = stats.logprob.detach()
+        old = batch.old_logprob if algorithm.old_logprobs == "trainer" else batch.sampled_logprob
+        assert old is not None
         token_loss, clipped = clipped_loss(
-            stats.logprob, old_logprob, batch.advantage * w, clip_low=algorithm.clip_low, clip_high=algorithm.clip_high
+            stats.logprob, old, batch.advantage * w, clip_low=algorithm.clip_low, clip_high=algorithm.clip_high
         )
+        if algorithm.importance_cap and batch.sampled_logprob is not None:
+            token_loss = token_loss * importance_weights(old, batch.sampled_logprob, algorithm.importance_cap)
         loss = (batch.share * token_loss).sum()
-        metrics.add(batch, stats, loss=loss, weight=w, clipped=clipped, old_logprob=old_logprob)
+        metrics.add(batch, stats, loss=loss, weight=w, clipped=clipped)
         return loss
 
+    def rewards(self, group: Group) -> list[float]:
+        limit, buffer = self.config.rollout.max_response_tokens, self.config.reward.overlong_buffer
+        return [sample.reward + overlong_penalty(len(sample.response_ids), limit, buffer) for sample in group]
+
     def pack(self, groups: Sequence[Group]) -> list[MicroBatch]:
-        """This rank's micro-batches of one update."""
         samples = [sample for group in groups for sample in group]
-        advantages = [a for group in groups for a in group_advantages([sample.reward for sample in group])]
+        advantages = [a for group in groups for a in group_advantages(self.rewards(group))]
         # The denominators are the whole update's, so no split into ranks or micro-batches can change the gradient.
         shares = [1 / (len(samples) * len(sample.response_ids)) for sample in samples]
+        members = list(zip(samples, advantages, shares, strict=True))
         # A response with no advantage has no gradient. If that is all of them, one runs so that there are metrics.
-        useful = [index for index, advantage in enumerate(advantages) if advantage] or [0]
-        data, multiple = self.groups.data, self.groups.token_multiple
-        mine = [
-            useful[n] for n in packing.share_out([samples[i].input_length for i in useful], data.size())[data.rank()]
-        ]
-        budget = self.config.train.max_tokens_per_microbatch // multiple * multiple
-        plan = packing.pack([samples[i].input_length for i in mine], budget, at_least=self.groups.pipeline.size())
-        return [
-            make_microbatch([(samples[i], advantages[i], shares[i]) for i in members], multiple, self.world.device)
-            for members in [[mine[n] for n in batch] for batch in plan] or [[]]
-        ]
+        return self.batches([member for member in members if member[1]] or members[:1])
 
-    def watch_gradient(self, step: int, grad_norm: float) -> None:
-        self.skipped_in_a_row = 0 if math.isfinite(grad_norm) else self.skipped_in_a_row + 1
-        if self.skipped_in_a_row:
-            self.log.say(f"warning: step {step}: the gradient is not finite, so all ranks skipped this update")
-        if self.skipped_in_a_row >= self.config.train.max_skipped_updates:
-            raise DgpoError(
-                f"the gradient was not finite in {self.skipped_in_a_row} updates in a row (train.max_skipped_updates); "
-                "check the weights of both models for NaN, or lower train.lr"
-            )
+    def batches(self, members: Sequence[tuple[Sample, float, float]]) -> list[MicroBatch]:
+        return make_batches(members, self.config.train.max_tokens_per_microbatch, self.groups)
 
     def evaluate(self, step: int) -> None:
         if self.config.data.eval:

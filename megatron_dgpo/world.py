@@ -23,5 +23,11 @@ class World:
         dist.all_gather_object(values, value, group=self.host_group)
         return values
 
+    def broadcast(self, value: T | None) -> T:
+        """Rank 0's value, on every rank."""
+        values: list[Any] = [value]
+        dist.broadcast_object_list(values, src=0, group=self.host_group)
+        return values[0]
+
     def barrier(self) -> None:
         dist.barrier(group=self.host_group)

@@ -2,7 +2,7 @@ import os
 
 # Before torch is imported. More than one thread a rank is many times slower on busy cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
-os.environ["HF_HUB_OFFLINE"] = "1"
+os.environ.update(HF_HUB_OFFLINE="1", GLOO_SOCKET_IFNAME="lo", VLLM_HOST_IP="127.0.0.1")
 if not os.environ.get("DGPO_TEST_GPU"):
     os.environ["CUDA_VISIBLE_DEVICES"] = ""
 

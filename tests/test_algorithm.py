@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from megatron_dgpo import credit_weights
-from megatron_dgpo.algorithm.advantages import group_advantages
+from megatron_dgpo.algorithm.advantages import group_advantages, overlong_penalty
 from megatron_dgpo.algorithm.objective import clipped_loss
 
 V = 151936
@@ -69,6 +69,11 @@ def test_advantages_use_the_sample_deviation():
     assert group_advantages([1, -1, -1, -1]) == pytest.approx([1.5, -0.5, -0.5, -0.5], rel=1e-5)
     assert group_advantages([0.1] * 3) == [0, 0, 0]
     assert group_advantages([5.0]) == [0]
+
+
+def test_overlong_penalty():
+    assert [overlong_penalty(n, 20480, 4096) for n in (1, 16384, 18432, 20480)] == [0, 0, -0.5, -1]
+    assert overlong_penalty(20480, 20480, 0) == 0
 
 
 def test_the_clip_binds_only_against_the_advantage():

@@ -3,7 +3,6 @@
 import contextlib
 import os
 import signal
-import socket
 import subprocess
 import sys
 import time
@@ -14,15 +13,15 @@ import psutil
 import pytest
 import torch
 import yaml
+from support.checkpoints import read_tensors
+from support.ranks import dgpo, free_port, rows, write_rows
+from support.spy import spy_on
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from transformers import AutoConfig
 
 from megatron_dgpo.cli import main
 from megatron_dgpo.launch.placement import Placement, launcher_placement
 from megatron_dgpo.report.progress import duration
-from support.checkpoints import read_tensors
-from support.ranks import dgpo, rows, write_rows
-from support.spy import spy_on
 
 REWARDS = """
 import os, signal, time
@@ -35,7 +34,7 @@ def fails_on_rank_one(prompt, response, answer):
 
 def dies_on_rank_one(prompt, response, answer):
     if os.environ["RANK"] == "1":
-        os.kill(os.getpid(), signal.SIGKILL)
+        os.kill(os.getppid(), signal.SIGKILL)
     return 0
 """
 
@@ -113,11 +112,6 @@ def test_a_finished_run_is_not_overwritten(run, capsys):
     assert rows(run.folder / "metrics.jsonl") == run.metrics
 
 
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return str(server.getsockname()[1])
-
-
 def test_torchrun_gives_the_same_step_at_another_layout(run, tmp_path):
     torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
     overrides = ["parallel.pipeline=1", "train.steps=1", f"output_dir={tmp_path}"]
@@ -130,7 +124,7 @@ def test_torchrun_gives_the_same_step_at_another_layout(run, tmp_path):
 def test_one_ranks_error_ends_the_others_with_no_launcher_to_kill_them(tiny_model, tmp_path):
     command = [sys.executable, "-m", "megatron_dgpo", "train", write_job(tmp_path, tiny_model)]
     command.append(f"reward.function={tmp_path}/rewards.py:fails_on_rank_one")
-    shared = os.environ | {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
+    shared = os.environ | {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
     ranks = [subprocess.Popen(command, env=shared | {"RANK": n}, stderr=subprocess.PIPE, text=True) for n in "01"]
     errors = [rank.communicate(timeout=120)[1] for rank in ranks]
     assert [rank.returncode for rank in ranks] == [1, 1]

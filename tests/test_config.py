@@ -32,6 +32,21 @@ def test_byte_order_marks(tmp_path, encoding):
     assert load(tmp_path, encoding=encoding) == load(tmp_path)
 
 
+@pytest.mark.parametrize("correction", ["algorithm.importance_cap=2", "algorithm.old_logprobs=engine"])
+def test_top_p_with_a_correction_is_refused(tmp_path, correction):
+    with pytest.raises(DgpoError, match="top_p below 1"):
+        load(tmp_path, MINIMAL, "rollout.top_p=0.9", correction)
+
+
+def test_overlap_turns_the_correction_on_unless_told_otherwise(tmp_path):
+    def cap(*overrides):
+        return load(tmp_path, MINIMAL, "rollout.engine=vllm_server", *overrides).algorithm.importance_cap
+
+    stale = "rollout.max_staleness=1"
+    assert (cap(), cap(stale), cap(stale, "algorithm.importance_cap=null")) == (None, 2, None)
+    assert cap(stale, "algorithm.old_logprobs=engine") is None
+
+
 def test_the_dump_loads_as_the_same_configuration(tmp_path):
     config = load(tmp_path, MINIMAL, "train.lr=1e-7", "data.eval.数=x.jsonl")
     assert load(tmp_path, dump_config(config)) == config
@@ -52,6 +67,10 @@ def test_the_dump_loads_as_the_same_configuration(tmp_path):
         ("train.prompts_per_update=3", "train.prompts_per_update (3) must divide train.prompts_per_step (8)"),
         ("rollout.engine=replay", "rollout.replay_path must name"),
         ("data.train=[]", "data.train must name"),
+        ("rollout.max_staleness=1", "needs rollout.engine: vllm_server"),
+        ("reward.overlong_buffer=2000", "cannot exceed"),
+        ("rollout.server.urls=node7:8000", "must look like http://HOST:PORT"),
+        ("algorithm={old_logprobs: engine, importance_cap: 2}", "nothing to correct"),
         ("parallel=2", "parallel is a section"),
         ("train.lr", "dotted.key=value"),
         ("data.train=[a", "the override data.train"),
@@ -84,5 +103,5 @@ def test_every_example_loads(path):
 
 def test_the_manual_lists_exactly_the_settings():
     keys = set(known_keys())
-    settings = keys - {key.partition(".")[0] for key in keys if "." in key}
+    settings = keys - {key.rpartition(".")[0] for key in keys if "." in key}
     assert set(re.findall(r"^\| `([\w.]+)`", (ROOT / "docs/configuration.md").read_text(), re.MULTILINE)) == settings

@@ -105,9 +105,9 @@ def _train_with_one_bad_gradient(world, job):
 
     real, calls = trainer.Trainer.loss, []
 
-    def loss(self, *args):
+    def loss(self, *args, **options):
         calls.append(None)
-        return real(self, *args) * (math.inf if world.rank == 1 and len(calls) == 1 else 1)
+        return real(self, *args, **options) * (math.inf if world.rank == 1 and len(calls) == 1 else 1)
 
     trainer.Trainer.loss = loss
     trainer.train(job, world)

@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 import torch
+from support import oracle
 
 from megatron_dgpo.config_file import make_config
 from megatron_dgpo.models.folder import open_model
 from megatron_dgpo.rollout.interface import Request
 from megatron_dgpo.rollout.transformers_engine import TransformersGenerator, sample
 from megatron_dgpo.world import World
-from support import oracle
 
 PROMPTS = [[5, 6, 7, 8, 9], [0], [0, 0, 40]]  # 0 is also what the batch is padded with
 STOPS = list(range(0, 326, 9))
@@ -29,7 +29,7 @@ def generate(model, requests, rank=0, size=1, batch=128):
 
 def requests(temperature=0.7, count=6):
     return [
-        Request(np.array(p, np.int32), 10 * i + n, temperature, 1.0)
+        Request(np.array(p, np.int32), 10 * i + n, temperature, 1.0, 12)
         for i, p in enumerate(PROMPTS)
         for n in range(count)
     ]

@@ -3,13 +3,13 @@
 import re
 
 import pytest
+from support.checkpoints import make_checkpoint
+from support.ranks import write_rows
+from support.scenario import random_rollouts
 
 from megatron_dgpo.config_file import make_config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.job import prepare_job
-from support.checkpoints import make_checkpoint
-from support.ranks import write_rows
-from support.scenario import random_rollouts
 
 
 @pytest.fixture

@@ -6,6 +6,7 @@ import shutil
 import pytest
 import torch
 from safetensors.torch import save_file
+from support.checkpoints import edit_config, make_checkpoint, read_tensors
 from transformers import AutoConfig, AutoModelForCausalLM
 
 from megatron_dgpo.errors import DgpoError
@@ -13,7 +14,6 @@ from megatron_dgpo.models.export import write_folder
 from megatron_dgpo.models.folder import open_model
 from megatron_dgpo.models.shape import read_shape
 from megatron_dgpo.models.weight_map import hf_shapes
-from support.checkpoints import edit_config, make_checkpoint, read_tensors
 
 
 @pytest.fixture

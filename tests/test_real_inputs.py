@@ -9,11 +9,10 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
-from transformers import AutoTokenizer
-
 from support.checkpoints import make_checkpoint
 from support.needs import missing
 from support.ranks import dgpo, rows
+from transformers import AutoTokenizer
 
 ROOT = Path(__file__).parents[1]
 

@@ -8,6 +8,8 @@ import pyarrow.parquet as pq
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support.checkpoints import edit_config
+from support.ranks import write_rows
 
 from megatron_dgpo import is_correct
 from megatron_dgpo.config import DataConfig
@@ -16,8 +18,6 @@ from megatron_dgpo.models.folder import open_model
 from megatron_dgpo.tasks.data import Problem, read_problems
 from megatron_dgpo.tasks.prompts import Tokenizer, draw_prompt
 from megatron_dgpo.tasks.rewards import load_reward
-from support.checkpoints import edit_config
-from support.ranks import write_rows
 
 ONE = Problem((("user", "1\u2028+\x851"),), "2")
 MESSAGES = [{"role": "user", "content": ONE.question}]

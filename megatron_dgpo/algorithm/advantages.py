@@ -4,6 +4,11 @@ import statistics
 from collections.abc import Sequence
 
 
+def overlong_penalty(length: int, limit: int, buffer: int) -> float:
+    """DAPO's: 0 up to `buffer` tokens before the limit, then falling evenly to -1 at it."""
+    return min(0.0, -(length - (limit - buffer)) / buffer) if buffer else 0.0
+
+
 def group_advantages(rewards: Sequence[float]) -> list[float]:
     """A = (r - mean(r)) / (std(r) + 1e-6), with the sample standard deviation.
 

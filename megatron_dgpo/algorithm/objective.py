@@ -4,6 +4,11 @@ import torch
 from torch import Tensor
 
 
+def importance_weights(old_logprob: Tensor, sampled_logprob: Tensor, cap: float) -> Tensor:
+    """min(p_old / p_engine, cap) for each token: corrects for an engine that rounds differently, or is behind."""
+    return (old_logprob - sampled_logprob).exp().clamp(max=cap)
+
+
 def clipped_loss(
     logprob: Tensor, old_logprob: Tensor, advantage: Tensor, *, clip_low: float, clip_high: float
 ) -> tuple[Tensor, Tensor]:

@@ -55,7 +55,7 @@ class PackedAttention(nn.Module):
         # With enable_gqa, fp32 on CUDA would fall back to the kernel whose memory is quadratic.
         key, value = (x.repeat_interleave(query.shape[1] // x.shape[1], dim=1) for x in (key, value))
         sequences = (x.transpose(0, 1)[None].split(packed_seq_params.lengths, dim=2) for x in (query, key, value))
-        outputs = [F.scaled_dot_product_attention(*qkv, is_causal=True) for qkv in zip(*sequences, strict=True)]
+        outputs = [F.scaled_dot_product_attention(q, k, v, is_causal=True) for q, k, v in zip(*sequences, strict=True)]
         return torch.cat([output[0].transpose(0, 1) for output in outputs])
 
 

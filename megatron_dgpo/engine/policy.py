@@ -60,6 +60,12 @@ class Policy:
             named = {name: exact[parameter].contiguous() for name, parameter in self.model.named_parameters()}
             self.optimizer.reload_model_params(named)
 
+    def optimizer_tensors(self) -> list[Tensor]:
+        """Adam's moments, and the masters unless they are the weights themselves, as they are in fp32."""
+        moments = [value for state in self.optimizer.optimizer.state.values() for value in state.values()]
+        masters = self.optimizer.get_parameters() if self.model.config.bf16 else []
+        return [value for value in (*moments, *masters) if isinstance(value, Tensor) and value.ndim]
+
     def weights(self) -> Iterator[tuple[str, Tensor]]:
         return stream_weights(self.model, self.shape, self.groups)
 

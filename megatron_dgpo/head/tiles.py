@@ -29,10 +29,14 @@ def cpu_multiplies_bfloat16() -> bool:
     return torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
 
 
+def operand_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """The type in which `device` multiplies values of `dtype` fastest. Widening is exact, and beats emulated bf16."""
+    native = device.type != "cpu" or (dtype == torch.bfloat16 and cpu_multiplies_bfloat16())
+    return dtype if native else torch.promote_types(dtype, torch.float32)
+
+
 def operand(tensor: Tensor) -> Tensor:
-    """`tensor` in the type that its device multiplies fastest. Widening is exact, and beats emulated bf16."""
-    native = tensor.device.type != "cpu" or (tensor.dtype == torch.bfloat16 and cpu_multiplies_bfloat16())
-    return tensor if native else tensor.to(sum_dtype(tensor))
+    return tensor.to(operand_dtype(tensor.dtype, tensor.device))
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:

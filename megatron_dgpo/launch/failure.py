@@ -24,7 +24,8 @@ _POLL_SECONDS = 0.5
 def failing_together(store: dist.Store, rank: int, size: int) -> Iterator[threading.Event]:
     """Yields an event to set once the ranks may part: the store's host is then free to go."""
     done = threading.Event()
-    watcher = threading.Thread(target=_watch, args=(store.clone(), rank, done), daemon=True)
+    connection = store.clone()  # type: ignore[attr-defined]
+    watcher = threading.Thread(target=_watch, args=(connection, rank, done), daemon=True)
     watcher.start()
     try:
         yield done

@@ -6,16 +6,17 @@ import os
 import signal
 import sys
 import tempfile
-import threading
 from collections.abc import Sequence
 from importlib import import_module
 from multiprocessing.process import BaseProcess
 from pathlib import Path
+from typing import Any
 
 import torch
 import torch.distributed as dist
 
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.launch.children import die_with_parent
 from megatron_dgpo.launch.placement import Placement
 from megatron_dgpo.launch.rank import Work, run_rank
 
@@ -25,6 +26,7 @@ _SETUP = "megatron_dgpo.launch.quiet"
 def run_local(work: Work, ranks: int, timeout_minutes: int = 30, preload: Sequence[str] = ()) -> int:
     """Run `work`, which must be picklable, on `ranks` new processes. Returns the job's exit status."""
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    os.environ.setdefault("VLLM_HOST_IP", "127.0.0.1")
     # Forking from one process that has done the imports saves each rank some ten seconds; CUDA does not survive it.
     context = multiprocessing.get_context("spawn" if torch.cuda.is_available() else "forkserver")
     context.set_forkserver_preload([_SETUP, *preload])
@@ -42,7 +44,7 @@ def run_local(work: Work, ranks: int, timeout_minutes: int = 30, preload: Sequen
 
 
 def _wait(processes: Sequence[BaseProcess]) -> int:
-    running = {process.sentinel: rank for rank, process in enumerate(processes)}
+    running: dict[Any, int] = {process.sentinel: rank for rank, process in enumerate(processes)}
     while running:
         for sentinel in multiprocessing.connection.wait(list(running)):
             rank = running.pop(sentinel)
@@ -58,13 +60,5 @@ def _wait(processes: Sequence[BaseProcess]) -> int:
 
 def _rank_main(work: Work, place: Placement, folder: Path, timeout_minutes: int) -> None:
     import_module(_SETUP)
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches every process; the launcher answers it
-    threading.Thread(target=_die_with_launcher, daemon=True).start()
+    die_with_parent()
     run_rank(place, dist.FileStore(str(folder / "store")), lambda: (work, timeout_minutes))
-
-
-def _die_with_launcher() -> None:
-    launcher = multiprocessing.parent_process()
-    assert launcher is not None
-    launcher.join()
-    os._exit(1)

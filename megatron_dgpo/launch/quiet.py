@@ -12,7 +12,17 @@ if not os.environ.get("DGPO_VERBOSE"):
     os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")
     os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
     os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")
+    os.environ.setdefault("VLLM_LOGGING_LEVEL", "ERROR")
     # By name, so that the user's reward code keeps its voice. Libraries blame some warnings on their caller: us.
-    for library in ("megatron", "torch", "transformers", "transformer_engine", "apex", "huggingface_hub", "triton"):
+    for library in (
+        "megatron",
+        "torch",
+        "transformers",
+        "transformer_engine",
+        "apex",
+        "huggingface_hub",
+        "triton",
+        "vllm",
+    ):
         warnings.filterwarnings("ignore", module=library)
         logging.getLogger(library).setLevel(logging.ERROR)

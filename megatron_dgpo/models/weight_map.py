@@ -1,6 +1,6 @@
 """The one map between Hugging Face tensors and Megatron parameters. Loading, export and rollout refresh all read it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +16,7 @@ class Entry:
 
     names: tuple[str, ...]
     """Its name under the torch-native layer spec, then under Transformer Engine's where that differs."""
-    sources: dict[str, tuple[int, ...]]
+    sources: Mapping[str, tuple[int, ...]]
     """Hugging Face names and shapes, in the order in which they are fused."""
     split: int | None = None
     """The dimension that tensor parallelism cuts in each source; None if every rank holds the whole."""

@@ -22,6 +22,7 @@ class StepMetrics:
         self.world, self.counts_tokens = world, counts_tokens
         self.started = time.perf_counter()
         self.seconds: dict[str, float] = {}
+        self.probes: dict[str, float] = {}
         self.grad_norms: list[float] = []
         self.pending: list[dict[str, Tensor]] = []  # stays on the device until the update ends
         self.applied: list[dict[str, float]] = []
@@ -35,16 +36,7 @@ class StepMetrics:
         self.seconds[phase] = self.seconds.get(phase, 0) + time.perf_counter() - start
 
     @torch.no_grad()
-    def add(
-        self,
-        batch: MicroBatch,
-        stats: TokenStats,
-        *,
-        loss: Tensor,
-        weight: Tensor,
-        clipped: Tensor,
-        old_logprob: Tensor,
-    ) -> None:
+    def add(self, batch: MicroBatch, stats: TokenStats, *, loss: Tensor, weight: Tensor, clipped: Tensor) -> None:
         if not self.counts_tokens or not len(weight):
             return
         summed = {
@@ -55,10 +47,16 @@ class StepMetrics:
             "variance": (weight - 1).square(),
             "clipped": clipped,
         }
-        if batch.sampled_logprob is not None:
-            summed |= {"gap": (old_logprob - batch.sampled_logprob).abs(), "gap_tokens": summed["tokens"]}
+        if (gap := batch.logprob_gap()) is not None:
+            summed |= {"gap": gap, "gap_tokens": summed["tokens"]}
         sums = {name: value.sum(dtype=torch.float64) for name, value in summed.items()}
         self.pending.append(sums | {"min": weight.min(), "max": weight.max()})
+
+    def add_probes(self, batches: Sequence[MicroBatch]) -> None:
+        """Collective. Each probe is one server's, and the worst of them counts."""
+        gaps = [(batch.logprob_gap(), batch.response_lengths) for batch in batches if batch.response_lengths]
+        mine = [part.mean().item() for gap, lengths in gaps if gap is not None for part in gap.split(lengths)]
+        self.probes = {"rollout/probe_gap": max(gap for share in self.world.gather(mine) for gap in share)}
 
     def end_update(self, grad_norm: float) -> None:
         """A skipped update trained on nothing, so it is left out of the means."""
@@ -67,7 +65,7 @@ class StepMetrics:
             self.applied += [{name: value.item() for name, value in batch.items()} for batch in self.pending]
         self.pending = []
 
-    def summary(self, groups: Sequence[Group]) -> dict[str, float]:
+    def summary(self, groups: Sequence[Group], rewards: Sequence[Sequence[float]]) -> dict[str, float]:
         """Collective. A value that does not exist, because every update was skipped, is NaN."""
         batches = [batch for share in self.world.gather(self.applied) for batch in share]
         total: Counter[str] = Counter()
@@ -80,7 +78,7 @@ class StepMetrics:
         return {
             "loss": total["loss"] / updates,
             "grad_norm": sum(norms) / updates,
-            "reward/mean": float(np.mean([sample.reward for sample in samples])),
+            "reward/mean": float(np.mean(np.concatenate(rewards))),
             "hellinger/mean": total["hellinger"] / tokens,
             "entropy/mean": total["entropy"] / tokens,
             "weight/min": min((batch["min"] for batch in batches), default=math.nan),
@@ -90,6 +88,7 @@ class StepMetrics:
             "response/length_mean": float(np.mean(lengths)),
             "response/truncated": float(np.mean([sample.truncated for sample in samples])),
             **({"rollout/logprob_gap": total["gap"] / total["gap_tokens"]} if total["gap_tokens"] else {}),
+            **self.probes,
             "updates/skipped": len(self.grad_norms) - len(norms),
             **{f"time/{phase}": seconds for phase, seconds in self.seconds.items()},
             "time/step": time.perf_counter() - self.started,

@@ -2,23 +2,39 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from torch import Tensor
 
-from megatron_dgpo.samples import Group, Logprobs, TokenIds
+from megatron_dgpo.samples import Group, Logprobs, Sample, TokenIds, Versions
 
 
 class WeightSource(Protocol):
+    """The trainer, as an engine sees it."""
+
+    version: int
+    """The steps that the policy has been trained."""
+
+    def offloaded(self) -> AbstractContextManager[None]:
+        """Inside, the device holds nothing of the trainer's but the policy's weights."""
+
     def weights(self) -> Iterator[tuple[str, Tensor]]:
         """The current policy under Hugging Face names, one tensor at a time. Every rank must read to the end."""
+
+
+@dataclass(frozen=True)
+class Collected:
+    groups: list[Group]
+    metrics: dict[str, float] = field(default_factory=dict)
+    probes: list[Sample] = field(default_factory=list)
+    """When the groups may be stale: a few tokens that the current weights sampled, to check the refresh by."""
 
 
 class Rollouts(Protocol):
     """Every rank makes the same calls and gets the same results."""
 
-    def collect(self, step: int) -> list[Group]:
+    def collect(self, step: int) -> Collected:
         """The scored responses for a step."""
 
     def evaluate(self, step: int) -> dict[str, float]:
@@ -32,6 +48,7 @@ class Request:
     temperature: float
     """0 is greedy."""
     top_p: float
+    max_tokens: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +57,10 @@ class Completion:
     logprobs: Logprobs
     """Under the distribution that was sampled from: after temperature and top-p."""
     truncated: bool
+    versions: Versions = ()
+
+    def sample(self, request: Request, reward: float) -> Sample:
+        return Sample(request.prompt_ids, self.response_ids, reward, self.logprobs, self.truncated, self.versions)
 
 
 class Generator(Protocol):

@@ -8,8 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from megatron_dgpo.config import Config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.jsonl import append_jsonl, read_jsonl
+from megatron_dgpo.rollout.interface import Collected
+from megatron_dgpo.rollout.selection import Selection
 from megatron_dgpo.samples import Group, Sample
 
 
@@ -24,6 +27,7 @@ def record(path: Path, step: int, groups: Sequence[Group]) -> None:
             "reward": sample.reward,
             "logprobs": np.asarray(sample.logprobs).tolist() if usable else None,
             "truncated": sample.truncated,
+            **({"versions": sample.versions} if sample.versions else {}),
         }
 
     append_jsonl(path, (row(number, sample) for number, group in enumerate(groups) for sample in group))
@@ -32,8 +36,8 @@ def record(path: Path, step: int, groups: Sequence[Group]) -> None:
 class Replay:
     """Checks the whole file when it is made, and keeps only where each row starts."""
 
-    def __init__(self, path: Path, vocab_size: int) -> None:
-        self.path, self.vocab_size = path, vocab_size
+    def __init__(self, path: Path, vocab_size: int, config: Config) -> None:
+        self.path, self.vocab_size, self.config = path, vocab_size, config
         self.offsets: dict[int, dict[int, list[int]]] = {}
         self.longest = 0
         """Tokens in the longest prompt with its response."""
@@ -45,14 +49,19 @@ class Replay:
                 raise DgpoError(f"{path}, line {line.number}: {error}") from None
             self.offsets.setdefault(step, {}).setdefault(group, []).append(line.offset)
 
-    def collect(self, step: int) -> list[Group]:
+    def collect(self, step: int) -> Collected:
         with self.path.open("rb") as file:
 
             def read(offset: int) -> Sample:
                 file.seek(offset)
                 return self._sample(json.loads(file.readline()))
 
-            return [[read(offset) for offset in offsets] for _, offsets in sorted(self.offsets[step].items())]
+            recorded = [[read(offset) for offset in offsets] for _, offsets in sorted(self.offsets[step].items())]
+        selection = Selection(self.config.rollout)
+        groups = [group for group in recorded if selection.keeps(group)]
+        if not groups:
+            raise DgpoError(f"dynamic sampling leaves nothing of step {step} in {self.path}: {selection.seen()}")
+        return Collected(groups, selection.metrics())
 
     def evaluate(self, step: int) -> dict[str, float]:
         """A recording holds no held-out responses."""
@@ -63,6 +72,8 @@ class Replay:
         if not _finite(row.get("reward")):
             raise DgpoError(f"reward must be a finite number, not {row.get('reward')!r}")
         logprobs = row.get("logprobs")
+        if logprobs is None and self.config.algorithm.uses_engine_logprobs:
+            raise DgpoError("algorithm.importance_cap and algorithm.old_logprobs: engine need the field logprobs")
         if logprobs is not None:
             if not isinstance(logprobs, list) or len(logprobs) != len(response) or not all(map(_finite, logprobs)):
                 raise DgpoError("logprobs must hold one finite number for each response token")

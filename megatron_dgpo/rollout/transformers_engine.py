@@ -13,7 +13,7 @@ from torch import Tensor
 from transformers import AutoConfig, AutoModelForCausalLM
 
 from megatron_dgpo.config import Config
-from megatron_dgpo.head.tiles import operand
+from megatron_dgpo.head.tiles import operand_dtype
 from megatron_dgpo.models.folder import ModelFolder
 from megatron_dgpo.rollout.interface import Completion, Request, WeightSource
 from megatron_dgpo.world import World
@@ -23,7 +23,7 @@ class TransformersGenerator:
     def __init__(self, folder: ModelFolder, config: Config, stop_ids: Sequence[int], world: World) -> None:
         self.world, self.settings, self.stop_ids = world, config.rollout, list(stop_ids)
         settings = AutoConfig.for_model(**folder.config)
-        fastest = operand(torch.zeros(0, dtype=getattr(torch, config.model.dtype), device=world.device)).dtype
+        fastest = operand_dtype(getattr(torch, config.model.dtype), world.device)
         model = AutoModelForCausalLM.from_pretrained(folder.path, config=settings, dtype=fastest)
         self.model = model.to(world.device).eval().requires_grad_(False)
 
@@ -44,7 +44,8 @@ class TransformersGenerator:
                 yield start + row, completion
 
     def _decode(self, requests: Sequence[Request]) -> Iterator[tuple[int, Completion]]:
-        device, limit = self.world.device, self.settings.max_response_tokens
+        device, limits = self.world.device, np.array([request.max_tokens for request in requests])
+        limit = limits.max()
         # Each request has its own random numbers, so its response does not depend on the layout or its neighbours.
         noise = torch.from_numpy(np.stack([np.random.default_rng(r.seed).random(limit) for r in requests])).to(device)
         temperature, top_p = torch.tensor([(r.temperature, r.top_p) for r in requests], device=device).T
@@ -70,7 +71,7 @@ class TransformersGenerator:
             tokens[live, length - 1], logprobs[live, length - 1] = chosen.cpu().numpy(), logprob.cpu().numpy()
 
             stopped = np.isin(tokens[live, length - 1], self.stop_ids)
-            done = stopped | (length == limit)
+            done = stopped | (length == limits[live])
             for row, ended in zip(live[done], stopped[done], strict=True):
                 yield int(row), Completion(tokens[row, :length].copy(), logprobs[row, :length].copy(), not ended)
             if done.all():

@@ -19,6 +19,10 @@ class Task:
     benchmarks: dict[str, list[Prompt]]
     stop_ids: list[int]
 
+    @property
+    def longest_prompt(self) -> int:
+        return max(len(prompt.ids) for prompts in (self.train, *self.benchmarks.values()) for prompt in prompts)
+
 
 def load_task(config: Config, folder: ModelFolder, note: Callable[[str], None]) -> Task:
     """`note` hears what was read, merged and left out."""

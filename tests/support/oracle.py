@@ -33,7 +33,7 @@ def advantages(rows):
     return [(row["reward"] - groups[row["group"]].mean()) / (groups[row["group"]].std() + 1e-6) for row in rows]
 
 
-def update(policy, old, reference, rows, *, temperature, tau, kappa):
+def update(policy, old, reference, rows, *, temperature, tau, kappa, importance_cap=None, engine_is_old=False):
     """The loss of one update, each response's token statistics, and every parameter's gradient."""
     loss, tokens = 0, {}
     for row, advantage in zip(rows, advantages(rows), strict=True):
@@ -44,9 +44,11 @@ def update(policy, old, reference, rows, *, temperature, tau, kappa):
         logprob, entropy, distance = dense_stats(response_logits(policy, row), ref_logits, targets, temperature)
         score = distance * (entropy / math.log(policy.config.vocab_size)) ** kappa
         weight = len(targets) * (score / tau).softmax(0)
-        rho = (logprob - old_logprob).exp()
+        sampled = torch.tensor(row.get("logprobs", []), dtype=torch.float64)
+        rho = (logprob - (sampled if engine_is_old else old_logprob)).exp()
+        correction = (old_logprob - sampled).exp().clamp(max=importance_cap) if importance_cap else 1
         terms = rho * advantage * weight, rho.clamp(0.8, 1.2) * advantage * weight
-        loss = loss - torch.minimum(*terms).mean() / len(rows)
+        loss = loss - (correction * torch.minimum(*terms)).mean() / len(rows)
         tokens[tuple(row["response_ids"])] = {
             "logprob": logprob.detach(),
             "entropy": entropy,

@@ -1,10 +1,12 @@
 """Run a function on several ranks through the product's launcher, and run the `dgpo` command."""
 
 import json
+import socket
 import subprocess
 import sys
 import tempfile
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 
 import torch
@@ -13,6 +15,8 @@ from megatron_dgpo.launch.local import run_local
 
 # One fork server imports these once for the whole test session.
 PRELOAD = ["megatron_dgpo.trainer", "megatron_dgpo.rollout.transformers_engine", "support.checkpoints"]
+if find_spec("vllm"):
+    PRELOAD.append("megatron_dgpo.rollout.vllm.colocated")
 
 
 def _save(function, args, folder, world):
@@ -29,6 +33,11 @@ def on_ranks(count, function, *args):
 def dgpo(*args, launcher=(), timeout=600, **options):
     command = [sys.executable, *launcher, "-m", "megatron_dgpo", *map(str, args)]
     return subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
 
 
 def rows(path):

@@ -8,10 +8,13 @@ from megatron_dgpo.job import prepare_job
 from support.ranks import on_ranks
 
 
-def spy_on(settings, overrides=()):
-    """Rank 0's record of each update: whole gradients, whole weights afterwards, token statistics of all ranks."""
+def spy_on(settings, overrides=(), prepare=None):
+    """Rank 0's record of each update: whole gradients, whole weights afterwards, token statistics of all ranks.
+
+    `prepare()` runs on each rank first.
+    """
     job = prepare_job(make_config(settings, overrides))
-    return on_ranks(job.config.parallel.ranks, _spy, job)[0]
+    return on_ranks(job.config.parallel.ranks, _spy, job, prepare)[0]
 
 
 def _whole_gradient(parameter, policy):
@@ -25,18 +28,18 @@ def _whole_gradient(parameter, policy):
     return whole
 
 
-def _spy(world, job):
+def _spy(world, job, prepare):
     from megatron_dgpo import trainer
     from megatron_dgpo.engine.policy import Policy
     from megatron_dgpo.engine.weights import stream_weights
 
     updates, tokens, real_loss, real_step = [], {}, trainer.Trainer.loss, Policy.step
 
-    def loss(self, batch, stats, metrics):
+    def loss(self, batch, stats, **options):
         columns = {name: value.detach().cpu().split(batch.response_lengths) for name, value in vars(stats).items()}
         for n, targets in enumerate(batch.targets.split(batch.response_lengths) if batch.response_lengths else ()):
             tokens[tuple(targets.tolist())] = {name: parts[n] for name, parts in columns.items()}
-        return real_loss(self, batch, stats, metrics)
+        return real_loss(self, batch, stats, **options)
 
     def step(self, lr):
         whole = {parameter: _whole_gradient(parameter, self) for parameter in self.model.parameters()}
@@ -57,5 +60,7 @@ def _spy(world, job):
         return norm
 
     trainer.Trainer.loss, Policy.step = loss, step
+    if prepare:
+        prepare()
     trainer.train(job, world)
     return updates

@@ -1,0 +1,40 @@
+"""The policy and the reference together, as a rollout engine sees them."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from megatron_dgpo.engine.policy import Policy
+from megatron_dgpo.engine.reference import Reference
+
+
+class Models:
+    def __init__(self, policy: Policy, reference: Reference) -> None:
+        self.policy, self.reference, self.version = policy, reference, 0
+
+    def weights(self) -> Iterator[tuple[str, Tensor]]:
+        return self.policy.weights()
+
+    @contextmanager
+    def offloaded(self) -> Iterator[None]:
+        """The optimizer's state and the reference wait on the host; the gradient buffers are simply freed."""
+        parked = _park([*self.policy.optimizer_tensors(), *self.reference.model.parameters()])
+        self.policy.ddp.offload_grad_buffers()  # also waits for the copies, and hands the cached blocks to the driver
+        yield
+        for storage, copy in parked:
+            storage.resize_(copy.nbytes()).copy_(copy, non_blocking=True)
+        self.policy.ddp.restore_grad_buffers()
+
+
+def _park(tensors: Iterable[Tensor]) -> list[tuple[torch.UntypedStorage, torch.UntypedStorage]]:
+    """Empty the storages rather than move the tensors, so that every view and reference to them stays valid."""
+    parked = []
+    for storage in (tensor.untyped_storage() for tensor in tensors):
+        if size := storage.nbytes():
+            copy = torch.empty(size, dtype=torch.uint8, pin_memory=storage.is_cuda).untyped_storage()
+            copy.copy_(storage, non_blocking=True)
+            storage.resize_(0)
+            parked.append((storage, copy))
+    return parked

@@ -1,0 +1,42 @@
+"""Stop a run that is going wrong without an error of its own."""
+
+import math
+from collections.abc import Callable, Mapping
+
+from megatron_dgpo.config import Config
+from megatron_dgpo.errors import DgpoError
+
+
+class Guards:
+    def __init__(self, config: Config, say: Callable[[str], None]) -> None:
+        self.config, self.say = config, say
+        self.skipped_in_a_row = 0
+
+    def check_gradient(self, step: int, grad_norm: float) -> None:
+        self.skipped_in_a_row = 0 if math.isfinite(grad_norm) else self.skipped_in_a_row + 1
+        if self.skipped_in_a_row:
+            self.say(f"warning: step {step}: the gradient is not finite, so all ranks skipped this update")
+        if self.skipped_in_a_row >= self.config.train.max_skipped_updates:
+            raise DgpoError(
+                f"the gradient was not finite in {self.skipped_in_a_row} updates in a row (train.max_skipped_updates); "
+                "check the weights of both models for NaN, or lower train.lr"
+            )
+
+    def check_rollouts(self, step: int, metrics: Mapping[str, float]) -> None:
+        rollout = self.config.rollout
+        if (restarted := metrics.get("rollout/groups_restarted", 0)) > self.config.train.prompts_per_step / 10:
+            self.say(
+                f"warning: step {step}: {restarted} groups outlived rollout.max_staleness and began again, which "
+                "favours short responses; raise it, or set rollout.at_staleness_bound=wait"
+            )
+        if rollout.engine == "replay" or rollout.max_logprob_gap is None:
+            return
+        # Stale responses differ from the policy for good reason, so there the probes speak for the refresh.
+        key = "rollout/probe_gap" if rollout.max_staleness else "rollout/logprob_gap"
+        # Top-p raises the engine's log-probabilities by up to -log(top_p).
+        if metrics.get(key, 0) > rollout.max_logprob_gap - math.log(rollout.top_p):
+            raise DgpoError(
+                f"step {step}: the engine's log-probabilities differ from the trainer's by {metrics[key]:.3g} "
+                f"({key}), so it is not running the current policy: the weight refresh has failed. If a quantised "
+                f"engine explains the gap, raise rollout.max_logprob_gap ({rollout.max_logprob_gap})"
+            )

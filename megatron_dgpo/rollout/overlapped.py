@@ -1,0 +1,47 @@
+"""Rollouts from servers that go on generating while the trainer trains. Rank 0 keeps the backlog."""
+
+import asyncio
+from dataclasses import replace
+
+from megatron_dgpo.config import Config
+from megatron_dgpo.rollout.backlog import Backlog
+from megatron_dgpo.rollout.interface import Collected, Request, WeightSource
+from megatron_dgpo.rollout.sampler import PROBE, TRAINING, Sampler
+from megatron_dgpo.rollout.vllm.served import ServedGenerator
+from megatron_dgpo.samples import Group, Sample
+from megatron_dgpo.tasks.prompts import Prompt
+from megatron_dgpo.tasks.task import Task
+from megatron_dgpo.world import World
+
+_PROBE_TOKENS = 16
+
+
+class OverlappedSampler(Sampler):
+    def __init__(
+        self, config: Config, task: Task, servers: ServedGenerator, policy: WeightSource, world: World
+    ) -> None:
+        super().__init__(config, task, servers, policy, world)
+        self.servers = servers
+        self.backlog = Backlog(self._play, config.train.prompts_per_step, config.rollout)
+
+    def collect(self, step: int) -> Collected:
+        with self.servers.serving(self.policy):
+            return self.world.broadcast(self.servers.run(self._take(step)) if self.world.rank == 0 else None)
+
+    async def _take(self, step: int) -> Collected:
+        probes, collected = await asyncio.gather(self._probes(step), self.backlog.take(step))
+        return replace(collected, probes=probes)
+
+    async def _play(self, draw: int, version: int) -> Group:
+        settings, prompt = self.config.rollout, self.prompt(draw)
+        requests = self.requests((TRAINING, draw, version), prompt, settings.group_size, settings)
+        return await asyncio.gather(*(self._sample(prompt, request, version) for request in requests))
+
+    async def _sample(self, prompt: Prompt, request: Request, version: int) -> Sample:
+        done = await self.servers.pool.complete(request, priority=version)  # the closest to expiring go first
+        return done.sample(request, await asyncio.wrap_future(self.score(prompt, done)))
+
+    async def _probes(self, step: int) -> list[Sample]:
+        (request,) = self.requests((PROBE, step), self.prompt(0), 1, self.config.rollout)
+        request = replace(request, top_p=1.0, max_tokens=min(request.max_tokens, _PROBE_TOKENS))
+        return [done.sample(request, 0.0) for done in await self.servers.pool.ask_each(request)]

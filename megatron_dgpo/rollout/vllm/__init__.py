@@ -1,0 +1,1 @@
+"""Generation with vLLM: inside the training ranks, or on servers."""

@@ -1,0 +1,74 @@
+"""vLLM inside the training ranks. The two take turns with the device's memory."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+
+from megatron_dgpo.config import Config
+from megatron_dgpo.models.folder import ModelFolder
+from megatron_dgpo.rollout.interface import Completion, Request, WeightSource
+from megatron_dgpo.rollout.vllm.settings import engine_options, sampling_options, vllm_environment
+from megatron_dgpo.tasks.task import Task
+from megatron_dgpo.world import World
+
+os.environ.update(vllm_environment(), VLLM_ENABLE_V1_MULTIPROCESSING="0")  # read as vLLM is imported
+
+from vllm import LLM, SamplingParams
+from vllm.sampling_params import RequestOutputKind
+
+from megatron_dgpo.rollout.vllm.worker import repack_tied_head
+
+# An engine that is collected destroys the default process group, which the ranks need until they part.
+_ENGINES: list[Any] = []
+
+
+class ColocatedGenerator:
+    def __init__(self, folder: ModelFolder, config: Config, task: Task, policy: WeightSource, world: World) -> None:
+        self.world, self.tensor, self.stop_ids = world, config.rollout.vllm.tensor, task.stop_ids
+        with policy.offloaded():  # vLLM sizes its cache by the memory that is free now
+            self.llm = LLM(
+                **engine_options(folder, config, task.longest_prompt),
+                distributed_executor_backend="external_launcher",
+                enable_sleep_mode=world.device.type == "cuda",
+            )
+            self.llm.sleep(level=2)
+        _ENGINES.append(self.llm)
+
+    @contextmanager
+    def serving(self, policy: WeightSource) -> Iterator[None]:
+        """The cache wakes last: until then its room holds the weights in transit."""
+        with policy.offloaded():
+            self.llm.wake_up(tags=["weights"])
+            self.llm.collective_rpc("reload_weights", kwargs={"weights_iterator": policy.weights()})
+            self.llm.apply_model(repack_tied_head)
+            torch.cuda.empty_cache()
+            self.llm.wake_up(tags=["kv_cache"])
+            yield
+            self.llm.sleep(level=2)  # discards the weights, and the prefix cache that they computed
+
+    def generate(self, requests: Sequence[Request]) -> Iterator[tuple[int, Completion]]:
+        """Requests are dealt out in turn, so that a prompt with long responses does not fall on one replica."""
+        engine = self.llm.llm_engine
+        (replica, member), replicas = divmod(self.world.rank, self.tensor), self.world.size // self.tensor
+        for index in range(replica, len(requests), replicas):
+            options = sampling_options(requests[index], self.stop_ids)
+            sampling = SamplingParams(**options, flat_logprobs=True, output_kind=RequestOutputKind.FINAL_ONLY)
+            engine.add_request(str(index), {"prompt_token_ids": requests[index].prompt_ids.tolist()}, sampling)
+        while engine.has_unfinished_requests():
+            for output in engine.step():
+                index = int(output.request_id)
+                if output.finished and index // replicas % self.tensor == member:  # all members see every output
+                    yield index, _completion(output.outputs[0])
+
+
+def _completion(output: Any) -> Completion:
+    if output.finish_reason not in ("stop", "length"):
+        raise RuntimeError(f"vLLM ended a response with the reason {output.finish_reason!r}")
+    logprobs = [choices[token].logprob for token, choices in zip(output.token_ids, output.logprobs, strict=True)]
+    return Completion(
+        np.array(output.token_ids, np.int32), np.array(logprobs, np.float32), output.finish_reason == "length"
+    )

@@ -1,0 +1,86 @@
+"""A vLLM server as a process: its command line, and starting and stopping it on this machine."""
+
+import contextlib
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from megatron_dgpo.rollout.vllm import secret
+from megatron_dgpo.rollout.vllm.settings import vllm_environment
+
+LOOPBACK = "127.0.0.1"
+# A server is a job of its own, and must not take itself for one of the trainer's ranks.
+_LAUNCHER_VARIABLES = ("RANK", "LOCAL_RANK", "WORLD_SIZE", "LOCAL_WORLD_SIZE", "MASTER_", "TORCHELASTIC_", "GROUP_")
+
+
+def server_command(options: Mapping[str, Any], host: str, port: int) -> list[str]:
+    cuda = torch.cuda.is_available()
+    serving = {
+        "host": host,
+        "port": port,
+        "middleware": f"{secret.__name__}.{secret.RequireSecret.__name__}",
+        "enable_scale_out": True,  # the route that takes token ids
+        "scheduling_policy": "priority",
+        "weight_transfer_config": {"backend": "nccl" if cuda else "gloo"},
+        "disable_uvicorn_access_log": True,
+    }
+    if not cuda:
+        serving["worker_extension_cls"] = "megatron_dgpo.rollout.vllm.worker.Extension"
+    command = [sys.executable, "-m", "megatron_dgpo.rollout.vllm.server_main"]
+    for key, value in (dict(options) | serving).items():
+        flag = key.replace("_", "-")
+        if isinstance(value, bool):
+            command.append(f"--{flag}" if value else f"--no-{flag}")
+        else:
+            command += [f"--{flag}", json.dumps(value) if isinstance(value, dict | list) else str(value)]
+    return command
+
+
+def server_environment(key: str) -> dict[str, str]:
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith(_LAUNCHER_VARIABLES)}
+    # A server's workers are on one machine, so what they say to each other can stay on loopback.
+    local = {"VLLM_HOST_IP": LOOPBACK, "GLOO_SOCKET_IFNAME": "lo", "VLLM_ENABLE_V1_MULTIPROCESSING": "0"}
+    if torch.cuda.is_available():
+        del local["VLLM_ENABLE_V1_MULTIPROCESSING"]  # on CPUs it spares a single worker a process of its own
+        inherited.pop("CUDA_DEVICE_MAX_CONNECTIONS", None)  # Megatron's need, which would serialise vLLM's streams
+    inherited["VLLM_LOGGING_LEVEL"] = "INFO"  # a server has a log of its own
+    ours = {secret.VARIABLE: key, "VLLM_SERVER_DEV_MODE": "1"}  # the mode that has the weight routes
+    return inherited | vllm_environment() | local | ours
+
+
+class ServerProcess:
+    """Ends when it is stopped or when this process dies, however that happens."""
+
+    def __init__(
+        self, options: Mapping[str, Any], key: str, host: str, port: int, log: Path | None, gpus: range | None
+    ) -> None:
+        if not port:
+            with socket.create_server((host, 0)) as free:
+                port = free.getsockname()[1]
+        self.url, self.log, environment = f"http://{host}:{port}", log, server_environment(key)
+        if gpus is not None:
+            visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+            environment["CUDA_VISIBLE_DEVICES"] = ",".join(visible.split(",")[n] if visible else str(n) for n in gpus)
+        with log.open("ab") if log else contextlib.nullcontext() as output:
+            self.process = subprocess.Popen(
+                server_command(options, host, port),
+                env=environment,
+                stdin=subprocess.PIPE,  # the lifeline that server_main watches
+                stdout=output,
+                stderr=output,
+                start_new_session=True,
+            )
+
+    def stop(self) -> None:
+        """A server holds nothing worth saving, and its workers share its process group."""
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(self.process.pid, signal.SIGKILL)
+        self.process.communicate()

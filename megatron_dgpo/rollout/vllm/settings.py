@@ -1,0 +1,101 @@
+"""What vLLM is told, the same way for the colocated engine and for servers. Does not import vLLM."""
+
+import os
+from collections.abc import Sequence
+from importlib.util import find_spec
+from typing import Any
+
+import torch
+
+from megatron_dgpo.config import Config
+from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.head.tiles import operand_dtype
+from megatron_dgpo.models.folder import ModelFolder
+from megatron_dgpo.models.shape import ModelShape
+from megatron_dgpo.rollout.interface import Request
+from megatron_dgpo.rollout.vllm.secret import given_secret
+
+# Options that the run's correctness or the servers' protection depends on, or that have a setting of ours.
+_OURS = {
+    *("model", "dtype", "hf_overrides", "load_format", "max_model_len", "max_num_seqs", "gpu_memory_utilization"),
+    *("tensor_parallel_size", "pipeline_parallel_size", "data_parallel_size", "distributed_executor_backend"),
+    *("logprobs_mode", "generation_config", "skip_tokenizer_init", "enable_sleep_mode", "scheduling_policy"),
+    *("weight_transfer_config", "worker_extension_cls", "middleware", "host", "port", "api_key", "config"),
+}
+_CPU_BLOCK_TOKENS, _CPU_CACHE_BYTES = 128, 2**31
+
+
+def check_vllm_settings(config: Config, shape: ModelShape) -> None:
+    settings = config.rollout.vllm
+    if find_spec("vllm") is None:
+        raise DgpoError(f"rollout.engine {config.rollout.engine} needs vLLM: install this package's extra, '.[vllm]'")
+    if taken := sorted(_OURS & {key.replace("-", "_") for key in settings.options}):
+        raise DgpoError(f"rollout.vllm.options cannot set {taken[0]}: the trainer decides it")
+    size = settings.tensor
+    if shape.heads % size or shape.ffn_width % size or (shape.kv_heads % size and size % shape.kv_heads):
+        raise DgpoError(
+            f"rollout.vllm.tensor is {size}, but it must divide the model's {shape.heads} attention heads and MLP "
+            f"width {shape.ffn_width}, and divide or be a multiple of its {shape.kv_heads} key-value heads"
+        )
+
+
+def check_vllm_layout(config: Config, launched: bool) -> None:
+    rollout, ranks = config.rollout, config.parallel.ranks
+    if rollout.engine == "vllm":
+        if ranks % rollout.vllm.tensor:
+            raise DgpoError(f"rollout.vllm.tensor ({rollout.vllm.tensor}) must divide the job's {ranks} rank(s)")
+    elif rollout.server.urls:
+        given_secret()
+    elif torch.cuda.is_available():
+        local = int(os.environ.get("LOCAL_WORLD_SIZE", ranks)) if launched else ranks
+        needed = local + rollout.server.count * rollout.vllm.tensor
+        if needed > torch.cuda.device_count():
+            raise DgpoError(
+                f"the trainer and its servers need {needed} GPUs on this node, which has {torch.cuda.device_count()}; "
+                "run `dgpo serve` on other nodes and give rollout.server.urls"
+            )
+
+
+def vllm_environment() -> dict[str, str]:
+    """Defaults, for variables that the user has not set."""
+    wanted = {"VLLM_NO_USAGE_STATS": "1", "DO_NOT_TRACK": "1"}
+    if not torch.cuda.is_available():
+        wanted["VLLM_CPU_OMP_THREADS_BIND"] = "nobind"  # several engines share the cores
+    return {name: value for name, value in wanted.items() if name not in os.environ}
+
+
+def engine_options(folder: ModelFolder, config: Config, longest_prompt: int) -> dict[str, Any]:
+    rollout, shape, cuda = config.rollout, folder.shape, torch.cuda.is_available()
+    dtype = operand_dtype(getattr(torch, config.model.dtype), torch.device("cuda" if cuda else "cpu"))
+    tokens = longest_prompt + rollout.max_response_tokens
+    options = {
+        "model": str(folder.path),
+        "dtype": str(dtype).removeprefix("torch."),
+        "load_format": "dummy",  # the weights come from the trainer, so a refresh that misses one cannot hide
+        "hf_overrides": {"max_position_embeddings": shape.max_positions},
+        "max_model_len": tokens,
+        "max_num_seqs": rollout.max_sequences + 1,  # and one probe
+        "tensor_parallel_size": rollout.vllm.tensor,
+        "gpu_memory_utilization": rollout.vllm.memory_fraction,
+        "logprobs_mode": "processed_logprobs",  # the only mode that includes the temperature
+        "generation_config": "vllm",  # not the checkpoint's top-k and repetition penalty
+        "skip_tokenizer_init": True,
+    }
+    if not cuda:  # by default vLLM would compile the model and claim most of the machine's memory
+        one = 2 * shape.layers * shape.kv_heads * shape.head_size * dtype.itemsize * (tokens + 2 * _CPU_BLOCK_TOKENS)
+        cache = max(one, min(one * (rollout.max_sequences + 1), _CPU_CACHE_BYTES))
+        options |= {"enforce_eager": True, "kv_cache_memory_bytes": cache}
+    return options | {key.replace("-", "_"): value for key, value in rollout.vllm.options.items()}
+
+
+def sampling_options(request: Request, stop_ids: Sequence[int]) -> dict[str, Any]:
+    return {
+        "seed": request.seed,
+        "temperature": request.temperature,
+        "top_p": request.top_p,
+        "max_tokens": request.max_tokens,
+        "stop_token_ids": list(stop_ids),
+        "ignore_eos": True,  # only the stop ids above end a response
+        "logprobs": 0,  # the sampled token's alone
+        "detokenize": False,
+    }

@@ -1,0 +1,73 @@
+"""Bring the servers up, or find the ones that the user started, and see that each is protected."""
+
+import secrets
+import time
+from contextlib import ExitStack
+from pathlib import Path
+from urllib.error import HTTPError
+
+import torch
+
+from megatron_dgpo.config import Config
+from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.models.folder import ModelFolder
+from megatron_dgpo.rollout.vllm.link import call
+from megatron_dgpo.rollout.vllm.process import LOOPBACK, ServerProcess
+from megatron_dgpo.rollout.vllm.secret import VARIABLE, given_secret
+from megatron_dgpo.rollout.vllm.settings import engine_options
+
+
+def start_servers(
+    folder: ModelFolder, config: Config, longest_prompt: int, cleanup: ExitStack
+) -> tuple[list[str], str]:
+    """The addresses of servers that are ready, and their secret. `cleanup` stops those that are started here."""
+    settings, tensor = config.rollout.server, config.rollout.vllm.tensor
+    key = given_secret() if settings.urls else secrets.token_hex(32)
+    servers: dict[str, ServerProcess | None] = dict.fromkeys(settings.urls)
+    for n in range(0 if settings.urls else settings.count):
+        # The trainer's ranks take a node's first GPUs, and the servers its last.
+        first = torch.cuda.device_count() - (n + 1) * tensor
+        gpus = range(first, first + tensor) if torch.cuda.is_available() else None
+        log = config.output_dir / f"server-{n}.log"
+        process = ServerProcess(engine_options(folder, config, longest_prompt), key, LOOPBACK, 0, log, gpus)
+        cleanup.callback(process.stop)
+        servers[process.url] = process
+
+    deadline = time.monotonic() + settings.startup_seconds
+    for url, started in servers.items():
+        while problem := _not_ready(url, key, min(settings.timeout_seconds, settings.startup_seconds)):
+            if started and started.log and started.process.poll() is not None:
+                raise DgpoError(f"a vLLM server failed to start; see {started.log}: {_last_error(started.log)}")
+            if time.monotonic() > deadline:
+                raise DgpoError(f"the server {url} was not ready within rollout.server.startup_seconds: {problem}")
+            time.sleep(0.5)
+    return list(servers), key
+
+
+def _not_ready(url: str, key: str, seconds: float) -> str | None:
+    def status(offered: str | None) -> int:
+        try:
+            call(f"{url}/get_world_size", offered, seconds)
+        except HTTPError as error:
+            return error.code
+        except ValueError:  # an answer, though not vLLM's
+            pass
+        return 200
+
+    try:
+        if status(None) != 401:  # asked first, so that a stranger never sees the secret
+            raise DgpoError(
+                f"{url} answers without the secret, so anyone could set its weights; start it with dgpo serve"
+            )
+        code = status(key)
+    except OSError as error:
+        return str(error)
+    if code == 401:
+        raise DgpoError(f"the server {url} refuses the secret; it needs the same {VARIABLE} as the trainer")
+    return None if code == 200 else f"HTTP {code}"
+
+
+def _last_error(log: Path) -> str:
+    lines = [line.strip() for line in log.read_text(errors="replace").splitlines() if line.strip()]
+    causes = [line for line in lines if "error:" in line.lower() and "root cause above" not in line]
+    return (causes or lines or ["it is empty"])[-1]

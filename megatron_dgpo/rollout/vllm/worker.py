@@ -1,0 +1,38 @@
+"""What vLLM's workers lack on CPUs: a weight-transfer backend, and a tied head that follows its embedding."""
+
+from typing import Any
+
+from vllm.distributed.weight_transfer.factory import WeightTransferEngineFactory
+from vllm.distributed.weight_transfer.nccl_engine import NCCLWeightTransferEngine
+
+from megatron_dgpo.rollout.vllm.gloo import GlooChannel
+
+_TRANSFER_SECONDS = 600
+
+
+def repack_tied_head(model: Any) -> None:
+    """On CPUs the head multiplies with a packed copy of its weight, which a reload renews only if it is untied."""
+    head = model.lm_head
+    if head.weight.is_cpu:
+        head.quant_method.process_weights_after_loading(head)
+
+
+class GlooTransfer(NCCLWeightTransferEngine):
+    """vLLM's NCCL backend with only the channel replaced, so that CPUs run the same requests and the same loading."""
+
+    def init_transfer_engine(self, info: Any) -> None:
+        rank = info.rank_offset + self.parallel_config.rank
+        self.model_update_group = GlooChannel(
+            info.master_address, info.master_port, rank, info.world_size, _TRANSFER_SECONDS, None
+        )
+
+    def finish_weight_update(self) -> None:
+        super().finish_weight_update()
+        repack_tied_head(self.model)
+
+
+class Extension:
+    """Naming this as the worker extension makes every worker import this module."""
+
+
+WeightTransferEngineFactory.register_engine("gloo", GlooTransfer)

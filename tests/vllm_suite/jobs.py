@@ -1,0 +1,47 @@
+"""A small job for real vLLM, and the check that the engine sampled from the right weights."""
+
+from pathlib import Path
+
+import torch
+from support import oracle
+from support.checkpoints import make_checkpoint
+from support.ranks import write_rows
+
+TEMPERATURE = 0.7
+REWARDS = Path(__file__).with_name("rewards.py")
+
+
+def small_job(folder, engine, tied=True):
+    """vLLM's attention needs a head size of 32. The prompts are longer than a cache block, so prefixes are reused."""
+    shape = {"hidden_size": 128, "num_attention_heads": 4, "num_key_value_heads": 2, "num_hidden_layers": 2}
+    model = make_checkpoint(folder / "model", tokenizer=True, vocab_size=326, tie_word_embeddings=tied, **shape)
+    (model / "generation_config.json").write_text('{"top_k": 2, "repetition_penalty": 1.5, "do_sample": true}')
+    data = write_rows(folder / "data.jsonl", [{"prompt": "shared text " * 21 + f"{n:03}"} for n in range(200)])
+    return {
+        "output_dir": str(folder / "run"),
+        "model": {"path": str(model), "dtype": "float32", "max_positions": 512},  # the checkpoint has 256
+        "data": {"train": [str(data)]},
+        "reward": {"function": f"{REWARDS}:varied", "workers": 1},
+        "rollout": {
+            "engine": engine,
+            "group_size": 4,
+            "max_response_tokens": 12,
+            "temperature": TEMPERATURE,
+            "stop_token_ids": list(range(0, 326, 20)),
+            "record": True,
+            "server": {"bucket_megabytes": 0.1},
+        },
+        "train": {"steps": 4, "prompts_per_step": 2, "lr": 0.003},
+    }
+
+
+def policies(settings, updates):
+    """The policy after 0, 1, 2, ... steps of one update each, in float64."""
+    return [oracle.load(settings["model"]["path"], weights) for weights in [None, *(u["weights"] for u in updates)]]
+
+
+@torch.no_grad()
+def errors(model, row):
+    """How far each recorded log-probability is from `model`'s."""
+    exact = (oracle.response_logits(model, row) / TEMPERATURE).log_softmax(-1)
+    return (exact[range(len(exact)), row["response_ids"]] - torch.tensor(row["logprobs"])).abs()

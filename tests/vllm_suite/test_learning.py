@@ -1,0 +1,58 @@
+"""Reward rises under each way of generating."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support.ranks import dgpo, free_port, on_ranks, rows
+
+from megatron_dgpo.config_file import make_config
+from megatron_dgpo.demo.build import build_demo
+from megatron_dgpo.demo.settings import demo_settings
+from megatron_dgpo.job import prepare_job
+
+pytestmark = pytest.mark.vllm
+EXAMPLE = Path(__file__).parents[2] / "examples/addition"
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("demo")
+    build_demo(folder, seed=0)
+    return demo_settings(folder)
+
+
+def _train(world, job):
+    from megatron_dgpo.trainer import train
+
+    train(job, world)
+
+
+@pytest.mark.parametrize(
+    "mode",
+    [
+        ["rollout.engine=vllm", "rollout.dynamic_sampling=true"],
+        ["rollout.engine=vllm_server", "algorithm.old_logprobs=engine"],
+        ["rollout.engine=vllm_server", "rollout.max_staleness=1", "rollout.dynamic_sampling=true"],
+    ],
+    ids=["colocated", "served", "overlapped"],
+)
+def test_the_demo_task(demo, tmp_path, mode, record_property):
+    job = prepare_job(make_config(demo, [*mode, f"output_dir={tmp_path}", "parallel={}", "train.steps=12"]))
+    on_ranks(1, _train, job)
+    before, after = (row["eval/heldout/accuracy"] for row in rows(tmp_path / "eval.jsonl"))
+    record_property("accuracy", (before, after))
+    assert before < 0.45 and after > 0.7
+
+
+def test_the_addition_job_colocated_under_torchrun(tmp_path, record_property):
+    subprocess.run([sys.executable, EXAMPLE / "prepare.py", "runs/addition-inputs"], cwd=tmp_path, check=True)
+    torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
+    overrides = ["rollout.engine=vllm", "train.steps=2", "eval.samples=1"]
+    launcher = [*torchrun, f"--master-port={free_port()}"]
+    result = dgpo("train", EXAMPLE / "config.yaml", *overrides, launcher=launcher, cwd=tmp_path, timeout=1200)
+    assert result.returncode == 0, result.stderr
+    before, after = (row["eval/addition/accuracy"] for row in rows(tmp_path / "runs/addition/eval.jsonl"))
+    record_property("accuracy", (before, after))
+    assert before < 0.6 and after > before + 0.2

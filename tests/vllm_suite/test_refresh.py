@@ -1,0 +1,113 @@
+"""After each large update, real vLLM must sample from the trainer's new weights."""
+
+import contextlib
+import itertools
+from functools import partial
+
+import pytest
+import torch
+from support.ranks import rows
+from support.spy import spy_on
+
+from vllm_suite.jobs import errors, policies, small_job
+
+TRAINER = ["parallel.tensor=2", "parallel.pipeline=2"]
+
+
+def _watch_and_spoil(log):
+    """Sleep frees nothing on CPUs, so the test wrecks the weights itself, as a real sleep would."""
+    from megatron_dgpo.engine.models import Models
+    from megatron_dgpo.rollout.vllm import colocated
+
+    def note(event):
+        if torch.distributed.get_rank() == 0:
+            with log.open("a") as file:
+                print(event, file=file)
+
+    class Watched(colocated.LLM):
+        shapes = ()
+
+        def __init__(self, **options):
+            note("build")
+            super().__init__(**options)
+
+        def sleep(self, level):
+            if not torch.cuda.is_available() and self.shapes:
+                ruined = ((name, torch.ones(shape)) for name, shape in self.shapes)
+                super().collective_rpc("reload_weights", kwargs={"weights_iterator": ruined})
+                self.apply_model(colocated.repack_tied_head)
+            note(f"sleep {level}")
+            super().sleep(level)
+
+        def wake_up(self, tags):
+            note(f"wake {tags[0]}")
+            super().wake_up(tags)
+
+        def collective_rpc(self, method, kwargs):
+            note(method)
+            weights = list(kwargs["weights_iterator"])
+            self.shapes = [(name, tensor.shape) for name, tensor in weights]
+            super().collective_rpc(method, kwargs={"weights_iterator": iter(weights)})
+
+    @contextlib.contextmanager
+    def offloaded(self, real=Models.offloaded):
+        with real(self):
+            note("offload")
+            yield
+        note("restore")
+
+    colocated.LLM, Models.offloaded = Watched, offloaded
+
+
+@pytest.mark.vllm
+@pytest.mark.parametrize(
+    ("engine", "tied", "tensor"), list(itertools.product(["vllm", "vllm_server"], [True, False], [1, 2]))
+)
+def test_the_engine_matches_the_trainer_after_three_large_updates(tmp_path, engine, tied, tensor, record_property):
+    settings = small_job(tmp_path, engine, tied)
+    watch = partial(_watch_and_spoil, tmp_path / "calls") if engine == "vllm" else None
+    models = policies(settings, spy_on(settings, [*TRAINER, f"rollout.vllm.tensor={tensor}"], watch))
+    recorded = rows(tmp_path / "run/rollouts.jsonl")
+    for step in (1, 2, 3, 4):
+        sampled = [row for row in recorded if row["step"] == step]
+        worst = torch.cat([errors(models[step - 1], row) for row in sampled]).max().item()
+        record_property("worst", worst)
+        assert worst < 1e-4
+        assert step == 1 or torch.cat([errors(models[step - 2], row) for row in sampled]).mean() > 0.1
+    assert all(row["rollout/logprob_gap"] < 1e-4 for row in rows(tmp_path / "run/metrics.jsonl"))
+
+    first = [tuple(row["response_ids"]) for row in recorded if row["step"] == 1]
+    assert len(set(first)) == len(first) == 8
+    for row in recorded:
+        *body, last = (token % 20 == 0 for token in row["response_ids"])
+        assert not any(body) and last != row["truncated"]
+    if watch:
+        start = ["offload", "build", "sleep 2", "restore"]
+        each_step = ["offload", "wake weights", "reload_weights", "wake kv_cache", "sleep 2", "restore"]
+        assert (tmp_path / "calls").read_text().splitlines() == start + 4 * each_step
+
+
+def _check_that_memory_is_handed_over():
+    from megatron_dgpo.rollout.vllm.colocated import ColocatedGenerator
+
+    @contextlib.contextmanager
+    def serving(self, policy, real=ColocatedGenerator.serving):
+        with real(self, policy):
+            awake, total = torch.cuda.mem_get_info()
+            yield
+        assert torch.cuda.mem_get_info()[0] - awake > total / 2
+
+    ColocatedGenerator.serving = serving
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("tensor", [1, 2])
+@pytest.mark.parametrize("mode", ["colocated", "served", "overlapped"])
+def test_on_four_gpus(tmp_path, mode, tensor):
+    settings = small_job(tmp_path, "vllm" if mode == "colocated" else "vllm_server")
+    overrides = ["model.dtype=bfloat16", "parallel.pipeline=2", f"rollout.vllm.tensor={tensor}"]
+    overrides.append(f"rollout.max_staleness={int(mode == 'overlapped')}")
+    spy_on(settings, overrides, _check_that_memory_is_handed_over if mode == "colocated" else None)
+    key = "rollout/probe_gap" if mode == "overlapped" else "rollout/logprob_gap"
+    gaps = [row[key] for row in rows(tmp_path / "run/metrics.jsonl")]
+    assert len(gaps) == 4 and max(gaps) < 0.08

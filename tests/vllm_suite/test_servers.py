@@ -1,0 +1,141 @@
+"""Two real servers from `dgpo serve`, shared by the tests. The last ones kill them."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+import urllib.error
+from collections import Counter
+from functools import partial
+from types import SimpleNamespace
+
+import psutil
+import pytest
+import yaml
+from support.ranks import PRELOAD, dgpo, free_port, rows
+from support.spy import spy_on
+
+from megatron_dgpo.config_file import make_config
+from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.job import prepare_job
+from megatron_dgpo.launch.local import run_local
+from megatron_dgpo.rollout.vllm.link import call
+from megatron_dgpo.rollout.vllm.startup import _not_ready
+from megatron_dgpo.tasks.prompts import draw_prompt
+from vllm_suite.jobs import REWARDS, errors, policies, small_job
+
+pytestmark = pytest.mark.vllm
+SECRET = "a-secret-that-only-these-tests-use"
+
+
+def _know_the_secret():
+    os.environ["DGPO_SERVER_SECRET"] = SECRET  # the fork server started before the fixture set it
+
+
+@pytest.fixture(scope="module")
+def farm(tmp_path_factory):
+    folder, ports = tmp_path_factory.mktemp("servers"), [free_port(), free_port()]
+    settings = small_job(folder, "vllm_server")
+    urls = settings["rollout"]["server"]["urls"] = [f"http://127.0.0.1:{port}" for port in ports]
+    (folder / "config.yaml").write_text(yaml.safe_dump(settings))
+    serve = [sys.executable, "-m", "megatron_dgpo", "serve", folder / "config.yaml", "rollout.max_response_tokens=250"]
+    with pytest.MonkeyPatch.context() as patch, (folder / "log").open("w") as log:
+        patch.setenv("DGPO_SERVER_SECRET", SECRET)
+        servers = [subprocess.Popen([*serve, f"--port={port}"], stdout=log, stderr=log) for port in ports]
+        try:
+            deadline = time.monotonic() + 300
+            while any(_not_ready(url, SECRET, 5) for url in urls):
+                assert time.monotonic() < deadline and all(s.poll() is None for s in servers), (
+                    folder / "log"
+                ).read_text()
+                time.sleep(1)
+            groups = [psutil.Process(server.pid).children()[0].pid for server in servers]
+            yield SimpleNamespace(settings=settings, folder=folder, urls=urls, servers=servers, groups=groups)
+        finally:
+            for server in servers:
+                for child in psutil.Process(server.pid).children(recursive=True) if server.poll() is None else ():
+                    child.kill()
+                server.kill()
+                server.wait()
+
+
+def test_every_route_needs_the_secret(farm):
+    routes = list(call(f"{farm.urls[0]}/openapi.json", SECRET, 30)["paths"])
+    assert {"/update_weights", "/collective_rpc", "/pause", "/health", "/inference/v1/generate"} <= set(routes)
+    for route in [*routes, "/openapi.json", "/metrics"]:
+        for key, body in ((None, None), (None, {}), (SECRET[:-1], {})):
+            with pytest.raises(urllib.error.HTTPError, match="401"):
+                call(farm.urls[0] + route, key, 30, body)
+    with pytest.raises(DgpoError, match="refuses the secret"):
+        _not_ready(farm.urls[0], "another-secret-of-some-length", 30)
+
+
+def test_servers_listen_on_loopback_and_keep_the_secret_out_of_command_lines(farm):
+    processes = [p for server in farm.servers for p in psutil.Process(server.pid).children(recursive=True)]
+    addresses = {c.laddr.ip for p in processes for c in p.net_connections() if c.status == psutil.CONN_LISTEN}
+    assert addresses and addresses <= {"127.0.0.1", "::1"}
+    assert not any(SECRET in " ".join(process.cmdline()) for process in processes)
+
+
+def test_responses_go_on_across_refreshes_within_the_bound(farm, tmp_path):
+    overlap = ["rollout.max_staleness=2", "rollout.max_response_tokens=250", "rollout.stop_token_ids=[0, 20, 40, 60]"]
+    overrides = [*overlap, f"output_dir={tmp_path}", "train.steps=8", "train.lr=0.001", "parallel.data=2"]
+    models = policies(farm.settings, spy_on(farm.settings, overrides, _know_the_secret))
+    recorded, metrics = rows(tmp_path / "rollouts.jsonl"), rows(tmp_path / "metrics.jsonl")
+    # `versions` is the servers' own account of which weights sampled each token.
+    assert any(len(row["versions"]) > 1 for row in recorded)
+    assert 0 < max(row["step"] - 1 - row["versions"][0][0] for row in recorded) <= 2
+    for row in recorded:
+        assert sum(count for _, count in row["versions"]) == len(row["response_ids"])
+        start = 0
+        for version, count in row["versions"]:
+            assert errors(models[version], row)[start : start + count].max() < 2e-4
+            start += count
+    assert all(row["rollout/probe_gap"] < 1e-4 and row["rollout/staleness_max"] <= 2 for row in metrics)
+    assert max(row["rollout/logprob_gap"] for row in metrics) > 0.01
+    texts = [path.read_bytes() for path in (farm.folder / "log", *tmp_path.rglob("*")) if path.is_file()]
+    assert not any(SECRET.encode() in text for text in texts)
+
+
+def _train_without_refreshing_again(job, log, world):
+    from megatron_dgpo.rollout.vllm.served import ServedGenerator
+    from megatron_dgpo.trainer import train
+
+    real = ServedGenerator._refresh
+    ServedGenerator._refresh = lambda self, policy: policy.version or real(self, policy)
+    os.dup2(os.open(log, os.O_WRONLY | os.O_CREAT), 2)
+    _know_the_secret()
+    train(job, world)
+
+
+@pytest.mark.parametrize("staleness", [0, 1])
+def test_a_failed_refresh_stops_the_run(farm, tmp_path, staleness):
+    job = prepare_job(make_config(farm.settings, [f"output_dir={tmp_path}", f"rollout.max_staleness={staleness}"]))
+    assert run_local(partial(_train_without_refreshing_again, job, tmp_path / "log"), 1, 3, PRELOAD) == 1
+    assert "error: step 2: the engine's log-probabilities differ" in (tmp_path / "log").read_text()
+
+
+def sabotaged(farm, folder, sabotage, *overrides):
+    busy = ["train.prompts_per_step=6", "train.steps=3", "rollout.max_sequences=3", "rollout.max_response_tokens=60"]
+    busy += ["rollout.stop_token_ids=[0, 20]", f"reward.function={REWARDS}:sabotaging", f"output_dir={folder}"]
+    return dgpo("train", farm.folder / "config.yaml", *busy, *overrides, env=os.environ | {"SABOTAGE": sabotage})
+
+
+def test_one_of_two_servers_killed_in_mid_step(farm, tmp_path):
+    result = sabotaged(farm, tmp_path, f"{farm.groups[1]} 27 SIGKILL", "parallel.data=2")
+    assert result.returncode == 0, result.stderr
+    before, after = result.stdout.split(f"the server {farm.urls[1]} is dead")
+    assert "step 1/3" in before and "step 2/3" in after
+    prompts = prepare_job(make_config(farm.settings)).source.train
+    expected = {(draw // 6 + 1, json.dumps(draw_prompt(prompts, 0, draw).ids.tolist())): 4 for draw in range(18)}
+    recorded = rows(tmp_path / "rollouts.jsonl")
+    assert Counter((row["step"], json.dumps(row["prompt_ids"])) for row in recorded) == expected
+    assert all(row["rollout/logprob_gap"] < 1e-4 for row in rows(tmp_path / "metrics.jsonl"))
+
+
+def test_when_the_last_server_freezes_the_run_ends(farm, tmp_path):
+    alone = [f"rollout.server.urls={farm.urls[0]}", "rollout.server.timeout_seconds=6"]
+    result = sabotaged(farm, tmp_path, f"{farm.groups[0]} 2 SIGSTOP", *alone)
+    assert result.returncode == 1
+    assert result.stderr == f"error: every vLLM server is dead: {farm.urls[0]} (no answer within 2 s)\n"
