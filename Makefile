@@ -44,5 +44,5 @@ bench: .venv/installed
 .venv-py312/installed: override PYTHON = $(PYTHON312)
 .venv/installed .venv-py312/installed: pyproject.toml
 	test -x $(@D)/bin/python || $(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install -q -e '.[dev]'
+	$(@D)/bin/pip install -q --no-compile -e '.[dev]'
 	touch $@

@@ -1,5 +1,6 @@
 """Every setting of a run, with its type, bounds and default. docs/configuration.md describes each."""
 
+import os
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
@@ -32,7 +33,7 @@ NonNegative = Annotated[float, Field(ge=0), _Number]
 BelowOne = Annotated[float, Field(ge=0, lt=1), _Number]
 Share = Annotated[float, Field(gt=0, le=1), _Number]
 Text = Annotated[str, Field(min_length=1)]
-UserPath = Annotated[Path, AfterValidator(Path.expanduser)]
+UserPath = Annotated[Path, AfterValidator(lambda path: Path(os.path.expanduser(path)))]  # noqa: PTH111 (it may raise)
 
 
 class Section(BaseModel):
@@ -93,6 +94,7 @@ class AlgorithmConfig(Section):
 class RewardConfig(Section):
     function: Text | None = None
     workers: Count = 2
+    timeout_seconds: Positive = 300
     overlong_buffer: Natural = 0
 
 
@@ -170,7 +172,7 @@ class EvalConfig(Section):
 
 class Config(Section):
     output_dir: UserPath
-    seed: Natural = 0
+    seed: Annotated[int, Field(ge=0, lt=2**63), _Number] = 0
     model: ModelConfig
     parallel: ParallelConfig = ParallelConfig()
     data: DataConfig = DataConfig()

@@ -1,6 +1,7 @@
 """From a YAML file and `dotted.key=value` overrides to a `Config`, or to one message that says what is wrong."""
 
 import difflib
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -29,7 +30,8 @@ def make_config(settings: Mapping[str, Any], overrides: Sequence[str] = ()) -> C
         key, equals, text = override.partition("=")
         if not equals or not all(key.split(".")):
             raise DgpoError(f"an override is written dotted.key=value, not {override!r}")
-        merged = _with_value(merged, key.split("."), _parse(text, f"the override {key}"))
+        for inner, value in _assignments(key, _parse(text, f"the override {key}")):
+            merged = _with_value(merged, inner.split("."), value)
     try:
         return Config.model_validate(merged)
     except ValidationError as error:
@@ -40,6 +42,15 @@ def make_config(settings: Mapping[str, Any], overrides: Sequence[str] = ()) -> C
 
 def dump_config(config: Config) -> str:
     return yaml.safe_dump(config.model_dump(mode="json"), sort_keys=False, allow_unicode=True)
+
+
+def _assignments(key: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """A mapping given for a section changes the settings that it names, and leaves the section's others."""
+    if isinstance(value, dict) and any(known.startswith(f"{key}.") for known in known_keys()):
+        for name, inner in value.items():
+            yield from _assignments(f"{key}.{name}", inner)
+    else:
+        yield key, value
 
 
 def _with_value(settings: object, keys: Sequence[str], value: Any) -> dict[str, Any]:
@@ -62,6 +73,11 @@ class _Loader(yaml.SafeLoader):
 
 # No setting is a date, and a folder may well be named like one.
 _Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)
+# YAML 1.1 reads 010 as eight. As text it becomes ten, or stays a folder's name.
+_Loader.add_constructor(
+    "tag:yaml.org,2002:int",
+    lambda loader, node: node.value if re.fullmatch(r"0\d+", node.value) else loader.construct_yaml_int(node),
+)
 
 
 def _parse(text: str | bytes, source: str) -> Any:

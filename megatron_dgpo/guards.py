@@ -34,7 +34,7 @@ class Guards:
         # Stale responses differ from the policy for good reason, so there the probes speak for the refresh.
         key = "rollout/probe_gap" if rollout.max_staleness else "rollout/logprob_gap"
         # Top-p raises the engine's log-probabilities by up to -log(top_p).
-        if metrics.get(key, 0) > rollout.max_logprob_gap - math.log(rollout.top_p):
+        if not metrics.get(key, 0) <= rollout.max_logprob_gap - math.log(rollout.top_p):  # true of NaN too
             raise DgpoError(
                 f"step {step}: the engine's log-probabilities differ from the trainer's by {metrics[key]:.3g} "
                 f"({key}), so it is not running the current policy: the weight refresh has failed. If a quantised "

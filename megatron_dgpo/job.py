@@ -9,6 +9,7 @@ import torch
 
 from megatron_dgpo.config import Config
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.launch.placement import Placement
 from megatron_dgpo.models.folder import ModelFolder, open_model
 from megatron_dgpo.rollout.replay import Replay
 from megatron_dgpo.rollout.vllm.settings import check_vllm_layout, check_vllm_settings
@@ -29,13 +30,13 @@ class Job:
     """What the user should hear at the start."""
 
 
-def prepare_job(config: Config, launched_ranks: int | None = None) -> Job:
-    """`launched_ranks` is the number that torchrun or srun has started, if one of them has."""
-    config = _fit_ranks(config, launched_ranks)
+def prepare_job(config: Config, place: Placement | None = None) -> Job:
+    """`place` is this rank's, if torchrun or srun has started it."""
+    config = _fit_ranks(config, place.size if place else None)
     _check_output(config.output_dir)
     _check_layer_spec(config)
     if config.rollout.engine in ("vllm", "vllm_server"):
-        check_vllm_layout(config, launched_ranks is not None)
+        check_vllm_layout(config, place.local_size if place else config.parallel.ranks)
     return open_inputs(config)
 
 
@@ -61,6 +62,8 @@ def open_inputs(config: Config) -> Job:
         source = Replay(config.rollout.replay_path, policy.shape.vocab_size, config)
         config = _fit_replay(config, source)
         _check_length(config, source.longest, positions, f"the longest sequence in {source.path}", "")
+        if all(len(rows) == 1 for groups in source.offsets.values() for rows in groups.values()):
+            raise DgpoError(f"every group in {source.path} has one response, so every advantage would be 0")
         if config.data.eval:
             notes.append("replay generates nothing, so data.eval is not scored")
     else:

@@ -21,7 +21,7 @@ def start_training(read_config: Callable[[], Config]) -> int:
         config = read_config()
         from megatron_dgpo.job import prepare_job
 
-        job = prepare_job(config, place.size if place else None)
+        job = prepare_job(config, place)
         return partial(_train, job), job.config
 
     if place:

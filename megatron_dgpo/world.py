@@ -23,10 +23,15 @@ class World:
         dist.all_gather_object(values, value, group=self.host_group)
         return values
 
-    def broadcast(self, value: T | None) -> T:
-        """Rank 0's value, on every rank."""
+    def merge(self, part: dict[int, T]) -> dict[int, T]:
+        """The union of every rank's dictionary. `gather` would pad each to the largest, which one rank may fill."""
+        holders = [rank for rank, holds in enumerate(self.gather(bool(part))) if holds]
+        return {key: value for rank in holders for key, value in self.broadcast(part, rank).items()}
+
+    def broadcast(self, value: T | None, source: int = 0) -> T:
+        """One rank's value, on every rank."""
         values: list[Any] = [value]
-        dist.broadcast_object_list(values, src=0, group=self.host_group)
+        dist.broadcast_object_list(values, src=source, group=self.host_group)
         return values[0]
 
     def barrier(self) -> None:

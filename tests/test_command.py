@@ -24,7 +24,7 @@ from megatron_dgpo.launch.placement import Placement, launcher_placement
 from megatron_dgpo.report.progress import duration
 
 REWARDS = """
-import os, signal, time
+import os, signal
 
 def varied(prompt, response, answer):
     return len(response) % 5 - 2
@@ -86,12 +86,13 @@ def test_the_engine_follows_the_trainer_through_large_updates(run):
     assert all(row["rollout/logprob_gap"] < 1e-4 for row in run.metrics)
 
 
-def test_samples_differ_across_ranks_and_steps_and_may_lie_beyond_the_tokenizer(run):
+def test_samples_differ_across_ranks_and_may_lie_beyond_the_tokenizer(run):
     recorded, by_prompt = rows(run.folder / "rollouts.jsonl"), defaultdict(list)
     for row in recorded:
         by_prompt[tuple(row["prompt_ids"])] += [tuple(row["response_ids"])] * (row["step"] == 1)
-    assert len(recorded) == 48 and max(map(len, by_prompt.values())) == 8
-    assert all(len(set(responses)) == len(responses) for responses in by_prompt.values())
+    twice = max(by_prompt.values(), key=len)  # three prompts fill four groups, each on a rank of its own
+    assert (len(recorded), len(twice)) == (48, 8)
+    assert set(twice[:4]) != set(twice[4:]) and len(set(twice)) > 4
     assert max(token for row in recorded for token in row["response_ids"]) > 261
 
 

@@ -27,6 +27,11 @@ def test_overrides_are_typed_and_the_last_wins(tmp_path):
     assert (config.data.eval, config.output_dir) == ({"x": Path("e=1")}, Path("2031-01-01"))
 
 
+def test_a_mapping_changes_only_the_settings_that_it_names_and_zeros_do_not_mean_octal(tmp_path):
+    train = load(tmp_path, MINIMAL + "train: {steps: 010}", "train={lr: 0.5}").train
+    assert (train.steps, train.lr) == (10, 0.5)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_byte_order_marks(tmp_path, encoding):
     assert load(tmp_path, encoding=encoding) == load(tmp_path)

@@ -53,6 +53,12 @@ def test_a_recording_without_log_probabilities_cannot_be_corrected(tmp_path):
         prepare_job(make_config(replay_settings(tmp_path, random_rollouts()), ["algorithm.importance_cap=2"]))
 
 
+def test_a_recorded_response_beyond_the_penalty_is_refused(tmp_path):
+    overrides = ["rollout.max_response_tokens=5", "reward.overlong_buffer=2"]
+    with pytest.raises(DgpoError, match=r"longer than rollout\.max_response_tokens"):
+        prepare_job(make_config(replay_settings(tmp_path, random_rollouts()), overrides))
+
+
 def test_the_penalty_shapes_advantages_but_does_not_rescue_an_all_wrong_group(tmp_path):
     rollouts = [row | {"reward": -1.0} if row["group"] == 1 else row for row in random_rollouts(groups=3)]
     shaping = ["rollout.max_response_tokens=20", "reward.overlong_buffer=16", "rollout.dynamic_sampling=true"]
@@ -92,7 +98,7 @@ def scripted_sampler(model, folder, answers):
         "train": {"prompts_per_step": 3},
     }
     job = prepare_job(make_config(settings))
-    alone = SimpleNamespace(gather=lambda value: [value])
+    alone = SimpleNamespace(merge=lambda part: part)
     return Sampler(job.config, job.source, Scripted(job.source.tokenizer), None, alone)
 
 
@@ -118,6 +124,7 @@ def test_when_the_rounds_run_out_the_error_gives_the_accuracy_and_a_remedy(tiny_
     [
         ([], {"rollout/logprob_gap": 0.02}, False),
         ([], {"rollout/logprob_gap": 0.3}, True),
+        ([], {"rollout/logprob_gap": float("nan")}, True),
         (["rollout.top_p=0.7"], {"rollout/logprob_gap": 0.3}, False),
         (["rollout.max_logprob_gap=null"], {"rollout/logprob_gap": 9}, False),
         (["rollout.max_staleness=2"], {"rollout/logprob_gap": 0.3, "rollout/probe_gap": 0.02}, False),

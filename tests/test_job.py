@@ -10,6 +10,7 @@ from support.scenario import random_rollouts
 from megatron_dgpo.config_file import make_config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.job import prepare_job
+from megatron_dgpo.launch.placement import Placement
 
 
 @pytest.fixture
@@ -22,7 +23,9 @@ def prepare(tiny_model, tmp_path, monkeypatch):
         "data": {"train": ["d.jsonl"]},
         "rollout": {"max_response_tokens": 16},
     }
-    return lambda *overrides, ranks=None: prepare_job(make_config(settings, overrides), ranks)
+    return lambda *overrides, ranks=None: prepare_job(
+        make_config(settings, overrides), ranks and Placement(0, ranks, 0, ranks)
+    )
 
 
 @pytest.mark.parametrize(
@@ -84,7 +87,8 @@ def test_a_model_without_a_tokenizer_is_refused(prepare, tmp_path):
         ({"reward": float("nan")}, "seed=0", "line 2: reward must be a finite number"),
         ({"step": 0}, "seed=0", "line 2: step must be an integer from 1"),
         ({"logprobs": [0.0]}, "seed=0", "line 2: logprobs must hold"),
-        ({"prompt_ids": [1] * 256}, "seed=0", "raise model.max_positions"),
+        ({"prompt_ids": [1]}, "seed=0", "line 2: prompt_ids differ"),
+        ({"response_ids": [1] * 256}, "seed=0", "raise model.max_positions"),
     ],
 )
 def test_bad_recordings(prepare, change, override, message):

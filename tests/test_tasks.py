@@ -1,6 +1,7 @@
 import json
 import re
 import shutil
+from contextlib import closing
 
 import numpy as np
 import pyarrow as pa
@@ -12,12 +13,13 @@ from support.checkpoints import edit_config
 from support.ranks import write_rows
 
 from megatron_dgpo import is_correct
-from megatron_dgpo.config import DataConfig
+from megatron_dgpo.config import DataConfig, RewardConfig
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.models.folder import open_model
 from megatron_dgpo.tasks.data import Problem, read_problems
 from megatron_dgpo.tasks.prompts import Tokenizer, draw_prompt
 from megatron_dgpo.tasks.rewards import load_reward
+from megatron_dgpo.tasks.scoring import Scorer
 
 ONE = Problem((("user", "1\u2028+\x851"),), "2")
 MESSAGES = [{"role": "user", "content": ONE.question}]
@@ -35,6 +37,11 @@ def test_both_formats_read_alike(tmp_path, row):
     (tmp_path / "d.jsonl").write_text(f"{json.dumps(row, ensure_ascii=False)}\r\n\r\n" * 2, encoding="utf-8-sig")
     pq.write_table(pa.Table.from_pylist([row]), tmp_path / "d.parquet")
     assert read_problems([tmp_path / "d.jsonl", tmp_path / "d.parquet"], DataConfig()) == ([ONE], 3)
+
+
+def test_a_small_number_is_not_written_with_an_exponent(tmp_path):
+    path = write_rows(tmp_path / "d.jsonl", [{"prompt": "x", "answer": 0.00001}])
+    assert read_problems([path], DataConfig())[0][0].answer == "0.00001"
 
 
 def test_named_columns_win(tmp_path):
@@ -119,6 +126,17 @@ def test_bad_reward_functions(tmp_path, code, message):
     (tmp_path / "r.py").write_text(code)
     with pytest.raises(DgpoError, match=message):
         load_reward(f"{tmp_path}/r.py:f")("p", "r", "a")
+
+
+@pytest.mark.parametrize(
+    ("body", "message"), [("9 ** 9 ** 9", "ran for more than"), ("__import__('os')._exit(1)", "lost its process")]
+)
+def test_a_reward_that_hangs_or_crashes_ends_in_an_error(tmp_path, body, message):
+    (tmp_path / "r.py").write_text(f"def f(p, r, a): return {body} if r else 1")
+    with closing(Scorer(RewardConfig(function=f"{tmp_path}/r.py:f", timeout_seconds=0.5))) as scorer:
+        assert scorer.submit("p", "", "a").result(60) == 1
+        with pytest.raises(DgpoError, match=message):
+            scorer.submit("p", "r", "a").result(60)
 
 
 def test_a_reward_function_by_module_name(tmp_path, monkeypatch):

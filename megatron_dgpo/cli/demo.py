@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import os
 from pathlib import Path
 
 from megatron_dgpo.errors import DgpoError
@@ -30,6 +31,7 @@ def run(args: argparse.Namespace) -> int:
     except OSError as error:
         raise DgpoError(f"cannot use {folder}: {error.strerror}") from None
 
+    _hide_gpus_if_fewer_than(config.parallel.ranks)
     print("Warming up a tiny Qwen2 on sums of four digits. Most examples guess; the rest show their work.", flush=True)
     from megatron_dgpo.demo.build import build_demo
 
@@ -41,3 +43,10 @@ def run(args: argparse.Namespace) -> int:
         accuracy = [line.row["eval/heldout/accuracy"] for line in read_jsonl(scores)]
         print(f"Held-out accuracy: {accuracy[0]:.1%} before DGPO, {accuracy[-1]:.1%} after.")
     return status
+
+
+def _hide_gpus_if_fewer_than(ranks: int) -> None:
+    import torch
+
+    if 0 < torch.cuda.device_count() < ranks:  # counting does not initialise CUDA, so there is still time
+        os.environ["CUDA_VISIBLE_DEVICES"] = ""

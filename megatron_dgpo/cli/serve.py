@@ -29,6 +29,7 @@ def run(args: argparse.Namespace) -> int:
     options = engine_options(job.policy, config, job.source.longest_prompt)
     server = ServerProcess(options, key, args.host, args.port, log=None, gpus=None)
     try:
-        return server.process.wait()
+        server.process.wait()
+        raise DgpoError("the vLLM server has ended; its output above says why")
     finally:
         server.stop()

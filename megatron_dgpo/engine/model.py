@@ -1,5 +1,6 @@
 """A Megatron GPTModel of a checkpoint's shape, which ends at the last hidden states."""
 
+from importlib.util import find_spec
 from typing import Any
 
 import torch
@@ -47,9 +48,10 @@ def build_model(shape: ModelShape, settings: ModelConfig, groups: Groups, recomp
 
 
 def uses_transformer_engine(settings: ModelConfig, device: torch.device) -> bool:
-    """`auto` leaves fp32 to torch: Transformer Engine's fused attention kernels take 16-bit inputs only."""
+    """`auto` takes it only where it has a fused kernel for packed attention; its fallback is quadratic in memory."""
     if settings.layer_spec == "auto":
-        return HAVE_TE and device.type == "cuda" and settings.dtype == "bfloat16"
+        usable = HAVE_TE and device.type == "cuda" and settings.dtype == "bfloat16"
+        return usable and (torch.cuda.get_device_capability(device) >= (9, 0) or find_spec("flash_attn") is not None)
     return settings.layer_spec == "transformer_engine"
 
 

@@ -23,7 +23,7 @@ def launcher_placement() -> Placement | None:
         return Placement(rank, size, int(env.get("LOCAL_RANK", 0)), int(env.get("LOCAL_WORLD_SIZE", 1)))
     # A batch script, or an interactive shell, also has SLURM_PROCID. Only a step of several tasks is a launch.
     size = int(env.get("SLURM_STEP_NUM_TASKS", 1))
-    if size == 1:
+    if size == 1 or "SLURM_PTY_PORT" in env:
         return None
     if "MASTER_ADDR" not in env:
         env["MASTER_ADDR"] = _first_host(env["SLURM_STEP_NODELIST"])

@@ -30,9 +30,15 @@ def run_rank(place: Placement, store: dist.Store, prepare: Callable[[], tuple[Wo
         work, minutes = prepare()
         device, timeout = _take_device(place), timedelta(minutes=minutes)
         os.environ.update(RANK=str(place.rank), WORLD_SIZE=str(place.size), LOCAL_RANK=str(device.index or 0))
+        store.set_timeout(timeout)  # NCCL waits on the store at each group's first call, not only now
         backend = "nccl" if device.type == "cuda" else "gloo"
         dist.init_process_group(backend, store=store, rank=place.rank, world_size=place.size, timeout=timeout)
-        world = World(place.rank, place.size, device, dist.new_group(backend="gloo", timeout=timeout))
+        try:
+            world = World(place.rank, place.size, device, dist.new_group(backend="gloo", timeout=timeout))
+        except RuntimeError as error:
+            raise DgpoError(
+                f"the ranks cannot reach each other; set GLOO_SOCKET_IFNAME to their network: {error}"
+            ) from None
         work(world)
         world.barrier()
         parting.set()
@@ -46,8 +52,10 @@ def _take_device(place: Placement) -> torch.device:
             torch.set_num_threads(max(1, torch.get_num_threads() // place.local_size))
         return torch.device("cpu")
     count = torch.cuda.device_count()
-    if count > 1 and place.local_rank >= count:
+    # srun may show each task only its own GPU.
+    if place.local_rank >= count and (count > 1 or "SLURM_LOCALID" not in os.environ):
         raise DgpoError(f"this node has {count} GPUs, but the launcher started {place.local_size} ranks on it")
-    device = torch.device("cuda", place.local_rank % count)  # srun may show each task only its own GPU
+    device = torch.device("cuda", place.local_rank % count)
     torch.cuda.set_device(device)
+    torch.backends.cuda.enable_cudnn_sdp(False)  # it plans anew for every sequence length; flash attention does not
     return device

@@ -77,7 +77,7 @@ def read_shape(config: Mapping[str, Any]) -> ModelShape:
         head_size=size("head_dim", 128 if family == "qwen3" else width // heads),
         vocab_size=size("vocab_size"),
         max_positions=size("max_position_embeddings", 2048 if family == "llama" else 32768),
-        norm_epsilon=float(config.get("rms_norm_eps", 1e-6)),
+        norm_epsilon=float(config.get("rms_norm_eps") or 1e-6),
         rope_theta=float(rope.get("rope_theta") or config.get("rope_theta") or 10000),
         llama3_rope_factor=_rope_factor(rope),
         qkv_bias=family == "qwen2",

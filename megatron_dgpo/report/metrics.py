@@ -55,7 +55,12 @@ class StepMetrics:
     def add_probes(self, batches: Sequence[MicroBatch]) -> None:
         """Collective. Each probe is one server's, and the worst of them counts."""
         gaps = [(batch.logprob_gap(), batch.response_lengths) for batch in batches if batch.response_lengths]
-        mine = [part.mean().item() for gap, lengths in gaps if gap is not None for part in gap.split(lengths)]
+        mine = [
+            part.mean().nan_to_num(1e9).item()
+            for gap, lengths in gaps
+            if gap is not None
+            for part in gap.split(lengths)
+        ]
         self.probes = {"rollout/probe_gap": max(gap for share in self.world.gather(mine) for gap in share)}
 
     def end_update(self, grad_norm: float) -> None:

@@ -41,10 +41,14 @@ class Replay:
         self.offsets: dict[int, dict[int, list[int]]] = {}
         self.longest = 0
         """Tokens in the longest prompt with its response."""
+        prompts: dict[tuple[int, int], int] = {}
         for line in read_jsonl(path):
             try:
                 step, group = _integer(line.row, "step", 1), _integer(line.row, "group", 0)
-                self.longest = max(self.longest, self._sample(line.row).input_length + 1)
+                sample = self._sample(line.row)
+                self.longest = max(self.longest, sample.input_length + 1)
+                if prompts.setdefault((step, group), prompt := hash(sample.prompt_ids.tobytes())) != prompt:
+                    raise DgpoError(f"prompt_ids differ from those of an earlier row of step {step}, group {group}")
             except DgpoError as error:
                 raise DgpoError(f"{path}, line {line.number}: {error}") from None
             self.offsets.setdefault(step, {}).setdefault(group, []).append(line.offset)
@@ -71,6 +75,8 @@ class Replay:
         prompt, response = self._ids(row, "prompt_ids"), self._ids(row, "response_ids")
         if not _finite(row.get("reward")):
             raise DgpoError(f"reward must be a finite number, not {row.get('reward')!r}")
+        if self.config.reward.overlong_buffer and len(response) > self.config.rollout.max_response_tokens:
+            raise DgpoError("the response is longer than rollout.max_response_tokens, where the overlong penalty ends")
         logprobs = row.get("logprobs")
         if logprobs is None and self.config.algorithm.uses_engine_logprobs:
             raise DgpoError("algorithm.importance_cap and algorithm.old_logprobs: engine need the field logprobs")

@@ -73,5 +73,5 @@ class Sampler:
         posed = list(prompts.values())
         scoring = [(n, done, self.score(posed[n // size], done)) for n, done in self.generator.generate(requests)]
         mine = {n: done.sample(requests[n], reward.result()) for n, done, reward in scoring}
-        samples = {n: sample for share in self.world.gather(mine) for n, sample in share.items()}
+        samples = self.world.merge(mine)
         return [[samples[start + n] for n in range(size)] for start in range(0, len(requests), size)]

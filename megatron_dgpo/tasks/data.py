@@ -1,8 +1,10 @@
 """Read problems from Parquet (DAPO's and verl's schema) and JSON Lines files."""
 
 import json
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -68,6 +70,8 @@ def _problem(row: dict[str, Any], settings: DataConfig, need_answer: bool) -> Pr
         raise _no_column(row, "answer", settings.answer_column, ANSWER_COLUMNS)
     if isinstance(answer, list | dict) and need_answer:
         raise DgpoError(f"the answer must be text or a number, not {answer!r}")
+    if isinstance(answer, float):
+        answer = format(Decimal(repr(answer)), "f")  # 0.00001, where str gives 1e-05
     text = json.dumps(answer, default=str) if isinstance(answer, list | dict) else "" if answer is None else str(answer)
     if need_answer:
         text = text.rpartition("####")[2].strip()  # GSM8K puts a worked solution first
@@ -102,6 +106,8 @@ def _messages(prompt: Any) -> tuple[tuple[str, str], ...]:
         raise DgpoError("the prompt must be text, or a list of messages that each have a role and a content")
     if not any(turn["content"].strip() for turn in turns):
         raise DgpoError("the prompt is empty")
+    if any(re.search("[\ud800-\udfff]", turn["content"]) for turn in turns):
+        raise DgpoError("the prompt holds half of a surrogate pair, which is not text")
     if turns[-1]["role"] == "assistant":
         raise DgpoError("the prompt ends with the assistant's reply, which would give the answer away")
     return tuple((turn["role"], turn["content"]) for turn in turns)

@@ -6,6 +6,7 @@ import inspect
 import math
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -36,9 +37,10 @@ def load_reward(spec: str | None) -> Reward:
             value = function(prompt, response, answer)
         except Exception as error:
             raise DgpoError(f"reward.function {spec} failed on {response[:80]!r}: {describe(error)}") from None
-        if not hasattr(value, "__float__") or not math.isfinite(value):
-            raise DgpoError(f"reward.function {spec} returned {value!r} for {response[:80]!r}, not a finite number")
-        return float(value)
+        with suppress(TypeError, ValueError, OverflowError):
+            if math.isfinite(value):
+                return float(value)
+        raise DgpoError(f"reward.function {spec} returned {value!r} for {response[:80]!r}, not a finite number")
 
     return checked
 

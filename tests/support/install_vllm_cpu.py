@@ -12,7 +12,7 @@ LEFT_OUT = re.compile(r"torch(vision|audio|codec|==)|.*extra ==")
 
 
 def install(*arguments):
-    subprocess.run([sys.executable, "-m", "pip", "install", "-q", *arguments], check=True)
+    subprocess.run([sys.executable, "-m", "pip", "install", "-q", "--no-compile", *arguments], check=True)
 
 
 if __name__ == "__main__":

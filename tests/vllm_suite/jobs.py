@@ -29,9 +29,9 @@ def small_job(folder, engine, tied=True):
             "temperature": TEMPERATURE,
             "stop_token_ids": list(range(0, 326, 20)),
             "record": True,
-            "server": {"bucket_megabytes": 0.1},
+            "server": {"bucket_megabytes": 0.1, "startup_seconds": 300, "request_timeout_seconds": 120},
         },
-        "train": {"steps": 4, "prompts_per_step": 2, "lr": 0.003},
+        "train": {"steps": 4, "prompts_per_step": 2, "lr": 0.001},
     }
 
 

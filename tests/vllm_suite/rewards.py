@@ -1,12 +1,14 @@
 import itertools
 import os
 import signal
+import zlib
 
 _calls = itertools.count(1)
 
 
 def varied(prompt, response, answer):
-    return len(response) % 5 - 2
+    """Noise, which moves the policy without collapsing it."""
+    return zlib.crc32(response.encode()) / 2**31 - 1
 
 
 def sabotaging(prompt, response, answer):

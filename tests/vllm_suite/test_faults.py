@@ -82,6 +82,12 @@ def test_retries_are_bounded(status, attempts, message):
     assert len(posts) == attempts
 
 
+def test_a_server_that_looks_healthy_but_fails_every_request_is_given_up():
+    with stand_in(lambda n: 500) as (broken, wasted), stand_in() as (sound, served):
+        assert len(complete([broken, sound], count=5)) == 5
+    assert (len(wasted), len(served)) == (3, 5)
+
+
 def test_the_least_loaded_server_goes_first():
     with stand_in() as (one, first), stand_in() as (other, second):
         complete([one, other], count=4, slots=10)

@@ -39,7 +39,9 @@ def _train(world, job):
     ids=["colocated", "served", "overlapped"],
 )
 def test_the_demo_task(demo, tmp_path, mode, record_property):
-    job = prepare_job(make_config(demo, [*mode, f"output_dir={tmp_path}", "parallel={}", "train.steps=12"]))
+    job = prepare_job(
+        make_config(demo, [*mode, f"output_dir={tmp_path}", "parallel={tensor: 1, pipeline: 1}", "train.steps=12"])
+    )
     on_ranks(1, _train, job)
     before, after = (row["eval/heldout/accuracy"] for row in rows(tmp_path / "eval.jsonl"))
     record_property("accuracy", (before, after))

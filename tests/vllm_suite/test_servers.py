@@ -38,6 +38,7 @@ def farm(tmp_path_factory):
     folder, ports = tmp_path_factory.mktemp("servers"), [free_port(), free_port()]
     settings = small_job(folder, "vllm_server")
     urls = settings["rollout"]["server"]["urls"] = [f"http://127.0.0.1:{port}" for port in ports]
+    settings["rollout"]["server"]["startup_seconds"] = 10  # they are up before any test runs
     (folder / "config.yaml").write_text(yaml.safe_dump(settings))
     serve = [sys.executable, "-m", "megatron_dgpo", "serve", folder / "config.yaml", "rollout.max_response_tokens=250"]
     with pytest.MonkeyPatch.context() as patch, (folder / "log").open("w") as log:

@@ -29,7 +29,11 @@ _ENGINES: list[Any] = []
 class ColocatedGenerator:
     def __init__(self, folder: ModelFolder, config: Config, task: Task, policy: WeightSource, world: World) -> None:
         self.world, self.tensor, self.stop_ids = world, config.rollout.vllm.tensor, task.stop_ids
-        with policy.offloaded():  # vLLM sizes its cache by the memory that is free now
+        if os.environ.get("TORCH_COMPILE_DISABLE") == "1":  # torch read the variable before it was set
+            torch.compiler.set_stance("force_eager")
+        # Left alone, vLLM would move this thread, and with it all later training, to a stream of its own.
+        self.stream = torch.cuda.Stream() if world.device.type == "cuda" else None
+        with policy.offloaded(), torch.cuda.stream(self.stream):  # vLLM sizes its cache by the memory that is free now
             self.llm = LLM(
                 **engine_options(folder, config, task.longest_prompt),
                 distributed_executor_backend="external_launcher",
@@ -41,7 +45,7 @@ class ColocatedGenerator:
     @contextmanager
     def serving(self, policy: WeightSource) -> Iterator[None]:
         """The cache wakes last: until then its room holds the weights in transit."""
-        with policy.offloaded():
+        with policy.offloaded(), torch.cuda.stream(self.stream):  # offloading and sleeping each synchronise
             self.llm.wake_up(tags=["weights"])
             self.llm.collective_rpc("reload_weights", kwargs={"weights_iterator": policy.weights()})
             self.llm.apply_model(repack_tied_head)
@@ -49,6 +53,7 @@ class ColocatedGenerator:
             self.llm.wake_up(tags=["kv_cache"])
             yield
             self.llm.sleep(level=2)  # discards the weights, and the prefix cache that they computed
+            torch.cuda.empty_cache()
 
     def generate(self, requests: Sequence[Request]) -> Iterator[tuple[int, Completion]]:
         """Requests are dealt out in turn, so that a prompt with long responses does not fall on one replica."""

@@ -11,6 +11,7 @@ import urllib.request
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, Future, wait
 from typing import Any
+from urllib.error import HTTPError
 from urllib.parse import urlsplit
 
 import torch
@@ -93,7 +94,7 @@ class WeightLink:
         self.channel = self._together(join, self._post("/init_weight_transfer_engine", init_info=info))[0]
 
     def _nccl(self, size: int) -> tuple[dict[str, Any], Callable[[], Any]]:
-        """The id goes over the protected route, so no rendezvous port is opened."""
+        """The id goes over the protected route. vLLM's other rendezvous would unpickle it from an open port."""
         from vllm.distributed.device_communicators.pynccl_wrapper import NCCLLibrary
         from vllm.distributed.weight_transfer.nccl_common import uid_init_process_group
 
@@ -115,7 +116,8 @@ class WeightLink:
             try:
                 self._together(*actions)
             except Exception as error:  # whatever the cause, this server's weights can no longer be trusted
-                self.death = f"its weights could not be refreshed: {error}"
+                detail = f" {error.read(300).decode(errors='replace')}" if isinstance(error, HTTPError) else ""
+                self.death = f"its weights could not be refreshed: {error}{detail}"
                 self.close()
 
     def _together(self, *actions: Callable[[], Any]) -> list[Any]:

@@ -31,6 +31,7 @@ class _Failed(Exception):
 class _Server:
     url: str
     load: int = 0
+    failures_in_a_row: int = 0
     death: str | None = None
     calls: set[asyncio.Task[Any]] = field(default_factory=set)
 
@@ -79,7 +80,7 @@ class ServerPool:
             try:
                 return await self._generate(server, request, priority)
             except _Failed as failure:
-                await self._examine(server)
+                await self._blame(server, failure)
                 failures += server.death is None  # deaths are bounded by the number of servers
                 if failures > self.settings.server.retries:
                     raise DgpoError(f"a request failed {failures} times, the last on {server.url}: {failure}") from None
@@ -88,8 +89,24 @@ class ServerPool:
 
     async def ask_each(self, request: Request) -> list[Completion]:
         """From every server that answers, ahead of all other work and with no stop token."""
-        calls = [self._generate(server, request, -1, stop=False) for server in self._live()]
-        return [done for done in await asyncio.gather(*calls, return_exceptions=True) if isinstance(done, Completion)]
+
+        async def ask(server: _Server) -> Completion | None:
+            try:
+                return await self._generate(server, request, -1, probe=True)
+            except _Failed as failure:
+                await self._blame(server, failure)
+                if server.death is None:
+                    self.say(f"warning: the refresh of {server.url} is unchecked: its probe failed ({failure})")
+                return None
+
+        return [done for done in await asyncio.gather(*map(ask, self._live())) if done]
+
+    async def _blame(self, server: _Server, failure: _Failed) -> None:
+        """vLLM reports itself healthy with a hung engine, so a run of failures also counts, if others can take over."""
+        server.failures_in_a_row += 1
+        if server.failures_in_a_row >= self.settings.server.retries and len(self._live()) > 1:
+            self._bury(server, f"{server.failures_in_a_row} requests in a row failed: {failure}")
+        await self._examine(server)
 
     def _live(self) -> list[_Server]:
         return [server for server in self.servers if server.death is None]
@@ -127,13 +144,17 @@ class ServerPool:
                 server.load += 1
                 turn.set_result(server)
 
-    async def _generate(self, server: _Server, request: Request, priority: int, stop: bool = True) -> Completion:
-        sampling = sampling_options(request, self.stop_ids if stop else ())
+    async def _generate(self, server: _Server, request: Request, priority: int, probe: bool = False) -> Completion:
+        sampling = sampling_options(request, () if probe else self.stop_ids)
+        limits = self.settings.server
         body = {"token_ids": request.prompt_ids.tolist(), "sampling_params": sampling, "priority": priority}
-        reply = await self._call(server, "/inference/v1/generate", self.settings.server.request_timeout_seconds, body)
+        reply = await self._call(
+            server, "/inference/v1/generate", limits.timeout_seconds if probe else limits.request_timeout_seconds, body
+        )
         (choice,) = json.loads(reply)["choices"]
         if choice["finish_reason"] not in ("stop", "length"):
             raise _Failed(f"the response ended with the reason {choice['finish_reason']!r}")
+        server.failures_in_a_row = 0
         return Completion(
             np.array(choice["token_ids"], np.int32),
             np.array([token["logprob"] for token in choice["logprobs"]["content"]], np.float32),

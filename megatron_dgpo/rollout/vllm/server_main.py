@@ -1,17 +1,26 @@
-"""vLLM's API server, which takes its workers down with it when its standard input closes."""
+"""vLLM's API server under a supervisor, which ends the whole process group when the server or standard input ends.
+
+On its own, vLLM's engine process would outlive a killed server and keep its GPUs.
+"""
 
 import os
 import signal
 import threading
 
 
-def _watch_lifeline() -> None:
-    os.read(0, 1)
+def _supervise(server: int) -> None:
+    def watch_lifeline() -> None:
+        os.read(0, 1)
+        os.kill(server, signal.SIGKILL)
+
+    threading.Thread(target=watch_lifeline, daemon=True).start()
+    os.waitpid(server, 0)
     os.killpg(0, signal.SIGKILL)
 
 
 if __name__ == "__main__":
-    threading.Thread(target=_watch_lifeline, daemon=True).start()
+    if child := os.fork():
+        _supervise(child)
     from vllm.entrypoints.launchers.api_server.entry import main
 
     main()

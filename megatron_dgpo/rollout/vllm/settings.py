@@ -39,7 +39,7 @@ def check_vllm_settings(config: Config, shape: ModelShape) -> None:
         )
 
 
-def check_vllm_layout(config: Config, launched: bool) -> None:
+def check_vllm_layout(config: Config, local_ranks: int) -> None:
     rollout, ranks = config.rollout, config.parallel.ranks
     if rollout.engine == "vllm":
         if ranks % rollout.vllm.tensor:
@@ -47,8 +47,7 @@ def check_vllm_layout(config: Config, launched: bool) -> None:
     elif rollout.server.urls:
         given_secret()
     elif torch.cuda.is_available():
-        local = int(os.environ.get("LOCAL_WORLD_SIZE", ranks)) if launched else ranks
-        needed = local + rollout.server.count * rollout.vllm.tensor
+        needed = local_ranks + rollout.server.count * rollout.vllm.tensor
         if needed > torch.cuda.device_count():
             raise DgpoError(
                 f"the trainer and its servers need {needed} GPUs on this node, which has {torch.cuda.device_count()}; "
@@ -61,6 +60,7 @@ def vllm_environment() -> dict[str, str]:
     wanted = {"VLLM_NO_USAGE_STATS": "1", "DO_NOT_TRACK": "1"}
     if not torch.cuda.is_available():
         wanted["VLLM_CPU_OMP_THREADS_BIND"] = "nobind"  # several engines share the cores
+        wanted["TORCH_COMPILE_DISABLE"] = "1"  # even eager vLLM compiles some helpers: minutes, and a C++ compiler
     return {name: value for name, value in wanted.items() if name not in os.environ}
 
 
@@ -85,6 +85,8 @@ def engine_options(folder: ModelFolder, config: Config, longest_prompt: int) -> 
         one = 2 * shape.layers * shape.kv_heads * shape.head_size * dtype.itemsize * (tokens + 2 * _CPU_BLOCK_TOKENS)
         cache = max(one, min(one * (rollout.max_sequences + 1), _CPU_CACHE_BYTES))
         options |= {"enforce_eager": True, "kv_cache_memory_bytes": cache}
+        # Its CPU worker crashes when it reads a seeded request's prompt in parts.
+        options |= {"enable_chunked_prefill": False, "max_num_batched_tokens": max(tokens, 4096)}
     return options | {key.replace("-", "_"): value for key, value in rollout.vllm.options.items()}
 
 

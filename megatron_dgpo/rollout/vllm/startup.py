@@ -55,7 +55,7 @@ def _not_ready(url: str, key: str, seconds: float) -> str | None:
         return 200
 
     try:
-        if status(None) != 401:  # asked first, so that a stranger never sees the secret
+        if status(None) != 401:
             raise DgpoError(
                 f"{url} answers without the secret, so anyone could set its weights; start it with dgpo serve"
             )

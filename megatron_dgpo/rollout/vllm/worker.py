@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from vllm.distributed.device_communicators.cpu_communicator import CpuCommunicator
 from vllm.distributed.weight_transfer.factory import WeightTransferEngineFactory
 from vllm.distributed.weight_transfer.nccl_engine import NCCLWeightTransferEngine
 
@@ -36,3 +37,6 @@ class Extension:
 
 
 WeightTransferEngineFactory.register_engine("gloo", GlooTransfer)
+# Makes tensor-parallel CPU workers use gloo. Their shared-memory path spins on cores that the trainer needs, and its
+# segments outlive a killed job under a name that stops the next one from starting.
+CpuCommunicator._all_group_ranks_share_shm_group_name = lambda _: False
