@@ -170,6 +170,11 @@ class EvalConfig(Section):
     top_p: Share = 0.7
 
 
+class CheckpointConfig(Section):
+    every: Count = 10
+    keep: Count = 2
+
+
 class Config(Section):
     output_dir: UserPath
     seed: Annotated[int, Field(ge=0, lt=2**63), _Number] = 0
@@ -181,6 +186,7 @@ class Config(Section):
     rollout: RolloutConfig = RolloutConfig()
     train: TrainConfig = TrainConfig()
     eval: EvalConfig = EvalConfig()
+    checkpoint: CheckpointConfig = CheckpointConfig()
 
     @model_validator(mode="before")
     @classmethod

@@ -1,12 +1,12 @@
 """A configuration checked against its models, its data and its ranks. All of it happens before a model loads."""
 
-import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.util import find_spec
-from pathlib import Path
 
 import torch
 
+from megatron_dgpo.checkpoints.resume import check_output, find_resume
+from megatron_dgpo.checkpoints.store import Checkpoint
 from megatron_dgpo.config import Config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.launch.placement import Placement
@@ -14,9 +14,6 @@ from megatron_dgpo.models.folder import ModelFolder, open_model
 from megatron_dgpo.rollout.replay import Replay
 from megatron_dgpo.rollout.vllm.settings import check_vllm_layout, check_vllm_settings
 from megatron_dgpo.tasks.task import Task, load_task
-
-# What a run leaves in its folder, apart from the configuration.
-RESULTS = ("metrics.jsonl", "rollouts.jsonl", "hf")
 
 
 @dataclass(frozen=True)
@@ -28,16 +25,19 @@ class Job:
     source: Task | Replay
     notes: list[str]
     """What the user should hear at the start."""
+    checkpoint: Checkpoint | None = None
+    """The one to go on from."""
 
 
 def prepare_job(config: Config, place: Placement | None = None) -> Job:
     """`place` is this rank's, if torchrun or srun has started it."""
     config = _fit_ranks(config, place.size if place else None)
-    _check_output(config.output_dir)
+    check_output(config.output_dir)
     _check_layer_spec(config)
     if config.rollout.engine in ("vllm", "vllm_server"):
         check_vllm_layout(config, place.local_size if place else config.parallel.ranks)
-    return open_inputs(config)
+    job = open_inputs(config)
+    return replace(job, checkpoint=find_resume(job.config, job.policy.shape, job.reference.shape, job.notes.append))
 
 
 def open_inputs(config: Config) -> Job:
@@ -93,14 +93,6 @@ def _fit_ranks(config: Config, launched: int | None) -> Config:
             "shrink it, start it with torchrun or srun, or set CUDA_VISIBLE_DEVICES= to use CPUs"
         )
     return config.model_copy(update={"parallel": parallel.model_copy(update={"data": data})})
-
-
-def _check_output(folder: Path) -> None:
-    if found := [name for name in RESULTS if (folder / name).exists()]:
-        raise DgpoError(f"output_dir {folder} already holds a run ({found[0]}); choose another, or remove it")
-    nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if os.path.lexists(path))
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
-        raise DgpoError(f"cannot write output_dir {folder}: {nearest} is not a writable folder")
 
 
 def _check_layer_spec(config: Config) -> None:

@@ -1,6 +1,7 @@
 """JSON Lines in and out."""
 
 import json
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -37,6 +38,20 @@ def _parse(raw: bytes, place: str) -> dict[str, Any]:
     if not isinstance(row, dict):
         raise DgpoError(f"{place}: each line must be one JSON object")
     return row
+
+
+def cut_after_step(path: Path, step: int) -> int | None:
+    """Drop the rows of later steps, and a line that a crash left unfinished. Returns the last step that remains."""
+    last, size = None, 0
+    if path.exists():
+        with path.open("rb+") as file:
+            for raw in file:
+                start = re.match(rb'\{"step": (\d+)', raw)  # rows can be megabytes, and ours all begin so
+                if not raw.endswith(b"\n") or (start and int(start[1]) > step):
+                    break
+                last, size = int(start[1]) if start else last, size + len(raw)
+            file.truncate(size)
+    return last
 
 
 def append_jsonl(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:

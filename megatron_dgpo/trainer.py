@@ -29,6 +29,7 @@ from megatron_dgpo.report.run_log import RunLog
 from megatron_dgpo.rollout.engines import open_rollouts
 from megatron_dgpo.rollout.interface import Rollouts
 from megatron_dgpo.samples import Group, Sample
+from megatron_dgpo.saver import Saver
 from megatron_dgpo.world import World
 
 
@@ -36,8 +37,10 @@ def train(job: Job, world: World) -> None:
     config = job.config
     with RunLog(job, world) as log, megatron_groups(config.parallel, world.device, config.seed) as groups:
         models = Models(Policy(job.policy, config, groups), Reference(job.reference, config.model, groups))
+        saver = Saver(job, models, world, log)
+        saver.restore()
         with open_rollouts(job, models, world, log.say) as rollouts:
-            Trainer(job, world, groups, models, rollouts, log).run()
+            Trainer(job, world, groups, models, rollouts, log).run(saver)
 
 
 class Trainer:
@@ -46,18 +49,22 @@ class Trainer:
         self.models, self.policy, self.reference, self.rollouts = models, models.policy, models.reference, rollouts
         self.guards = Guards(job.config, log.say)
 
-    def run(self) -> None:
+    def run(self, saver: Saver) -> None:
         steps = self.config.train.steps
-        self.evaluate(0)
-        for step in range(1, steps + 1):
+        if self.job.checkpoint:
+            self.rollouts.seek(self.job.checkpoint.state["data"])
+        for step in range(self.models.version + 1, steps + 1):
+            self.evaluate(step - 1)
             metrics = self.step(step)
             self.models.version = step
             self.log.step(step, metrics)
             self.guards.check_rollouts(step, metrics)
-            if step == steps:
-                self.export()
-            if step == steps or step % (self.config.eval.every or steps) == 0:
-                self.evaluate(step)
+            saver.wait(block=False)
+            if step == steps or step % self.config.checkpoint.every == 0:
+                saver.save({"data": self.rollouts.position()})
+        saver.wait()
+        self.export()
+        self.evaluate(steps)
 
     def step(self, step: int) -> dict[str, float]:
         settings = self.config.train
@@ -131,7 +138,8 @@ class Trainer:
         return make_batches(members, self.config.train.max_tokens_per_microbatch, self.groups)
 
     def evaluate(self, step: int) -> None:
-        if self.config.data.eval:
+        due = step == self.config.train.steps or step % (self.config.eval.every or self.config.train.steps) == 0
+        if self.config.data.eval and due and step != self.log.last_evaluated:
             self.log.evaluation(step, self.rollouts.evaluate(step))
 
     def export(self) -> None:

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from megatron_dgpo.config import RolloutConfig
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.rollout.backlog import Backlog
+from megatron_dgpo.tasks.prompts import Draws
 
 
 async def pause(turns):
@@ -27,11 +28,12 @@ def simulate(delay, *, steps=8, per_step=3, training=5, mixed=lambda draw: True,
         return [SimpleNamespace(reward=reward, truncated=False, draw=draw, version=version) for reward in rewards]
 
     async def train():
-        backlog, taken = Backlog(play, per_step, RolloutConfig(engine="vllm_server", **settings)), []
+        backlog, taken = Backlog(play, Draws(), per_step, RolloutConfig(engine="vllm_server", **settings)), []
         for step in range(1, steps + 1):
             taken.append(await asyncio.wait_for(backlog.take(step), 20))
             await pause(training)
-        return taken, list(backlog.entries), backlog.drawn
+        position = await backlog.position()
+        return taken, position["pending"], position["drawn"]
 
     return asyncio.run(train())
 

@@ -19,7 +19,6 @@ from support.spy import spy_on
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from transformers import AutoConfig
 
-from megatron_dgpo.cli import main
 from megatron_dgpo.launch.placement import Placement, launcher_placement
 from megatron_dgpo.report.progress import duration
 
@@ -68,7 +67,7 @@ def run(tiny_model, tmp_path_factory):
 def test_the_log_is_a_few_plain_lines(run):
     lines = run.result.stdout.splitlines()
     assert run.result.stderr == ""
-    assert len(lines) == 10 and "\x1b" not in run.result.stdout
+    assert len(lines) == 11 and "\x1b" not in run.result.stdout
     assert sum("ETA" in line for line in lines) == 3
 
 
@@ -105,12 +104,6 @@ def test_the_saved_configuration_replays_the_recording_bit_for_bit(run, tmp_path
     spy_on(yaml.safe_load((run.folder / "resolved_config.yaml").read_text()), replay)
     torch.testing.assert_close(read_tensors(tmp_path / "hf"), read_tensors(run.folder / "hf"), rtol=0, atol=0)
     assert rows(tmp_path / "rollouts.jsonl") == rows(run.folder / "rollouts.jsonl")
-
-
-def test_a_finished_run_is_not_overwritten(run, capsys):
-    assert main(["train", str(run.config)]) == 1
-    assert "already holds a run" in capsys.readouterr().err
-    assert rows(run.folder / "metrics.jsonl") == run.metrics
 
 
 def test_torchrun_gives_the_same_step_at_another_layout(run, tmp_path):

@@ -20,6 +20,8 @@ from megatron_dgpo.head.stats import TokenStats, token_logprobs, token_stats
 from megatron_dgpo.microbatch import MicroBatch
 from megatron_dgpo.models.folder import ModelFolder
 
+_MOMENTS = ("exp_avg", "exp_avg_sq")
+
 
 class Policy:
     """Every method is collective."""
@@ -53,6 +55,11 @@ class Policy:
         self.optimizer = get_megatron_optimizer(settings, [self.ddp])
         for group in self.optimizer.param_groups:  # Megatron's scheduler would do this; it spares norms and biases
             group["weight_decay"] = train.weight_decay * group["wd_mult"]
+        (self.sharded,) = self.optimizer.chained_optimizers
+        self.adam = self.sharded.optimizer
+        for master in self.optimizer.get_parameters():  # now, not at the first step, so that they can be loaded into
+            self.adam.state[master].update({name: torch.zeros_like(master) for name in _MOMENTS})
+        self._count_updates(0)
         if self.model.config.bf16 and not folder.in_bfloat16:
             # Masters that began on the bf16 grid would lose the checkpoint's digits, and would all have to travel
             # half a bf16 step before any weight moved.
@@ -60,11 +67,36 @@ class Policy:
             named = {name: exact[parameter].contiguous() for name, parameter in self.model.named_parameters()}
             self.optimizer.reload_model_params(named)
 
+    def owned_state(self, parameter: Tensor) -> tuple[int, dict[str, Tensor]] | None:
+        """Where this data-parallel rank's flat range of `parameter` starts, and its fp32 weights and moments."""
+        if parameter not in self.sharded.model_param_group_index_map:
+            return None
+        group, order = self.sharded.model_param_group_index_map[parameter]
+        master = self.adam.param_groups[group]["params"][order]
+        moments = {name: self.adam.state[master][name] for name in _MOMENTS}
+        return self.sharded._get_model_param_range_map(parameter)["param"].start, {"master": master} | moments
+
+    @torch.no_grad()
+    def adopt_loaded_state(self, updates: int) -> None:
+        """After the tensors of `owned_state` have been overwritten."""
+        self._count_updates(updates)
+        self.sharded._copy_main_params_to_model_params()
+        self.ddp.start_param_sync(force_sync=True)
+
+    def _count_updates(self, updates: int) -> None:
+        """torch's Adam counts for each parameter; the fused ones of Transformer Engine and Apex for each group."""
+        self.updates = updates
+        for group in self.adam.param_groups:
+            if isinstance(self.adam, torch.optim.AdamW):
+                for master in group["params"]:
+                    self.adam.state[master]["step"] = torch.tensor(float(updates))
+            else:
+                group["step"] = updates
+
     def optimizer_tensors(self) -> list[Tensor]:
         """Adam's moments, and the masters unless they are the weights themselves, as they are in fp32."""
-        moments = [value for state in self.optimizer.optimizer.state.values() for value in state.values()]
-        masters = self.optimizer.get_parameters() if self.model.config.bf16 else []
-        return [value for value in (*moments, *masters) if isinstance(value, Tensor) and value.ndim]
+        moments = [state[name] for state in self.adam.state.values() for name in _MOMENTS]
+        return moments + (self.optimizer.get_parameters() if self.model.config.bf16 else [])
 
     def weights(self) -> Iterator[tuple[str, Tensor]]:
         return stream_weights(self.model, self.shape, self.groups)
@@ -102,6 +134,7 @@ class Policy:
                 group["lr"] = lr
             clip_grad_by_total_norm_fp32(self.optimizer.get_parameters(), self.grad_clip, norm)
             self.optimizer.step_with_ready_grads()
+            self.updates += 1
         return norm
 
 

@@ -15,7 +15,7 @@ from megatron_dgpo.models.folder import ModelFolder
 
 class Reference:
     def __init__(self, folder: ModelFolder, settings: ModelConfig, groups: Groups) -> None:
-        self.groups = groups
+        self.groups, self.shape = groups, folder.shape
         self.model = build_model(folder.shape, settings, groups)
         load_weights(self.model, folder, groups)
         self.model.requires_grad_(False).eval()

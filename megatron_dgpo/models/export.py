@@ -44,7 +44,12 @@ def write_folder(
             save_file(shard, partial / file_of[name], metadata={"format": "pt"})
             shutil.copymode(partial / "config.json", partial / file_of[name])  # safetensors ignores the umask
             shard = {}
+    replaced = target.with_name(f".{target.name}.replaced")
+    shutil.rmtree(replaced, ignore_errors=True)
+    if target.exists():
+        target.rename(replaced)
     partial.rename(target)
+    shutil.rmtree(replaced, ignore_errors=True)
 
 
 def _assign_files(sizes: dict[str, int], shard_bytes: int) -> dict[str, str]:

@@ -2,32 +2,38 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from typing import Self
 
 from torch.utils.tensorboard import SummaryWriter
 
+from megatron_dgpo.checkpoints.lock import locked
+from megatron_dgpo.checkpoints.store import sync
 from megatron_dgpo.config_file import dump_config
 from megatron_dgpo.job import Job
-from megatron_dgpo.jsonl import append_jsonl
+from megatron_dgpo.jsonl import append_jsonl, cut_after_step
 from megatron_dgpo.report.progress import ProgressLines
 from megatron_dgpo.rollout.replay import record
 from megatron_dgpo.samples import Group
 from megatron_dgpo.world import World
 
+_LOGS = ("metrics.jsonl", "eval.jsonl", "rollouts.jsonl")
+
 
 class RunLog:
     def __init__(self, job: Job, world: World) -> None:
         self.job, self.world, self.folder, self.active = job, world, job.config.output_dir, world.rank == 0
+        self.cleanup = ExitStack()
+        self.last_evaluated: int | None = None
 
     def __enter__(self) -> Self:
         if not self.active:
             return self
         config, parallel = self.job.config, self.job.config.parallel
         self.folder.mkdir(parents=True, exist_ok=True)
-        (self.folder / "resolved_config.yaml").write_text(dump_config(config), encoding="utf-8")
-        (self.folder / "eval.jsonl").unlink(missing_ok=True)  # left by a start that never finished a step
-        self.board = SummaryWriter(str(self.folder / "tensorboard"))
+        self.cleanup.enter_context(locked(self.folder))
         self.progress = ProgressLines(config.train.steps)
+        self.cleanup.callback(self.progress.close)
         self.say(
             f"training {config.model.path} in {config.model.dtype} on {self.world.size} {self.world.device.type} "
             f"rank(s): TP{parallel.tensor} x PP{parallel.pipeline} x DP{parallel.data}"
@@ -37,9 +43,23 @@ class RunLog:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.cleanup.close()
+
+    def begin(self, step: int) -> None:
+        """Collective. Forget what an earlier job logged after `step`, since those steps will be trained again."""
+        last = {}
         if self.active:
-            self.progress.close()
-            self.board.close()
+            (self.folder / "resolved_config.yaml").write_text(dump_config(self.job.config), encoding="utf-8")
+            last = {name: cut_after_step(self.folder / name, step or -1) for name in _LOGS}
+            writer = SummaryWriter(str(self.folder / "tensorboard"), purge_step=step + 1 if step else 0)
+            self.board = self.cleanup.enter_context(writer)
+        self.last_evaluated = self.world.broadcast(last.get("eval.jsonl"))
+
+    def sync(self) -> None:
+        """A checkpoint must not outlast the record of the steps that led to it."""
+        for path in (self.folder / name for name in _LOGS):
+            if path.exists():
+                sync(path)
 
     def say(self, text: str) -> None:
         if self.active:

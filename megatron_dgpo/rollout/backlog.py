@@ -11,9 +11,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from megatron_dgpo.config import RolloutConfig
-from megatron_dgpo.rollout.interface import Collected
+from megatron_dgpo.rollout.interface import Collected, Position
 from megatron_dgpo.rollout.selection import Selection
 from megatron_dgpo.samples import Group
+from megatron_dgpo.tasks.prompts import Draws
 
 
 @dataclass
@@ -27,12 +28,16 @@ class Backlog:
     """Lives on one event loop."""
 
     def __init__(
-        self, play: Callable[[int, int], Coroutine[Any, Any, Group]], per_step: int, settings: RolloutConfig
+        self,
+        play: Callable[[int, int], Coroutine[Any, Any, Group]],
+        draws: Draws,
+        per_step: int,
+        settings: RolloutConfig,
     ) -> None:
         """`play(draw, version)` generates and scores the group of one drawn prompt."""
-        self.play, self.per_step, self.settings = play, per_step, settings
+        self.play, self.draws, self.per_step, self.settings = play, draws, per_step, settings
         self.entries: dict[int, _Entry] = {}  # by draw, the earliest begun first
-        self.drawn = self.version = 0
+        self.version = 0
         self.selection = Selection(settings)
         self.changed = asyncio.Event()
         self.failure: Exception | None = None
@@ -63,6 +68,9 @@ class Backlog:
         }
         return Collected([entry.group for entry in taken if entry.group], selection.metrics() | metrics)
 
+    async def position(self) -> Position:
+        return {"drawn": self.draws.drawn, "pending": [*self.entries, *self.draws.pending]}
+
     def _choose(self) -> list[int] | None:
         # Taking the earliest groups, finished or not, means that none can ever outstay the bound.
         in_order = self.settings.at_staleness_bound == "wait"
@@ -75,11 +83,7 @@ class Backlog:
 
     def _fill(self) -> None:
         while len(self.entries) < (self.settings.max_staleness + 1) * self.per_step:
-            self._draw()
-
-    def _draw(self) -> None:
-        self._begin(self.drawn)
-        self.drawn += 1
+            self._begin(self.draws.take())
 
     def _begin(self, draw: int) -> None:
         self.entries[draw] = _Entry(self.version, asyncio.create_task(self._run(draw, self.version)))
@@ -92,7 +96,7 @@ class Backlog:
             else:
                 del self.entries[draw]
                 if not self._out_of_rounds():
-                    self._draw()
+                    self._begin(self.draws.take())
         except Exception as error:
             self.failure = self.failure or error
         self.changed.set()

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Protocol, TypedDict
 
 from torch import Tensor
 
@@ -31,6 +31,14 @@ class Collected:
     """When the groups may be stale: a few tokens that the current weights sampled, to check the refresh by."""
 
 
+class Position(TypedDict):
+    """Every seed derives from a prompt's draw number, so this is the whole state of sampling."""
+
+    drawn: int
+    pending: list[int]
+    """Draws that were begun, but not yet trained on."""
+
+
 class Rollouts(Protocol):
     """Every rank makes the same calls and gets the same results."""
 
@@ -39,6 +47,12 @@ class Rollouts(Protocol):
 
     def evaluate(self, step: int) -> dict[str, float]:
         """The current policy's scores on the held-out sets."""
+
+    def position(self) -> Position:
+        """Between steps: how far the data has been read. Only rank 0's answer counts."""
+
+    def seek(self, position: Position) -> None:
+        """Before the first step: go on from there."""
 
 
 @dataclass(frozen=True, eq=False)

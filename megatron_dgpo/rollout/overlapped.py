@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from megatron_dgpo.config import Config
 from megatron_dgpo.rollout.backlog import Backlog
-from megatron_dgpo.rollout.interface import Collected, Request, WeightSource
+from megatron_dgpo.rollout.interface import Collected, Position, Request, WeightSource
 from megatron_dgpo.rollout.sampler import PROBE, TRAINING, Sampler
 from megatron_dgpo.rollout.vllm.served import ServedGenerator
 from megatron_dgpo.samples import Group, Sample
@@ -22,11 +22,14 @@ class OverlappedSampler(Sampler):
     ) -> None:
         super().__init__(config, task, servers, policy, world)
         self.servers = servers
-        self.backlog = Backlog(self._play, config.train.prompts_per_step, config.rollout)
+        self.backlog = Backlog(self._play, self.draws, config.train.prompts_per_step, config.rollout)
 
     def collect(self, step: int) -> Collected:
         with self.servers.serving(self.policy):
             return self.world.broadcast(self.servers.run(self._take(step)) if self.world.rank == 0 else None)
+
+    def position(self) -> Position:
+        return self.servers.run(self.backlog.position()) if self.world.rank == 0 else super().position()
 
     async def _take(self, step: int) -> Collected:
         probes, collected = await asyncio.gather(self._probes(step), self.backlog.take(step))

@@ -11,7 +11,7 @@ import numpy as np
 from megatron_dgpo.config import Config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.jsonl import append_jsonl, read_jsonl
-from megatron_dgpo.rollout.interface import Collected
+from megatron_dgpo.rollout.interface import Collected, Position
 from megatron_dgpo.rollout.selection import Selection
 from megatron_dgpo.samples import Group, Sample
 
@@ -70,6 +70,13 @@ class Replay:
     def evaluate(self, step: int) -> dict[str, float]:
         """A recording holds no held-out responses."""
         return {}
+
+    def position(self) -> Position:
+        """The step number alone finds the place in a recording."""
+        return {"drawn": 0, "pending": []}
+
+    def seek(self, position: Position) -> None:
+        """See `position`."""
 
     def _sample(self, row: dict[str, Any]) -> Sample:
         prompt, response = self._ids(row, "prompt_ids"), self._ids(row, "response_ids")

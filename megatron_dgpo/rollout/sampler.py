@@ -5,10 +5,10 @@ from concurrent.futures import Future
 import numpy as np
 
 from megatron_dgpo.config import Config, EvalConfig, RolloutConfig
-from megatron_dgpo.rollout.interface import Collected, Completion, Generator, Request, WeightSource
+from megatron_dgpo.rollout.interface import Collected, Completion, Generator, Position, Request, WeightSource
 from megatron_dgpo.rollout.selection import Selection
 from megatron_dgpo.samples import Group
-from megatron_dgpo.tasks.prompts import Prompt, draw_prompt
+from megatron_dgpo.tasks.prompts import Draws, Prompt, draw_prompt
 from megatron_dgpo.tasks.scoring import Scorer
 from megatron_dgpo.tasks.task import Task
 from megatron_dgpo.world import World
@@ -22,15 +22,14 @@ class Sampler:
     def __init__(self, config: Config, task: Task, generator: Generator, policy: WeightSource, world: World) -> None:
         self.config, self.task, self.generator, self.policy, self.world = config, task, generator, policy, world
         self.scorer = Scorer(config.reward)
-        self.drawn = 0
+        self.draws = Draws()
 
     def collect(self, step: int) -> Collected:
         settings, needed = self.config.rollout, self.config.train.prompts_per_step
         selection, kept = Selection(settings), []
         with self.generator.serving(self.policy):
             for _ in range(settings.max_rounds):
-                draws = range(self.drawn, self.drawn + needed)
-                self.drawn = draws.stop
+                draws = [self.draws.take() for _ in range(needed)]
                 prompts: dict[Key, Prompt] = {(TRAINING, draw): self.prompt(draw) for draw in draws}
                 kept += [
                     group for group in self._groups(prompts, settings.group_size, settings) if selection.keeps(group)
@@ -49,6 +48,12 @@ class Sampler:
                 scores[f"eval/{name}/accuracy"] = float((rewards > 0).mean())
                 scores[f"eval/{name}/reward"] = float(rewards.mean())
         return scores
+
+    def position(self) -> Position:
+        return {"drawn": self.draws.drawn, "pending": list(self.draws.pending)}
+
+    def seek(self, position: Position) -> None:
+        self.draws.drawn, self.draws.pending = position["drawn"], list(position["pending"])
 
     def close(self) -> None:
         self.scorer.close()

@@ -68,6 +68,20 @@ def draw_prompt(prompts: Sequence[Prompt], seed: int, draw: int) -> Prompt:
     return prompts[_epoch_order(len(prompts), seed, epoch)[index]]
 
 
+class Draws:
+    """Hands out draw numbers: first those that an earlier job left pending, then new ones."""
+
+    def __init__(self) -> None:
+        self.drawn = 0
+        self.pending: list[int] = []
+
+    def take(self) -> int:
+        if self.pending:
+            return self.pending.pop(0)
+        self.drawn += 1
+        return self.drawn - 1
+
+
 @lru_cache(maxsize=2)
 def _epoch_order(count: int, seed: int, epoch: int) -> NDArray[np.int64]:
     return np.random.default_rng([seed, epoch]).permutation(count)

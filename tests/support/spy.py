@@ -19,7 +19,7 @@ def spy_on(settings, overrides=(), prepare=None):
 
 def _whole_gradient(parameter, policy):
     """After the reduce-scatter, a data-parallel rank holds the true gradient only of the part that it optimises."""
-    (optimizer,) = policy.optimizer.chained_optimizers
+    optimizer = policy.sharded
     whole = torch.zeros_like(parameter.main_grad)
     if parameter in optimizer.model_param_gbuf_map:
         own = optimizer._get_model_param_range_map(parameter)["param"]

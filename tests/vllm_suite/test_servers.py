@@ -99,6 +99,16 @@ def test_responses_go_on_across_refreshes_within_the_bound(farm, tmp_path):
     assert not any(SECRET.encode() in text for text in texts)
 
 
+def test_an_overlapped_run_resumes_with_the_prompts_that_were_in_flight(farm, tmp_path):
+    overlap = ["rollout.max_staleness=2", "rollout.at_staleness_bound=wait", f"output_dir={tmp_path}"]
+    for steps in (2, 5):
+        spy_on(farm.settings, [*overlap, f"train.steps={steps}"], _know_the_secret)
+    prompts = prepare_job(make_config(farm.settings)).source.train
+    trained = [row["prompt_ids"] for row in rows(tmp_path / "rollouts.jsonl")[::4]]
+    assert trained == [draw_prompt(prompts, 0, draw).ids.tolist() for draw in range(10)]
+    assert all(row["rollout/probe_gap"] < 1e-4 for row in rows(tmp_path / "metrics.jsonl"))
+
+
 def _train_without_refreshing_again(job, log, world):
     from megatron_dgpo.rollout.vllm.served import ServedGenerator
     from megatron_dgpo.trainer import train

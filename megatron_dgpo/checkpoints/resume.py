@@ -1,0 +1,60 @@
+"""Whether a job may go on from what its output folder holds."""
+
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from megatron_dgpo.checkpoints.lock import check_unlocked
+from megatron_dgpo.checkpoints.store import Checkpoint, CheckpointStore
+from megatron_dgpo.config import Config
+from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.models.shape import ModelShape
+
+
+def check_output(folder: Path) -> None:
+    nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if os.path.lexists(path))
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
+        raise DgpoError(f"cannot write output_dir {folder}: {nearest} is not a writable folder")
+    check_unlocked(folder)
+
+
+def describe_run(config: Config, policy: ModelShape, reference: ModelShape) -> dict[str, Any]:
+    """What a checkpoint notes of the run that wrote it. The number of positions may be raised later."""
+    shapes = {"policy": policy, "reference": reference}
+    return {
+        "config": config.model_dump(mode="json"),
+        "shapes": {name: asdict(shape) | {"max_positions": None} for name, shape in shapes.items()},
+    }
+
+
+def find_resume(
+    config: Config, policy: ModelShape, reference: ModelShape, note: Callable[[str], None]
+) -> Checkpoint | None:
+    folder = config.output_dir
+    checkpoint = CheckpointStore(folder).latest(note)
+    if checkpoint is None:
+        if (folder / "hf").exists():
+            raise DgpoError(f"output_dir {folder} holds a finished run with no checkpoint; choose another folder")
+        if (folder / "metrics.jsonl").exists():
+            note(f"warning: the earlier run in {folder} saved no checkpoint, so this one starts again from step 1")
+        return None
+
+    now = describe_run(config, policy, reference)
+    if changed := next(_changes(checkpoint.state["shapes"], now["shapes"]), None):
+        raise DgpoError(f"{checkpoint.path} belongs to another model: {changed}")
+    if checkpoint.step > config.train.steps:
+        raise DgpoError(f"train.steps is {config.train.steps}, but {checkpoint.path} is past that")
+    note(f"resuming after step {checkpoint.step} from {checkpoint.path}")
+    for change in _changes(checkpoint.state["config"], now["config"]):
+        note(f"changed since then: {change}")
+    return checkpoint
+
+
+def _changes(old: dict[str, Any], new: dict[str, Any], prefix: str = "") -> Iterator[str]:
+    for key in (key for key in new if key in old):
+        if isinstance(old[key], dict) and isinstance(new[key], dict):
+            yield from _changes(old[key], new[key], f"{prefix}{key}.")
+        elif old[key] != new[key]:
+            yield f"{prefix}{key} was {old[key]!r} and is {new[key]!r}"
