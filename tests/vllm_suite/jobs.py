@@ -31,7 +31,7 @@ def small_job(folder, engine, tied=True):
             "record": True,
             "server": {"bucket_megabytes": 0.1, "startup_seconds": 300, "request_timeout_seconds": 120},
         },
-        "train": {"steps": 4, "prompts_per_step": 2, "lr": 0.001},
+        "train": {"steps": 4, "prompts_per_step": 2, "lr": 0.0003},
     }
 
 

@@ -70,8 +70,8 @@ def complete(urls, count=1, slots=1, **server):
 
 
 def test_errors_and_timeouts_are_retried():
-    with stand_in(lambda n: 500 if n == 1 else time.sleep(2 * (n == 2)) or 200) as (url, posts):
-        assert complete([url], request_timeout_seconds=0.5)[0].response_ids.tolist() == [5]
+    with stand_in(lambda n: 500 if n == 1 else time.sleep(4 * (n == 2)) or 200) as (url, posts):
+        assert complete([url], request_timeout_seconds=2)[0].response_ids.tolist() == [5]
     assert len(posts) == 3
 
 

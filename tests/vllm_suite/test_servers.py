@@ -122,7 +122,9 @@ def _train_without_refreshing_again(job, log, world):
 
 @pytest.mark.parametrize("staleness", [0, 1])
 def test_a_failed_refresh_stops_the_run(farm, tmp_path, staleness):
-    job = prepare_job(make_config(farm.settings, [f"output_dir={tmp_path}", f"rollout.max_staleness={staleness}"]))
+    job = prepare_job(
+        make_config(farm.settings, [f"output_dir={tmp_path}", "train.lr=0.001", f"rollout.max_staleness={staleness}"])
+    )
     assert run_local(partial(_train_without_refreshing_again, job, tmp_path / "log"), 1, 3, PRELOAD) == 1
     assert "error: step 2: the engine's log-probabilities differ" in (tmp_path / "log").read_text()
 

@@ -21,6 +21,10 @@ def _supervise(server: int) -> None:
 if __name__ == "__main__":
     if child := os.fork():
         _supervise(child)
+    from vllm import envs
     from vllm.entrypoints.launchers.api_server.entry import main
+    from vllm.platforms import current_platform
 
+    if current_platform.is_cpu():  # fork as on CUDA; otherwise the engine, then its workers, import vLLM all over again
+        envs.environment_variables["VLLM_WORKER_MULTIPROC_METHOD"] = lambda: "fork"
     main()
