@@ -6,7 +6,6 @@ import signal
 import subprocess
 import sys
 import time
-from collections import defaultdict
 from types import SimpleNamespace
 
 import psutil
@@ -85,14 +84,12 @@ def test_the_engine_follows_the_trainer_through_large_updates(run):
     assert all(row["rollout/logprob_gap"] < 1e-4 for row in run.metrics)
 
 
-def test_samples_differ_across_ranks_and_may_lie_beyond_the_tokenizer(run):
-    recorded, by_prompt = rows(run.folder / "rollouts.jsonl"), defaultdict(list)
-    for row in recorded:
-        by_prompt[tuple(row["prompt_ids"])] += [tuple(row["response_ids"])] * (row["step"] == 1)
-    twice = max(by_prompt.values(), key=len)  # three prompts fill four groups, each on a rank of its own
-    assert (len(recorded), len(twice)) == (48, 8)
-    assert set(twice[:4]) != set(twice[4:]) and len(set(twice)) > 4
-    assert max(token for row in recorded for token in row["response_ids"]) > 261
+def test_samples_differ_across_ranks_and_steps_and_may_lie_beyond_the_tokenizer(tiny_model, tmp_path):
+    unchanging = ["train.lr=0", "rollout.temperature=5", "data.eval={}"]  # only the seeds can make responses differ
+    spy_on(yaml.safe_load(write_job(tmp_path, tiny_model).read_text()), unchanging)
+    responses = [tuple(row["response_ids"]) for row in rows(tmp_path / "run/rollouts.jsonl")]
+    assert len(set(responses)) == len(responses) == 48
+    assert max(map(max, responses)) > 261
 
 
 def test_raised_positions_reach_the_export(run):

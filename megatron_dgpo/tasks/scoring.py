@@ -7,6 +7,7 @@ that use signals fail in them.
 import multiprocessing
 import queue
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from multiprocessing.connection import Connection
 
 from megatron_dgpo.config import RewardConfig
@@ -18,14 +19,13 @@ from megatron_dgpo.tasks.rewards import load_reward
 def _serve(function: str | None, pipe: Connection) -> None:
     die_with_parent()
     reward = load_reward(function)
-    pipe.send(None)
-    while True:
-        try:
-            pipe.send(reward(*pipe.recv()))
-        except DgpoError as error:
-            pipe.send(error)
-        except (EOFError, ConnectionError):
-            return
+    with suppress(EOFError, ConnectionError):  # the rank has gone, and has its own story to tell
+        pipe.send(None)
+        while True:
+            try:
+                pipe.send(reward(*pipe.recv()))
+            except DgpoError as error:
+                pipe.send(error)
 
 
 class _Worker:
