@@ -71,13 +71,14 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
+def _integer(loader: _Loader, node: yaml.ScalarNode) -> int | str:
+    """YAML 1.1 reads 010 as eight. As text it becomes ten, or stays a folder's name."""
+    return node.value if re.fullmatch(r"0\d+", node.value) else loader.construct_yaml_int(node)
+
+
 # No setting is a date, and a folder may well be named like one.
 _Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)
-# YAML 1.1 reads 010 as eight. As text it becomes ten, or stays a folder's name.
-_Loader.add_constructor(
-    "tag:yaml.org,2002:int",
-    lambda loader, node: node.value if re.fullmatch(r"0\d+", node.value) else loader.construct_yaml_int(node),
-)
+_Loader.add_constructor("tag:yaml.org,2002:int", _integer)
 
 
 def _parse(text: str | bytes, source: str) -> Any:

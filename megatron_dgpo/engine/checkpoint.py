@@ -21,7 +21,7 @@ from megatron_dgpo.world import World
 
 
 def _policy_pieces(policy: Policy) -> list[ShardedTensor]:
-    found = []
+    found: list[ShardedTensor] = []
     for entry, _, parameter in locate(policy.model, policy.shape, policy.groups):
         if parameter is not None and (owned := policy.owned_state(parameter)):
             start, tensors = owned
