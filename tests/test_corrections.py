@@ -20,11 +20,6 @@ from megatron_dgpo.rollout.interface import Completion
 from megatron_dgpo.rollout.sampler import Sampler
 
 
-def assert_gradients(update, expected):
-    for name, value in expected["gradients"].items():
-        assert oracle.relative_error(update["gradients"][name], value) < 1e-4, name
-
-
 @pytest.mark.parametrize(
     ("override", "options"),
     [
@@ -43,8 +38,8 @@ def test_an_engine_that_disagrees_with_the_trainer(tmp_path, override, options):
 
     first, second = spy_on(settings, [override, "parallel.tensor=2", "parallel.pipeline=2"])
     moved = oracle.load(tmp_path / "policy", first["weights"])
-    assert_gradients(first, oracle.update(old, old, reference, rollouts[:6], **OBJECTIVE, **options))
-    assert_gradients(second, oracle.update(moved, old, reference, rollouts[6:], **OBJECTIVE, **options))
+    oracle.assert_gradients(first, oracle.update(old, old, reference, rollouts[:6], **OBJECTIVE, **options))
+    oracle.assert_gradients(second, oracle.update(moved, old, reference, rollouts[6:], **OBJECTIVE, **options))
     assert rows(tmp_path / "run/metrics.jsonl")[0]["rollout/logprob_gap"] == pytest.approx(0.6, abs=1e-4)
 
 
@@ -67,7 +62,7 @@ def test_the_penalty_shapes_advantages_but_does_not_rescue_an_all_wrong_group(tm
     assert len({row["reward"] for row in shaped if row["group"] == 1}) > 1
     kept = [row for row in shaped if row["group"] != 1]
     policy, reference = oracle.load(tmp_path / "policy"), oracle.load(tmp_path / "reference")
-    assert_gradients(update, oracle.update(policy, policy, reference, kept, **OBJECTIVE))
+    oracle.assert_gradients(update, oracle.update(policy, policy, reference, kept, **OBJECTIVE))
     (metrics,) = rows(tmp_path / "run/metrics.jsonl")
     assert metrics["rollout/groups_dropped"] == 1
     assert metrics["reward/mean"] == pytest.approx(np.mean([row["reward"] for row in kept]))

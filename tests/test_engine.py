@@ -21,8 +21,7 @@ from megatron_dgpo.models.folder import open_model
 
 def assert_first_update_matches(folder, update, rollouts):
     policy, reference = oracle.load(folder / "policy"), oracle.load(folder / "reference")
-    for name, expected in oracle.update(policy, policy, reference, rollouts, **OBJECTIVE)["gradients"].items():
-        assert oracle.relative_error(update["gradients"][name], expected) < 1e-4, name
+    oracle.assert_gradients(update, oracle.update(policy, policy, reference, rollouts, **OBJECTIVE))
 
 
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16"])

@@ -54,7 +54,9 @@ def read_shape(config: Mapping[str, Any]) -> ModelShape:
     family = config.get("model_type")
     if not isinstance(family, str) or family not in FAMILIES:
         raise DgpoError(f"model_type {family!r} is not supported; these are: {', '.join(FAMILIES)}")
-    _refuse_variants(config, family)
+    # transformers 4 wrote rope_theta and rope_scaling; transformers 5 puts both in rope_parameters.
+    rope = config.get("rope_scaling") or config.get("rope_parameters") or {}
+    _refuse_variants(config, family, rope)
 
     def size(key: str, default: int | None = None) -> int:
         value = default if config.get(key) is None else config[key]
@@ -66,8 +68,6 @@ def read_shape(config: Mapping[str, Any]) -> ModelShape:
     kv_heads = size("num_key_value_heads", heads)
     if heads % kv_heads:
         raise DgpoError(f"num_key_value_heads ({kv_heads}) must divide num_attention_heads ({heads})")
-    # transformers 4 wrote rope_theta and rope_scaling; transformers 5 puts both in rope_parameters.
-    rope = config.get("rope_scaling") or config.get("rope_parameters") or {}
     return ModelShape(
         layers=size("num_hidden_layers"),
         width=width,
@@ -86,8 +86,7 @@ def read_shape(config: Mapping[str, Any]) -> ModelShape:
     )
 
 
-def _refuse_variants(config: Mapping[str, Any], family: str) -> None:
-    rope = config.get("rope_scaling") or config.get("rope_parameters") or {}
+def _refuse_variants(config: Mapping[str, Any], family: str, rope: Mapping[str, Any]) -> None:
     variants = {
         f"the architecture {config.get('architectures')}": config.get("architectures")
         not in (None, [FAMILIES[family]]),

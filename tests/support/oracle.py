@@ -66,3 +66,8 @@ def update(policy, old, reference, rows, *, temperature, tau, kappa, importance_
 
 def relative_error(actual, expected):
     return ((actual.double() - expected).norm() / expected.norm()).item()
+
+
+def assert_gradients(update, expected):
+    for name, value in expected["gradients"].items():
+        assert relative_error(update["gradients"][name], value) < 1e-4, name

@@ -47,10 +47,11 @@ def server_command(options: Mapping[str, Any], host: str, port: int) -> list[str
 def server_environment(key: str) -> dict[str, str]:
     inherited = {name: value for name, value in os.environ.items() if not name.startswith(_LAUNCHER_VARIABLES)}
     # A server's workers are on one machine, so what they say to each other can stay on loopback.
-    local = {"VLLM_HOST_IP": LOOPBACK, "GLOO_SOCKET_IFNAME": "lo", "VLLM_ENABLE_V1_MULTIPROCESSING": "0"}
+    local = {"VLLM_HOST_IP": LOOPBACK, "GLOO_SOCKET_IFNAME": "lo"}
     if torch.cuda.is_available():
-        del local["VLLM_ENABLE_V1_MULTIPROCESSING"]  # on CPUs it spares a single worker a process of its own
         inherited.pop("CUDA_DEVICE_MAX_CONNECTIONS", None)  # Megatron's need, which would serialise vLLM's streams
+    else:
+        local["VLLM_ENABLE_V1_MULTIPROCESSING"] = "0"  # spares a single worker a process of its own
     inherited["VLLM_LOGGING_LEVEL"] = "INFO"  # a server has a log of its own
     ours = {secret.VARIABLE: key, "VLLM_SERVER_DEV_MODE": "1"}  # the mode that has the weight routes
     return inherited | vllm_environment() | local | ours
