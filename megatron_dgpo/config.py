@@ -161,6 +161,7 @@ class TrainConfig(Section):
     max_tokens_per_microbatch: Count = 24576
     recompute: Literal["none", "full"] = "none"
     max_skipped_updates: Count = 5
+    time_budget_minutes: Positive | None = None
 
 
 class EvalConfig(Section):

@@ -14,18 +14,47 @@ from megatron_dgpo.errors import DgpoError
 
 
 def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
+    return make_config(_read_settings(path), overrides)
+
+
+def _read_settings(path: Path, heirs: Sequence[Path] = ()) -> dict[str, Any]:
+    """`extends` names one file or several, relative to this one. Later files win, and this one wins over them all."""
+    if path.resolve() in heirs:
+        raise DgpoError(f"{path} extends itself")
     try:
         settings = _parse(path.read_bytes(), str(path))  # given bytes, PyYAML honours a byte-order mark
     except OSError as error:
         raise DgpoError(f"cannot read the configuration {path}: {error.strerror}") from None
     if not isinstance(settings, dict):
         raise DgpoError(f"{path} must hold `key: value` settings, such as output_dir and model")
-    return make_config(settings, overrides)
+    bases = settings.pop("extends", None) or []
+    bases = bases if isinstance(bases, list) else [bases]
+    if not all(isinstance(base, str) for base in bases):
+        raise DgpoError(f"{path}: extends must name a file, or a list of files")
+    merged: dict[str, Any] = {}
+    for layer in (*(_read_settings(path.parent / base, [*heirs, path.resolve()]) for base in bases), settings):
+        merged = _overlaid(merged, layer)
+    return merged
+
+
+def _overlaid(base: Mapping[str, Any], layer: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """A section changes the settings that it names, and leaves its others. Any other value is replaced whole."""
+    merged = dict(base)
+    for name, value in layer.items():
+        # A section whose lines are all commented out reads as null.
+        if _is_section(f"{prefix}{name}") and (value is None or isinstance(value, dict)):
+            below = merged[name] if isinstance(merged.get(name), dict) else {}
+            value = _overlaid(below, value or {}, f"{prefix}{name}.")
+        merged[name] = value
+    return merged
+
+
+def _is_section(key: str) -> bool:
+    return any(known.startswith(f"{key}.") for known in known_keys())
 
 
 def make_config(settings: Mapping[str, Any], overrides: Sequence[str] = ()) -> Config:
-    # A section whose lines are all commented out reads as null.
-    merged = {key: value for key, value in settings.items() if value is not None or key not in Config.model_fields}
+    merged = dict(settings)
     for override in overrides:
         key, equals, text = override.partition("=")
         if not equals or not all(key.split(".")):
@@ -46,7 +75,7 @@ def dump_config(config: Config) -> str:
 
 def _assignments(key: str, value: Any) -> Iterator[tuple[str, Any]]:
     """A mapping given for a section changes the settings that it names, and leaves the section's others."""
-    if isinstance(value, dict) and any(known.startswith(f"{key}.") for known in known_keys()):
+    if isinstance(value, dict) and _is_section(key):
         for name, inner in value.items():
             yield from _assignments(f"{key}.{name}", inner)
     else:

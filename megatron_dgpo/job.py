@@ -1,8 +1,9 @@
 """A configuration checked against its models, its data and its ranks. All of it happens before a model loads."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from importlib.util import find_spec
 
+import psutil
 import torch
 
 from megatron_dgpo.checkpoints.resume import check_output, find_resume
@@ -12,7 +13,7 @@ from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.launch.placement import Placement
 from megatron_dgpo.models.folder import ModelFolder, open_model
 from megatron_dgpo.rollout.replay import Replay
-from megatron_dgpo.rollout.vllm.settings import check_vllm_layout, check_vllm_settings
+from megatron_dgpo.rollout.vllm.settings import check_servers, check_vllm_settings
 from megatron_dgpo.tasks.task import Task, load_task
 
 
@@ -27,21 +28,28 @@ class Job:
     """What the user should hear at the start."""
     checkpoint: Checkpoint | None = None
     """The one to go on from."""
+    started: float = field(default_factory=lambda: psutil.Process().create_time())
+    """When the command began, in seconds since the epoch."""
 
 
 def prepare_job(config: Config, place: Placement | None = None) -> Job:
     """`place` is this rank's, if torchrun or srun has started it."""
-    config = _fit_ranks(config, place.size if place else None)
+    config = fit_ranks(config, place.size if place else None)
+    check_layer_spec(config)
+    if config.rollout.engine == "vllm_server":
+        check_servers(config, place.local_size if place else config.parallel.ranks)
+    return check_job(config)
+
+
+def check_job(config: Config) -> Job:
+    """All that a login node can check, which has none of the job's devices."""
     check_output(config.output_dir)
-    _check_layer_spec(config)
-    if config.rollout.engine in ("vllm", "vllm_server"):
-        check_vllm_layout(config, place.local_size if place else config.parallel.ranks)
     job = open_inputs(config)
     return replace(job, checkpoint=find_resume(job.config, job.policy.shape, job.reference.shape, job.notes.append))
 
 
 def open_inputs(config: Config) -> Job:
-    """The checks that hold wherever the job runs."""
+    """The models and the data."""
     model = config.model
     policy = reference = open_model(model.path, config.parallel, model.max_positions)
     if model.reference_path:
@@ -61,7 +69,7 @@ def open_inputs(config: Config) -> Job:
     if config.rollout.replay_path:
         source = Replay(config.rollout.replay_path, policy.shape.vocab_size, config)
         config = _fit_replay(config, source)
-        _check_length(config, source.longest, positions, f"the longest sequence in {source.path}", "")
+        check_length(config, source.longest, positions, f"the longest sequence in {source.path}", "")
         if all(len(rows) == 1 for groups in source.offsets.values() for rows in groups.values()):
             raise DgpoError(f"every group in {source.path} has one response, so every advantage would be 0")
         if config.data.eval:
@@ -73,11 +81,11 @@ def open_inputs(config: Config) -> Job:
             longest = max(len(prompt.ids) for prompt in prompts)
             what = f"the longest prompt of {name} ({longest} tokens) with rollout.max_response_tokens ({limit})"
             remedy = "lower rollout.max_response_tokens, set data.max_prompt_tokens, or "
-            _check_length(config, longest + limit, positions, what, remedy, trained=prompts is source.train)
+            check_length(config, longest + limit, positions, what, remedy, trained=prompts is source.train)
     return Job(config, policy, reference, source, notes)
 
 
-def _fit_ranks(config: Config, launched: int | None) -> Config:
+def fit_ranks(config: Config, launched: int | None) -> Config:
     parallel = config.parallel
     replica = parallel.tensor * parallel.pipeline
     data = parallel.data or max(1, (launched or replica) // replica)
@@ -95,7 +103,7 @@ def _fit_ranks(config: Config, launched: int | None) -> Config:
     return config.model_copy(update={"parallel": parallel.model_copy(update={"data": data})})
 
 
-def _check_layer_spec(config: Config) -> None:
+def check_layer_spec(config: Config) -> None:
     if config.model.layer_spec != "transformer_engine":
         return
     if not torch.cuda.is_available() or find_spec("transformer_engine") is None or config.model.dtype != "bfloat16":
@@ -123,7 +131,7 @@ def _fit_replay(config: Config, replay: Replay) -> Config:
     return config.model_copy(update={"train": train.model_copy(update={"prompts_per_step": len(replay.offsets[1])})})
 
 
-def _check_length(config: Config, tokens: int, positions: int, what: str, remedy: str, trained: bool = True) -> None:
+def check_length(config: Config, tokens: int, positions: int, what: str, remedy: str, trained: bool = True) -> None:
     if tokens > positions:
         raise DgpoError(
             f"{what} needs {tokens} positions and the model has {positions}; {remedy}raise model.max_positions"

@@ -1,4 +1,4 @@
-"""JSON Lines in and out."""
+"""JSON and JSON Lines in and out."""
 
 import json
 import re
@@ -13,6 +13,18 @@ class Line(NamedTuple):
     number: int
     offset: int
     row: dict[str, Any]
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_bytes())
+    except OSError as error:
+        raise DgpoError(f"cannot read {path}: {error.strerror}") from None
+    except ValueError as error:
+        raise DgpoError(f"{path} is not valid JSON: {error}") from None
+    if not isinstance(content, dict):
+        raise DgpoError(f"{path} must hold a JSON object")
+    return content
 
 
 def read_jsonl(path: Path) -> Iterator[Line]:

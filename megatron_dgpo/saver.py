@@ -14,6 +14,7 @@ from megatron_dgpo.engine.checkpoint import fingerprint, load_policy, snapshot, 
 from megatron_dgpo.engine.models import Models
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.job import Job
+from megatron_dgpo.models.export import write_companions
 from megatron_dgpo.report.run_log import RunLog
 from megatron_dgpo.world import World
 
@@ -28,6 +29,7 @@ class Saver:
         self.group = dist.new_group(backend="gloo", timeout=timedelta(minutes=job.config.parallel.timeout_minutes))
         self.thread = ThreadPoolExecutor(1)
         self.writing: Future[None] | None = None
+        self.saved = job.checkpoint.step if job.checkpoint else 0
 
     def restore(self) -> None:
         """The output folder is changed only once the checkpoint has been accepted and read."""
@@ -47,6 +49,9 @@ class Saver:
     def save(self, progress: dict[str, Any]) -> None:
         """Returns once the tensors are copied to host memory. `progress` is the loop's own state."""
         self.wait()
+        if self.saved == self.models.version:
+            return
+        self.saved = self.models.version
         run = describe_run(self.job.config, self.job.policy.shape, self.job.reference.shape)
         state = progress | run | {"reference": self.reference, "updates": self.models.policy.updates}
         self.writing = self.thread.submit(self._write, self.models.version, snapshot(self.models.policy), state)
@@ -61,6 +66,7 @@ class Saver:
             write_snapshot(tensors, self.store.partial(step), self.group)
             if self.world.rank == 0:
                 self.log.sync()
+                write_companions(self.job.policy, self.store.partial(step), self.job.config.model.dtype)
                 self.store.publish(step, state, self.job.config.checkpoint.keep)
         except (CheckpointException, OSError) as error:
             cause = next(iter(error.failures.values()))[0] if isinstance(error, CheckpointException) else error

@@ -2,46 +2,53 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from megatron_dgpo.config import Config
-from megatron_dgpo.launch.placement import launcher_placement
+from megatron_dgpo.launch.placement import Placement, launcher_placement
+from megatron_dgpo.launch.preload import prepare_ranks
+from megatron_dgpo.launch.stopping import listen
 
 if TYPE_CHECKING:
     from megatron_dgpo.job import Job
     from megatron_dgpo.launch.rank import Work
     from megatron_dgpo.world import World
 
+C = TypeVar("C", Config, Config | None)
+_ENGINE_MODULES = {
+    "transformers": ["megatron_dgpo.rollout.transformers_engine", "transformers.models.qwen2.modeling_qwen2"],
+    "vllm": ["megatron_dgpo.rollout.vllm.colocated"],
+}
+
+
+def start_ranks(read_config: Callable[[], C], prepare: Callable[[C, Placement | None], tuple["Work", Config]]) -> int:
+    """Be one of a launcher's ranks, or else start the local ranks that the layout needs. Returns the exit status."""
+    if place := launcher_placement():
+        from megatron_dgpo.launch.rank import run_launched
+
+        def timed() -> tuple["Work", int]:
+            work, config = prepare(read_config(), place)
+            return work, config.parallel.timeout_minutes
+
+        run_launched(place, timed)
+        return 0
+    given = read_config()
+    prepare_ranks(["megatron_dgpo.trainer", *_ENGINE_MODULES.get(given.rollout.engine if given else "", [])])
+    work, config = prepare(given, None)
+    from megatron_dgpo.launch.local import run_local
+
+    return run_local(work, config.parallel.ranks, config.parallel.timeout_minutes)
+
 
 def start_training(read_config: Callable[[], Config]) -> int:
-    """Returns the exit status."""
-    place = launcher_placement()
-
-    def prepare() -> tuple["Work", Config]:
-        config = read_config()
+    def prepare(config: Config, place: Placement | None) -> tuple["Work", Config]:
         from megatron_dgpo.job import prepare_job
 
         job = prepare_job(config, place)
         return partial(_train, job), job.config
 
-    if place:
-        from megatron_dgpo.launch.rank import run_launched
-
-        run_launched(place, lambda: _with_timeout(*prepare()))
-        return 0
-    work, config = prepare()
-    from megatron_dgpo.launch.local import run_local
-
-    preload = ["megatron_dgpo.trainer"]
-    if config.rollout.engine == "transformers":
-        preload.append("megatron_dgpo.rollout.transformers_engine")
-    elif config.rollout.engine == "vllm":
-        preload.append("megatron_dgpo.rollout.vllm.colocated")
-    return run_local(work, config.parallel.ranks, config.parallel.timeout_minutes, preload)
-
-
-def _with_timeout(work: "Work", config: Config) -> tuple["Work", int]:
-    return work, config.parallel.timeout_minutes
+    listen()
+    return start_ranks(read_config, prepare)
 
 
 def _train(job: "Job", world: "World") -> None:

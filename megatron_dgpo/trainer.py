@@ -8,6 +8,7 @@ prompts -> rollout -> reward -> advantages -> packed micro-batches
 from collections import deque
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 from torch import Tensor
 
@@ -16,12 +17,11 @@ from megatron_dgpo.algorithm.credit import credit_weights
 from megatron_dgpo.algorithm.objective import clipped_loss, importance_weights
 from megatron_dgpo.batching import make_batches
 from megatron_dgpo.engine.groups import Groups, megatron_groups
-from megatron_dgpo.engine.models import Models
-from megatron_dgpo.engine.policy import Policy
-from megatron_dgpo.engine.reference import Reference
+from megatron_dgpo.engine.models import Models, load_models
 from megatron_dgpo.guards import Guards
 from megatron_dgpo.head.stats import TokenStats
 from megatron_dgpo.job import Job
+from megatron_dgpo.launch.stopping import STOP, Stopped
 from megatron_dgpo.microbatch import MicroBatch
 from megatron_dgpo.models.export import write_folder
 from megatron_dgpo.report.metrics import StepMetrics
@@ -35,8 +35,10 @@ from megatron_dgpo.world import World
 
 def train(job: Job, world: World) -> None:
     config = job.config
+    if budget := config.train.time_budget_minutes:
+        STOP.deadline = job.started + 60 * budget
     with RunLog(job, world) as log, megatron_groups(config.parallel, world.device, config.seed) as groups:
-        models = Models(Policy(job.policy, config, groups), Reference(job.reference, config.model, groups))
+        models = load_models(job, groups)
         saver = Saver(job, models, world, log)
         saver.restore()
         with open_rollouts(job, models, world, log.say) as rollouts:
@@ -53,18 +55,31 @@ class Trainer:
         steps = self.config.train.steps
         if self.job.checkpoint:
             self.rollouts.seek(self.job.checkpoint.state["data"])
-        for step in range(self.models.version + 1, steps + 1):
-            self.evaluate(step - 1)
-            metrics = self.step(step)
-            self.models.version = step
-            self.log.step(step, metrics)
-            self.guards.check_rollouts(step, metrics)
-            saver.wait(block=False)
-            if step == steps or step % self.config.checkpoint.every == 0:
-                saver.save({"data": self.rollouts.position()})
-        saver.wait()
-        self.export()
-        self.evaluate(steps)
+        progress = self.progress()
+        try:
+            for step in range(self.models.version + 1, steps + 1):
+                self.world.check_stop()
+                self.evaluate(step - 1)
+                metrics = self.step(step)
+                self.models.version, progress = step, self.progress()
+                self.log.step(step, metrics)
+                self.guards.check_rollouts(step, metrics)
+                saver.wait(block=False)
+                if step == steps or step % self.config.checkpoint.every == 0:
+                    saver.save(progress)
+            saver.wait()
+            self.export()
+            self.evaluate(steps)
+            self.log.end("finished")
+        except Stopped as reason:  # never between a step's updates, so the policy is that of the last whole step
+            saver.save(progress)
+            saver.wait()
+            self.log.end("stopped")
+            self.log.say(f"stopped by {reason} after step {self.models.version}; the same command goes on from there")
+
+    def progress(self) -> dict[str, Any]:
+        """The loop's own state, between two steps."""
+        return {"data": self.rollouts.position()}
 
     def step(self, step: int) -> dict[str, float]:
         settings = self.config.train
@@ -86,15 +101,20 @@ class Trainer:
                 for batches in updates[1:]:  # the first update's own forward pass runs on the old weights
                     self.policy.keep_old_logprobs(batches)
         for batches in updates:
-            with metrics.timing("reference"):
-                self.reference.forward(batches)
+            self.backward(batches, metrics, first_update=batches is updates[0])
             with metrics.timing("update"):
-                loss = partial(self.loss, metrics=metrics, first_update=batches is updates[0])
-                self.policy.backward(batches, self.reference, loss)
                 grad_norm = self.policy.step(lr)
             metrics.end_update(grad_norm)
             self.guards.check_gradient(step, grad_norm)
         return metrics.summary(groups, [self.rewards(group) for group in groups]) | collected.metrics | {"lr": lr}
+
+    def backward(self, batches: Sequence[MicroBatch], metrics: StepMetrics, first_update: bool) -> None:
+        with metrics.timing("reference"):
+            self.reference.forward(batches)
+        with metrics.timing("update"):
+            self.policy.backward(
+                batches, self.reference, partial(self.loss, metrics=metrics, first_update=first_update)
+            )
 
     def loss(self, batch: MicroBatch, stats: TokenStats, metrics: StepMetrics, first_update: bool) -> Tensor:
         """This micro-batch's part of  -mean_i (1/T) sum_t min(rho_t A w_t, clip(rho_t) A w_t)."""
@@ -145,7 +165,7 @@ class Trainer:
     def export(self) -> None:
         target = self.config.output_dir / "hf"
         if self.world.rank == 0:
-            write_folder(self.policy.weights(), self.job.policy, self.config.model.dtype, target)
+            write_folder(self.policy.weights(), self.job.policy, target, self.config.model.dtype)
         elif self.groups.data.rank() == 0:
             deque(self.policy.weights(), maxlen=0)  # hand this rank's shards to rank 0
         self.log.say(f"exported the policy to {target}")

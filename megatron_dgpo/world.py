@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
+from megatron_dgpo.launch.stopping import STOP, Stopped
+
 T = TypeVar("T")
 
 
@@ -33,6 +35,11 @@ class World:
         values: list[Any] = [value]
         dist.broadcast_object_list(values, src=source, group=self.host_group)
         return values[0]
+
+    def check_stop(self) -> None:
+        """If any rank has been asked to stop, all of them raise."""
+        if reason := next(filter(None, self.gather(STOP.reason)), None):
+            raise Stopped(reason)
 
     def barrier(self) -> None:
         dist.barrier(group=self.host_group)

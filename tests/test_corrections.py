@@ -93,7 +93,7 @@ def scripted_sampler(model, folder, answers):
         "train": {"prompts_per_step": 3},
     }
     job = prepare_job(make_config(settings))
-    alone = SimpleNamespace(merge=lambda part: part)
+    alone = SimpleNamespace(merge=lambda part: part, check_stop=lambda: None)
     return Sampler(job.config, job.source, Scripted(job.source.tokenizer), None, alone)
 
 

@@ -24,7 +24,10 @@ def generate(model, requests, rank=0, size=1, batch=128):
         "rollout": rollout,
     }
     world = World(rank, size, torch.device("cpu"), None)
-    return dict(TransformersGenerator(open_model(str(model)), make_config(settings), STOPS, world).generate(requests))
+    folder = open_model(str(model))
+    generator = TransformersGenerator(folder, make_config(settings), STOPS, world)
+    with generator.serving(folder):
+        return dict(generator.generate(requests))
 
 
 def requests(temperature=0.7, count=6):

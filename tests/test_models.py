@@ -89,7 +89,7 @@ def test_a_hub_id_is_resolved_through_the_hub_cache(tiny_model, tmp_path, monkey
 def test_a_sharded_export_loads_in_transformers(folder, tmp_path):
     source, tensors = open_model(str(folder), max_positions=999), read_tensors(folder)
     ordered = [(name, tensors[name]) for name in hf_shapes(source.shape)]
-    write_folder(ordered, source, "bfloat16", tmp_path / "hf", shard_bytes=50_000)
+    write_folder(ordered, source, tmp_path / "hf", "bfloat16", shard_bytes=50_000)
     assert len(list((tmp_path / "hf").glob("*.safetensors"))) >= math.ceil(sum(x.numel() for _, x in ordered) / 25_000)
     model = AutoModelForCausalLM.from_pretrained(tmp_path / "hf")
     assert (model.dtype, model.config.max_position_embeddings) == (torch.bfloat16, 999)
@@ -102,6 +102,6 @@ def test_a_failed_export_leaves_no_folder_that_looks_whole(folder, tmp_path):
         yield "model.embed_tokens.weight", torch.zeros(326, 64)
         raise OSError("disk full")
 
-    with pytest.raises(OSError, match="disk full"):
-        write_folder(failing(), open_model(str(folder)), "float32", tmp_path / "hf")
-    assert not (tmp_path / "hf").exists()
+    with pytest.raises(DgpoError, match=r"cannot write .*hf: disk full"):
+        write_folder(failing(), open_model(str(folder)), tmp_path / "hf")
+    assert [path.name for path in tmp_path.iterdir()] == ["model"]

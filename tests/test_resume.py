@@ -9,49 +9,24 @@ import shutil
 import signal
 import threading
 import time
-from functools import partial
 
 import pytest
 import torch
 from safetensors.torch import save_file
 from support.checkpoints import make_checkpoint, read_tensors
 from support.oracle import relative_error
-from support.ranks import PRELOAD, on_ranks, rows, write_rows
+from support.ranks import on_ranks, rows, write_rows
+from support.runs import assert_same_run, load_with_stock_megatron, log_errors, train, untimed
 from support.scenario import random_rollouts, replay_settings
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from megatron_dgpo.checkpoints.lock import locked
 from megatron_dgpo.checkpoints.store import CheckpointStore
-from megatron_dgpo.config import ModelConfig, ParallelConfig
 from megatron_dgpo.config_file import make_config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.job import prepare_job
-from megatron_dgpo.launch.local import run_local
-from megatron_dgpo.models.folder import open_model
 
 TP, PP, DP = "parallel.tensor=2", "parallel.pipeline=2", "parallel.data=2"
-
-
-def _train(job, prepare, world):
-    from megatron_dgpo.trainer import train
-
-    if prepare:
-        prepare(job)
-    train(job, world)
-
-
-def train(settings, *overrides, prepare=None):
-    job = prepare_job(make_config(settings, overrides))
-    return run_local(partial(_train, job, prepare), job.config.parallel.ranks, 3, PRELOAD)
-
-
-def untimed(folder):
-    return [{k: v for k, v in row.items() if not k.startswith("time/")} for row in rows(folder / "metrics.jsonl")]
-
-
-def assert_same_run(one, other):
-    torch.testing.assert_close(read_tensors(one / "hf"), read_tensors(other / "hf"), rtol=0, atol=0)
-    assert untimed(one) == untimed(other)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
@@ -104,26 +79,9 @@ def test_each_step_at_another_layout(tmp_path, model):
         assert got == pytest.approx(want, rel=1e-5, abs=1e-6)
 
 
-def _load_with_stock_megatron(world, model_path, checkpoint):
-    from megatron.core import dist_checkpointing
-    from megatron.core.dist_checkpointing import ShardedObject
-
-    from megatron_dgpo.engine.groups import megatron_groups
-    from megatron_dgpo.engine.model import build_model
-    from megatron_dgpo.engine.weights import stream_weights
-
-    shape = open_model(model_path).shape
-    with megatron_groups(ParallelConfig(tensor=2), world.device, 0) as groups:
-        model = build_model(shape, ModelConfig(path="-", dtype="float32"), groups)
-        wanted = model.sharded_state_dict(metadata={"dp_cp_group": groups.data})
-        tensors = {key: value for key, value in wanted.items() if not isinstance(value, ShardedObject)}
-        model.load_state_dict(dist_checkpointing.load(tensors, checkpoint), strict=False)
-        return dict(stream_weights(model, shape, groups))
-
-
 def test_megatrons_own_description_of_the_model_reads_the_checkpoint(finished):
     settings, folder = finished
-    loaded = on_ranks(2, _load_with_stock_megatron, settings["model"]["path"], str(folder / "checkpoints/step-000004"))
+    loaded = on_ranks(2, load_with_stock_megatron, settings["model"]["path"], str(folder / "checkpoints/step-000004"))
     torch.testing.assert_close(loaded[0], read_tensors(folder / "hf"), rtol=0, atol=0)
 
 
@@ -171,10 +129,6 @@ def test_what_cannot_be_resumed_is_refused(copied, tmp_path):
     refused("finished run with no checkpoint")
 
 
-def _log_errors(job):
-    os.dup2(os.open(job.config.output_dir.parent / "errors", os.O_WRONLY | os.O_CREAT | os.O_APPEND), 2)
-
-
 def test_a_reference_with_two_weights_swapped_is_refused_and_nothing_changes(finished, copied, tmp_path):
     settings, folder = copied
     changed = shutil.copytree(settings["model"]["reference_path"], tmp_path / "reference")
@@ -182,14 +136,14 @@ def test_a_reference_with_two_weights_swapped_is_refused_and_nothing_changes(fin
     weight = tensors["model.layers.1.mlp.up_proj.weight"]
     weight[90, [3, 4]] = weight[90, [4, 3]]
     save_file(tensors, changed / "model.safetensors")
-    assert train(settings, f"model.reference_path={changed}", prepare=_log_errors) == 1
+    assert train(settings, f"model.reference_path={changed}", prepare=log_errors) == 1
     assert "is not the one that" in (tmp_path / "errors").read_text()
     for name in ("metrics.jsonl", "resolved_config.yaml"):
         assert (folder / name).read_bytes() == (finished[1] / name).read_bytes()
 
 
 def _run_out_of_space(job):
-    _log_errors(job)
+    log_errors(job)
     resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))  # writes fail part of the way, as on a full disk
 
 

@@ -1,7 +1,5 @@
 """Checkpoint folders. One gets its name only when it is whole, and loses it before any of it is deleted."""
 
-import json
-import os
 import re
 import shutil
 from collections.abc import Callable
@@ -9,10 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from megatron_dgpo.checkpoints.manifest import Damaged, read_manifest, seal, sync
 from megatron_dgpo.errors import DgpoError
-
-FORMAT_VERSION = 1
-MANIFEST = "manifest.json"
 
 
 @dataclass(frozen=True)
@@ -32,8 +28,8 @@ class CheckpointStore:
         faults = []
         for step in reversed(self._steps()):
             try:
-                checkpoint = _read(self._path(step), step)
-            except _Damaged as fault:
+                checkpoint = Checkpoint(self._path(step), step, read_manifest(self._path(step)))
+            except Damaged as fault:
                 faults.append(f"the checkpoint {self._path(step)} is damaged: {fault}")
                 continue
             for text in faults:
@@ -57,13 +53,8 @@ class CheckpointStore:
 
     def publish(self, step: int, state: dict[str, Any], keep: int) -> None:
         """Every rank must have written and synced its files."""
-        partial = self.partial(step)
-        sizes = {file.name: file.stat().st_size for file in sorted(partial.iterdir())}
-        manifest = {"format_version": FORMAT_VERSION, "step": step, "files": sizes, "state": state}
-        (partial / MANIFEST).write_text(json.dumps(manifest, indent=1) + "\n")
-        for path in (*(file for file in partial.iterdir() if file.suffix != ".distcp"), partial):
-            sync(path)
-        partial.rename(self._path(step))
+        seal(self.partial(step), step, state)
+        self.partial(step).rename(self._path(step))
         sync(self.folder)
         for old in map(self._path, self._steps()[:-keep]):
             shutil.rmtree(old.rename(old.with_name(f".{old.name}.pruned")))
@@ -74,35 +65,3 @@ class CheckpointStore:
     def _steps(self) -> list[int]:
         names = (re.fullmatch(r"step-(\d{6,})", path.name) for path in self.folder.glob("step-*"))
         return sorted(int(name[1]) for name in names if name)
-
-
-def sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-
-
-class _Damaged(Exception):
-    pass
-
-
-def _read(path: Path, step: int) -> Checkpoint:
-    try:
-        manifest = json.loads((path / MANIFEST).read_bytes())
-        if manifest["format_version"] > FORMAT_VERSION:
-            raise DgpoError(
-                f"{path} has format version {manifest['format_version']}, and this release reads up to "
-                f"{FORMAT_VERSION}; upgrade megatron-dgpo"
-            )
-        for name, size in manifest["files"].items():
-            if (found := (path / name).stat().st_size) != size:
-                raise _Damaged(f"{name} has {found} bytes instead of {size}")
-        return Checkpoint(path, step, manifest["state"])
-    except FileNotFoundError as error:
-        raise _Damaged(f"{Path(error.filename).name} is missing") from None
-    except OSError as error:  # perhaps passing, so no reason to fall back and lose steps
-        raise DgpoError(f"cannot read the checkpoint {path}: {error}") from None
-    except (ValueError, KeyError, TypeError):
-        raise _Damaged(f"{MANIFEST} is unreadable") from None

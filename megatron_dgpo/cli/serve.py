@@ -2,7 +2,7 @@
 
 import argparse
 
-from megatron_dgpo.cli.train import add_arguments as add_configuration
+from megatron_dgpo.cli.train import add_configuration
 from megatron_dgpo.errors import DgpoError
 
 

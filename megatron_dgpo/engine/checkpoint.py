@@ -10,13 +10,13 @@ import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from megatron.core import dist_checkpointing
 from megatron.core.dist_checkpointing import ShardedTensor
-from megatron.core.dist_checkpointing.core import CheckpointingConfig, save_config
 from megatron.core.dist_checkpointing.strategies.torch import MCoreSavePlanner, mcore_to_pyt_state_dict
 
 from megatron_dgpo.engine.pieces import pieces
 from megatron_dgpo.engine.policy import Policy
 from megatron_dgpo.engine.reference import Reference
 from megatron_dgpo.engine.weights import locate
+from megatron_dgpo.models.megatron_export import label_for_megatron
 from megatron_dgpo.world import World
 
 
@@ -54,8 +54,7 @@ def write_snapshot(mine: list[ShardedTensor], folder: Path, group: dist.ProcessG
         process_group=group,
     )
     if group.rank() == 0:
-        torch.save({}, folder / "common.pt")
-        save_config(CheckpointingConfig("torch_dist", 1), str(folder))
+        label_for_megatron(folder)
 
 
 def load_policy(policy: Policy, folder: Path, updates: int) -> None:

@@ -6,8 +6,10 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
+from megatron_dgpo.engine.groups import Groups
 from megatron_dgpo.engine.policy import Policy
 from megatron_dgpo.engine.reference import Reference
+from megatron_dgpo.job import Job
 
 
 class Models:
@@ -26,6 +28,10 @@ class Models:
         for storage, copy in parked:
             storage.resize_(copy.nbytes()).copy_(copy, non_blocking=True)
         self.policy.ddp.restore_grad_buffers()
+
+
+def load_models(job: Job, groups: Groups) -> Models:
+    return Models(Policy(job.policy, job.config, groups), Reference(job.reference, job.config.model, groups))
 
 
 def _park(tensors: Iterable[Tensor]) -> list[tuple[torch.UntypedStorage, torch.UntypedStorage]]:

@@ -19,13 +19,10 @@ def pieces(
 ) -> Iterator[ShardedTensor]:
     """Views of `flat`, which holds the parameter's elements from number `start` on."""
     rank, vector = groups.tensor.rank(), len(local_shape) == 1
-    sources = list(entry.sources.values())
-    whole = (sum(shape[0] for shape in sources), *sources[0][1:])
+    whole = entry.whole_shape
     columns = 1 if vector else local_shape[1]
     first_column = rank * columns if entry.split == 1 else 0
-    # Megatron's checkpoints use Transformer Engine's names, and stack the layers along a first axis.
-    key = "embedding.word_embeddings.weight" if entry.copy else entry.names[-1]
-    key, stack, place = (f"decoder.layers.{key}", (layers,), (entry.layer,)) if entry.in_layer else (key, (), ())
+    stack, place = ((layers,), (entry.layer,)) if entry.in_layer else ((), ())
     duplicate = entry.copy or (entry.split is None and rank > 0)
 
     for local_row, count, whole_row in _row_runs(entry, local_shape[0], whole[0], rank):
@@ -36,7 +33,7 @@ def pieces(
             size = (*(1 for _ in stack), *(height, width)[: len(whole)])
             data = flat[begin - start : begin - start + height * width].view(size)
             yield ShardedTensor(
-                prefix + key, data, data.dtype, size, (*stack, *whole), (*place, *corner), None, int(duplicate)
+                prefix + entry.key, data, data.dtype, size, (*stack, *whole), (*place, *corner), None, int(duplicate)
             )
 
 

@@ -101,6 +101,20 @@ class Policy:
     def weights(self) -> Iterator[tuple[str, Tensor]]:
         return stream_weights(self.model, self.shape, self.groups)
 
+    def gradients(self) -> Iterator[tuple[str, Tensor]]:
+        """Whole, under Hugging Face names, for checks. Between `backward` and `step`."""
+
+        def whole(parameter: Any) -> Tensor:
+            # After the reduce-scatter, a data-parallel rank holds the true sum only for the part that it optimises.
+            gradient = torch.zeros_like(parameter.main_grad)
+            if owned := self.owned_state(parameter):
+                part = slice(owned[0], owned[0] + len(owned[1]["master"]))
+                gradient.view(-1)[part] = parameter.main_grad.view(-1)[part]
+            torch.distributed.all_reduce(gradient, group=self.groups.data)
+            return gradient
+
+        return stream_weights(self.model, self.shape, self.groups, whole)
+
     def keep_old_logprobs(self, batches: Sequence[MicroBatch]) -> None:
         def keep(batch: MicroBatch, hidden: Tensor) -> None:
             states = response_states(hidden, batch, self.groups)

@@ -1,6 +1,7 @@
 """One rank's failure ends every rank, and only the first error is printed.
 
 The ranks agree through the rendezvous store, so this holds under any launcher and while they wait in a collective.
+A request to stop travels the same way.
 """
 
 import os
@@ -15,6 +16,7 @@ from typing import NoReturn
 import torch.distributed as dist
 
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.launch.stopping import STOP, STORE_KEY
 
 _FAILED, _REPORTED = "dgpo/failed", "dgpo/reported"
 _POLL_SECONDS = 0.5
@@ -40,6 +42,10 @@ def _watch(store: dist.Store, rank: int, done: threading.Event) -> None:
         while not done.wait(_POLL_SECONDS):
             if store.check([_REPORTED]):
                 _leave()
+            if STOP.heard:
+                store.compare_set(STORE_KEY, "", STOP.heard)
+            elif store.check([STORE_KEY]):
+                STOP.heard = store.get(STORE_KEY).decode()
     except dist.DistError:
         if not done.is_set():
             print(f"error: rank {rank} lost the rendezvous store: the process that hosts it has died", file=sys.stderr)

@@ -1,5 +1,6 @@
 """The life of one rank: pick a device, join the others, do the work, part."""
 
+import faulthandler
 import os
 from collections.abc import Callable
 from datetime import timedelta
@@ -26,6 +27,7 @@ def run_launched(place: Placement, prepare: Callable[[], tuple[Work, int]]) -> N
 
 def run_rank(place: Placement, store: dist.Store, prepare: Callable[[], tuple[Work, int]]) -> None:
     """`prepare` gives the work and the collectives' timeout in minutes. It runs here so that its error prints once."""
+    faulthandler.enable(file=2)  # a crash inside a kernel or a library then names the call
     with failing_together(store, place.rank, place.size) as parting:
         work, minutes = prepare()
         device, timeout = _take_device(place), timedelta(minutes=minutes)

@@ -1,1 +1,1 @@
-"""Hugging Face checkpoints: their shape, their files, and how their tensors map to Megatron parameters."""
+"""Models on disk: their shape, their files in either format, and how the two formats map to each other."""

@@ -1,62 +1,93 @@
 """Write a stream of tensors as a Hugging Face folder."""
 
 import json
-import math
 import shutil
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import torch
+from safetensors import SafetensorError
 from safetensors.torch import save_file
 from torch import Tensor
 
-from megatron_dgpo.models.folder import COMPANIONS, INDEX, WEIGHTS, ModelFolder
-from megatron_dgpo.models.weight_map import hf_shapes
-
-SHARD_BYTES = 4 * 10**9
+from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.models.folder import COMPANIONS, ModelFolder
+from megatron_dgpo.models.safetensor_files import INDEX, WEIGHTS
+from megatron_dgpo.models.weight_map import parameter_count
 
 
 def write_folder(
-    tensors: Iterable[tuple[str, Tensor]], source: ModelFolder, dtype: str, target: Path, shard_bytes: int = SHARD_BYTES
+    tensors: Iterable[tuple[str, Tensor]],
+    source: ModelFolder,
+    target: Path,
+    dtype: str | None = None,
+    shard_bytes: int | None = None,
 ) -> None:
-    """`tensors` come in the weight map's order. One shard is in memory at a time; `target` appears only when whole."""
-    partial = target.with_name(f".{target.name}.partial")
-    shutil.rmtree(partial, ignore_errors=True)
-    partial.mkdir(parents=True)
-    sizes = {name: math.prod(size) * getattr(torch, dtype).itemsize for name, size in hf_shapes(source.shape).items()}
-    file_of = _assign_files(sizes, shard_bytes)
-    last_of = {file: name for name, file in file_of.items()}
+    """One shard is in memory at a time. Without `dtype`, each tensor keeps its own."""
+    # An eighth of the model in bf16, so that memory stays well below a middling model's size too.
+    limit = shard_bytes or min(4 * 10**9, max(10**8, parameter_count(source.shape) // 4))
+    with whole_or_absent(target) as partial:
+        write_companions(source, partial, dtype)
+        shards: list[dict[str, int]] = []
+        held: dict[str, Tensor] = {}
 
+        def flush() -> None:
+            save_file(held, partial / str(len(shards)), metadata={"format": "pt"})
+            shards.append({name: tensor.nbytes for name, tensor in held.items()})
+            held.clear()
+
+        for name, tensor in tensors:
+            tensor = tensor.to("cpu", getattr(torch, dtype) if dtype else tensor.dtype).contiguous()
+            if held and tensor.nbytes + sum(other.nbytes for other in held.values()) > limit:
+                flush()
+            held[name] = tensor
+        flush()
+        _name_shards(partial, shards)
+
+
+def _name_shards(folder: Path, shards: list[dict[str, int]]) -> None:
+    count = len(shards)
+    files = [WEIGHTS if count == 1 else f"model-{n + 1:05}-of-{count:05}.safetensors" for n in range(count)]
+    for number, file in enumerate(files):
+        shutil.copymode(folder / "config.json", (folder / str(number)).rename(folder / file))  # they ignore the umask
+    if count > 1:
+        index = {
+            "metadata": {"total_size": sum(size for shard in shards for size in shard.values())},
+            "weight_map": {name: file for shard, file in zip(shards, files, strict=True) for name in shard},
+        }
+        (folder / INDEX).write_text(json.dumps(index, indent=2) + "\n")
+
+
+def write_companions(source: ModelFolder, folder: Path, dtype: str | None) -> None:
+    """config.json, the tokenizer, the chat template and the generation settings."""
     config = {key: value for key, value in source.config.items() if key != "auto_map"}  # no remote code is carried
-    config |= dict.fromkeys([key for key in ("dtype", "torch_dtype") if key in config] or ["dtype"], dtype)
-    (partial / "config.json").write_text(json.dumps(config, indent=2) + "\n")
+    if dtype:
+        config |= dict.fromkeys([key for key in ("dtype", "torch_dtype") if key in config] or ["dtype"], dtype)
+    (folder / "config.json").write_text(json.dumps(config, indent=2) + "\n")
     for name in COMPANIONS:
         if (source.path / name).exists():
-            shutil.copyfile(source.path / name, partial / name)
-    if len(last_of) > 1:
-        index = {"metadata": {"total_size": sum(sizes.values())}, "weight_map": file_of}
-        (partial / INDEX).write_text(json.dumps(index, indent=2) + "\n")
-
-    shard: dict[str, Tensor] = {}
-    for name, tensor in tensors:
-        shard[name] = tensor.to("cpu", getattr(torch, dtype)).contiguous()
-        if last_of[file_of[name]] == name:
-            save_file(shard, partial / file_of[name], metadata={"format": "pt"})
-            shutil.copymode(partial / "config.json", partial / file_of[name])  # safetensors ignores the umask
-            shard = {}
-    replaced = target.with_name(f".{target.name}.replaced")
-    shutil.rmtree(replaced, ignore_errors=True)
-    if target.exists():
-        target.rename(replaced)
-    partial.rename(target)
-    shutil.rmtree(replaced, ignore_errors=True)
+            shutil.copyfile(source.path / name, folder / name)
 
 
-def _assign_files(sizes: dict[str, int], shard_bytes: int) -> dict[str, str]:
-    numbers, count, used = {}, 1, 0
-    for name, size in sizes.items():
-        if used and used + size > shard_bytes:
-            count, used = count + 1, 0
-        numbers[name] = count
-        used += size
-    return {name: WEIGHTS if count == 1 else f"model-{n:05}-of-{count:05}.safetensors" for name, n in numbers.items()}
+@contextmanager
+def whole_or_absent(target: Path) -> Iterator[Path]:
+    """Yields a folder to fill, which takes the place of `target` once that has succeeded."""
+    partial, replaced = (target.with_name(f".{target.name}.{state}") for state in ("partial", "replaced"))
+    try:
+        shutil.rmtree(partial, ignore_errors=True)
+        partial.mkdir(parents=True)
+        yield partial
+        shutil.rmtree(replaced, ignore_errors=True)
+        if target.exists():
+            target.rename(replaced)
+        partial.rename(target)
+        shutil.rmtree(replaced, ignore_errors=True)
+    except (OSError, SafetensorError, RuntimeError) as error:
+        # torch.save reports a failed write as a RuntimeError that was raised while handling it.
+        cause = error.__context__ if isinstance(error, RuntimeError) else error
+        if not isinstance(cause, OSError | SafetensorError):
+            raise
+        raise DgpoError(f"cannot write {target}: {cause}") from None
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)

@@ -38,9 +38,11 @@ class ModelShape:
         even, spare = divmod(self.layers, pipeline)
         return [even + (stage < spare) for stage in range(pipeline)]
 
+    def tensor_sizes(self) -> list[int]:
+        return [n for n in range(1, self.kv_heads + 1) if self.kv_heads % n == 0 and self.ffn_width % n == 0]
+
     def check_layout(self, tensor: int, pipeline: int) -> None:
-        valid = [n for n in range(1, self.kv_heads + 1) if self.kv_heads % n == 0 and self.ffn_width % n == 0]
-        if tensor not in valid:
+        if tensor not in (valid := self.tensor_sizes()):
             raise DgpoError(
                 f"parallel.tensor is {tensor}, but it must divide the model's {self.heads} attention heads, "
                 f"{self.kv_heads} key-value heads and MLP width {self.ffn_width}: use one of {valid}"

@@ -1,7 +1,9 @@
 """The one map between Hugging Face tensors and Megatron parameters. Loading, export and rollout refresh all read it."""
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -28,6 +30,27 @@ class Entry:
     """`names` are relative to the layer, which each stage numbers from 0."""
     copy: bool = False
     """A second copy of tensors that another entry exports: the last stage's share of a tied embedding."""
+
+    @property
+    def key(self) -> str:
+        """Its name in Megatron's checkpoints, which use Transformer Engine's names and stack the layers."""
+        name = "embedding.word_embeddings.weight" if self.copy else self.names[-1]
+        return f"decoder.layers.{name}" if self.in_layer else name
+
+    @property
+    def whole_shape(self) -> tuple[int, ...]:
+        """On one rank, with no vocabulary padding."""
+        shapes = list(self.sources.values())
+        return (sum(shape[0] for shape in shapes), *shapes[0][1:])
+
+    def runs(self) -> Iterator[tuple[str, range, int]]:
+        """The rows of that whole parameter, in order: (source, some of its rows, the row where they start)."""
+        groups, start = self.groups or 1, 0
+        for group in range(groups):
+            for name, shape in self.sources.items():
+                count = shape[0] // groups
+                yield name, range(group * count, (group + 1) * count), start
+                start += count
 
     def shard(self, read: Callable[[str], Any], rank: int, ranks: int, rows: int) -> Tensor:
         """Rank's parameter, with `rows` rows. `read(name)` is indexed like a tensor, and only for this rank's slice."""
@@ -59,7 +82,8 @@ class Entry:
         }
 
 
-def weight_map(shape: ModelShape) -> list[Entry]:
+@lru_cache(maxsize=4)
+def weight_map(shape: ModelShape) -> Sequence[Entry]:
     table, last = (shape.vocab_size, shape.width), shape.layers - 1
     embedding = {"model.embed_tokens.weight": table}
     head = embedding if shape.tied else {"lm_head.weight": table}
@@ -115,3 +139,8 @@ def _layer_entries(shape: ModelShape, layer: int) -> list[Entry]:
 def hf_shapes(shape: ModelShape) -> dict[str, tuple[int, ...]]:
     """Every tensor that a checkpoint of this shape holds."""
     return {name: size for entry in weight_map(shape) for name, size in entry.sources.items()}
+
+
+@lru_cache(maxsize=4)
+def parameter_count(shape: ModelShape) -> int:
+    return sum(map(math.prod, hf_shapes(shape).values()))

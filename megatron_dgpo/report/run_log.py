@@ -8,7 +8,7 @@ from typing import Self
 from torch.utils.tensorboard import SummaryWriter
 
 from megatron_dgpo.checkpoints.lock import locked
-from megatron_dgpo.checkpoints.store import sync
+from megatron_dgpo.checkpoints.manifest import sync
 from megatron_dgpo.config_file import dump_config
 from megatron_dgpo.job import Job
 from megatron_dgpo.jsonl import append_jsonl, cut_after_step
@@ -50,10 +50,15 @@ class RunLog:
         last = {}
         if self.active:
             (self.folder / "resolved_config.yaml").write_text(dump_config(self.job.config), encoding="utf-8")
+            (self.folder / "status").write_text("running\n")
             last = {name: cut_after_step(self.folder / name, step or -1) for name in _LOGS}
             writer = SummaryWriter(str(self.folder / "tensorboard"), purge_step=step + 1 if step else 0)
             self.board = self.cleanup.enter_context(writer)
         self.last_evaluated = self.world.broadcast(last.get("eval.jsonl"))
+
+    def end(self, status: str) -> None:
+        if self.active:
+            (self.folder / "status").write_text(status + "\n")
 
     def sync(self) -> None:
         """A checkpoint must not outlast the record of the steps that led to it."""

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from megatron_dgpo.config import RolloutConfig
-from megatron_dgpo.rollout.interface import Collected, Position
+from megatron_dgpo.rollout.interface import Collected
 from megatron_dgpo.rollout.selection import Selection
 from megatron_dgpo.samples import Group
-from megatron_dgpo.tasks.prompts import Draws
+from megatron_dgpo.tasks.prompts import Draws, Position
 
 
 @dataclass
@@ -69,7 +69,7 @@ class Backlog:
         return Collected([entry.group for entry in taken if entry.group], selection.metrics() | metrics)
 
     async def position(self) -> Position:
-        return {"drawn": self.draws.drawn, "pending": [*self.entries, *self.draws.pending]}
+        return self.draws.position(self.entries)
 
     def _choose(self) -> list[int] | None:
         # Taking the earliest groups, finished or not, means that none can ever outstay the bound.

@@ -3,11 +3,12 @@
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from typing import Protocol, TypedDict
+from typing import Protocol
 
 from torch import Tensor
 
 from megatron_dgpo.samples import Group, Logprobs, Sample, TokenIds, Versions
+from megatron_dgpo.tasks.prompts import Position
 
 
 class WeightSource(Protocol):
@@ -31,16 +32,8 @@ class Collected:
     """When the groups may be stale: a few tokens that the current weights sampled, to check the refresh by."""
 
 
-class Position(TypedDict):
-    """Every seed derives from a prompt's draw number, so this is the whole state of sampling."""
-
-    drawn: int
-    pending: list[int]
-    """Draws that were begun, but not yet trained on."""
-
-
 class Rollouts(Protocol):
-    """Every rank makes the same calls and gets the same results."""
+    """Every rank makes the same calls and gets the same results. `collect` and `evaluate` may raise `Stopped`."""
 
     def collect(self, step: int) -> Collected:
         """The scored responses for a step."""
@@ -84,4 +77,7 @@ class Generator(Protocol):
         """Take the policy's weights and be ready to generate. On leaving, give the device back to training."""
 
     def generate(self, requests: Sequence[Request]) -> Iterator[tuple[int, Completion]]:
-        """Yield (index, completion) as responses finish. Each request is yielded on exactly one rank."""
+        """Yield (index, completion) as responses finish. Each request is yielded on exactly one rank.
+
+        Once a stop has been requested, the rest are dropped.
+        """

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 from megatron_dgpo.config import Config
 from megatron_dgpo.rollout.backlog import Backlog
-from megatron_dgpo.rollout.interface import Collected, Position, Request, WeightSource
+from megatron_dgpo.rollout.interface import Collected, Request, WeightSource
 from megatron_dgpo.rollout.sampler import PROBE, TRAINING, Sampler
 from megatron_dgpo.rollout.vllm.served import ServedGenerator
 from megatron_dgpo.samples import Group, Sample
-from megatron_dgpo.tasks.prompts import Prompt
+from megatron_dgpo.tasks.prompts import Position, Prompt
 from megatron_dgpo.tasks.task import Task
 from megatron_dgpo.world import World
 
@@ -25,8 +25,10 @@ class OverlappedSampler(Sampler):
         self.backlog = Backlog(self._play, self.draws, config.train.prompts_per_step, config.rollout)
 
     def collect(self, step: int) -> Collected:
-        with self.servers.serving(self.policy):
-            return self.world.broadcast(self.servers.run(self._take(step)) if self.world.rank == 0 else None)
+        with self.serving():
+            taken = dict(self.servers.until_stopped([self._take(step)] if self.world.rank == 0 else []))
+            self.world.check_stop()
+            return self.world.broadcast(taken.get(0))
 
     def position(self) -> Position:
         return self.servers.run(self.backlog.position()) if self.world.rank == 0 else super().position()

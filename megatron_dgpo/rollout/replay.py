@@ -11,9 +11,10 @@ import numpy as np
 from megatron_dgpo.config import Config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.jsonl import append_jsonl, read_jsonl
-from megatron_dgpo.rollout.interface import Collected, Position
+from megatron_dgpo.rollout.interface import Collected
 from megatron_dgpo.rollout.selection import Selection
 from megatron_dgpo.samples import Group, Sample
+from megatron_dgpo.tasks.prompts import Position
 
 
 def record(path: Path, step: int, groups: Sequence[Group]) -> None:

@@ -1,14 +1,17 @@
 """Rollouts from a generator: draw prompts, sample responses, score them, and share the results with every rank."""
 
+from collections.abc import Iterator
 from concurrent.futures import Future
+from contextlib import contextmanager
 
 import numpy as np
 
 from megatron_dgpo.config import Config, EvalConfig, RolloutConfig
-from megatron_dgpo.rollout.interface import Collected, Completion, Generator, Position, Request, WeightSource
+from megatron_dgpo.launch.stopping import STOP, Stopped
+from megatron_dgpo.rollout.interface import Collected, Completion, Generator, Request, WeightSource
 from megatron_dgpo.rollout.selection import Selection
 from megatron_dgpo.samples import Group
-from megatron_dgpo.tasks.prompts import Draws, Prompt, draw_prompt
+from megatron_dgpo.tasks.prompts import Draws, Position, Prompt, draw_prompt
 from megatron_dgpo.tasks.scoring import Scorer
 from megatron_dgpo.tasks.task import Task
 from megatron_dgpo.world import World
@@ -27,7 +30,7 @@ class Sampler:
     def collect(self, step: int) -> Collected:
         settings, needed = self.config.rollout, self.config.train.prompts_per_step
         selection, kept = Selection(settings), []
-        with self.generator.serving(self.policy):
+        with self.serving():
             for _ in range(settings.max_rounds):
                 draws = [self.draws.take() for _ in range(needed)]
                 prompts: dict[Key, Prompt] = {(TRAINING, draw): self.prompt(draw) for draw in draws}
@@ -40,7 +43,7 @@ class Sampler:
 
     def evaluate(self, step: int) -> dict[str, float]:
         scores = {}
-        with self.generator.serving(self.policy):
+        with self.serving():
             for name, benchmark in self.task.benchmarks.items():
                 prompts: dict[Key, Prompt] = {(EVALUATION, index): prompt for index, prompt in enumerate(benchmark)}
                 groups = self._groups(prompts, self.config.eval.samples, self.config.eval)
@@ -50,13 +53,26 @@ class Sampler:
         return scores
 
     def position(self) -> Position:
-        return {"drawn": self.draws.drawn, "pending": list(self.draws.pending)}
+        return self.draws.position()
 
     def seek(self, position: Position) -> None:
-        self.draws.drawn, self.draws.pending = position["drawn"], list(position["pending"])
+        self.draws.seek(position)
 
     def close(self) -> None:
         self.scorer.close()
+
+    @contextmanager
+    def serving(self) -> Iterator[None]:
+        """After an error the generator is left as it is. After a stop it must give the device back, for the save."""
+        self.world.check_stop()
+        stopped = None
+        with self.generator.serving(self.policy):
+            try:
+                yield
+            except Stopped as stop:
+                stopped = stop
+        if stopped:
+            raise stopped
 
     def prompt(self, draw: int) -> Prompt:
         return draw_prompt(self.task.train, self.config.seed, draw)
@@ -77,6 +93,7 @@ class Sampler:
         ]
         posed = list(prompts.values())
         scoring = [(n, done, self.score(posed[n // size], done)) for n, done in self.generator.generate(requests)]
-        mine = {n: done.sample(requests[n], reward.result()) for n, done, reward in scoring}
+        mine = {n: done.sample(requests[n], reward.result()) for n, done, reward in scoring if not STOP.reason}
+        self.world.check_stop()
         samples = self.world.merge(mine)
         return [[samples[start + n] for n in range(size)] for start in range(0, len(requests), size)]

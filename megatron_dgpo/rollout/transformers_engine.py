@@ -11,9 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 from transformers import AutoConfig, AutoModelForCausalLM
+from transformers.initialization import no_init_weights
 
 from megatron_dgpo.config import Config
 from megatron_dgpo.head.tiles import operand_dtype
+from megatron_dgpo.launch.stopping import STOP
 from megatron_dgpo.models.folder import ModelFolder
 from megatron_dgpo.rollout.interface import Completion, Request, WeightSource
 from megatron_dgpo.world import World
@@ -24,7 +26,9 @@ class TransformersGenerator:
         self.world, self.settings, self.stop_ids = world, config.rollout, list(stop_ids)
         settings = AutoConfig.for_model(**folder.config)
         fastest = operand_dtype(getattr(torch, config.model.dtype), world.device)
-        model = AutoModelForCausalLM.from_pretrained(folder.path, config=settings, dtype=fastest)
+        with no_init_weights():  # they come from the policy
+            model = AutoModelForCausalLM.from_config(settings, dtype=fastest)
+        model.tie_weights()
         self.model = model.to(world.device).eval().requires_grad_(False)
 
     @contextmanager
@@ -58,6 +62,8 @@ class TransformersGenerator:
         live = np.arange(len(requests))
         cache = None
         for length in range(1, limit + 1):
+            if STOP.reason:
+                return
             positions = (mask.cumsum(1) - 1).clamp(min=0)[:, -inputs.shape[1] :]
             output = self.model(
                 inputs, mask, position_ids=positions, past_key_values=cache, use_cache=True, logits_to_keep=1

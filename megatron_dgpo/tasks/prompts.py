@@ -1,15 +1,16 @@
 """From problems to token ids and back, and the order in which training meets the prompts."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
 
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.models.folder import ModelFolder, read_json
+from megatron_dgpo.jsonl import read_json
+from megatron_dgpo.models.folder import ModelFolder
 from megatron_dgpo.samples import TokenIds
 from megatron_dgpo.tasks.data import Problem
 
@@ -68,6 +69,14 @@ def draw_prompt(prompts: Sequence[Prompt], seed: int, draw: int) -> Prompt:
     return prompts[_epoch_order(len(prompts), seed, epoch)[index]]
 
 
+class Position(TypedDict):
+    """Every seed derives from a prompt's draw number, so this is the whole state of sampling."""
+
+    drawn: int
+    pending: list[int]
+    """Draws that were begun, but not yet trained on."""
+
+
 class Draws:
     """Hands out draw numbers: first those that an earlier job left pending, then new ones."""
 
@@ -80,6 +89,12 @@ class Draws:
             return self.pending.pop(0)
         self.drawn += 1
         return self.drawn - 1
+
+    def position(self, in_flight: Iterable[int] = ()) -> Position:
+        return {"drawn": self.drawn, "pending": [*in_flight, *self.pending]}
+
+    def seek(self, position: Position) -> None:
+        self.drawn, self.pending = position["drawn"], list(position["pending"])
 
 
 @lru_cache(maxsize=2)

@@ -13,6 +13,7 @@ from multiprocessing.connection import Connection
 from megatron_dgpo.config import RewardConfig
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.launch.children import die_with_parent
+from megatron_dgpo.launch.stopping import shielding_children
 from megatron_dgpo.tasks.rewards import load_reward
 
 
@@ -34,7 +35,8 @@ class _Worker:
         context = multiprocessing.get_context("spawn")
         self.pipe, theirs = context.Pipe()
         self.process = context.Process(target=_serve, args=(settings.function, theirs))
-        self.process.start()
+        with shielding_children():
+            self.process.start()
         theirs.close()
 
     def score(self, prompt: str, response: str, answer: str) -> float:

@@ -1,8 +1,5 @@
 """Run the real trainer and write down what each update saw and did."""
 
-import torch
-import torch.distributed as dist
-
 from megatron_dgpo.config_file import make_config
 from megatron_dgpo.job import prepare_job
 from support.ranks import on_ranks
@@ -17,21 +14,9 @@ def spy_on(settings, overrides=(), prepare=None):
     return on_ranks(job.config.parallel.ranks, _spy, job, prepare)[0]
 
 
-def _whole_gradient(parameter, policy):
-    """After the reduce-scatter, a data-parallel rank holds the true gradient only of the part that it optimises."""
-    optimizer = policy.sharded
-    whole = torch.zeros_like(parameter.main_grad)
-    if parameter in optimizer.model_param_gbuf_map:
-        own = optimizer._get_model_param_range_map(parameter)["param"]
-        whole.view(-1)[own.start : own.end] = parameter.main_grad.view(-1)[own.start : own.end]
-    dist.all_reduce(whole, group=policy.groups.data)
-    return whole
-
-
 def _spy(world, job, prepare):
     from megatron_dgpo import trainer
     from megatron_dgpo.engine.policy import Policy
-    from megatron_dgpo.engine.weights import stream_weights
 
     updates, tokens, real_loss, real_step = [], {}, trainer.Trainer.loss, Policy.step
 
@@ -42,8 +27,7 @@ def _spy(world, job, prepare):
         return real_loss(self, batch, stats, **options)
 
     def step(self, lr):
-        whole = {parameter: _whole_gradient(parameter, self) for parameter in self.model.parameters()}
-        gradients = {name: x.cpu() for name, x in stream_weights(self.model, self.shape, self.groups, whole.get)}
+        gradients = {name: x.cpu() for name, x in self.gradients()}
         norm = real_step(self, lr)
         ends = self.groups.first_stage or self.groups.last_stage
         table = self.model.head_weight.detach().cpu() if self.shape.tied and ends else None

@@ -5,14 +5,12 @@ import sys
 from pathlib import Path
 
 import pytest
-from support.ranks import dgpo, free_port, on_ranks, rows
+from support.ranks import dgpo, free_port, rows
+from support.runs import train
 
-from megatron_dgpo.config_file import make_config
 from megatron_dgpo.demo.build import build_demo
 from megatron_dgpo.demo.settings import demo_settings
-from megatron_dgpo.job import prepare_job
 
-pytestmark = pytest.mark.vllm
 EXAMPLE = Path(__file__).parents[2] / "examples/addition"
 
 
@@ -23,12 +21,7 @@ def demo(tmp_path_factory):
     return demo_settings(folder)
 
 
-def _train(world, job):
-    from megatron_dgpo.trainer import train
-
-    train(job, world)
-
-
+@pytest.mark.vllm
 @pytest.mark.parametrize(
     "mode",
     [
@@ -39,15 +32,13 @@ def _train(world, job):
     ids=["colocated", "served", "overlapped"],
 )
 def test_the_demo_task(demo, tmp_path, mode, record_property):
-    job = prepare_job(
-        make_config(demo, [*mode, f"output_dir={tmp_path}", "parallel={tensor: 1, pipeline: 1}", "train.steps=12"])
-    )
-    on_ranks(1, _train, job)
+    assert train(demo, *mode, f"output_dir={tmp_path}", "parallel={tensor: 1, pipeline: 1}", "train.steps=12") == 0
     before, after = (row["eval/heldout/accuracy"] for row in rows(tmp_path / "eval.jsonl"))
     record_property("accuracy", (before, after))
     assert before < 0.45 and after > 0.7
 
 
+@pytest.mark.long
 def test_the_addition_job_colocated_under_torchrun(tmp_path, record_property):
     subprocess.run([sys.executable, EXAMPLE / "prepare.py", "runs/addition-inputs"], cwd=tmp_path, check=True)
     torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]

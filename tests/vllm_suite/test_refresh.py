@@ -2,11 +2,14 @@
 
 import contextlib
 import itertools
+import os
+import signal
 from functools import partial
 
 import pytest
 import torch
 from support.ranks import rows
+from support.runs import train
 from support.spy import spy_on
 
 from vllm_suite.jobs import errors, policies, small_job
@@ -85,6 +88,29 @@ def test_the_engine_matches_the_trainer_after_three_large_updates(tmp_path, engi
         start = ["offload", "build", "sleep 2", "restore"]
         each_step = ["offload", "wake weights", "reload_weights", "wake kv_cache", "sleep 2", "restore"]
         assert (tmp_path / "calls").read_text().splitlines() == start + 4 * each_step
+
+
+def _signal_one_member_in_step_two(job):
+    from vllm.v1.engine.llm_engine import LLMEngine
+
+    turns = itertools.count(1)
+
+    def step(self, real=LLMEngine.step):
+        turn = next(turns)
+        assert turn < 560, "generation went on to its end"
+        if turn == 310 and torch.distributed.get_rank() == 1:
+            os.kill(os.getpid(), signal.SIGUSR1)
+        return real(self)
+
+    LLMEngine.step = step
+
+
+@pytest.mark.vllm
+def test_a_signal_ends_colocated_generation_on_every_member_of_a_replica(tmp_path):
+    endless = ["rollout.stop_token_ids=[]", "rollout.max_response_tokens=300", "model.max_positions=1024"]
+    small = ["rollout.group_size=2", "train.prompts_per_step=1", "parallel.data=2", "rollout.vllm.tensor=2"]
+    assert train(small_job(tmp_path, "vllm"), *endless, *small, prepare=_signal_one_member_in_step_two) == 0
+    assert [path.name for path in tmp_path.glob("run/checkpoints/*")] == ["step-000001"]
 
 
 def _check_that_memory_is_handed_over():

@@ -1,25 +1,26 @@
 """Two real servers from `dgpo serve`, shared by the tests. The last ones kill them."""
 
+import asyncio
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
 import urllib.error
 from collections import Counter
-from functools import partial
 from types import SimpleNamespace
 
 import psutil
 import pytest
 import yaml
-from support.ranks import PRELOAD, dgpo, free_port, rows
+from support.ranks import dgpo, free_port, rows
+from support.runs import log_errors, train
 from support.spy import spy_on
 
 from megatron_dgpo.config_file import make_config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.job import prepare_job
-from megatron_dgpo.launch.local import run_local
 from megatron_dgpo.rollout.vllm.link import call
 from megatron_dgpo.rollout.vllm.startup import _not_ready
 from megatron_dgpo.tasks.prompts import draw_prompt
@@ -109,24 +110,45 @@ def test_an_overlapped_run_resumes_with_the_prompts_that_were_in_flight(farm, tm
     assert all(row["rollout/probe_gap"] < 1e-4 for row in rows(tmp_path / "metrics.jsonl"))
 
 
-def _train_without_refreshing_again(job, log, world):
+def _never_refresh_again(job):
     from megatron_dgpo.rollout.vllm.served import ServedGenerator
-    from megatron_dgpo.trainer import train
 
     real = ServedGenerator._refresh
     ServedGenerator._refresh = lambda self, policy: policy.version or real(self, policy)
-    os.dup2(os.open(log, os.O_WRONLY | os.O_CREAT), 2)
+    log_errors(job)
     _know_the_secret()
-    train(job, world)
 
 
 @pytest.mark.parametrize("staleness", [0, 1])
 def test_a_failed_refresh_stops_the_run(farm, tmp_path, staleness):
-    job = prepare_job(
-        make_config(farm.settings, [f"output_dir={tmp_path}", "train.lr=0.001", f"rollout.max_staleness={staleness}"])
-    )
-    assert run_local(partial(_train_without_refreshing_again, job, tmp_path / "log"), 1, 3, PRELOAD) == 1
-    assert "error: step 2: the engine's log-probabilities differ" in (tmp_path / "log").read_text()
+    overrides = [f"output_dir={tmp_path}/run", "train.lr=0.001", f"rollout.max_staleness={staleness}"]
+    assert train(farm.settings, *overrides, prepare=_never_refresh_again) == 1
+    assert "error: step 2: the engine's log-probabilities differ" in (tmp_path / "errors").read_text()
+
+
+def _signal_while_step_two_waits_for_ever(job):
+    from megatron_dgpo.rollout.vllm.pool import ServerPool
+    from megatron_dgpo.rollout.vllm.served import ServedGenerator
+
+    async def never(*_, **__):
+        os.kill(os.getpid(), signal.SIGTERM)
+        await asyncio.Event().wait()
+
+    def refresh(self, policy, real=ServedGenerator._refresh):
+        real(self, policy)
+        if policy.version:
+            ServerPool.complete = ServerPool.ask_each = never
+
+    ServedGenerator._refresh = refresh
+    _know_the_secret()
+
+
+@pytest.mark.parametrize("staleness", [0, 1])
+def test_a_signal_does_not_wait_for_the_servers(farm, tmp_path, staleness):
+    overrides = [f"output_dir={tmp_path}", f"rollout.max_staleness={staleness}", "parallel.data=2"]
+    assert train(farm.settings, *overrides, prepare=_signal_while_step_two_waits_for_ever) == 0
+    checkpoint = prepare_job(make_config(farm.settings, overrides)).checkpoint
+    assert checkpoint.step == 1 and checkpoint.state["data"]["drawn"] - len(checkpoint.state["data"]["pending"]) == 2
 
 
 def sabotaged(farm, folder, sabotage, *overrides):

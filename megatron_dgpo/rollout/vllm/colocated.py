@@ -1,5 +1,6 @@
 """vLLM inside the training ranks. The two take turns with the device's memory."""
 
+import itertools
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -9,6 +10,7 @@ import numpy as np
 import torch
 
 from megatron_dgpo.config import Config
+from megatron_dgpo.launch.stopping import STOP
 from megatron_dgpo.models.folder import ModelFolder
 from megatron_dgpo.rollout.interface import Completion, Request, WeightSource
 from megatron_dgpo.rollout.vllm.settings import engine_options, sampling_options, vllm_environment
@@ -18,12 +20,14 @@ from megatron_dgpo.world import World
 os.environ.update(vllm_environment(), VLLM_ENABLE_V1_MULTIPROCESSING="0")  # read as vLLM is imported
 
 from vllm import LLM, SamplingParams
+from vllm.distributed import get_tp_group
 from vllm.sampling_params import RequestOutputKind
 
 from megatron_dgpo.rollout.vllm.worker import repack_tied_head
 
 # An engine that is collected destroys the default process group, which the ranks need until they part.
 _ENGINES: list[Any] = []
+_TOKENS_BETWEEN_STOP_CHECKS = 32
 
 
 class ColocatedGenerator:
@@ -59,15 +63,27 @@ class ColocatedGenerator:
         """Requests are dealt out in turn, so that a prompt with long responses does not fall on one replica."""
         engine = self.llm.llm_engine
         (replica, member), replicas = divmod(self.world.rank, self.tensor), self.world.size // self.tensor
-        for index in range(replica, len(requests), replicas):
+        mine = range(replica, len(requests), replicas)
+        for index in mine:
             options = sampling_options(requests[index], self.stop_ids)
             sampling = SamplingParams(**options, flat_logprobs=True, output_kind=RequestOutputKind.FINAL_ONLY)
             engine.add_request(str(index), {"prompt_token_ids": requests[index].prompt_ids.tolist()}, sampling)
-        while engine.has_unfinished_requests():
+        for turn in itertools.count(1):
+            if turn % _TOKENS_BETWEEN_STOP_CHECKS == 0 and _replica_stops():
+                engine.abort_request(list(map(str, mine)))
+            if not engine.has_unfinished_requests():
+                return
             for output in engine.step():
                 index = int(output.request_id)
                 if output.finished and index // replicas % self.tensor == member:  # all members see every output
                     yield index, _completion(output.outputs[0])
+
+
+def _replica_stops() -> bool:
+    """The members of a replica must all take the same number of turns."""
+    asked = torch.tensor([STOP.reason is not None], dtype=torch.int32)
+    torch.distributed.all_reduce(asked, group=get_tp_group().cpu_group)
+    return bool(asked)
 
 
 def _completion(output: Any) -> Completion:

@@ -13,6 +13,7 @@ from typing import Any
 
 import torch
 
+from megatron_dgpo.launch.stopping import shielding_children
 from megatron_dgpo.rollout.vllm import secret
 from megatron_dgpo.rollout.vllm.settings import vllm_environment
 
@@ -70,7 +71,7 @@ class ServerProcess:
         if gpus is not None:
             visible = os.environ.get("CUDA_VISIBLE_DEVICES")
             environment["CUDA_VISIBLE_DEVICES"] = ",".join(visible.split(",")[n] if visible else str(n) for n in gpus)
-        with log.open("ab") if log else contextlib.nullcontext() as output:
+        with log.open("ab") if log else contextlib.nullcontext() as output, shielding_children():
             self.process = subprocess.Popen(
                 server_command(options, host, port),
                 env=environment,

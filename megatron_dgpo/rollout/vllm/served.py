@@ -1,14 +1,16 @@
 """Generation on vLLM servers. Rank 0 sends the requests; the ranks share the work of sending weights."""
 
 import asyncio
+import queue
 import resource
 import threading
 from collections.abc import Callable, Coroutine, Iterator, Sequence
-from concurrent.futures import as_completed
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import Future
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, TypeVar
 
 from megatron_dgpo.config import Config
+from megatron_dgpo.launch.stopping import STOP
 from megatron_dgpo.models.folder import ModelFolder
 from megatron_dgpo.rollout.interface import Completion, Request, WeightSource
 from megatron_dgpo.rollout.vllm.link import WeightLink, buckets
@@ -60,6 +62,19 @@ class ServedGenerator:
         """On rank 0: wait for `work` on the loop that talks to the servers, which runs on while the trainer trains."""
         return asyncio.run_coroutine_threadsafe(work, self.loop).result()
 
+    def until_stopped(self, works: Sequence[Coroutine[Any, Any, T]]) -> Iterator[tuple[int, T]]:
+        """`run` them all at once, and yield (index, result) as they finish. A stop cancels the rest."""
+        pending = {asyncio.run_coroutine_threadsafe(work, self.loop): index for index, work in enumerate(works)}
+        finished: queue.SimpleQueue[Future[T]] = queue.SimpleQueue()
+        for future in pending:
+            future.add_done_callback(finished.put)
+        while pending and not STOP.reason:
+            with suppress(queue.Empty):
+                future = finished.get(timeout=0.2)
+                yield pending.pop(future), future.result()
+        for future in pending:
+            future.cancel()
+
     @contextmanager
     def serving(self, policy: WeightSource) -> Iterator[None]:
         if policy.version != self.version:
@@ -68,12 +83,7 @@ class ServedGenerator:
         yield
 
     def generate(self, requests: Sequence[Request]) -> Iterator[tuple[int, Completion]]:
-        if self.world.rank == 0:
-            pending = {
-                asyncio.run_coroutine_threadsafe(self.pool.complete(request), self.loop): index
-                for index, request in enumerate(requests)
-            }
-            yield from ((pending[future], future.result()) for future in as_completed(pending))
+        return self.until_stopped([self.pool.complete(request) for request in requests if self.world.rank == 0])
 
     def _refresh(self, policy: WeightSource) -> None:
         live = self._survivors()

@@ -31,20 +31,23 @@ def check_vllm_settings(config: Config, shape: ModelShape) -> None:
         raise DgpoError(f"rollout.engine {config.rollout.engine} needs vLLM: install this package's extra, '.[vllm]'")
     if taken := sorted(_OURS & {key.replace("-", "_") for key in settings.options}):
         raise DgpoError(f"rollout.vllm.options cannot set {taken[0]}: the trainer decides it")
-    size = settings.tensor
+    check_engine_split(config, shape, config.parallel.ranks if config.parallel.data else None)
+
+
+def check_engine_split(config: Config, shape: ModelShape, ranks: int | None = None) -> None:
+    size = config.rollout.vllm.tensor
     if shape.heads % size or shape.ffn_width % size or (shape.kv_heads % size and size % shape.kv_heads):
         raise DgpoError(
             f"rollout.vllm.tensor is {size}, but it must divide the model's {shape.heads} attention heads and MLP "
             f"width {shape.ffn_width}, and divide or be a multiple of its {shape.kv_heads} key-value heads"
         )
+    if ranks and config.rollout.engine == "vllm" and ranks % size:
+        raise DgpoError(f"rollout.vllm.tensor ({size}) must divide the job's {ranks} rank(s)")
 
 
-def check_vllm_layout(config: Config, local_ranks: int) -> None:
-    rollout, ranks = config.rollout, config.parallel.ranks
-    if rollout.engine == "vllm":
-        if ranks % rollout.vllm.tensor:
-            raise DgpoError(f"rollout.vllm.tensor ({rollout.vllm.tensor}) must divide the job's {ranks} rank(s)")
-    elif rollout.server.urls:
+def check_servers(config: Config, local_ranks: int) -> None:
+    rollout = config.rollout
+    if rollout.server.urls:
         given_secret()
     elif torch.cuda.is_available():
         needed = local_ranks + rollout.server.count * rollout.vllm.tensor

@@ -1,0 +1,37 @@
+"""Check this machine, or a launcher's ranks: versions, matrix products, collectives, gradients and the engine."""
+
+import argparse
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from megatron_dgpo.config import Config
+    from megatron_dgpo.doctor.miniature import Miniature
+    from megatron_dgpo.launch.placement import Placement
+    from megatron_dgpo.launch.rank import Work
+    from megatron_dgpo.world import World
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("config", type=Path, nargs="?", metavar="CONFIG.yaml", help="the run to imitate")
+    parser.add_argument("overrides", nargs="*", default=[], metavar="dotted.key=value", help="replaces a setting")
+
+
+def run(args: argparse.Namespace) -> int:
+    from megatron_dgpo.config_file import load_config
+    from megatron_dgpo.start import start_ranks
+
+    def prepare(config: "Config | None", place: "Placement | None") -> tuple["Work", "Config"]:
+        from megatron_dgpo.doctor.miniature import shrink
+
+        miniature = shrink(config, place)
+        return partial(_examine, miniature), miniature.config
+
+    return start_ranks(lambda: load_config(args.config, args.overrides) if args.config else None, prepare)
+
+
+def _examine(miniature: "Miniature", world: "World") -> None:
+    from megatron_dgpo.doctor.examination import examine
+
+    examine(miniature, world)

@@ -1,0 +1,1 @@
+"""Checks of the machine and the installation, through the code that a run will use."""

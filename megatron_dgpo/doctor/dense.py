@@ -1,0 +1,49 @@
+"""What the trainer should compute, from transformers in float64 with whole softmaxes. Shares no code with it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from transformers import AutoModelForCausalLM
+
+from megatron_dgpo.doctor.miniature import OBJECTIVE, TEMPERATURE
+from megatron_dgpo.samples import Group, Sample
+
+
+def load(folder: Path, device: torch.device, weights: Mapping[str, Tensor] | None = None) -> Any:
+    model = AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float64, attn_implementation="sdpa").to(device)
+    model.load_state_dict(weights or {}, strict=False)
+    return model
+
+
+def _distributions(model: Any, sample: Sample) -> Tensor:
+    """Log-probabilities, [response, vocabulary]."""
+    ids = torch.tensor([[*sample.prompt_ids, *sample.response_ids]], device=model.device, dtype=torch.long)
+    return (model(ids).logits[0, len(sample.prompt_ids) - 1 : -1] / TEMPERATURE).log_softmax(-1)
+
+
+def _sampled(distributions: Tensor, sample: Sample) -> Tensor:
+    return distributions[range(len(distributions)), sample.response_ids.tolist()]
+
+
+def gradients(policy: Any, reference: Any, groups: Sequence[Group]) -> dict[str, Tensor]:
+    """Of a step's first update, where every ratio is 1."""
+    for group in groups:
+        rewards = torch.tensor([sample.reward for sample in group], dtype=torch.float64)
+        for sample, advantage in zip(group, (rewards - rewards.mean()) / (rewards.std() + 1e-6), strict=True):
+            log_p = _distributions(policy, sample)
+            with torch.no_grad():
+                distance = 1 - ((log_p + _distributions(reference, sample)) / 2).exp().sum(-1)
+                gate = (-(log_p.exp() * log_p).sum(-1) / math.log(log_p.shape[1])) ** OBJECTIVE["kappa"]
+                share = (distance * gate / OBJECTIVE["tau"]).softmax(0)
+            (-advantage.item() * (share * _sampled(log_p, sample)).sum() / sum(map(len, groups))).backward()
+    return {name: parameter.grad for name, parameter in policy.named_parameters()}
+
+
+@torch.no_grad()
+def engine_error(model: Any, sample: Sample) -> float:
+    """The mean distance of the engine's log-probabilities from the model's."""
+    return float((_sampled(_distributions(model, sample), sample).cpu() - torch.tensor(sample.logprobs)).abs().mean())

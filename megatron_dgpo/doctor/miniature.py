@@ -1,0 +1,125 @@
+"""A run's configuration shrunk to a tiny random model, with the same layout, types, layer spec and engine."""
+
+import json
+import math
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors.torch import save_file
+
+from megatron_dgpo.config import Config
+from megatron_dgpo.config_file import make_config
+from megatron_dgpo.job import Job, check_layer_spec, fit_ranks, open_inputs
+from megatron_dgpo.jsonl import append_jsonl
+from megatron_dgpo.launch.placement import Placement
+from megatron_dgpo.models.folder import read_architecture
+from megatron_dgpo.models.safetensor_files import WEIGHTS
+from megatron_dgpo.models.shape import FAMILIES, read_shape
+from megatron_dgpo.models.weight_map import hf_shapes
+
+OBJECTIVE = {"tau": 0.1, "kappa": 0.5}
+TEMPERATURE = 0.7
+_VOCABULARY, _GROUP = 331, 4
+
+
+@dataclass(frozen=True)
+class Miniature:
+    config: Config
+    """Its paths are not filled in."""
+    architecture: dict[str, Any]
+    notes: list[str]
+
+
+def shrink(run: Config | None, place: Placement | None) -> Miniature:
+    """With no run to imitate, it takes bf16, vLLM if that is installed, and up to TP2 x PP2."""
+    gpus, notes = torch.cuda.device_count() if torch.cuda.is_available() else 0, []
+    ranks = place.size if place else gpus or 4
+    spread = {"tensor": 2 if ranks % 2 == 0 else 1, "pipeline": 2 if ranks % 4 == 0 else 1}
+    parallel: dict[str, Any] = spread
+    model, head_size, family, tied = {}, 128 if gpus else 32, "qwen2", False
+    engine, engine_tensor, options = "vllm" if find_spec("vllm") else "transformers", 1, {}
+    if run:
+        original, shape = read_architecture(run.model.path)
+        head_size, family, tied = max(32, shape.head_size), original["model_type"], shape.tied
+        model, parallel = run.model.model_dump(include={"dtype", "layer_spec"}), run.parallel.model_dump()
+        engine = "transformers" if run.rollout.engine == "replay" else run.rollout.engine
+        engine_tensor, options = run.rollout.vllm.tensor, run.rollout.vllm.options
+        if not place and run.parallel.ranks > ranks:
+            parallel, engine_tensor = parallel | spread | {"data": None}, math.gcd(engine_tensor, ranks, 2)
+            notes.append("the run's layout needs more ranks than this machine has, so a smaller one is checked")
+    if engine == "vllm_server" and gpus:  # the server shares GPUs with the last ranks, but NCCL keeps it off rank 0's
+        engine_tensor = math.gcd(engine_tensor, gpus // 2)
+        if gpus == 1:
+            engine, engine_tensor = "transformers", 1
+            notes.append("a server needs a second GPU, so the transformers engine is checked in its place")
+    replica = parallel["tensor"] * parallel["pipeline"]
+    if gpus and not place and not parallel.get("data"):
+        parallel["data"] = gpus // replica
+    settings = {
+        "output_dir": "-",
+        "model": model | {"path": "-"},
+        "parallel": parallel | {"timeout_minutes": 10},
+        "data": {"train": "-"},
+        "algorithm": OBJECTIVE,
+        "reward": {"workers": 1},
+        "rollout": {
+            "engine": engine,
+            "group_size": _GROUP,
+            "max_response_tokens": 16,
+            "temperature": TEMPERATURE,
+            "stop_token_ids": list(range(0, _VOCABULARY, 16)),
+            "vllm": {"tensor": engine_tensor, "memory_fraction": 0.2, "options": options | {"enforce_eager": True}},
+            "server": {"startup_seconds": 500},
+        },
+        "train": {
+            "prompts_per_step": max(2, -(-ranks // _GROUP)),  # at least one response from every replica
+            "max_tokens_per_microbatch": 64,
+            "recompute": run.train.recompute if run else "full",
+        },
+    }
+    config = fit_ranks(make_config(settings), place.size if place else None)
+    check_layer_spec(config)
+    kv_heads = math.lcm(config.parallel.tensor, engine_tensor, 2)
+    architecture = {
+        "model_type": family,
+        "vocab_size": _VOCABULARY,
+        "hidden_size": 2 * kv_heads * head_size,
+        "intermediate_size": 64 * kv_heads,
+        "num_hidden_layers": max(2, config.parallel.pipeline),
+        "num_attention_heads": 2 * kv_heads,
+        "num_key_value_heads": kv_heads,
+        "head_dim": head_size,
+        "max_position_embeddings": 256,
+        "tie_word_embeddings": tied,
+    }
+    return Miniature(config, architecture, notes)
+
+
+def build_job(miniature: Miniature, folder: Path) -> Job:
+    """Every rank writes the same files into a folder of its own, so no shared file system is needed."""
+    from megatron_dgpo.demo.build import byte_tokenizer
+
+    _write_model(miniature.architecture, folder / "policy", drift=0)
+    _write_model(miniature.architecture, folder / "reference", drift=0.4)
+    byte_tokenizer().save_pretrained(folder / "policy")
+    append_jsonl(folder / "data.jsonl", ({"prompt": f"{n * 7919} +", "answer": "0"} for n in range(1, 257)))
+    settings = miniature.config.model_dump() | {"output_dir": folder, "data": {"train": [folder / "data.jsonl"]}}
+    settings["model"] |= {"path": str(folder / "policy"), "reference_path": str(folder / "reference")}
+    return open_inputs(make_config(settings))
+
+
+def _write_model(architecture: dict[str, Any], folder: Path, drift: float) -> None:
+    """Norms and biases are random too, since a mistake about a constant one would not show."""
+    shape, generator, tensors = read_shape(architecture), torch.Generator().manual_seed(0), {}
+    for name, size in hf_shapes(shape).items():
+        noise, other = torch.randn(2, *size, generator=generator)
+        scale = 0.3 if len(size) == 1 else size[1] ** -0.5
+        tensors[name] = ((noise + drift * other) * scale + ("norm" in name)).bfloat16()
+    folder.mkdir()
+    save_file(tensors, folder / WEIGHTS)
+    (folder / "config.json").write_text(
+        json.dumps(architecture | {"architectures": [FAMILIES[architecture["model_type"]]]})
+    )

@@ -1,0 +1,49 @@
+"""Between Hugging Face's format and Megatron's."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import Progress
+from torch import Tensor
+
+from megatron_dgpo.checkpoints.manifest import read_manifest
+from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.models.export import write_folder
+from megatron_dgpo.models.folder import ModelFolder, newest_policy, open_model
+from megatron_dgpo.models.megatron_export import write_converted
+from megatron_dgpo.models.megatron_files import MegatronFiles
+from megatron_dgpo.models.weight_map import parameter_count
+
+FORMATS = {"hf": "a Hugging Face folder", "megatron": "a Megatron checkpoint"}
+
+
+def convert(source: str, target: Path, dtype: str | None = None, to: str | None = None) -> None:
+    """Into the format that `source` is not. `to` says which one the caller expects."""
+    target = target.expanduser().resolve()
+    if target.exists() and (not target.is_dir() or any(target.iterdir())):
+        raise DgpoError(f"{target} already exists; remove it or choose another destination")
+    model = open_model(newest_policy(source, print))
+    direction = "hf" if isinstance(model.files, MegatronFiles) else "megatron"
+    if to and to != direction:
+        raise DgpoError(f"{source} is already {FORMATS[to]}")
+
+    with Progress(console=Console(stderr=True), transient=True) as progress:
+        task = progress.add_task("converting", total=parameter_count(model.shape))
+
+        def advance(count: int) -> None:
+            progress.advance(task, count)
+
+        if direction == "megatron":
+            write_converted(model, target, dtype, advance)
+        else:
+            # A run's checkpoint holds fp32 masters; the policy that it trained and sampled is their rounding.
+            trained_in = read_manifest(model.path, only_tensors=True).get("config", {}).get("model", {}).get("dtype")
+            write_folder(_counted(model, advance), model, target, dtype or trained_in)
+    print(f"converted {model.path} to {FORMATS[direction]}: {target}")
+
+
+def _counted(model: ModelFolder, advance: Callable[[int], None]) -> Iterator[tuple[str, Tensor]]:
+    for name, tensor in model.weights():
+        yield name, tensor
+        advance(tensor.numel())

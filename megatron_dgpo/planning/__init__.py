@@ -1,0 +1,1 @@
+"""What a layout will cost, from config.json alone. Builds no model."""

@@ -1,0 +1,80 @@
+"""The valid layouts for a number of GPUs, each with its memory, bubble and traffic."""
+
+from dataclasses import dataclass
+
+from megatron_dgpo.planning.memory import Layout, Workload, host_bytes, layer_parameters, phases, stage_buckets
+
+# Assumed rates for an H20, used only to rank layouts: operations, then bytes, a second.
+_FLOPS, _NVLINK, _NETWORK = 100e12, 300e9, 20e9
+
+
+@dataclass(frozen=True)
+class Hardware:
+    gpus: int
+    gpus_per_node: int
+    gpu_bytes: int
+
+
+@dataclass(frozen=True)
+class Estimate:
+    layout: Layout
+    stages: list[dict[str, dict[str, int]]]
+    """For each stage and phase, the bytes of each part."""
+    host_bytes: int
+    """On the fullest node."""
+    bubble: float
+    traffic: dict[str, int]
+    """Bytes that one GPU sends in an update."""
+    efficiency: float
+    """The share of an update's time that the average GPU computes."""
+    fits: bool
+
+    def peak(self, phase: str) -> int:
+        return max(sum(stage[phase].values()) for stage in self.stages)
+
+
+def typical_tokens(work: Workload) -> int:
+    """Lengths are not known before the run. Bubble and traffic assume a quarter of the limit."""
+    return work.longest // 4
+
+
+def estimate_all(work: Workload, hardware: Hardware) -> list[Estimate]:
+    """Those that fit come first, the fastest of them first. Tensor parallelism stays within a node."""
+    tensors = set(work.policy.tensor_sizes()) & set(work.reference.tensor_sizes())
+    layouts = [
+        Layout(tensor, pipeline, hardware.gpus // (tensor * pipeline))
+        for tensor in sorted(tensors)
+        for pipeline in range(1, min(work.policy.layers, work.reference.layers) + 1)
+        if hardware.gpus % (tensor * pipeline) == 0 and min(hardware.gpus_per_node, hardware.gpus) % tensor == 0
+    ]
+    estimates = [estimate(work, layout, hardware) for layout in layouts]
+    return sorted(estimates, key=lambda one: (not one.fits, -one.efficiency if one.fits else one.peak("training")))
+
+
+def estimate(work: Workload, layout: Layout, hardware: Hardware) -> Estimate:
+    shape, train, (tensor, pipeline, data) = work.policy, work.config.train, vars(layout).values()
+    stages = [phases(work, layout, stage, hardware.gpu_bytes) for stage in range(pipeline)]
+    fits = all(sum(parts.values()) <= hardware.gpu_bytes for stage in stages for parts in stage.values())
+    host = max(host_bytes(work, layout, stage) for stage in range(pipeline))
+
+    responses = -(-work.responses_per_update // data)
+    tokens = responses * typical_tokens(work)
+    batches = min(responses, max(pipeline, -(-tokens // train.max_tokens_per_microbatch)))
+    bubble = (pipeline - 1) / (batches + pipeline - 1)
+
+    forwards = 3 + (train.recompute == "full")  # the reference, the old policy, the policy, and its recompute
+    counts, states = shape.stage_layers(pipeline), tokens * shape.width * work.itemsize
+    traffic = {
+        "tensor": round(counts[0] * (forwards + 1) * 4 * states * (tensor - 1) / tensor),
+        "pipeline": (pipeline > 1) * 4 * states // tensor,
+        "data": round(sum(stage_buckets(shape, layout, 0)) * (4 + work.itemsize) * (data - 1) / data),
+    }
+    layer, head = 2 * layer_parameters(shape, 1) * (forwards + 2), 2 * shape.vocab_size * shape.width * 6
+    slowest = max(counts[0] * layer, counts[-1] * layer + head) * tokens / tensor / _FLOPS
+    between = _NVLINK if hardware.gpus <= hardware.gpus_per_node else _NETWORK
+    seconds = (slowest + traffic["tensor"] / _NVLINK + traffic["pipeline"] / between) / (1 - bubble)
+    useful = (shape.layers * layer + head) * work.responses_per_update * typical_tokens(work) / hardware.gpus / _FLOPS
+    efficiency = useful / (seconds + traffic["data"] / between)
+    return Estimate(
+        layout, stages, host * min(hardware.gpus, hardware.gpus_per_node), bubble, traffic, efficiency, fits
+    )

@@ -1,0 +1,144 @@
+"""Bytes on one GPU. Weights, gradients and optimizer state are counted; the rest is estimated for the worst case."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+
+from megatron_dgpo.config import Config
+from megatron_dgpo.head.tiles import TILE_SHAPES
+from megatron_dgpo.models.shape import ModelShape
+from megatron_dgpo.models.weight_map import parameter_count, weight_map
+
+RESERVE = 6 * 10**9
+"""An allowance for the CUDA context, NCCL's buffers and fragmentation."""
+ASSUMED_PROMPT_TOKENS = 1024
+
+
+@dataclass(frozen=True)
+class Layout:
+    tensor: int
+    pipeline: int
+    data: int
+
+    def __str__(self) -> str:
+        return f"TP{self.tensor} x PP{self.pipeline} x DP{self.data}"
+
+
+@dataclass(frozen=True)
+class Workload:
+    config: Config
+    policy: ModelShape
+    reference: ModelShape
+
+    @property
+    def itemsize(self) -> int:
+        return 2 if self.config.model.dtype == "bfloat16" else 4
+
+    @property
+    def longest(self) -> int:
+        return (self.config.data.max_prompt_tokens or ASSUMED_PROMPT_TOKENS) + self.config.rollout.max_response_tokens
+
+    @property
+    def responses_per_update(self) -> int:
+        train = self.config.train
+        return (train.prompts_per_update or train.prompts_per_step) * self.config.rollout.group_size
+
+
+@cache
+def layer_parameters(shape: ModelShape, tensor: int) -> int:
+    """On one tensor-parallel rank."""
+    entries = (entry for entry in weight_map(shape) if entry.in_layer and entry.layer == 0)
+    return sum(math.prod(entry.whole_shape) // (1 if entry.split is None else tensor) for entry in entries)
+
+
+def stage_buckets(shape: ModelShape, layout: Layout, stage: int) -> list[int]:
+    """The parameters on one rank, as Megatron buckets them: a copy of a tied embedding goes alone."""
+    counts = shape.stage_layers(layout.pipeline)
+    first, last = stage == 0, stage == layout.pipeline - 1
+    body = counts[stage] * layer_parameters(shape, layout.tensor) + last * shape.width
+    table = shape.padded_vocab_size(layout.tensor) // layout.tensor * shape.width
+    if shape.tied and first != last:
+        return [table, body]
+    return [body + table * (first if shape.tied else first + last)]
+
+
+def training_memory(work: Workload, layout: Layout, stage: int) -> dict[str, int]:
+    """For the first data-parallel rank of a stage, which has the most."""
+    size, multiple = work.itemsize, math.lcm(layout.data, 128)
+    buffer = sum(-(-bucket // multiple) * multiple for bucket in stage_buckets(work.policy, layout, stage))
+    last = stage == layout.pipeline - 1
+    tokens = -(-work.responses_per_update // layout.data) * work.longest
+    return {
+        "policy": buffer * size,
+        "gradients": buffer * 4,
+        "optimizer": buffer // layout.data * (12 if size == 2 else 8),  # fp32 weights are their own masters
+        "reference": sum(stage_buckets(work.reference, layout, stage)) * size,
+        "activations": activation_bytes(work, layout, stage),
+        "reference states": last * tokens * work.reference.width * size // _sequence_split(work, layout),
+        "head": last * head_bytes(work, layout),
+        "reserve": RESERVE,
+    }
+
+
+def activation_bytes(work: Workload, layout: Layout, stage: int) -> int:
+    """For the torch-native layers. Transformer Engine's fused ones keep less."""
+    shape, train = work.policy, work.config.train
+    stream = shape.width / _sequence_split(work, layout)
+    attention, mlp = shape.heads * shape.head_size / layout.tensor, shape.ffn_width / layout.tensor
+    # Each norm's input, scaled input and output; queries, keys, values and the result twice; gate, up, silu, product.
+    kept = 6 * stream + 5 * attention + 4 * mlp
+    passing = 2 * mlp + 2 * shape.width  # gradients and gathered inputs, in one layer's backward pass
+    layers = shape.stage_layers(layout.pipeline)[stage] * (layout.pipeline - stage)  # over the micro-batches in flight
+    per_token = (layers * stream + kept if train.recompute == "full" else layers * kept) + passing
+    return round(per_token * train.max_tokens_per_microbatch * work.itemsize)
+
+
+def head_bytes(work: Workload, layout: Layout) -> int:
+    """Three fp32 tiles, both models' gathered states, their fp32 gradient, and the weight's gradient."""
+    shape, size = work.policy, work.itemsize
+    states = work.config.train.max_tokens_per_microbatch * shape.width * (3 * size + 4)
+    weight = shape.padded_vocab_size(layout.tensor) // layout.tensor * shape.width * size
+    return 3 * 4 * math.prod(TILE_SHAPES["cuda"]) + states + weight
+
+
+def cache_bytes_per_sequence(work: Workload, tensor: int) -> int:
+    shape = work.policy
+    return 2 * shape.layers * max(1, shape.kv_heads // tensor) * shape.head_size * work.itemsize * work.longest
+
+
+def engine_memory(work: Workload, gpu_bytes: int) -> dict[str, int]:
+    """What the engine takes on each of its GPUs. vLLM fills its share with cache, and needs room for one response."""
+    rollout, weights = work.config.rollout, parameter_count(work.policy) * work.itemsize
+    if rollout.engine == "replay":
+        return {}
+    if rollout.engine == "transformers":
+        return {"engine weights": weights, "engine cache": rollout.max_sequences * cache_bytes_per_sequence(work, 1)}
+    weights //= rollout.vllm.tensor
+    cache = round(gpu_bytes * rollout.vllm.memory_fraction) - weights
+    return {"engine weights": weights, "engine cache": max(cache, cache_bytes_per_sequence(work, rollout.vllm.tensor))}
+
+
+def phases(work: Workload, layout: Layout, stage: int, gpu_bytes: int) -> dict[str, dict[str, int]]:
+    """With servers, the generation phase is that of their GPUs."""
+    training, engine = training_memory(work, layout, stage), engine_memory(work, gpu_bytes)
+    staying = {
+        "transformers": ("policy", "gradients", "optimizer", "reference", "reserve"),
+        "vllm": ("policy", "reserve"),
+        "vllm_server": ("reserve",),
+        "replay": (),
+    }[work.config.rollout.engine]
+    generation = {part: training[part] for part in staying} | engine
+    if work.config.rollout.engine == "transformers":
+        training["engine weights"] = engine["engine weights"]
+    return {"training": training, "generation": generation}
+
+
+def host_bytes(work: Workload, layout: Layout, stage: int) -> int:
+    """A checkpoint's snapshot, and what the colocated engine parks. torch may round pinned memory up to double."""
+    parts = training_memory(work, layout, stage)
+    parked = parts["optimizer"] + parts["reference"] if work.config.rollout.engine == "vllm" else 0
+    return 3 * parts["gradients"] // layout.data + 2 * parked
+
+
+def _sequence_split(work: Workload, layout: Layout) -> int:
+    return layout.tensor if work.config.parallel.sequence else 1

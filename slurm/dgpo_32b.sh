@@ -1,0 +1,22 @@
+#!/bin/bash
+# DGPO on Qwen2.5-32B:  sbatch [--nodes=N] slurm/dgpo_32b.sh [dotted.key=value ...]
+# Run it without sbatch first: it then checks the inputs and prints the plan.
+#SBATCH --job-name=dgpo-32b
+#SBATCH --nodes=16
+#SBATCH --gres=gpu:8
+#SBATCH --exclusive
+#SBATCH --mem=0
+#SBATCH --time=24:00:00
+#SBATCH --signal=B:USR1@2400
+#SBATCH --requeue
+#SBATCH --output=%x-%j.log
+#SBATCH --open-mode=append
+
+# sbatch runs a copy of this file from another folder, so Slurm is asked where the original is.
+here=${DGPO_ROOT:+$DGPO_ROOT/slurm}
+[[ -n $here ]] || here=$(dirname "$0")
+[[ -e $here/launch.sh ]] || here=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's|^ *Command=\(.*\)/[^/]*\.sh.*|\1|p')
+# shellcheck source=slurm/launch.sh
+source "$here/launch.sh" || { echo "error: set DGPO_ROOT to the megatron-dgpo checkout" >&2; exit 1; }
+
+train 16 "${DGPO_CONFIG:-$root/examples/dgpo_32b.yaml}" "$@"

@@ -1,0 +1,21 @@
+#!/bin/bash
+# Scores a model or a run:  sbatch slurm/eval.sh CONFIG.yaml [--model SOURCE] [--output DIR] [dotted.key=value ...]
+#SBATCH --job-name=dgpo-eval
+#SBATCH --nodes=1
+#SBATCH --gres=gpu:8
+#SBATCH --exclusive
+#SBATCH --mem=0
+#SBATCH --time=08:00:00
+#SBATCH --signal=B:USR1@300
+#SBATCH --requeue
+#SBATCH --output=%x-%j.log
+#SBATCH --open-mode=append
+
+# sbatch runs a copy of this file from another folder, so Slurm is asked where the original is.
+here=${DGPO_ROOT:+$DGPO_ROOT/slurm}
+[[ -n $here ]] || here=$(dirname "$0")
+[[ -e $here/launch.sh ]] || here=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's|^ *Command=\(.*\)/[^/]*\.sh.*|\1|p')
+# shellcheck source=slurm/launch.sh
+source "$here/launch.sh" || { echo "error: set DGPO_ROOT to the megatron-dgpo checkout" >&2; exit 1; }
+
+evaluate "$@"

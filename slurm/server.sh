@@ -1,0 +1,8 @@
+#!/bin/bash
+# One task of the generation nodes, for launch.sh: server.sh GPUS FIRST_PORT COMMAND...
+gpus=$1 port=$(($2 + SLURM_LOCALID))
+shift 2
+IFS=, read -ra visible <<<"${CUDA_VISIBLE_DEVICES-$(seq -s, 0 15)}"
+CUDA_VISIBLE_DEVICES=$(IFS=,; echo "${visible[*]:SLURM_LOCALID*gpus:gpus}")
+export CUDA_VISIBLE_DEVICES
+exec "$@" --host="$SLURMD_NODENAME" --port=$port

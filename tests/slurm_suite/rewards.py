@@ -1,0 +1,21 @@
+import itertools
+import os
+import time
+import zlib
+
+_calls = itertools.count(1)
+
+
+def varied(prompt, response, answer):
+    return zlib.crc32(response.encode()) / 2**31 - 1
+
+
+def slow_until_requeued(prompt, response, answer):
+    """After two steps of the first attempt, which leaves Slurm time to send its signal."""
+    if next(_calls) > 8 and "SLURM_RESTART_COUNT" not in os.environ:
+        time.sleep(6)
+    return varied(prompt, response, answer)
+
+
+def crashing(prompt, response, answer):
+    raise RuntimeError("a crash")

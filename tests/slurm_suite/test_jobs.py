@@ -1,0 +1,86 @@
+"""The shipped scripts, unedited, on a real two-node Slurm. They are given overrides for a tiny model."""
+
+from pathlib import Path
+
+import pytest
+from support.ranks import rows
+from vllm_suite.jobs import small_job
+
+from megatron_dgpo.models.convert import convert
+
+pytestmark = pytest.mark.slurm
+SCRIPTS, REWARDS = Path(__file__).parents[2] / "slurm", Path(__file__).with_name("rewards.py")
+
+
+def tiny(folder, reward, *more):
+    settings = small_job(folder, "vllm")
+    convert(settings["model"]["path"], folder / "converted")
+    return [
+        "output_dir=the run",  # relative to where sbatch is called, and with a space
+        "model={path: converted, max_positions: 512, dtype: float32}",
+        "parallel={tensor: 1, pipeline: 2}",
+        "data={train: data.jsonl, eval: {}}",
+        f"reward={{function: '{REWARDS}:{reward}', overlong_buffer: 0, workers: 1}}",
+        "rollout={group_size: 4, max_response_tokens: 12, stop_token_ids: [0], vllm: {tensor: 1}}",
+        "train={steps: 8, prompts_per_step: 2, prompts_per_update: 1, lr: 0.001}",
+        "checkpoint.every=100",
+        *more,
+    ]
+
+
+class Job:
+    def __init__(self, cluster, folder, *arguments, **variables):
+        self.cluster = cluster
+        self.number = cluster.run("sbatch", "--parsable", "--nodes=2", *arguments, cwd=folder, **variables)
+        self.log = folder / f"{cluster.job(self.number)['JobName']}-{self.number}.log"
+
+    def ended(self):
+        return self.cluster.job(self.number)["JobState"] in ("COMPLETED", "FAILED", "CANCELLED")
+
+    def wait_for(self, text):
+        self.cluster.wait(lambda: self.ended() or (self.log.exists() and text in self.log.read_text()), self.log)
+        assert text in self.log.read_text(), self.log.read_text()
+
+    def finish(self, state, restarts=0):
+        self.cluster.wait(self.ended, self.log)
+        record = self.cluster.job(self.number)
+        assert (record["JobState"], int(record["Restarts"])) == (state, restarts), self.log.read_text()
+        return self.log.read_text()
+
+
+def test_the_32b_script_is_signalled_before_its_time_limit_requeues_resumes_and_finishes(cluster, tmp_path):
+    job = Job(cluster, tmp_path, SCRIPTS / "dgpo_32b.sh", *tiny(tmp_path, "slow_until_requeued"))
+    job.wait_for("step 1/8")
+    cluster.run("scontrol", "update", f"JobId={job.number}", "TimeLimit=30")  # within the script's own warning
+    job.wait_for("got SIGUSR1")
+    cluster.run("scontrol", "update", f"JobId={job.number}", "TimeLimit=600")
+    first, second = job.finish("COMPLETED", restarts=1).split("attempt 2, on n[1-2]")
+    assert all(part.count("ok  ") == 5 and "vllm: log-probabilities within" in part for part in (first, second))
+    stopped_at = first.split("stopped by SIGUSR1 after step ")[1].partition(";")[0]
+    assert f"resuming after step {stopped_at} " in second and "TP1 x PP2 x DP1" in second
+    metrics = rows(tmp_path / "the run/metrics.jsonl")
+    assert [row["step"] for row in metrics] == list(range(1, 9)) and (tmp_path / "the run/hf/config.json").exists()
+    assert all(row["rollout/logprob_gap"] < 1e-4 for row in metrics) and metrics[int(stopped_at)]["hellinger/mean"] > 0
+
+
+def test_generation_on_a_node_of_its_own(cluster, tmp_path):
+    overrides = tiny(tmp_path, "varied", "parallel.pipeline=1", "train.steps=3")
+    log = Job(cluster, tmp_path, SCRIPTS / "dgpo_32b_overlapped.sh", *overrides).finish("COMPLETED")
+    assert "vllm_server: log-probabilities within" in log and "generating on http://n2:" in log
+    metrics = rows(tmp_path / "the run/metrics.jsonl")
+    assert max(row["rollout/staleness_max"] for row in metrics) == 1
+    assert all(row["rollout/probe_gap"] < 1e-4 for row in metrics) and len(metrics) == 3
+
+
+def test_restarts_after_a_crash_are_bounded(cluster, tmp_path):
+    overrides = tiny(tmp_path, "crashing", "rollout.engine=transformers", "parallel.pipeline=1")
+    job = Job(
+        cluster, tmp_path, "--nodes=1", SCRIPTS / "dgpo_7b.sh", *overrides, DGPO_DOCTOR="0", DGPO_MAX_RESTARTS="1"
+    )
+    log = job.finish("FAILED", restarts=1)
+    assert log.count("RuntimeError: a crash") == 2 and "1 restart(s) in a row brought no new checkpoint" in log
+
+
+def test_a_mistake_is_not_requeued(cluster, tmp_path):
+    log = Job(cluster, tmp_path, SCRIPTS / "dgpo_32b.sh", "train.step=3", "reward.function=a/b.sh:c").finish("FAILED")
+    assert log == "error: unknown setting train.step; did you mean train.steps?\n"

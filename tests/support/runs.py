@@ -1,0 +1,60 @@
+"""Train in processes forked from one server that has done the imports, and compare runs."""
+
+import os
+from functools import partial
+
+import torch
+
+from megatron_dgpo.config import ModelConfig, ParallelConfig
+from megatron_dgpo.config_file import make_config
+from megatron_dgpo.job import prepare_job
+from megatron_dgpo.launch.local import run_local
+from megatron_dgpo.models.folder import open_model
+from support.checkpoints import read_tensors
+from support.ranks import PRELOAD, rows
+
+
+def _train(job, prepare, world):
+    from megatron_dgpo.trainer import train
+
+    if prepare:
+        prepare(job)
+    train(job, world)
+
+
+def train(settings, *overrides, prepare=None):
+    """The exit status. `prepare(job)` runs on each rank first."""
+    job = prepare_job(make_config(settings, overrides))
+    return run_local(partial(_train, job, prepare), job.config.parallel.ranks, 3, PRELOAD)
+
+
+def log_errors(job):
+    """For `prepare`: standard error goes to the file "errors" beside the output folder."""
+    os.dup2(os.open(job.config.output_dir.parent / "errors", os.O_WRONLY | os.O_CREAT | os.O_APPEND), 2)
+
+
+def untimed(folder):
+    measured = ("time/", "perf/")
+    return [{k: v for k, v in row.items() if not k.startswith(measured)} for row in rows(folder / "metrics.jsonl")]
+
+
+def assert_same_run(one, other):
+    torch.testing.assert_close(read_tensors(one / "hf"), read_tensors(other / "hf"), rtol=0, atol=0)
+    assert untimed(one) == untimed(other)
+
+
+def load_with_stock_megatron(world, model_path, checkpoint):
+    from megatron.core import dist_checkpointing
+    from megatron.core.dist_checkpointing import ShardedObject
+
+    from megatron_dgpo.engine.groups import megatron_groups
+    from megatron_dgpo.engine.model import build_model
+    from megatron_dgpo.engine.weights import stream_weights
+
+    shape = open_model(model_path).shape
+    with megatron_groups(ParallelConfig(tensor=2), world.device, 0) as groups:
+        model = build_model(shape, ModelConfig(path="-", dtype="float32"), groups)
+        wanted = model.sharded_state_dict(metadata={"dp_cp_group": groups.data})
+        tensors = {key: value for key, value in wanted.items() if not isinstance(value, ShardedObject)}
+        model.load_state_dict(dist_checkpointing.load(tensors, checkpoint), strict=False)
+        return dict(stream_weights(model, shape, groups))

@@ -1,0 +1,76 @@
+"""`dgpo doctor` passes here, and fails when something is really broken."""
+
+import os
+from functools import partial
+
+import pytest
+import torch
+from support.ranks import PRELOAD, dgpo
+
+from megatron_dgpo.config_file import make_config
+from megatron_dgpo.doctor.miniature import shrink
+from megatron_dgpo.launch.local import run_local
+
+
+@pytest.mark.parametrize(
+    "where", [pytest.param("cpu", marks=pytest.mark.heavy), pytest.param("gpu", marks=pytest.mark.gpu)]
+)
+def test_with_no_arguments(where):
+    result = dgpo("doctor")
+    assert (result.returncode, result.stderr) == (0, "")
+    assert result.stdout.count("ok  ") == 5 and "bfloat16" in result.stdout and "TP2 x PP2" in result.stdout
+
+
+def _examine(miniature, fault, log, world):
+    from megatron_dgpo.doctor.examination import examine
+
+    for stream in (1, 2):
+        os.dup2(os.open(log, os.O_WRONLY | os.O_CREAT | os.O_APPEND), stream)
+    fault(world)
+    examine(miniature, world)
+
+
+def nothing(world):
+    pass
+
+
+def a_bad_device(world):
+    if world.rank == 1:
+        torch.nn.functional.linear = lambda left, right: (left @ right.T).roll(1, 1)
+
+
+def norm_gradients_left_unsummed(world):
+    from megatron_dgpo.engine.layers import RMSNorm
+
+    def init(self, *args, real=RMSNorm.__init__, **options):
+        real(self, *args, **options)
+        self.weight.sequence_parallel = False
+
+    RMSNorm.__init__ = init
+
+
+def one_replica_never_refreshed(world):
+    from megatron_dgpo.engine.models import Models
+
+    first = []
+
+    def weights(self, real=Models.weights):
+        first.append(list(real(self)))
+        return iter(first[0 if world.rank == 1 else -1])
+
+    Models.weights = weights
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        (nothing, "all checks passed"),
+        (a_bad_device, "matrix product of 1 rows is off by 1.4 on rank 1"),
+        (norm_gradients_left_unsummed, "norm.weight is off by"),
+        (one_replica_never_refreshed, "its weights were not refreshed"),
+    ],
+)
+def test_what_it_finds(tiny_model, tmp_path, fault, message):
+    run = {"output_dir": "-", "model": {"path": str(tiny_model)}, "data": {"train": "-"}, "parallel": {"tensor": 2}}
+    status = run_local(partial(_examine, shrink(make_config(run), None), fault, tmp_path / "log"), 2, 3, PRELOAD)
+    assert message in (tmp_path / "log").read_text() and status == (fault is not nothing)

@@ -1,0 +1,179 @@
+"""The plan against what Megatron really builds and allocates."""
+
+import json
+import weakref
+from functools import partial
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import torch
+import torch.distributed as dist
+from support.ranks import on_ranks
+from support.runs import train
+from support.scenario import replay_settings
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from megatron_dgpo.cli import main
+from megatron_dgpo.config_file import load_config, make_config
+from megatron_dgpo.models.folder import read_architecture
+from megatron_dgpo.planning.layouts import Hardware
+from megatron_dgpo.planning.memory import Layout, Workload, activation_bytes, training_memory
+from megatron_dgpo.planning.plan import make_plan
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+BUILDS = [
+    ("dgpo_7b", "Qwen2.5-7B", 16, []),
+    ("dgpo_7b", "Qwen2.5-7B", 16, ["parallel.pipeline=2"]),
+    *(
+        (recipe, model, gpus, [])
+        for recipe, model in (("dgpo_7b", "Qwen2.5-7B"), ("dgpo_32b", "Qwen2.5-32B"))
+        for gpus in (128, 512)
+    ),
+    ("dgpo_7b", "Qwen2.5-1.5B", 36, ["parallel.pipeline=3", "model.dtype=float32"]),  # tied, and uneven stages
+]
+
+
+def _bytes(tensors):
+    return sum(tensor.nbytes for tensor in tensors)
+
+
+def _build_without_weights(world, cases):
+    """One process plays the first and the last stage of each job, on the meta device."""
+    from torch.testing._internal.distributed.fake_pg import FakeStore
+
+    from megatron_dgpo.engine import cpu, policy, reference
+    from megatron_dgpo.engine.groups import megatron_groups
+
+    cpu._CPU = meta = torch.device("meta")
+    cpu._for_megatron(
+        "type", lambda _, tensor: f"torch.cuda.{torch.empty(0, dtype=tensor.dtype, device='cpu').type()[6:]}"
+    )
+    policy.load_weights = reference.load_weights = lambda *_: None
+    real_group, built = dist.new_group, []
+    dist.new_group = lambda ranks=None, **_: real_group(ranks)  # no gloo group, which would wait for its members
+    dist.destroy_process_group()
+    for config, shape, gpus in cases:
+        folder = SimpleNamespace(shape=shape, in_bfloat16=True)
+        for rank in {0, gpus - gpus // config.parallel.pipeline}:
+            dist.init_process_group("fake", store=FakeStore(), rank=rank, world_size=gpus)
+            with megatron_groups(config.parallel, meta, 0) as groups, meta:
+                trained, frozen = (
+                    policy.Policy(folder, config, groups),
+                    reference.Reference(folder, config.model, groups),
+                )
+                (buffer,) = trained.ddp.buffers
+                parts = {
+                    "policy": buffer.param_data.nbytes,
+                    "gradients": buffer.grad_data.nbytes,
+                    "optimizer": _bytes(trained.optimizer_tensors()),
+                    "reference": _bytes(frozen.model.parameters()),
+                }
+                built.append((config, shape, gpus, groups.pipeline.rank(), parts))
+            dist.destroy_process_group()
+    dist.barrier = dist.destroy_process_group = lambda *_, **__: None  # for the launcher's farewell
+    return built
+
+
+def test_the_real_models_build_and_take_the_planned_bytes(public_data):
+    cases = []
+    for recipe, model, gpus, overrides in BUILDS:
+        config = load_config(EXAMPLES / f"{recipe}.yaml", overrides)
+        cases.append((config, read_architecture(str(public_data / "models" / model))[1], gpus))
+    (built,) = on_ranks(1, _build_without_weights, cases)
+    assert len(built) == 11
+    for config, shape, gpus, stage, parts in built:
+        tensor, pipeline = config.parallel.tensor, config.parallel.pipeline
+        planned = training_memory(
+            Workload(config, shape, shape), Layout(tensor, pipeline, gpus // tensor // pipeline), stage
+        )
+        assert stage in (0, pipeline - 1) and parts == {name: planned[name] for name in parts}
+
+
+class _LiveBytes(TorchDispatchMode):
+    """The peak of the bytes that operators have allocated and that are still alive."""
+
+    def __init__(self):
+        super().__init__()
+        self.live, self.now, self.peak = set(), 0, 0
+
+    def _freed(self, key, size):
+        self.live.discard(key)
+        self.now -= size
+
+    def __torch_dispatch__(self, function, types, args=(), options=None):
+        given = {id(x.untyped_storage()) for x in tree_leaves((args, options)) if isinstance(x, torch.Tensor)}
+        result = function(*args, **(options or {}))
+        for storage in (x.untyped_storage() for x in tree_leaves(result) if isinstance(x, torch.Tensor)):
+            if id(storage) not in self.live | given:
+                self.live.add(id(storage))
+                self.now += storage.nbytes()
+                weakref.finalize(storage, self._freed, id(storage), storage.nbytes())
+        self.peak = max(self.peak, self.now)
+        return result
+
+
+def _measure_the_backward_pass(folder, job):
+    from megatron_dgpo.engine.policy import Policy
+
+    def backward(self, *args, real=Policy.backward):
+        with _LiveBytes() as memory:
+            real(self, *args)
+        (folder / f"stage-{self.groups.pipeline.rank()}").write_text(str(memory.peak))
+
+    Policy.backward = backward
+
+
+@pytest.mark.parametrize(
+    ("tensor", "pipeline", "recompute"), [(1, 1, "none"), (1, 1, "full"), (2, 2, "none"), (2, 2, "full")]
+)
+def test_the_activation_estimate_is_within_a_fifth_of_a_measured_run(
+    tmp_path, tensor, pipeline, recompute, record_property
+):
+    rollouts = [
+        {"step": 1, "group": n // 16, "prompt_ids": [1], "response_ids": [n] * 128, "reward": n % 2} for n in range(32)
+    ]
+    settings = replay_settings(tmp_path, rollouts, num_hidden_layers=6, intermediate_size=344)  # Qwen2.5's proportions
+    overrides = [f"parallel={{tensor: {tensor}, pipeline: {pipeline}}}", f"train.recompute={recompute}"]
+    overrides.append("train.max_tokens_per_microbatch=1024")
+    assert train(settings, *overrides, prepare=partial(_measure_the_backward_pass, tmp_path)) == 0
+    shape = read_architecture(settings["model"]["path"])[1]
+    work = Workload(make_config(settings, overrides), shape, shape)
+    for stage in range(pipeline):
+        ratio = activation_bytes(work, Layout(tensor, pipeline, 1), stage) / int(
+            (tmp_path / f"stage-{stage}").read_text()
+        )
+        record_property("ratio", ratio)
+        assert 0.8 < ratio < 1.2, stage
+
+
+RECIPES = sorted([*EXAMPLES.glob("dgpo_*.yaml"), *EXAMPLES.glob("paper/*.yaml")])
+
+
+@pytest.mark.parametrize("recipe", RECIPES, ids=lambda path: path.stem)
+def test_each_recipe_fits_96_gb(public_data, recipe):
+    large = "32B" in load_config(recipe).model.path
+    config = load_config(recipe, [f"model.path={public_data}/models/Qwen2.5-{'32B' if large else '7B'}"])
+    for gpus in (64, 128, 512) if large else (16, 128):
+        plan = make_plan(config, Hardware(gpus, 8, 96 * 10**9))
+        assert not plan.problems and max(map(plan.configured.peak, ("training", "generation"))) < 96e9
+
+
+def test_the_command_recommends_and_warns(public_data, capsys):
+    command = ["plan", str(EXAMPLES / "dgpo_32b.yaml"), f"model.path={public_data}/models/Qwen2.5-32B"]
+    assert main([*command, "--gpus=128", "--json"]) == 0
+    plan = json.loads(capsys.readouterr().out)
+    layouts = [tuple(one["layout"].values()) for one in plan["estimates"]]
+    assert {tensor for tensor, _, _ in layouts} == {1, 2, 4, 8} and all(t * p * d == 128 for t, p, d in layouts)
+    assert not plan["estimates"][layouts.index((1, 1, 128))]["fits"] and plan["recommended"]
+    assert main([*command, "--gpus", "128", "parallel={tensor: 1, pipeline: 1}"]) == 1
+    output = capsys.readouterr()
+    assert "estimates" in output.out and "Recommended: parallel.tensor=" in output.out and "not fit 96" in output.err
+    for extra, message in (
+        (["--gpus=12"], "cannot make 12 GPUs"),
+        (["--gpus=128", "parallel.tensor=3"], "use one of [1, 2, 4, 8]"),
+        (["--gpus=128", "model.max_positions=4096"], "needs 22528 positions"),
+        (["--gpus=0"], "must be positive"),
+    ):
+        assert main([*command, *extra]) == 1 and message in capsys.readouterr().err

@@ -1,0 +1,50 @@
+#!/usr/bin/env python3
+"""Write the recipes' data: DAPO-Math-17k, AIME 2024 and AIME 2025, each problem once and in DAPO's template."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from megatron_dgpo.config import DataConfig
+from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.jsonl import append_jsonl
+from megatron_dgpo.tasks.data import read_problems
+
+SOURCES = {
+    "dapo-math-17k": "BytedTsinghua-SIA/DAPO-Math-17k",
+    "aime24": "BytedTsinghua-SIA/AIME-2024",
+    "aime25": "math-ai/aime25",
+}
+
+
+def prepare(source: str, target: Path) -> None:
+    if target.exists():
+        print(f"{target} exists and is left as it is")
+        return
+    problems, rows = read_problems([Path(source)], DataConfig(prompt_template="dapo"))
+    partial = target.with_suffix(".partial")
+    partial.parent.mkdir(parents=True, exist_ok=True)
+    partial.unlink(missing_ok=True)
+    append_jsonl(
+        partial,
+        ({"prompt": [{"role": r, "content": c} for r, c in one.messages], "answer": one.answer} for one in problems),
+    )
+    partial.rename(target)
+    print(f"{target}: {len(problems)} problems from the {rows} rows of {source}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    for name, source in SOURCES.items():
+        parser.add_argument(f"--{name}", dest=name, default=source, metavar="FILE_OR_HUB_ID", help=f"default: {source}")
+    parser.add_argument("--output", type=Path, default=Path("data"), metavar="DIR", help="default: data")
+    args = parser.parse_args()
+    try:
+        for name in SOURCES:
+            prepare(vars(args)[name], args.output / f"{name}.jsonl")
+    except (DgpoError, OSError) as error:
+        sys.exit(f"error: {error}")
+
+
+if __name__ == "__main__":
+    main()
