@@ -5,7 +5,7 @@ PYTHON312 ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.12*/bin/python) py
 # The test-only environments leave byte-compiling to the first import, which saves minutes if the result is kept.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-heavy test-long test-vllm test-slurm test-py312 test-gpu lint bench bench-overlap
+.PHONY: demo test test-heavy test-long test-vllm test-slurm test-py312 test-gpu lint bench bench-data bench-overlap study
 
 demo: .venv/installed
 	.venv/bin/dgpo demo
@@ -14,6 +14,7 @@ test: .venv/installed
 	.venv/bin/pytest -q
 
 test-heavy: .venv/installed
+	.venv/bin/pip install -q playwright wandb
 	.venv/bin/pytest -q -m heavy
 
 test-long: .venv-vllm/installed
@@ -39,6 +40,14 @@ lint: .venv/installed
 
 bench: .venv/installed
 	.venv/bin/python benchmarks/head.py
+
+bench-data: .venv/installed
+	.venv/bin/python benchmarks/grading.py
+	.venv/bin/python benchmarks/data.py "$(DGPO_TEST_DATA)/dapo/dapo-math-17k.parquet"
+
+study: .venv/installed
+	.venv/bin/python benchmarks/stability.py
+	.venv/bin/python benchmarks/study.py
 
 bench-overlap: .venv-vllm/installed
 	.venv-vllm/bin/python benchmarks/overlap.py

@@ -8,6 +8,7 @@ parallel: {tensor: 4, pipeline: 2}     # the other GPUs are data-parallel
 data:
   train: [data/dapo-math-17k.jsonl]    # paper; tools/prepare_data.py writes these three
   eval: {aime24: data/aime24.jsonl, aime25: data/aime25.jsonl}
+  prompt_template: dapo                # for files that lack it
   max_prompt_tokens: 2048              # DAPO
 algorithm: {name: dgpo, tau: 0.5, kappa: 1.0}   # paper
 reward:

@@ -1,11 +1,15 @@
 """Every setting of a run, with its type, bounds and default. docs/configuration.md describes each."""
 
 import os
+import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from megatron_dgpo.presets import BUILT_IN_CREDIT, PRESETS, Parts
 
 
 def _not_boolean(value: object) -> object:
@@ -23,6 +27,32 @@ def _server_url(value: str) -> str:
     if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0 or parts.username:
         raise ValueError("must look like http://HOST:PORT")
     return value.rstrip("/")
+
+
+def _credit_rule(value: str) -> str:
+    if value not in BUILT_IN_CREDIT and ":" not in value:
+        raise ValueError(f"must be {', '.join(BUILT_IN_CREDIT)}, file.py:name or module:name")
+    return value
+
+
+def _benchmark_name(value: str) -> str:
+    if not re.fullmatch(r"\w[\w.+ -]{0,99}", value):
+        raise ValueError("names a file, so it may hold only letters, digits, spaces and _ . + -")
+    return value
+
+
+def _encoding(value: str) -> str:
+    try:
+        b" ".decode(value, "ignore")
+    except LookupError:
+        raise ValueError("must be a text encoding, such as cp1252 or gb18030") from None
+    return value
+
+
+def _template(value: str) -> str:
+    if value not in ("dapo", "boxed") and value.count("{question}") != 1:
+        raise ValueError("must be dapo, boxed, or a text that holds {question} once")
+    return value
 
 
 _Number = BeforeValidator(_not_boolean)
@@ -62,30 +92,65 @@ class ParallelConfig(Section):
 
 class DataConfig(Section):
     train: Annotated[list[UserPath], BeforeValidator(_listed)] = []
-    eval: dict[str, UserPath] = {}
+    eval: dict[Annotated[str, AfterValidator(_benchmark_name)], UserPath] = {}
     prompt_column: Text | None = None
     answer_column: Text | None = None
+    encoding: Annotated[str, AfterValidator(_encoding)] | None = None
+    prompt_template: Annotated[str, AfterValidator(_template)] | None = None
     chat_template: bool = True
     max_prompt_tokens: Count | None = None
 
 
+class FipoConfig(Section):
+    half_life: Positive = 32
+    bounds: tuple[NonNegative, Positive] = (1.0, 1.2)
+    safety_ratio: Positive = 10
+    drop_unstable: bool = True
+
+
 class AlgorithmConfig(Section):
-    name: Literal["dgpo"] = "dgpo"
+    name: Literal["dgpo", "grpo", "dapo", "fipo"] = "dgpo"
+    # These stay None in a saved configuration too, so that another name there still brings its own parts.
+    credit: Annotated[Text, AfterValidator(_credit_rule)] | None = None
+    aggregation: Literal["sequence_mean", "token_mean"] | None = None
+    clip_low: BelowOne | None = None
+    clip_high: NonNegative | None = None
+    clip_dual: NonNegative | None = None
+    kl_coef: NonNegative | None = None
+
     tau: Positive = 0.5
     kappa: NonNegative = 1.0
     entropy_norm: Literal["log_vocab", "none"] = "log_vocab"
-    divergence: Literal["hellinger"] = "hellinger"
-    clip_low: BelowOne = 0.2
-    clip_high: NonNegative = 0.2
+    divergence: Literal["hellinger", "reverse_kl"] = "hellinger"
+    tau_final: Positive | None = None
+    kappa_final: NonNegative | None = None
+    schedule: Literal["linear", "cosine"] = "linear"
+    schedule_steps: Count | None = None
+    target_weight_std: Positive | None = None
+    fipo: FipoConfig = FipoConfig()
     old_logprobs: Literal["trainer", "engine"] = "trainer"
     importance_cap: Annotated[float, Field(ge=1), _Number] | None = None
+
+    @property
+    def parts(self) -> Parts:
+        preset = PRESETS[self.name]
+        return replace(preset, **self.model_dump(include=set(vars(preset)), exclude_none=True))
 
     @property
     def uses_engine_logprobs(self) -> bool:
         return self.old_logprobs == "engine" or self.importance_cap is not None
 
     @model_validator(mode="after")
-    def _one_correction(self) -> Self:
+    def _settings_agree(self) -> Self:
+        if 0 < self.parts.clip_dual <= 1:
+            raise ValueError("algorithm.clip_dual must be above 1, or 0 for none")
+        if self.fipo.bounds[0] > self.fipo.bounds[1]:
+            raise ValueError("algorithm.fipo.bounds must be [lowest, highest]")
+        if self.tau_final and self.target_weight_std:
+            raise ValueError("algorithm.tau_final and algorithm.target_weight_std would both decide tau; keep one")
+        for name in ("tau_final", "kappa_final", "target_weight_std"):
+            if getattr(self, name) is not None and self.parts.credit != "divergence":
+                raise ValueError(f"algorithm.{name} steers DGPO's weights, but the credit rule is {self.parts.credit}")
         if self.old_logprobs == "engine" and self.importance_cap:
             raise ValueError("with algorithm.old_logprobs: engine, algorithm.importance_cap has nothing to correct")
         return self
@@ -94,7 +159,12 @@ class AlgorithmConfig(Section):
 class RewardConfig(Section):
     function: Text | None = None
     workers: Count = 2
-    timeout_seconds: Positive = 300
+    strict: bool = False
+    concurrency: Count = 32
+    timeout_seconds: Positive | None = None
+    memory_megabytes: Count = 4096
+    on_failure: Annotated[float, _Number] = -1.0
+    max_failure_rate: Annotated[float, Field(ge=0, le=1), _Number] = 0.25
     overlong_buffer: Natural = 0
 
 
@@ -171,6 +241,12 @@ class EvalConfig(Section):
     top_p: Share = 0.7
 
 
+class ReportConfig(Section):
+    every: Count = 10
+    responses: Natural = 4
+    wandb_project: Text | None = None
+
+
 class CheckpointConfig(Section):
     every: Count = 10
     keep: Count = 2
@@ -187,6 +263,7 @@ class Config(Section):
     rollout: RolloutConfig = RolloutConfig()
     train: TrainConfig = TrainConfig()
     eval: EvalConfig = EvalConfig()
+    report: ReportConfig = ReportConfig()
     checkpoint: CheckpointConfig = CheckpointConfig()
 
     @model_validator(mode="before")
@@ -209,7 +286,7 @@ class Config(Section):
             raise ValueError("reward.overlong_buffer cannot exceed rollout.max_response_tokens")
         if self.rollout.engine == "replay":  # the file gives the prompts and the size of each step
             return self
-        if not self.data.train:
+        if not self.data.train and not self.data.eval:  # `dgpo eval` needs no more than the latter
             raise ValueError("data.train must name at least one file")
         per_step, per_update = self.train.prompts_per_step, self.train.prompts_per_update
         if per_update and per_step % per_update:

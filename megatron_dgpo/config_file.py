@@ -14,10 +14,10 @@ from megatron_dgpo.errors import DgpoError
 
 
 def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
-    return make_config(_read_settings(path), overrides)
+    return make_config(read_settings(path), overrides)
 
 
-def _read_settings(path: Path, heirs: Sequence[Path] = ()) -> dict[str, Any]:
+def read_settings(path: Path, heirs: Sequence[Path] = ()) -> dict[str, Any]:
     """`extends` names one file or several, relative to this one. Later files win, and this one wins over them all."""
     if path.resolve() in heirs:
         raise DgpoError(f"{path} extends itself")
@@ -32,7 +32,7 @@ def _read_settings(path: Path, heirs: Sequence[Path] = ()) -> dict[str, Any]:
     if not all(isinstance(base, str) for base in bases):
         raise DgpoError(f"{path}: extends must name a file, or a list of files")
     merged: dict[str, Any] = {}
-    for layer in (*(_read_settings(path.parent / base, [*heirs, path.resolve()]) for base in bases), settings):
+    for layer in (*(read_settings(path.parent / base, [*heirs, path.resolve()]) for base in bases), settings):
         merged = _overlaid(merged, layer)
     return merged
 

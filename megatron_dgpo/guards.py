@@ -1,4 +1,4 @@
-"""Stop a run that is going wrong without an error of its own."""
+"""Stop, or warn about, a run that is going wrong without an error of its own."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -6,11 +6,29 @@ from collections.abc import Callable, Mapping
 from megatron_dgpo.config import Config
 from megatron_dgpo.errors import DgpoError
 
+_UNIFORM_SPREAD, _UNIFORM_STEPS = 0.01, 20
+
 
 class Guards:
     def __init__(self, config: Config, say: Callable[[str], None]) -> None:
         self.config, self.say = config, say
-        self.skipped_in_a_row = 0
+        self.skipped_in_a_row = self.uniform_in_a_row = 0
+
+    def check_step(self, step: int, metrics: Mapping[str, float]) -> None:
+        self.check_rollouts(step, metrics)
+        self.check_credit(step, metrics)
+
+    def check_credit(self, step: int, metrics: Mapping[str, float]) -> None:
+        algorithm, spread = self.config.algorithm, metrics["weight/std"]
+        wanted = min(_UNIFORM_SPREAD, (algorithm.target_weight_std or math.inf) / 2)
+        self.uniform_in_a_row = self.uniform_in_a_row + 1 if spread < wanted else 0
+        if algorithm.parts.credit == "divergence" and self.uniform_in_a_row % 100 == _UNIFORM_STEPS:
+            self.say(
+                f"warning: step {step}: for {self.uniform_in_a_row} steps the credit has been effectively uniform "
+                f"(weight/std is {spread:.2g}), so this run is close to GRPO without a KL penalty. To spread it, "
+                f"lower algorithm.tau ({metrics['tau']:g}), or set algorithm.entropy_norm=none or "
+                "algorithm.target_weight_std"
+            )
 
     def check_gradient(self, step: int, grad_norm: float) -> None:
         self.skipped_in_a_row = 0 if math.isfinite(grad_norm) else self.skipped_in_a_row + 1

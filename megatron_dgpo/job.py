@@ -9,6 +9,7 @@ import torch
 from megatron_dgpo.checkpoints.resume import check_output, find_resume
 from megatron_dgpo.checkpoints.store import Checkpoint
 from megatron_dgpo.config import Config
+from megatron_dgpo.credit_rule import load_rule
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.launch.placement import Placement
 from megatron_dgpo.models.folder import ModelFolder, open_model
@@ -22,7 +23,8 @@ class Job:
     config: Config
     """With `parallel.data` filled in."""
     policy: ModelFolder
-    reference: ModelFolder
+    reference: ModelFolder | None
+    """None if the algorithm needs none."""
     source: Task | Replay
     notes: list[str]
     """What the user should hear at the start."""
@@ -45,14 +47,20 @@ def check_job(config: Config) -> Job:
     """All that a login node can check, which has none of the job's devices."""
     check_output(config.output_dir)
     job = open_inputs(config)
-    return replace(job, checkpoint=find_resume(job.config, job.policy.shape, job.reference.shape, job.notes.append))
+    return replace(job, checkpoint=find_resume(job.config, job.policy, job.reference, job.notes.append))
 
 
 def open_inputs(config: Config) -> Job:
     """The models and the data."""
     model = config.model
+    if not config.data.train and not config.rollout.replay_path:
+        raise DgpoError("data.train must name at least one file")
+    if config.report.wandb_project and find_spec("wandb") is None:
+        raise DgpoError("report.wandb_project needs Weights & Biases: install this package's extra, '.[wandb]'")
+    parts = config.algorithm.parts
+    load_rule(parts.credit)
     policy = reference = open_model(model.path, config.parallel, model.max_positions)
-    if model.reference_path:
+    if model.reference_path and parts.needs_reference:
         reference = open_model(model.reference_path, config.parallel, model.max_positions)
     if reference.shape.vocab_size != policy.shape.vocab_size:
         raise DgpoError(
@@ -65,6 +73,8 @@ def open_inputs(config: Config) -> Job:
         check_vllm_settings(config, policy.shape)
 
     notes: list[str] = []
+    if model.reference_path and not parts.needs_reference:
+        notes.append(f"{config.algorithm.name} needs no reference, so model.reference_path is not loaded")
     source: Task | Replay
     if config.rollout.replay_path:
         source = Replay(config.rollout.replay_path, policy.shape.vocab_size, config)
@@ -76,13 +86,8 @@ def open_inputs(config: Config) -> Job:
             notes.append("replay generates nothing, so data.eval is not scored")
     else:
         source = load_task(config, policy, notes.append)
-        limit = config.rollout.max_response_tokens
-        for name, prompts in [("data.train", source.train), *source.benchmarks.items()]:
-            longest = max(len(prompt.ids) for prompt in prompts)
-            what = f"the longest prompt of {name} ({longest} tokens) with rollout.max_response_tokens ({limit})"
-            remedy = "lower rollout.max_response_tokens, set data.max_prompt_tokens, or "
-            check_length(config, longest + limit, positions, what, remedy, trained=prompts is source.train)
-    return Job(config, policy, reference, source, notes)
+        check_prompt_lengths(config, source, positions)
+    return Job(config, policy, reference if parts.needs_reference else None, source, notes)
 
 
 def fit_ranks(config: Config, launched: int | None) -> Config:
@@ -129,6 +134,16 @@ def _fit_replay(config: Config, replay: Replay) -> Config:
                 f"the {count} groups of step {step} in {replay.path}"
             )
     return config.model_copy(update={"train": train.model_copy(update={"prompts_per_step": len(replay.offsets[1])})})
+
+
+def check_prompt_lengths(config: Config, task: Task, positions: int) -> None:
+    limit = config.rollout.max_response_tokens
+    for name, prompts in [("data.train", task.train), *task.benchmarks.items()]:
+        if prompts:
+            longest, trained = max(len(prompt.ids) for prompt in prompts), prompts is task.train
+            what = f"the longest prompt of {name} ({longest} tokens) with rollout.max_response_tokens ({limit})"
+            remedy = "lower rollout.max_response_tokens, " + "set data.max_prompt_tokens, " * trained + "or "
+            check_length(config, longest + limit, positions, what, remedy, trained)
 
 
 def check_length(config: Config, tokens: int, positions: int, what: str, remedy: str, trained: bool = True) -> None:

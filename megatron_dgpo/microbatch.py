@@ -15,6 +15,7 @@ from megatron_dgpo.samples import Sample
 class MicroBatch:
     """[input] counts all the packed tokens; [response] counts those that are trained on."""
 
+    samples: Sequence[Sample]
     tokens: Tensor
     """[input]: each prompt and its response without the last token, then any padding as a sequence of its own."""
     sequence_lengths: list[int]
@@ -58,6 +59,7 @@ def make_microbatch(members: Sequence[tuple[Sample, float, float]], multiple: in
     ends = np.cumsum(sequence_lengths)
     logprobs = [sample.logprobs for sample in samples if sample.logprobs is not None]
     return MicroBatch(
+        samples=samples,
         tokens=joined([*inputs, np.zeros(padding)], np.int64),
         sequence_lengths=sequence_lengths,
         boundaries=joined([[0], ends], np.int32),

@@ -1,7 +1,7 @@
 """The record that passes from rollouts to training."""
 
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,18 @@ TokenIds: TypeAlias = NDArray[np.int32]
 Logprobs: TypeAlias = NDArray[np.float32]
 Versions: TypeAlias = tuple[tuple[int, int], ...]
 """From a server: (steps that the sampling weights had been trained, token count) for each stretch of a response."""
+
+
+class Failure(NamedTuple):
+    """Why a response could not be scored."""
+
+    timed_out: bool
+    message: str
+
+
+class Score(NamedTuple):
+    reward: float
+    failure: Failure | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +36,7 @@ class Sample:
     """Of each response token, under the distribution that it was sampled from."""
     truncated: bool = False
     versions: Versions = ()
+    failure: Failure | None = None
 
     @property
     def input_length(self) -> int:

@@ -1,6 +1,7 @@
-"""Saves a run while it goes on training, and restores it."""
+"""Saves a run while it goes on training, restores it, and exports it."""
 
 import shutil
+from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
 from datetime import timedelta
 from typing import Any
@@ -14,7 +15,7 @@ from megatron_dgpo.engine.checkpoint import fingerprint, load_policy, snapshot, 
 from megatron_dgpo.engine.models import Models
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.job import Job
-from megatron_dgpo.models.export import write_companions
+from megatron_dgpo.models.export import write_companions, write_folder
 from megatron_dgpo.report.run_log import RunLog
 from megatron_dgpo.world import World
 
@@ -25,7 +26,7 @@ class Saver:
     def __init__(self, job: Job, models: Models, world: World, log: RunLog) -> None:
         self.job, self.models, self.world, self.log = job, models, world, log
         self.store = CheckpointStore(job.config.output_dir)
-        self.reference = fingerprint(models.reference, world)
+        self.reference = fingerprint(models.reference, world) if models.reference else None
         self.group = dist.new_group(backend="gloo", timeout=timedelta(minutes=job.config.parallel.timeout_minutes))
         self.thread = ThreadPoolExecutor(1)
         self.writing: Future[None] | None = None
@@ -34,7 +35,8 @@ class Saver:
     def restore(self) -> None:
         """The output folder is changed only once the checkpoint has been accepted and read."""
         if checkpoint := self.job.checkpoint:
-            if checkpoint.state["reference"] != self.reference:
+            self.reference = self.reference or checkpoint.state["reference"]  # a later job may use it again
+            if self.job.reference and checkpoint.state["reference"] not in (None, self.reference):
                 raise DgpoError(
                     f"the reference, {self.job.reference.path}, is not the one that {checkpoint.path} was trained "
                     "against; restore it, or start a new run in another output_dir"
@@ -52,7 +54,7 @@ class Saver:
         if self.saved == self.models.version:
             return
         self.saved = self.models.version
-        run = describe_run(self.job.config, self.job.policy.shape, self.job.reference.shape)
+        run = describe_run(self.job.config, self.job.policy, self.job.reference)
         state = progress | run | {"reference": self.reference, "updates": self.models.policy.updates}
         self.writing = self.thread.submit(self._write, self.models.version, snapshot(self.models.policy), state)
 
@@ -60,6 +62,15 @@ class Saver:
         """Raise the error of the last write, if it had one."""
         if self.writing and (block or self.writing.done()):
             self.writing.result()
+
+    def export(self) -> None:
+        self.wait()
+        policy, target = self.models.policy, self.job.config.output_dir / "hf"
+        if self.world.rank == 0:
+            write_folder(policy.weights(), self.job.policy, target, self.job.config.model.dtype)
+        elif policy.groups.data.rank() == 0:
+            deque(policy.weights(), maxlen=0)  # hand this rank's shards to rank 0
+        self.log.say(f"exported the policy to {target}")
 
     def _write(self, step: int, tensors: list[Any], state: dict[str, Any]) -> None:
         try:

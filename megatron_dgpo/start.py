@@ -32,7 +32,7 @@ def start_ranks(read_config: Callable[[], C], prepare: Callable[[C, Placement | 
 
         run_launched(place, timed)
         return 0
-    given = read_config()
+    given: C = read_config()
     prepare_ranks(["megatron_dgpo.trainer", *_ENGINE_MODULES.get(given.rollout.engine if given else "", [])])
     work, config = prepare(given, None)
     from megatron_dgpo.launch.local import run_local

@@ -5,25 +5,23 @@ prompts -> rollout -> reward -> advantages -> packed micro-batches
         -> credit weights -> clipped loss -> backward -> optimizer -> weights back to the rollout engine
 """
 
-from collections import deque
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 from torch import Tensor
 
 from megatron_dgpo.algorithm.advantages import group_advantages, overlong_penalty
-from megatron_dgpo.algorithm.credit import credit_weights
-from megatron_dgpo.algorithm.objective import clipped_loss, importance_weights
+from megatron_dgpo.algorithm.future_kl import stable_responses
+from megatron_dgpo.algorithm.objective import clipped_loss, importance_weights, kl_penalty, token_shares
 from megatron_dgpo.batching import make_batches
-from megatron_dgpo.engine.groups import Groups, megatron_groups
+from megatron_dgpo.credit_rule import CreditRule
+from megatron_dgpo.engine.groups import megatron_groups
 from megatron_dgpo.engine.models import Models, load_models
 from megatron_dgpo.guards import Guards
-from megatron_dgpo.head.stats import TokenStats
+from megatron_dgpo.head.stats import HeadStats
 from megatron_dgpo.job import Job
 from megatron_dgpo.launch.stopping import STOP, Stopped
 from megatron_dgpo.microbatch import MicroBatch
-from megatron_dgpo.models.export import write_folder
 from megatron_dgpo.report.metrics import StepMetrics
 from megatron_dgpo.report.run_log import RunLog
 from megatron_dgpo.rollout.engines import open_rollouts
@@ -42,33 +40,35 @@ def train(job: Job, world: World) -> None:
         saver = Saver(job, models, world, log)
         saver.restore()
         with open_rollouts(job, models, world, log.say) as rollouts:
-            Trainer(job, world, groups, models, rollouts, log).run(saver)
+            Trainer(job, world, models, rollouts, log).run(saver)
 
 
 class Trainer:
-    def __init__(self, job: Job, world: World, groups: Groups, models: Models, rollouts: Rollouts, log: RunLog) -> None:
-        self.job, self.config, self.world, self.groups, self.log = job, job.config, world, groups, log
-        self.models, self.policy, self.reference, self.rollouts = models, models.policy, models.reference, rollouts
+    def __init__(self, job: Job, world: World, models: Models, rollouts: Rollouts, log: RunLog) -> None:
+        self.job, self.config, self.world, self.log, self.rollouts = job, job.config, world, log, rollouts
+        self.models, self.policy, self.reference = models, models.policy, models.reference
+        self.parts, self.credit = job.config.algorithm.parts, CreditRule(job.config, job.policy.shape.vocab_size)
         self.guards = Guards(job.config, log.say)
 
     def run(self, saver: Saver) -> None:
         steps = self.config.train.steps
-        if self.job.checkpoint:
-            self.rollouts.seek(self.job.checkpoint.state["data"])
-        progress = self.progress()
+        if checkpoint := self.job.checkpoint:
+            self.rollouts.seek(checkpoint.state["data"])
+            self.credit.tau = checkpoint.state["tau"]
+        progress = {}
         try:
             for step in range(self.models.version + 1, steps + 1):
                 self.world.check_stop()
                 self.evaluate(step - 1)
                 metrics = self.step(step)
-                self.models.version, progress = step, self.progress()
+                self.credit.end_step(metrics)
+                self.models.version, progress = step, {"data": self.rollouts.position(), "tau": self.credit.tau}
                 self.log.step(step, metrics)
-                self.guards.check_rollouts(step, metrics)
+                self.guards.check_step(step, metrics)
                 saver.wait(block=False)
                 if step == steps or step % self.config.checkpoint.every == 0:
                     saver.save(progress)
-            saver.wait()
-            self.export()
+            saver.export()
             self.evaluate(steps)
             self.log.end("finished")
         except Stopped as reason:  # never between a step's updates, so the policy is that of the last whole step
@@ -77,18 +77,15 @@ class Trainer:
             self.log.end("stopped")
             self.log.say(f"stopped by {reason} after step {self.models.version}; the same command goes on from there")
 
-    def progress(self) -> dict[str, Any]:
-        """The loop's own state, between two steps."""
-        return {"data": self.rollouts.position()}
-
     def step(self, step: int) -> dict[str, float]:
         settings = self.config.train
         lr = settings.lr * min(1, step / max(1, settings.warmup_steps))
-        metrics = StepMetrics(self.world, counts_tokens=self.groups.tensor.rank() == 0)
+        scheduled = self.credit.begin_step(step) | {"lr": lr}
+        metrics = StepMetrics(self.world, counts_tokens=self.policy.groups.tensor.rank() == 0)
         with metrics.timing("rollout"):
             collected = self.rollouts.collect(step)
         groups = collected.groups
-        self.log.rollouts(step, groups)
+        self.log.rollouts(step, collected)
 
         size = settings.prompts_per_update or len(groups)
         updates = [self.pack(groups[start : start + size]) for start in range(0, len(groups), size)]
@@ -100,43 +97,40 @@ class Trainer:
             if self.config.algorithm.old_logprobs == "trainer":
                 for batches in updates[1:]:  # the first update's own forward pass runs on the old weights
                     self.policy.keep_old_logprobs(batches)
-        for batches in updates:
-            self.backward(batches, metrics, first_update=batches is updates[0])
-            with metrics.timing("update"):
-                grad_norm = self.policy.step(lr)
-            metrics.end_update(grad_norm)
-            self.guards.check_gradient(step, grad_norm)
-        return metrics.summary(groups, [self.rewards(group) for group in groups]) | collected.metrics | {"lr": lr}
+        with self.log.token_credit(step, groups) as metrics.tokens:
+            for batches in updates:
+                self.backward(batches, metrics, first_update=batches is updates[0])
+                with metrics.timing("update"):
+                    grad_norm = self.policy.step(lr)
+                metrics.end_update(grad_norm)
+                self.guards.check_gradient(step, grad_norm)
+        return metrics.summary(groups, [self.rewards(group) for group in groups]) | collected.metrics | scheduled
 
     def backward(self, batches: Sequence[MicroBatch], metrics: StepMetrics, first_update: bool) -> None:
-        with metrics.timing("reference"):
-            self.reference.forward(batches)
+        if self.reference:
+            with metrics.timing("reference"):
+                self.reference.forward(batches)
         with metrics.timing("update"):
-            self.policy.backward(
-                batches, self.reference, partial(self.loss, metrics=metrics, first_update=first_update)
-            )
+            loss = partial(self.loss, metrics=metrics, first_update=first_update)
+            self.policy.backward(batches, self.reference, loss)
 
-    def loss(self, batch: MicroBatch, stats: TokenStats, metrics: StepMetrics, first_update: bool) -> Tensor:
-        """This micro-batch's part of  -mean_i (1/T) sum_t min(rho_t A w_t, clip(rho_t) A w_t)."""
-        algorithm = self.config.algorithm
-        w = credit_weights(
-            stats.hellinger,
-            stats.entropy,
-            batch.response_lengths,
-            vocab_size=self.job.policy.shape.vocab_size,
-            tau=algorithm.tau,
-            kappa=algorithm.kappa,
-            entropy_norm=algorithm.entropy_norm,
-        )
+    def loss(self, batch: MicroBatch, stats: HeadStats, metrics: StepMetrics, first_update: bool) -> Tensor:
+        """This micro-batch's part of  -mean_i (1/T) sum_t min(rho_t A w_t, clip(rho_t) A w_t),  or of a baseline's."""
+        algorithm, parts = self.config.algorithm, self.parts
         if first_update:
             batch.old_logprob = stats.logprob.detach()
         old = batch.old_logprob if algorithm.old_logprobs == "trainer" else batch.sampled_logprob
         assert old is not None
-        token_loss, clipped = clipped_loss(
-            stats.logprob, old, batch.advantage * w, clip_low=algorithm.clip_low, clip_high=algorithm.clip_high
-        )
+        w = self.credit.weights(batch, stats, old)
+        clips = {"clip_low": parts.clip_low, "clip_high": parts.clip_high, "clip_dual": parts.clip_dual}
+        token_loss, clipped = clipped_loss(stats.logprob, old, batch.advantage * w, **clips)
+        if parts.credit == "future_kl" and algorithm.fipo.drop_unstable:
+            stable = stable_responses(stats.logprob - old, batch.advantage, batch.response_lengths, parts.clip_dual)
+            token_loss = token_loss * stable
         if algorithm.importance_cap and batch.sampled_logprob is not None:
             token_loss = token_loss * importance_weights(old, batch.sampled_logprob, algorithm.importance_cap)
+        if parts.kl_coef:
+            token_loss = token_loss + parts.kl_coef * kl_penalty(stats.logprob, stats.ref_logprob)
         loss = (batch.share * token_loss).sum()
         metrics.add(batch, stats, loss=loss, weight=w, clipped=clipped)
         return loss
@@ -149,23 +143,15 @@ class Trainer:
         samples = [sample for group in groups for sample in group]
         advantages = [a for group in groups for a in group_advantages(self.rewards(group))]
         # The denominators are the whole update's, so no split into ranks or micro-batches can change the gradient.
-        shares = [1 / (len(samples) * len(sample.response_ids)) for sample in samples]
+        shares = token_shares([len(sample.response_ids) for sample in samples], self.parts.aggregation)
         members = list(zip(samples, advantages, shares, strict=True))
-        # A response with no advantage has no gradient. If that is all of them, one runs so that there are metrics.
-        return self.batches([member for member in members if member[1]] or members[:1])
+        # Without an advantage or a penalty there is no gradient. If that is all of them, one runs for the metrics.
+        return self.batches([member for member in members if member[1] or self.parts.kl_coef] or members[:1])
 
     def batches(self, members: Sequence[tuple[Sample, float, float]]) -> list[MicroBatch]:
-        return make_batches(members, self.config.train.max_tokens_per_microbatch, self.groups)
+        return make_batches(members, self.config.train.max_tokens_per_microbatch, self.policy.groups)
 
     def evaluate(self, step: int) -> None:
         due = step == self.config.train.steps or step % (self.config.eval.every or self.config.train.steps) == 0
         if self.config.data.eval and due and step != self.log.last_evaluated:
             self.log.evaluation(step, self.rollouts.evaluate(step))
-
-    def export(self) -> None:
-        target = self.config.output_dir / "hf"
-        if self.world.rank == 0:
-            write_folder(self.policy.weights(), self.job.policy, target, self.config.model.dtype)
-        elif self.groups.data.rank() == 0:
-            deque(self.policy.weights(), maxlen=0)  # hand this rank's shards to rank 0
-        self.log.say(f"exported the policy to {target}")

@@ -13,10 +13,10 @@
 #SBATCH --open-mode=append
 
 # sbatch runs a copy of this file from another folder, so Slurm is asked where the original is.
-here=${DGPO_ROOT:+$DGPO_ROOT/slurm}
-[[ -n $here ]] || here=$(dirname "$0")
-[[ -e $here/launch.sh ]] || here=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's|^ *Command=\(.*\)/[^/]*\.sh.*|\1|p')
+original=${DGPO_ROOT:+$DGPO_ROOT/slurm/launch.sh}
+[[ -e $(dirname "${original:=$0}")/launch.sh ]] ||
+    original=$(scontrol show job "$SLURM_JOB_ID" | sed -n '/^ *Command=/{s///;s/\.sh .*//;p;q}')
 # shellcheck source=slurm/launch.sh
-source "$here/launch.sh" || { echo "error: set DGPO_ROOT to the megatron-dgpo checkout" >&2; exit 1; }
+source "$(dirname "$original")/launch.sh" || { echo "error: set DGPO_ROOT to the megatron-dgpo checkout" >&2; exit 1; }
 
 train 16 "${DGPO_CONFIG:-$root/examples/dgpo_32b_overlapped.yaml}" "$@"

@@ -105,7 +105,9 @@ start_servers() {
 
 requeue() {
     say "requeueing: $1"
-    scontrol requeue "$SLURM_JOB_ID" || fail "Slurm refused to requeue the job; the same sbatch command resumes it"
+    # The last task of an array has the array's own number, which would name all of its tasks.
+    local job=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
+    scontrol requeue "${job:-$SLURM_JOB_ID}" || fail "Slurm refused to requeue the job; the same sbatch command resumes it"
     exit 0
 }
 

@@ -4,10 +4,13 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.utils.flop_counter import FlopCounterMode
 
 from megatron_dgpo import credit_weights
 from megatron_dgpo.algorithm.advantages import group_advantages, overlong_penalty
+from megatron_dgpo.algorithm.future_kl import discounted_sums
 from megatron_dgpo.algorithm.objective import clipped_loss
+from megatron_dgpo.algorithm.schedules import adapted_tau, scheduled
 
 V = 151936
 token = st.tuples(st.floats(0, 1), st.floats(0, math.log(V)))
@@ -36,7 +39,8 @@ def test_large_tau_gives_uniform_credit(packed, kappa):
 @given(responses, st.floats(0.05, 10), kappas)
 def test_nothing_leaks_between_packed_responses(packed, tau, kappa):
     for response, together in zip(packed, weights(packed, tau=tau, kappa=kappa), strict=True):
-        torch.testing.assert_close(together, weights([response], tau=tau, kappa=kappa)[0])
+        # Vectorised and scalar powers differ in their last bit, which 1 / tau magnifies.
+        torch.testing.assert_close(together, weights([response], tau=tau, kappa=kappa)[0], rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -83,3 +87,46 @@ def test_the_clip_binds_only_against_the_advantage():
     assert loss.tolist() == pytest.approx([-2.56, 3, -1, 1.6, -2.5])
     assert clipped.tolist() == [True, False, False, True, False]
     assert torch.autograd.grad(loss.sum(), logprob)[0].tolist() == pytest.approx([0, 3, -1, 0, -2.5])
+
+
+def test_the_dual_clip_holds_only_a_negative_advantage():
+    logprob, advantage = torch.tensor([20.0, 20, 5]).log().requires_grad_(), torch.tensor([-1.0, 1, -1])
+    loss, clipped = clipped_loss(logprob, torch.zeros(3), advantage, clip_low=0.2, clip_high=0.28, clip_dual=10)
+    assert loss.tolist() == pytest.approx([10, -1.28, 5]) and clipped.tolist() == [True, True, False]
+    assert torch.autograd.grad(loss.sum(), logprob)[0].tolist() == pytest.approx([0, 0, 5])
+
+
+@pytest.mark.parametrize("length", [0, 1, 63, 64, 65, 4097, 20480])
+@pytest.mark.parametrize("decay", [2 ** (-1 / 32), 0.9999, 0.01])
+def test_the_future_sum_equals_its_recurrence(length, decay):
+    values, total, expected = torch.randn(length, generator=torch.Generator().manual_seed(0)), 0.0, []
+    for value in reversed(values.tolist()):
+        expected.append(total := value + decay * total)
+    torch.testing.assert_close(
+        discounted_sums(values, decay), torch.tensor(expected[::-1]), rtol=1e-3, atol=2e-2 if decay > 0.999 else 1e-4
+    )
+
+
+def test_the_future_sum_does_linear_work():
+    def operations(length):
+        with FlopCounterMode(display=False) as counter:
+            discounted_sums(torch.zeros(length), 0.9)
+        return counter.get_total_flops()
+
+    assert operations(2**20) < 17 * operations(2**16)
+
+
+def test_schedules():
+    assert [scheduled(1, 3, step, 5, "linear") for step in (1, 2, 5, 9)] == [1, 1.5, 3, 3]
+    assert [scheduled(1, 0, step, 4, "cosine") for step in (1, 2, 3, 4)] == pytest.approx([1, 0.75, 0.25, 0])
+    assert scheduled(2, None, 3, 5, "linear") == 2
+
+
+@pytest.mark.parametrize("target", [0.02, 0.3, 1.5])
+def test_tau_adapts_until_the_weights_have_the_chosen_spread(target):
+    distance, tau = torch.rand(500, generator=torch.Generator().manual_seed(0)) ** 4 * 0.01, 0.5
+    for _ in range(30):
+        spread = credit_weights(distance, torch.ones(500), tau=tau, kappa=0, vocab_size=V).std().item()
+        tau = adapted_tau(tau, spread, target)
+    assert spread == pytest.approx(target, rel=0.01)
+    assert adapted_tau(0.5, 0, target) == adapted_tau(0.5, math.nan, target) == 0.5

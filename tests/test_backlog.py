@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from megatron_dgpo.config import RolloutConfig
+from megatron_dgpo.config import RewardConfig, RolloutConfig, TrainConfig
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.rollout.backlog import Backlog
 from megatron_dgpo.tasks.prompts import Draws
@@ -25,10 +25,17 @@ def simulate(delay, *, steps=8, per_step=3, training=5, mixed=lambda draw: True,
     async def play(draw, version):
         await pause(delay(draw))
         rewards = (1, -1) if mixed(draw) else (-1, -1)
-        return [SimpleNamespace(reward=reward, truncated=False, draw=draw, version=version) for reward in rewards]
+        return [
+            SimpleNamespace(reward=reward, truncated=False, failure=None, draw=draw, version=version)
+            for reward in rewards
+        ]
 
     async def train():
-        backlog, taken = Backlog(play, Draws(), per_step, RolloutConfig(engine="vllm_server", **settings)), []
+        rollout, sizes = RolloutConfig(engine="vllm_server", **settings), TrainConfig(prompts_per_step=per_step)
+        backlog, taken = (
+            Backlog(play, Draws(), SimpleNamespace(rollout=rollout, train=sizes, reward=RewardConfig())),
+            [],
+        )
         for step in range(1, steps + 1):
             taken.append(await asyncio.wait_for(backlog.take(step), 20))
             await pause(training)

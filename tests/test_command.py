@@ -27,9 +27,6 @@ import os, signal
 def varied(prompt, response, answer):
     return len(response) % 5 - 2
 
-def fails_on_rank_one(prompt, response, answer):
-    return 1 / (os.environ["RANK"] != "1")
-
 def dies_on_rank_one(prompt, response, answer):
     if os.environ["RANK"] == "1":
         os.kill(os.getppid(), signal.SIGKILL)
@@ -66,7 +63,7 @@ def run(tiny_model, tmp_path_factory):
 def test_the_log_is_a_few_plain_lines(run):
     lines = run.result.stdout.splitlines()
     assert run.result.stderr == ""
-    assert len(lines) == 11 and "\x1b" not in run.result.stdout
+    assert len(lines) == 13 and "\x1b" not in run.result.stdout
     assert sum("ETA" in line for line in lines) == 3
 
 
@@ -114,14 +111,13 @@ def test_torchrun_gives_the_same_step_at_another_layout(run, tmp_path):
 
 def test_one_ranks_error_ends_the_others_with_no_launcher_to_kill_them(tiny_model, tmp_path):
     command = [sys.executable, "-m", "megatron_dgpo", "train", write_job(tmp_path, tiny_model)]
-    command.append(f"reward.function={tmp_path}/rewards.py:fails_on_rank_one")
     shared = os.environ | {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
-    ranks = [subprocess.Popen(command, env=shared | {"RANK": n}, stderr=subprocess.PIPE, text=True) for n in "01"]
+    commands = {"0": command, "1": [*command, "data.train=absent.jsonl"]}  # rank 0 is left waiting for rank 1
+    ranks = [subprocess.Popen(commands[n], env=shared | {"RANK": n}, stderr=subprocess.PIPE, text=True) for n in "01"]
     errors = [rank.communicate(timeout=120)[1] for rank in ranks]
     assert [rank.returncode for rank in ranks] == [1, 1]
     assert errors[0] == ""
-    assert errors[1].startswith("error: reward.function") and errors[1].count("\n") == 1
-    assert "ZeroDivisionError" in errors[1]
+    assert errors[1] == "error: cannot read absent.jsonl: there is no such file or folder\n"
 
 
 def test_a_killed_rank_is_named(tiny_model, tmp_path):

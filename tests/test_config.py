@@ -17,7 +17,7 @@ def load(tmp_path, text=MINIMAL, *overrides, encoding="utf-8"):
 
 def test_defaults_are_the_papers(tmp_path):
     algorithm = load(tmp_path).algorithm
-    assert (algorithm.tau, algorithm.kappa, algorithm.clip_low, algorithm.clip_high) == (0.5, 1, 0.2, 0.2)
+    assert (algorithm.tau, algorithm.kappa, algorithm.parts.clip_low, algorithm.parts.clip_high) == (0.5, 1, 0.2, 0.2)
 
 
 def test_overrides_are_typed_and_the_last_wins(tmp_path):
@@ -76,6 +76,13 @@ def test_the_dump_loads_as_the_same_configuration(tmp_path):
         ("reward.overlong_buffer=2000", "cannot exceed"),
         ("rollout.server.urls=node7:8000", "must look like http://HOST:PORT"),
         ("algorithm={old_logprobs: engine, importance_cap: 2}", "nothing to correct"),
+        ("algorithm={name: dapo, target_weight_std: 0.1}", "steers DGPO's weights"),
+        ("algorithm={tau_final: 1, target_weight_std: 0.1}", "keep one"),
+        ("algorithm.clip_dual=0.5", "above 1"),
+        ("algorithm.credit=dgpo", "must be uniform, future_kl, divergence"),
+        ("data.eval={../x: a.jsonl}", "names a file"),
+        ("data.encoding=klingon", "must be a text encoding"),
+        ("data.prompt_template=solve it", "holds {question} once"),
         ("parallel=2", "parallel is a section"),
         ("train.lr", "dotted.key=value"),
         ("data.train=[a", "the override data.train"),
@@ -99,6 +106,23 @@ def test_bad_settings(tmp_path, override, message):
 def test_bad_files(tmp_path, text, message):
     with pytest.raises(DgpoError, match=message):
         load(tmp_path, text)
+
+
+def test_a_file_extends_others(tmp_path):
+    (tmp_path / "bases").mkdir()
+    (tmp_path / "bases/first.yaml").write_text(MINIMAL + "train: {steps: 7, lr: 0.5}\nrollout: {vllm: {tensor: 2}}")
+    (tmp_path / "bases/second.yaml").write_text("extends: first.yaml\ntrain: {lr: 0.25}\nseed: 3")
+    config = load(tmp_path, "extends: [bases/second.yaml]\nseed: 4\ntrain:\nrollout: {vllm: {memory_fraction: 0.5}}")
+    assert (config.train.steps, config.train.lr, config.seed, config.rollout.vllm.tensor) == (7, 0.25, 4, 2)
+    (tmp_path / "bases/first.yaml").write_text("extends: second.yaml")
+    with pytest.raises(DgpoError, match="extends itself"):
+        load(tmp_path, "extends: bases/second.yaml")
+
+
+def test_a_saved_configuration_with_another_name_takes_that_presets_parts(tmp_path):
+    saved = dump_config(load(tmp_path, MINIMAL, "algorithm.clip_low=0.1"))
+    parts = load(tmp_path, saved, "algorithm.name=dapo").algorithm.parts
+    assert (parts.credit, parts.aggregation, parts.clip_low, parts.clip_high) == ("uniform", "token_mean", 0.1, 0.28)
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/**/*.yaml")), ids=lambda path: str(path.relative_to(ROOT)))

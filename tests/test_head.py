@@ -13,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from megatron_dgpo import token_stats, token_stats_from_logits
 from megatron_dgpo.head import tiles
-from megatron_dgpo.head.stats import token_logprobs
+from megatron_dgpo.head.stats import head_stats
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -99,7 +99,7 @@ def test_inputs_are_unchanged_and_autocast_changes_nothing():
     assert all(map(torch.equal, (*args, *logits), copies))
     with torch.autocast("cpu"):
         assert torch.equal(token_stats(*args).logprob, plain.logprob)
-    assert torch.equal(token_logprobs(args[0], args[1], args[-1]), plain.logprob)
+    assert torch.equal(head_stats(args[0], args[1], None, args[-1]).logprob, plain.logprob)
 
 
 @given(st.integers(0, 10**6), st.sampled_from([0.01, 1, 30, 1e4]), st.floats(0, 1), st.floats(0, 1))
@@ -196,7 +196,7 @@ def test_sharded_vocabulary_and_its_collectives(rows, vocab_size):
         assert max(map(relative_error, got, want)) < 1e-5
     # Whatever the vocabulary: 2 maxima a token with 2 sizes, 5 sums a token, then the hidden gradient.
     for *_, collectives in results:
-        assert collectives == [("allreduce_", 4 * floats) for floats in (2 * 23 + 2, 5 * 23, 23 * 12)]
+        assert collectives == [("allreduce_", 4 * floats) for floats in (2 * 23 + 2, 6 * 23, 23 * 12)]
 
 
 def test_the_public_names_need_neither_megatron_nor_transformers():

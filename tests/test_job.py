@@ -54,7 +54,21 @@ def test_refusals(prepare, tmp_path, override, message):
 
 def test_what_was_merged_and_left_out_is_said(prepare):
     notes = prepare("data.max_prompt_tokens=10").notes
-    assert notes == ["data.train: 2 prompts from 4 rows, 1 repeats merged, 1 over 10 tokens left out"]
+    assert notes[0] == "data.train: 2 prompts from 4 rows, 1 repeats merged, 1 over 10 tokens left out"
+
+
+def test_overlap_with_the_training_data_is_reported_through_templates_and_spacing(prepare):
+    write_rows(
+        "e.jsonl",
+        [
+            {"problem": text, "answer": 1}
+            for text in ("new", "ppp pp\nPlease reason step by step, and put your final answer within \\boxed{}.")
+        ],
+    )
+    assert (
+        "data.eval.x: 1 of its problems are in data.train too, first number 2"
+        in prepare("data.eval.x=e.jsonl").notes[-1]
+    )
 
 
 def test_the_data_parallel_size_follows_the_launcher(prepare):

@@ -107,6 +107,7 @@ def test_metrics(run):
         "weight/min": both("weight").min(),
         "weight/max": both("weight").max(),
         "weight/std": both("weight").std(correction=0),
+        "weight/ess": both("weight").mean() ** 2 / both("weight").square().mean(),
         "clip/fraction": both("clipped").mean(),
     }
     assert expected["weight/max"] > 2

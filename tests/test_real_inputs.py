@@ -57,7 +57,7 @@ def test_a_pretrained_model_learns_the_addition_job(tmp_path):
     example = ROOT / "examples/addition"
     call(sys.executable, example / "prepare.py", "runs/addition-inputs", cwd=tmp_path)
     call(sys.executable, "-m", "megatron_dgpo", "train", example / "config.yaml", cwd=tmp_path)
-    before, after = (row["eval/addition/accuracy"] for row in rows(tmp_path / "runs/addition/eval.jsonl"))
+    before, after = (row["eval/addition/avg"] for row in rows(tmp_path / "runs/addition/eval.jsonl"))
     assert before < 0.6 and after > 0.9
     inputs = "runs/addition/hf", "runs/addition-inputs/problems.jsonl"
     exported = float(call(sys.executable, example / "score.py", *inputs, cwd=tmp_path).split()[-1])
@@ -80,3 +80,4 @@ def test_the_demo_runs_from_an_install(source, tmp_path):
     output = call(tmp_path / "env/bin/dgpo", "demo", cwd=tmp_path)
     before, after = map(float, re.search(r"accuracy: ([\d.]+)% before DGPO, ([\d.]+)% after", output).groups())
     assert before < 45 and after > 75
+    assert "data-tip" in (tmp_path / "runs/demo/report.html").read_text()

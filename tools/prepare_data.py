@@ -6,9 +6,9 @@ import sys
 from pathlib import Path
 
 from megatron_dgpo.config import DataConfig
+from megatron_dgpo.datasets.problems import read_problems
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.jsonl import append_jsonl
-from megatron_dgpo.tasks.data import read_problems
 
 SOURCES = {
     "dapo-math-17k": "BytedTsinghua-SIA/DAPO-Math-17k",
@@ -21,16 +21,21 @@ def prepare(source: str, target: Path) -> None:
     if target.exists():
         print(f"{target} exists and is left as it is")
         return
-    problems, rows = read_problems([Path(source)], DataConfig(prompt_template="dapo"))
+    found = read_problems([Path(source)], DataConfig(prompt_template="dapo"), held_out=target.stem.startswith("aime"))
     partial = target.with_suffix(".partial")
     partial.parent.mkdir(parents=True, exist_ok=True)
     partial.unlink(missing_ok=True)
     append_jsonl(
         partial,
-        ({"prompt": [{"role": r, "content": c} for r, c in one.messages], "answer": one.answer} for one in problems),
+        (
+            {"prompt": [{"role": r, "content": c} for r, c in one.messages], "answer": one.answer}
+            for one in found.problems
+        ),
     )
     partial.rename(target)
-    print(f"{target}: {len(problems)} problems from the {rows} rows of {source}")
+    print(f"{target}: {len(found.problems)} problems from the {found.rows} rows of {source}")
+    for warning in found.warnings:
+        print(f"warning: {warning}")
 
 
 def main() -> None:

@@ -1,7 +1,16 @@
-"""The clipped policy objective."""
+"""The parts of the loss. Tensors are [tokens]: the responses one after another."""
+
+import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+
+
+def token_shares(lengths: Sequence[int], aggregation: str) -> list[float]:
+    """The part that each token of each response has in an update's loss. Over all tokens they add up to 1."""
+    total = sum(lengths)
+    return [1 / total if aggregation == "token_mean" else 1 / (len(lengths) * length) for length in lengths]
 
 
 def importance_weights(old_logprob: Tensor, sampled_logprob: Tensor, cap: float) -> Tensor:
@@ -10,14 +19,19 @@ def importance_weights(old_logprob: Tensor, sampled_logprob: Tensor, cap: float)
 
 
 def clipped_loss(
-    logprob: Tensor, old_logprob: Tensor, advantage: Tensor, *, clip_low: float, clip_high: float
+    logprob: Tensor, old_logprob: Tensor, advantage: Tensor, *, clip_low: float, clip_high: float, clip_dual: float = 0
 ) -> tuple[Tensor, Tensor]:
-    """-min(rho A, clip(rho, 1 - low, 1 + high) A) for each token, and whether the clip took its gradient away.
+    """-min(rho A, clip(rho, 1 - low, 1 + high) A) for each token, and whether a clip took its gradient away.
 
-    Everything is [tokens]. `advantage` is the token's own: A * w_t.
+    `advantage` is the token's own: A * w_t. Where it is negative, a dual clip also holds rho to at most `clip_dual`.
     """
     rho = (logprob - old_logprob).exp()
-    free = rho * advantage
-    bounded = rho.clamp(1 - clip_low, 1 + clip_high) * advantage
-    clipped = bounded < free
-    return -torch.where(clipped, bounded, free), clipped
+    low, high = 1 - clip_low, 1 + clip_high
+    held = torch.where(advantage < 0, rho.clamp(low, clip_dual or math.inf), rho.clamp(max=high))
+    return -held * advantage, (held != rho) & (advantage != 0)
+
+
+def kl_penalty(logprob: Tensor, ref_logprob: Tensor) -> Tensor:
+    """GRPO's k3 estimate of KL(p || q) from the sampled token: q/p - log(q/p) - 1."""
+    log_ratio = ref_logprob - logprob
+    return log_ratio.expm1() - log_ratio

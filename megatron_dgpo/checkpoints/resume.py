@@ -10,7 +10,7 @@ from megatron_dgpo.checkpoints.lock import check_unlocked
 from megatron_dgpo.checkpoints.store import Checkpoint, CheckpointStore
 from megatron_dgpo.config import Config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.models.shape import ModelShape
+from megatron_dgpo.models.folder import ModelFolder
 
 
 def check_output(folder: Path) -> None:
@@ -20,17 +20,17 @@ def check_output(folder: Path) -> None:
     check_unlocked(folder)
 
 
-def describe_run(config: Config, policy: ModelShape, reference: ModelShape) -> dict[str, Any]:
+def describe_run(config: Config, policy: ModelFolder, reference: ModelFolder | None) -> dict[str, Any]:
     """What a checkpoint notes of the run that wrote it. The number of positions may be raised later."""
-    shapes = {"policy": policy, "reference": reference}
+    models = {"policy": policy, "reference": reference}
     return {
         "config": config.model_dump(mode="json"),
-        "shapes": {name: asdict(shape) | {"max_positions": None} for name, shape in shapes.items()},
+        "shapes": {name: asdict(one.shape) | {"max_positions": None} for name, one in models.items() if one},
     }
 
 
 def find_resume(
-    config: Config, policy: ModelShape, reference: ModelShape, note: Callable[[str], None]
+    config: Config, policy: ModelFolder, reference: ModelFolder | None, note: Callable[[str], None]
 ) -> Checkpoint | None:
     folder = config.output_dir
     checkpoint = CheckpointStore(folder).latest(note)

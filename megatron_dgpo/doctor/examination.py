@@ -50,7 +50,7 @@ def _examine_training(miniature: Miniature, folder: Path, world: World, passed: 
     with megatron_groups(job.config.parallel, world.device, 0) as groups:
         models = load_models(job, groups)
         with open_rollouts(job, models, world, lambda _: None) as rollouts:
-            trainer = Trainer(job, world, groups, models, rollouts, RunLog(job, world))
+            trainer = Trainer(job, world, models, rollouts, RunLog(job, world))
             passed("gradients", _check_gradients(trainer))
             passed("engine refresh", _check_refresh(trainer))
 
@@ -64,8 +64,8 @@ def _check_gradients(trainer: Trainer) -> str:
     found = dict(trainer.policy.gradients())
     if world.rank:
         return ""
-    models = (dense.load(folder.path, world.device) for folder in (job.policy, job.reference))
-    exact = dense.gradients(next(models), next(models), groups)
+    policy, reference = (dense.load(folder.path, world.device) for folder in (job.policy, job.reference) if folder)
+    exact = dense.gradients(policy, reference, groups)
     errors = {name: float(((found[name] - x).norm() / x.norm()).nan_to_num(1e9)) for name, x in exact.items()}
     worst, tolerance = max(errors, key=errors.__getitem__), _GRADIENT_TOLERANCE[config.model.dtype]
     fused = trainer.policy.model.config.transformer_impl == "transformer_engine"

@@ -106,7 +106,10 @@ def build_job(miniature: Miniature, folder: Path) -> Job:
     _write_model(miniature.architecture, folder / "reference", drift=0.4)
     byte_tokenizer().save_pretrained(folder / "policy")
     append_jsonl(folder / "data.jsonl", ({"prompt": f"{n * 7919} +", "answer": "0"} for n in range(1, 257)))
-    settings = miniature.config.model_dump() | {"output_dir": folder, "data": {"train": [folder / "data.jsonl"]}}
+    settings: dict[str, Any] = miniature.config.model_dump() | {
+        "output_dir": folder,
+        "data": {"train": [folder / "data.jsonl"]},
+    }
     settings["model"] |= {"path": str(folder / "policy"), "reference_path": str(folder / "reference")}
     return open_inputs(make_config(settings))
 

@@ -7,7 +7,7 @@ transformers, keeps the real one. The patched Tensor methods answer differently 
 import contextlib
 import importlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import Any
 
@@ -80,6 +80,24 @@ def _cuda_type_name(original: Callable[..., Any], *args: Any, **options: Any) ->
 def _matmul(left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
     """The same fp32 sums, rounded once, as in a bf16 product, but much faster where the CPU only emulates bf16."""
     return torch.matmul(operand(left), operand(right)).to(left.dtype)
+
+
+@contextlib.contextmanager
+def sharing_groups() -> Iterator[None]:
+    """Megatron asks for some 25 groups, most with the same members. Each gloo group has a thread that polls."""
+    state: Any = sys.modules["megatron.core.parallel_state"]
+    create, made = state.create_group, {}
+
+    def shared(ranks: list[int], *args: Any, **options: Any) -> Any:
+        if tuple(ranks) not in made:
+            made[tuple(ranks)] = create(ranks, *args, **options)
+        return made[tuple(ranks)]
+
+    state.create_group = shared
+    try:
+        yield
+    finally:
+        state.create_group = create
 
 
 def adapt_megatron() -> None:

@@ -1,7 +1,7 @@
 """Megatron's process groups for one layout."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 
 import torch
@@ -9,6 +9,7 @@ import torch.distributed as dist
 from megatron.core import parallel_state, tensor_parallel
 
 from megatron_dgpo.config import ParallelConfig
+from megatron_dgpo.engine.cpu import sharing_groups
 
 
 @dataclass(frozen=True)
@@ -35,9 +36,10 @@ class Groups:
 
 @contextmanager
 def megatron_groups(parallel: ParallelConfig, device: torch.device, seed: int) -> Iterator[Groups]:
-    parallel_state.initialize_model_parallel(
-        parallel.tensor, parallel.pipeline, distributed_timeout_minutes=parallel.timeout_minutes
-    )
+    with sharing_groups() if device.type == "cpu" else nullcontext():
+        parallel_state.initialize_model_parallel(
+            parallel.tensor, parallel.pipeline, distributed_timeout_minutes=parallel.timeout_minutes
+        )
     tensor_parallel.model_parallel_cuda_manual_seed(seed)  # initialisation and recompute insist on the tracker
     groups = Groups(
         tensor=parallel_state.get_tensor_model_parallel_group(),

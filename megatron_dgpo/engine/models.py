@@ -13,7 +13,7 @@ from megatron_dgpo.job import Job
 
 
 class Models:
-    def __init__(self, policy: Policy, reference: Reference) -> None:
+    def __init__(self, policy: Policy, reference: Reference | None) -> None:
         self.policy, self.reference, self.version = policy, reference, 0
 
     def weights(self) -> Iterator[tuple[str, Tensor]]:
@@ -22,7 +22,8 @@ class Models:
     @contextmanager
     def offloaded(self) -> Iterator[None]:
         """The optimizer's state and the reference wait on the host; the gradient buffers are simply freed."""
-        parked = _park([*self.policy.optimizer_tensors(), *self.reference.model.parameters()])
+        frozen = self.reference.model.parameters() if self.reference else ()
+        parked = _park([*self.policy.optimizer_tensors(), *frozen])
         self.policy.ddp.offload_grad_buffers()  # also waits for the copies, and hands the cached blocks to the driver
         yield
         for storage, copy in parked:
@@ -31,7 +32,8 @@ class Models:
 
 
 def load_models(job: Job, groups: Groups) -> Models:
-    return Models(Policy(job.policy, job.config, groups), Reference(job.reference, job.config.model, groups))
+    policy = Policy(job.policy, job.config, groups)
+    return Models(policy, Reference(job.reference, job.config.model, groups) if job.reference else None)
 
 
 def _park(tensors: Iterable[Tensor]) -> list[tuple[torch.UntypedStorage, torch.UntypedStorage]]:

@@ -16,7 +16,7 @@ from megatron_dgpo.engine.model import build_model
 from megatron_dgpo.engine.reference import Reference
 from megatron_dgpo.engine.schedule import response_states, run_pipeline
 from megatron_dgpo.engine.weights import load_weights, read_shards, stream_weights
-from megatron_dgpo.head.stats import TokenStats, token_logprobs, token_stats
+from megatron_dgpo.head.stats import HeadStats, head_stats
 from megatron_dgpo.microbatch import MicroBatch
 from megatron_dgpo.models.folder import ModelFolder
 
@@ -29,6 +29,7 @@ class Policy:
     def __init__(self, folder: ModelFolder, config: Config, groups: Groups) -> None:
         train = config.train
         self.groups, self.shape, self.grad_clip = groups, folder.shape, train.grad_clip
+        self.reverse_kl = config.algorithm.divergence == "reverse_kl"
         self.head_options: dict[str, Any] = {
             "vocab_size": folder.shape.vocab_size,
             "temperature": config.rollout.temperature,
@@ -118,18 +119,25 @@ class Policy:
     def keep_old_logprobs(self, batches: Sequence[MicroBatch]) -> None:
         def keep(batch: MicroBatch, hidden: Tensor) -> None:
             states = response_states(hidden, batch, self.groups)
-            batch.old_logprob = token_logprobs(states, self.model.head_weight, batch.targets, **self.head_options)
+            batch.old_logprob = head_stats(
+                states, self.model.head_weight, None, batch.targets, **self.head_options
+            ).logprob
 
         run_pipeline(self.ddp, batches, keep, backward=False)
 
     def backward(
-        self, batches: Sequence[MicroBatch], reference: Reference, loss: Callable[[MicroBatch, TokenStats], Tensor]
+        self,
+        batches: Sequence[MicroBatch],
+        reference: Reference | None,
+        loss: Callable[[MicroBatch, HeadStats], Tensor],
     ) -> None:
         """Leave in the buffers the gradient of `loss`, summed over the batches of every data-parallel rank."""
 
         def head(batch: MicroBatch, hidden: Tensor) -> Tensor:
             own = response_states(hidden, batch, self.groups), self.model.head_weight
-            return loss(batch, token_stats(*own, *reference.take_projection(batch), batch.targets, **self.head_options))
+            theirs = reference.take_projection(batch) if reference else None
+            with_kl = self.reverse_kl and bool(reference)
+            return loss(batch, head_stats(*own, theirs, batch.targets, with_kl=with_kl, **self.head_options))
 
         self.ddp.zero_grad_buffer()
         self.optimizer.zero_grad()

@@ -25,6 +25,16 @@ class TokenStats:
     """1 - sum(sqrt(p q)), in [0, 1]."""
 
 
+@dataclass(frozen=True)
+class HeadStats(TokenStats):
+    """With no reference, all that depends on one is NaN."""
+
+    ref_logprob: Tensor
+    """log q(target)."""
+    divergence: Tensor
+    """KL(p || q) if that was asked for, and otherwise the Hellinger distance."""
+
+
 def token_stats(
     hidden: Tensor,
     weight: Tensor,
@@ -49,21 +59,23 @@ def token_stats(
     if len(ref_weight) != len(weight):
         raise ValueError(f"weight has {len(weight)} vocabulary rows but ref_weight has {len(ref_weight)}")
     shard = _shard(targets, len(weight), vocab_size, temperature, group)
-    return TokenStats(*_FromHidden.apply(hidden, weight, ref_hidden.detach(), ref_weight.detach(), shard))
+    return TokenStats(*_FromHidden.apply(hidden, weight, (ref_hidden, ref_weight), False, shard)[:3])
 
 
-def token_logprobs(
+def head_stats(
     hidden: Tensor,
     weight: Tensor,
+    reference: tuple[Tensor, Tensor] | None,
     targets: Tensor,
     *,
     vocab_size: int | None = None,
     temperature: float = 1.0,
     group: dist.ProcessGroup | None = None,
-) -> Tensor:
-    """`token_stats(...).logprob`, bit for bit, without the reference's half of the work."""
+    with_kl: bool = False,
+) -> HeadStats:
+    """The trainer's `token_stats`. Without a reference it does half the work, and gives the same `logprob` bits."""
     shard = _shard(targets, len(weight), vocab_size, temperature, group)
-    return _FromHidden.apply(hidden, weight, None, None, shard)[0]
+    return HeadStats(*_FromHidden.apply(hidden, weight, reference, with_kl, shard))
 
 
 def token_stats_from_logits(
@@ -82,7 +94,7 @@ def token_stats_from_logits(
             f"not {list(logits.shape)}, {list(ref_logits.shape)} and {list(targets.shape)}"
         )
     shard = _shard(targets, logits.shape[1], vocab_size, temperature, group)
-    return TokenStats(*_FromLogits.apply(logits, ref_logits.detach(), shard))
+    return TokenStats(*_FromLogits.apply(logits, ref_logits.detach(), shard)[:3])
 
 
 class _Shard(NamedTuple):
@@ -130,14 +142,14 @@ def _require(condition: Tensor, message: str) -> None:
         raise ValueError(message)
 
 
-def _finish(ctx: Any, sweep: Sweep, shard: _Shard, *inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _finish(ctx: Any, sweep: Sweep, shard: _Shard, *inputs: Tensor) -> tuple[Tensor, ...]:
     if shard.group is not None:
         _require(sweep.merge(shard.group, shard.rows), "every rank must hold equally many vocabulary rows: pad them")
-    logprob, entropy, hellinger, log_partition = sweep.results()
+    log_partition, logprob, *detached = sweep.results()
     ctx.shard = shard
     ctx.save_for_backward(*inputs, log_partition)
-    ctx.mark_non_differentiable(entropy, hellinger)
-    return logprob, entropy, hellinger
+    ctx.mark_non_differentiable(*detached)
+    return logprob, *detached
 
 
 class _FromHidden(torch.autograd.Function):
@@ -145,14 +157,14 @@ class _FromHidden(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, hidden: Tensor, weight: Tensor, ref_hidden: Tensor | None, ref_weight: Tensor | None, shard: _Shard
-    ) -> tuple[Tensor, Tensor, Tensor]:
+        ctx: Any, hidden: Tensor, weight: Tensor, reference: tuple[Tensor, Tensor] | None, with_kl: bool, shard: _Shard
+    ) -> tuple[Tensor, ...]:
         half = 0.5 / shard.temperature
-        sweep = Sweep(shard.targets, sum_dtype(hidden), with_reference=ref_hidden is not None)
+        sweep = Sweep(shard.targets, sum_dtype(hidden), with_reference=bool(reference), with_kl=with_kl)
         token_slices, row_slices = shard.slices()
         models = [(operand(hidden), weight)]
-        if ref_hidden is not None and ref_weight is not None:
-            models.append((operand(ref_hidden), ref_weight))
+        if reference:
+            models.append((operand(reference[0]), reference[1]))
         with torch.autocast(hidden.device.type, enabled=False):
             for rows in row_slices:
                 pairs = [(states, operand(matrix[rows]).T) for states, matrix in models]
@@ -191,7 +203,7 @@ class _FromHidden(torch.autograd.Function):
 
 class _FromLogits(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, logits: Tensor, ref_logits: Tensor, shard: _Shard) -> tuple[Tensor, Tensor, Tensor]:
+    def forward(ctx: Any, logits: Tensor, ref_logits: Tensor, shard: _Shard) -> tuple[Tensor, ...]:
         wide, half = sum_dtype(logits), 0.5 / shard.temperature
         sweep = Sweep(shard.targets, wide, with_reference=True)
         token_slices, row_slices = shard.slices()

@@ -6,6 +6,7 @@ a = exp((z - Z) / 2) and b = exp((y - Y) / 2). Then
     log p(t) = z_t - Z - log sum(a a)
     H        = log sum(a a) - sum(a a (z - Z)) / sum(a a)
     d        = 1 - sum(a b) / sqrt(sum(a a) sum(b b))
+    KL(p||q) = (sum(a a (z - Z)) - sum(a a (y - Y))) / sum(a a) - log sum(a a) + log sum(b b)
 
 which costs two exponentials for each entry. When a maximum rises, the sums are rescaled.
 """
@@ -20,37 +21,40 @@ _LOWEST_EXPONENT = -40.0
 # The maximum of no logits. It is finite, so that the difference of two such maxima is not NaN.
 _NO_MAXIMUM = -1e30
 
-_AA, _AAZ, _TARGET, _BB, _AB = range(5)
+_AA, _AAZ, _TARGET, _BB, _AB, _REF_TARGET, _AAY = range(7)
 
 
 class Sweep:
     """The state of one pass over a vocabulary shard. Tiles come in as half logits: logits / (2 * temperature)."""
 
-    def __init__(self, targets: Tensor, dtype: torch.dtype, *, with_reference: bool) -> None:
+    def __init__(self, targets: Tensor, dtype: torch.dtype, *, with_reference: bool, with_kl: bool = False) -> None:
         """`targets` [tokens] are counted from this shard's first row; those of other shards fall outside it."""
         self.targets = targets
-        self.with_reference = with_reference
+        self.with_reference, self.with_kl = with_reference, with_kl
         self.maxima = targets.new_full((2 if with_reference else 1, len(targets)), _NO_MAXIMUM, dtype=dtype)
-        self.sums = targets.new_zeros((5 if with_reference else 3, len(targets)), dtype=dtype)
+        self.sums = targets.new_zeros((6 + with_kl if with_reference else 3, len(targets)), dtype=dtype)
 
     def add(self, tokens: slice, rows: slice, policy: Tensor, reference: Tensor | None = None) -> None:
         """Take in one [tokens, rows] tile of each model. The tiles are overwritten."""
-        column, inside = _locate(self.targets[tokens], rows)
-        self.sums[_TARGET, tokens] += torch.where(inside, policy.gather(1, column), 0).squeeze(1)
-
         tiles = [policy] if reference is None else [policy, reference]
+        column, inside = _locate(self.targets[tokens], rows)
+        for tile, place in zip(tiles, (_TARGET, _REF_TARGET), strict=False):
+            self.sums[place, tokens] += torch.where(inside, tile.gather(1, column), 0).squeeze(1)
+
         maxima = torch.maximum(self.maxima[:, tokens], torch.stack([tile.amax(1) for tile in tiles]))
         self._raise_maxima(tokens, maxima)
         for tile, maximum in zip(tiles, maxima, strict=True):
-            tile.sub_(maximum[:, None]).clamp_(min=_LOWEST_EXPONENT)
+            tile.sub_(maximum[:, None])
 
         sums = self.sums[:, tokens]
-        a = policy.exp()
+        a = policy.clamp_(min=_LOWEST_EXPONENT).exp()
         sums[_AAZ] += policy.mul_(a).mul_(a).sum(1)
         # The three sums of squares share one order of operations, so equal models give a distance of exactly 0.
         sums[_AA] += torch.mul(a, a, out=policy).sum(1)
         if reference is not None:
-            b = reference.exp_()
+            if self.with_kl:  # before the clamp: KL is unbounded, and that is the point of asking for it
+                sums[_AAY] += torch.mul(reference, a, out=policy).mul_(a).sum(1)
+            b = reference.clamp_(min=_LOWEST_EXPONENT).exp_()
             sums[_AB] += a.mul_(b).sum(1)
             sums[_BB] += b.mul_(b).sum(1)
 
@@ -58,6 +62,8 @@ class Sweep:
         shift = self.maxima[:, tokens] - maxima
         scale = shift.exp()
         sums = self.sums[:, tokens]
+        if self.with_kl:
+            sums[_AAY] = (sums[_AAY] + sums[_AA] * shift[1]) * (scale[0] * scale[0])
         sums[_AAZ] += sums[_AA] * shift[0]
         sums[_AA : _AAZ + 1] *= scale[0] * scale[0]
         if self.with_reference:
@@ -74,17 +80,22 @@ class Sweep:
         dist.all_reduce(self.sums, group=group)
         return largest[-2] == -largest[-1]
 
-    def results(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Log-probability, entropy, Hellinger distance (0 with no reference) and log partition, each [tokens]."""
+    def results(self) -> tuple[Tensor, ...]:
+        """Log partition, then the fields of `HeadStats`, each [tokens]. With no reference, its three are NaN."""
         sums, maximum = self.sums, self.maxima[0]
         log_sum = sums[_AA].log()
         logprob = 2 * (sums[_TARGET] - maximum) - log_sum
         entropy = (log_sum - 2 * sums[_AAZ] / sums[_AA]).clamp_(min=0)
-        if self.with_reference:
-            hellinger = (1 - sums[_AB] / (sums[_AA] * sums[_BB]).sqrt()).clamp_(0, 1)
+        if not self.with_reference:
+            return 2 * maximum + log_sum, logprob, entropy, *(torch.full_like(entropy, torch.nan) for _ in range(3))
+        ref_log_sum = sums[_BB].log()
+        hellinger = (1 - sums[_AB] / (sums[_AA] * sums[_BB]).sqrt()).clamp_(0, 1)
+        ref_logprob = 2 * (sums[_REF_TARGET] - self.maxima[1]) - ref_log_sum
+        if self.with_kl:
+            divergence = (2 * (sums[_AAZ] - sums[_AAY]) / sums[_AA] + (ref_log_sum - log_sum)).clamp_(min=0)
         else:
-            hellinger = torch.zeros_like(entropy)
-        return logprob, entropy, hellinger, 2 * maximum + log_sum
+            divergence = hellinger.clone()
+        return 2 * maximum + log_sum, logprob, entropy, hellinger, ref_logprob, divergence
 
 
 def logit_gradient(logits: Tensor, rows: slice, targets: Tensor, log_partition: Tensor, upstream: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 import faulthandler
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import timedelta
 
 import torch
@@ -52,6 +53,8 @@ def _take_device(place: Placement) -> torch.device:
     if not torch.cuda.is_available():
         if "OMP_NUM_THREADS" not in os.environ:  # more threads than cores is many times slower
             torch.set_num_threads(max(1, torch.get_num_threads() // place.local_size))
+        with suppress(AttributeError, OSError):  # gloo's threads spin on a lock if they may preempt its holder
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
         return torch.device("cpu")
     count = torch.cuda.device_count()
     # srun may show each task only its own GPU.

@@ -74,6 +74,11 @@ def read_architecture(source: str, max_positions: int | None = None) -> tuple[di
         return config, read_shape(config)
 
 
+def tokenizer_folder(source: str) -> Path:
+    with _blaming(source):
+        return _fetch(source, ["config.json", *COMPANIONS])
+
+
 def newest_policy(source: str, note: Callable[[str], None]) -> str:
     """A run's folder stands for its newest checkpoint, or its export if they are gone. Any other source is itself."""
     folder = Path(source).expanduser()

@@ -6,6 +6,7 @@ from megatron_dgpo.planning.memory import Layout, Workload, host_bytes, layer_pa
 
 # Assumed rates for an H20, used only to rank layouts: operations, then bytes, a second.
 _FLOPS, _NVLINK, _NETWORK = 100e12, 300e9, 20e9
+_COMFORTABLE = 0.92  # an estimate that only just fits is no recommendation
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ def typical_tokens(work: Workload) -> int:
 
 
 def estimate_all(work: Workload, hardware: Hardware) -> list[Estimate]:
-    """Those that fit come first, the fastest of them first. Tensor parallelism stays within a node."""
+    """Those that fit with room to spare come first, the fastest first. Tensor parallelism stays within a node."""
     tensors = set(work.policy.tensor_sizes()) & set(work.reference.tensor_sizes())
     layouts = [
         Layout(tensor, pipeline, hardware.gpus // (tensor * pipeline))
@@ -48,7 +49,11 @@ def estimate_all(work: Workload, hardware: Hardware) -> list[Estimate]:
         if hardware.gpus % (tensor * pipeline) == 0 and min(hardware.gpus_per_node, hardware.gpus) % tensor == 0
     ]
     estimates = [estimate(work, layout, hardware) for layout in layouts]
-    return sorted(estimates, key=lambda one: (not one.fits, -one.efficiency if one.fits else one.peak("training")))
+
+    def order(one: Estimate) -> tuple[float, float]:
+        return max(*map(one.peak, ("training", "generation")), _COMFORTABLE * hardware.gpu_bytes), -one.efficiency
+
+    return sorted(estimates, key=order)
 
 
 def estimate(work: Workload, layout: Layout, hardware: Hardware) -> Estimate:
@@ -62,7 +67,8 @@ def estimate(work: Workload, layout: Layout, hardware: Hardware) -> Estimate:
     batches = min(responses, max(pipeline, -(-tokens // train.max_tokens_per_microbatch)))
     bubble = (pipeline - 1) / (batches + pipeline - 1)
 
-    forwards = 3 + (train.recompute == "full")  # the reference, the old policy, the policy, and its recompute
+    # The old policy, the policy, the reference, and the recompute.
+    forwards = 2 + work.config.algorithm.parts.needs_reference + (train.recompute == "full")
     counts, states = shape.stage_layers(pipeline), tokens * shape.width * work.itemsize
     traffic = {
         "tensor": round(counts[0] * (forwards + 1) * 4 * states * (tensor - 1) / tensor),

@@ -68,13 +68,14 @@ def training_memory(work: Workload, layout: Layout, stage: int) -> dict[str, int
     buffer = sum(-(-bucket // multiple) * multiple for bucket in stage_buckets(work.policy, layout, stage))
     last = stage == layout.pipeline - 1
     tokens = -(-work.responses_per_update // layout.data) * work.longest
+    frozen = work.config.algorithm.parts.needs_reference
     return {
         "policy": buffer * size,
         "gradients": buffer * 4,
         "optimizer": buffer // layout.data * (12 if size == 2 else 8),  # fp32 weights are their own masters
-        "reference": sum(stage_buckets(work.reference, layout, stage)) * size,
+        "reference": frozen * sum(stage_buckets(work.reference, layout, stage)) * size,
         "activations": activation_bytes(work, layout, stage),
-        "reference states": last * tokens * work.reference.width * size // _sequence_split(work, layout),
+        "reference states": frozen * last * tokens * work.reference.width * size // _sequence_split(work, layout),
         "head": last * head_bytes(work, layout),
         "reserve": RESERVE,
     }

@@ -34,9 +34,8 @@ class Plan:
 
 def make_plan(config: Config, hardware: Hardware) -> Plan:
     model, parallel, rollout = config.model, config.parallel, config.rollout
-    policy, reference = (
-        read_architecture(path or model.path, model.max_positions)[1] for path in (model.path, model.reference_path)
-    )
+    frozen = model.reference_path if config.algorithm.parts.needs_reference else None
+    policy, reference = (read_architecture(path or model.path, model.max_positions)[1] for path in (model.path, frozen))
     work, problems, configured = Workload(config, policy, reference), [], None
     layouts = estimate_all(work, hardware)
     if not layouts:

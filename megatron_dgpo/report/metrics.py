@@ -10,8 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from megatron_dgpo.head.stats import TokenStats
+from megatron_dgpo.algorithm.objective import kl_penalty
+from megatron_dgpo.head.stats import HeadStats
 from megatron_dgpo.microbatch import MicroBatch
+from megatron_dgpo.report.token_credit import TokenCredit
 from megatron_dgpo.samples import Group
 from megatron_dgpo.world import World
 
@@ -22,6 +24,7 @@ class StepMetrics:
         self.world, self.counts_tokens = world, counts_tokens
         self.started = time.perf_counter()
         self.seconds: dict[str, float] = {}
+        self.tokens: TokenCredit | None = None
         self.probes: dict[str, float] = {}
         self.grad_norms: list[float] = []
         self.pending: list[dict[str, Tensor]] = []  # stays on the device until the update ends
@@ -36,15 +39,20 @@ class StepMetrics:
         self.seconds[phase] = self.seconds.get(phase, 0) + time.perf_counter() - start
 
     @torch.no_grad()
-    def add(self, batch: MicroBatch, stats: TokenStats, *, loss: Tensor, weight: Tensor, clipped: Tensor) -> None:
+    def add(self, batch: MicroBatch, stats: HeadStats, *, loss: Tensor, weight: Tensor, clipped: Tensor) -> None:
         if not self.counts_tokens or not len(weight):
             return
+        if self.tokens:
+            self.tokens.add(batch, stats, weight)
         summed = {
             "loss": loss,
             "tokens": torch.ones_like(weight),
             "hellinger": stats.hellinger,
             "entropy": stats.entropy,
-            "variance": (weight - 1).square(),
+            "divergence": stats.divergence,
+            "k3": kl_penalty(stats.logprob, stats.ref_logprob),
+            "excess": weight - 1,  # about 1, where sums of squares would lose a small spread
+            "excess_squared": (weight - 1).square(),
             "clipped": clipped,
         }
         if (gap := batch.logprob_gap()) is not None:
@@ -78,6 +86,8 @@ class StepMetrics:
             total.update(batch)
         norms = [norm for norm in self.grad_norms if math.isfinite(norm)]
         updates, tokens = len(norms) or math.nan, total["tokens"] or math.nan
+        excess = total["excess"] / tokens
+        variance = np.maximum(total["excess_squared"] / tokens - excess**2, 0).item()
         samples = [sample for group in groups for sample in group]
         lengths = [len(sample.response_ids) for sample in samples]
         return {
@@ -85,12 +95,17 @@ class StepMetrics:
             "grad_norm": sum(norms) / updates,
             "reward/mean": float(np.mean(np.concatenate(rewards))),
             "hellinger/mean": total["hellinger"] / tokens,
+            "divergence/mean": total["divergence"] / tokens,
+            "kl/k3": total["k3"] / tokens,
             "entropy/mean": total["entropy"] / tokens,
             "weight/min": min((batch["min"] for batch in batches), default=math.nan),
             "weight/max": max((batch["max"] for batch in batches), default=math.nan),
-            "weight/std": math.sqrt(total["variance"] / tokens),
+            "weight/mean": 1 + excess,
+            "weight/std": math.sqrt(variance),
+            "weight/ess": (1 + excess) ** 2 / ((1 + excess) ** 2 + variance or math.nan),
             "clip/fraction": total["clipped"] / tokens,
             "response/length_mean": float(np.mean(lengths)),
+            "response/length_max": max(lengths),
             "response/truncated": float(np.mean([sample.truncated for sample in samples])),
             **({"rollout/logprob_gap": total["gap"] / total["gap_tokens"]} if total["gap_tokens"] else {}),
             **self.probes,

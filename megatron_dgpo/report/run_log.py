@@ -1,8 +1,9 @@
 """What rank 0 writes into the output folder and onto the console. On the other ranks every call does nothing."""
 
 import math
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from functools import cached_property, partial
 from typing import Self
 
 from torch.utils.tensorboard import SummaryWriter
@@ -10,14 +11,21 @@ from torch.utils.tensorboard import SummaryWriter
 from megatron_dgpo.checkpoints.lock import locked
 from megatron_dgpo.checkpoints.manifest import sync
 from megatron_dgpo.config_file import dump_config
+from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.evaluation.generations import forget_evaluations
 from megatron_dgpo.job import Job
 from megatron_dgpo.jsonl import append_jsonl, cut_after_step
 from megatron_dgpo.report.progress import ProgressLines
+from megatron_dgpo.report.token_credit import TokenCredit
+from megatron_dgpo.report.wandb_sink import WandbSink
+from megatron_dgpo.rollout.interface import Collected
 from megatron_dgpo.rollout.replay import record
-from megatron_dgpo.samples import Group
+from megatron_dgpo.samples import Group, TokenIds
+from megatron_dgpo.tasks.prompts import Tokenizer
+from megatron_dgpo.tasks.task import Task
 from megatron_dgpo.world import World
 
-_LOGS = ("metrics.jsonl", "eval.jsonl", "rollouts.jsonl")
+_LOGS = ("metrics.jsonl", "eval.jsonl", "rollouts.jsonl", "credit.jsonl")
 
 
 class RunLog:
@@ -25,6 +33,7 @@ class RunLog:
         self.job, self.world, self.folder, self.active = job, world, job.config.output_dir, world.rank == 0
         self.cleanup = ExitStack()
         self.last_evaluated: int | None = None
+        self.wandb: WandbSink | None = None
 
     def __enter__(self) -> Self:
         if not self.active:
@@ -38,7 +47,8 @@ class RunLog:
             f"training {config.model.path} in {config.model.dtype} on {self.world.size} {self.world.device.type} "
             f"rank(s): TP{parallel.tensor} x PP{parallel.pipeline} x DP{parallel.data}"
         )
-        for note in self.job.notes:
+        parts = ", ".join(f"{name} {value}" for name, value in vars(config.algorithm.parts).items())
+        for note in (f"{config.algorithm.name}: {parts}", *self.job.notes):
             self.say(note)
         return self
 
@@ -54,6 +64,9 @@ class RunLog:
             last = {name: cut_after_step(self.folder / name, step or -1) for name in _LOGS}
             writer = SummaryWriter(str(self.folder / "tensorboard"), purge_step=step + 1 if step else 0)
             self.board = self.cleanup.enter_context(writer)
+            forget_evaluations(self.folder, after=step or -1)
+            if self.job.config.report.wandb_project:
+                self.wandb = self.cleanup.enter_context(closing(WandbSink(self.job.config, step > 0, self.say)))
         self.last_evaluated = self.world.broadcast(last.get("eval.jsonl"))
 
     def end(self, status: str) -> None:
@@ -70,9 +83,32 @@ class RunLog:
         if self.active:
             self.progress.say(text)
 
-    def rollouts(self, step: int, groups: Sequence[Group]) -> None:
+    def rollouts(self, step: int, collected: Collected) -> None:
+        if collected.warning:
+            self.say(f"warning: step {step}: {collected.warning}")
         if self.active and self.job.config.rollout.record:
-            record(self.folder / "rollouts.jsonl", step, groups)
+            record(self.folder / "rollouts.jsonl", step, collected.groups)
+
+    @contextmanager
+    def token_credit(self, step: int, groups: Sequence[Group]) -> Iterator[TokenCredit | None]:
+        """Collective. Yields a recorder, if this step is due for one."""
+        config = self.job.config
+        if step % config.report.every and step != config.train.steps:
+            yield None
+            return
+        yield (credit := TokenCredit(groups, config.report.responses))
+        if rows := credit.rows(self.world, self.decode if self.active else None):
+            append_jsonl(self.folder / "credit.jsonl", ({"step": step} | row for row in rows))
+
+    @cached_property
+    def decode(self) -> Callable[[TokenIds], str] | None:
+        try:
+            tokenizer = (
+                self.job.source.tokenizer if isinstance(self.job.source, Task) else Tokenizer(self.job.policy.path)
+            )
+        except DgpoError:  # a replay needs none
+            return None
+        return partial(tokenizer.decode, special=True)
 
     def step(self, step: int, metrics: Mapping[str, float]) -> None:
         if self.active:
@@ -82,7 +118,7 @@ class RunLog:
     def evaluation(self, step: int, scores: Mapping[str, float]) -> None:
         if self.active and scores:
             self._write("eval.jsonl", step, scores)
-            shown = [f"{key} {value:.1%}" for key, value in scores.items() if key.endswith("/accuracy")]
+            shown = [f"{key} {value:.1%}" for key, value in scores.items() if key.endswith(("/avg", "/cons", "/pass"))]
             self.say(f"after {step} steps: {', '.join(shown)}")
 
     def _write(self, name: str, step: int, values: Mapping[str, float]) -> None:
@@ -91,3 +127,5 @@ class RunLog:
         for key, value in finite.items():
             self.board.add_scalar(key, value, step)
         self.board.flush()
+        if self.wandb:
+            self.wandb.log({"step": step} | finite)

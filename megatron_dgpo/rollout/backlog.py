@@ -10,7 +10,7 @@ from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
 from typing import Any
 
-from megatron_dgpo.config import RolloutConfig
+from megatron_dgpo.config import Config
 from megatron_dgpo.rollout.interface import Collected
 from megatron_dgpo.rollout.selection import Selection
 from megatron_dgpo.samples import Group
@@ -31,14 +31,14 @@ class Backlog:
         self,
         play: Callable[[int, int], Coroutine[Any, Any, Group]],
         draws: Draws,
-        per_step: int,
-        settings: RolloutConfig,
+        config: Config,
     ) -> None:
         """`play(draw, version)` generates and scores the group of one drawn prompt."""
-        self.play, self.draws, self.per_step, self.settings = play, draws, per_step, settings
+        self.play, self.draws, self.config = play, draws, config
+        self.per_step, self.settings = config.train.prompts_per_step, config.rollout
         self.entries: dict[int, _Entry] = {}  # by draw, the earliest begun first
         self.version = 0
-        self.selection = Selection(settings)
+        self.selection = Selection(config)
         self.changed = asyncio.Event()
         self.failure: Exception | None = None
 
@@ -54,19 +54,22 @@ class Backlog:
             if self.failure:
                 raise self.failure
             if self._out_of_rounds() and all(entry.group for entry in self.entries.values()):
+                self.selection.check_rewards(step)
                 raise self.selection.exhausted(step, self.per_step)
             self.changed.clear()
             await self.changed.wait()
 
         taken = [self.entries.pop(draw) for draw in chosen]
         staleness = [self.version - entry.version for entry in taken]
-        selection, self.selection = self.selection, Selection(self.settings)
+        selection, self.selection = self.selection, Selection(self.config)
+        selection.check_rewards(step)
         metrics = {
             "rollout/staleness_max": max(staleness),
             "rollout/staleness_mean": sum(staleness) / len(staleness),
             "rollout/groups_restarted": len(expired),
         }
-        return Collected([entry.group for entry in taken if entry.group], selection.metrics() | metrics)
+        groups = [entry.group for entry in taken if entry.group]
+        return Collected(groups, selection.metrics() | metrics, warning=selection.warning())
 
     async def position(self) -> Position:
         return self.draws.position(self.entries)

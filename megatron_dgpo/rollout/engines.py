@@ -3,10 +3,13 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 
+from megatron_dgpo.config import Config
 from megatron_dgpo.job import Job
+from megatron_dgpo.models.folder import ModelFolder
 from megatron_dgpo.rollout.interface import Generator, Rollouts, WeightSource
 from megatron_dgpo.rollout.replay import Replay
 from megatron_dgpo.rollout.sampler import Sampler
+from megatron_dgpo.tasks.task import Task
 from megatron_dgpo.world import World
 
 
@@ -16,22 +19,32 @@ def open_rollouts(job: Job, policy: WeightSource, world: World, say: Callable[[s
     if isinstance(task, Replay):
         yield task
         return
-    generator: Generator
-    sampler: Sampler | None = None
-    with ExitStack() as cleanup:
-        if config.rollout.engine == "transformers":
-            from megatron_dgpo.rollout.transformers_engine import TransformersGenerator
+    kind: Callable[..., Sampler] = Sampler
+    if config.rollout.max_staleness:
+        from megatron_dgpo.rollout.overlapped import OverlappedSampler
 
-            generator = TransformersGenerator(job.policy, config, task.stop_ids, world)
-        elif config.rollout.engine == "vllm":
-            from megatron_dgpo.rollout.vllm.colocated import ColocatedGenerator
+        kind = OverlappedSampler
+    with (
+        open_generator(job.policy, config, task, policy, world, say) as generator,
+        closing(kind(config, task, generator, policy, world)) as sampler,
+    ):
+        yield sampler
 
-            generator = ColocatedGenerator(job.policy, config, task, policy, world)
-        else:
-            from megatron_dgpo.rollout.overlapped import OverlappedSampler
-            from megatron_dgpo.rollout.vllm.served import ServedGenerator
 
-            generator = ServedGenerator(job.policy, config, task, world, say, cleanup)
-            if config.rollout.max_staleness:
-                sampler = OverlappedSampler(config, task, generator, policy, world)
-        yield cleanup.enter_context(closing(sampler or Sampler(config, task, generator, policy, world)))
+@contextmanager
+def open_generator(
+    folder: ModelFolder, config: Config, task: Task, policy: WeightSource, world: World, say: Callable[[str], None]
+) -> Iterator[Generator]:
+    if config.rollout.engine == "transformers":
+        from megatron_dgpo.rollout.transformers_engine import TransformersGenerator
+
+        yield TransformersGenerator(folder, config, task.stop_ids, world)
+    elif config.rollout.engine == "vllm":
+        from megatron_dgpo.rollout.vllm.colocated import ColocatedGenerator
+
+        yield ColocatedGenerator(folder, config, task, policy, world)
+    else:
+        from megatron_dgpo.rollout.vllm.served import ServedGenerator
+
+        with ExitStack() as cleanup:
+            yield ServedGenerator(folder, config, task, world, say, cleanup)

@@ -7,7 +7,7 @@ from typing import Protocol
 
 from torch import Tensor
 
-from megatron_dgpo.samples import Group, Logprobs, Sample, TokenIds, Versions
+from megatron_dgpo.samples import Group, Logprobs, Sample, Score, TokenIds, Versions
 from megatron_dgpo.tasks.prompts import Position
 
 
@@ -30,6 +30,7 @@ class Collected:
     metrics: dict[str, float] = field(default_factory=dict)
     probes: list[Sample] = field(default_factory=list)
     """When the groups may be stale: a few tokens that the current weights sampled, to check the refresh by."""
+    warning: str | None = None
 
 
 class Rollouts(Protocol):
@@ -66,8 +67,9 @@ class Completion:
     truncated: bool
     versions: Versions = ()
 
-    def sample(self, request: Request, reward: float) -> Sample:
-        return Sample(request.prompt_ids, self.response_ids, reward, self.logprobs, self.truncated, self.versions)
+    def sample(self, request: Request, score: Score) -> Sample:
+        ids = request.prompt_ids, self.response_ids
+        return Sample(*ids, score.reward, self.logprobs, self.truncated, self.versions, score.failure)
 
 
 class Generator(Protocol):

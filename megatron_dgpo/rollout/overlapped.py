@@ -5,10 +5,11 @@ from dataclasses import replace
 
 from megatron_dgpo.config import Config
 from megatron_dgpo.rollout.backlog import Backlog
+from megatron_dgpo.rollout.generation import PROBE, TRAINING, serving
 from megatron_dgpo.rollout.interface import Collected, Request, WeightSource
-from megatron_dgpo.rollout.sampler import PROBE, TRAINING, Sampler
+from megatron_dgpo.rollout.sampler import Sampler
 from megatron_dgpo.rollout.vllm.served import ServedGenerator
-from megatron_dgpo.samples import Group, Sample
+from megatron_dgpo.samples import Group, Sample, Score
 from megatron_dgpo.tasks.prompts import Position, Prompt
 from megatron_dgpo.tasks.task import Task
 from megatron_dgpo.world import World
@@ -22,10 +23,10 @@ class OverlappedSampler(Sampler):
     ) -> None:
         super().__init__(config, task, servers, policy, world)
         self.servers = servers
-        self.backlog = Backlog(self._play, self.draws, config.train.prompts_per_step, config.rollout)
+        self.backlog = Backlog(self._play, self.draws, config)
 
     def collect(self, step: int) -> Collected:
-        with self.serving():
+        with serving(self.servers, self.policy, self.world):
             taken = dict(self.servers.until_stopped([self._take(step)] if self.world.rank == 0 else []))
             self.world.check_stop()
             return self.world.broadcast(taken.get(0))
@@ -38,8 +39,8 @@ class OverlappedSampler(Sampler):
         return replace(collected, probes=probes)
 
     async def _play(self, draw: int, version: int) -> Group:
-        settings, prompt = self.config.rollout, self.prompt(draw)
-        requests = self.requests((TRAINING, draw, version), prompt, settings.group_size, settings)
+        prompt = self.prompt(draw)
+        requests = self.requests((TRAINING, draw, version), prompt)
         return await asyncio.gather(*(self._sample(prompt, request, version) for request in requests))
 
     async def _sample(self, prompt: Prompt, request: Request, version: int) -> Sample:
@@ -47,6 +48,6 @@ class OverlappedSampler(Sampler):
         return done.sample(request, await asyncio.wrap_future(self.score(prompt, done)))
 
     async def _probes(self, step: int) -> list[Sample]:
-        (request,) = self.requests((PROBE, step), self.prompt(0), 1, self.config.rollout)
+        request = self.requests((PROBE, step), self.prompt(0))[0]
         request = replace(request, top_p=1.0, max_tokens=min(request.max_tokens, _PROBE_TOKENS))
-        return [done.sample(request, 0.0) for done in await self.servers.pool.ask_each(request)]
+        return [done.sample(request, Score(0.0)) for done in await self.servers.pool.ask_each(request)]

@@ -62,7 +62,7 @@ class Replay:
                 return self._sample(json.loads(file.readline()))
 
             recorded = [[read(offset) for offset in offsets] for _, offsets in sorted(self.offsets[step].items())]
-        selection = Selection(self.config.rollout)
+        selection = Selection(self.config)
         groups = [group for group in recorded if selection.keeps(group)]
         if not groups:
             raise DgpoError(f"dynamic sampling leaves nothing of step {step} in {self.path}: {selection.seen()}")

@@ -1,15 +1,16 @@
 """DAPO's dynamic sampling: which groups are worth training on, and a tally of all that were seen."""
 
-from megatron_dgpo.config import RolloutConfig
+from megatron_dgpo.config import Config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.samples import Group
+from megatron_dgpo.samples import Failure, Group
 
 
 class Selection:
     """One step's."""
 
-    def __init__(self, settings: RolloutConfig) -> None:
-        self.settings = settings
+    def __init__(self, config: Config) -> None:
+        self.settings, self.reward = config.rollout, config.reward
+        self.failures: list[Failure] = []
         self.groups = self.dropped = self.responses = self.correct = self.truncated = 0
 
     def keeps(self, group: Group) -> bool:
@@ -18,13 +19,28 @@ class Selection:
         self.responses += len(group)
         self.correct += sum(sample.reward > 0 for sample in group)
         self.truncated += sum(sample.truncated for sample in group)
+        self.failures += [sample.failure for sample in group if sample.failure]
         drop = self.settings.dynamic_sampling and len({sample.reward for sample in group}) == 1
         self.dropped += drop
         return not drop
 
     def metrics(self) -> dict[str, float]:
         seen = {"reward/accuracy": self.correct / self.responses} if self.responses else {}
-        return seen | {"rollout/groups_dropped": self.dropped}
+        timeouts = sum(failure.timed_out for failure in self.failures)
+        failed = {"reward/timeouts": timeouts, "reward/errors": len(self.failures) - timeouts}
+        return seen | failed | {"rollout/groups_dropped": self.dropped}
+
+    def warning(self) -> str | None:
+        if not self.failures:
+            return None
+        return (
+            f"{len(self.failures)} of {self.responses} responses could not be scored; first, {self.failures[0].message}"
+        )
+
+    def check_rewards(self, step: int) -> None:
+        """A few failures are the responses' doing. Many mean a broken reward, which must not be trained on."""
+        if len(self.failures) > self.reward.max_failure_rate * self.responses:
+            raise DgpoError(f"step {step} is past reward.max_failure_rate: {self.warning()}")
 
     def seen(self) -> str:
         return (

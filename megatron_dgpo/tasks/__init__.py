@@ -1,1 +1,1 @@
-"""Problems, prompts and rewards."""
+"""From problems to the prompts of a run."""

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from megatron_dgpo.config import Config
+from megatron_dgpo.datasets.problems import read_problems, unasked
+from megatron_dgpo.datasets.templates import bare_question
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.grading.user_reward import load_reward
 from megatron_dgpo.models.folder import ModelFolder
-from megatron_dgpo.tasks.data import read_problems
 from megatron_dgpo.tasks.prompts import Prompt, Tokenizer
-from megatron_dgpo.tasks.rewards import load_reward
 
 
 @dataclass(frozen=True)
@@ -24,15 +25,16 @@ class Task:
         return max(len(prompt.ids) for prompts in (self.train, *self.benchmarks.values()) for prompt in prompts)
 
 
-def load_task(config: Config, folder: ModelFolder, note: Callable[[str], None]) -> Task:
+def load_task(config: Config, folder: ModelFolder, note: Callable[[str], None], training: bool = True) -> Task:
     """`note` hears what was read, merged and left out."""
-    load_reward(config.reward.function)
-    data, vocab_size = config.data, folder.shape.vocab_size
-    tokenizer = Tokenizer(folder)
+    if config.reward.function:
+        load_reward(config.reward.function)
+    data, vocab_size, graded = config.data, folder.shape.vocab_size, config.reward.function is None
+    tokenizer = Tokenizer(folder.path)
 
-    def read(name: str, paths: Sequence[Path], limit: int | None) -> list[Prompt]:
-        problems, rows = read_problems(paths, data, need_answers=config.reward.function is None)
-        prompts = tokenizer.encode(problems, data.chat_template)
+    def read(name: str, sources: Sequence[Path], held_out: bool) -> list[Prompt]:
+        found, limit = read_problems(sources, data, graded, held_out), None if held_out else data.max_prompt_tokens
+        prompts = tokenizer.encode(found.problems, data.chat_template)
         kept = [prompt for prompt in prompts if limit is None or len(prompt.ids) <= limit]
         if not kept:
             raise DgpoError(f"every prompt of {name} is longer than data.max_prompt_tokens ({limit})")
@@ -42,10 +44,12 @@ def load_task(config: Config, folder: ModelFolder, note: Callable[[str], None]) 
                     f"{name}: the tokenizer's ids for {prompt.problem.question[:60]!r} do not fit the model"
                 )
         note(
-            f"{name}: {len(kept)} prompts from {rows} rows"
-            + (f", {rows - len(prompts)} repeats merged" if rows > len(prompts) else "")
+            f"{name}: {len(kept)} prompts from {found.rows} rows"
+            + (f", {found.rows - len(prompts)} repeats merged" if found.rows > len(prompts) else "")
             + (f", {len(prompts) - len(kept)} over {limit} tokens left out" if len(prompts) > len(kept) else "")
         )
+        for warning in filter(None, [*found.warnings, unasked(found.problems, data) if graded else None]):
+            note(f"warning: {name}: {warning}")
         return kept
 
     stop_ids = config.rollout.stop_token_ids
@@ -53,9 +57,14 @@ def load_task(config: Config, folder: ModelFolder, note: Callable[[str], None]) 
         raise DgpoError(f"model {folder.path} names no end token; give one in rollout.stop_token_ids")
     if config.rollout.stop_token_ids and max(stop_ids) >= vocab_size:
         raise DgpoError(f"rollout.stop_token_ids holds {max(stop_ids)}, beyond the vocabulary of {vocab_size}")
-    return Task(
-        tokenizer,
-        read("data.train", data.train, data.max_prompt_tokens),
-        {name: read(f"data.eval.{name}", [path], None) for name, path in data.eval.items()},
-        [token for token in stop_ids if token < vocab_size],
-    )
+    train = read("data.train", data.train, held_out=False) if training else []
+    benchmarks = {name: read(f"data.eval.{name}", [path], held_out=True) for name, path in data.eval.items()}
+
+    trained = {bare_question(prompt.problem.question, data.prompt_template) for prompt in train if benchmarks}
+    for name, prompts in benchmarks.items():
+        questions = [prompt.problem.question for prompt in prompts]
+        if seen := [n for n, text in enumerate(questions, 1) if bare_question(text, data.prompt_template) in trained]:
+            note(
+                f"warning: data.eval.{name}: {len(seen)} of its problems are in data.train too, first number {seen[0]}"
+            )
+    return Task(tokenizer, train, benchmarks, [token for token in stop_ids if token < vocab_size])

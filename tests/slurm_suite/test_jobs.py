@@ -19,7 +19,7 @@ def tiny(folder, reward, *more):
         "output_dir=the run",  # relative to where sbatch is called, and with a space
         "model={path: converted, max_positions: 512, dtype: float32}",
         "parallel={tensor: 1, pipeline: 2}",
-        "data={train: data.jsonl, eval: {}}",
+        "data={train: data.jsonl, eval: {}, prompt_template: null}",
         f"reward={{function: '{REWARDS}:{reward}', overlong_buffer: 0, workers: 1}}",
         "rollout={group_size: 4, max_response_tokens: 12, stop_token_ids: [0], vllm: {tensor: 1}}",
         "train={steps: 8, prompts_per_step: 2, prompts_per_update: 1, lr: 0.001}",
@@ -84,3 +84,27 @@ def test_restarts_after_a_crash_are_bounded(cluster, tmp_path):
 def test_a_mistake_is_not_requeued(cluster, tmp_path):
     log = Job(cluster, tmp_path, SCRIPTS / "dgpo_32b.sh", "train.step=3", "reward.function=a/b.sh:c").finish("FAILED")
     assert log == "error: unknown setting train.step; did you mean train.steps?\n"
+
+
+def test_the_evaluation_job_with_vllm_on_both_nodes(cluster, tmp_path):
+    overrides = tiny(tmp_path, "varied", "data.eval.tiny=data.jsonl", "eval.samples=1", "--output=scores")
+    log = Job(cluster, tmp_path, SCRIPTS / "eval.sh", SCRIPTS.parent / "examples/dgpo_7b.yaml", *overrides).finish(
+        "COMPLETED"
+    )
+    assert "Avg@1" in log and [row["problem"] for row in rows(tmp_path / "scores/tiny.jsonl")] == list(range(200))
+
+
+def test_a_sweep_gives_each_task_its_recipe_and_folder(cluster, tmp_path):
+    recipes = [SCRIPTS.parent / f"examples/paper/7b_{name}.yaml" for name in ("grpo", "tau_0.1")]
+    small = ["rollout={engine: transformers, dynamic_sampling: false}", "parallel.pipeline=1", "train.steps=1"]
+    arguments = [
+        "--array=0-1",
+        "--nodes=1",
+        "--wait",
+        SCRIPTS / "sweep.sh",
+        *recipes,
+        *tiny(tmp_path, "varied", *small),
+    ]
+    cluster.run("sbatch", *arguments, cwd=tmp_path, DGPO_DOCTOR="0")
+    grpo, sharp = (rows(tmp_path / "runs/sweep" / recipe.stem / "metrics.jsonl")[0] for recipe in recipes)
+    assert "tau" not in grpo and sharp["tau"] == 0.1

@@ -10,11 +10,16 @@ def spy_on(settings, overrides=(), prepare=None):
 
     `prepare()` runs on each rank first.
     """
-    job = prepare_job(make_config(settings, overrides))
-    return on_ranks(job.config.parallel.ranks, _spy, job, prepare)[0]
+    return spy_on_each(settings, [overrides], prepare)[0]
 
 
-def _spy(world, job, prepare):
+def spy_on_each(settings, each, prepare=None):
+    """Several runs of one layout, which share their processes."""
+    jobs = [prepare_job(make_config(settings, overrides)) for overrides in each]
+    return on_ranks(jobs[0].config.parallel.ranks, _spy, jobs, prepare)[0]
+
+
+def _spy(world, jobs, prepare):
     from megatron_dgpo import trainer
     from megatron_dgpo.engine.policy import Policy
 
@@ -46,5 +51,9 @@ def _spy(world, job, prepare):
     trainer.Trainer.loss, Policy.step = loss, step
     if prepare:
         prepare()
-    trainer.train(job, world)
-    return updates
+    runs = []
+    for job in jobs:
+        trainer.train(job, world)
+        runs.append(updates[:])
+        updates.clear()
+    return runs

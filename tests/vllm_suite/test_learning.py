@@ -33,7 +33,7 @@ def demo(tmp_path_factory):
 )
 def test_the_demo_task(demo, tmp_path, mode, record_property):
     assert train(demo, *mode, f"output_dir={tmp_path}", "parallel={tensor: 1, pipeline: 1}", "train.steps=12") == 0
-    before, after = (row["eval/heldout/accuracy"] for row in rows(tmp_path / "eval.jsonl"))
+    before, after = (row["eval/heldout/avg"] for row in rows(tmp_path / "eval.jsonl"))
     record_property("accuracy", (before, after))
     assert before < 0.45 and after > 0.7
 
@@ -46,6 +46,6 @@ def test_the_addition_job_colocated_under_torchrun(tmp_path, record_property):
     launcher = [*torchrun, f"--master-port={free_port()}"]
     result = dgpo("train", EXAMPLE / "config.yaml", *overrides, launcher=launcher, cwd=tmp_path, timeout=1200)
     assert result.returncode == 0, result.stderr
-    before, after = (row["eval/addition/accuracy"] for row in rows(tmp_path / "runs/addition/eval.jsonl"))
+    before, after = (row["eval/addition/avg"] for row in rows(tmp_path / "runs/addition/eval.jsonl"))
     record_property("accuracy", (before, after))
     assert before < 0.6 and after > before + 0.2

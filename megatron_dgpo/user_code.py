@@ -1,48 +1,14 @@
-"""The built-in reward, and the user's."""
+"""Functions that a setting names as "file.py:name" or "module:name"."""
 
 import importlib
 import importlib.util
-import inspect
-import math
 import sys
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from megatron_dgpo.errors import DgpoError, describe
-from megatron_dgpo.tasks.answers import is_correct
-
-Reward = Callable[[str, str, str], float]
-"""(prompt, response, answer) -> reward"""
-
-
-def answer_reward(prompt: str, response: str, answer: str) -> float:
-    return 1.0 if is_correct(response, answer) else -1.0
-
-
-def load_reward(spec: str | None) -> Reward:
-    """`spec` is "file.py:name" or "module:name"; None is the built-in reward."""
-    if spec is None:
-        return answer_reward
-    function = load_function(spec, "reward.function")
-    try:
-        inspect.signature(function).bind("prompt", "response", "answer")
-    except TypeError:
-        raise DgpoError(f"reward.function {spec} must take three arguments: (prompt, response, answer)") from None
-
-    def checked(prompt: str, response: str, answer: str) -> float:
-        try:
-            value = function(prompt, response, answer)
-        except Exception as error:
-            raise DgpoError(f"reward.function {spec} failed on {response[:80]!r}: {describe(error)}") from None
-        with suppress(TypeError, ValueError, OverflowError):
-            if math.isfinite(value):
-                return float(value)
-        raise DgpoError(f"reward.function {spec} returned {value!r} for {response[:80]!r}, not a finite number")
-
-    return checked
 
 
 def load_function(spec: str, setting: str) -> Callable[..., Any]:

@@ -1,0 +1,68 @@
+"""The built-in grader against math-verify on every response, for long responses with integer answers.
+
+    python benchmarks/grading.py [--responses 8192]
+
+Both run in one thread. math-verify gets each whole response, as trainers give it, and also only the last 300
+characters, which is its best case. Then the extractor's time on texts made to slow it down, at two sizes.
+"""
+
+import argparse
+import random
+import time
+from functools import partial
+
+from math_verify import parse, verify
+
+from megatron_dgpo import is_correct
+
+HOSTILE = ("\\boxed{", "Answer:", "{", "answer ", "*", "9", "\\boxed{1},", "1 or ", "\\text{")
+
+
+def responses(count: int) -> list[tuple[str, str]]:
+    """About 12,000 characters each, and half of them right."""
+    rng = random.Random(0)
+    steps = [f"Then $x_{n} = \\frac{{{n * 7}}}{{{n + 3}}}$, so we check the case {n} again.\n" for n in range(999)]
+    made = []
+    for number in range(count):
+        answer = rng.randrange(1000)
+        given = answer + number % 2
+        ending = f"Answer: {given}" if rng.random() < 0.5 else f"The final answer is $\\boxed{{{given}}}$."
+        made.append(("".join(rng.choices(steps, k=180)) + ending, str(answer)))
+    return made
+
+
+def by_math_verify(response: str, answer: str, start: int = 0) -> bool:
+    return verify(parse(answer), parse(response[start:]))
+
+
+def timed(grade, pairs) -> tuple[float, list[bool]]:
+    start = time.perf_counter()
+    verdicts = [grade(*pair) for pair in pairs]
+    return time.perf_counter() - start, verdicts
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("--responses", type=int, default=8192)
+    pairs = responses(parser.parse_args().responses)
+    by_math_verify("Answer: $1$", "1")
+    ours = 0.0
+    graders = {
+        "is_correct": is_correct,
+        "math-verify": by_math_verify,
+        "on the tail": partial(by_math_verify, start=-300),
+    }
+    for name, grade in graders.items():
+        seconds, verdicts = timed(grade, pairs)
+        ours = seconds if grade is is_correct else ours
+        right = sum(verdict == (number % 2 == 0) for number, verdict in enumerate(verdicts))
+        print(f"{name:<12} {seconds:7.2f} s  {seconds / ours:6.1f} times ours  {right} of {len(pairs)} verdicts right")
+    for unit in HOSTILE:
+        short, long = (
+            min(timed(is_correct, [(unit * n + " " * 3000, "7")])[0] for _ in range(3)) for n in (10**4, 10**5)
+        )
+        print(f"{unit!r:<14} 10 times the text takes {long / short:4.1f} times as long ({long * 1000:.0f} ms)")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,75 @@
+"""Show what training will see in a data file: counts, lengths, warnings and the first prompts."""
+
+import argparse
+import json
+import re
+import statistics
+from pathlib import Path
+from typing import Any
+
+from megatron_dgpo.errors import DgpoError
+
+_EXAMPLES = 5
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", metavar="FILE", help="or a folder, a quoted glob, or a hub id")
+    parser.add_argument("overrides", nargs="*", default=[], metavar="data.key=value", help="as for dgpo train")
+    parser.add_argument("--model", metavar="DIR", help="render and count with this model's tokenizer")
+    parser.add_argument("--json", action="store_true", help="print JSON")
+
+
+def run(args: argparse.Namespace) -> int:
+    summary = _summarise(args)
+    if args.json:
+        print(json.dumps(summary, indent=1))
+        return 0
+    lines = [f"{path}: prompts in {at['prompt']}, answers in {at['answer']}" for path, at in summary["columns"].items()]
+    lines.append(f"{summary['rows']} rows, {summary['unique']} distinct problems")
+    for unit in ("characters", "tokens"):
+        if unit in summary:
+            lines.append(f"prompt {unit}: " + ", ".join(f"{name} {value}" for name, value in summary[unit].items()))
+    lines += [f"warning: {warning}" for warning in summary["warnings"]]
+    for number, example in enumerate(summary["examples"], 1):
+        lines += [f"\n--- example {number}", example["prompt"], f"--- answer: {example['answer']}"]
+    # A terminal would obey the control characters in a prompt.
+    print(re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], "\n".join(lines)))
+    return 0
+
+
+def _summarise(args: argparse.Namespace) -> dict[str, Any]:
+    from megatron_dgpo.config_file import make_config
+    from megatron_dgpo.datasets.problems import read_problems, unasked
+
+    if stray := [word for word in args.overrides if "=" not in word]:
+        raise DgpoError(f"{stray[0]} is not a setting; for several files give their folder, or a glob in quotes")
+    config = make_config({"output_dir": "-", "model": {"path": "-"}, "data": {"train": args.source}}, args.overrides)
+    settings, graded = config.data, config.reward.function is None
+    found = read_problems([Path(args.source).expanduser()], settings, graded)
+    texts = ["\n\n".join(content for _, content in problem.messages) for problem in found.problems]
+    summary: dict[str, Any] = {
+        "rows": found.rows,
+        "unique": len(found.problems),
+        "conflicts": found.conflicts,
+        "columns": {path: {"prompt": prompt, "answer": answer} for path, (prompt, answer) in found.columns.items()},
+        "characters": _spread(list(map(len, texts))),
+        "warnings": [*found.warnings, *filter(None, [graded and unasked(found.problems, settings)])],
+    }
+    if args.model:
+        from megatron_dgpo.models.folder import tokenizer_folder
+        from megatron_dgpo.tasks.prompts import Tokenizer
+
+        tokenizer, limit = Tokenizer(tokenizer_folder(args.model)), settings.max_prompt_tokens
+        lengths = [len(prompt.ids) for prompt in tokenizer.encode(found.problems, settings.chat_template)]
+        texts = [tokenizer.render(problem, settings.chat_template)[0] for problem in found.problems[:_EXAMPLES]]
+        summary["tokens"] = _spread(lengths)
+        if over := sum(length > limit for length in lengths) if limit else 0:
+            summary["warnings"].append(f"{over} prompt(s) are over {limit} tokens, and training leaves them out")
+    examples = zip(texts, found.problems[:_EXAMPLES], strict=False)
+    return summary | {"examples": [{"prompt": text, "answer": problem.answer} for text, problem in examples]}
+
+
+def _spread(lengths: list[int]) -> dict[str, int]:
+    lengths.sort()
+    middle, high = statistics.median_low(lengths), lengths[len(lengths) * 99 // 100]
+    return {"min": lengths[0], "median": middle, "p99": high, "max": lengths[-1]}

@@ -1,0 +1,70 @@
+"""Avg@k, Cons@k and Pass@k on data.eval, for the newest policy in output_dir, or else for model.path."""
+
+import argparse
+import re
+from collections import Counter
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from megatron_dgpo.cli.train import add_configuration
+from megatron_dgpo.errors import DgpoError
+
+if TYPE_CHECKING:
+    from megatron_dgpo.config import Config
+    from megatron_dgpo.launch.placement import Placement
+    from megatron_dgpo.launch.rank import Work
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_configuration(parser)
+    parser.add_argument("--model", metavar="SOURCE", help="a model folder, a hub id, a checkpoint or a run's folder")
+    parser.add_argument("--output", type=Path, metavar="DIR", help="default: a folder in OUTPUT_DIR/eval")
+    parser.add_argument("--rescore", type=Path, metavar="DIR", help="only grade the generations saved there again")
+
+
+def run(args: argparse.Namespace) -> int:
+    from megatron_dgpo.config_file import load_config
+    from megatron_dgpo.launch.stopping import listen
+    from megatron_dgpo.start import start_ranks
+
+    if args.rescore:
+        if args.model or args.output:
+            raise DgpoError("--rescore grades a folder in place, so it takes neither --model nor --output")
+        return _rescore(load_config(args.config, args.overrides), args.rescore)
+
+    def prepare(config: "Config", place: "Placement | None") -> tuple["Work", "Config"]:
+        from megatron_dgpo.evaluation.standalone import prepare_evaluation
+
+        # Whoever types a model's path means that model, even if output_dir holds a run.
+        typed = any(re.match(r"model(\.path=|=.*\bpath\b)", override) for override in args.overrides)
+        evaluation = prepare_evaluation(
+            config, place, args.model or (config.model.path if typed else None), args.output
+        )
+        return evaluation, evaluation.config
+
+    listen()
+    return start_ranks(lambda: load_config(args.config, args.overrides), prepare)
+
+
+def _rescore(config: "Config", folder: Path) -> int:
+    from megatron_dgpo.checkpoints.lock import locked
+    from megatron_dgpo.evaluation import generations
+    from megatron_dgpo.evaluation.grading import grade
+    from megatron_dgpo.evaluation.table import score_table
+    from megatron_dgpo.grading.scoring import Scorer
+
+    if not (folder / generations.SCORES).exists():
+        raise DgpoError(f"{folder} holds no finished evaluation")
+    with locked(folder), closing(Scorer(config.reward)) as scorer:
+        rows = generations.read_generations(folder)
+        for name in {key[0] for key in rows}:
+            if len(set(Counter(key[1] for key in rows if key[0] == name).values())) > 1:
+                raise DgpoError(
+                    f"the problems of {name} in {folder} have unequal numbers of responses; finish it first"
+                )
+        scores = grade(rows.values(), scorer)
+        generations.write_generations(folder, rows)
+        generations.write_scores(folder, scores)
+    print(score_table(scores))
+    return 0

@@ -1,0 +1,94 @@
+"""The credit rule that a run has chosen, with the current tau and kappa."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from megatron_dgpo.algorithm.credit import credit_weights
+from megatron_dgpo.algorithm.future_kl import future_kl_weights
+from megatron_dgpo.algorithm.schedules import adapted_tau, scheduled
+from megatron_dgpo.config import Config
+from megatron_dgpo.errors import DgpoError, describe
+from megatron_dgpo.head.stats import HeadStats
+from megatron_dgpo.microbatch import MicroBatch
+from megatron_dgpo.presets import BUILT_IN_CREDIT
+from megatron_dgpo.user_code import load_function
+
+
+@dataclass(frozen=True)
+class Response:
+    """What a user's credit rule is given. Its attributes are public. Each is [tokens], with no gradient."""
+
+    token_ids: Tensor
+    advantage: Tensor
+    logprob: Tensor
+    old_logprob: Tensor
+    ref_logprob: Tensor
+    entropy: Tensor
+    divergence: Tensor
+
+
+class CreditRule:
+    def __init__(self, config: Config, vocab_size: int) -> None:
+        self.settings, self.parts, self.vocab_size = config.algorithm, config.algorithm.parts, vocab_size
+        self.steps = self.settings.schedule_steps or config.train.steps
+        self.tau, self.kappa = self.settings.tau, self.settings.kappa
+        self.own = load_rule(self.parts.credit)
+
+    def begin_step(self, step: int) -> dict[str, float]:
+        """Returns the values to log."""
+        settings = self.settings
+        self.kappa = scheduled(settings.kappa, settings.kappa_final, step, self.steps, settings.schedule)
+        if not settings.target_weight_std:
+            self.tau = scheduled(settings.tau, settings.tau_final, step, self.steps, settings.schedule)
+        return {"tau": self.tau, "kappa": self.kappa} if self.parts.credit == "divergence" else {}
+
+    def end_step(self, metrics: Mapping[str, float]) -> None:
+        if self.settings.target_weight_std:
+            self.tau = adapted_tau(self.tau, metrics["weight/std"], self.settings.target_weight_std)
+
+    @torch.no_grad()
+    def weights(self, batch: MicroBatch, stats: HeadStats, old_logprob: Tensor) -> Tensor:
+        """w_t, [response]."""
+        lengths, fipo = batch.response_lengths, self.settings.fipo
+        if self.parts.credit == "uniform" or not lengths:
+            return torch.ones_like(stats.entropy)
+        if self.parts.credit == "future_kl":
+            options = fipo.model_dump(include={"half_life", "bounds", "safety_ratio"})
+            log_rho = stats.logprob - old_logprob
+            return future_kl_weights(log_rho, batch.advantage, lengths, clip_dual=self.parts.clip_dual, **options)
+        if self.own:
+            columns = batch.targets, batch.advantage, stats.logprob, old_logprob, stats.ref_logprob
+            split = (column.clone().split(lengths) for column in (*columns, stats.entropy, stats.divergence))
+            return torch.cat([self.own(Response(*one)) for one in zip(*split, strict=True)])
+        return credit_weights(
+            stats.divergence,
+            stats.entropy,
+            lengths,
+            vocab_size=self.vocab_size,
+            tau=self.tau,
+            kappa=self.kappa,
+            entropy_norm=self.settings.entropy_norm,
+        )
+
+
+def load_rule(name: str) -> Callable[[Response], Tensor] | None:
+    """The user's rule, tried once on a made-up response. None for a built-in one."""
+    if name in BUILT_IN_CREDIT:
+        return None
+    function = load_function(name, "algorithm.credit")
+
+    def checked(response: Response) -> Tensor:
+        try:
+            weights = function(response)
+        except Exception as error:
+            raise DgpoError(f"algorithm.credit {name} failed: {describe(error)}") from None
+        if not isinstance(weights, Tensor) or weights.shape != response.entropy.shape:
+            raise DgpoError(f"algorithm.credit {name} must return a tensor with one weight for each token")
+        return weights.detach().to(response.entropy)
+
+    small = torch.tensor([0.1, 0.3, 0.2])
+    checked(Response(torch.arange(3), torch.ones(3), -small, -small, -2 * small, small.clone(), small / 2))
+    return checked

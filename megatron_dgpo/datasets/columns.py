@@ -1,0 +1,73 @@
+"""Which column holds the prompt and which the answer. Decided once for each file, so that no row can switch."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from megatron_dgpo.config import DataConfig
+from megatron_dgpo.errors import DgpoError
+
+# The first tier that has a column decides. Within a tier, columns must agree.
+_PROMPTS = (("prompt", "messages", "conversations"), ("question", "problem", "query"), ("instruction", "input"))
+_ANSWERS = (
+    ("reward_model.ground_truth",),
+    ("ground_truth", "expected_answer", "final_answer", "answer", "answers", "gt", "gold", "gold_answer"),
+    ("target", "label"),
+    ("solution",),
+)
+_KNOWN = {name.partition(".")[0] for tier in (*_PROMPTS, *_ANSWERS) for name in tier}
+
+
+def tidy(name: str) -> str:
+    return re.sub(r"[\s-]+", "_", name.strip().casefold())
+
+
+def is_wanted(name: str, settings: DataConfig) -> bool:
+    named = map(tidy, filter(None, (settings.prompt_column, settings.answer_column)))
+    return any(wanted.partition(".")[0] == tidy(name).partition(".")[0] for wanted in (*_KNOWN, *named))
+
+
+def is_header(names: Sequence[str], settings: DataConfig) -> bool:
+    prompts = [settings.prompt_column] if settings.prompt_column else [name for tier in _PROMPTS for name in tier]
+    return any(tidy(name) in (tidy(prompt), tidy(prompt).partition(".")[0]) for name in names for prompt in prompts)
+
+
+def look_up(row: Any, name: str, unpack: Callable[[Any], Any]) -> Any:
+    """A dot reaches into a struct, unless the column's own name has it. Case and spacing do not matter."""
+    if not isinstance(row, Mapping):
+        return None
+    if name in row:
+        return row[name]
+    first, dot, rest = name.partition(".")
+    if dot and first in row:
+        return look_up(unpack(row[first]), rest, unpack)
+    tidied = {tidy(str(key)): value for key, value in row.items()}
+    if tidy(name) in tidied or not dot:
+        return tidied.get(tidy(name))
+    return look_up(unpack(tidied.get(tidy(first))), rest, unpack)
+
+
+def choose(
+    row: Mapping[str, Any],
+    kind: str,
+    named: str | None,
+    unpack: Callable[[Any], Any],
+    agree: Callable[[Any, Any], bool],
+) -> str | None:
+    """The column for `kind`, "prompt" or "answer", judged by a file's first row. None if there is no such column."""
+    own = {tidy(key): key for key in row}
+    for tier in [(named,)] if named else _PROMPTS if kind == "prompt" else _ANSWERS:
+        present = [name for name in tier if name in row or tidy(name) in own or look_up(row, name, unpack) is not None]
+        filled = [name for name in present if look_up(row, name, unpack) not in (None, "")]
+        for other in filled[1:]:
+            if not agree(look_up(row, filled[0], unpack), look_up(row, other, unpack)):
+                raise missing_column(row, kind, f"either {filled[0]} or {other} could hold the {kind}, and they differ")
+        for name in filled or present:
+            return name if name in row else own.get(tidy(name), name)
+    if named:
+        raise missing_column(row, kind, f"there is no column {named}")
+    return None
+
+
+def missing_column(row: Mapping[str, Any], kind: str, problem: str) -> DgpoError:
+    return DgpoError(f"{problem}; the columns are {', '.join(row)}. Name it with data.{kind}_column")

@@ -1,0 +1,180 @@
+"""The rows of one file, each with its place for messages."""
+
+import csv
+import itertools
+import json
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+from megatron_dgpo.config import DataConfig
+from megatron_dgpo.datasets.columns import is_header, is_wanted, tidy
+from megatron_dgpo.datasets.sources import FORMATS, format_of
+from megatron_dgpo.datasets.text import LONGEST_ROW, open_bytes, read_lines
+from megatron_dgpo.errors import DgpoError
+
+DEEPEST, LONGEST_JSON, _TITLE_ROWS = 64, 512 * 2**20, 20
+Rows = Iterator[tuple[str, dict[str, Any]]]
+
+
+def read_rows(path: Path, settings: DataConfig, note: Callable[[str], None]) -> Rows:
+    kind = format_of(path)
+    if kind == ".parquet":
+        return _parquet(path, settings)
+    if kind in (".csv", ".tsv"):
+        return _table(path, settings, note)
+    if kind == ".json":
+        return _json(path, settings)
+    if kind in FORMATS:
+        return _json_lines(path, settings)
+    raise DgpoError(f"{path}: a data file must be {', '.join(FORMATS)}, or any of them in gzip")
+
+
+def _parquet(path: Path, settings: DataConfig) -> Rows:
+    import pyarrow.parquet
+
+    try:
+        with open_bytes(path) as source:
+            file = pyarrow.parquet.ParquetFile(source, buffer_size=2**20, pre_buffer=False)
+            names = file.schema_arrow.names
+            wanted = [name for name in names if is_wanted(name, settings)]
+            unread = dict.fromkeys(names)  # their names still serve in messages
+            batches = file.iter_batches(batch_size=1024, columns=wanted, use_threads=False)
+            for number, row in enumerate((row for batch in batches for row in batch.to_pylist()), 1):
+                yield f"row {number}", unread | row
+    except (OSError, EOFError, UnicodeDecodeError, pyarrow.ArrowException) as error:
+        raise DgpoError(f"cannot read {path} as Parquet: {error}") from None
+
+
+def _json_lines(path: Path, settings: DataConfig) -> Rows:
+    for number, line in enumerate(read_lines(path, settings.encoding), 1):
+        if line.strip(" \t\n\x1a"):
+            row = parse_json(line.rstrip("\n"), f"{path}, line {number}", whole_file=False)
+            if not isinstance(row, dict):
+                raise DgpoError(f"{path}, line {number}: each line must be one JSON object")
+            yield f"line {number}", row
+
+
+def _json(path: Path, settings: DataConfig) -> Rows:
+    """A list of rows; an object that holds such a list, or a list for each column; or JSON Lines after all."""
+    lines = read_lines(path, settings.encoding, LONGEST_JSON)
+    first = list(itertools.islice(filter(str.strip, read_lines(path, settings.encoding, LONGEST_JSON)), 2))
+    if len(first) == 2 and first[0].rstrip().endswith("}") and all(line.lstrip().startswith("{") for line in first):
+        yield from _json_lines(path, settings)
+        return
+    kept, size = [], 0
+    for line in lines:
+        kept.append(line)
+        if (size := size + len(line)) > LONGEST_JSON:
+            raise DgpoError(f"{path} is past the limit of {LONGEST_JSON // 2**20} million characters; use JSON Lines")
+    content = parse_json("".join(kept), str(path), whole_file=True) if first else []
+    for number, row in enumerate(_unwrapped(content) if isinstance(content, dict | list) else [content], 1):
+        if not isinstance(row, dict):
+            raise DgpoError(f"{path}, row {number}: each row must be a JSON object")
+        yield f"row {number}", row
+
+
+def _unwrapped(content: dict[str, Any] | list[Any]) -> list[Any]:
+    if isinstance(content, list):
+        return content
+    values = list(content.values())
+    if values and all(isinstance(value, list) and len(value) == len(values[0]) for value in values) and values[1:]:
+        if not all(isinstance(item, dict) for value in values for item in value):
+            return [dict(zip(content, row, strict=True)) for row in zip(*values, strict=True)]
+    elif values and all(isinstance(value, dict) and value.keys() == values[0].keys() for value in values):
+        if all(key.isdigit() for key in values[0]):  # as pandas writes a table
+            return [{name: column[key] for name, column in content.items()} for key in values[0]]
+        return values
+    lists = [
+        v for v in values if isinstance(v, list) and v and isinstance(v[0], dict) and not {"role", "from"} & {*v[0]}
+    ]
+    return lists[0] if len(lists) == 1 else [content]
+
+
+def parse_json(text: str, place: str, whole_file: bool) -> Any:
+    try:
+        value = json.loads(text, parse_float=Decimal, object_pairs_hook=_without_repeats)
+    except json.JSONDecodeError as error:
+        raise DgpoError(f"{place}{f', line {error.lineno}' * whole_file}: not valid JSON ({error.msg})") from None
+    except (ValueError, ArithmeticError) as error:
+        raise DgpoError(f"{place}: not valid JSON ({error})") from None
+    except RecursionError:
+        raise DgpoError(f"{place}: nested more than {DEEPEST} deep") from None
+    level = [value] if text.count("[") + text.count("{") > DEEPEST else []
+    for _ in range(DEEPEST):
+        inner = (item.values() if isinstance(item, dict) else item for item in level if isinstance(item, dict | list))
+        level = [item for items in inner for item in items if isinstance(item, dict | list)]
+    if level:
+        raise DgpoError(f"{place}: nested more than {DEEPEST} deep")
+    return value
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    row = dict(pairs)
+    if len(row) < len(pairs):
+        raise ValueError(f"the key {Counter(key for key, _ in pairs).most_common(1)[0][0]!r} is given twice")
+    return row
+
+
+class Cell(str):
+    """Text from a spreadsheet, where a list or a number may have been flattened or reformatted."""
+
+    decimal_comma = False
+
+
+class _SemicolonCell(Cell):
+    decimal_comma = True
+
+
+def _table(path: Path, settings: DataConfig, note: Callable[[str], None]) -> Rows:
+    csv.field_size_limit(max(LONGEST_ROW, csv.field_size_limit()))
+    lines = read_lines(path, settings.encoding)
+    start = list(itertools.islice(lines, _TITLE_ROWS))
+    skipped, delimiter = _find_header(start, settings, "\t" if format_of(path) == ".tsv" else ",")
+    if titles := [line for line in start[:skipped] if line.strip(delimiter + ' \n"') and not line.startswith("sep=")]:
+        note(f"{path}: the header is on line {skipped + 1}; the {len(titles)} line(s) of text above it are not data")
+    reader = csv.reader(
+        itertools.chain(start[skipped:], lines), delimiter=delimiter, strict=True, skipinitialspace=True
+    )
+    header: list[str] = []
+    kind, line = _SemicolonCell if delimiter == ";" else Cell, skipped + 1
+    try:
+        for cells in ([cell.strip() for cell in row] for row in reader):
+            if not header:
+                header = cells
+                for name, count in Counter(map(tidy, filter(None, header))).items():
+                    if count > 1 and is_wanted(name, settings):
+                        raise DgpoError(f"{path}, line {line}: the header has the column {name} twice")
+            elif any(cells[len(header) :]):
+                raise DgpoError(
+                    f"{path}, line {line}: {len(cells)} cells under a header of {len(header)}; "
+                    f"quote any cell that holds {delimiter!r}"
+                )
+            elif cells == header:
+                note(f"{path}, line {line}: the header again, which is not data")
+            elif any(cells):
+                yield (
+                    f"line {line}",
+                    {name: kind(cell) for name, cell in itertools.zip_longest(header, cells, fillvalue="") if name},
+                )
+            line = skipped + reader.line_num + 1
+    except csv.Error as error:
+        raise DgpoError(f"{path}, line {line}: not valid CSV ({error}); check its quotation marks") from None
+
+
+def _find_header(lines: list[str], settings: DataConfig, usual: str) -> tuple[int, str]:
+    """The first line that names a prompt column under some delimiter; or else the first line, for the message."""
+    delimiters = list(dict.fromkeys([usual, ",", ";", "\t", "|"]))
+    alone = None
+    for number, line in enumerate(lines):
+        for delimiter in delimiters:
+            names = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+            if is_header(names, settings):
+                if sum(map(bool, names)) > 1:
+                    return number, delimiter
+                alone = alone or (number, delimiter)  # a title may be the one word "Problem"
+    first = next((number for number, line in enumerate(lines) if re.search(r"\w", line)), 0)
+    return alone or (first, max(delimiters, key="".join(lines[first : first + 1]).count))

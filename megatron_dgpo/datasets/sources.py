@@ -1,0 +1,72 @@
+"""The files that a setting stands for: a file, a folder, a glob or a data set on the Hugging Face hub."""
+
+import glob
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+from megatron_dgpo.errors import DgpoError
+
+FORMATS = (".parquet", ".jsonl", ".ndjson", ".json", ".csv", ".tsv")
+_NOT_DATA = ("dataset_info.json", "dataset_infos.json", "dataset_dict.json", "state.json")
+_SPLITS = {"train": "train|training", "test": "test|testing", "validation": "validation|valid|val|dev"}
+
+
+def format_of(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def find_files(source: Path, held_out: bool, note: Callable[[str], None]) -> list[Path]:
+    """A glob gives all that it matches. A folder gives one split, so that a test set never joins training unasked."""
+    if source.is_dir():
+        return _one_split(source, str(source), held_out, note)
+    if source.exists():
+        return [source]
+    if re.search(r"[*?\[]", str(source)):
+        matches = sorted(map(Path, glob.glob(str(source), recursive=True)))  # noqa: PTH207 (it may be absolute)
+        if files := [path for path in matches if _is_data(path)]:
+            return files
+        raise DgpoError(f"{source} matches no data file")
+    if not re.fullmatch(r"[\w-][\w.-]*(/[\w.-]+)+", str(source)) or Path(source.parts[0]).exists():
+        raise DgpoError(f"cannot read {source}: there is no such file or folder")
+    found = _download(source)
+    return [found] if found.is_file() else _one_split(found, str(source), held_out, note)
+
+
+def _download(source: Path) -> Path:
+    """OWNER/NAME, perhaps with a path inside. Only data files are fetched: a loading script is never run."""
+    from huggingface_hub import snapshot_download
+
+    inner = "/".join(source.parts[2:])
+    patterns = [f"{inner}{'/' * bool(inner)}*{suffix}{packed}" for suffix in FORMATS for packed in ("", ".gz")]
+    try:
+        wanted = [inner] if format_of(Path(inner)) in FORMATS else patterns
+        return Path(snapshot_download("/".join(source.parts[:2]), repo_type="dataset", allow_patterns=wanted), inner)
+    except Exception as error:  # the hub's errors share no narrower base
+        reason = str(error).strip().partition("\n")[0]
+        raise DgpoError(
+            f"cannot read {source}: there is no such file, and the Hugging Face hub did not supply it: {reason}"
+        ) from None
+
+
+def _is_data(path: Path) -> bool:
+    return format_of(path) in FORMATS and path.name not in _NOT_DATA and path.is_file()
+
+
+def _one_split(folder: Path, name: str, held_out: bool, note: Callable[[str], None]) -> list[Path]:
+    splits: dict[str, list[Path]] = {}
+    for path in sorted(filter(_is_data, folder.rglob("*"))):
+        inner = path.relative_to(folder)
+        if not any(part.startswith(".") for part in inner.parts):
+            marked = (
+                s for s, words in _SPLITS.items() if re.search(rf"(?<![a-z])({words})(?![a-z])", str(inner).lower())
+            )
+            splits.setdefault(next(marked, "unmarked"), []).append(path)
+    if not splits:
+        raise DgpoError(f"{name} holds no data file ({', '.join(FORMATS)}, or any of them in gzip)")
+    order = ("test", "validation", "unmarked") if held_out else ("train", "unmarked")
+    chosen = next((split for split in order if split in splits), next(iter(splits)))
+    if left := [str(path.relative_to(folder)) for split in splits if split != chosen for path in splits[split]]:
+        shown = ", ".join(left[:3]) + ", ..." * (len(left) > 3)
+        note(f"{name}: reading the {len(splits[chosen])} {chosen} file(s), and not {shown}; a glob can choose others")
+    return splits[chosen]

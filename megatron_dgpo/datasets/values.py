@@ -1,0 +1,113 @@
+"""A prompt and an answer from a cell, however the file spells them."""
+
+import ast
+import json
+import math
+import re
+from contextlib import suppress
+from decimal import Decimal
+from typing import Any
+
+from megatron_dgpo.datasets.formats import Cell, parse_json
+from megatron_dgpo.datasets.text import LONGEST_ROW
+from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.grading.extract import LONGEST_ANSWER, final_answer
+from megatron_dgpo.grading.numbers import number, plain
+
+Messages = tuple[tuple[str, str], ...]
+"""(role, content) pairs."""
+_ROLES = {"human": "user", "gpt": "assistant"}
+_INNER_ANSWERS = ("ground_truth", "answer", "value", "target", "text")
+
+
+def unpack(value: Any) -> Any:
+    """A list or struct that was saved into a spreadsheet's cell, as JSON or as pandas prints it."""
+    if isinstance(value, Cell) and re.match(r"""\[?\s*\{\s*["']\w+["']\s*:""", value):
+        with suppress(DgpoError):
+            return parse_json(value, "", whole_file=False)
+        with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+            return ast.literal_eval(re.sub(r"\}\n \{", "}, {", value))  # NumPy prints no commas
+        raise DgpoError(f"{value[:40]!r} looks like a list or a struct, but is not valid JSON")
+    return value
+
+
+def read_messages(value: Any) -> Messages:
+    value = unpack(value)
+    turns = [{"role": "user", "content": value or ""}] if value is None or isinstance(value, str) else value
+    if not isinstance(turns, list) or not all(isinstance(turn, dict) for turn in turns):
+        raise DgpoError("the prompt must be text, or a list of messages that each have a role and a content")
+    messages = tuple(map(_message, turns))
+    if not any(content.strip() for _, content in messages):
+        raise DgpoError("the prompt is empty")
+    if sum(len(content) for _, content in messages) > LONGEST_ROW:
+        raise DgpoError(f"the prompt is past the limit of {LONGEST_ROW // 2**20} million characters")
+    return messages
+
+
+def _message(turn: dict[str, Any]) -> tuple[str, str]:
+    role, content = turn.get("role", turn.get("from")), turn.get("content", turn.get("value"))
+    if isinstance(content, list) and all(
+        isinstance(part, dict) and isinstance(part.get("text"), str) for part in content
+    ):
+        content = "".join(part["text"] for part in content)
+    if not isinstance(role, str) or not isinstance(content, str):
+        raise DgpoError("the prompt must be text, or a list of messages that each have a role and a content")
+    return _ROLES.get(role.lower(), role.lower()), str(content)
+
+
+def raw_answer(value: Any) -> str:
+    """For the user's reward function: text as it is, and anything else as JSON."""
+    if isinstance(value, list | dict):
+        return json.dumps(value, default=lambda item: float(item) if isinstance(item, Decimal) else str(item))
+    return "" if value is None else str(value)
+
+
+def read_answer(value: Any) -> str:
+    """The final answer alone. A whole number comes out as its digits."""
+    value = _innermost(unpack(value))
+    if isinstance(value, float | Decimal):
+        if not math.isfinite(value) or Decimal(value).adjusted() < -LONGEST_ANSWER:
+            raise DgpoError(f"the answer is {value}")
+        if isinstance(value, float) and abs(value) >= 2**53:
+            raise DgpoError(f"the answer {value} is a float too large to be exact; store the column as text")
+        value = format(Decimal(str(value)), "f")  # 0.00001, where str gives 1e-05
+    if isinstance(value, Cell):
+        _refuse_mangled(value)
+    text = "" if value is None else str(value).strip()
+    if re.search(r"(^|\s)####[^\n]*$", text):  # GSM8K puts a worked solution first
+        text = text.rpartition("####")[2]
+    elif (marked := final_answer(text)) is not None:
+        text = marked
+    elif "\n" in text and len(text) > 200:
+        raise DgpoError(
+            "the answer is a worked solution with no ####, \\boxed{} or Answer: line; see data.answer_column"
+        )
+    if not plain(text):
+        raise DgpoError("the answer is empty")
+    if len(text) > LONGEST_ANSWER:
+        raise DgpoError(f"the answer is past the limit of {LONGEST_ANSWER} characters; see data.answer_column")
+    exact = number(plain(text))
+    return str(exact) if exact is not None and exact.denominator == 1 else text.strip()
+
+
+def _innermost(value: Any) -> Any:
+    while isinstance(value, list | dict):
+        keys = [key for key in _INNER_ANSWERS if key in value] or list(value) if isinstance(value, dict) else []
+        if len(keys) == 1 or (isinstance(value, list) and len(value) == 1):
+            value = value[keys[0]] if isinstance(value, dict) else value[0]
+        else:
+            remedy = "; reach into it with a dot in data.answer_column" if keys else ""
+            raise DgpoError(f"the answer must be one text or number, not {str(value)[:80]}{remedy}")
+    return value
+
+
+def _refuse_mangled(cell: Cell) -> None:
+    if cell.decimal_comma and re.fullmatch(r"-?(\d+,\d+|[1-9]\d{0,2}(\.\d{3})+(,\d+)?)", cell):
+        raise DgpoError(
+            f"in a file with semicolons, the answer {cell} may have a decimal comma or separate thousands; "
+            "write it without separators, and save decimals with a point in a file with commas"
+        )
+    if re.fullmatch(r"-?\d(\.\d+)?E\+(1[1-9]|[2-9]\d)", cell):
+        raise DgpoError(f"a spreadsheet has rounded the answer to {cell}; format the column as text and enter it again")
+    if re.fullmatch(r"#(N/A|NAME\?|VALUE!|REF!|DIV/0!|NUM!)|#{3,}|(?i:nan|null|n/a)|\d{1,2}-[A-Z][a-z]{2}", cell):
+        raise DgpoError(f"the answer is {cell}, a spreadsheet's error, date or mark for a missing value")

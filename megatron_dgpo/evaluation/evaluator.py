@@ -1,0 +1,88 @@
+"""One evaluation: generate what its folder lacks, then score it all. Every method is collective."""
+
+import hashlib
+from pathlib import Path
+
+from megatron_dgpo.config import Config
+from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.evaluation import generations
+from megatron_dgpo.evaluation.generations import Place, Row
+from megatron_dgpo.evaluation.grading import grade
+from megatron_dgpo.grading.scoring import Scorer
+from megatron_dgpo.rollout.generation import EVALUATION, make_requests, serving
+from megatron_dgpo.rollout.interface import Generator, WeightSource
+from megatron_dgpo.tasks.task import Task
+from megatron_dgpo.world import World
+
+
+def sampling_identity(config: Config, stop_ids: list[int], model: str) -> str:
+    """All that decides a response's distribution, but for its prompt."""
+    sampling = config.eval.temperature, config.eval.top_p, config.rollout.max_response_tokens, stop_ids
+    return hashlib.sha256(repr((model, config.model.dtype, config.seed, sampling)).encode()).hexdigest()[:8]
+
+
+class Evaluator:
+    def __init__(self, config: Config, task: Task, folder: Path, world: World) -> None:
+        self.config, self.task, self.folder, self.world = config, task, folder, world
+        self.requests = {
+            (name, number, sample): request
+            for name, prompts in task.benchmarks.items()
+            for number, prompt in enumerate(prompts)
+            for sample, request in enumerate(
+                make_requests(config, (EVALUATION, number), prompt, config.eval.samples, config.eval)
+            )
+        }
+        self.rows: dict[Place, Row] = {}  # on rank 0
+        self.missing: list[Place] = []
+        self.identity = ""
+
+    def find_missing(self, model: str, replace_others: bool = False) -> int:
+        """`model` identifies the weights. Generations of another model, prompt or sampling are never mixed in."""
+        self.identity = sampling_identity(self.config, self.task.stop_ids, model)
+        if self.world.rank == 0:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            saved = generations.read_generations(self.folder)
+            others = {key for key in saved.keys() & self.requests if saved[key].get("origin") != self._origin(key)}
+            if others and not replace_others:
+                raise DgpoError(
+                    f"{self.folder} holds generations for {min(others)[0]} from another model, other prompts or other "
+                    "sampling settings; give --output a new folder"
+                )
+            changed = {key[0] for key in others}
+            self.rows = {key: row for key, row in saved.items() if key[0] not in changed}
+            generations.write_generations(self.folder, self.rows)
+        self.missing = self.world.broadcast([key for key in self.requests if key not in self.rows])
+        return len(self.missing)
+
+    def generate(self, generator: Generator, policy: WeightSource) -> None:
+        mine: dict[int, Row] = {}
+        with serving(generator, policy, self.world):
+            for n, done in generator.generate([self.requests[key] for key in self.missing]):
+                mine[n] = self._posed(self.missing[n]) | {
+                    "response": self.task.tokenizer.decode(done.response_ids),
+                    "tokens": len(done.response_ids),
+                    "truncated": done.truncated,
+                }
+                generations.append_part(self.folder, self.world.rank, mine[n])
+            self.world.check_stop()
+        self.rows |= {self.missing[n]: row for n, row in self.world.merge(mine).items()}
+
+    def score(self, scorer: Scorer) -> dict[str, dict[str, float]]:
+        """Only rank 0 gets the scores. Answers come from the data as it is now, so a corrected one counts."""
+        scores = {}
+        if self.world.rank == 0:
+            for key in self.requests:
+                self.rows[key] |= self._posed(key)
+            scores = grade((self.rows[key] for key in self.requests), scorer)
+            generations.write_generations(self.folder, self.rows)
+            generations.write_scores(self.folder, scores)
+        self.world.barrier()
+        return scores
+
+    def _posed(self, key: Place) -> Row:
+        problem = self.task.benchmarks[key[0]][key[1]].problem
+        where = dict(zip(("benchmark", "problem", "sample"), key, strict=True))
+        return where | {"origin": self._origin(key), "prompt": problem.question, "answer": problem.answer}
+
+    def _origin(self, key: Place) -> str:
+        return f"{self.identity}-{hashlib.sha256(self.requests[key].prompt_ids.tobytes()).hexdigest()[:8]}"

@@ -1,0 +1,74 @@
+"""An evaluation's folder: NAME.jsonl for each benchmark, scores.json, and the parts that ranks are still writing."""
+
+import json
+import re
+import shutil
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.jsonl import append_jsonl, read_jsonl
+
+SCORES = "scores.json"
+Row = dict[str, Any]
+Place = tuple[str, int, int]
+"""(benchmark, problem, sample)"""
+_FIELDS = {"benchmark": str, "problem": int, "sample": int, "prompt": str, "answer": str, "response": str}
+
+
+def step_folder(output_dir: Path, step: int) -> Path:
+    return output_dir / "eval" / f"step-{step:06}"
+
+
+def forget_evaluations(output_dir: Path, after: int) -> None:
+    """Those steps will be trained again, and may come out as other policies."""
+    for folder in output_dir.glob("eval/step-*"):
+        if (name := re.fullmatch(r"step-(\d{6,})", folder.name)) and int(name[1]) > after:
+            shutil.rmtree(folder)
+
+
+def place(row: Row) -> Place:
+    return row["benchmark"], row["problem"], row["sample"]
+
+
+def append_part(folder: Path, rank: int, row: Row) -> None:
+    """As soon as a response exists, so that not even a kill loses it."""
+    append_jsonl(folder / f".rank-{rank}.part", [row])
+
+
+def read_generations(folder: Path) -> dict[Place, Row]:
+    rows = []
+    for path in sorted(folder.glob("*.jsonl")):
+        for line in read_jsonl(path):
+            if wrong := [name for name, kind in _FIELDS.items() if not isinstance(line.row.get(name), kind)]:
+                raise DgpoError(f"{path}, line {line.number}: not a saved generation; it has no valid {wrong[0]}")
+            if line.row["benchmark"] != path.stem:
+                raise DgpoError(f"{path}, line {line.number}: this row belongs in {line.row['benchmark']}.jsonl")
+            rows.append(line.row)
+    for path in sorted(folder.glob(".rank-*.part")):
+        for text in path.read_bytes().split(b"\n"):
+            with suppress(ValueError):  # a kill may have cut the last line
+                rows.append(json.loads(text))
+    return {place(row): row for row in rows}
+
+
+def write_generations(folder: Path, rows: Mapping[Place, Row]) -> None:
+    """Replaces the parts, and the files of these rows' benchmarks."""
+    for name in {key[0] for key in rows}:
+        lines = (json.dumps(rows[key]) + "\n" for key in sorted(rows) if key[0] == name)
+        _replace(folder / f"{name}.jsonl", lines)
+    for path in folder.glob(".rank-*.part"):
+        path.unlink()
+
+
+def write_scores(folder: Path, scores: Mapping[str, Any]) -> None:
+    _replace(folder / SCORES, [json.dumps(scores, indent=1), "\n"])
+
+
+def _replace(path: Path, lines: Iterable[str]) -> None:
+    partial = path.with_name(f".{path.name}.partial")
+    with partial.open("w", encoding="utf-8") as file:
+        file.writelines(lines)
+    partial.replace(path)

@@ -1,0 +1,116 @@
+"""`dgpo eval`: the engine takes its weights from a folder, with no trainer."""
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from megatron_dgpo.checkpoints.lock import locked
+from megatron_dgpo.checkpoints.resume import check_output
+from megatron_dgpo.config import Config, ParallelConfig
+from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.evaluation.evaluator import Evaluator, sampling_identity
+from megatron_dgpo.evaluation.table import score_table
+from megatron_dgpo.grading.scoring import Scorer
+from megatron_dgpo.job import check_prompt_lengths
+from megatron_dgpo.launch.placement import Placement
+from megatron_dgpo.launch.stopping import Stopped
+from megatron_dgpo.models.folder import ModelFolder, newest_policy, open_model
+from megatron_dgpo.models.weight_map import weight_map
+from megatron_dgpo.rollout.engines import open_generator
+from megatron_dgpo.rollout.vllm.settings import check_servers, check_vllm_settings
+from megatron_dgpo.tasks.task import Task, load_task
+from megatron_dgpo.world import World
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    config: Config
+    model: ModelFolder
+    identity: str
+    task: Task
+    notes: list[str]
+
+    def __call__(self, world: World) -> None:
+        def say(text: str) -> None:
+            if world.rank == 0:
+                print(text, flush=True)
+
+        config, folder = self.config, self.config.output_dir
+        with ExitStack() as cleanup:
+            if world.rank == 0:
+                folder.mkdir(parents=True, exist_ok=True)
+                cleanup.enter_context(locked(folder))
+            evaluator = Evaluator(config, self.task, folder, world)
+            missing, total = evaluator.find_missing(self.identity), len(evaluator.requests)
+            say("\n".join([*self.notes, f"evaluating {self.model.path}: {missing} of {total} responses to generate"]))
+            if missing:
+                weights = _SavedWeights(self.model, getattr(torch, config.model.dtype), world.device)
+                generator = cleanup.enter_context(open_generator(self.model, config, self.task, weights, world, say))
+                try:
+                    evaluator.generate(generator, weights)
+                except Stopped as reason:
+                    raise DgpoError(f"stopped by {reason} before the end; the same command goes on from here") from None
+            scores = evaluator.score(cleanup.enter_context(closing(Scorer(config.reward))))
+            say(f"{score_table(scores)}\ngenerations and scores are in {folder}")
+
+
+def prepare_evaluation(config: Config, place: Placement | None, source: str | None, output: Path | None) -> Evaluation:
+    """Without a `source`: the run in output_dir if there is one, or else model.path."""
+    if not config.data.eval:
+        raise DgpoError("there is nothing to evaluate on; name a benchmark with data.eval.NAME=FILE")
+    if config.rollout.engine == "replay":
+        raise DgpoError("replay generates nothing; set rollout.engine=transformers rollout.replay_path=null")
+    notes: list[str] = []
+    ran = (config.output_dir / "resolved_config.yaml").exists()
+    source = newest_policy(source or (str(config.output_dir) if ran else config.model.path), notes.append)
+    config = config.model_copy(update={"parallel": _replicas(config, place)})
+    model = open_model(source, None, config.model.max_positions)
+    if config.rollout.engine != "transformers":
+        check_vllm_settings(config, model.shape)
+    if config.rollout.engine == "vllm_server":
+        check_servers(config, place.local_size if place else 1)
+    task = load_task(config, model, notes.append, training=False)
+    check_prompt_lengths(config, task, model.shape.max_positions)
+
+    identity = _identify(model)
+    output = output or config.output_dir / "eval" / f"model-{sampling_identity(config, task.stop_ids, identity)}"
+    check_output(output)
+    return Evaluation(config.model_copy(update={"output_dir": output}), model, identity, task, notes)
+
+
+def _replicas(config: Config, place: Placement | None) -> ParallelConfig:
+    """The trainer's layout plays no part: every GPU generates. With servers, one rank is enough to feed them."""
+    each = config.rollout.vllm.tensor if config.rollout.engine == "vllm" else 1
+    gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    if 0 < gpus < each and not place:
+        raise DgpoError(f"rollout.vllm.tensor is {each}, and this machine has {gpus} GPU(s)")
+    ranks = place.size if place else 1 if config.rollout.engine == "vllm_server" else max(each, gpus // each * each)
+    return ParallelConfig(data=ranks, timeout_minutes=config.parallel.timeout_minutes)
+
+
+def _identify(model: ModelFolder) -> str:
+    """From the start of each of the last layer's tensors and the head: quick, and any training changes them."""
+    digest = hashlib.sha256()
+    for entry in (entry for entry in weight_map(model.shape) if entry.layer == model.shape.layers - 1):
+        for name in entry.sources:
+            digest.update(model.read(name)[:256].float().numpy().tobytes())
+    return digest.hexdigest()
+
+
+@dataclass
+class _SavedWeights:
+    model: ModelFolder
+    dtype: torch.dtype
+    device: torch.device
+    version: int = 0
+
+    def offloaded(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def weights(self) -> Iterator[tuple[str, Tensor]]:
+        return ((name, tensor.to(self.device, self.dtype)) for name, tensor in self.model.weights())

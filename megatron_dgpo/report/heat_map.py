@@ -1,0 +1,51 @@
+"""A response as spans of text, shaded by their credit."""
+
+import math
+import re
+from dataclasses import dataclass
+
+from megatron_dgpo.report.runs import Row, is_number
+
+_SMALLEST_SPREAD = 1e-4  # below this, differences are rounding
+
+
+@dataclass(frozen=True)
+class Span:
+    text: str
+    heat: float
+    """From -1, for the least credit, to 1."""
+    details: str
+
+
+@dataclass(frozen=True)
+class HeatMap:
+    row: Row
+    prompt: str
+    spans: list[Span]
+    reach: float
+    """The weight that gets the full colour; its reciprocal gets the full opposite."""
+
+
+def heat_map(row: Row, distance: str) -> HeatMap:
+    """The scale is the response's own, since weights often lie within a few percent of 1. Outliers do not set it."""
+    logs = [math.log(max(weight, 1e-9)) if is_number(weight) else 0 for weight in row["weight"]]
+    scale = max(sorted(map(abs, logs))[len(logs) * 98 // 100], max(logs) / 8, _SMALLEST_SPREAD)
+    spans, start = [], 0
+    for end, text in enumerate(row["tokens"], 1):
+        if text is not None:  # tokens that split a character share its span
+            heat = max(logs[start:end], key=abs) / scale
+            details = "\n".join(_details(row, token, distance) for token in range(start, end))
+            spans.append(Span(visible(text), min(1, max(-1, heat)), details))
+            start = end
+    return HeatMap(row, visible(row["prompt"]), spans, math.exp(scale))
+
+
+def visible(text: str) -> str:
+    """Control characters, and those that reorder text, become symbols. A line break shows, since it has a weight."""
+    text = re.sub("[\x00-\x08\x0b-\x1f]", lambda match: chr(0x2400 + ord(match[0])), text)
+    return re.sub("[\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]", "\ufffd", text).replace("\n", "\u21b5\n")
+
+
+def _details(row: Row, token: int, distance: str) -> str:
+    named = {"weight": row["weight"][token], distance: row["divergence"][token], "entropy": row["entropy"][token]}
+    return "   ".join(f"{name} {value:.5g}" for name, value in named.items() if is_number(value))

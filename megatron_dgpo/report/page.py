@@ -1,0 +1,101 @@
+"""One self-contained HTML page for one run or several."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import jinja2
+
+from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.report.curves import draw, line_style
+from megatron_dgpo.report.heat_map import HeatMap, heat_map
+from megatron_dgpo.report.runs import Run, read_runs
+
+_CURVES = {
+    "reward/mean": "Reward",
+    "reward/accuracy": "Training accuracy",
+    "response/length_mean": "Response length, tokens",
+    "response/truncated": "Responses at the length limit",
+    "entropy/mean": "Entropy, nats",
+    "hellinger/mean": "Hellinger distance from the reference",
+    "weight/std": "Spread of the weights",
+    "weight/ess": "Effective sample size of the weights",
+    "tau": "tau",
+    "clip/fraction": "Clipped tokens",
+    "grad_norm": "Gradient norm",
+    "time/step": "Seconds a step",
+}
+_SCORES = ("avg", "cons", "pass")
+_PHASES = {
+    "rollout": "generation and reward",
+    "old_logprobs": "old policy",
+    "reference": "reference",
+    "update": "update",
+}
+_STEPS_SHOWN = 3
+
+
+def write_report(folders: Sequence[Path], output: Path) -> None:
+    runs = read_runs(list(folders))
+    if output.is_dir() or (output.exists() and output.suffix.lower() not in (".html", ".htm")):
+        raise DgpoError(f"{output} exists and is not a page; give --output a new file")
+    keys = dict.fromkeys(key for run in runs for row in run.evaluations for key in row)
+    benchmarks = [key.removeprefix("eval/").removesuffix("/avg") for key in keys if key.endswith("/avg")]
+    titles = {
+        f"eval/{name}/{score}": f"{name}, {score.title()}@k" for name in benchmarks for score in _SCORES
+    } | _CURVES
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__), autoescape=True, trim_blocks=True, lstrip_blocks=True
+    )
+    try:
+        page = environment.get_template("report.html").render(
+            runs=runs,
+            styles=[line_style(number) for number in range(len(runs))],
+            benchmarks=benchmarks,
+            results=[[_result(run, name) for name in benchmarks] for run in runs],
+            curves={title: draw(runs, key) for key, title in titles.items() if any(run.series(key) for run in runs)},
+            phases=[*_PHASES.values(), "other"],
+            times=[_times(run) for run in runs],
+            differences=_differences([run for run in runs if run.settings]),
+            heat_maps=[_heat_maps(run) for run in runs],
+        )
+        output.parent.mkdir(parents=True, exist_ok=True)
+        output.write_text(page, encoding="utf-8", errors="replace")
+    except OSError as error:
+        raise DgpoError(f"cannot write {output}: {error.strerror}") from None
+
+
+def _result(run: Run, benchmark: str) -> dict[str, Any] | None:
+    prefix = f"eval/{benchmark}/"
+    rows = [row for row in run.evaluations if prefix + "avg" in row]
+    if not rows:
+        return None
+    peak = max(rows, key=lambda row: row[prefix + "avg"])
+    last = {key.removeprefix(prefix): value for key, value in rows[-1].items()}
+    return last | {"peak": peak[prefix + "avg"], "peak_step": peak["step"]}
+
+
+def _times(run: Run) -> list[float]:
+    """Mean seconds a step in each phase, then in all else."""
+    if not run.series("time/step"):
+        return []
+    whole, *parts = (fmean(row.get(f"time/{name}") or 0 for row in run.metrics) for name in ("step", *_PHASES))
+    return [*parts, max(0, whole - sum(parts))]
+
+
+def _differences(runs: Sequence[Run]) -> dict[str, dict[str, Any]]:
+    keys = dict.fromkeys(key for run in runs for key in run.settings if key != "output_dir")
+    table = {key: {run.name: run.settings.get(key) for run in runs} for key in keys}
+    return {key: values for key, values in table.items() if len(set(map(repr, values.values()))) > 1}
+
+
+def _heat_maps(run: Run) -> list[tuple[int, list[HeatMap]]]:
+    """The last recorded step first, then some that are spread over the run."""
+    steps = sorted({row["step"] for row in run.credit}, reverse=True)
+    shown = dict.fromkeys(steps[n * (len(steps) - 1) // (_STEPS_SHOWN - 1)] for n in range(_STEPS_SHOWN) if steps)
+    distance = "KL" if run.settings.get("algorithm.divergence") == "reverse_kl" else "distance"
+    try:
+        return [(step, [heat_map(row, distance) for row in run.credit if row["step"] == step]) for step in shown]
+    except (KeyError, IndexError, TypeError):
+        raise DgpoError(f"{run.name}: a row of credit.jsonl is incomplete") from None

@@ -1,0 +1,78 @@
+"""What the report reads from the folder of a run, or of an evaluation."""
+
+import json
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.evaluation.generations import SCORES
+from megatron_dgpo.evaluation.scores import flatten
+from megatron_dgpo.jsonl import read_json
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Run:
+    name: str
+    metrics: list[Row]
+    evaluations: list[Row]
+    credit: list[Row]
+    settings: dict[str, Any]
+    """By dotted key."""
+
+    def series(self, key: str) -> list[tuple[int, float]]:
+        rows = self.evaluations if key.startswith("eval/") else self.metrics
+        return [(row["step"], row[key]) for row in rows if row["step"] is not None and is_number(row.get(key))]
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, int | float) and math.isfinite(value)
+
+
+def read_runs(folders: list[Path]) -> list[Run]:
+    """Each is named by the shortest end of its path that tells them all apart."""
+    paths = list(dict.fromkeys(folder.expanduser().resolve() for folder in folders))
+    depth = next(n for n in range(1, 1000) if len({path.parts[-n:] for path in paths}) == len(paths))
+    return [_read_run(path, str(Path(*path.parts[-depth:]))) for path in paths]
+
+
+def _read_run(folder: Path, name: str) -> Run:
+    if (folder / SCORES).exists():
+        return Run(name, [], [{"step": None} | flatten(read_json(folder / SCORES))], [], {})
+    metrics, evaluations, credit = (_rows(folder / f"{kind}.jsonl") for kind in ("metrics", "eval", "credit"))
+    if not metrics and not evaluations:
+        raise DgpoError(f"{folder} holds neither a run's metrics.jsonl nor an evaluation's {SCORES}")
+    return Run(name, metrics, evaluations, credit, _settings(folder / "resolved_config.yaml"))
+
+
+def _rows(path: Path) -> list[Row]:
+    """A run may be live, so its last line may be unfinished."""
+    rows = []
+    try:
+        lines = path.read_bytes().split(b"\n") if path.exists() else []
+    except OSError as error:
+        raise DgpoError(f"cannot read {path}: {error.strerror}") from None
+    for number, line in enumerate(lines, 1):
+        try:
+            if line.strip():
+                row = json.loads(line)
+                rows.append(row | {"step": int(row["step"])})
+        except (ValueError, TypeError, KeyError):
+            if number < len(lines):
+                raise DgpoError(f"{path}, line {number}: not a JSON object with a step") from None
+    return rows
+
+
+def _settings(path: Path) -> dict[str, Any]:
+    from megatron_dgpo.config_file import read_settings
+
+    def dotted(section: dict[str, Any], prefix: str) -> dict[str, Any]:
+        flat: dict[str, Any] = {}
+        for key, value in section.items():
+            flat |= dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
+        return flat
+
+    return dotted(read_settings(path), "") if path.exists() else {}

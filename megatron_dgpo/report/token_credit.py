@@ -1,0 +1,60 @@
+"""Each token's weight, divergence and entropy for a few responses of a step: the report's heat maps."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from megatron_dgpo.head.stats import HeadStats
+from megatron_dgpo.microbatch import MicroBatch
+from megatron_dgpo.samples import Group, TokenIds
+from megatron_dgpo.world import World
+
+_LONGEST_CHARACTER = 8  # in tokens; past that, the bytes are simply not text
+
+
+class TokenCredit:
+    def __init__(self, groups: Sequence[Group], count: int) -> None:
+        """Takes the best response of the last groups that differ in reward: by then the policy has moved furthest."""
+        mixed = [group for group in groups if len({sample.reward for sample in group}) > 1]
+        self.samples = [max(group, key=lambda sample: sample.reward) for group in mixed[::-1][:count]]
+        self.found: dict[int, dict[str, Tensor]] = {}
+
+    def add(self, batch: MicroBatch, stats: HeadStats, weight: Tensor) -> None:
+        start = 0
+        for sample, length in zip(batch.samples, batch.response_lengths, strict=True):
+            if sample in self.samples:
+                columns = {"weight": weight, "divergence": stats.divergence, "entropy": stats.entropy}
+                part = {name: column[start : start + length] for name, column in columns.items()}
+                self.found[self.samples.index(sample)] = part | {"advantage": batch.advantage[start, None]}
+            start += length
+
+    def rows(self, world: World, decode: Callable[[TokenIds], str] | None) -> list[dict[str, Any]]:
+        """Collective; rank 0 gets them. Without a tokenizer, ids stand for the text."""
+        mine = {n: {name: _rounded(values) for name, values in columns.items()} for n, columns in self.found.items()}
+        found, rows = world.merge(mine), []
+        for number, columns in sorted(found.items()) if world.rank == 0 else ():
+            sample = self.samples[number]
+            prompt = decode(sample.prompt_ids) if decode else " ".join(map(str, sample.prompt_ids))
+            pieces = token_texts(sample.response_ids, decode) if decode else [f"{n} " for n in sample.response_ids]
+            facts = {"prompt": prompt, "reward": sample.reward, "advantage": columns.pop("advantage")[0]}
+            rows.append(facts | {"tokens": pieces} | columns)
+        return rows
+
+
+def _rounded(values: Tensor) -> list[float | None]:
+    return [float(f"{value:.6g}") if abs(value) < float("inf") else None for value in values.tolist()]
+
+
+def token_texts(ids: TokenIds, decode: Callable[[TokenIds], str]) -> list[str | None]:
+    """The text that each token adds. One that ends inside a character has None, and its text comes with the next."""
+    texts: list[str | None] = []
+    before = start = 0
+    for end in range(1, len(ids) + 1):
+        text = decode(ids[before:end])  # with what precedes it, since SentencePiece drops a first token's space
+        if text.endswith("\ufffd") and end < len(ids) and end - start < _LONGEST_CHARACTER:
+            texts.append(None)
+        else:
+            texts.append(text[len(decode(ids[before:start])) :])
+            before, start = start, end
+    return texts

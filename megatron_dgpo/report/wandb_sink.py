@@ -1,0 +1,47 @@
+"""Copies the metrics to Weights & Biases. Its troubles never end a run."""
+
+import secrets
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from megatron_dgpo.config import Config
+
+
+class WandbSink:
+    def __init__(self, config: Config, resuming: bool, say: Callable[[str], None]) -> None:
+        import wandb
+
+        self.say, self.run, identity = say, None, config.output_dir / ".wandb-id"
+        if not resuming or not identity.exists():
+            identity.write_text(secrets.token_hex(8))
+        try:
+            self.run = wandb.init(
+                project=config.report.wandb_project,
+                name=config.output_dir.resolve().name,
+                dir=config.output_dir,
+                id=identity.read_text(),
+                resume="allow",
+                config=config.model_dump(mode="json"),
+                settings=wandb.Settings(console="off", silent=True, save_code=False),
+            )
+            self.run.define_metric("*", step_metric="step")  # its own step could not go back to a checkpoint
+        except Exception as error:
+            self._give_up(error)
+
+    def log(self, row: Mapping[str, Any]) -> None:
+        try:
+            if self.run:
+                self.run.log(dict(row))
+        except Exception as error:
+            self._give_up(error)
+
+    def close(self) -> None:
+        try:
+            if self.run:
+                self.run.finish()
+        except Exception as error:
+            self._give_up(error)
+
+    def _give_up(self, error: Exception) -> None:
+        self.run = None
+        self.say(f"warning: Weights & Biases failed, and the run goes on without it: {error}")

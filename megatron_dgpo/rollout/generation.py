@@ -1,0 +1,40 @@
+"""What training and evaluation share in their use of a generator."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from megatron_dgpo.config import Config, EvalConfig, RolloutConfig
+from megatron_dgpo.launch.stopping import Stopped
+from megatron_dgpo.rollout.interface import Generator, Request, WeightSource
+from megatron_dgpo.tasks.prompts import Prompt
+from megatron_dgpo.world import World
+
+# A key names the random stream of one prompt's responses, so that no two responses of a run share a seed, and so that
+# evaluation takes nothing from training's streams.
+Key = tuple[int, ...]
+TRAINING, EVALUATION, PROBE = range(3)
+
+
+def make_requests(
+    config: Config, key: Key, prompt: Prompt, count: int, sampling: RolloutConfig | EvalConfig
+) -> list[Request]:
+    state = np.random.SeedSequence(config.seed, spawn_key=key).generate_state(count, np.uint64)
+    seeds = (state >> np.uint64(2)).tolist()  # engines take signed 64-bit seeds
+    limit = config.rollout.max_response_tokens
+    return [Request(prompt.ids, seed, sampling.temperature, sampling.top_p, limit) for seed in seeds]
+
+
+@contextmanager
+def serving(generator: Generator, policy: WeightSource, world: World) -> Iterator[None]:
+    """After an error the generator is left as it is. After a stop it must give the device back, for the save."""
+    world.check_stop()
+    stopped = None
+    with generator.serving(policy):
+        try:
+            yield
+        except Stopped as stop:
+            stopped = stop
+    if stopped:
+        raise stopped

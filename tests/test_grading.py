@@ -1,0 +1,278 @@
+"""Finding and checking answers, and the protection around reward functions."""
+
+import json
+import os
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support.ranks import rows, write_rows
+from support.runs import log_errors, train
+
+from megatron_dgpo import is_correct
+from megatron_dgpo.config import DataConfig, RewardConfig
+from megatron_dgpo.datasets.problems import read_problems
+from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.grading.answers import quick_verdict
+from megatron_dgpo.grading.scoring import Scorer
+
+RIGHT = [
+    ("so\nAnswer: 25", "025"),
+    ("**Answer:** $1,000.0$.", "1000"),
+    ("**Answer**:\n\n-7", "-7"),
+    ("### Final Answer: `12`", "12"),
+    ("\\textbf{Answer:}\n\\[\n12\n\\]", "12"),
+    ("Answer\uff1a\uff11\uff12\u3002", "12"),
+    (r"Answer: \boxed{\dfrac{1}{2}}", "0.5"),
+    ("Answer: x = 5", "5"),
+    ("Answer: 18 eggs", "18"),
+    (r"\boxed{336}", r"336^\circ"),
+    (r"\boxed{5 \text{ cm}^2}", "5"),
+    (r"\boxed{10\,000}", "10000"),
+    (r"\boxed{4}, that is \boxed{4}", "4"),
+    (r"not \boxed{3} but \boxed{4}", "4"),
+    ("Answer: 3\nNo.\nAnswer: 4", "4"),
+    (r"\boxed{\text{East}}", "east"),
+    (r"\boxed{1 + x}", "x+1"),
+    (r"\boxed{\sqrt{8}}", r"2\sqrt{2}"),
+    (r"\boxed{2^{10}}", "1024"),
+    (r"\boxed{\left( 3, \frac{\pi}{2} \right)}", r"(3,\pi/2)"),
+    (r"\boxed{\{2, 1\}}", r"\{1,2\}"),
+    (r"\boxed{2} and \boxed{1}", "1, 2"),
+    (r"\boxed{50\%}", "50"),
+]
+WRONG = [
+    ("Answer: 3\nNo.\nAnswer: 4", "3"),
+    ("It is 4", "4"),
+    (r"\boxed{4", "4"),
+    ("Answer:", ""),
+    ("Answer: 1/0", "1"),
+    ("Answer: 2 million", "2"),
+    ("Answer: 2 pi", "2"),
+    ("Answer: 2x", "2"),
+    ("Answer: 5!", "5"),
+    ("Answer: not 4", "4"),
+    ("Answer: 4 or more", "4"),
+    ("Answer: -4", "4"),
+    ("Answer: 0.3333", "1/3"),
+    ("Answer: 2**3", "23"),
+    ("Answer: 18446744073709551617", "18446744073709551616"),
+    ("Answer: " + "9" * 5000, "9"),
+    ("Answer: seat", "east"),
+    (r"\boxed{(2,1)}", "(1,2)"),
+    ("Answer: 1, 200", "1200"),
+    *(("Answer: 3 4", answer) for answer in ("3", "4", "34", "12", "7")),
+    *(
+        (listing, answer)
+        for answer in "34"
+        for listing in (
+            "Answer: 3 or 4",
+            "Answer: 3, 4",
+            "Answer: 3; 4",
+            "Answer: 3 and 4",
+            "Answer: $3$, $4$",
+            "Answer: 3 (4)",
+            "Answer: 3 = 4",
+            "Answer: 3}{4",
+            r"Answer: \pm 3, 4",
+            r"\boxed{3 \text{ or } 4}",
+            r"$\boxed{3}$ or $\boxed{4}$",
+            r"\boxed{3}\boxed{4}",
+            r"Answer: 3 or \boxed{4}",
+            r"\boxed{3} or 4",
+        )
+    ),
+]
+
+
+@pytest.mark.parametrize(("response", "answer"), RIGHT)
+def test_right(response, answer):
+    assert is_correct(response, answer) is True
+
+
+@pytest.mark.parametrize(("response", "answer"), WRONG, ids=lambda text: text[:30])
+def test_wrong(response, answer):
+    assert is_correct(response, answer) is False
+
+
+@pytest.mark.parametrize(
+    ("response", "answer", "verdict"),
+    [
+        ("Answer: $1,000$", "1000", True),
+        (r"answer : x = \boxed{\frac12} square units", r"\frac{1}{2}", True),
+        (r"Answer: 30^\circ", "30", True),
+        (r"\boxed{25}", "25", False),
+        ("**Answer:** 25", "25", False),
+        ("Answer: 25.", "25", False),
+        ("Answer: 025", "25", False),
+        ("Answer: 25\n" + "." * 300, "25", False),
+    ],
+    ids=lambda value: str(value)[:30],
+)
+def test_strict_mode_has_dapos_quirks(response, answer, verdict):
+    assert is_correct(response, answer, strict=True) is verdict
+
+
+def test_agreement_with_the_labels_of_qwens_grader(public_data, record_property):
+    graded = [
+        (row["idx"], is_correct(response, row["gt"]), label)
+        for row in rows(public_data / "verifier/qwen_math_cot_100.jsonl")
+        for response, label in zip(row["code"], row["score"], strict=True)
+    ]
+    differing = [one for one in graded if one[1] != one[2]]
+    record_property("differing", differing)
+    assert len(graded) == 800 and len(differing) <= 8
+
+
+def test_every_dapo_answer_is_itself_and_not_its_neighbour(public_data):
+    answers = {one.answer for one in read_problems([public_data / "dapo/dapo-math-17k.parquet"], DataConfig()).problems}
+    for strict in (False, True):
+        assert all(is_correct(f"Answer: {answer}", answer, strict=strict) for answer in answers)
+        assert not any(is_correct(f"Answer: {int(a) + shift}", a, strict=strict) for a in answers for shift in (1, -1))
+
+
+def test_from_a_thread_a_power_tower_times_out_and_the_next_answer_still_scores(monkeypatch):
+    assert is_correct(r"\boxed{2^2}", "4")
+    monkeypatch.setattr("megatron_dgpo.grading.answers.SYMBOLIC_SECONDS", 1.5)
+    with ThreadPoolExecutor(1) as thread:
+        verdicts = thread.map(is_correct, [r"\boxed{9^{9^{9^{9}}}}", r"\boxed{2^3}"], ["4", "8"])
+        assert list(verdicts) == [False, True]
+
+
+def test_text_is_never_run(tmp_path):
+    code = f"__import__('os').mkdir('{tmp_path}/ran')"
+    for text in (code, rf"\text{{{code}}}", rf"\{{1, \text{{{code}}}\}}", f"1 + {code}"):
+        assert not is_correct(rf"\boxed{{{text}}}", "x + 1")
+    assert not (tmp_path / "ran").exists()
+
+
+PIECES = [
+    "Answer:",
+    "\\boxed{",
+    "}",
+    "{",
+    "\\frac{",
+    "\\text{",
+    "/",
+    "0",
+    "9",
+    ",",
+    ".",
+    "-",
+    "\n",
+    " ",
+    "*",
+    "$",
+    "or",
+    "e",
+]
+texts = st.lists(st.sampled_from(PIECES) | st.text(st.characters(), max_size=4), max_size=30).map("".join)
+
+
+@given(texts, texts, st.booleans())
+def test_no_text_raises_and_a_last_answer_line_decides(text, answer, strict):
+    assert quick_verdict(text, answer, strict) is not None
+    assert quick_verdict(text + "\nso\nAnswer: 7", "7", False) is True
+
+
+def _steps(text):
+    """Calls and lines that Python runs. A regular expression is one step; benchmarks/grading.py times those."""
+    count = [0]
+
+    def trace(*_):
+        count[0] += 1
+        return trace
+
+    sys.settrace(trace)
+    try:
+        quick_verdict(text, "7", False)
+    finally:
+        sys.settrace(None)
+    return count[0]
+
+
+@given(st.lists(st.sampled_from(PIECES), min_size=1, max_size=4).map("".join))
+def test_the_work_grows_no_faster_than_the_text(unit):
+    short, long = (unit * (size // len(unit)) + "}" for size in (5_000, 500_000))
+    assert _steps(long) <= 100 * _steps(short) + 1000
+
+
+def scorer_for(folder, code, **settings):
+    (folder / "r.py").write_text(code)
+    return closing(Scorer(RewardConfig(function=f"{folder}/r.py:f", **{"workers": 1} | settings)))
+
+
+@pytest.mark.parametrize(
+    ("code", "message"),
+    [("def g(): pass", "has no function f"), ("def f(r): pass", "three arguments"), ("def f(", "SyntaxError")],
+)
+def test_a_reward_that_cannot_be_called_is_refused(tmp_path, code, message):
+    with pytest.raises(DgpoError, match=message):
+        scorer_for(tmp_path, code)
+
+
+@pytest.mark.parametrize("kind", ["def", "async def"])
+def test_each_way_to_fail_costs_only_that_response(tmp_path, kind):
+    faults = {
+        "None": "returned None",
+        "float('nan')": "returned nan",
+        "1 / 0": "ZeroDivisionError: division by zero",
+        "len(bytearray(2**29))": "MemoryError",
+        "__import__('os')._exit(1)": "lost its process",
+        "9 ** 9 ** 9": "took more than reward.timeout_seconds",
+    }
+    with scorer_for(
+        tmp_path, f"{kind} f(p, r, a): return eval(r)", timeout_seconds=0.5, memory_megabytes=256, on_failure=-2
+    ) as scorer:
+        pending = [(scorer.submit("", fault, ""), scorer.submit("", "3", "")) for fault in faults]
+        for (failed, sound), message in zip(pending, faults.values(), strict=True):
+            reward, failure = failed.result(60)
+            assert reward == -2 and message in failure.message and failure.timed_out == ("took" in message)
+            assert sound.result(60) == (3, None)
+
+
+def test_async_calls_run_at_once_and_a_late_one_times_out_alone(tmp_path):
+    code = "import asyncio\nlive = []\nasync def f(p, r, a):\n    live.append(1)\n"
+    code += "    await asyncio.sleep(float(r))\n    return len(live)"
+    with scorer_for(tmp_path, code, timeout_seconds=1) as scorer:
+        scores = [future.result(60) for future in [scorer.submit("", seconds, "") for seconds in ["0.2"] * 9 + ["99"]]]
+    assert scores[-1].failure.timed_out and not any(score.failure for score in scores[:-1])
+    assert len({score.reward for score in scores[:-1]}) <= 2  # at most two batches
+
+
+def test_a_reward_by_module_name_may_use_signals_and_is_correct(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    code = "import signal\nfrom megatron_dgpo import is_correct\ndef f(p, r, a):\n    signal.signal(signal.SIGALRM, print)\n"
+    (tmp_path / "own_reward.py").write_text(code + "    return is_correct(r, a)")
+    with closing(Scorer(RewardConfig(function="own_reward:f"))) as scorer:
+        assert scorer.submit("p", r"\boxed{\sqrt{4}}", "2").result(60) == (1, None)
+
+
+def test_the_example_without_mathematics():
+    settings = RewardConfig(function=f"{Path(__file__).parents[1]}/examples/rewards.py:json_with_keys")
+    with closing(Scorer(settings)) as scorer:
+        responses = [json.dumps({"a": 1, "b": 2}), json.dumps({"a": 1}), "no"]
+        assert [scorer.submit("", text, '["a", "b"]').result(60).reward for text in responses] == [1, -0.5, -1]
+
+
+def test_failures_are_counted_in_the_metrics_and_too_many_stop_the_run(tiny_model, tmp_path):
+    (tmp_path / "r.py").write_text("def f(p, r, a): return eval(p)")
+    settings = {
+        "model": {"path": str(tiny_model)},
+        "data": {
+            "train": str(write_rows(tmp_path / "d.jsonl", [{"prompt": p} for p in ("1 / 0", "9 ** 9 ** 9", "1", "2")]))
+        },
+        "reward": {"function": f"{tmp_path}/r.py:f", "timeout_seconds": 0.5},
+        "rollout": {"group_size": 2, "max_response_tokens": 4},
+        "train": {"steps": 1, "prompts_per_step": 4},
+    }
+    assert train(settings, f"output_dir={tmp_path}/lenient", "reward.max_failure_rate=0.5") == 0
+    (metrics,) = rows(tmp_path / "lenient/metrics.jsonl")
+    assert (metrics["reward/errors"], metrics["reward/timeouts"]) == (2, 2)
+    assert train(settings, f"output_dir={tmp_path}/run", prepare=log_errors) == 1
+    assert "past reward.max_failure_rate: 4 of 8 responses" in (tmp_path / "errors").read_text()
+    assert not os.path.lexists(tmp_path / "run/metrics.jsonl")
