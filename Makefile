@@ -28,7 +28,7 @@ test-slurm: .venv-vllm/installed
 
 # Python 3.12 gets another megatron-core, so the tests that touch Megatron run there too.
 test-py312: .venv-py312/installed
-	.venv-py312/bin/pytest -q tests/test_parity.py tests/test_engine.py tests/test_resume.py
+	.venv-py312/bin/pytest -q $(foreach name,parity engine resume convert plan,tests/test_$(name).py)
 
 test-gpu: .venv/installed
 	DGPO_TEST_GPU=1 .venv/bin/pytest -q -m gpu

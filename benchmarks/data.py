@@ -37,9 +37,8 @@ def main() -> None:
                 summary, usage = json.load(child.stdout), os.wait4(child.pid, 0)[2]
             seconds = time.perf_counter() - start
             growth = f", {seconds / last:.1f} times as long" if last else ""
-            print(
-                f"{summary['rows']} rows, {summary['unique']} problems: {seconds:.1f} s{growth}, {usage.ru_maxrss / 1024:.0f} MiB"
-            )
+            counts = f"{summary['rows']} rows, {summary['unique']} problems"
+            print(f"{counts}: {seconds:.1f} s{growth}, {usage.ru_maxrss / 1024:.0f} MiB")
             last = seconds
 
 

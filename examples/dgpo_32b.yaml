@@ -30,4 +30,4 @@ train:
   grad_clip: 1.0                       # DAPO
   recompute: full
 eval: {every: 10, samples: 32, temperature: 1.0, top_p: 0.7}   # paper, but for the interval
-checkpoint: {every: 2, keep: 2}
+checkpoint: {every: 1, keep: 2}

@@ -7,4 +7,5 @@ rollout:
   engine: vllm_server                  # the Slurm script fills in rollout.server.urls
   max_staleness: 1
   at_staleness_bound: wait
+  server: {startup_seconds: 900}
   vllm: {memory_fraction: 0.9}

@@ -5,6 +5,7 @@ model:
   path: models/Qwen2.5-Math-7B         # paper
   max_positions: 32768                 # DAPO; the checkpoint has 4,096
 parallel: {tensor: 2, pipeline: 1}
+checkpoint: {every: 2}
 reward:
   overlong_buffer: 2048                # FIPO's public recipe
 rollout:

@@ -52,6 +52,8 @@ def _encoding(value: str) -> str:
 def _template(value: str) -> str:
     if value not in ("dapo", "boxed") and value.count("{question}") != 1:
         raise ValueError("must be dapo, boxed, or a text that holds {question} once")
+    if re.search(r"[\x00-\x08\x0b-\x1f]", value):
+        raise ValueError("holds a control character: in YAML, write a backslash inside single quotes")
     return value
 
 
@@ -96,6 +98,7 @@ class DataConfig(Section):
     prompt_column: Text | None = None
     answer_column: Text | None = None
     encoding: Annotated[str, AfterValidator(_encoding)] | None = None
+    skip_invalid: bool = False
     prompt_template: Annotated[str, AfterValidator(_template)] | None = None
     chat_template: bool = True
     max_prompt_tokens: Count | None = None

@@ -116,6 +116,8 @@ def _parse(text: str | bytes, source: str) -> Any:
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise DgpoError(f"{source}{line}: {error.problem}") from None
+    except (ValueError, RecursionError) as error:  # a tag or a numeral that PyYAML cannot make a value of
+        raise DgpoError(f"{source}: cannot read a value: {error}") from None
     except yaml.YAMLError as error:
         raise DgpoError(f"{source} is not UTF-8 or UTF-16 text: {str(error).splitlines()[0]}") from None
 

@@ -7,6 +7,10 @@ from megatron_dgpo.config import Config
 from megatron_dgpo.errors import DgpoError
 
 _UNIFORM_SPREAD, _UNIFORM_STEPS = 0.01, 20
+_SPREADING = {
+    "divergence": "lower algorithm.tau, or set algorithm.entropy_norm=none or algorithm.target_weight_std",
+    "future_kl": "lower train.prompts_per_update: FIPO's weights come from how far a step's earlier updates moved",
+}
 
 
 class Guards:
@@ -22,12 +26,11 @@ class Guards:
         algorithm, spread = self.config.algorithm, metrics["weight/std"]
         wanted = min(_UNIFORM_SPREAD, (algorithm.target_weight_std or math.inf) / 2)
         self.uniform_in_a_row = self.uniform_in_a_row + 1 if spread < wanted else 0
-        if algorithm.parts.credit == "divergence" and self.uniform_in_a_row % 100 == _UNIFORM_STEPS:
+        remedy = _SPREADING.get(algorithm.parts.credit)
+        if remedy and self.uniform_in_a_row % 100 == _UNIFORM_STEPS:
             self.say(
                 f"warning: step {step}: for {self.uniform_in_a_row} steps the credit has been effectively uniform "
-                f"(weight/std is {spread:.2g}), so this run is close to GRPO without a KL penalty. To spread it, "
-                f"lower algorithm.tau ({metrics['tau']:g}), or set algorithm.entropy_norm=none or "
-                "algorithm.target_weight_std"
+                f"(weight/std is {spread:.2g}), so it changes next to nothing. To spread it, {remedy}"
             )
 
     def check_gradient(self, step: int, grad_norm: float) -> None:

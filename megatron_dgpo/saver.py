@@ -10,6 +10,7 @@ import torch.distributed as dist
 from torch.distributed.checkpoint import CheckpointException
 
 from megatron_dgpo.checkpoints.resume import describe_run
+from megatron_dgpo.checkpoints.sharing import check_shared
 from megatron_dgpo.checkpoints.store import CheckpointStore
 from megatron_dgpo.engine.checkpoint import fingerprint, load_policy, snapshot, write_snapshot
 from megatron_dgpo.engine.models import Models
@@ -34,6 +35,7 @@ class Saver:
 
     def restore(self) -> None:
         """The output folder is changed only once the checkpoint has been accepted and read."""
+        check_shared(self.job.config.output_dir, self.world, self.log.say)
         if checkpoint := self.job.checkpoint:
             self.reference = self.reference or checkpoint.state["reference"]  # a later job may use it again
             if self.job.reference and checkpoint.state["reference"] not in (None, self.reference):

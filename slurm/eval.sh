@@ -13,7 +13,8 @@
 
 # sbatch runs a copy of this file from another folder, so Slurm is asked where the original is.
 original=${DGPO_ROOT:+$DGPO_ROOT/slurm/launch.sh}
-[[ -e $(dirname "${original:=$0}")/launch.sh ]] ||
+original=${original:-$0}
+[[ -e $(dirname "$original")/launch.sh ]] ||
     original=$(scontrol show job "$SLURM_JOB_ID" | sed -n '/^ *Command=/{s///;s/\.sh .*//;p;q}')
 # shellcheck source=slurm/launch.sh
 source "$(dirname "$original")/launch.sh" || { echo "error: set DGPO_ROOT to the megatron-dgpo checkout" >&2; exit 1; }

@@ -13,15 +13,21 @@ elif [[ -z ${DGPO_CONTAINER:-} && -x $root/.venv/bin/dgpo ]] && ! command -v dgp
     PATH=$root/.venv/bin:$PATH
 fi
 set -u
-python=(python3)
-srun_options=(--kill-on-bad-exit --cpu-bind=none --export=ALL)
-mounts=$root,$PWD${DGPO_MOUNTS:+,$DGPO_MOUNTS}
-case ${DGPO_CONTAINER:-} in
-    "") command -v dgpo >/dev/null || fail "dgpo is not on PATH; activate its environment, or set DGPO_SETUP" ;;
-    *.sif) python=(apptainer exec --nv --bind "$mounts" "$DGPO_CONTAINER" python3) ;;
-    *) srun_options+=(--container-image="$DGPO_CONTAINER" --container-mounts="$mounts" --container-workdir="$PWD") ;;
-esac
-dgpo=("${python[@]}" -m megatron_dgpo)
+[[ -n ${DGPO_CONTAINER:-} ]] || command -v dgpo >/dev/null ||
+    fail "dgpo is not on PATH; activate its environment, or set DGPO_SETUP"
+
+# Sets the commands. A container sees the checkout, the current folder, DGPO_MOUNTS and the folder given here.
+use_environment() {
+    local mounts=$root,$PWD${DGPO_MOUNTS:+,$DGPO_MOUNTS}${1:+,$1}
+    python=(python3) srun_options=(--kill-on-bad-exit --cpu-bind=none --export=ALL)
+    case ${DGPO_CONTAINER:-} in
+        "") ;;
+        *.sif) python=(apptainer exec --nv --bind "$mounts" "$DGPO_CONTAINER" python3) ;;
+        *) srun_options+=(--container-image="$DGPO_CONTAINER" --container-mounts="$mounts" --container-workdir="$PWD") ;;
+    esac
+    dgpo=("${python[@]}" -m megatron_dgpo)
+}
+use_environment
 
 # Defaults for H20 nodes. A value that is already set wins.
 export CUDA_DEVICE_MAX_CONNECTIONS=${CUDA_DEVICE_MAX_CONNECTIONS:-1}  # Megatron's overlap needs kernels in order
@@ -60,18 +66,37 @@ run_ranks() {
     export MASTER_ADDR=${nodes[0]} MASTER_PORT=$((20000 + (SLURM_JOB_ID * 16 + ++steps) % 10000))
     on_nodes "$(IFS=,; echo "${nodes[*]}")" "$ranks_per_node" "${dgpo[@]}" "$@"
     ranks=$step
-    while kill -0 "$ranks" 2>/dev/null; do wait "$ranks"; done  # a trap ends the wait early
+    while kill -0 "$ranks" 2>/dev/null; do
+        if [[ -n $last_moment ]] && (($(date +%s) > last_moment)); then  # Slurm never requeues a job that times out
+            say "the time limit is too close to wait for the step in progress"
+            return 1
+        fi
+        sleep 1
+    done
     wait "$ranks"
     local status=$?
     ranks=
     return $status
 }
 
+warned() {
+    local end
+    signalled=1
+    if [[ -n $ranks ]]; then kill -USR1 "$ranks"; fi
+    end=$(SLURM_TIME_FORMAT=%s squeue --noheader --jobs="$job" --format=%e)
+    if [[ $end =~ ^[0-9]+$ ]]; then last_moment=$((end - 120)); fi
+    say "got SIGUSR1: stopping"
+}
+
 enter_allocation() {
     mapfile -t nodes < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
+    all_nodes=("${nodes[@]}")
     ranks_per_node=${DGPO_RANKS_PER_NODE:-${SLURM_GPUS_ON_NODE:-8}}
-    steps=0 ranks='' signalled='' terminated=''
-    trap 'signalled=1; say "got SIGUSR1: stopping"; [[ -z $ranks ]] || kill -USR1 "$ranks"' USR1
+    steps=0 ranks='' signalled='' terminated='' last_moment=''
+    # The last task of an array has the array's own number, which would name all of its tasks.
+    job=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
+    job=${job:-$SLURM_JOB_ID}
+    trap warned USR1
     trap 'signalled=1 terminated=1' TERM  # Slurm sends this one to the ranks itself
     say "job $SLURM_JOB_ID, attempt $((${SLURM_RESTART_COUNT:-0} + 1)), on $SLURM_JOB_NODELIST"
 }
@@ -85,61 +110,79 @@ generation_nodes() {
 
 # Gives the last nodes to vLLM servers, and sets $urls to the override that names them.
 start_servers() {
-    local count=$1 tensor=$2 port=$((10000 + SLURM_JOB_ID % 500 * 16)) host n list=()
+    local count=$1 tensor=$2 port=$((10000 + SLURM_JOB_ID % 500 * 16)) host address n list=() addresses=()
     shift 2
     ((ranks_per_node % tensor == 0)) || fail "rollout.vllm.tensor ($tensor) must divide a node's $ranks_per_node GPUs"
-    local hosts=("${nodes[@]: -count}") each=$((ranks_per_node / tensor))
-    nodes=("${nodes[@]:0:${#nodes[@]}-count}")
+    local hosts=("${all_nodes[@]: -count}") each=$((ranks_per_node / tensor))
     for host in "${hosts[@]}"; do
-        for ((n = 0; n < each; n++)); do list+=("http://$host:$((port + n))"); done
+        # Looked up from here: on the node itself, its name may stand for loopback.
+        address=$(scontrol show node "$host" | sed -n 's/.*NodeAddr=\([^ ]*\).*/\1/p')
+        read -r address _ < <(getent ahostsv4 "$address") || fail "cannot find the address of $host"
+        addresses+=("$address")
+        for ((n = 0; n < each; n++)); do list+=("http://$address:$((port + n))"); done
     done
     urls=("rollout.server.urls=[$(IFS=,; echo "${list[*]}")]")
     DGPO_SERVER_SECRET=$(od -An -N32 -tx1 /dev/urandom | tr -d ' \n')
     export DGPO_SERVER_SECRET
     # A server that dies must not take the others with it.
     on_nodes "$(IFS=,; echo "${hosts[*]}")" $each --kill-on-bad-exit=0 --wait=0 --output="$output/server-%t.log" \
-        --open-mode=append bash "$root/slurm/server.sh" "$tensor" $port "${dgpo[@]}" serve "$@"
+        --open-mode=append bash "$root/slurm/server.sh" "$tensor" $port "${addresses[*]}" \
+        "${dgpo[@]}" serve "$@"
     # shellcheck disable=SC2064
     trap "kill $step 2>/dev/null" EXIT
 }
 
+doctor() { [[ ${DGPO_DOCTOR:-1} == 0 ]] || run_ranks doctor "$@"; }
+
 requeue() {
     say "requeueing: $1"
-    # The last task of an array has the array's own number, which would name all of its tasks.
-    local job=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
-    scontrol requeue "${job:-$SLURM_JOB_ID}" || fail "Slurm refused to requeue the job; the same sbatch command resumes it"
+    scontrol requeue "$job" || fail "Slurm refused to requeue the job; the same sbatch command resumes it"
     exit 0
 }
 
 # train DEFAULT_NODES CONFIG [overrides]. Outside a job, this only checks what the job would do.
 train() {
-    local total=${SLURM_JOB_NUM_NODES:-${DGPO_NODES:-$1}} settings output engine tensor generating=0 urls=()
+    local total=${SLURM_JOB_NUM_NODES:-${DGPO_NODES:-$1}} settings output engine tensor tp pp generating=0 urls=()
     shift
-    settings=$(once "${python[@]}" -m megatron_dgpo.setting output_dir,rollout.engine,rollout.vllm.tensor "$@") || exit
-    { read -r output; read -r engine; read -r tensor; } <<<"$settings"
+    local keys=output_dir,rollout.engine,rollout.vllm.tensor,parallel.tensor,parallel.pipeline
+    settings=$(once "${python[@]}" -m megatron_dgpo.setting $keys "$@") || exit
+    { read -r output; read -r engine; read -r tensor; read -r tp; read -r pp; } <<<"$settings"
     if [[ $engine == vllm_server ]]; then generating=$(generation_nodes "$total") || exit; fi
     if [[ -z ${SLURM_JOB_ID:-} ]]; then
         local each=${DGPO_RANKS_PER_NODE:-8}
-        once "${dgpo[@]}" plan "$@" --gpus=$(((total - generating) * each)) --gpus-per-node="$each" || exit
+        once "${dgpo[@]}" plan "$@" --gpus=$(((total - generating) * each)) --gpus-per-node="$each" \
+            --gpu-memory="${DGPO_GPU_MEMORY:-96}" || exit
         once "${dgpo[@]}" train "$@" --check || exit
         say "nothing was queued; start this script with sbatch"
         exit 0
     fi
 
     enter_allocation
-    local attempt=${SLURM_RESTART_COUNT:-0}
-    if ((attempt == 0)); then once "${dgpo[@]}" train "$@" --check || exit; fi
+    local attempt=${SLURM_RESTART_COUNT:-0} training=("${nodes[@]:0:total-generating}")
+    ((${#training[@]} * ranks_per_node % (tp * pp) == 0)) ||
+        fail "TP$tp x PP$pp does not divide the $((${#training[@]} * ranks_per_node)) GPUs that would train"
     mkdir -p "$output" || exit
-    if ((generating)); then start_servers "$generating" "$tensor" "$@"; fi
-    if [[ ${DGPO_DOCTOR:-1} == 0 ]] || run_ranks doctor "$@"; then
-        if run_ranks train "$@" "${urls[@]}" && [[ $(<"$output/status") == finished ]]; then
+    use_environment "$(realpath "$output")"
+    if ((attempt == 0)); then once "${dgpo[@]}" train "$@" --check || exit; fi
+    # The doctor sees the generation nodes too, if the layout can spread over them.
+    ((total * ranks_per_node % (tp * pp) == 0)) || nodes=("${training[@]}")
+    if doctor "$@" parallel.data=null; then
+        nodes=("${training[@]}")
+        if ((generating)); then start_servers "$generating" "$tensor" "$@"; fi
+        local before
+        before=$(stat -c %y "$output/status" 2>&1)
+        run_ranks train "$@" "${urls[@]}"
+        if [[ $(stat -c %y "$output/status" 2>&1) != "$before" && $(<"$output/status") == finished ]]; then
             say "finished"
             exit 0
         fi
     elif ((attempt == 0)) && [[ -z $signalled ]]; then  # later, the likely cause is one bad node
         fail "dgpo doctor failed, so training was not started"
     fi
-    [[ -z $terminated ]] || exit 0  # cancelled, or preempted: whether it comes back is Slurm's decision
+    if [[ -n $terminated ]]; then
+        say "cancelled or preempted; unless Slurm brings the job back, the same sbatch command resumes it"
+        exit 0
+    fi
 
     # Attempts that end with no new checkpoint are counted, so neither a crash nor a short time limit loops for ever.
     local record=$output/.restarts newest seen='' count=0 limit=${DGPO_MAX_RESTARTS:-3} checkpoints
@@ -148,7 +191,7 @@ train() {
     if [[ -e $record ]]; then read -r seen count <"$record"; fi
     [[ $seen == "$newest" ]] || count=0
     ((count < limit)) || fail "$limit restart(s) in a row brought no new checkpoint; see the errors above"
-    echo "$newest $((count + 1))" >"$record"
+    echo "$newest $((count + 1))" >"$record" || fail "cannot count restarts in $record; is the disk full?"
     requeue "the run is not finished"
 }
 
@@ -156,7 +199,7 @@ train() {
 evaluate() {
     [[ -n ${SLURM_JOB_ID:-} ]] || fail "start this script with sbatch"
     enter_allocation
-    run_ranks eval "$@" && exit 0
+    doctor && run_ranks eval "$@" && exit 0
     [[ -n $signalled && -z $terminated ]] && ((${SLURM_RESTART_COUNT:-0} < ${DGPO_MAX_RESTARTS:-3})) || exit 1
     requeue "the evaluation is not finished"
 }

@@ -14,7 +14,8 @@
 
 # sbatch runs a copy of this file from another folder, so Slurm is asked where the original is.
 original=${DGPO_ROOT:+$DGPO_ROOT/slurm/launch.sh}
-[[ -e $(dirname "${original:=$0}")/launch.sh ]] ||
+original=${original:-$0}
+[[ -e $(dirname "$original")/launch.sh ]] ||
     original=$(scontrol show job "$SLURM_JOB_ID" | sed -n '/^ *Command=/{s///;s/\.sh .*//;p;q}')
 # shellcheck source=slurm/launch.sh
 source "$(dirname "$original")/launch.sh" || { echo "error: set DGPO_ROOT to the megatron-dgpo checkout" >&2; exit 1; }
@@ -25,6 +26,7 @@ while [[ ${1:-} == *.y*ml && $1 != *=* ]]; do
     shift
 done
 ((${#recipes[@]})) || fail "name the recipes first, then any overrides"
+[[ " $*" != *" output_dir="* ]] || fail "each recipe needs a folder of its own; set DGPO_SWEEP_DIR, not output_dir"
 twice=$(basename -a "${recipes[@]%.*}" | sort | uniq -d)
 [[ -z $twice ]] || fail "two recipes are called $twice, and would share a folder"
 run() { train 2 "$1" "${@:2}" "output_dir=${DGPO_SWEEP_DIR:-runs/sweep}/$(basename "${1%.*}")"; }

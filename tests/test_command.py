@@ -100,6 +100,7 @@ def test_the_saved_configuration_replays_the_recording_bit_for_bit(run, tmp_path
     assert rows(tmp_path / "rollouts.jsonl") == rows(run.folder / "rollouts.jsonl")
 
 
+@pytest.mark.heavy
 def test_torchrun_gives_the_same_step_at_another_layout(run, tmp_path):
     torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
     overrides = ["parallel.pipeline=1", "train.steps=1", f"output_dir={tmp_path}"]
@@ -109,6 +110,7 @@ def test_torchrun_gives_the_same_step_at_another_layout(run, tmp_path):
     assert rows(tmp_path / "metrics.jsonl")[0]["grad_norm"] == pytest.approx(run.metrics[0]["grad_norm"], rel=1e-3)
 
 
+@pytest.mark.heavy
 def test_one_ranks_error_ends_the_others_with_no_launcher_to_kill_them(tiny_model, tmp_path):
     command = [sys.executable, "-m", "megatron_dgpo", "train", write_job(tmp_path, tiny_model)]
     shared = os.environ | {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
@@ -120,12 +122,14 @@ def test_one_ranks_error_ends_the_others_with_no_launcher_to_kill_them(tiny_mode
     assert errors[1] == "error: cannot read absent.jsonl: there is no such file or folder\n"
 
 
+@pytest.mark.heavy
 def test_a_killed_rank_is_named(tiny_model, tmp_path):
     result = dgpo("train", write_job(tmp_path, tiny_model), f"reward.function={tmp_path}/rewards.py:dies_on_rank_one")
     assert result.returncode == 1
     assert result.stderr == "error: rank 1 was killed by SIGKILL; the usual cause is running out of memory\n"
 
 
+@pytest.mark.heavy
 def test_ranks_do_not_outlive_their_launcher(tiny_model, tmp_path):
     command = [sys.executable, "-m", "megatron_dgpo", "train", write_job(tmp_path, tiny_model), "train.steps=9999"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as launcher:

@@ -38,6 +38,13 @@ def parquet(items):
     return sink.getvalue()
 
 
+def arrow(items):
+    sink, content = io.BytesIO(), pa.Table.from_pylist(items)
+    with pa.ipc.new_stream(sink, content.schema) as stream:
+        stream.write_table(content)
+    return sink.getvalue()
+
+
 def read(folder, name, content, graded=True, **settings):
     (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
     return read_problems([folder / name], DataConfig(**settings), graded)
@@ -62,6 +69,9 @@ FORMS = {
             for q, a in PAIRS
         ]
     ),
+    "list.jsonl": json.dumps(ROWS, indent=1),
+    "split.json": json.dumps({"columns": list(ROWS[0]), "index": [0, 1], "data": PAIRS}),
+    "saved.arrow": arrow(ROWS),
     "verl.parquet": parquet(VERL),
     "packed.parquet.gz": gzip.compress(parquet(ROWS)),
     "decimal.parquet": parquet([{"problem": q, "answer": Decimal(a)} for q, a in PAIRS]),
@@ -94,7 +104,9 @@ def test_a_code_page_is_named_not_guessed(tmp_path):
     [
         *((spelt, "25") for spelt in ("025", 25.0, "25.0", r"$\boxed{25}$", r"25^\circ", r"25 \text{ cm}^2", r"\$25")),
         *((spelt, "25") for spelt in ("5 * 5\n#### 25", ["25"], {"value": 25, "unit": "m"}, "so it is\nAnswer: 25.")),
-        ("1,000", "1000"),
+        ("36,108", "36,108"),
+        ("2 m", "2 m"),
+        (r"$x=\boxed{2}$ or $x=\boxed{3}$. To check our answer: 5+1=6.", "2, 3"),
         (1e-05, "0.00001"),
         (r"\frac{\pi}{2}", r"\frac{\pi}{2}"),
         ("1, 2", "1, 2"),
@@ -127,7 +139,7 @@ GOOD = '{"prompt": "a", "answer": 1}\n'
     ("name", "content", "message"),
     [
         ("d.jsonl", "", "has no rows"),
-        ("d.txt", "a", "a data file must be"),
+        ("d.doc", "a", "a data file must be"),
         ("d.jsonl", GOOD + '{"prompt"', "line 2: not valid JSON"),
         ("d.jsonl", "[1]", "one JSON object"),
         ("d.jsonl", '{"text": "a", "y": 1}', "the columns are text, y. Name it with data.prompt_column"),
@@ -139,6 +151,10 @@ GOOD = '{"prompt": "a", "answer": 1}\n'
         ("d.jsonl", '{"prompt": "a", "answer": NaN}', "the answer is nan"),
         ("d.jsonl", '{"prompt": "a", "answer": 1e-999999999}', "the answer is 1E-999999999"),
         ("d.jsonl", '{"prompt": "a", "answer": [1, 2]}', "one text or number"),
+        ("d.jsonl", '{"problem": "a", "solution": "Add 3 and 4 to get it. The answer is 7."}', "is a solution with no"),
+        ("d.jsonl", '{"problem": "a", "solution": "\\\\boxed{4}", "label": "algebra"}', "either solution or label"),
+        ("d.jsonl", '{"prompt": "a", "answer": 1.2345678901e+19}', "too large to be exact"),
+        ("d.csv", "question,answer,source\nWhat is f(1,2)?,7", "unmatched bracket"),
         ("d.jsonl", '{"prompt": " ", "answer": 1}', "the prompt is empty"),
         ("d.jsonl", '{"prompt": "\\ud800", "answer": 1}', "surrogate"),
         ("d.jsonl", '{"prompt": ["a"], "answer": 1}', "role and a content"),
@@ -163,6 +179,18 @@ GOOD = '{"prompt": "a", "answer": 1}\n'
 def test_refusals(tmp_path, name, content, message):
     with pytest.raises(DgpoError, match=re.escape(message)):
         read(tmp_path, name, content)
+
+
+def test_float32_answers_keep_their_short_form(tmp_path):
+    pq.write_table(pa.table({"prompt": ["a"], "answer": pa.array([0.1], pa.float32())}), tmp_path / "d.parquet")
+    assert read_problems([tmp_path / "d.parquet"], DataConfig()).problems[0].answer == "0.1"
+
+
+def test_what_is_left_out_is_said(tmp_path):
+    found = read(tmp_path, "d.csv", "Body,Question,Answer\nx,a,1\nx,b,\n,Total,1", skip_invalid=True)
+    assert (found.rows, len(found.problems)) == (3, 2)
+    expected = ("without Body", "1 invalid row(s) are left out, the first at line 3", "a spreadsheet's total")
+    assert all(text in warning for text, warning in zip(expected, found.warnings, strict=True))
 
 
 def test_repeats_are_merged_and_conflicts_named(tmp_path):

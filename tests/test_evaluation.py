@@ -126,6 +126,19 @@ def test_evaluation_leaves_training_alone_and_the_command_repeats_it(settings, t
     assert responses(tmp_path / "newest") == responses(tmp_path / "run/eval/step-000002")
 
 
+def test_a_second_benchmark_and_more_samples_add_to_a_folder(settings, tmp_path):
+    folder, data = tmp_path / "scores", settings["data"]["train"]
+    assert evaluate(settings, folder, "eval.samples=2") == 0
+    first = responses(folder)
+    assert evaluate(settings, folder, f"data.eval={{other: {data}}}") == evaluate(settings, folder) == 0
+    assert [text for n, text in enumerate(responses(folder)) if n % 4 < 2] == first
+    assert json.loads((folder / "scores.json").read_text()).keys() == {"five", "other"}
+    assert json.loads((folder / "settings.json").read_text())["evaluated"] == settings["model"]["path"]
+    assert main(["report", str(folder), "--output", str(tmp_path / "page.html")]) == 0
+    (folder / "other.jsonl").unlink()
+    assert main(["eval", str(tmp_path / "config.yaml"), "--rescore", str(folder)]) == 1
+
+
 def _after_tokens(count, action):
     from megatron_dgpo.rollout import transformers_engine
 

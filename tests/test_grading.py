@@ -44,6 +44,34 @@ RIGHT = [
     (r"\boxed{\{2, 1\}}", r"\{1,2\}"),
     (r"\boxed{2} and \boxed{1}", "1, 2"),
     (r"\boxed{50\%}", "50"),
+    ("Answer: 12.5%", "0.125"),
+    (r"\boxed{1.5\times10^3}", "1500"),
+    (r"\boxed{\sqrt{2}}", "1.414214"),
+    (r"\boxed{1+xyz}", "xyz+1"),
+    (r"\boxed{36\pi \text{ square units}}", r"36\pi"),
+    (r"\boxed{\mathbf{\frac{1}{2}}}", r"\frac12"),
+    (r"\boxed{x=1 \text{ or } x=-2}", "-2,1"),
+    (r"$x=\boxed{2}$ and $x=\boxed{1}$", "1,2"),
+    (r"\boxed{11111100}", r"11,\! 111,\! 100"),
+    ("Answer: 2\u221a3", r"2\sqrt{3}"),
+    *(
+        (response, "42")
+        for response in (
+            "\\boxed{42}\n\n**Answer:** The sum of all values is 42.",
+            "\\boxed{42}\n\nLet me verify the answer: 6*7 = 42, correct.",
+            "\\boxed{42}\nAnswer:",
+            "\\boxed{41}\nSo the final answer: 42",
+            r"\boxed{\text{Answer: } 42}",
+            r"\textbf{Answer: 42}",
+            r"Answer: \angle ABC = 42^\circ",
+            "Answer: 40 + 2 = 42",
+            r"so $\boxed 42$.",
+            "\u7b54\u6848\uff1a42\u4e2a",
+            "**Answer: 42** \u2705",
+            "Final Answer: The final answer is $42$. I hope it is correct.",
+            "Answer: 42 dollars a day",
+        )
+    ),
 ]
 WRONG = [
     ("Answer: 3\nNo.\nAnswer: 4", "3"),
@@ -65,6 +93,14 @@ WRONG = [
     ("Answer: seat", "east"),
     (r"\boxed{(2,1)}", "(1,2)"),
     ("Answer: 1, 200", "1200"),
+    ("Answer: >4", "4"),
+    ("Answer: 2+1=4", "4"),
+    ("Answer: it is negative 4", "4"),
+    ("Answer: 4\u4e07", "4"),
+    (r"\boxed{3t}", "3"),
+    (r"\boxed{x+2m}", "x+2"),
+    (r"\boxed{\frac{1}{2^{99}}}", r"\frac{1}{2^{98}}"),
+    (r"\boxed{52_9}", "52_8"),
     *(("Answer: 3 4", answer) for answer in ("3", "4", "34", "12", "7")),
     *(
         (listing, answer)
@@ -84,6 +120,14 @@ WRONG = [
             r"\boxed{3}\boxed{4}",
             r"Answer: 3 or \boxed{4}",
             r"\boxed{3} or 4",
+            r"\boxed{3} \text{ or maybe } 4",
+            r"$x=\boxed{3}$ OR $x=\boxed{4}$",
+            "\\[\\boxed{3}\\]\nor\n\\[\\boxed{4}\\]",
+            "\\boxed{3} \u6216 \\boxed{4}",
+            r"Answer: 3, 5, \boxed{4}",
+            "Answer: 3 or Answer: 4",
+            "Answer: 3\nor 4",
+            "Answer:\n* 3\n* 4",
         )
     ),
 ]
@@ -176,7 +220,7 @@ texts = st.lists(st.sampled_from(PIECES) | st.text(st.characters(), max_size=4),
 @given(texts, texts, st.booleans())
 def test_no_text_raises_and_a_last_answer_line_decides(text, answer, strict):
     assert quick_verdict(text, answer, strict) is not None
-    assert quick_verdict(text + "\nso\nAnswer: 7", "7", False) is True
+    assert quick_verdict(text + "\nso.\nAnswer: 7", "7", False) is True
 
 
 def _steps(text):
@@ -246,7 +290,8 @@ def test_async_calls_run_at_once_and_a_late_one_times_out_alone(tmp_path):
 
 def test_a_reward_by_module_name_may_use_signals_and_is_correct(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    code = "import signal\nfrom megatron_dgpo import is_correct\ndef f(p, r, a):\n    signal.signal(signal.SIGALRM, print)\n"
+    code = "import signal\nfrom megatron_dgpo import is_correct\ndef f(p, r, a):\n"
+    code += "    signal.signal(signal.SIGALRM, print)\n"
     (tmp_path / "own_reward.py").write_text(code + "    return is_correct(r, a)")
     with closing(Scorer(RewardConfig(function="own_reward:f"))) as scorer:
         assert scorer.submit("p", r"\boxed{\sqrt{4}}", "2").result(60) == (1, None)

@@ -1,5 +1,6 @@
 """Whole runs on real files, and the installed package."""
 
+import os
 import re
 import shutil
 import subprocess
@@ -81,3 +82,17 @@ def test_the_demo_runs_from_an_install(source, tmp_path):
     before, after = map(float, re.search(r"accuracy: ([\d.]+)% before DGPO, ([\d.]+)% after", output).groups())
     assert before < 45 and after > 75
     assert "data-tip" in (tmp_path / "runs/demo/report.html").read_text()
+
+
+@pytest.mark.heavy
+def test_a_slurm_script_outside_slurm_checks_the_job_and_prints_its_plan(public_data, tmp_path):
+    model = make_checkpoint(tmp_path / "models/Qwen2.5-32B", vocab_size=152064, max_position_embeddings=32768)
+    for name in ("tokenizer_config.json", "vocab.json", "merges.txt"):
+        shutil.copyfile(public_data / "models/Qwen2.5-7B-Instruct" / name, model / name)
+    data = f"data={{train: {public_data}/gsm8k/test.jsonl, eval: {{a: {public_data}/aime/aime25_nemo.jsonl}}}}"
+    path = {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    output = call(
+        "bash", ROOT / "slurm/dgpo_32b.sh", data, "rollout.engine=transformers", cwd=tmp_path, env=os.environ | path
+    )
+    assert "TP4 x PP2 x DP16 *" in output and "1319 prompts" in output and "nothing was queued" in output
+    assert not (tmp_path / "runs").exists()

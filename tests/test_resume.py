@@ -111,6 +111,7 @@ def test_what_cannot_be_resumed_is_refused(copied, tmp_path):
         with pytest.raises(DgpoError, match=message):
             prepare_job(make_config(settings, overrides))
 
+    refused(r"finished run with other settings \(seed was 0 and is 1", "seed=1")
     refused("past that", "train.steps=3")
     refused(
         "another model: policy.layers was 3 and is 2",
@@ -140,6 +141,17 @@ def test_a_reference_with_two_weights_swapped_is_refused_and_nothing_changes(fin
     assert "is not the one that" in (tmp_path / "errors").read_text()
     for name in ("metrics.jsonl", "resolved_config.yaml"):
         assert (folder / name).read_bytes() == (finished[1] / name).read_bytes()
+
+
+def _rank_one_has_a_disk_of_its_own(job):
+    log_errors(job)
+    os.chdir(job.config.output_dir.parent.absolute() if torch.distributed.get_rank() == 0 else job.policy.path)
+
+
+def test_an_output_folder_that_a_node_cannot_see_is_refused(finished, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert train(finished[0], "output_dir=local", DP, prepare=_rank_one_has_a_disk_of_its_own) == 1
+    assert "output_dir local is not shared with" in (tmp_path / "errors").read_text()
 
 
 def _run_out_of_space(job):

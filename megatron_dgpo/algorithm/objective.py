@@ -25,7 +25,7 @@ def clipped_loss(
 
     `advantage` is the token's own: A * w_t. Where it is negative, a dual clip also holds rho to at most `clip_dual`.
     """
-    rho = (logprob - old_logprob).exp()
+    rho = (logprob - old_logprob).clamp(max=60).exp()  # an overflow would make even a clipped token's gradient NaN
     low, high = 1 - clip_low, 1 + clip_high
     held = torch.where(advantage < 0, rho.clamp(low, clip_dual or math.inf), rho.clamp(max=high))
     return -held * advantage, (held != rho) & (advantage != 0)

@@ -1,6 +1,7 @@
 """One live job to an output folder. The kernel drops the lock with its process, so a dead job holds nothing."""
 
 import fcntl
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,6 +21,14 @@ def locked(folder: Path, mode: int = fcntl.LOCK_EX) -> Iterator[None]:
         except OSError as error:
             raise DgpoError(f"the file system of output_dir {folder} cannot lock files: {error.strerror}") from None
         yield
+
+
+def check_lockable(folder: Path) -> None:
+    try:
+        with tempfile.TemporaryFile(dir=folder) as file:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        raise DgpoError(f"cannot make and lock a file in {folder}, as output_dir needs: {error.strerror}") from None
 
 
 def check_unlocked(folder: Path) -> None:

@@ -6,17 +6,21 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from megatron_dgpo.checkpoints.lock import check_unlocked
+from megatron_dgpo.checkpoints.lock import check_lockable, check_unlocked
 from megatron_dgpo.checkpoints.store import Checkpoint, CheckpointStore
 from megatron_dgpo.config import Config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.models.folder import ModelFolder
+
+# With no step left to train, a change to one of these would only put a false label on the old results.
+_SHAPES_THE_RESULT = ("seed", "algorithm.", "data.train", "train.lr", "train.prompts", "train.w", "rollout.group_size")
 
 
 def check_output(folder: Path) -> None:
     nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if os.path.lexists(path))
     if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
         raise DgpoError(f"cannot write output_dir {folder}: {nearest} is not a writable folder")
+    check_lockable(nearest)
     check_unlocked(folder)
 
 
@@ -48,6 +52,8 @@ def find_resume(
         raise DgpoError(f"train.steps is {config.train.steps}, but {checkpoint.path} is past that")
     note(f"resuming after step {checkpoint.step} from {checkpoint.path}")
     for change in _changes(checkpoint.state["config"], now["config"]):
+        if checkpoint.step == config.train.steps and change.startswith(_SHAPES_THE_RESULT):
+            raise DgpoError(f"{folder} holds a finished run with other settings ({change}); choose another output_dir")
         note(f"changed since then: {change}")
     return checkpoint
 

@@ -1,8 +1,8 @@
 """Avg@k, Cons@k and Pass@k on data.eval, for the newest policy in output_dir, or else for model.path."""
 
 import argparse
+import itertools
 import re
-from collections import Counter
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -20,7 +20,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_configuration(parser)
     parser.add_argument("--model", metavar="SOURCE", help="a model folder, a hub id, a checkpoint or a run's folder")
     parser.add_argument("--output", type=Path, metavar="DIR", help="default: a folder in OUTPUT_DIR/eval")
-    parser.add_argument("--rescore", type=Path, metavar="DIR", help="only grade the generations saved there again")
+    parser.add_argument(
+        "--rescore", type=Path, metavar="DIR", help="grade the generations there again, by their saved answers"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -54,17 +56,20 @@ def _rescore(config: "Config", folder: Path) -> int:
     from megatron_dgpo.evaluation.table import score_table
     from megatron_dgpo.grading.scoring import Scorer
 
-    if not (folder / generations.SCORES).exists():
+    finished = generations.read_scores(folder)
+    if not finished:
         raise DgpoError(f"{folder} holds no finished evaluation")
     with locked(folder), closing(Scorer(config.reward)) as scorer:
         rows = generations.read_generations(folder)
-        for name in {key[0] for key in rows}:
-            if len(set(Counter(key[1] for key in rows if key[0] == name).values())) > 1:
-                raise DgpoError(
-                    f"the problems of {name} in {folder} have unequal numbers of responses; finish it first"
-                )
-        scores = grade(rows.values(), scorer)
+        wanted = [
+            (name, problem, sample)
+            for name, old in finished.items()
+            for problem, sample in itertools.product(range(int(old["problems"])), range(int(old["samples"])))
+        ]
+        if absent := [key for key in wanted if key not in rows]:
+            raise DgpoError(f"{folder} has lost {len(absent)} generation(s) of {absent[0][0]}")
+        scores = grade((rows[key] for key in wanted), scorer)
         generations.write_generations(folder, rows)
-        generations.write_scores(folder, scores)
+        generations.write_json(folder / generations.SCORES, scores)
     print(score_table(scores))
     return 0

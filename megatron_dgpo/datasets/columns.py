@@ -8,13 +8,15 @@ from megatron_dgpo.config import DataConfig
 from megatron_dgpo.errors import DgpoError
 
 # The first tier that has a column decides. Within a tier, columns must agree.
-_PROMPTS = (("prompt", "messages", "conversations"), ("question", "problem", "query"), ("instruction", "input"))
+_PROMPTS = (("prompt", "messages", "conversations"), ("question", "problem", "query"), ("instruction",), ("input",))
 _ANSWERS = (
     ("reward_model.ground_truth",),
     ("ground_truth", "expected_answer", "final_answer", "answer", "answers", "gt", "gold", "gold_answer"),
-    ("target", "label"),
-    ("solution",),
+    ("target",),
+    ("solution", "label"),
 )
+# These often hold a part of the problem.
+_BESIDE = ("body", "context", "passage", "choices", "options", "system")
 _KNOWN = {name.partition(".")[0] for tier in (*_PROMPTS, *_ANSWERS) for name in tier}
 
 
@@ -67,6 +69,12 @@ def choose(
     if named:
         raise missing_column(row, kind, f"there is no column {named}")
     return None
+
+
+def left_out(row: Mapping[str, Any], prompt: str) -> list[str]:
+    """Columns that a user might expect to find in the prompt."""
+    names = (*_BESIDE, *["input"] * (tidy(prompt) == "instruction"))
+    return [key for key in row if tidy(key) in names and key != prompt]
 
 
 def missing_column(row: Mapping[str, Any], kind: str, problem: str) -> DgpoError:

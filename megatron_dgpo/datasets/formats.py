@@ -3,6 +3,7 @@
 import csv
 import itertools
 import json
+import math
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -22,31 +23,42 @@ Rows = Iterator[tuple[str, dict[str, Any]]]
 
 def read_rows(path: Path, settings: DataConfig, note: Callable[[str], None]) -> Rows:
     kind = format_of(path)
-    if kind == ".parquet":
-        return _parquet(path, settings)
-    if kind in (".csv", ".tsv"):
+    if kind in (".parquet", ".arrow"):
+        return _arrow(path, settings)
+    if kind in (".csv", ".tsv", ".txt"):  # Excel's "Unicode Text"; a folder's .txt files are not taken for data
         return _table(path, settings, note)
-    if kind == ".json":
-        return _json(path, settings)
     if kind in FORMATS:
-        return _json_lines(path, settings)
+        return _json(path, settings)
     raise DgpoError(f"{path}: a data file must be {', '.join(FORMATS)}, or any of them in gzip")
 
 
-def _parquet(path: Path, settings: DataConfig) -> Rows:
+def _arrow(path: Path, settings: DataConfig) -> Rows:
+    """Parquet, or the stream that the `datasets` library saves. Only the columns that may be wanted are converted."""
     import pyarrow.parquet
 
+    is_parquet = format_of(path) == ".parquet"
     try:
         with open_bytes(path) as source:
-            file = pyarrow.parquet.ParquetFile(source, buffer_size=2**20, pre_buffer=False)
-            names = file.schema_arrow.names
-            wanted = [name for name in names if is_wanted(name, settings)]
-            unread = dict.fromkeys(names)  # their names still serve in messages
-            batches = file.iter_batches(batch_size=1024, columns=wanted, use_threads=False)
-            for number, row in enumerate((row for batch in batches for row in batch.to_pylist()), 1):
+            if is_parquet:
+                file = pyarrow.parquet.ParquetFile(source, buffer_size=2**20, pre_buffer=False)
+                unread = dict.fromkeys(file.schema_arrow.names)  # their names still serve in messages
+                wanted = [name for name in unread if is_wanted(name, settings)]
+                batches = file.iter_batches(batch_size=1024, columns=wanted, use_threads=False)
+            else:
+                unread, batches = {}, pyarrow.ipc.open_stream(source)
+            for number, row in enumerate((row for batch in batches for row in _python_rows(batch)), 1):
                 yield f"row {number}", unread | row
     except (OSError, EOFError, UnicodeDecodeError, pyarrow.ArrowException) as error:
-        raise DgpoError(f"cannot read {path} as Parquet: {error}") from None
+        raise DgpoError(f"cannot read {path} as {'Parquet' if is_parquet else 'Arrow'}: {error}") from None
+
+
+def _python_rows(batch: Any) -> list[dict[str, Any]]:
+    """Widened, a float32 0.1 would become 0.10000000149. Past 2^24 it has lost digits, which infinity stands for."""
+    rows = batch.to_pylist()
+    for name in (field.name for field in batch.schema if field.type == "float"):
+        for row, text in zip(rows, batch[name].cast("string").to_pylist(), strict=True):
+            row[name] = text and (float(text) if abs(float(text)) < 2**24 else math.inf)
+    return rows
 
 
 def _json_lines(path: Path, settings: DataConfig) -> Rows:
@@ -59,10 +71,14 @@ def _json_lines(path: Path, settings: DataConfig) -> Rows:
 
 
 def _json(path: Path, settings: DataConfig) -> Rows:
-    """A list of rows; an object that holds such a list, or a list for each column; or JSON Lines after all."""
-    lines = read_lines(path, settings.encoding, LONGEST_JSON)
-    first = list(itertools.islice(filter(str.strip, read_lines(path, settings.encoding, LONGEST_JSON)), 2))
-    if len(first) == 2 and first[0].rstrip().endswith("}") and all(line.lstrip().startswith("{") for line in first):
+    """JSON Lines; a list of rows; or an object that holds such a list, or a table. The content outranks the suffix."""
+    longest = LONGEST_JSON if (whole := format_of(path) == ".json") else LONGEST_ROW
+    lines = read_lines(path, settings.encoding, longest)
+    first = [
+        line.strip() for line in itertools.islice(filter(str.strip, read_lines(path, settings.encoding, longest)), 2)
+    ]
+    by_lines = len(first) == 2 and first[0].endswith("}") and all(line.startswith("{") for line in first)
+    if by_lines or not (whole or re.match(r"\[\s*\{", "".join(first))):
         yield from _json_lines(path, settings)
         return
     kept, size = [], 0
@@ -80,6 +96,13 @@ def _json(path: Path, settings: DataConfig) -> Rows:
 def _unwrapped(content: dict[str, Any] | list[Any]) -> list[Any]:
     if isinstance(content, list):
         return content
+    if (
+        {"columns", "data"} <= content.keys()
+        and isinstance(content["data"], list)
+        and isinstance(content["columns"], list)
+    ):
+        names = list(map(str, content["columns"]))  # pandas again
+        return [dict(zip(names, row, strict=False)) if isinstance(row, list) else row for row in content["data"]]
     values = list(content.values())
     if values and all(isinstance(value, list) and len(value) == len(values[0]) for value in values) and values[1:]:
         if not all(isinstance(item, dict) for value in values for item in value):

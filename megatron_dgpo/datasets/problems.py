@@ -1,14 +1,14 @@
 """A data set: its distinct problems in file order, and an account of every row that is not one of them."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from megatron_dgpo.config import DataConfig
-from megatron_dgpo.datasets.columns import choose, look_up, missing_column
+from megatron_dgpo.datasets.columns import choose, left_out, look_up, missing_column
 from megatron_dgpo.datasets.formats import read_rows
 from megatron_dgpo.datasets.sources import find_files
 from megatron_dgpo.datasets.templates import apply_template, asks_for_a_form
@@ -31,6 +31,8 @@ class Problem:
 class DataSet:
     problems: list[Problem] = field(default_factory=list)
     rows: int = 0
+    invalid: int = 0
+    """Rows that data.skip_invalid left out."""
     conflicts: int = 0
     """Prompts that come with different answers."""
     columns: dict[str, tuple[str, str | None]] = field(default_factory=dict)
@@ -62,7 +64,7 @@ def read_problems(
     conflicts = {messages: answers for messages, answers in by_prompt.items() if graded and len(answers) > 1}
     for messages, answers in by_prompt.items():
         found.problems += [Problem(messages, one) for one in ([answers.most_common(1)[0][0]] if graded else answers)]
-    found.rows, found.conflicts = counts.total(), len(conflicts)
+    found.rows, found.conflicts = counts.total() + found.invalid, len(conflicts)
     if conflicts:
         shown = [
             " against ".join(f"{answer!r} ({seen_at[Problem(messages, answer)]})" for answer in list(answers)[:3])
@@ -86,34 +88,50 @@ def unasked(problems: Sequence[Problem], settings: DataConfig) -> str | None:
 
 
 def _read_file(path: Path, settings: DataConfig, graded: bool, found: DataSet) -> Iterator[tuple[str, Messages, str]]:
-    columns, replies = None, 0
-    answer_of: Callable[[Any], str] = _cached_answer if graded else raw_answer
+    columns, replies, invalid = None, 0, []
+    messages: Messages = ()
     for place, row in read_rows(path, settings, found.warnings.append):
         try:
-            columns = columns or found.columns.setdefault(str(path), _columns(row, settings, graded))
-            messages = read_messages(look_up(row, columns[0], unpack))
-            answer = look_up(row, columns[1], unpack) if columns[1] else None
-            if messages[-1][0] == "assistant":
-                answer, messages = answer if columns[1] else messages[-1][1], messages[:-1]
-                replies += 1
-                if not messages:
-                    raise DgpoError("the prompt has nothing but the assistant's reply")
-            elif graded and not columns[1]:
-                raise missing_column(row, "answer", "found no answer")
-            yield place, messages, answer_of(answer)
+            if columns is None:
+                columns = found.columns[str(path)] = _columns(row, settings, graded)
+                if others := left_out(row, columns[0]):
+                    found.warnings.append(
+                        f"{path}: the prompts are the column {columns[0]} alone, without {', '.join(others)}"
+                    )
+            messages, answer, replied = _read_row(row, *columns, graded)
         except DgpoError as error:
-            raise DgpoError(f"{path}, {place}: {error}") from None
-    if columns is None:
-        raise DgpoError(f"{path} has no rows")
+            if columns is None or not settings.skip_invalid:
+                raise DgpoError(f"{path}, {place}: {error}") from None
+            invalid.append(f"{place}: {error}")
+            continue
+        replies += replied
+        yield place, messages, answer
+    if not messages:
+        raise DgpoError(f"{path}, {invalid[0]}" if invalid else f"{path} has no rows")
+    found.invalid += len(invalid)
+    if invalid:
+        found.warnings.append(f"{path}: {len(invalid)} invalid row(s) are left out, the first at {invalid[0]}")
     if replies:
-        use = "" if columns[1] else ", and gives the answer"
         found.warnings.append(
-            f"{path}: {replies} row(s) end with the assistant's reply, which is left out of the prompt{use}"
+            f"{path}: {replies} row(s) end with the assistant's reply, which is left out of the prompt"
         )
+    if messages[-1][1].casefold().strip(": ") in ("total", "sum", "grand total"):
+        found.warnings.append(f"{path}: the last row looks like a spreadsheet's total, but is read as a problem")
 
 
-def _cached_answer(value: Any) -> str:
-    return _text_answer(value) if type(value) is str and len(value) < 100 else read_answer(value)
+def _read_row(row: dict[str, Any], prompt: str, column: str | None, graded: bool) -> tuple[Messages, str, bool]:
+    """Also whether the prompt ended with the assistant's reply."""
+    messages, answer = read_messages(look_up(row, prompt, unpack)), look_up(row, column, unpack) if column else None
+    if replied := messages[-1][0] == "assistant":
+        answer, messages = answer if column else messages[-1][1], messages[:-1]
+        if not messages:
+            raise DgpoError("the prompt has nothing but the assistant's reply")
+    elif graded and not column:
+        raise missing_column(row, "answer", "found no answer")
+    if not graded:
+        return messages, raw_answer(answer), replied
+    read = _text_answer if type(answer) is str and len(answer) < 100 else read_answer
+    return messages, read(answer, column is None or column.lower() == "solution"), replied
 
 
 _text_answer = lru_cache(maxsize=2**16)(read_answer)

@@ -7,9 +7,12 @@ from pathlib import Path
 
 from megatron_dgpo.errors import DgpoError
 
-FORMATS = (".parquet", ".jsonl", ".ndjson", ".json", ".csv", ".tsv")
+FORMATS = (".parquet", ".arrow", ".jsonl", ".ndjson", ".json", ".csv", ".tsv")
 _NOT_DATA = ("dataset_info.json", "dataset_infos.json", "dataset_dict.json", "state.json")
-_SPLITS = {"train": "train|training", "test": "test|testing", "validation": "validation|valid|val|dev"}
+_SPLITS = {
+    split: re.compile(rf"(?<![a-z])({words})(ing|set|data)?(?![a-z])")
+    for split, words in {"train": "train", "test": "test", "validation": "validation|valid|val|dev|eval"}.items()
+}
 
 
 def format_of(path: Path) -> str:
@@ -58,9 +61,9 @@ def _one_split(folder: Path, name: str, held_out: bool, note: Callable[[str], No
     for path in sorted(filter(_is_data, folder.rglob("*"))):
         inner = path.relative_to(folder)
         if not any(part.startswith(".") for part in inner.parts):
-            marked = (
-                s for s, words in _SPLITS.items() if re.search(rf"(?<![a-z])({words})(?![a-z])", str(inner).lower())
-            )
+            # The name of a file says more than that of its folder.
+            parts = reversed(inner.as_posix().lower().split("/"))
+            marked = (split for part in parts for split, words in _SPLITS.items() if words.search(part))
             splits.setdefault(next(marked, "unmarked"), []).append(path)
     if not splits:
         raise DgpoError(f"{name} holds no data file ({', '.join(FORMATS)}, or any of them in gzip)")

@@ -11,13 +11,17 @@ from typing import Any
 from megatron_dgpo.datasets.formats import Cell, parse_json
 from megatron_dgpo.datasets.text import LONGEST_ROW
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.grading.extract import LONGEST_ANSWER, final_answer
+from megatron_dgpo.grading.extract import LONGEST_ANSWER, boxed_answer, final_answer
 from megatron_dgpo.grading.numbers import number, plain
 
 Messages = tuple[tuple[str, str], ...]
 """(role, content) pairs."""
 _ROLES = {"human": "user", "gpt": "assistant"}
 _INNER_ANSWERS = ("ground_truth", "answer", "value", "target", "text")
+_NO_ANSWER = re.compile(
+    r"#(N/A|NAME\?|VALUE!|REF!|DIV/0!|NUM!)|#{3,}|(?i:nan|null|n/a)"
+    r"|\d\d?-[A-Z][a-z]{2}|[A-Z][a-z]{2}-\d\d|\d\d?/\d\d?/\d{4}|\d\d?\u6708\d\d?\u65e5|\d{4}-\d\d-\d\d 00:00:00"
+)
 
 
 def unpack(value: Any) -> Any:
@@ -62,31 +66,34 @@ def raw_answer(value: Any) -> str:
     return "" if value is None else str(value)
 
 
-def read_answer(value: Any) -> str:
-    """The final answer alone. A whole number comes out as its digits."""
+def read_answer(value: Any, worked: bool = False) -> str:
+    """The final answer alone. `worked` says that the text is a solution, unless it is plainly only an answer."""
     value = _innermost(unpack(value))
     if isinstance(value, float | Decimal):
         if not math.isfinite(value) or Decimal(value).adjusted() < -LONGEST_ANSWER:
-            raise DgpoError(f"the answer is {value}")
-        if isinstance(value, float) and abs(value) >= 2**53:
+            raise DgpoError(f"the answer is {value}, or too large for its column's type")
+        if abs(value) >= 2**53 and (isinstance(value, float) or "E" in str(value)):
             raise DgpoError(f"the answer {value} is a float too large to be exact; store the column as text")
         value = format(Decimal(str(value)), "f")  # 0.00001, where str gives 1e-05
     if isinstance(value, Cell):
         _refuse_mangled(value)
-    text = "" if value is None else str(value).strip()
+    text = "" if value is None else (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
     if re.search(r"(^|\s)####[^\n]*$", text):  # GSM8K puts a worked solution first
         text = text.rpartition("####")[2]
-    elif (marked := final_answer(text)) is not None:
+    elif (marked := boxed_answer(text) or final_answer(text)) is not None:
         text = marked
-    elif "\n" in text and len(text) > 200:
-        raise DgpoError(
-            "the answer is a worked solution with no ####, \\boxed{} or Answer: line; see data.answer_column"
-        )
+    elif (
+        "\\boxed" in text
+        or ("\n" in text and len(text) > 200)
+        or (worked and len(re.findall(r"\b[a-z]{2,} ", text)) > 2)
+    ):
+        raise DgpoError("the answer is a solution with no one ####, \\boxed{} or Answer: line; see data.answer_column")
     if not plain(text):
         raise DgpoError("the answer is empty")
     if len(text) > LONGEST_ANSWER:
         raise DgpoError(f"the answer is past the limit of {LONGEST_ANSWER} characters; see data.answer_column")
-    exact = number(plain(text))
+    # A whole number comes out as its digits. With a comma it may be a pair, and with bare letters a product.
+    exact = None if re.search(r"[,%]|\d [A-Za-z]", text) else number(plain(text))
     return str(exact) if exact is not None and exact.denominator == 1 else text.strip()
 
 
@@ -102,12 +109,14 @@ def _innermost(value: Any) -> Any:
 
 
 def _refuse_mangled(cell: Cell) -> None:
-    if cell.decimal_comma and re.fullmatch(r"-?(\d+,\d+|[1-9]\d{0,2}(\.\d{3})+(,\d+)?)", cell):
+    if cell.decimal_comma and re.fullmatch(r"-?(\d+,\d+|[1-9]\d{0,2}([. \xa0\u202f]\d{3})+(,\d+)?)", cell):
         raise DgpoError(
             f"in a file with semicolons, the answer {cell} may have a decimal comma or separate thousands; "
             "write it without separators, and save decimals with a point in a file with commas"
         )
-    if re.fullmatch(r"-?\d(\.\d+)?E\+(1[1-9]|[2-9]\d)", cell):
+    if re.fullmatch(r"-?\d(\.\d+)?(E\+1[1-5]|[Ee]\+(1[6-9]|[2-9]\d))", cell):
         raise DgpoError(f"a spreadsheet has rounded the answer to {cell}; format the column as text and enter it again")
-    if re.fullmatch(r"#(N/A|NAME\?|VALUE!|REF!|DIV/0!|NUM!)|#{3,}|(?i:nan|null|n/a)|\d{1,2}-[A-Z][a-z]{2}", cell):
+    if _NO_ANSWER.fullmatch(cell):
         raise DgpoError(f"the answer is {cell}, a spreadsheet's error, date or mark for a missing value")
+    if cell.count(")") + cell.count("]") != cell.count("(") + cell.count("["):
+        raise DgpoError(f"the answer {cell[:40]!r} has an unmatched bracket; quote any cell that holds the delimiter")

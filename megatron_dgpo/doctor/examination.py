@@ -4,14 +4,20 @@ import statistics
 import tempfile
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
+import torch
+
+from megatron_dgpo.checkpoints.sharing import blind_nodes
 from megatron_dgpo.doctor import dense
 from megatron_dgpo.doctor.hardware import check_collectives, check_products, check_versions
 from megatron_dgpo.doctor.miniature import Miniature, build_job
+from megatron_dgpo.engine.checkpoint import load_policy, snapshot, write_snapshot
 from megatron_dgpo.engine.groups import megatron_groups
 from megatron_dgpo.engine.models import load_models
+from megatron_dgpo.engine.policy import Policy
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.report.metrics import StepMetrics
 from megatron_dgpo.report.run_log import RunLog
@@ -53,6 +59,30 @@ def _examine_training(miniature: Miniature, folder: Path, world: World, passed: 
             trainer = Trainer(job, world, models, rollouts, RunLog(job, world))
             passed("gradients", _check_gradients(trainer))
             passed("engine refresh", _check_refresh(trainer))
+        if report := _check_checkpoint(models.policy, miniature.output_dir, world):
+            passed("checkpoint", report)
+
+
+def _check_checkpoint(policy: Policy, output_dir: Path | None, world: World) -> str | None:
+    """In the run's own folder if that exists. None if the ranks have no folder in common."""
+    with ExitStack() as cleanup:
+        parent, made = output_dir if output_dir and output_dir.is_dir() else None, None
+        if world.rank == 0:
+            made = cleanup.enter_context(tempfile.TemporaryDirectory(prefix=".doctor-", dir=parent))
+        folder = Path(world.broadcast(made))
+        if blind_nodes(folder, world):
+            return None
+        tensors = [*policy.model.parameters(), *policy.optimizer_tensors()]
+        before = [tensor.detach().clone() for tensor in tensors]
+        write_snapshot(snapshot(policy), folder, world.host_group)
+        world.barrier()
+        for tensor in tensors:
+            tensor.data.zero_()
+        load_policy(policy, folder, policy.updates)
+        # Rows of vocabulary padding are not saved; they are 0 from the start, and stay so.
+        if not all(world.gather(all(map(torch.equal, tensors, before)))):
+            raise DgpoError(f"a checkpoint in {folder.parent} did not restore the weights and the optimizer's state")
+    return f"weights and optimizer state come back bit for bit from {folder.parent}"
 
 
 def _check_gradients(trainer: Trainer) -> str:

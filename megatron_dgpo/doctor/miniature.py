@@ -31,6 +31,8 @@ class Miniature:
     """Its paths are not filled in."""
     architecture: dict[str, Any]
     notes: list[str]
+    output_dir: Path | None
+    """The run's."""
 
 
 def shrink(run: Config | None, place: Placement | None) -> Miniature:
@@ -69,9 +71,10 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
             "engine": engine,
             "group_size": _GROUP,
             "max_response_tokens": 16,
+            "max_sequences": 7,  # few CUDA graphs to capture
             "temperature": TEMPERATURE,
             "stop_token_ids": list(range(0, _VOCABULARY, 16)),
-            "vllm": {"tensor": engine_tensor, "memory_fraction": 0.2, "options": options | {"enforce_eager": True}},
+            "vllm": {"tensor": engine_tensor, "memory_fraction": 0.2, "options": options},
             "server": {"startup_seconds": 500},
         },
         "train": {
@@ -95,7 +98,7 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
         "max_position_embeddings": 256,
         "tie_word_embeddings": tied,
     }
-    return Miniature(config, architecture, notes)
+    return Miniature(config, architecture, notes, run.output_dir if run else None)
 
 
 def build_job(miniature: Miniature, folder: Path) -> Job:

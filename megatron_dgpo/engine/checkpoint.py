@@ -8,9 +8,12 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
-from megatron.core import dist_checkpointing
 from megatron.core.dist_checkpointing import ShardedTensor
-from megatron.core.dist_checkpointing.strategies.torch import MCoreSavePlanner, mcore_to_pyt_state_dict
+from megatron.core.dist_checkpointing.strategies.torch import (
+    MCoreLoadPlanner,
+    MCoreSavePlanner,
+    mcore_to_pyt_state_dict,
+)
 
 from megatron_dgpo.engine.pieces import pieces
 from megatron_dgpo.engine.policy import Policy
@@ -33,6 +36,13 @@ def _policy_pieces(policy: Policy) -> list[ShardedTensor]:
     return found
 
 
+def _by_key(found: list[ShardedTensor]) -> dict[str, list[ShardedTensor]]:
+    grouped = defaultdict(list)
+    for piece in found:
+        grouped[piece.key].append(piece)
+    return grouped
+
+
 def snapshot(policy: Policy) -> list[ShardedTensor]:
     """A host copy of this rank's share, which training can no longer change."""
     mine = [piece for piece in _policy_pieces(policy) if piece.replica_id == 0]
@@ -44,11 +54,8 @@ def write_snapshot(mine: list[ShardedTensor], folder: Path, group: dist.ProcessG
 
     Megatron's own `save` would use the default group, which training is using; this is its format and its planner.
     """
-    by_key = defaultdict(list)
-    for piece in mine:
-        by_key[piece.key].append(piece)
     dcp.save(
-        mcore_to_pyt_state_dict(by_key, False),
+        mcore_to_pyt_state_dict(_by_key(mine), False),
         storage_writer=dcp.FileSystemWriter(folder, per_thread_copy_ahead=0),  # nothing is on a device
         planner=MCoreSavePlanner(flatten_state_dict=False, flatten_sharded_tensors=False),
         process_group=group,
@@ -58,9 +65,10 @@ def write_snapshot(mine: list[ShardedTensor], folder: Path, group: dist.ProcessG
 
 
 def load_policy(policy: Policy, folder: Path, updates: int) -> None:
-    # Megatron's check of who reads what expects a regular grid. The save has checked that the tensors are covered.
-    targets = {str(number): piece for number, piece in enumerate(_policy_pieces(policy))}
-    dist_checkpointing.load(targets, str(folder), validate_access_integrity=False)
+    """Each rank reads its own pieces alone. Planning together would leave rank 0 NCCL buffers for every other."""
+    planner = MCoreLoadPlanner(flatten_state_dict=False, flatten_sharded_tensors=False)
+    targets = mcore_to_pyt_state_dict(_by_key(_policy_pieces(policy)), True)
+    dcp.load(targets, storage_reader=dcp.FileSystemReader(folder), planner=planner, no_dist=True)
     policy.adopt_loaded_state(updates)
 
 

@@ -16,6 +16,10 @@ class Models:
     def __init__(self, policy: Policy, reference: Reference | None) -> None:
         self.policy, self.reference, self.version = policy, reference, 0
 
+    @property
+    def origin(self) -> str:
+        return self.policy.folder.identity
+
     def weights(self) -> Iterator[tuple[str, Tensor]]:
         return self.policy.weights()
 

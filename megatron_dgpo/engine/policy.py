@@ -29,6 +29,7 @@ class Policy:
     def __init__(self, folder: ModelFolder, config: Config, groups: Groups) -> None:
         train = config.train
         self.groups, self.shape, self.grad_clip = groups, folder.shape, train.grad_clip
+        self.folder = folder
         self.reverse_kl = config.algorithm.divergence == "reverse_kl"
         self.head_options: dict[str, Any] = {
             "vocab_size": folder.shape.vocab_size,

@@ -18,7 +18,8 @@ from megatron_dgpo.world import World
 def sampling_identity(config: Config, stop_ids: list[int], model: str) -> str:
     """All that decides a response's distribution, but for its prompt."""
     sampling = config.eval.temperature, config.eval.top_p, config.rollout.max_response_tokens, stop_ids
-    return hashlib.sha256(repr((model, config.model.dtype, config.seed, sampling)).encode()).hexdigest()[:8]
+    engine = config.rollout.engine, sorted(config.rollout.vllm.options.items()), config.model.dtype
+    return hashlib.sha256(repr((model, engine, config.seed, sampling)).encode()).hexdigest()[:8]
 
 
 class Evaluator:
@@ -42,7 +43,7 @@ class Evaluator:
         if self.world.rank == 0:
             self.folder.mkdir(parents=True, exist_ok=True)
             saved = generations.read_generations(self.folder)
-            others = {key for key in saved.keys() & self.requests if saved[key].get("origin") != self._origin(key)}
+            others = {key for key, row in saved.items() if not str(row.get("origin")).startswith(self._origin(key))}
             if others and not replace_others:
                 raise DgpoError(
                     f"{self.folder} holds generations for {min(others)[0]} from another model, other prompts or other "
@@ -50,6 +51,13 @@ class Evaluator:
                 )
             changed = {key[0] for key in others}
             self.rows = {key: row for key, row in saved.items() if key[0] not in changed}
+            unfinished = changed | {key[0] for key in self.requests if key not in self.rows}
+            finished = {
+                name: one for name, one in generations.read_scores(self.folder).items() if name not in unfinished
+            }
+            generations.write_json(self.folder / generations.SCORES, finished)
+            for name in changed:
+                generations.discard(self.folder, name)
             generations.write_generations(self.folder, self.rows)
         self.missing = self.world.broadcast([key for key in self.requests if key not in self.rows])
         return len(self.missing)
@@ -75,7 +83,7 @@ class Evaluator:
                 self.rows[key] |= self._posed(key)
             scores = grade((self.rows[key] for key in self.requests), scorer)
             generations.write_generations(self.folder, self.rows)
-            generations.write_scores(self.folder, scores)
+            generations.write_json(self.folder / generations.SCORES, generations.read_scores(self.folder) | scores)
         self.world.barrier()
         return scores
 
@@ -85,4 +93,6 @@ class Evaluator:
         return where | {"origin": self._origin(key), "prompt": problem.question, "answer": problem.answer}
 
     def _origin(self, key: Place) -> str:
+        if key not in self.requests:  # saved by an evaluation that asked for more
+            return self.identity
         return f"{self.identity}-{hashlib.sha256(self.requests[key].prompt_ids.tobytes()).hexdigest()[:8]}"

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.jsonl import append_jsonl, read_jsonl
+from megatron_dgpo.jsonl import append_jsonl, read_json, read_jsonl
 
-SCORES = "scores.json"
+SCORES, SETTINGS = "scores.json", "settings.json"
 Row = dict[str, Any]
 Place = tuple[str, int, int]
 """(benchmark, problem, sample)"""
@@ -54,6 +54,10 @@ def read_generations(folder: Path) -> dict[Place, Row]:
     return {place(row): row for row in rows}
 
 
+def discard(folder: Path, benchmark: str) -> None:
+    (folder / f"{benchmark}.jsonl").unlink(missing_ok=True)
+
+
 def write_generations(folder: Path, rows: Mapping[Place, Row]) -> None:
     """Replaces the parts, and the files of these rows' benchmarks."""
     for name in {key[0] for key in rows}:
@@ -63,8 +67,16 @@ def write_generations(folder: Path, rows: Mapping[Place, Row]) -> None:
         path.unlink()
 
 
-def write_scores(folder: Path, scores: Mapping[str, Any]) -> None:
-    _replace(folder / SCORES, [json.dumps(scores, indent=1), "\n"])
+def read_scores(folder: Path) -> dict[str, dict[str, float]]:
+    """Of the benchmarks that are finished."""
+    scores = read_json(folder / SCORES) if (folder / SCORES).exists() else {}
+    if not all(isinstance(one, dict) and {"avg", "problems", "samples"} <= one.keys() for one in scores.values()):
+        raise DgpoError(f"{folder / SCORES} is not an evaluation's")
+    return scores
+
+
+def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    _replace(path, [json.dumps(content, indent=1), "\n"])
 
 
 def _replace(path: Path, lines: Iterable[str]) -> None:

@@ -1,26 +1,26 @@
 """`dgpo eval`: the engine takes its weights from a folder, with no trainer."""
 
-import hashlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from megatron_dgpo.checkpoints.lock import locked
+from megatron_dgpo.checkpoints.lock import check_unlocked, locked
 from megatron_dgpo.checkpoints.resume import check_output
 from megatron_dgpo.config import Config, ParallelConfig
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.evaluation.evaluator import Evaluator, sampling_identity
+from megatron_dgpo.evaluation.generations import SETTINGS, write_json
 from megatron_dgpo.evaluation.table import score_table
 from megatron_dgpo.grading.scoring import Scorer
 from megatron_dgpo.job import check_prompt_lengths
 from megatron_dgpo.launch.placement import Placement
 from megatron_dgpo.launch.stopping import Stopped
 from megatron_dgpo.models.folder import ModelFolder, newest_policy, open_model
-from megatron_dgpo.models.weight_map import weight_map
 from megatron_dgpo.rollout.engines import open_generator
 from megatron_dgpo.rollout.vllm.settings import check_servers, check_vllm_settings
 from megatron_dgpo.tasks.task import Task, load_task
@@ -31,7 +31,6 @@ from megatron_dgpo.world import World
 class Evaluation:
     config: Config
     model: ModelFolder
-    identity: str
     task: Task
     notes: list[str]
 
@@ -45,9 +44,13 @@ class Evaluation:
             if world.rank == 0:
                 folder.mkdir(parents=True, exist_ok=True)
                 cleanup.enter_context(locked(folder))
+            if len(set(world.gather(self.model.identity))) > 1:
+                raise DgpoError("the ranks opened different weights, as when a run saves meanwhile; start again")
             evaluator = Evaluator(config, self.task, folder, world)
-            missing, total = evaluator.find_missing(self.identity), len(evaluator.requests)
+            missing, total = evaluator.find_missing(self.model.identity), len(evaluator.requests)
             say("\n".join([*self.notes, f"evaluating {self.model.path}: {missing} of {total} responses to generate"]))
+            if world.rank == 0:
+                write_json(folder / SETTINGS, self._settings())
             if missing:
                 weights = _SavedWeights(self.model, getattr(torch, config.model.dtype), world.device)
                 generator = cleanup.enter_context(open_generator(self.model, config, self.task, weights, world, say))
@@ -57,6 +60,11 @@ class Evaluation:
                     raise DgpoError(f"stopped by {reason} before the end; the same command goes on from here") from None
             scores = evaluator.score(cleanup.enter_context(closing(Scorer(config.reward))))
             say(f"{score_table(scores)}\ngenerations and scores are in {folder}")
+
+    def _settings(self) -> dict[str, Any]:
+        rollout = {"engine", "max_response_tokens"}
+        shown = {"seed": True, "eval": {"samples", "temperature", "top_p"}, "rollout": rollout, "model": {"dtype"}}
+        return self.config.model_dump(mode="json", include=shown) | {"evaluated": str(self.model.path.resolve())}  # type: ignore[arg-type]
 
 
 def prepare_evaluation(config: Config, place: Placement | None, source: str | None, output: Path | None) -> Evaluation:
@@ -73,14 +81,15 @@ def prepare_evaluation(config: Config, place: Placement | None, source: str | No
     if config.rollout.engine != "transformers":
         check_vllm_settings(config, model.shape)
     if config.rollout.engine == "vllm_server":
+        if config.rollout.server.urls:  # a live run would be sending its own weights to the same servers
+            check_unlocked(config.output_dir)
         check_servers(config, place.local_size if place else 1)
     task = load_task(config, model, notes.append, training=False)
     check_prompt_lengths(config, task, model.shape.max_positions)
 
-    identity = _identify(model)
-    output = output or config.output_dir / "eval" / f"model-{sampling_identity(config, task.stop_ids, identity)}"
+    output = output or config.output_dir / "eval" / f"model-{sampling_identity(config, task.stop_ids, model.identity)}"
     check_output(output)
-    return Evaluation(config.model_copy(update={"output_dir": output}), model, identity, task, notes)
+    return Evaluation(config.model_copy(update={"output_dir": output}), model, task, notes)
 
 
 def _replicas(config: Config, place: Placement | None) -> ParallelConfig:
@@ -93,21 +102,16 @@ def _replicas(config: Config, place: Placement | None) -> ParallelConfig:
     return ParallelConfig(data=ranks, timeout_minutes=config.parallel.timeout_minutes)
 
 
-def _identify(model: ModelFolder) -> str:
-    """From the start of each of the last layer's tensors and the head: quick, and any training changes them."""
-    digest = hashlib.sha256()
-    for entry in (entry for entry in weight_map(model.shape) if entry.layer == model.shape.layers - 1):
-        for name in entry.sources:
-            digest.update(model.read(name)[:256].float().numpy().tobytes())
-    return digest.hexdigest()
-
-
 @dataclass
 class _SavedWeights:
     model: ModelFolder
     dtype: torch.dtype
     device: torch.device
     version: int = 0
+
+    @property
+    def origin(self) -> str:
+        return self.model.identity
 
     def offloaded(self) -> AbstractContextManager[None]:
         return nullcontext()

@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -30,13 +31,25 @@ def _answer(given: str, expected: str | None) -> bool | str:
     """Whether the two are equivalent; or, with no `expected`, a text that is the same for equivalent answers."""
     if expected is None:
         return _canonical(given)
-    return verify(_parsed(expected), _parsed(given), timeout_seconds=None)
+    wanted, found = _parsed(expected), _parsed(given)
+    if not verify(wanted, found, timeout_seconds=None):
+        return False
+    # math-verify takes any two tiny numbers for equal, and reads only the right of an equation such as 3 = 4.
+    sides = [side for value in (*wanted, *found) for side in (value.args if isinstance(value, sympy.Eq) else [value])]
+    numbers = [side for side in sides if isinstance(side, sympy.Expr) and side.is_number and side.is_finite]
+    if "%" in given + expected or ("=" in given and "=" in expected):
+        return True
+    tolerance = 1e-5 if any(side.has(sympy.Float) for side in numbers) else 1e-25
+    values = [side.doit().evalf(40) for side in numbers]
+    return all(abs(value - values[0]) <= tolerance * abs(values[0]) for value in values[1:])
 
 
 @lru_cache(maxsize=1024)
 def _parsed(text: str) -> list[Any]:
     # Only the whole text counts. By default math-verify would go on to try any number or formula inside it.
     config = LatexExtractionConfig(boxed_match_priority=0)
+    # Its list of units has single letters, which would make 3t equal 3.
+    config = replace(config, normalization_config=replace(config.normalization_config, units=False))
     options = {"fallback_mode": "no_fallback", "extraction_mode": "first_match", "parsing_timeout": None}
     return parse(f"\\boxed{{{text}}}", [config], **options)
 

@@ -41,7 +41,7 @@ def _watch(store: dist.Store, rank: int, done: threading.Event) -> None:
     try:
         while not done.wait(_POLL_SECONDS):
             if store.check([_REPORTED]):
-                _leave()
+                leave(1)
             if STOP.heard:
                 store.compare_set(STORE_KEY, "", STOP.heard)
             elif store.check([STORE_KEY]):
@@ -49,7 +49,7 @@ def _watch(store: dist.Store, rank: int, done: threading.Event) -> None:
     except dist.DistError:
         if not done.is_set():
             print(f"error: rank {rank} lost the rendezvous store: the process that hosts it has died", file=sys.stderr)
-            _leave()
+            leave(1)
 
 
 def _report(store: dist.Store, rank: int, size: int, error: BaseException) -> NoReturn:
@@ -72,11 +72,11 @@ def _report(store: dist.Store, rank: int, size: int, error: BaseException) -> No
             store.set(_REPORTED, "1")
     if rank == 0 and size > 1:  # it may host the store, which the others have yet to read
         time.sleep(2 * _POLL_SECONDS)
-    _leave()
+    leave(1)
 
 
-def _leave() -> NoReturn:
-    """A normal exit would wait for collectives that can no longer finish."""
+def leave(status: int) -> NoReturn:
+    """A normal exit may wait for collectives that can no longer finish."""
     sys.stdout.flush()
     sys.stderr.flush()
-    os._exit(1)
+    os._exit(status)

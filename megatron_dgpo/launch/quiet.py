@@ -2,7 +2,11 @@
 
 import logging
 import os
+import sys
 import warnings
+
+if hasattr(sys.stdout, "reconfigure"):  # a prompt in a message must not end a job whose locale is ASCII
+    sys.stdout.reconfigure(errors="backslashreplace")
 
 os.environ.setdefault("TOKENIZERS_PARALLELISM", "false")
 # Megatron overlaps tensor-parallel communication with compute only when kernels launch in order.

@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.launch.failure import failing_together
+from megatron_dgpo.launch.failure import failing_together, leave
 from megatron_dgpo.launch.placement import Placement
 from megatron_dgpo.world import World
 
@@ -46,6 +46,8 @@ def run_rank(place: Placement, store: dist.Store, prepare: Callable[[], tuple[Wo
         world.barrier()
         parting.set()
         world.barrier()
+        if device.type == "cuda":  # tearing down NCCL and a sleeping vLLM can hang or crash a job that has succeeded
+            leave(0)
         dist.destroy_process_group()
 
 

@@ -1,8 +1,10 @@
 """Find a model, in Hugging Face's format or Megatron's, and check it from its headers, without reading a weight."""
 
+import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +19,7 @@ from megatron_dgpo.jsonl import read_json
 from megatron_dgpo.models.megatron_files import MegatronFiles
 from megatron_dgpo.models.safetensor_files import INDEX, WEIGHTS, SafetensorFiles
 from megatron_dgpo.models.shape import ModelShape, read_shape
-from megatron_dgpo.models.weight_map import hf_shapes
+from megatron_dgpo.models.weight_map import hf_shapes, weight_map
 
 # What an export carries over beside the weights and config.json.
 COMPANIONS = (
@@ -49,6 +51,15 @@ class ModelFolder:
     def read(self, name: str) -> Any:
         """A lazy tensor, by its Hugging Face name: slicing it reads only that part."""
         return self.files.read(name)
+
+    @cached_property
+    def identity(self) -> str:
+        """Quick, so it reads only the start of some tensors: any training changes those. The format plays no part."""
+        digest, ends = hashlib.sha256(repr(replace(self.shape, max_positions=0)).encode()), (0, self.shape.layers - 1)
+        for entry in weight_map(self.shape):
+            for name in entry.sources if entry.layer in ends or entry.split is None else ():
+                digest.update(self.read(name)[:256].float().numpy().tobytes())
+        return digest.hexdigest()
 
     def weights(self) -> Iterator[tuple[str, Tensor]]:
         return ((name, self.read(name)[:]) for name in hf_shapes(self.shape))

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from megatron_dgpo.report.runs import Row, is_number
 
 _SMALLEST_SPREAD = 1e-4  # below this, differences are rounding
+_LEAST_WEIGHT = 0.2  # on a log scale, weights near 0 would wash out all the others
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class HeatMap:
 
 def heat_map(row: Row, distance: str) -> HeatMap:
     """The scale is the response's own, since weights often lie within a few percent of 1. Outliers do not set it."""
-    logs = [math.log(max(weight, 1e-9)) if is_number(weight) else 0 for weight in row["weight"]]
+    logs = [math.log(max(weight, _LEAST_WEIGHT)) if is_number(weight) else 0 for weight in row["weight"]]
     scale = max(sorted(map(abs, logs))[len(logs) * 98 // 100], max(logs) / 8, _SMALLEST_SPREAD)
     spans, start = [], 0
     for end, text in enumerate(row["tokens"], 1):

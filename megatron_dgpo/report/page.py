@@ -64,6 +64,8 @@ def write_report(folders: Sequence[Path], output: Path) -> None:
         output.write_text(page, encoding="utf-8", errors="replace")
     except OSError as error:
         raise DgpoError(f"cannot write {output}: {error.strerror}") from None
+    except (jinja2.UndefinedError, TypeError) as error:
+        raise DgpoError(f"a saved score or metric is missing or not a number: {error}") from None
 
 
 def _result(run: Run, benchmark: str) -> dict[str, Any] | None:
@@ -86,8 +88,8 @@ def _times(run: Run) -> list[float]:
 
 def _differences(runs: Sequence[Run]) -> dict[str, dict[str, Any]]:
     keys = dict.fromkeys(key for run in runs for key in run.settings if key != "output_dir")
-    table = {key: {run.name: run.settings.get(key) for run in runs} for key in keys}
-    return {key: values for key, values in table.items() if len(set(map(repr, values.values()))) > 1}
+    differing = (key for key in keys if len({repr(run.settings[key]) for run in runs if key in run.settings}) > 1)
+    return {key: {run.name: run.settings.get(key) for run in runs} for key in differing}
 
 
 def _heat_maps(run: Run) -> list[tuple[int, list[HeatMap]]]:

@@ -64,7 +64,7 @@ class RunLog:
             last = {name: cut_after_step(self.folder / name, step or -1) for name in _LOGS}
             writer = SummaryWriter(str(self.folder / "tensorboard"), purge_step=step + 1 if step else 0)
             self.board = self.cleanup.enter_context(writer)
-            forget_evaluations(self.folder, after=step or -1)
+            forget_evaluations(self.folder, after=step)
             if self.job.config.report.wandb_project:
                 self.wandb = self.cleanup.enter_context(closing(WandbSink(self.job.config, step > 0, self.say)))
         self.last_evaluated = self.world.broadcast(last.get("eval.jsonl"))
@@ -120,6 +120,8 @@ class RunLog:
             self._write("eval.jsonl", step, scores)
             shown = [f"{key} {value:.1%}" for key, value in scores.items() if key.endswith(("/avg", "/cons", "/pass"))]
             self.say(f"after {step} steps: {', '.join(shown)}")
+            if failures := sum(value for key, value in scores.items() if key.endswith("/failures")):
+                self.say(f"warning: {failures} of those responses could not be scored; their rows in eval/ say why")
 
     def _write(self, name: str, step: int, values: Mapping[str, float]) -> None:
         finite = {key: value for key, value in values.items() if math.isfinite(value)}

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from megatron_dgpo.config_file import read_settings
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.evaluation.generations import SCORES
+from megatron_dgpo.evaluation.generations import SCORES, SETTINGS, read_scores
 from megatron_dgpo.evaluation.scores import flatten
-from megatron_dgpo.jsonl import read_json
 
 Row = dict[str, Any]
 
@@ -41,7 +41,7 @@ def read_runs(folders: list[Path]) -> list[Run]:
 
 def _read_run(folder: Path, name: str) -> Run:
     if (folder / SCORES).exists():
-        return Run(name, [], [{"step": None} | flatten(read_json(folder / SCORES))], [], {})
+        return Run(name, [], [{"step": None} | flatten(read_scores(folder))], [], _settings(folder / SETTINGS))
     metrics, evaluations, credit = (_rows(folder / f"{kind}.jsonl") for kind in ("metrics", "eval", "credit"))
     if not metrics and not evaluations:
         raise DgpoError(f"{folder} holds neither a run's metrics.jsonl nor an evaluation's {SCORES}")
@@ -67,8 +67,6 @@ def _rows(path: Path) -> list[Row]:
 
 
 def _settings(path: Path) -> dict[str, Any]:
-    from megatron_dgpo.config_file import read_settings
-
     def dotted(section: dict[str, Any], prefix: str) -> dict[str, Any]:
         flat: dict[str, Any] = {}
         for key, value in section.items():

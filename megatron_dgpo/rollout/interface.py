@@ -17,6 +17,10 @@ class WeightSource(Protocol):
     version: int
     """The steps that the policy has been trained."""
 
+    @property
+    def origin(self) -> str:
+        """Identifies the weights that it started from."""
+
     def offloaded(self) -> AbstractContextManager[None]:
         """Inside, the device holds nothing of the trainer's but the policy's weights."""
 

@@ -37,7 +37,7 @@ class Sampler:
 
     def evaluate(self, step: int) -> dict[str, float]:
         evaluator = Evaluator(self.config, self.task, step_folder(self.config.output_dir, step), self.world)
-        if evaluator.find_missing(model=f"step {step}", replace_others=True):
+        if evaluator.find_missing(model=f"{self.policy.origin} after step {step}", replace_others=True):
             evaluator.generate(self.generator, self.policy)
         return flatten(evaluator.score(self.scorer))
 

@@ -45,7 +45,7 @@ def load_task(config: Config, folder: ModelFolder, note: Callable[[str], None], 
                 )
         note(
             f"{name}: {len(kept)} prompts from {found.rows} rows"
-            + (f", {found.rows - len(prompts)} repeats merged" if found.rows > len(prompts) else "")
+            + (f", {repeats} repeats merged" if (repeats := found.rows - found.invalid - len(prompts)) else "")
             + (f", {len(prompts) - len(kept)} over {limit} tokens left out" if len(prompts) > len(kept) else "")
         )
         for warning in filter(None, [*found.warnings, unasked(found.problems, data) if graded else None]):

@@ -2,6 +2,7 @@ import itertools
 import os
 import time
 import zlib
+from pathlib import Path
 
 _calls = itertools.count(1)
 
@@ -14,6 +15,13 @@ def slow_until_requeued(prompt, response, answer):
     """After two steps of the first attempt, which leaves Slurm time to send its signal."""
     if next(_calls) > 8 and "SLURM_RESTART_COUNT" not in os.environ:
         time.sleep(6)
+    return varied(prompt, response, answer)
+
+
+def stuck_until_requeued(prompt, response, answer):
+    if "SLURM_RESTART_COUNT" not in os.environ:
+        Path("stuck").touch()
+        time.sleep(250)
     return varied(prompt, response, answer)
 
 

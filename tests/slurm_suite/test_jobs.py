@@ -55,7 +55,7 @@ def test_the_32b_script_is_signalled_before_its_time_limit_requeues_resumes_and_
     job.wait_for("got SIGUSR1")
     cluster.run("scontrol", "update", f"JobId={job.number}", "TimeLimit=600")
     first, second = job.finish("COMPLETED", restarts=1).split("attempt 2, on n[1-2]")
-    assert all(part.count("ok  ") == 5 and "vllm: log-probabilities within" in part for part in (first, second))
+    assert all(part.count("ok  ") == 6 and "vllm: log-probabilities within" in part for part in (first, second))
     stopped_at = first.split("stopped by SIGUSR1 after step ")[1].partition(";")[0]
     assert f"resuming after step {stopped_at} " in second and "TP1 x PP2 x DP1" in second
     metrics = rows(tmp_path / "the run/metrics.jsonl")
@@ -66,7 +66,7 @@ def test_the_32b_script_is_signalled_before_its_time_limit_requeues_resumes_and_
 def test_generation_on_a_node_of_its_own(cluster, tmp_path):
     overrides = tiny(tmp_path, "varied", "parallel.pipeline=1", "train.steps=3")
     log = Job(cluster, tmp_path, SCRIPTS / "dgpo_32b_overlapped.sh", *overrides).finish("COMPLETED")
-    assert "vllm_server: log-probabilities within" in log and "generating on http://n2:" in log
+    assert "vllm_server: log-probabilities within" in log and "generating on http://127.0.0.2:" in log
     metrics = rows(tmp_path / "the run/metrics.jsonl")
     assert max(row["rollout/staleness_max"] for row in metrics) == 1
     assert all(row["rollout/probe_gap"] < 1e-4 for row in metrics) and len(metrics) == 3
@@ -81,6 +81,17 @@ def test_restarts_after_a_crash_are_bounded(cluster, tmp_path):
     assert log.count("RuntimeError: a crash") == 2 and "1 restart(s) in a row brought no new checkpoint" in log
 
 
+def test_a_step_that_cannot_end_before_the_time_limit_is_left_and_the_job_requeued(cluster, tmp_path):
+    overrides = tiny(tmp_path, "stuck_until_requeued", "rollout.engine=transformers", "train.steps=1")
+    job = Job(cluster, tmp_path, SCRIPTS / "dgpo_7b.sh", *overrides, DGPO_DOCTOR="0")
+    cluster.wait((tmp_path / "stuck").exists, job.log)
+    cluster.run("scontrol", "update", f"JobId={job.number}", "TimeLimit=2")
+    cluster.run("scancel", "--batch", "--signal=USR1", job.number)
+    job.wait_for("too close to wait")
+    cluster.run("scontrol", "update", f"JobId={job.number}", "TimeLimit=600")
+    assert "launcher: finished" in job.finish("COMPLETED", restarts=1)
+
+
 def test_a_mistake_is_not_requeued(cluster, tmp_path):
     log = Job(cluster, tmp_path, SCRIPTS / "dgpo_32b.sh", "train.step=3", "reward.function=a/b.sh:c").finish("FAILED")
     assert log == "error: unknown setting train.step; did you mean train.steps?\n"
@@ -91,7 +102,11 @@ def test_the_evaluation_job_with_vllm_on_both_nodes(cluster, tmp_path):
     log = Job(cluster, tmp_path, SCRIPTS / "eval.sh", SCRIPTS.parent / "examples/dgpo_7b.yaml", *overrides).finish(
         "COMPLETED"
     )
-    assert "Avg@1" in log and [row["problem"] for row in rows(tmp_path / "scores/tiny.jsonl")] == list(range(200))
+    assert (
+        "all checks passed" in log
+        and "Avg@1" in log
+        and [row["problem"] for row in rows(tmp_path / "scores/tiny.jsonl")] == list(range(200))
+    )
 
 
 def test_a_sweep_gives_each_task_its_recipe_and_folder(cluster, tmp_path):
@@ -103,7 +118,7 @@ def test_a_sweep_gives_each_task_its_recipe_and_folder(cluster, tmp_path):
         "--wait",
         SCRIPTS / "sweep.sh",
         *recipes,
-        *tiny(tmp_path, "varied", *small),
+        *tiny(tmp_path, "varied", *small)[1:],
     ]
     cluster.run("sbatch", *arguments, cwd=tmp_path, DGPO_DOCTOR="0")
     grpo, sharp = (rows(tmp_path / "runs/sweep" / recipe.stem / "metrics.jsonl")[0] for recipe in recipes)

@@ -62,10 +62,19 @@ def _watch_and_spoil(log):
     colocated.LLM, Models.offloaded = Watched, offloaded
 
 
-@pytest.mark.vllm
-@pytest.mark.parametrize(
-    ("engine", "tied", "tensor"), list(itertools.product(["vllm", "vllm_server"], [True, False], [1, 2]))
-)
+# CI takes the four that hold every pair of values.
+COMBINATIONS = [
+    pytest.param(
+        engine,
+        tied,
+        tensor,
+        marks=pytest.mark.vllm if ((engine == "vllm") + tied + tensor) % 2 == 0 else pytest.mark.long,
+    )
+    for engine, tied, tensor in itertools.product(["vllm", "vllm_server"], [True, False], [1, 2])
+]
+
+
+@pytest.mark.parametrize(("engine", "tied", "tensor"), COMBINATIONS)
 def test_the_engine_matches_the_trainer_after_three_large_updates(tmp_path, engine, tied, tensor, record_property):
     settings = small_job(tmp_path, engine, tied)
     watch = partial(_watch_and_spoil, tmp_path / "calls") if engine == "vllm" else None

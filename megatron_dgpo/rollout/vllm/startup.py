@@ -10,6 +10,7 @@ import torch
 
 from megatron_dgpo.config import Config
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.launch.stopping import STOP
 from megatron_dgpo.models.folder import ModelFolder
 from megatron_dgpo.rollout.vllm.link import call
 from megatron_dgpo.rollout.vllm.process import LOOPBACK, ServerProcess
@@ -38,6 +39,8 @@ def start_servers(
         while problem := _not_ready(url, key, min(settings.timeout_seconds, settings.startup_seconds)):
             if started and started.log and started.process.poll() is not None:
                 raise DgpoError(f"a vLLM server failed to start; see {started.log}: {_last_error(started.log)}")
+            if STOP.reason:
+                raise DgpoError(f"stopped by {STOP.reason} while waiting for the server {url}")
             if time.monotonic() > deadline:
                 raise DgpoError(f"the server {url} was not ready within rollout.server.startup_seconds: {problem}")
             time.sleep(0.5)

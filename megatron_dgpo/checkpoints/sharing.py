@@ -1,0 +1,41 @@
+"""Whether a folder is the same one on every node."""
+
+import secrets
+import socket
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from megatron_dgpo.checkpoints.lock import check_unlocked
+from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.world import World
+
+_PATIENCE_SECONDS = 70  # NFS may cache a folder's listing for a minute
+
+
+def blind_nodes(folder: Path, world: World) -> list[str]:
+    """Collective. The nodes that cannot see a file which rank 0 makes in `folder`."""
+    token = folder / world.broadcast(f".seen-{secrets.token_hex(8)}")
+    if world.rank == 0:
+        token.touch()
+    world.barrier()
+    deadline = time.monotonic() + _PATIENCE_SECONDS
+    while not token.exists() and folder.exists() and time.monotonic() < deadline:
+        time.sleep(1)
+    blind = world.gather(None if token.exists() else socket.gethostname())
+    if world.rank == 0:
+        token.unlink()
+    return sorted(set(filter(None, blind)))
+
+
+def check_shared(folder: Path, world: World, say: Callable[[str], None]) -> None:
+    """Collective, with rank 0 holding the lock. Shards written to a node's own disk would be lost without an error."""
+    if blind := blind_nodes(folder, world):
+        raise DgpoError(f"output_dir {folder} is not shared with {', '.join(blind)}; in a container, mount it")
+    try:
+        check_unlocked(folder)
+        honoured = False
+    except DgpoError:
+        honoured = True
+    if not all(world.gather(honoured)):
+        say(f"warning: locks in {folder} do not hold across nodes, so nothing keeps a second job out of it")
