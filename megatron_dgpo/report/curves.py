@@ -23,7 +23,7 @@ def line_style(number: int) -> tuple[str, str]:
 def draw(runs: Sequence[Run], key: str) -> str:
     """No user's text goes into the picture: titles and the legend are the page's."""
     figure = Figure(figsize=(4.2, 2.5))
-    figure.subplots_adjust(left=0.16, right=0.97, bottom=0.17, top=0.94)
+    figure.subplots_adjust(left=0.2, right=0.97, bottom=0.17, top=0.94)
     axes = figure.subplots()
     for number, run in enumerate(runs):
         if points := run.series(key):

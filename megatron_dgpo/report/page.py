@@ -94,7 +94,8 @@ def _differences(runs: Sequence[Run]) -> dict[str, dict[str, Any]]:
 
 def _heat_maps(run: Run) -> list[tuple[int, list[HeatMap]]]:
     """The last recorded step first, then some that are spread over the run."""
-    steps = sorted({row["step"] for row in run.credit}, reverse=True)
+    uneven = (row for row in run.credit if set(row.get("weight", ())) != {1})  # GRPO's and DAPO's would be blank
+    steps = sorted({row["step"] for row in uneven}, reverse=True)
     shown = dict.fromkeys(steps[n * (len(steps) - 1) // (_STEPS_SHOWN - 1)] for n in range(_STEPS_SHOWN) if steps)
     distance = "KL" if run.settings.get("algorithm.divergence") == "reverse_kl" else "distance"
     try:
