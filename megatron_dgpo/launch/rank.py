@@ -45,10 +45,9 @@ def run_rank(place: Placement, store: dist.Store, prepare: Callable[[], tuple[Wo
         work(world)
         world.barrier()
         parting.set()
-        world.barrier()
-        if device.type == "cuda":  # tearing down NCCL and a sleeping vLLM can hang or crash a job that has succeeded
-            leave(0)
-        dist.destroy_process_group()
+        with suppress(RuntimeError):  # a peer that is through may already have gone
+            world.barrier()
+        leave(0)  # tearing down NCCL and vLLM could only hang or crash a job that has succeeded
 
 
 def _take_device(place: Placement) -> torch.device:

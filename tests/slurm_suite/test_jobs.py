@@ -56,6 +56,7 @@ def test_the_32b_script_is_signalled_before_its_time_limit_requeues_resumes_and_
     cluster.run("scontrol", "update", f"JobId={job.number}", "TimeLimit=600")
     first, second = job.finish("COMPLETED", restarts=1).split("attempt 2, on n[1-2]")
     assert all(part.count("ok  ") == 6 and "vllm: log-probabilities within" in part for part in (first, second))
+    assert "Traceback" not in first + second
     stopped_at = first.split("stopped by SIGUSR1 after step ")[1].partition(";")[0]
     assert f"resuming after step {stopped_at} " in second and "TP1 x PP2 x DP1" in second
     metrics = rows(tmp_path / "the run/metrics.jsonl")
