@@ -1,48 +1,82 @@
-"""The tiled head beside dense PyTorch: time and working memory of one forward and backward pass.
+"""The tiled head beside dense PyTorch and the peers: time and working memory of one forward and backward pass.
 
-    python benchmarks/head.py [--tokens 2048] [--width 896] [--vocab 151936] [--repeats 3]
+    python benchmarks/head.py [--tokens 2048 ...] [--width 896] [--vocab 151936] [--repeats 3] [--variants NAME ...]
 
-Every variant computes the log-probability, entropy and Hellinger distance from the same bf16 inputs, with the
-softmax in fp32. Each pass runs in a new process, and the variants take turns, so that they share the machine's moods.
+tiled       log-probability, entropy and Hellinger distance from bf16 inputs, with the softmax in fp32
+dense       the same from whole logits
+dense-wide  the same, multiplying in the type that is fastest on this device: fp32 on a CPU without bf16 units
+products    only the four matrix products that any head needs, in that type
+verl        its chunked log-probability and entropy, then the reference's log-probability, in that type; no distance
+liger       its chunked GRPO loss with a reference, in that type and not compiled; no entropy and no distance
+
+Each pass runs in a new process, and the variants take turns, so that they share the machine's moods.
 Working memory is the peak during the pass, less the inputs and the head's weight gradient.
 """
 
 import argparse
 import multiprocessing
-import platform
 import resource
+import runpy
 import statistics
 import time
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import cache
+from importlib.metadata import distribution
 
 import psutil
 import torch
 from torch import Tensor
 
-from megatron_dgpo import TokenStats, token_stats
+from megatron_dgpo import token_stats
+from megatron_dgpo.head.tiles import operand
 
 
-def dense(hidden: Tensor, weight: Tensor, ref_hidden: Tensor, ref_weight: Tensor, targets: Tensor) -> TokenStats:
-    """Whole logits. The statistics stay outside autograd, and work in place wherever they can."""
+def tiled(*inputs: Tensor) -> list[Tensor]:
+    return list(vars(token_stats(*inputs)).values())
+
+
+def dense(hidden: Tensor, weight: Tensor, ref_hidden: Tensor, ref_weight: Tensor, targets: Tensor) -> list[Tensor]:
+    """The statistics stay outside autograd, and work in place wherever they can."""
     log_p = torch.log_softmax(hidden @ weight.T, dim=-1, dtype=torch.float32)
     with torch.no_grad():
         log_q = torch.log_softmax(ref_hidden @ ref_weight.T, dim=-1, dtype=torch.float32)
         hellinger = 1 - log_q.add_(log_p).mul_(0.5).exp_().sum(-1)
         entropy = -torch.exp(log_p, out=log_q).mul_(log_p).sum(-1)
-    return TokenStats(log_p.gather(1, targets[:, None]).squeeze(1), entropy, hellinger)
+    return [log_p.gather(1, targets[:, None]).squeeze(1), entropy, hellinger]
 
 
-def dense_fp32(hidden: Tensor, weight: Tensor, ref_hidden: Tensor, ref_weight: Tensor, targets: Tensor) -> TokenStats:
-    """The faster dense form on a CPU without bf16 units, where the tiled head also multiplies in fp32."""
-    return dense(hidden.float(), weight.float(), ref_hidden.float(), ref_weight.float(), targets)
+@torch.no_grad()
+def products(hidden: Tensor, weight: Tensor, ref_hidden: Tensor, ref_weight: Tensor, targets: Tensor) -> list[Tensor]:
+    logits = ref_hidden @ ref_weight.T
+    torch.mm(hidden, weight.T, out=logits)
+    torch.mm(logits, weight), torch.mm(logits.T, hidden)
+    return []
 
 
-VARIANTS: dict[str, Callable[..., TokenStats]] = {
-    "tiled": token_stats,
-    "dense": dense,
-    "dense, fp32 products": dense_fp32,
-}
+@cache
+def verl_head():
+    """Its one file, since the package's own import needs Ray."""
+    path = distribution("verl").locate_file("verl/utils/experimental/torch_functional.py")
+    return runpy.run_path(str(path))["FusedLinearForPPO"]()
+
+
+def verl(hidden: Tensor, weight: Tensor, ref_hidden: Tensor, ref_weight: Tensor, targets: Tensor) -> list[Tensor]:
+    with torch.no_grad():
+        verl_head()(ref_hidden, ref_weight, targets)
+    return list(verl_head()(hidden, weight, targets))
+
+
+def liger(hidden: Tensor, weight: Tensor, ref_hidden: Tensor, ref_weight: Tensor, targets: Tensor) -> list[Tensor]:
+    from liger_kernel.chunked_loss import LigerFusedLinearGRPOLoss
+
+    ids = targets.view(-1, min(len(targets), 512))  # it takes one response at a time
+    given = hidden.view(*ids.shape, -1), weight, ids, torch.ones_like(ids), torch.ones(len(ids))
+    reference = {"ref_input": ref_hidden.view(*ids.shape, -1), "ref_weight": ref_weight}
+    LigerFusedLinearGRPOLoss(compiled=hidden.is_cuda, loss_type="grpo")(*given, **reference)[0].backward()
+    return []
+
+
+VARIANTS = {"tiled": tiled, "dense": dense, "dense-wide": dense, "products": products, "verl": verl, "liger": liger}
 
 
 def measure(variant: str, tokens: int, width: int, vocab: int) -> tuple[float, int, list[float]]:
@@ -52,56 +86,53 @@ def measure(variant: str, tokens: int, width: int, vocab: int) -> tuple[float, i
     torch.manual_seed(0)
     hidden, ref_hidden = (torch.empty(tokens, width, dtype=torch.bfloat16).normal_() for _ in range(2))
     weight, ref_weight = (torch.empty(vocab, width, dtype=torch.bfloat16).normal_(std=0.05) for _ in range(2))
-    targets = torch.randint(vocab, (tokens,))
+    targets, originals = torch.randint(vocab, (tokens,)), (hidden, weight, ref_hidden, ref_weight)
+    if variant not in ("tiled", "dense"):  # before the clock starts, which is generous to them
+        hidden, weight, ref_hidden, ref_weight = map(operand, originals)
 
-    def run(count: int, rows: int) -> TokenStats:
+    def run(count: int, rows: int) -> list[Tensor]:
         states, matrix = hidden[:count].requires_grad_(), weight[:rows].requires_grad_()
-        stats = VARIANTS[variant](states, matrix, ref_hidden[:count], ref_weight[:rows], targets[:count] % rows)
-        stats.logprob.mean().backward()
+        results = VARIANTS[variant](states, matrix, ref_hidden[:count], ref_weight[:rows], targets[:count] % rows)
+        if results:
+            results[0].mean().backward()
         if cuda:
             torch.cuda.synchronize()
-        return stats
+        return results
 
-    run(64, 1024)  # loads the kernels
+    run(*((tokens, vocab) if cuda else (64, 1024)))  # loads or compiles the kernels
     before = torch.cuda.memory_allocated() if cuda else psutil.Process().memory_info().rss
     start = time.perf_counter()
-    stats = run(tokens, vocab)
+    results = run(tokens, vocab)
     seconds = time.perf_counter() - start
-    rss_unit = 1 if platform.system() == "Darwin" else 1024
-    peak = torch.cuda.max_memory_allocated() if cuda else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * rss_unit
-    means = [value.mean().item() for value in (stats.logprob, stats.entropy, stats.hellinger)]
-    return seconds, peak - before - weight.nbytes, means
+    peak = torch.cuda.max_memory_allocated() if cuda else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    return seconds, peak - before - weight.nbytes, [value.mean().item() for value in results]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    for name, default in {"tokens": 2048, "width": 896, "vocab": 151936, "repeats": 3}.items():
+    for name, default in {"width": 896, "vocab": 151936, "repeats": 3}.items():
         parser.add_argument(f"--{name}", type=int, default=default)
+    parser.add_argument("--tokens", type=int, nargs="+", default=[2048])
+    parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=list(VARIANTS))
     args = parser.parse_args()
     device = torch.cuda.get_device_name() if torch.cuda.is_available() else f"{torch.get_num_threads()} CPU threads"
-    print(
-        f"{args.tokens} tokens, width {args.width}, vocabulary {args.vocab}, bf16; torch {torch.__version__}, {device}"
-    )
+    print(f"\nwidth {args.width}, vocabulary {args.vocab}, bf16; torch {torch.__version__}, {device}", flush=True)
 
-    runs: dict[str, list[tuple[float, int, list[float]]]] = {name: [] for name in VARIANTS}
+    runs = {(name, tokens): [] for tokens in args.tokens for name in args.variants}
     for _ in range(args.repeats):
-        for name in VARIANTS:
+        for (name, tokens), results in runs.items():
             with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
-                runs[name].append(pool.submit(measure, name, args.tokens, args.width, args.vocab).result())
-            torch.testing.assert_close(runs[name][-1][2], runs["tiled"][0][2], rtol=1e-2, atol=0)
+                results.append(pool.submit(measure, name, tokens, args.width, args.vocab).result())
+            for mean, first in zip(results[-1][2], runs[args.variants[0], tokens][0][2], strict=False):
+                torch.testing.assert_close(mean, first, rtol=1e-2, atol=0)
 
-    seconds = {name: [run[0] for run in results] for name, results in runs.items()}
-    memory = {name: max(run[1] for run in results) for name, results in runs.items()}
-    print(
-        "| variant | median seconds (range) | time / tiled | working memory | memory / tiled |\n|---|---|---|---|---|"
-    )
-    for name, times in seconds.items():
-        median = statistics.median(times)
-        print(
-            f"| {name} | {median:.3g} ({min(times):.3g} to {max(times):.3g}) "
-            f"| {median / statistics.median(seconds['tiled']):.2f} "
-            f"| {memory[name] / 2**20:.0f} MiB | {memory[name] / memory['tiled']:.0f} |"
-        )
+    print("| Variant | Tokens | Median seconds (range) | Time / first | Working memory |\n|---|---|---|---|---|")
+    base = None
+    for (name, tokens), results in runs.items():
+        times, memory = [one[0] for one in results], max(one[1] for one in results)
+        base = base or statistics.median(times)
+        spread = f"{statistics.median(times):.3g} ({min(times):.3g} to {max(times):.3g})"
+        print(f"| {name} | {tokens} | {spread} | {statistics.median(times) / base:.2f} | {memory / 2**20:.0f} MiB |")
 
 
 if __name__ == "__main__":

@@ -5,12 +5,22 @@ from collections.abc import Sequence
 from megatron_dgpo import packing
 from megatron_dgpo.engine.groups import Groups
 from megatron_dgpo.microbatch import MicroBatch, make_microbatch
+from megatron_dgpo.models.shape import ModelShape
 from megatron_dgpo.samples import Sample
 
 
-def make_batches(members: Sequence[tuple[Sample, float, float]], budget: int, groups: Groups) -> list[MicroBatch]:
+def make_batches(
+    members: Sequence[tuple[Sample, float, float]], budget: int, shape: ModelShape, groups: Groups
+) -> list[MicroBatch]:
     """`members` are (sample, advantage, share), the same on every rank. Every rank gets at least one batch."""
-    lengths, multiple = [sample.input_length for sample, _, _ in members], groups.token_multiple
-    mine = packing.share_out(lengths, groups.data.size())[groups.data.rank()]
-    plan = packing.pack([lengths[i] for i in mine], budget // multiple * multiple, at_least=groups.pipeline.size())
-    return [make_microbatch([members[mine[n]] for n in batch], multiple, groups.device) for batch in plan or [[]]]
+    costs = [shape.forward_flops(sample.input_length, len(sample.response_ids)) for sample, _, _ in members]
+    mine = packing.share_out(costs, groups.data.size())[groups.data.rank()]
+    lengths, multiple = [members[index][0].input_length for index in mine], groups.token_multiple
+    budget -= budget % multiple
+    if groups.pipeline.size() == 1:
+        plan = packing.pack(lengths, budget)
+    else:
+        plan = packing.pack_evenly(lengths, [costs[index] for index in mine], budget, groups.pipeline.size())
+    if groups.chunks == 1:
+        plan = [batch for batch in plan if batch] or [[]]
+    return [make_microbatch([members[mine[n]] for n in batch], multiple, groups.device) for batch in plan]

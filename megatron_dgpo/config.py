@@ -84,12 +84,20 @@ class ParallelConfig(Section):
     tensor: Count = 1
     pipeline: Count = 1
     data: Count | None = None
+    chunks: Count = 1
     sequence: bool = True
+    overlap: bool = True
     timeout_minutes: Count = 120
 
     @property
     def ranks(self) -> int:
         return self.tensor * self.pipeline * (self.data or 1)
+
+    @model_validator(mode="after")
+    def _chunks_need_stages(self) -> Self:
+        if self.chunks > 1 and self.pipeline == 1:
+            raise ValueError("parallel.chunks interleaves pipeline stages, so it needs a parallel.pipeline above 1")
+        return self
 
 
 class DataConfig(Section):
@@ -247,6 +255,8 @@ class EvalConfig(Section):
 class ReportConfig(Section):
     every: Count = 10
     responses: Natural = 4
+    peak_tflops: Positive | None = None
+    profile_step: Count | None = None
     wandb_project: Text | None = None
 
 

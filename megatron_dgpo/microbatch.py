@@ -18,6 +18,8 @@ class MicroBatch:
     samples: Sequence[Sample]
     tokens: Tensor
     """[input]: each prompt and its response without the last token, then any padding as a sequence of its own."""
+    places: Tensor
+    """[input], fp32: each token's position in its own sequence."""
     sequence_lengths: list[int]
     boundaries: Tensor
     """[sequences + 1], int32: where each sequence starts."""
@@ -61,6 +63,7 @@ def make_microbatch(members: Sequence[tuple[Sample, float, float]], multiple: in
     return MicroBatch(
         samples=samples,
         tokens=joined([*inputs, np.zeros(padding)], np.int64),
+        places=joined([np.arange(length) for length in sequence_lengths], np.float32),
         sequence_lengths=sequence_lengths,
         boundaries=joined([[0], ends], np.int32),
         positions=joined([np.arange(end - count, end) for end, count in zip(ends, responses, strict=False)], np.int64),

@@ -2,7 +2,7 @@
 
 Invariants: every sequence lands in exactly one micro-batch of one rank; no micro-batch passes the token budget; no
 two ranks' loads differ by more than the cost of one sequence; the same input gives the same plan on every rank.
-Ranks may get different numbers of micro-batches, or none: they meet only at the gradient reduction after the last.
+Ranks may get different numbers of micro-batches: they meet only at the gradient reduction after the last.
 """
 
 import heapq
@@ -20,15 +20,10 @@ def share_out(costs: Sequence[float], ranks: int) -> list[list[int]]:
     return shares
 
 
-def pack(lengths: Sequence[int], budget: int, at_least: int = 1) -> list[list[int]]:
-    """The indices for each micro-batch, by first fit from the longest.
-
-    A pipeline idles on too few micro-batches, so the budget shrinks to give `at_least` where the lengths allow.
-    """
-    longest = max(lengths, default=0)
-    if longest > budget:
+def pack(lengths: Sequence[int], budget: int) -> list[list[int]]:
+    """The indices for each of as few micro-batches as first fit from the longest finds."""
+    if (longest := max(lengths, default=0)) > budget:
         raise ValueError(f"a sequence of {longest} tokens does not fit a budget of {budget}")
-    budget = min(budget, max(longest, -(-sum(lengths) // at_least)))
     batches: list[list[int]] = []
     room: list[int] = []
     for index in sorted(range(len(lengths)), key=lambda i: -lengths[i]):
@@ -38,4 +33,35 @@ def pack(lengths: Sequence[int], budget: int, at_least: int = 1) -> list[list[in
             room.append(budget)
         batches[slot].append(index)
         room[slot] -= lengths[index]
+    return batches
+
+
+def pack_evenly(lengths: Sequence[int], costs: Sequence[float], budget: int, stages: int) -> list[list[int]]:
+    """Micro-batches of like cost, since a pipeline moves at the pace of its slowest.
+
+    Their number is a multiple of `stages`, as interleaving needs. Some are empty only if there are too few sequences.
+    """
+    count = max(1, len(pack(lengths, budget)))
+    while True:
+        count += -count % stages
+        if (batches := _deal(lengths, costs, budget, count)) is not None:
+            return batches
+        count += 1 + count // 50
+
+
+def _deal(lengths: Sequence[int], costs: Sequence[float], budget: int, count: int) -> list[list[int]] | None:
+    """Longest first, each to the cheapest micro-batch that has room. None if one finds no room."""
+    batches: list[list[int]] = [[] for _ in range(count)]
+    loads = [(0.0, slot, budget) for slot in range(count)]
+    for index in sorted(range(len(lengths)), key=lambda i: -lengths[i]):
+        too_full = []
+        while loads and loads[0][2] < lengths[index]:
+            too_full.append(heapq.heappop(loads))
+        if not loads:
+            return None
+        load, slot, room = loads[0]
+        batches[slot].append(index)
+        heapq.heapreplace(loads, (load + costs[index], slot, room - lengths[index]))
+        for entry in too_full:
+            heapq.heappush(loads, entry)
     return batches

@@ -68,10 +68,11 @@ class Saver:
     def export(self) -> None:
         self.wait()
         policy, target = self.models.policy, self.job.config.output_dir / "hf"
+        weights = policy.weights()  # on every rank, since it may first have to gather them
         if self.world.rank == 0:
-            write_folder(policy.weights(), self.job.policy, target, self.job.config.model.dtype)
+            write_folder(weights, self.job.policy, target, self.job.config.model.dtype)
         elif policy.groups.data.rank() == 0:
-            deque(policy.weights(), maxlen=0)  # hand this rank's shards to rank 0
+            deque(weights, maxlen=0)  # hand this rank's shards to rank 0
         self.log.say(f"exported the policy to {target}")
 
     def _write(self, step: int, tensors: list[Any], state: dict[str, Any]) -> None:

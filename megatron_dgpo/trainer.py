@@ -23,6 +23,7 @@ from megatron_dgpo.job import Job
 from megatron_dgpo.launch.stopping import STOP, Stopped
 from megatron_dgpo.microbatch import MicroBatch
 from megatron_dgpo.report.metrics import StepMetrics
+from megatron_dgpo.report.performance import performance, profiled, reset_peak_memory
 from megatron_dgpo.report.run_log import RunLog
 from megatron_dgpo.rollout.engines import open_rollouts
 from megatron_dgpo.rollout.interface import Rollouts
@@ -86,6 +87,7 @@ class Trainer:
             collected = self.rollouts.collect(step)
         groups = collected.groups
         self.log.rollouts(step, collected)
+        reset_peak_memory(self.world.device)
 
         size = settings.prompts_per_update or len(groups)
         updates = [self.pack(groups[start : start + size]) for start in range(0, len(groups), size)]
@@ -97,14 +99,15 @@ class Trainer:
             if self.config.algorithm.old_logprobs == "trainer":
                 for batches in updates[1:]:  # the first update's own forward pass runs on the old weights
                     self.policy.keep_old_logprobs(batches)
-        with self.log.token_credit(step, groups) as metrics.tokens:
+        with self.log.token_credit(step, groups) as metrics.tokens, profiled(self.config, self.world, step):
             for batches in updates:
                 self.backward(batches, metrics, first_update=batches is updates[0])
                 with metrics.timing("update"):
                     grad_norm = self.policy.step(lr)
                 metrics.end_update(grad_norm)
                 self.guards.check_gradient(step, grad_norm)
-        return metrics.summary(groups, [self.rewards(group) for group in groups]) | collected.metrics | scheduled
+        summary = metrics.summary(groups, [self.rewards(group) for group in groups]) | collected.metrics | scheduled
+        return summary | performance(self.config, self.policy.shape, self.world, groups, updates, summary)
 
     def backward(self, batches: Sequence[MicroBatch], metrics: StepMetrics, first_update: bool) -> None:
         if self.reference:
@@ -149,7 +152,7 @@ class Trainer:
         return self.batches([member for member in members if member[1] or self.parts.kl_coef] or members[:1])
 
     def batches(self, members: Sequence[tuple[Sample, float, float]]) -> list[MicroBatch]:
-        return make_batches(members, self.config.train.max_tokens_per_microbatch, self.policy.groups)
+        return make_batches(members, self.config.train.max_tokens_per_microbatch, self.policy.shape, self.policy.groups)
 
     def evaluate(self, step: int) -> None:
         due = step == self.config.train.steps or step % (self.config.eval.every or self.config.train.steps) == 0

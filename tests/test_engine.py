@@ -171,15 +171,15 @@ def _load(world, path):
     with megatron_groups(ParallelConfig(tensor=2, pipeline=2), world.device, 0) as groups:
         model = build_model(folder.shape, ModelConfig(path="unused", dtype="float32"), groups)
         # Transformer Engine keeps each norm's weight inside the linear layer that follows it.
-        for layer in model.decoder.layers:
+        for layer in model[0].decoder.layers:
             layer.self_attention.linear_qkv.layer_norm_weight = layer.input_layernorm.weight
             layer.mlp.linear_fc1.layer_norm_weight = layer.pre_mlp_layernorm.weight
             del layer.input_layernorm, layer.pre_mlp_layernorm
         load_weights(model, folder, groups)
         read, held = folder.elements, sum(parameter.numel() for parameter in model.parameters())
         streamed = dict(stream_weights(model, folder.shape, groups))
-        model.decoder.stray = torch.nn.Parameter(torch.zeros(3))
-        with pytest.raises(RuntimeError, match=r"unloaded: decoder\.stray"):
+        model[0].decoder.stray = torch.nn.Parameter(torch.zeros(3))
+        with pytest.raises(RuntimeError, match=r"unloaded: 0\.decoder\.stray"):
             load_weights(model, folder, groups)
     return read, held, streamed
 

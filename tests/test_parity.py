@@ -35,6 +35,8 @@ CASES = {
     "pp3-five-layers": (["parallel.pipeline=3"], {"num_hidden_layers": 5}),
     "qwen3-tp2-pp2": ([TP, PP, RECOMPUTE], QWEN3),
     "qwen3-tp2-no-sequence-parallel": ([TP, "parallel.sequence=false"], QWEN3),
+    "interleaved-tp2-pp2": ([TP, PP, RECOMPUTE, "parallel.chunks=2"], {"num_hidden_layers": 5}),
+    "interleaved-untied-pp2-dp2": ([PP, DP, "parallel.chunks=2"], UNTIED | {"num_hidden_layers": 4}),
     "llama-tp2": ([TP], LLAMA),
     "bf16-one-rank": ([BF16], UNTIED),
     "bf16-tp2-pp2-dp2": ([BF16, TP, PP, DP, RECOMPUTE], {}),

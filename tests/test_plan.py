@@ -17,6 +17,7 @@ from torch.utils._pytree import tree_leaves
 
 from megatron_dgpo.cli import main
 from megatron_dgpo.config_file import load_config, make_config
+from megatron_dgpo.head import tiles
 from megatron_dgpo.models.folder import read_architecture
 from megatron_dgpo.planning.layouts import Hardware
 from megatron_dgpo.planning.memory import Layout, Workload, activation_bytes, training_memory
@@ -25,7 +26,7 @@ from megatron_dgpo.planning.plan import make_plan
 EXAMPLES = Path(__file__).parents[1] / "examples"
 BUILDS = [
     ("dgpo_7b", "Qwen2.5-7B", 16, []),
-    ("dgpo_7b", "Qwen2.5-7B", 16, ["parallel.pipeline=2"]),
+    ("dgpo_7b", "Qwen2.5-7B", 16, ["parallel.pipeline=2", "parallel.chunks=2"]),
     *(
         (recipe, model, gpus, [])
         for recipe, model in (("dgpo_7b", "Qwen2.5-7B"), ("dgpo_32b", "Qwen2.5-32B"))
@@ -63,10 +64,10 @@ def _build_without_weights(world, cases):
                     policy.Policy(folder, config, groups),
                     reference.Reference(folder, config.model, groups),
                 )
-                (buffer,) = trained.ddp.buffers
+                buffers = [buffer for chunk in trained.ddp for buffer in chunk.buffers]
                 parts = {
-                    "policy": buffer.param_data.nbytes,
-                    "gradients": buffer.grad_data.nbytes,
+                    "policy": _bytes(buffer.param_data for buffer in buffers),
+                    "gradients": _bytes(buffer.grad_data for buffer in buffers),
                     "optimizer": _bytes(trained.optimizer_tensors()),
                     "reference": _bytes(frozen.model.parameters()),
                 }
@@ -86,7 +87,9 @@ def test_the_real_models_build_and_take_the_planned_bytes(public_data):
     for config, shape, gpus, stage, parts in built:
         tensor, pipeline = config.parallel.tensor, config.parallel.pipeline
         planned = training_memory(
-            Workload(config, shape, shape), Layout(tensor, pipeline, gpus // tensor // pipeline), stage
+            Workload(config, shape, shape),
+            Layout(tensor, pipeline, gpus // tensor // pipeline, config.parallel.chunks),
+            stage,
         )
         assert stage in (0, pipeline - 1) and parts == {name: planned[name] for name in parts}
 
@@ -116,6 +119,8 @@ class _LiveBytes(TorchDispatchMode):
 
 def _measure_the_backward_pass(folder, job):
     from megatron_dgpo.engine.policy import Policy
+
+    tiles.KEPT_BYTES["cpu"] = 0  # the plan counts the head apart
 
     def backward(self, *args, real=Policy.backward):
         with _LiveBytes() as memory:
@@ -164,7 +169,7 @@ def test_the_command_recommends_and_warns(public_data, capsys):
     command = ["plan", str(EXAMPLES / "dgpo_32b.yaml"), f"model.path={public_data}/models/Qwen2.5-32B"]
     assert main([*command, "--gpus=128", "--json"]) == 0
     plan = json.loads(capsys.readouterr().out)
-    layouts = [tuple(one["layout"].values()) for one in plan["estimates"]]
+    layouts = [tuple(one["layout"].values())[:3] for one in plan["estimates"]]
     assert {tensor for tensor, _, _ in layouts} == {1, 2, 4, 8} and all(t * p * d == 128 for t, p, d in layouts)
     assert not plan["estimates"][layouts.index((1, 1, 128))]["fits"] and plan["recommended"]
     assert main([*command, "--gpus", "128", "parallel={tensor: 1, pipeline: 1}"]) == 1

@@ -90,7 +90,10 @@ def _check_gradients(trainer: Trainer) -> str:
     groups = [
         [replace(one, reward=n % 3) for n, one in enumerate(group)] for group in trainer.rollouts.collect(1).groups
     ]
-    trainer.backward(trainer.pack(groups), StepMetrics(world, counts_tokens=False), first_update=True)
+    for again in (False, True):  # Megatron overlaps its communication only from the second update on
+        if again:
+            trainer.policy.step(lr=0)
+        trainer.backward(trainer.pack(groups), StepMetrics(world, counts_tokens=False), first_update=True)
     found = dict(trainer.policy.gradients())
     if world.rank:
         return ""

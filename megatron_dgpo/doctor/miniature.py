@@ -50,7 +50,7 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
         engine = "transformers" if run.rollout.engine == "replay" else run.rollout.engine
         engine_tensor, options = run.rollout.vllm.tensor, run.rollout.vllm.options
         if not place and run.parallel.ranks > ranks:
-            parallel, engine_tensor = parallel | spread | {"data": None}, math.gcd(engine_tensor, ranks, 2)
+            parallel, engine_tensor = parallel | spread | {"data": None, "chunks": 1}, math.gcd(engine_tensor, ranks, 2)
             notes.append("the run's layout needs more ranks than this machine has, so a smaller one is checked")
     if engine == "vllm_server" and gpus:  # the server shares GPUs with the last ranks, but NCCL keeps it off rank 0's
         engine_tensor = math.gcd(engine_tensor, gpus // 2)
@@ -91,7 +91,7 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
         "vocab_size": _VOCABULARY,
         "hidden_size": 2 * kv_heads * head_size,
         "intermediate_size": 64 * kv_heads,
-        "num_hidden_layers": max(2, config.parallel.pipeline),
+        "num_hidden_layers": max(2, config.parallel.pipeline * config.parallel.chunks),
         "num_attention_heads": 2 * kv_heads,
         "num_key_value_heads": kv_heads,
         "head_dim": head_size,

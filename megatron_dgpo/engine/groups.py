@@ -19,6 +19,8 @@ class Groups:
     data: dist.ProcessGroup
     device: torch.device
     sequence_parallel: bool
+    chunks: int
+    """Runs of layers on each rank. Above 1, the ranks take turns: stage s is on pipeline rank s % size."""
 
     @property
     def first_stage(self) -> bool:
@@ -27,6 +29,10 @@ class Groups:
     @property
     def last_stage(self) -> bool:
         return self.pipeline.rank() == self.pipeline.size() - 1
+
+    @property
+    def stages(self) -> int:
+        return self.pipeline.size() * self.chunks
 
     @property
     def token_multiple(self) -> int:
@@ -38,7 +44,10 @@ class Groups:
 def megatron_groups(parallel: ParallelConfig, device: torch.device, seed: int) -> Iterator[Groups]:
     with sharing_groups() if device.type == "cpu" else nullcontext():
         parallel_state.initialize_model_parallel(
-            parallel.tensor, parallel.pipeline, distributed_timeout_minutes=parallel.timeout_minutes
+            parallel.tensor,
+            parallel.pipeline,
+            parallel.chunks if parallel.chunks > 1 else None,
+            distributed_timeout_minutes=parallel.timeout_minutes,
         )
     tensor_parallel.model_parallel_cuda_manual_seed(seed)  # initialisation and recompute insist on the tracker
     groups = Groups(
@@ -47,6 +56,7 @@ def megatron_groups(parallel: ParallelConfig, device: torch.device, seed: int) -
         data=parallel_state.get_data_parallel_group(),
         device=device,
         sequence_parallel=parallel.sequence and parallel.tensor > 1,
+        chunks=parallel.chunks,
     )
     # NCCL needs every member in a group's first call, and the schedule's first is between two stages only.
     dist.all_reduce(torch.zeros(1, device=device), group=groups.pipeline)

@@ -1,6 +1,6 @@
 """The layer spec: Transformer Engine's, or Megatron's torch-native one with the two modules that it lacks."""
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 import torch.nn.functional as F
@@ -9,6 +9,7 @@ from megatron.core.packed_seq_params import PackedSeqParams
 from megatron.core.transformer.transformer_block import TransformerBlockSubmodules
 from megatron.core.transformer.transformer_config import TransformerConfig
 from torch import Tensor, nn
+from torch.nn.attention.varlen import varlen_attn
 
 from megatron_dgpo.microbatch import MicroBatch
 
@@ -16,7 +17,7 @@ from megatron_dgpo.microbatch import MicroBatch
 class Packing(PackedSeqParams):
     """Megatron's description of packed sequences, plus their lengths on the host, where reading them costs no sync."""
 
-    def __init__(self, batch: MicroBatch) -> None:
+    def __init__(self, batch: MicroBatch, frequencies: Tensor | None, dtype: torch.dtype) -> None:
         longest = max(batch.sequence_lengths)
         super().__init__(
             qkv_format="thd",
@@ -26,6 +27,16 @@ class Packing(PackedSeqParams):
             max_seqlen_kv=longest,
         )
         self.lengths = batch.sequence_lengths
+        if frequencies is not None:  # once for all layers
+            angles = batch.places[:, None, None] * frequencies
+            self.cos, self.sin = (
+                angles.cos().repeat(1, 1, 2).to(dtype),
+                torch.cat([-angles.sin(), angles.sin()], -1).to(dtype),
+            )
+
+    def rotate(self, heads: Tensor) -> Tensor:
+        """[tokens, heads, size]"""
+        return heads * self.cos + heads.roll(heads.shape[-1] // 2, -1) * self.sin
 
 
 class RMSNorm(nn.Module):
@@ -43,7 +54,7 @@ class RMSNorm(nn.Module):
 
 
 class PackedAttention(nn.Module):
-    """Causal attention within each packed sequence, which Megatron's own torch attention refuses."""
+    """The rotary embedding, and causal attention within each packed sequence, which Megatron's own refuses."""
 
     def __init__(self, *_: Any, **__: Any) -> None:
         super().__init__()
@@ -52,9 +63,14 @@ class PackedAttention(nn.Module):
         self, query: Tensor, key: Tensor, value: Tensor, *_: Any, packed_seq_params: Packing, **__: Any
     ) -> Tensor:
         """query [tokens, heads, size], key and value [tokens, kv heads, size] -> [tokens, heads, size]."""
+        packing = packed_seq_params
+        query, key = packing.rotate(query), packing.rotate(key)
+        if query.is_cuda and query.dtype == torch.bfloat16:  # one flash attention call for all the sequences
+            extents = packing.cu_seqlens_q, packing.cu_seqlens_q, packing.max_seqlen_q, packing.max_seqlen_q
+            return cast(Tensor, varlen_attn(query, key, value, *extents, window_size=(-1, 0), enable_gqa=True))
         # With enable_gqa, fp32 on CUDA would fall back to the kernel whose memory is quadratic.
         key, value = (x.repeat_interleave(query.shape[1] // x.shape[1], dim=1) for x in (key, value))
-        sequences = (x.transpose(0, 1)[None].split(packed_seq_params.lengths, dim=2) for x in (query, key, value))
+        sequences = (x.transpose(0, 1)[None].split(packing.lengths, dim=2) for x in (query, key, value))
         outputs = [F.scaled_dot_product_attention(q, k, v, is_causal=True) for q, k, v in zip(*sequences, strict=True)]
         return torch.cat([output[0].transpose(0, 1) for output in outputs])
 

@@ -6,45 +6,74 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from megatron.core.extensions.transformer_engine import HAVE_TE
+from megatron.core.models.common.embeddings import RotaryEmbedding
 from megatron.core.models.gpt import GPTModel
 from megatron.core.tensor_parallel import layers as parallel_layers
 from megatron.core.transformer.transformer_config import TransformerConfig
-from torch import Tensor
+from torch import Tensor, nn
 
 from megatron_dgpo.config import ModelConfig
 from megatron_dgpo.engine.groups import Groups
-from megatron_dgpo.engine.layers import layer_spec
+from megatron_dgpo.engine.layers import Packing, layer_spec
+from megatron_dgpo.microbatch import MicroBatch
 from megatron_dgpo.models.shape import ModelShape
 
 
 class HiddenStateModel(GPTModel):
+    frequencies: Tensor | None = None
+    """Of the rotary embedding, when the attention applies it."""
+
+    def forward(self, batch: MicroBatch) -> Tensor:
+        packing = Packing(batch, self.frequencies, self.config.params_dtype)
+        return super().forward(batch.tokens[None], None, None, packed_seq_params=packing)
+
     def _postprocess(self, hidden_states: Tensor, *_: Any, **__: Any) -> Tensor:
         """Skip the output layer: the tiled head projects with its weight instead."""
         return hidden_states
 
+
+class Chunks(nn.ModuleList):
+    """This rank's pipeline stages, in order."""
+
+    @property
+    def config(self) -> TransformerConfig:
+        return self[0].config
+
     @property
     def head_weight(self) -> Tensor:
         """[shard, width], on the last stage."""
-        tied = self.share_embeddings_and_output_weights
-        return self.shared_embedding_or_output_weight() if tied else self.output_layer.weight
+        last: Any = self[-1]
+        tied = last.share_embeddings_and_output_weights
+        return last.shared_embedding_or_output_weight() if tied else last.output_layer.weight
 
 
-def build_model(shape: ModelShape, settings: ModelConfig, groups: Groups, recompute: bool = False) -> HiddenStateModel:
+def build_model(shape: ModelShape, settings: ModelConfig, groups: Groups, recompute: bool = False) -> Chunks:
     """This rank's part of the model, with its weights not yet set."""
-    config = transformer_config(shape, settings, groups, recompute)
-    return HiddenStateModel(
-        config=config,
-        transformer_layer_spec=layer_spec(config, shape.stage_layers(groups.pipeline.size())[groups.pipeline.rank()]),
-        vocab_size=shape.padded_vocab_size(groups.tensor.size()),
-        max_sequence_length=shape.max_positions,
-        pre_process=groups.first_stage,
-        post_process=groups.last_stage,
-        share_embeddings_and_output_weights=shape.tied,
-        position_embedding_type="rope",
-        rotary_base=shape.rope_theta,
-        rope_scaling=shape.llama3_rope_factor is not None,
-        rope_scaling_factor=shape.llama3_rope_factor or 1.0,
-    )
+    config, model = transformer_config(shape, settings, groups, recompute), Chunks()
+    fused = config.transformer_impl == "transformer_engine"
+    rotary: dict[str, Any] = {
+        "rotary_base": shape.rope_theta,
+        "rope_scaling": shape.llama3_rope_factor is not None,
+        "rope_scaling_factor": shape.llama3_rope_factor or 1.0,
+    }
+    for number, stage in enumerate(range(groups.pipeline.rank(), groups.stages, groups.pipeline.size())):
+        chunk = HiddenStateModel(
+            config=config,
+            transformer_layer_spec=layer_spec(config, shape.stage_layers(groups.stages)[stage]),
+            vocab_size=shape.padded_vocab_size(groups.tensor.size()),
+            max_sequence_length=shape.max_positions,
+            pre_process=stage == 0,
+            post_process=stage == groups.stages - 1,
+            share_embeddings_and_output_weights=shape.tied,
+            # Unfused, Megatron's rotation of packed sequences reads their lengths back from the device in each layer.
+            position_embedding_type="rope" if fused else "none",
+            vp_stage=number if groups.chunks > 1 else None,
+            **rotary,
+        )
+        if not fused:
+            chunk.frequencies = RotaryEmbedding(shape.head_size, 1.0, **rotary).inv_freq
+        model.append(chunk)
+    return model
 
 
 def uses_transformer_engine(settings: ModelConfig, device: torch.device) -> bool:
@@ -56,7 +85,7 @@ def uses_transformer_engine(settings: ModelConfig, device: torch.device) -> bool
 
 
 def transformer_config(shape: ModelShape, settings: ModelConfig, groups: Groups, recompute: bool) -> TransformerConfig:
-    dtype, stages = getattr(torch, settings.dtype), groups.pipeline.size()
+    dtype, stages = getattr(torch, settings.dtype), groups.stages
     engine = uses_transformer_engine(settings, groups.device)
     layout = [["decoder"] * count for count in shape.stage_layers(stages)]
     layout[0].insert(0, "embedding")
@@ -87,7 +116,11 @@ def transformer_config(shape: ModelShape, settings: ModelConfig, groups: Groups,
         output_layer_init_method=_leave_unset,
         tensor_model_parallel_size=groups.tensor.size(),
         sequence_parallel=groups.sequence_parallel,
-        pipeline_model_parallel_size=stages,
+        pipeline_model_parallel_size=groups.pipeline.size(),
+        virtual_pipeline_model_parallel_size=groups.chunks if groups.chunks > 1 else None,
+        overlap_p2p_comm=groups.chunks > 1,  # batched, two ranks could not tell their two directions apart
+        batch_p2p_comm=groups.chunks == 1,
+        batch_p2p_sync=False,
         pipeline_model_parallel_layout=layout if stages > 1 else None,
         deallocate_pipeline_outputs=True,
         variable_seq_lengths=True,

@@ -28,11 +28,13 @@ class Models:
         """The optimizer's state and the reference wait on the host; the gradient buffers are simply freed."""
         frozen = self.reference.model.parameters() if self.reference else ()
         parked = _park([*self.policy.optimizer_tensors(), *frozen])
-        self.policy.ddp.offload_grad_buffers()  # also waits for the copies, and hands the cached blocks to the driver
+        for chunk in self.policy.ddp:
+            chunk.offload_grad_buffers()  # also waits for the copies, and hands the cached blocks to the driver
         yield
         for storage, copy in parked:
             storage.resize_(copy.nbytes()).copy_(copy, non_blocking=True)
-        self.policy.ddp.restore_grad_buffers()
+        for chunk in self.policy.ddp:
+            chunk.restore_grad_buffers()
 
 
 def load_models(job: Job, groups: Groups) -> Models:

@@ -16,6 +16,7 @@ from megatron_dgpo.engine.model import build_model
 from megatron_dgpo.engine.reference import Reference
 from megatron_dgpo.engine.schedule import response_states, run_pipeline
 from megatron_dgpo.engine.weights import load_weights, read_shards, stream_weights
+from megatron_dgpo.head.passes import GradientSink
 from megatron_dgpo.head.stats import HeadStats, head_stats
 from megatron_dgpo.microbatch import MicroBatch
 from megatron_dgpo.models.folder import ModelFolder
@@ -38,11 +39,17 @@ class Policy:
         }
         self.model = build_model(folder.shape, config.model, groups, recompute=train.recompute == "full")
         load_weights(self.model, folder, groups)  # before the optimizer copies them into its fp32 masters
-        self.ddp = DistributedDataParallel(
-            self.model.config,
-            DistributedDataParallelConfig(use_distributed_optimizer=True, grad_reduce_in_fp32=True),
-            self.model,
-        )
+        self.overlap, self.gather_is_due = config.parallel.overlap and groups.data.size() > 1, False
+        overlap = dict.fromkeys(("overlap_grad_reduce", "overlap_param_gather"), self.overlap)
+        sharding = DistributedDataParallelConfig(use_distributed_optimizer=True, grad_reduce_in_fp32=True, **overlap)
+        self.ddp = [
+            DistributedDataParallel(self.model.config, sharding, chunk, disable_bucketing=number > 0)
+            for number, chunk in enumerate(self.model)
+        ]
+        if self.overlap:  # the reduction starts in the last micro-batch's backward pass
+            self.model.config.no_sync_func = (
+                [chunk.no_sync for chunk in self.ddp] if groups.chunks > 1 else self.ddp[0].no_sync
+            )
         self.model.config.finalize_model_grads_func = _sum_gradients
         settings = OptimizerConfig(
             optimizer="adam",
@@ -54,7 +61,7 @@ class Policy:
             params_dtype=self.model.config.params_dtype,
             use_distributed_optimizer=True,
         )
-        self.optimizer = get_megatron_optimizer(settings, [self.ddp])
+        self.optimizer = get_megatron_optimizer(settings, self.ddp)
         for group in self.optimizer.param_groups:  # Megatron's scheduler would do this; it spares norms and biases
             group["weight_decay"] = train.weight_decay * group["wd_mult"]
         (self.sharded,) = self.optimizer.chained_optimizers
@@ -65,9 +72,10 @@ class Policy:
         if self.model.config.bf16 and not folder.in_bfloat16:
             # Masters that began on the bf16 grid would lose the checkpoint's digits, and would all have to travel
             # half a bf16 step before any weight moved.
-            exact = dict(read_shards(self.model, folder, groups))
-            named = {name: exact[parameter].contiguous() for name, parameter in self.model.named_parameters()}
-            self.optimizer.reload_model_params(named)
+            for parameter, exact in read_shards(self.model, folder, groups):
+                if owned := self.owned_state(parameter):
+                    start, master = owned[0], owned[1]["master"].detach()
+                    master.copy_(exact.flatten()[start : start + len(master)])
 
     def owned_state(self, parameter: Tensor) -> tuple[int, dict[str, Tensor]] | None:
         """Where this data-parallel rank's flat range of `parameter` starts, and its fp32 weights and moments."""
@@ -83,7 +91,12 @@ class Policy:
         """After the tensors of `owned_state` have been overwritten."""
         self._count_updates(updates)
         self.sharded._copy_main_params_to_model_params()
-        self.ddp.start_param_sync(force_sync=True)
+        self._gather()
+
+    def _gather(self) -> None:
+        for chunk in self.ddp:
+            chunk.start_param_sync(force_sync=True)
+        self.gather_is_due = False
 
     def _count_updates(self, updates: int) -> None:
         """torch's Adam counts for each parameter; the fused ones of Transformer Engine and Apex for each group."""
@@ -101,7 +114,25 @@ class Policy:
         return moments + (self.optimizer.get_parameters() if self.model.config.bf16 else [])
 
     def weights(self) -> Iterator[tuple[str, Tensor]]:
+        if self.gather_is_due:  # with overlap, that is left to the next forward pass
+            self._gather()
         return stream_weights(self.model, self.shape, self.groups)
+
+    def _head_weight(self) -> Any:
+        """Megatron awaits a parameter's gather when its module runs, and the output layer never does."""
+        weight = self.model.head_weight
+        if self.overlap:
+            self.ddp[-1].param_to_bucket_group[weight].finish_param_sync()
+        return weight
+
+    def _sink(self, weight: Any) -> GradientSink:
+        def stand_in() -> Tensor | None:
+            if self.shape.tied and self.groups.stages == 1:  # the embedding's own gradient is still to be added
+                return None
+            weight.grad_added_to_main_grad = True
+            return torch.empty_like(weight)  # never read; with overlap, Megatron insists on one
+
+        return GradientSink(weight.main_grad, stand_in)
 
     def gradients(self) -> Iterator[tuple[str, Tensor]]:
         """Whole, under Hugging Face names, for checks. Between `backward` and `step`."""
@@ -121,7 +152,7 @@ class Policy:
         def keep(batch: MicroBatch, hidden: Tensor) -> None:
             states = response_states(hidden, batch, self.groups)
             batch.old_logprob = head_stats(
-                states, self.model.head_weight, None, batch.targets, **self.head_options
+                states, self._head_weight(), None, batch.targets, **self.head_options
             ).logprob
 
         run_pipeline(self.ddp, batches, keep, backward=False)
@@ -135,12 +166,13 @@ class Policy:
         """Leave in the buffers the gradient of `loss`, summed over the batches of every data-parallel rank."""
 
         def head(batch: MicroBatch, hidden: Tensor) -> Tensor:
-            own = response_states(hidden, batch, self.groups), self.model.head_weight
+            states, weight = response_states(hidden, batch, self.groups), self._head_weight()
             theirs = reference.take_projection(batch) if reference else None
-            with_kl = self.reverse_kl and bool(reference)
-            return loss(batch, head_stats(*own, theirs, batch.targets, with_kl=with_kl, **self.head_options))
+            options = {"with_kl": self.reverse_kl and bool(reference), "sink": self._sink(weight)} | self.head_options
+            return loss(batch, head_stats(states, weight, theirs, batch.targets, **options))
 
-        self.ddp.zero_grad_buffer()
+        for chunk in self.ddp:
+            chunk.zero_grad_buffer()
         self.optimizer.zero_grad()
         run_pipeline(self.ddp, batches, head, backward=True)
 
@@ -158,6 +190,7 @@ class Policy:
             clip_grad_by_total_norm_fp32(self.optimizer.get_parameters(), self.grad_clip, norm)
             self.optimizer.step_with_ready_grads()
             self.updates += 1
+            self.gather_is_due = self.overlap
         return norm
 
 

@@ -9,12 +9,11 @@ from megatron.core.tensor_parallel import gather_from_sequence_parallel_region
 from torch import Tensor, nn
 
 from megatron_dgpo.engine.groups import Groups
-from megatron_dgpo.engine.layers import Packing
 from megatron_dgpo.microbatch import MicroBatch
 
 
 def run_pipeline(
-    model: nn.Module,
+    chunks: Sequence[nn.Module],
     batches: Sequence[MicroBatch],
     finish: Callable[[MicroBatch, Tensor], Tensor | None],
     *,
@@ -32,13 +31,13 @@ def run_pipeline(
             loss = finish(batch, hidden)
             return None if non_loss_data else (loss, torch.zeros((), dtype=torch.int), {})
 
-        return module(batch.tokens[None], None, None, packed_seq_params=Packing(batch)), last_stage
+        return module(batch), last_stage
 
     with torch.set_grad_enabled(backward):
         get_forward_backward_func()(
             forward_step_func=forward_step,
-            data_iterator=iter(batches),
-            model=model,
+            data_iterator=[iter(batches) for _ in chunks],
+            model=list(chunks),
             num_microbatches=len(batches),
             seq_length=max(len(batch.tokens) for batch in batches),  # stages tell each other the real lengths
             micro_batch_size=1,

@@ -13,18 +13,23 @@ from megatron_dgpo.models.weight_map import Entry, weight_map
 
 
 def locate(model: nn.Module, shape: ModelShape, groups: Groups) -> list[tuple[Entry, int, nn.Parameter | None]]:
-    """Each entry of the map, the stage that holds it, and its parameter if that stage is this one."""
-    counts = shape.stage_layers(groups.pipeline.size())
-    places = [(stage, index) for stage, count in enumerate(counts) for index in range(count)]
+    """Each entry of the map, the pipeline rank that holds it, and its parameter if that rank is this one."""
+    counts = shape.stage_layers(groups.stages)
+    places = [
+        (*divmod(stage, groups.pipeline.size()), index) for stage, count in enumerate(counts) for index in range(count)
+    ]
     unclaimed = dict(model.named_parameters())
     located = []
     for entry in weight_map(shape):
         if entry.copy and len(counts) == 1:
             continue
-        stage, index = places[entry.layer]
+        chunk, stage, index = places[entry.layer]
         parameter = None
         if stage == groups.pipeline.rank():
-            names = [f"decoder.layers.{index}.{name}" if entry.in_layer else name for name in entry.names]
+            names = [
+                f"{chunk}.decoder.layers.{index}.{name}" if entry.in_layer else f"{chunk}.{name}"
+                for name in entry.names
+            ]
             parameter = next((unclaimed.pop(name) for name in names if name in unclaimed), None)
             if parameter is None:
                 raise RuntimeError(f"the model has no parameter {names[0]}")

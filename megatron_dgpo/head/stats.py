@@ -2,15 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from megatron_dgpo.head.sweep import Sweep, logit_gradient
-from megatron_dgpo.head.tiles import add_product, operand, product, sum_dtype, tile_slices
+from megatron_dgpo.head.passes import FromHidden, FromLogits, GradientSink, Options, Shard, require
 
 
 @dataclass(frozen=True)
@@ -59,7 +56,9 @@ def token_stats(
     if len(ref_weight) != len(weight):
         raise ValueError(f"weight has {len(weight)} vocabulary rows but ref_weight has {len(ref_weight)}")
     shard = _shard(targets, len(weight), vocab_size, temperature, group)
-    return TokenStats(*_FromHidden.apply(hidden, weight, (ref_hidden, ref_weight), False, shard)[:3])
+    return TokenStats(
+        *FromHidden.apply(hidden, weight, (ref_hidden, ref_weight), Options(torch.is_grad_enabled()), shard)[:3]
+    )
 
 
 def head_stats(
@@ -72,10 +71,13 @@ def head_stats(
     temperature: float = 1.0,
     group: dist.ProcessGroup | None = None,
     with_kl: bool = False,
+    sink: GradientSink | None = None,
 ) -> HeadStats:
     """The trainer's `token_stats`. Without a reference it does half the work, and gives the same `logprob` bits."""
     shard = _shard(targets, len(weight), vocab_size, temperature, group)
-    return HeadStats(*_FromHidden.apply(hidden, weight, reference, with_kl, shard))
+    return HeadStats(
+        *FromHidden.apply(hidden, weight, reference, Options(torch.is_grad_enabled(), with_kl, sink), shard)
+    )
 
 
 def token_stats_from_logits(
@@ -94,23 +96,12 @@ def token_stats_from_logits(
             f"not {list(logits.shape)}, {list(ref_logits.shape)} and {list(targets.shape)}"
         )
     shard = _shard(targets, logits.shape[1], vocab_size, temperature, group)
-    return TokenStats(*_FromLogits.apply(logits, ref_logits.detach(), shard)[:3])
-
-
-class _Shard(NamedTuple):
-    targets: Tensor  # counted from this rank's first row
-    rows: int
-    real_rows: int  # without padding
-    temperature: float
-    group: dist.ProcessGroup | None  # None when one rank holds the whole vocabulary
-
-    def slices(self) -> tuple[list[slice], list[slice]]:
-        return tile_slices(len(self.targets), self.real_rows, self.targets.device)
+    return TokenStats(*FromLogits.apply(logits, ref_logits.detach(), shard)[:3])
 
 
 def _shard(
     targets: Tensor, rows: int, vocab_size: int | None, temperature: float, group: dist.ProcessGroup | None
-) -> _Shard:
+) -> Shard:
     rank, ranks = (0, 1) if group is None else (group.rank(), group.size())
     vocab_size = rows * ranks if vocab_size is None else vocab_size
     if not 0 < vocab_size <= rows * ranks:
@@ -120,9 +111,9 @@ def _shard(
     if targets.is_floating_point():
         raise ValueError(f"targets must be integer token ids, not {targets.dtype}")
     targets = targets.long()
-    _require(((targets >= 0) & (targets < vocab_size)).all(), f"targets must lie in [0, {vocab_size})")
+    require(((targets >= 0) & (targets < vocab_size)).all(), f"targets must lie in [0, {vocab_size})")
     real_rows = min(rows, max(0, vocab_size - rank * rows))
-    return _Shard(targets - rank * rows, rows, real_rows, temperature, group if ranks > 1 else None)
+    return Shard((targets - rank * rows).contiguous(), rows, real_rows, temperature, group if ranks > 1 else None)
 
 
 def _check_projection(hidden_name: str, hidden: Tensor, weight_name: str, weight: Tensor, targets: Tensor) -> None:
@@ -133,97 +124,3 @@ def _check_projection(hidden_name: str, hidden: Tensor, weight_name: str, weight
         )
     if hidden.dtype != weight.dtype:
         raise ValueError(f"{hidden_name} is {hidden.dtype} but {weight_name} is {weight.dtype}")
-
-
-def _require(condition: Tensor, message: str) -> None:
-    if condition.is_cuda:
-        torch._assert_async(condition, message)  # reading the value here would stall the stream
-    elif not condition:
-        raise ValueError(message)
-
-
-def _finish(ctx: Any, sweep: Sweep, shard: _Shard, *inputs: Tensor) -> tuple[Tensor, ...]:
-    if shard.group is not None:
-        _require(sweep.merge(shard.group, shard.rows), "every rank must hold equally many vocabulary rows: pad them")
-    log_partition, logprob, *detached = sweep.results()
-    ctx.shard = shard
-    ctx.save_for_backward(*inputs, log_partition)
-    ctx.mark_non_differentiable(*detached)
-    return logprob, *detached
-
-
-class _FromHidden(torch.autograd.Function):
-    """Keeps one number a token for the backward pass, which projects each tile again."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, hidden: Tensor, weight: Tensor, reference: tuple[Tensor, Tensor] | None, with_kl: bool, shard: _Shard
-    ) -> tuple[Tensor, ...]:
-        half = 0.5 / shard.temperature
-        sweep = Sweep(shard.targets, sum_dtype(hidden), with_reference=bool(reference), with_kl=with_kl)
-        token_slices, row_slices = shard.slices()
-        models = [(operand(hidden), weight)]
-        if reference:
-            models.append((operand(reference[0]), reference[1]))
-        with torch.autocast(hidden.device.type, enabled=False):
-            for rows in row_slices:
-                pairs = [(states, operand(matrix[rows]).T) for states, matrix in models]
-                for tokens in token_slices:
-                    sweep.add(tokens, rows, *(product(states[tokens], block).mul_(half) for states, block in pairs))
-        return _finish(ctx, sweep, shard, hidden, weight)
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, upstream: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
-        hidden, weight, log_partition = ctx.saved_tensors
-        shard: _Shard = ctx.shard
-        wide, states, upstream = sum_dtype(hidden), operand(hidden), upstream / shard.temperature
-        hidden_grad = torch.zeros_like(hidden, dtype=wide) if ctx.needs_input_grad[0] else None
-        weight_grad = torch.zeros_like(weight) if ctx.needs_input_grad[1] else None
-        token_slices, row_slices = shard.slices()
-        with torch.autocast(hidden.device.type, enabled=False):
-            for rows in row_slices:
-                block = operand(weight[rows])
-                block_grad = torch.zeros_like(block, dtype=wide)
-                for tokens in token_slices:
-                    tile = product(states[tokens], block.T).mul_(1 / shard.temperature)
-                    tile = logit_gradient(tile, rows, shard.targets[tokens], log_partition[tokens], upstream[tokens])
-                    tile = tile.to(block.dtype)
-                    if hidden_grad is not None:
-                        add_product(hidden_grad[tokens], tile, block)
-                    if weight_grad is not None:
-                        add_product(block_grad, tile.T, states[tokens])
-                if weight_grad is not None:
-                    weight_grad[rows] = block_grad
-        if hidden_grad is not None and shard.group is not None:
-            hidden_grad = hidden_grad.contiguous()
-            dist.all_reduce(hidden_grad, group=shard.group)
-        return hidden_grad, weight_grad, None, None, None  # autograd narrows hidden_grad to the input's type
-
-
-class _FromLogits(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, logits: Tensor, ref_logits: Tensor, shard: _Shard) -> tuple[Tensor, ...]:
-        wide, half = sum_dtype(logits), 0.5 / shard.temperature
-        sweep = Sweep(shard.targets, wide, with_reference=True)
-        token_slices, row_slices = shard.slices()
-        for rows in row_slices:
-            for tokens in token_slices:
-                sweep.add(tokens, rows, logits[tokens, rows].to(wide) * half, ref_logits[tokens, rows].to(wide) * half)
-        return _finish(ctx, sweep, shard, logits)
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, upstream: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
-        logits, log_partition = ctx.saved_tensors
-        shard: _Shard = ctx.shard
-        upstream = upstream / shard.temperature
-        grad = torch.zeros_like(logits)
-        token_slices, row_slices = shard.slices()
-        for rows in row_slices:
-            for tokens in token_slices:
-                tile = logits[tokens, rows].to(sum_dtype(logits)) * (1 / shard.temperature)
-                grad[tokens, rows] = logit_gradient(
-                    tile, rows, shard.targets[tokens], log_partition[tokens], upstream[tokens]
-                )
-        return grad, None, None

@@ -15,6 +15,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from megatron_dgpo.head.tiles import strips, triton_kernels
+
 # exp(-40) is far below fp32's resolution of a sum that is at least 1. Stopping there keeps a logit of -inf from
 # giving 0 * inf, and keeps denormal numbers, which CPUs multiply slowly, out of the tiles.
 _LOWEST_EXPONENT = -40.0
@@ -25,36 +27,47 @@ _AA, _AAZ, _TARGET, _BB, _AB, _REF_TARGET, _AAY = range(7)
 
 
 class Sweep:
-    """The state of one pass over a vocabulary shard. Tiles come in as half logits: logits / (2 * temperature)."""
+    """The state of one pass over a vocabulary shard, in terms of half logits: logits / (2 * temperature)."""
 
-    def __init__(self, targets: Tensor, dtype: torch.dtype, *, with_reference: bool, with_kl: bool = False) -> None:
+    def __init__(
+        self, targets: Tensor, dtype: torch.dtype, temperature: float, *, with_reference: bool, with_kl: bool = False
+    ) -> None:
         """`targets` [tokens] are counted from this shard's first row; those of other shards fall outside it."""
-        self.targets = targets
+        self.targets, self.half = targets, 0.5 / temperature
         self.with_reference, self.with_kl = with_reference, with_kl
         self.maxima = targets.new_full((2 if with_reference else 1, len(targets)), _NO_MAXIMUM, dtype=dtype)
         self.sums = targets.new_zeros((6 + with_kl if with_reference else 3, len(targets)), dtype=dtype)
 
     def add(self, tokens: slice, rows: slice, policy: Tensor, reference: Tensor | None = None) -> None:
-        """Take in one [tokens, rows] tile of each model. The tiles are overwritten."""
-        tiles = [policy] if reference is None else [policy, reference]
+        """Take in one [tokens, rows] tile of each model's logits. The tiles are not changed."""
+        if kernels := triton_kernels(policy):
+            state = self.targets[tokens], self.maxima[:, tokens], self.sums[:, tokens]
+            with torch.cuda.device_of(policy):
+                kernels.add_tile(policy, reference, *state, rows.start, self.half, _LOWEST_EXPONENT)
+            return
+        tiles, wide = [policy] if reference is None else [policy, reference], self.sums.dtype
         column, inside = _locate(self.targets[tokens], rows)
         for tile, place in zip(tiles, (_TARGET, _REF_TARGET), strict=False):
-            self.sums[place, tokens] += torch.where(inside, tile.gather(1, column), 0).squeeze(1)
+            self.sums[place, tokens] += torch.where(inside, tile.gather(1, column).to(wide) * self.half, 0).squeeze(1)
 
-        maxima = torch.maximum(self.maxima[:, tokens], torch.stack([tile.amax(1) for tile in tiles]))
+        tops = torch.stack([tile.amax(1).to(wide) for tile in tiles]) * self.half
+        maxima = torch.maximum(self.maxima[:, tokens], tops)
         self._raise_maxima(tokens, maxima)
-        for tile, maximum in zip(tiles, maxima, strict=True):
-            tile.sub_(maximum[:, None])
+        for strip in strips(policy):
+            self._add_sums(self.sums[:, tokens][:, strip], -maxima[:, strip, None], *(tile[strip] for tile in tiles))
 
-        sums = self.sums[:, tokens]
-        a = policy.clamp_(min=_LOWEST_EXPONENT).exp()
-        sums[_AAZ] += policy.mul_(a).mul_(a).sum(1)
+    def _add_sums(self, sums: Tensor, shifts: Tensor, policy: Tensor, reference: Tensor | None = None) -> None:
+        z = torch.add(shifts[0], policy, alpha=self.half).clamp_(min=_LOWEST_EXPONENT)
+        a = z.exp()
         # The three sums of squares share one order of operations, so equal models give a distance of exactly 0.
-        sums[_AA] += torch.mul(a, a, out=policy).sum(1)
+        aa = a * a
+        sums[_AA] += aa.sum(1)
+        sums[_AAZ] += z.mul_(aa).sum(1)
         if reference is not None:
+            y = torch.add(shifts[1], reference, alpha=self.half, out=z)
             if self.with_kl:  # before the clamp: KL is unbounded, and that is the point of asking for it
-                sums[_AAY] += torch.mul(reference, a, out=policy).mul_(a).sum(1)
-            b = reference.clamp_(min=_LOWEST_EXPONENT).exp_()
+                sums[_AAY] += aa.mul_(y).sum(1)
+            b = y.clamp_(min=_LOWEST_EXPONENT).exp_()
             sums[_AB] += a.mul_(b).sum(1)
             sums[_BB] += b.mul_(b).sum(1)
 
@@ -98,11 +111,19 @@ class Sweep:
         return 2 * maximum + log_sum, logprob, entropy, hellinger, ref_logprob, divergence
 
 
-def logit_gradient(logits: Tensor, rows: slice, targets: Tensor, log_partition: Tensor, upstream: Tensor) -> Tensor:
-    """Overwrite a [tokens, rows] tile of tempered logits with upstream * (onehot(target) - p)."""
+def logit_gradient(
+    logits: Tensor, out: Tensor, rows: slice, targets: Tensor, log_partition: Tensor, upstream: Tensor, scale: float
+) -> None:
+    """Write upstream * (onehot(target) - softmax(scale * logits)) for a [tokens, rows] tile. `out` may be the tile."""
+    if kernels := triton_kernels(logits):
+        with torch.cuda.device_of(logits):
+            kernels.write_gradient(logits, out, targets, log_partition, upstream, rows.start, scale)
+        return
     column, inside = _locate(targets, rows)
-    probability = logits.sub_(log_partition[:, None]).clamp_(min=1.5 * _LOWEST_EXPONENT).exp_()
-    return probability.scatter_add_(1, column, -inside.to(logits.dtype)).mul_(-upstream[:, None])
+    shift, hit, factor = -log_partition[:, None], -inside.to(upstream.dtype), -upstream[:, None]
+    for strip in strips(logits):
+        probability = torch.add(shift[strip], logits[strip], alpha=scale).clamp_(min=1.5 * _LOWEST_EXPONENT).exp_()
+        torch.mul(probability.scatter_add_(1, column[strip], hit[strip]), factor[strip], out=out[strip])
 
 
 def _locate(targets: Tensor, rows: slice) -> tuple[Tensor, Tensor]:

@@ -1,17 +1,45 @@
 """How logits are cut into tiles on each device, and the matrix products that make them."""
 
+import os
 from functools import cache
+from importlib import import_module
+from importlib.util import find_spec
+from types import ModuleType
 
 import torch
 from torch import Tensor
 
 # (tokens, vocabulary rows). A CPU tile stays in cache; a CUDA tile is large enough to hide the kernel launches.
 TILE_SHAPES = {"cpu": (1024, 1024), "cuda": (4096, 8192)}
+# Up to this much of the policy's logits is kept for the backward pass, which must project the rest again.
+KEPT_BYTES = {"cpu": 2**28, "cuda": 2**31}
+_STRIP_ELEMENTS = 2**16
+
+
+def device_kind(device: torch.device) -> str:
+    return "cpu" if device.type == "cpu" else "cuda"
+
+
+def triton_kernels(tile: Tensor) -> ModuleType | None:
+    """On CUDA, or in Triton's interpreter. DGPO_TRITON=0 leaves the work to torch."""
+    wanted = tile.is_cuda or os.environ.get("TRITON_INTERPRET") == "1"
+    return _load_kernels() if wanted and tile.dtype != torch.float64 and os.environ.get("DGPO_TRITON") != "0" else None
+
+
+@cache
+def _load_kernels() -> ModuleType | None:
+    return import_module("megatron_dgpo.head.kernels") if find_spec("triton") else None
+
+
+def strips(tile: Tensor) -> list[slice]:
+    """On a CPU, a few tokens at a time, so that a chain of elementwise steps stays in the cores' own caches."""
+    height = _STRIP_ELEMENTS * torch.get_num_threads() // tile.shape[1] if tile.is_cpu else len(tile)
+    return _cut(len(tile), max(1, height))
 
 
 def tile_slices(tokens: int, rows: int, device: torch.device) -> tuple[list[slice], list[slice]]:
     """The token ranges and the vocabulary ranges whose pairs cover a [tokens, rows] matrix."""
-    height, width = TILE_SHAPES["cpu" if device.type == "cpu" else "cuda"]
+    height, width = TILE_SHAPES[device_kind(device)]
     return _cut(tokens, height), _cut(rows, width)
 
 

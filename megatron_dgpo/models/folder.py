@@ -70,7 +70,7 @@ def open_model(source: str, parallel: ParallelConfig | None = None, max_position
     config, shape = read_architecture(source, max_positions)
     with _blaming(source):
         if parallel:
-            shape.check_layout(parallel.tensor, parallel.pipeline)
+            shape.check_layout(parallel.tensor, parallel.pipeline, parallel.chunks)
         path = _fetch(source, ["config.json", "model*.safetensors", INDEX, *COMPANIONS])
         converted = (path / MANIFEST).exists() and not any((path / name).exists() for name in (WEIGHTS, INDEX))
         return ModelFolder(path, config, shape, (MegatronFiles if converted else SafetensorFiles)(path, shape))

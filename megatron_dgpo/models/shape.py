@@ -33,22 +33,43 @@ class ModelShape:
         multiple = 8 * tensor
         return -(-self.vocab_size // multiple) * multiple
 
-    def stage_layers(self, pipeline: int) -> list[int]:
-        """Layers for each pipeline stage. The last stage also runs the head, so spare layers go to the first ones."""
-        even, spare = divmod(self.layers, pipeline)
-        return [even + (stage < spare) for stage in range(pipeline)]
+    @property
+    def layer_products(self) -> int:
+        """The weights in one layer's matrices, each of which is one multiplication and one addition a token."""
+        return self.width * (2 * (self.heads + self.kv_heads) * self.head_size + 3 * self.ffn_width)
+
+    def forward_flops(self, tokens: int, projected: int) -> int:
+        """For one sequence, with causal attention, of whose tokens `projected` go through the head."""
+        layer = tokens * (self.layer_products + self.heads * self.head_size * tokens)
+        return 2 * (self.layers * layer + projected * self.vocab_size * self.width)
+
+    def stage_layers(self, stages: int) -> list[int]:
+        """Layers for each pipeline stage. The last also runs the head, and gets as many fewer as that is worth."""
+        if stages == 1:
+            return [self.layers]
+        head = self.vocab_size * self.width / self.layer_products
+
+        def slowest(last: int) -> float:
+            return max(last + head, -(-(self.layers - last) // (stages - 1)))
+
+        last = min(range(self.layers // stages, 0, -1), key=slowest)
+        even, spare = divmod(self.layers - last, stages - 1)
+        return [*(even + (stage < spare) for stage in range(stages - 1)), last]
 
     def tensor_sizes(self) -> list[int]:
         return [n for n in range(1, self.kv_heads + 1) if self.kv_heads % n == 0 and self.ffn_width % n == 0]
 
-    def check_layout(self, tensor: int, pipeline: int) -> None:
+    def check_layout(self, tensor: int, pipeline: int, chunks: int = 1) -> None:
         if tensor not in (valid := self.tensor_sizes()):
             raise DgpoError(
                 f"parallel.tensor is {tensor}, but it must divide the model's {self.heads} attention heads, "
                 f"{self.kv_heads} key-value heads and MLP width {self.ffn_width}: use one of {valid}"
             )
-        if pipeline > self.layers:
-            raise DgpoError(f"parallel.pipeline is {pipeline}, but the model has only {self.layers} layers")
+        if pipeline * chunks > self.layers:
+            interleaved = f" with parallel.chunks {chunks}" * (chunks > 1)
+            raise DgpoError(
+                f"parallel.pipeline is {pipeline}{interleaved}, but the model has only {self.layers} layers"
+            )
 
 
 def read_shape(config: Mapping[str, Any]) -> ModelShape:

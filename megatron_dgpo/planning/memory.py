@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cache
 
 from megatron_dgpo.config import Config
-from megatron_dgpo.head.tiles import TILE_SHAPES
+from megatron_dgpo.head.tiles import KEPT_BYTES, TILE_SHAPES
 from megatron_dgpo.models.shape import ModelShape
 from megatron_dgpo.models.weight_map import parameter_count, weight_map
 
@@ -19,9 +19,10 @@ class Layout:
     tensor: int
     pipeline: int
     data: int
+    chunks: int = 1
 
     def __str__(self) -> str:
-        return f"TP{self.tensor} x PP{self.pipeline} x DP{self.data}"
+        return f"TP{self.tensor} x PP{self.pipeline} x DP{self.data}" + f", {self.chunks} chunks" * (self.chunks > 1)
 
 
 @dataclass(frozen=True)
@@ -45,27 +46,43 @@ class Workload:
 
 
 @cache
-def layer_parameters(shape: ModelShape, tensor: int) -> int:
-    """On one tensor-parallel rank."""
-    entries = (entry for entry in weight_map(shape) if entry.in_layer and entry.layer == 0)
-    return sum(math.prod(entry.whole_shape) // (1 if entry.split is None else tensor) for entry in entries)
+def _layer_sizes(shape: ModelShape, tensor: int) -> list[int]:
+    """One layer's parameters on one tensor-parallel rank, in the order that Megatron registers them."""
+    order = ("input_layernorm", "linear_proj", "linear_qkv", "q_layernorm", "k_layernorm", "pre_mlp", "fc1", "fc2")
+    entries = [entry for entry in weight_map(shape) if entry.in_layer and entry.layer == 0]
+    entries.sort(key=lambda entry: next(n for n, word in enumerate(order) if word in entry.names[0]))
+    return [math.prod(entry.whole_shape) // (1 if entry.split is None else tensor) for entry in entries]
 
 
-def stage_buckets(shape: ModelShape, layout: Layout, stage: int) -> list[int]:
-    """The parameters on one rank, as Megatron buckets them: a copy of a tied embedding goes alone."""
-    counts = shape.stage_layers(layout.pipeline)
-    first, last = stage == 0, stage == layout.pipeline - 1
-    body = counts[stage] * layer_parameters(shape, layout.tensor) + last * shape.width
-    table = shape.padded_vocab_size(layout.tensor) // layout.tensor * shape.width
-    if shape.tied and first != last:
-        return [table, body]
-    return [body + table * (first if shape.tied else first + last)]
+def rank_layers(shape: ModelShape, layout: Layout, rank: int) -> list[int]:
+    """The layers in each chunk of a pipeline rank."""
+    return shape.stage_layers(layout.pipeline * layout.chunks)[rank :: layout.pipeline]
+
+
+def stage_buckets(shape: ModelShape, layout: Layout, rank: int, overlap: bool = False) -> list[int]:
+    """The parameters on one pipeline rank, in the buckets that Megatron pads."""
+    table, buckets = shape.padded_vocab_size(layout.tensor) // layout.tensor * shape.width, []
+    for chunk, layers in enumerate(rank_layers(shape, layout, rank)):
+        first, last = (rank, chunk) == (0, 0), (rank, chunk) == (layout.pipeline - 1, layout.chunks - 1)
+        sizes = _layer_sizes(shape, layout.tensor) * layers + [shape.width] * last
+        if shape.tied and first != last:  # a copy of a tied embedding goes alone
+            buckets.append(table)
+        else:
+            sizes = [table] * first + sizes + [table] * (last and not shape.tied)
+        limit = max(40 * 10**6, 10**6 * layout.data) if overlap and first and layout.data > 1 else math.inf
+        buckets.append(0)
+        for size in reversed(sizes):
+            if buckets[-1] >= limit:
+                buckets.append(0)
+            buckets[-1] += size
+    return buckets
 
 
 def training_memory(work: Workload, layout: Layout, stage: int) -> dict[str, int]:
     """For the first data-parallel rank of a stage, which has the most."""
     size, multiple = work.itemsize, math.lcm(layout.data, 128)
-    buffer = sum(-(-bucket // multiple) * multiple for bucket in stage_buckets(work.policy, layout, stage))
+    buckets = stage_buckets(work.policy, layout, stage, work.config.parallel.overlap)
+    buffer = sum(-(-bucket // multiple) * multiple for bucket in buckets)
     last = stage == layout.pipeline - 1
     tokens = -(-work.responses_per_update // layout.data) * work.longest
     frozen = work.config.algorithm.parts.needs_reference
@@ -89,17 +106,20 @@ def activation_bytes(work: Workload, layout: Layout, stage: int) -> int:
     # Each norm's input, scaled input and output; queries, keys, values and the result twice; gate, up, silu, product.
     kept = 6 * stream + 5 * attention + 4 * mlp
     passing = 2 * mlp + 2 * shape.width  # gradients and gathered inputs, in one layer's backward pass
-    layers = shape.stage_layers(layout.pipeline)[stage] * (layout.pipeline - stage)  # over the micro-batches in flight
+    ahead = layout.pipeline - 1 - stage  # the forward passes that run before the first backward pass
+    in_flight = 1 + (ahead if layout.chunks == 1 else 2 * ahead + (layout.chunks - 1) * layout.pipeline)
+    layers = max(rank_layers(shape, layout, stage)) * in_flight
     per_token = (layers * stream + kept if train.recompute == "full" else layers * kept) + passing
     return round(per_token * train.max_tokens_per_microbatch * work.itemsize)
 
 
 def head_bytes(work: Workload, layout: Layout) -> int:
-    """Three fp32 tiles, both models' gathered states, their fp32 gradient, and the weight's gradient."""
+    """Three fp32 tiles and the kept ones, both models' states, their fp32 gradient, and a stand-in for the weight's."""
     shape, size = work.policy, work.itemsize
     states = work.config.train.max_tokens_per_microbatch * shape.width * (3 * size + 4)
     weight = shape.padded_vocab_size(layout.tensor) // layout.tensor * shape.width * size
-    return 3 * 4 * math.prod(TILE_SHAPES["cuda"]) + states + weight
+    kept = min(KEPT_BYTES["cuda"], 4 * work.config.train.max_tokens_per_microbatch * shape.vocab_size // layout.tensor)
+    return kept + 3 * 4 * math.prod(TILE_SHAPES["cuda"]) + states + weight
 
 
 def cache_bytes_per_sequence(work: Workload, tensor: int) -> int:

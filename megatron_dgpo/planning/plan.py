@@ -42,9 +42,12 @@ def make_plan(config: Config, hardware: Hardware) -> Plan:
         raise DgpoError(f"no layout of this model uses {hardware.gpus} GPUs")
     try:
         for shape in (policy, reference):
-            shape.check_layout(parallel.tensor, parallel.pipeline)
+            shape.check_layout(parallel.tensor, parallel.pipeline, parallel.chunks)
         layout = Layout(
-            parallel.tensor, parallel.pipeline, max(1, hardware.gpus // parallel.tensor // parallel.pipeline)
+            parallel.tensor,
+            parallel.pipeline,
+            max(1, hardware.gpus // parallel.tensor // parallel.pipeline),
+            parallel.chunks,
         )
         if layout.tensor * layout.pipeline * (parallel.data or layout.data) != hardware.gpus:
             raise DgpoError(f"parallel.tensor x parallel.pipeline x parallel.data cannot make {hardware.gpus} GPUs")
@@ -89,7 +92,10 @@ def show(plan: Plan) -> None:
             count = shown.stages[0]["generation"]["engine cache"] // each
             console.print(f"Each vLLM replica's cache holds about {count} sequences of full length.")
     if best := plan.recommended:
-        console.print(f"Recommended: parallel.tensor={best.layout.tensor} parallel.pipeline={best.layout.pipeline}")
+        console.print(
+            f"Recommended: parallel.tensor={best.layout.tensor} parallel.pipeline={best.layout.pipeline}"
+            + f" parallel.chunks={best.layout.chunks}" * (work.config.parallel.chunks > 1)
+        )
     else:
         console.print(
             "No layout fits. Use more GPUs, train.recompute=full, a smaller train.max_tokens_per_microbatch, or, "

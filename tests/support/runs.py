@@ -33,14 +33,14 @@ def log_errors(job):
     os.dup2(os.open(job.config.output_dir.parent / "errors", os.O_WRONLY | os.O_CREAT | os.O_APPEND), 2)
 
 
-def untimed(folder):
-    measured = ("time/", "perf/")
+def untimed(folder, but="time/"):
+    measured = ("time/", "perf/", but)
     return [{k: v for k, v in row.items() if not k.startswith(measured)} for row in rows(folder / "metrics.jsonl")]
 
 
-def assert_same_run(one, other):
+def assert_same_run(one, other, but="time/"):
     torch.testing.assert_close(read_tensors(one / "hf"), read_tensors(other / "hf"), rtol=0, atol=0)
-    assert untimed(one) == untimed(other)
+    assert untimed(one, but) == untimed(other, but)
 
 
 def load_with_stock_megatron(world, model_path, checkpoint):
@@ -54,7 +54,7 @@ def load_with_stock_megatron(world, model_path, checkpoint):
     shape = open_model(model_path).shape
     with megatron_groups(ParallelConfig(tensor=2), world.device, 0) as groups:
         model = build_model(shape, ModelConfig(path="-", dtype="float32"), groups)
-        wanted = model.sharded_state_dict(metadata={"dp_cp_group": groups.data})
+        wanted = model[0].sharded_state_dict(metadata={"dp_cp_group": groups.data})
         tensors = {key: value for key, value in wanted.items() if not isinstance(value, ShardedObject)}
-        model.load_state_dict(dist_checkpointing.load(tensors, checkpoint), strict=False)
+        model[0].load_state_dict(dist_checkpointing.load(tensors, checkpoint), strict=False)
         return dict(stream_weights(model, shape, groups))

@@ -35,12 +35,15 @@ def _spy(world, jobs, prepare):
         gradients = {name: x.cpu() for name, x in self.gradients()}
         norm = real_step(self, lr)
         ends = self.groups.first_stage or self.groups.last_stage
-        table = self.model.head_weight.detach().cpu() if self.shape.tied and ends else None
+        # Asking for the weights completes a gather that is otherwise left to the next forward pass.
+        end = self.model[-1 if self.groups.last_stage else 0]
+        weights = {name: tensor.cpu() for name, tensor in self.weights()}
+        table = end.shared_embedding_or_output_weight().detach().cpu() if self.shape.tied and ends else None
         updates.append(
             {
                 "gradients": gradients,
                 "grad_norm": norm,
-                "weights": {name: tensor.cpu() for name, tensor in self.weights()},
+                "weights": weights,
                 "tokens": {key: value for share in world.gather(tokens) for key, value in share.items()},
                 "tied_copies": world.gather((self.groups.tensor.rank(), table)),
             }

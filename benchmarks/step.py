@@ -1,0 +1,150 @@
+"""Whole steps of the addition job: DGPO here, beside TRL's GRPO with a reference. Needs `make bench`'s environment.
+
+    python benchmarks/step.py [--steps 15] [--update-steps 3]
+
+Both get one process with all the cores or one GPU, the same model, prompts and reward, 4 prompts x 8 responses a step,
+and the type that multiplies fastest on this device. TRL has beta 0.001, micro-batches of 8, fused Adam and no
+recompute. Neither evaluates or saves. Memory is the process's peak, or the GPU's.
+
+As the model learns, whole groups come out right; they have no advantage, and we skip them. So the update is also
+timed alone, under a reward of noise that leaves every group with an advantage.
+"""
+
+import argparse
+import json
+import multiprocessing
+import resource
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import zlib
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import torch
+
+import megatron_dgpo.launch.quiet  # noqa: F401
+from megatron_dgpo import is_correct
+from megatron_dgpo.config_file import load_config
+from megatron_dgpo.head.tiles import operand_dtype
+from megatron_dgpo.job import prepare_job
+from megatron_dgpo.launch.local import run_local
+
+EXAMPLE, CUDA = Path(__file__).parents[1] / "examples/addition", torch.cuda.is_available()
+DTYPE = operand_dtype(torch.bfloat16, torch.device("cuda" if CUDA else "cpu"))
+
+
+def noise(prompt: str, response: str, answer: str) -> float:
+    return zlib.crc32(f"{time.perf_counter_ns()}".encode()) / 2**32
+
+
+def peak_bytes() -> int:
+    return torch.cuda.max_memory_allocated() if CUDA else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+
+
+def our_steps(job, record: Path, world) -> None:
+    from megatron_dgpo.engine.groups import megatron_groups
+    from megatron_dgpo.engine.models import load_models
+    from megatron_dgpo.report.run_log import RunLog
+    from megatron_dgpo.rollout.engines import open_rollouts
+    from megatron_dgpo.trainer import Trainer
+
+    with megatron_groups(job.config.parallel, world.device, 0) as groups:
+        models = load_models(job, groups)
+        with open_rollouts(job, models, world, print) as rollouts:
+            trainer = Trainer(job, world, models, rollouts, RunLog(job, world))
+            steps = [trainer.step(step) for step in range(1, job.config.train.steps)]
+    keys = "time/step", "time/rollout", "reward/accuracy"
+    record.write_text(json.dumps([[[step[key] for key in keys] for step in steps], peak_bytes()]))
+
+
+def ours(inputs: Path, steps: int, noisy: bool):
+    overrides = [f"model={{path: {inputs}/model, dtype: {str(DTYPE)[6:]}}}", "parallel.pipeline=1", "report.every=999"]
+    overrides += [f"data={{train: {inputs}/problems.jsonl, eval: {{}}}}", f"output_dir={inputs}/run"]
+    overrides += [
+        f"train.steps={steps + 1}",
+        *[f"reward.function={__file__}:noise"] * noisy,
+    ]  # the last would be logged
+    job = prepare_job(load_config(EXAMPLE / "config.yaml", overrides))
+    if run_local(partial(our_steps, job, inputs / "record.json"), 1):
+        raise SystemExit(1)
+    return json.loads((inputs / "record.json").read_text())
+
+
+def trl_steps(inputs: Path, steps: int, noisy: bool):
+    from datasets import Dataset
+    from transformers import PrinterCallback, TrainerCallback
+    from trl import GRPOConfig, GRPOTrainer
+
+    record = []
+
+    def reward(completions, answer, **_):
+        right = [is_correct(turns[0]["content"], str(one)) for turns, one in zip(completions, answer, strict=True)]
+        record[-1][2] = statistics.mean(right)
+        return [noise("", "", "") if noisy else 2.0 * one - 1 for one in right]
+
+    def clock() -> float:
+        if CUDA:
+            torch.cuda.synchronize()
+        return time.perf_counter()
+
+    class Timed(GRPOTrainer):
+        def _generate(self, *args, **options):
+            start, result = clock(), super()._generate(*args, **options)
+            record[-1][1] = clock() - start
+            return result
+
+    class Clock(TrainerCallback):
+        def on_step_begin(self, *_, **__):
+            record.append([clock(), 0, 0])
+
+        def on_step_end(self, *_, **__):
+            record[-1][0] = clock() - record[-1][0]
+
+    batch = {"per_device_train_batch_size": 8, "gradient_accumulation_steps": 4, "num_generations": 8}
+    optimizer = {"learning_rate": 1e-5, "lr_scheduler_type": "constant", "weight_decay": 0.1, "max_steps": steps}
+    device = {"use_cpu": not CUDA, "bf16": torch.bfloat16 == DTYPE, "gradient_checkpointing": False}
+    silent = {"save_strategy": "no", "report_to": "none", "disable_tqdm": True, "output_dir": str(inputs / "trl")}
+    settings = GRPOConfig(beta=0.001, max_completion_length=32, **batch, **optimizer, **device, **silent)
+    rows = Dataset.from_list([json.loads(line) for line in (inputs / "problems.jsonl").read_text().splitlines()])
+    trainer = Timed(str(inputs / "model"), reward, settings, rows, callbacks=[Clock()])
+    trainer.remove_callback(PrinterCallback)
+    trainer.train()
+    return record, peak_bytes()
+
+
+def trl(*arguments):
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(trl_steps, *arguments).result()
+
+
+def spread(values: list[float]) -> str:
+    return f"{statistics.median(values):.3g} ({min(values):.3g} to {max(values):.3g})"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--steps", type=int, default=15)
+    parser.add_argument("--update-steps", type=int, default=3)
+    args, results = parser.parse_args(), {}
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run([sys.executable, EXAMPLE / "prepare.py", folder], check=True, capture_output=True)
+        print(f"\n{DTYPE}; medians and ranges")
+        print("| Trainer | Total seconds | A step | Generation | Update alone | Last 5 steps right | Peak memory |")
+        print("|---" * 7 + "|")
+        for name, run in (("DGPO", ours), ("TRL GRPO", trl)):
+            steps, memory = run(Path(folder), args.steps, False)
+            alone = [whole - generation for whole, generation, _ in run(Path(folder), args.update_steps, True)[0]]
+            whole, generation, right = map(list, zip(*steps, strict=True))
+            results[name] = sum(whole), statistics.median(alone), memory
+            times = f"{sum(whole):.0f} | {spread(whole)} | {spread(generation)} | {spread(alone)}"
+            print(f"| {name} | {times} | {statistics.mean(right[-5:]):.0%} | {memory / 1e9:.2f} GB |", flush=True)
+    step, update, memory = (theirs / own for own, theirs in zip(*results.values(), strict=True))
+    print(f"TRL takes {step:.2f} times as long, {update:.2f} for the update alone, and {memory:.2f} times the memory")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,69 @@
+"""Throughput, utilisation and memory of a step, and a profiler's trace of it."""
+
+import math
+import resource
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import torch
+
+from megatron_dgpo.config import Config
+from megatron_dgpo.microbatch import MicroBatch
+from megatron_dgpo.models.shape import ModelShape
+from megatron_dgpo.samples import Group
+from megatron_dgpo.world import World
+
+# Dense bf16, as NVIDIA states them, by a word of the device's name.
+_PEAK_TFLOPS = {"H20": 148, "H100": 989, "H200": 989, "H800": 989, "A100": 312, "A800": 312}
+
+
+def performance(
+    config: Config,
+    shape: ModelShape,
+    world: World,
+    groups: Sequence[Group],
+    updates: Sequence[Sequence[MicroBatch]],
+    times: dict[str, float],
+) -> dict[str, float]:
+    """Collective."""
+    trained = [sample for batches in updates for batch in batches for sample in batch.samples]
+    flops = 3 * sum(shape.forward_flops(sample.input_length, len(sample.response_ids)) for sample in trained)
+    shares = world.gather((flops, _peak_bytes(world.device)))
+    replica = config.parallel.tensor * config.parallel.pipeline  # its ranks all hold the same batches
+    achieved = sum(flops for flops, _ in shares) / replica / world.size / times["time/update"] / 1e12
+    tokens = sum(sample.input_length + 1 for group in groups for sample in group)
+    return {
+        "perf/tokens_per_second_per_gpu": tokens / times["time/step"] / world.size,
+        "perf/tflops_per_gpu": achieved,
+        "perf/mfu": achieved / (config.report.peak_tflops or _known_peak(config, world.device)),
+        "perf/peak_memory_gb": max(peak for _, peak in shares) / 1e9,
+    }
+
+
+def reset_peak_memory(device: torch.device) -> None:
+    if device.type == "cuda":
+        torch.cuda.reset_peak_memory_stats(device)
+
+
+def _peak_bytes(device: torch.device) -> int:
+    if device.type == "cuda":
+        return torch.cuda.max_memory_allocated(device)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+
+
+def _known_peak(config: Config, device: torch.device) -> float:
+    if device.type != "cuda" or config.model.dtype != "bfloat16":
+        return math.nan
+    words = torch.cuda.get_device_name(device).replace("-", " ").split()
+    return next((_PEAK_TFLOPS[word] for word in words if word in _PEAK_TFLOPS and "PCIe" not in words), math.nan)
+
+
+@contextmanager
+def profiled(config: Config, world: World, step: int) -> Iterator[None]:
+    """On the first and the last rank, which are the two ends of a pipeline."""
+    if step != config.report.profile_step or world.rank not in (0, world.size - 1):
+        yield
+        return
+    with torch.profiler.profile(activities=torch.profiler.supported_activities()) as profiler:
+        yield
+    profiler.export_chrome_trace(str(config.output_dir / f"trace-step-{step}-rank-{world.rank}.json.gz"))

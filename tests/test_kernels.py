@@ -1,0 +1,93 @@
+"""The Triton kernels: in Triton's interpreter against float64, and compiled for the H20."""
+
+import math
+import os
+import re
+import subprocess
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+import torch
+from support.needs import missing
+from support.oracle import dense_stats, relative_error
+
+from megatron_dgpo import token_stats, token_stats_from_logits
+from megatron_dgpo.head import tiles
+from megatron_dgpo.head.stats import head_stats
+
+pytestmark = pytest.mark.triton
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _triton_is_installed():
+    if find_spec("triton") is None or os.environ.get("TRITON_INTERPRET") != "1":  # read as Triton is imported
+        missing("these need Triton and TRITON_INTERPRET=1, as in `make test-py312`")
+
+
+@pytest.fixture
+def interpreted(monkeypatch):
+    monkeypatch.setattr(import_module("megatron_dgpo.head.kernels"), "BLOCK", 16)
+    monkeypatch.setitem(tiles.TILE_SHAPES, "cpu", (4, 40))
+    monkeypatch.setitem(tiles.KEPT_BYTES, "cpu", 1000)
+    monkeypatch.setattr("megatron_dgpo.head.sweep.strips", None)  # which torch's path would call
+    torch.manual_seed(0)
+
+
+@pytest.mark.parametrize("with_kl", [False, True])
+def test_from_hidden_states(interpreted, with_kl):
+    hidden, weight, ref_hidden, ref_weight = (torch.randn(rows, 8) for rows in (6, 96, 6, 96))
+    targets, upstream = torch.tensor([0, 39, 40, 90, 15, 16]), torch.tensor([1, 0, -2, 0.5, 1, 1])
+    exact = [x.double().requires_grad_() for x in (hidden, weight)]
+    logits, ref_logits = exact[0] @ exact[1][:91].T, ref_hidden.double() @ ref_weight[:91].double().T
+    log_p, log_q = ((x / 0.7).log_softmax(-1) for x in (logits, ref_logits))
+    expected = dense_stats(logits, ref_logits, targets, 0.7)
+    divergence = (log_p.exp() * (log_p - log_q)).sum(-1) if with_kl else expected[2]
+    expected = (
+        *expected,
+        log_q[range(6), targets],
+        divergence,
+        *torch.autograd.grad(expected[0], exact, upstream.double()),
+    )
+
+    given, options = (hidden.requires_grad_(), weight.requires_grad_()), {"vocab_size": 91, "temperature": 0.7}
+    stats = head_stats(*given, (ref_hidden, ref_weight), targets, with_kl=with_kl, **options)
+    actual = *vars(stats).values(), *torch.autograd.grad(stats.logprob, given, upstream)
+    assert max(map(relative_error, actual, expected)) < 1e-5
+    assert head_stats(*given, None, targets, **options).logprob.equal(stats.logprob)
+    assert not token_stats(*given, *given, targets, **options).hellinger.any()
+
+
+def test_from_transposed_half_precision_logits_with_holes_and_a_nan(interpreted):
+    logits, ref_logits = (torch.randn(50, 5).mul(4).half().T for _ in range(2))
+    logits[0, :45] = ref_logits[1, 3:] = -math.inf
+    logits[4, 7], targets = math.nan, torch.full((5,), 49)
+    stats = token_stats_from_logits(logits.requires_grad_(), ref_logits, targets)
+    expected = dense_stats(logits, ref_logits, targets)
+    for got, want in zip(vars(stats).values(), expected, strict=True):
+        torch.testing.assert_close(got.double(), want, rtol=1e-5, atol=1e-5, equal_nan=True)
+    got, want = (torch.autograd.grad(logprob.sum(), logits)[0] for logprob in (stats.logprob, expected[0]))
+    torch.testing.assert_close(got, want, equal_nan=True)
+
+
+@pytest.mark.parametrize("strides", [(2**30 + 8, 1), (1, 2**26 + 8)], ids=["rows", "columns"])
+def test_offsets_past_two_to_the_31(interpreted, strides):
+    """Only the pages that are touched take memory."""
+    from megatron_dgpo.head.sweep import logit_gradient
+
+    small, targets = torch.randn(3, 40).half(), torch.tensor([39, 0, 33])
+    spread = torch.empty_strided(small.shape, strides, dtype=torch.float16).copy_(small)
+    assert spread.untyped_storage().nbytes() > 2**32
+    stats = token_stats_from_logits(spread, spread, targets)
+    assert relative_error(stats.logprob, dense_stats(small, small, targets)[0]) < 1e-5
+    logit_gradient(spread, spread, slice(0, 40), targets, small.float().logsumexp(1), torch.ones(3), 1.0)
+    assert relative_error(spread, torch.eye(40)[targets] - small.double().softmax(1)) < 1e-3
+
+
+def test_every_variant_compiles_for_sm_90_and_spills_no_register(tmp_path, record_property):
+    report = subprocess.check_output([sys.executable, Path(__file__).parent / "support/hopper.py", tmp_path], text=True)
+    usage = re.findall(r"REG:(\d+) STACK:(\d+) .*LOCAL:(\d+)", report)
+    record_property("registers", [registers for registers, _, _ in usage])
+    assert [spilled for _, *spilled in usage] == [["0", "0"]] * 8
