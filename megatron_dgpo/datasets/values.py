@@ -72,7 +72,7 @@ def read_answer(value: Any, worked: bool = False) -> str:
     if isinstance(value, float | Decimal):
         if not math.isfinite(value) or Decimal(value).adjusted() < -LONGEST_ANSWER:
             raise DgpoError(f"the answer is {value}, or too large for its column's type")
-        if abs(value) >= 2**53 and (isinstance(value, float) or "E" in str(value)):
+        if abs(float(value)) >= 2**53 and (isinstance(value, float) or "E" in str(value)):
             raise DgpoError(f"the answer {value} is a float too large to be exact; store the column as text")
         value = format(Decimal(str(value)), "f")  # 0.00001, where str gives 1e-05
     if isinstance(value, Cell):

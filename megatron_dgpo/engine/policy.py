@@ -168,7 +168,10 @@ class Policy:
         def head(batch: MicroBatch, hidden: Tensor) -> Tensor:
             states, weight = response_states(hidden, batch, self.groups), self._head_weight()
             theirs = reference.take_projection(batch) if reference else None
-            options = {"with_kl": self.reverse_kl and bool(reference), "sink": self._sink(weight)} | self.head_options
+            options: dict[str, Any] = {
+                "with_kl": self.reverse_kl and bool(reference),
+                "sink": self._sink(weight),
+            } | self.head_options
             return loss(batch, head_stats(states, weight, theirs, batch.targets, **options))
 
         for chunk in self.ddp:

@@ -1,6 +1,7 @@
 #!/bin/bash
 # A two-node Slurm in the folder $1. Run it in new network, mount and process namespaces: nothing else can reach it,
-# and it ends with this process.
+# and it ends with this process. The daemons listen on every address, of which there are only loopback ones: with
+# NoInAddrAny, an srun on n2 would never hear back from its tasks.
 set -eu
 cd "$1"
 ip link set lo up
@@ -15,7 +16,6 @@ ClusterName=test
 SlurmctldHost=$(hostname -s)(127.0.0.1)
 SlurmUser=root
 AuthInfo=socket=$PWD/munge.sock,cred_expire=5
-CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 StateSaveLocation=$PWD/state
 SlurmdSpoolDir=$PWD/spool-%n
 SlurmctldPidFile=$PWD/slurmctld.pid

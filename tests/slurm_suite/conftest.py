@@ -20,7 +20,9 @@ class Cluster:
         inside = ["nsenter", f"--target={self.pid}", "--net", "--mount", "--pid", f"--wd={cwd}"]
         environment = os.environ | {"SLURM_CONF": f"{self.folder}/slurm.conf", "DGPO_RANKS_PER_NODE": "1"} | variables
         environment["PATH"] = f"{Path(sys.executable).parent}:{environment['PATH']}"
-        result = subprocess.run([*inside, *map(str, command)], env=environment, capture_output=True, text=True)
+        result = subprocess.run(
+            [*inside, *map(str, command)], env=environment, capture_output=True, text=True, timeout=600
+        )
         assert result.returncode == 0 or not check, result.stderr
         return result.stdout.strip()
 
