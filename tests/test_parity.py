@@ -45,6 +45,10 @@ WIDE_HEADS = {"hidden_size": 512}  # the fused attention kernels need a realisti
 GPU_CASES = {
     "gpu-fp32": ([], {}),
     "gpu-fp32-tp2-pp2": ([TP, PP, RECOMPUTE], {}),
+    "gpu-bf16-transformer-engine-interleaved-pp2-dp2": (
+        [BF16, PP, DP, "parallel.chunks=2", "model.layer_spec=transformer_engine"],
+        WIDE_HEADS | UNTIED | {"num_hidden_layers": 4},
+    ),
     "gpu-bf16-torch-dp2": ([BF16, DP, "model.layer_spec=torch"], WIDE_HEADS),
     "gpu-bf16-transformer-engine-tp2-pp2": ([BF16, TP, PP, "model.layer_spec=transformer_engine"], WIDE_HEADS),
 }

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+from contextlib import contextmanager
 from types import SimpleNamespace
 
 import numpy as np
@@ -54,7 +55,13 @@ def _small_buckets(job):
     def config(real=policy.DistributedDataParallelConfig, **options):
         return real(**options, bucket_size=5000)
 
-    policy.DistributedDataParallelConfig = config
+    @contextmanager
+    def no_sync(self, real=policy.DistributedDataParallel.no_sync):
+        assert torch.is_grad_enabled(), "a forward-only schedule would never leave this"
+        with real(self):
+            yield
+
+    policy.DistributedDataParallelConfig, policy.DistributedDataParallel.no_sync = config, no_sync
 
 
 @pytest.mark.parametrize(("tied", "layout"), [(False, "{data: 2}"), (True, "{data: 2, pipeline: 2, chunks: 2}")])

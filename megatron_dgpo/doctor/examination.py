@@ -93,6 +93,7 @@ def _check_gradients(trainer: Trainer) -> str:
     for again in (False, True):  # Megatron overlaps its communication only from the second update on
         if again:
             trainer.policy.step(lr=0)
+            trainer.policy.keep_old_logprobs(trainer.pack(groups))
         trainer.backward(trainer.pack(groups), StepMetrics(world, counts_tokens=False), first_update=True)
     found = dict(trainer.policy.gradients())
     if world.rank:

@@ -46,10 +46,6 @@ class Policy:
             DistributedDataParallel(self.model.config, sharding, chunk, disable_bucketing=number > 0)
             for number, chunk in enumerate(self.model)
         ]
-        if self.overlap:  # the reduction starts in the last micro-batch's backward pass
-            self.model.config.no_sync_func = (
-                [chunk.no_sync for chunk in self.ddp] if groups.chunks > 1 else self.ddp[0].no_sync
-            )
         self.model.config.finalize_model_grads_func = _sum_gradients
         settings = OptimizerConfig(
             optimizer="adam",
@@ -177,7 +173,12 @@ class Policy:
         for chunk in self.ddp:
             chunk.zero_grad_buffer()
         self.optimizer.zero_grad()
+        # With overlap, this holds the reduction back until the last micro-batch. Only for this pass: a
+        # forward-only schedule would enter it and never leave, and its garbage could start a later one early.
+        holds = [chunk.no_sync for chunk in self.ddp]
+        self.model.config.no_sync_func = holds if holds[1:] else holds[0]
         run_pipeline(self.ddp, batches, head, backward=True)
+        self.model.config.no_sync_func = None
 
     @torch.no_grad()
     def step(self, lr: float) -> float:
