@@ -37,6 +37,10 @@ CASES = {
     "qwen3-tp2-no-sequence-parallel": ([TP, "parallel.sequence=false"], QWEN3),
     "interleaved-tp2-pp2": ([TP, PP, RECOMPUTE, "parallel.chunks=2"], {"num_hidden_layers": 5}),
     "interleaved-untied-pp2-dp2": ([PP, DP, "parallel.chunks=2"], UNTIED | {"num_hidden_layers": 4}),
+    "interleaved-pp3": (
+        ["parallel={pipeline: 3, chunks: 2}", "train.max_tokens_per_microbatch=28"],
+        {"num_hidden_layers": 6},
+    ),
     "llama-tp2": ([TP], LLAMA),
     "bf16-one-rank": ([BF16], UNTIED),
     "bf16-tp2-pp2-dp2": ([BF16, TP, PP, DP, RECOMPUTE], {}),

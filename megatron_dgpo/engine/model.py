@@ -122,7 +122,7 @@ def transformer_config(shape: ModelShape, settings: ModelConfig, groups: Groups,
         batch_p2p_comm=groups.chunks == 1,
         batch_p2p_sync=False,
         pipeline_model_parallel_layout=layout if stages > 1 else None,
-        deallocate_pipeline_outputs=True,
+        deallocate_pipeline_outputs=groups.chunks == 1,  # 0.16 would free an output that is still being sent
         variable_seq_lengths=True,
         moe_token_dispatcher_type="alltoall",  # unused, but the default is refused beside variable lengths
         calculate_per_token_loss=True,  # makes Megatron sum gradients; the loss brings its own denominators

@@ -151,7 +151,7 @@ class Policy:
                 states, self._head_weight(), None, batch.targets, **self.head_options
             ).logprob
 
-        run_pipeline(self.ddp, batches, keep, backward=False)
+        run_pipeline(self.ddp, batches, keep, self.groups, backward=False)
 
     def backward(
         self,
@@ -177,7 +177,7 @@ class Policy:
         # forward-only schedule would enter it and never leave, and its garbage could start a later one early.
         holds = [chunk.no_sync for chunk in self.ddp]
         self.model.config.no_sync_func = holds if holds[1:] else holds[0]
-        run_pipeline(self.ddp, batches, head, backward=True)
+        run_pipeline(self.ddp, batches, head, self.groups, backward=True)
         self.model.config.no_sync_func = None
 
     @torch.no_grad()

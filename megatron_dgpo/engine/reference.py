@@ -26,7 +26,7 @@ class Reference:
         def keep(batch: MicroBatch, hidden: Tensor) -> None:
             batch.ref_hidden = hidden
 
-        run_pipeline(list(self.model), batches, keep, backward=False)
+        run_pipeline(list(self.model), batches, keep, self.groups, backward=False)
 
     def take_projection(self, batch: MicroBatch) -> tuple[Tensor, Tensor]:
         """Hidden states [response, width] and head weight [shard, width]. The batch lets go of the states."""

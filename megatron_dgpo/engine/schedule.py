@@ -5,6 +5,8 @@ from typing import Any
 
 import torch
 from megatron.core.pipeline_parallel import get_forward_backward_func
+from megatron.core.pipeline_parallel.p2p_communication import P2PCommunicator
+from megatron.core.process_groups_config import ProcessGroupCollection
 from megatron.core.tensor_parallel import gather_from_sequence_parallel_region
 from torch import Tensor, nn
 
@@ -12,10 +14,30 @@ from megatron_dgpo.engine.groups import Groups
 from megatron_dgpo.microbatch import MicroBatch
 
 
+class _KnownShapes(P2PCommunicator):
+    """All stages hold the same batches. Megatron would send each shape ahead, and wait for it on the host."""
+
+    def __init__(self, config: Any, batches: Sequence[MicroBatch], groups: Groups) -> None:
+        super().__init__(groups.pipeline, config)
+        shapes = [[len(batch.tokens) // groups.token_multiple, 1, config.hidden_size] for batch in batches]
+        size = groups.pipeline.size()
+
+        def arrivals(receiving_chunks: int) -> Iterator[list[int]]:
+            """The schedules take one batch for each rank through all the chunks, then the next such round."""
+            for first in range(0, len(shapes), size):
+                yield from shapes[first : first + size] * receiving_chunks
+
+        self.inputs, self.gradients = (arrivals(groups.chunks - end) for end in (groups.first_stage, groups.last_stage))
+
+    def _communicate_shapes(self, _to_next: Any, _to_previous: Any, from_previous: bool, from_next: bool) -> Any:
+        return next(self.inputs) if from_previous else None, next(self.gradients) if from_next else None
+
+
 def run_pipeline(
     chunks: Sequence[nn.Module],
     batches: Sequence[MicroBatch],
     finish: Callable[[MicroBatch, Tensor], Tensor | None],
+    groups: Groups,
     *,
     backward: bool,
 ) -> None:
@@ -33,16 +55,21 @@ def run_pipeline(
 
         return module(batch), last_stage
 
+    options = {}
+    if groups.pipeline.size() > 1:
+        options["p2p_communicator"] = _KnownShapes(chunks[0].config, batches, groups)
+        options["pg_collection"] = ProcessGroupCollection.use_mpu_process_groups()
     with torch.set_grad_enabled(backward):
         get_forward_backward_func()(
             forward_step_func=forward_step,
             data_iterator=[iter(batches) for _ in chunks],
             model=list(chunks),
             num_microbatches=len(batches),
-            seq_length=max(len(batch.tokens) for batch in batches),  # stages tell each other the real lengths
+            seq_length=max(len(batch.tokens) for batch in batches),  # unused, as lengths vary
             micro_batch_size=1,
             forward_only=not backward,
             collect_non_loss_data=not backward,
+            **options,
         )
 
 
