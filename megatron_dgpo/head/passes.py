@@ -93,36 +93,32 @@ class FromHidden(torch.autograd.Function):
         hidden, weight, log_partition = ctx.saved_tensors
         shard: Shard = ctx.shard
         sink: GradientSink | None = ctx.sink
-        wide, states, upstream = sum_dtype(hidden), operand(hidden), (upstream / shard.temperature).contiguous()
+        wide, upstream = sum_dtype(hidden), (upstream / shard.temperature).contiguous()
         hidden_grad = torch.zeros_like(hidden, dtype=wide) if ctx.needs_input_grad[0] else None
         weight_grad = torch.zeros_like(weight) if ctx.needs_input_grad[1] and not sink else None
         token_slices, row_slices = shard.slices()
-        parts = []
-        for tokens in token_slices:
-            live = _with_gradient(upstream[tokens])
-            inputs = [column[tokens][live] for column in (states, shard.targets, log_partition, upstream)]
-            if len(inputs[0]):
-                parts.append((tokens, live, inputs, None if hidden_grad is None else hidden_grad[tokens][live]))
+        columns = operand(hidden), shard.targets, log_partition, upstream
+        parts = [part for tokens in token_slices if len((part := _live(tokens, columns, hidden_grad)).states)]
         with torch.autocast(device_kind(hidden.device), enabled=False):
             for rows in row_slices:
-                block = operand(weight[rows])
-                block_grad = (
-                    sink.buffer[rows] if sink else None if weight_grad is None else torch.zeros_like(block, dtype=wide)
-                )
-                for tokens, live, (own_states, *columns), own_grad in parts:
-                    kept = ctx.kept.pop((tokens.start, rows.start), None)
-                    tile = product(own_states, block.T) if kept is None else kept[live]
+                block, block_grad = operand(weight[rows]), sink.buffer[rows] if sink else None
+                if weight_grad is not None:
+                    block_grad = torch.zeros_like(block, dtype=wide)
+                for part in parts:
+                    kept = ctx.kept.pop((part.tokens.start, rows.start), None)
+                    tile = product(part.states, block.T) if kept is None else kept[part.chosen]
                     gradient = tile if tile.dtype == block.dtype else torch.empty_like(tile, dtype=block.dtype)
-                    logit_gradient(tile, gradient, rows, columns[0], columns[1], columns[2], 1 / shard.temperature)
-                    if own_grad is not None:
-                        add_product(own_grad, gradient, block)
+                    state = part.targets, part.log_partition, part.upstream
+                    logit_gradient(tile, gradient, rows, *state, 1 / shard.temperature)
+                    if part.gradient is not None:
+                        add_product(part.gradient, gradient, block)
                     if block_grad is not None:
-                        add_product(block_grad, gradient.T, own_states)
+                        add_product(block_grad, gradient.T, part.states)
                 if weight_grad is not None and block_grad is not None:
                     weight_grad[rows] = block_grad
-        for tokens, live, _inputs, own_grad in parts:
-            if hidden_grad is not None and own_grad is not None and isinstance(live, Tensor):  # a copy, not a view
-                hidden_grad[tokens][live] = own_grad
+        for part in parts:
+            if hidden_grad is not None and part.gradient is not None and isinstance(part.chosen, Tensor):
+                hidden_grad[part.tokens][part.chosen] = part.gradient  # it is a copy then, not a view
         if hidden_grad is not None and shard.group is not None:
             hidden_grad = hidden_grad.contiguous()
             dist.all_reduce(hidden_grad, group=shard.group)
@@ -130,11 +126,24 @@ class FromHidden(torch.autograd.Function):
         return hidden_grad, sink.stand_in() if sink else weight_grad, None, None, None
 
 
-def _with_gradient(upstream: Tensor) -> Tensor | slice:
+class _Live(NamedTuple):
+    """The tokens of one range that have a gradient."""
+
+    tokens: slice
+    chosen: Tensor | slice
+    gradient: Tensor | None
+    states: Tensor
+    targets: Tensor
+    log_partition: Tensor
+    upstream: Tensor
+
+
+def _live(tokens: slice, columns: tuple[Tensor, ...], hidden_grad: Tensor | None) -> _Live:
     """Leaves out clipped tokens. On a GPU, counting them would stall the stream, so there all tokens stay."""
-    if upstream.is_cpu and not upstream.all():
-        return upstream.nonzero().squeeze(1)
-    return slice(None)
+    upstream = columns[-1][tokens]
+    chosen = upstream.nonzero().squeeze(1) if upstream.is_cpu and not upstream.all() else slice(None)
+    gradient = None if hidden_grad is None else hidden_grad[tokens][chosen]
+    return _Live(tokens, chosen, gradient, *(column[tokens][chosen] for column in columns))
 
 
 class FromLogits(torch.autograd.Function):
