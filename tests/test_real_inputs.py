@@ -78,7 +78,8 @@ def test_the_demo_runs_from_an_install(source, tmp_path):
     call(python, "-m", "pip", "install", "--no-deps", target)
     Path(packages, "borrowed.pth").write_text(sysconfig.get_path("purelib"))
     assert packages in call(python, "-c", "import megatron_dgpo; print(megatron_dgpo.__file__)", cwd=tmp_path)
-    output = call(tmp_path / "env/bin/dgpo", "demo", cwd=tmp_path)
+    quicker = ["parallel={tensor: 1, pipeline: 1}", "train.steps=10"] if source == "git" else []
+    output = call(tmp_path / "env/bin/dgpo", "demo", *quicker, cwd=tmp_path)
     before, after = map(float, re.search(r"accuracy: ([\d.]+)% before DGPO, ([\d.]+)% after", output).groups())
     assert before < 45 and after > 75
     assert "data-tip" in (tmp_path / "runs/demo/report.html").read_text()

@@ -32,7 +32,8 @@ def demo(tmp_path_factory):
     ids=["colocated", "served", "overlapped"],
 )
 def test_the_demo_task(demo, tmp_path, mode, record_property):
-    assert train(demo, *mode, f"output_dir={tmp_path}", "parallel={tensor: 1, pipeline: 1}", "train.steps=12") == 0
+    short = "parallel={tensor: 1, pipeline: 1}", "train.steps=12", "eval.every=null"
+    assert train(demo, *mode, *short, f"output_dir={tmp_path}") == 0
     before, after = (row["eval/heldout/avg"] for row in rows(tmp_path / "eval.jsonl"))
     record_property("accuracy", (before, after))
     assert before < 0.45 and after > 0.7

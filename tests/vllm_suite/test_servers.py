@@ -55,7 +55,8 @@ def farm(tmp_path_factory):
                     folder / "log"
                 ).read_text()
                 time.sleep(1)
-            groups = [psutil.Process(server.pid).children()[0].pid for server in servers]
+            children = (child for server in servers for child in psutil.Process(server.pid).children())
+            groups = [child.pid for child in children if os.getpgid(child.pid) == child.pid]
             yield SimpleNamespace(settings=settings, folder=folder, urls=urls, servers=servers, groups=groups)
         finally:
             for server in servers:
