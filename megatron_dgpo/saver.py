@@ -9,7 +9,7 @@ from typing import Any
 import torch.distributed as dist
 from torch.distributed.checkpoint import CheckpointException
 
-from megatron_dgpo.checkpoints.resume import describe_run
+from megatron_dgpo.checkpoints.resume import check_reference, describe_run
 from megatron_dgpo.checkpoints.sharing import check_shared
 from megatron_dgpo.checkpoints.store import CheckpointStore
 from megatron_dgpo.engine.checkpoint import fingerprint, load_policy, snapshot, write_snapshot
@@ -38,11 +38,7 @@ class Saver:
         check_shared(self.job.config.output_dir, self.world, self.log.say)
         if checkpoint := self.job.checkpoint:
             self.reference = self.reference or checkpoint.state["reference"]  # a later job may use it again
-            if self.job.reference and checkpoint.state["reference"] not in (None, self.reference):
-                raise DgpoError(
-                    f"the reference, {self.job.reference.path}, is not the one that {checkpoint.path} was trained "
-                    "against; restore it, or start a new run in another output_dir"
-                )
+            check_reference(checkpoint, self.job.reference, "reference", self.reference)
             load_policy(self.models.policy, checkpoint.path, checkpoint.state["updates"])
             self.models.version = checkpoint.step
         if self.world.rank == 0:

@@ -30,6 +30,7 @@ def describe_run(config: Config, policy: ModelFolder, reference: ModelFolder | N
     return {
         "config": config.model_dump(mode="json"),
         "shapes": {name: asdict(one.shape) | {"max_positions": None} for name, one in models.items() if one},
+        "reference_sample": reference.identity if reference else None,
     }
 
 
@@ -48,6 +49,7 @@ def find_resume(
     now = describe_run(config, policy, reference)
     if changed := next(_changes(checkpoint.state["shapes"], now["shapes"]), None):
         raise DgpoError(f"{checkpoint.path} belongs to another model: {changed}")
+    check_reference(checkpoint, reference, "reference_sample", now["reference_sample"])
     if checkpoint.step > config.train.steps:
         raise DgpoError(f"train.steps is {config.train.steps}, but {checkpoint.path} is past that")
     note(f"resuming after step {checkpoint.step} from {checkpoint.path}")
@@ -56,6 +58,15 @@ def find_resume(
             raise DgpoError(f"{folder} holds a finished run with other settings ({change}); choose another output_dir")
         note(f"changed since then: {change}")
     return checkpoint
+
+
+def check_reference(checkpoint: Checkpoint, reference: ModelFolder | None, key: str, digest: str | None) -> None:
+    """Twice: by a sample of its weights before anything loads, and by all of them once they have."""
+    if reference and checkpoint.state.get(key) not in (None, digest):
+        raise DgpoError(
+            f"the reference, {reference.path}, is not the one that {checkpoint.path} was trained against; "
+            "restore it, or start a new run in another output_dir"
+        )
 
 
 def _changes(old: dict[str, Any], new: dict[str, Any], prefix: str = "") -> Iterator[str]:
