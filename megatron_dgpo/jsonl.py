@@ -69,3 +69,11 @@ def cut_after_step(path: Path, step: int) -> int | None:
 def append_jsonl(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
     with path.open("a", encoding="utf-8") as file:
         file.writelines(json.dumps(row, allow_nan=False) + "\n" for row in rows)
+
+
+def replace_text(path: Path, lines: Iterable[str]) -> None:
+    """If the write fails, the file keeps what it held."""
+    partial = path.with_name(f".{path.name}.partial")
+    with partial.open("w", encoding="utf-8") as file:
+        file.writelines(lines)
+    partial.replace(path)

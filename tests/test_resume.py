@@ -7,13 +7,17 @@ import random
 import resource
 import shutil
 import signal
+import subprocess
 import threading
 import time
+from functools import partial
+from pathlib import Path
 
 import pytest
 import torch
 from safetensors.torch import save_file
 from support.checkpoints import make_checkpoint, read_tensors
+from support.needs import missing
 from support.oracle import relative_error
 from support.ranks import on_ranks, rows, write_rows
 from support.runs import assert_same_run, load_with_stock_megatron, log_errors, train, untimed
@@ -22,7 +26,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from megatron_dgpo.checkpoints.lock import locked
 from megatron_dgpo.checkpoints.store import CheckpointStore
-from megatron_dgpo.config_file import make_config
+from megatron_dgpo.config_file import load_config, make_config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.job import prepare_job
 
@@ -113,6 +117,7 @@ def test_what_cannot_be_resumed_is_refused(copied, tmp_path):
 
     refused(r"finished run with other settings \(seed was 0 and is 1", "seed=1")
     refused("past that", "train.steps=3")
+    refused("is not the one that", f"model.reference_path={settings['model']['path']}")
     refused(
         "another model: policy.layers was 3 and is 2",
         f"model.path={make_checkpoint(tmp_path / 'm', num_hidden_layers=2)}",
@@ -135,7 +140,7 @@ def test_a_reference_with_two_weights_swapped_is_refused_and_nothing_changes(fin
     changed = shutil.copytree(settings["model"]["reference_path"], tmp_path / "reference")
     tensors = {name: value.clone() for name, value in read_tensors(changed).items()}
     weight = tensors["model.layers.1.mlp.up_proj.weight"]
-    weight[90, [3, 4]] = weight[90, [4, 3]]
+    weight[90, [3, 4]] = weight[90, [4, 3]]  # beyond the sample that is compared before the models load
     save_file(tensors, changed / "model.safetensors")
     assert train(settings, f"model.reference_path={changed}", prepare=log_errors) == 1
     assert "is not the one that" in (tmp_path / "errors").read_text()
@@ -167,6 +172,42 @@ def test_a_save_that_runs_out_of_space_keeps_the_only_checkpoint(finished, tmp_p
     assert [path.name for path in tmp_path.glob("run/checkpoints/*")] == ["step-000002"]
     assert train(settings) == 0
     assert_same_run(tmp_path / "run", finished[1])
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    """A file system of 32 MiB, mounted where only its holder and this path can see it."""
+    script = 'mount -t tmpfs -o size=32m none "$0" && echo mounted && cat'
+    (mount := tmp_path / "disk").mkdir()
+    command = ["unshare", "--map-root-user", "--mount", "sh", "-c", script, mount]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
+        if not holder.stdout.readline():
+            missing("this user may not make a mount namespace")
+        yield Path(f"/proc/{holder.pid}/root{mount}")
+
+
+def _log_errors_to(path, job):
+    os.dup2(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC), 2)
+
+
+@pytest.mark.heavy
+def test_a_full_disk_gives_one_error_and_costs_nothing_that_was_saved(finished, small_disk, tmp_path):
+    folder, errors = small_disk / "run", tmp_path / "errors"
+    settings = finished[0] | {"output_dir": str(folder), "checkpoint": {"every": 1, "keep": 1}}
+    assert train(settings, "train.steps=2") == 0
+    logged = (folder / "metrics.jsonl").read_bytes()
+    for free in (0, 4096, 8192, 100_000):  # so that the logs fail first, and then the checkpoint
+        (small_disk / "ballast").write_bytes(b"")
+        (small_disk / "ballast").write_bytes(bytes(shutil.disk_usage(small_disk).free - free))
+        assert train(settings, prepare=partial(_log_errors_to, errors)) == 1
+        (error,) = errors.read_text().splitlines()
+        assert error.startswith("error: ") and str(folder) in error
+        assert CheckpointStore(folder).latest(pytest.fail).step == 2
+        assert (folder / "metrics.jsonl").read_bytes().startswith(logged)
+        assert load_config(folder / "resolved_config.yaml", []).checkpoint.keep == 1
+    (small_disk / "ballast").unlink()
+    assert train(settings) == 0
+    assert_same_run(folder, finished[1])
 
 
 def _kill_a_rank(folder, delay, during_a_save, done):

@@ -3,13 +3,13 @@
 import json
 import re
 import shutil
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.jsonl import append_jsonl, read_json, read_jsonl
+from megatron_dgpo.jsonl import append_jsonl, read_json, read_jsonl, replace_text
 
 SCORES, SETTINGS = "scores.json", "settings.json"
 Row = dict[str, Any]
@@ -62,7 +62,7 @@ def write_generations(folder: Path, rows: Mapping[Place, Row]) -> None:
     """Replaces the parts, and the files of these rows' benchmarks."""
     for name in {key[0] for key in rows}:
         lines = (json.dumps(rows[key]) + "\n" for key in sorted(rows) if key[0] == name)
-        _replace(folder / f"{name}.jsonl", lines)
+        replace_text(folder / f"{name}.jsonl", lines)
     for path in folder.glob(".rank-*.part"):
         path.unlink()
 
@@ -76,11 +76,4 @@ def read_scores(folder: Path) -> dict[str, dict[str, float]]:
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
-    _replace(path, [json.dumps(content, indent=1), "\n"])
-
-
-def _replace(path: Path, lines: Iterable[str]) -> None:
-    partial = path.with_name(f".{path.name}.partial")
-    with partial.open("w", encoding="utf-8") as file:
-        file.writelines(lines)
-    partial.replace(path)
+    replace_text(path, [json.dumps(content, indent=1), "\n"])

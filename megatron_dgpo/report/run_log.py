@@ -1,12 +1,11 @@
 """What rank 0 writes into the output folder and onto the console. On the other ranks every call does nothing."""
 
+import errno
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from functools import cached_property, partial
 from typing import Self
-
-from torch.utils.tensorboard import SummaryWriter
 
 from megatron_dgpo.checkpoints.lock import locked
 from megatron_dgpo.checkpoints.manifest import sync
@@ -14,8 +13,9 @@ from megatron_dgpo.config_file import dump_config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.evaluation.generations import forget_evaluations
 from megatron_dgpo.job import Job
-from megatron_dgpo.jsonl import append_jsonl, cut_after_step
+from megatron_dgpo.jsonl import append_jsonl, cut_after_step, replace_text
 from megatron_dgpo.report.progress import ProgressLines
+from megatron_dgpo.report.tensorboard_sink import TensorBoardSink
 from megatron_dgpo.report.token_credit import TokenCredit
 from megatron_dgpo.report.wandb_sink import WandbSink
 from megatron_dgpo.rollout.interface import Collected
@@ -52,18 +52,22 @@ class RunLog:
             self.say(note)
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         self.cleanup.close()
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise DgpoError(
+                f"cannot write {error.filename or f'in {self.folder}'}: {error.strerror}. "
+                "Make room, and the same command goes on from the last checkpoint"
+            ) from None
 
     def begin(self, step: int) -> None:
         """Collective. Forget what an earlier job logged after `step`, since those steps will be trained again."""
         last = {}
         if self.active:
-            (self.folder / "resolved_config.yaml").write_text(dump_config(self.job.config), encoding="utf-8")
-            (self.folder / "status").write_text("running\n")
+            replace_text(self.folder / "resolved_config.yaml", [dump_config(self.job.config)])
+            replace_text(self.folder / "status", ["running\n"])
             last = {name: cut_after_step(self.folder / name, step or -1) for name in _LOGS}
-            writer = SummaryWriter(str(self.folder / "tensorboard"), purge_step=step + 1 if step else 0)
-            self.board = self.cleanup.enter_context(writer)
+            self.board = TensorBoardSink(self.folder / "tensorboard", step + 1 if step else 0)
             forget_evaluations(self.folder, after=step)
             if self.job.config.report.wandb_project:
                 self.wandb = self.cleanup.enter_context(closing(WandbSink(self.job.config, step > 0, self.say)))
@@ -71,7 +75,7 @@ class RunLog:
 
     def end(self, status: str) -> None:
         if self.active:
-            (self.folder / "status").write_text(status + "\n")
+            replace_text(self.folder / "status", [status + "\n"])
 
     def sync(self) -> None:
         """A checkpoint must not outlast the record of the steps that led to it."""
@@ -126,8 +130,6 @@ class RunLog:
     def _write(self, name: str, step: int, values: Mapping[str, float]) -> None:
         finite = {key: value for key, value in values.items() if math.isfinite(value)}
         append_jsonl(self.folder / name, [{"step": step} | dict.fromkeys(values) | finite])  # JSON has no NaN
-        for key, value in finite.items():
-            self.board.add_scalar(key, value, step)
-        self.board.flush()
+        self.board.log(step, finite)
         if self.wandb:
             self.wandb.log({"step": step} | finite)
