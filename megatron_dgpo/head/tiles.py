@@ -68,11 +68,11 @@ def operand(tensor: Tensor) -> Tensor:
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
-    """`left @ right` in `sum_dtype`. cuBLAS hands over its fp32 accumulator; a CPU's bf16 units round it first."""
+    """`left @ right`. cuBLAS hands over its fp32 accumulator; a CPU's bf16 units round it, and it stays that narrow."""
     wide = sum_dtype(left)
     if left.is_cuda and left.dtype != wide:
         return torch.mm(left, right, out_dtype=wide)
-    return torch.mm(left, right).to(wide)
+    return torch.mm(left, right)
 
 
 def add_product(total: Tensor, left: Tensor, right: Tensor) -> None:
