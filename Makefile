@@ -46,7 +46,7 @@ bench: .venv-peers/installed
 	.venv-peers/bin/python benchmarks/planning.py
 	.venv-peers/bin/python benchmarks/head.py --repeats $(REPEATS)
 	.venv-peers/bin/python benchmarks/head.py --repeats $(REPEATS) --width 3584 --variants tiled products
-	.venv-peers/bin/python benchmarks/head.py --repeats $(REPEATS) --width 128 --variants tiled --tokens 2048 20480
+	.venv-peers/bin/python benchmarks/head.py --repeats $(REPEATS) --variants tiled --tokens 2048 20480
 	.venv-peers/bin/python benchmarks/update.py
 	.venv-peers/bin/python benchmarks/step.py
 

@@ -1,10 +1,12 @@
 """One update of DGPO beside GRPO with its KL penalty and beside DAPO, on the same rollouts.
 
-    python benchmarks/update.py [--width 1024] [--tokens 1024] [--repeats 9]
+    python benchmarks/update.py [--width 1024] [--tokens 1024] [--repeats 15]
 
 The model has Qwen2.5-7B's proportions: its head holds 8.3% as many weights as its layers. The three take turns on the
 same weights at a learning rate of 0, and each ratio is taken within a round. An update is the reference's pass, the
 policy's, and the optimizer's step. Memory is the peak of live tensors, with the weights and the optimizer's state.
+A shared machine's noise can hide a difference of 1%, so the code that differs, the head's sums and the loss, is also
+timed by itself.
 
 The trainer's GRPO also logs entropy and distance. On a CPU this benchmark takes that work away, so that the baseline
 does only what GRPO needs. The Triton kernel has no such variant: on a GPU, GRPO's time includes it.
@@ -15,7 +17,6 @@ import json
 import statistics
 import tempfile
 import time
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -58,6 +59,15 @@ def partitions_only(self, sums, shifts, *tiles) -> None:
         sums[place] += torch.add(2 * shift, tile, alpha=2 * self.half).clamp_(min=-80).exp_().sum(1)
 
 
+def counted(function, seconds: list[float]):
+    def timed(*arguments, **options):
+        start, result = time.perf_counter(), function(*arguments, **options)
+        seconds[-1] += time.perf_counter() - start
+        return result
+
+    return timed
+
+
 def peak_bytes(update, held: int) -> int:
     if torch.cuda.is_available():
         torch.cuda.reset_peak_memory_stats()
@@ -84,13 +94,16 @@ def compare(folder: Path, args: argparse.Namespace, world) -> None:
     ids = partial(rng.integers, model.shape.vocab_size, dtype=np.int32)
     group = [Sample(ids(size=16), ids(size=args.tokens // 4 - 15), n % 2) for n in range(4)]
     with megatron_groups(job.config.parallel, world.device, 0) as groups:
-        models = load_models(job, groups)
+        models, differing = load_models(job, groups), {name: [] for name in NAMES}
 
         def update(name: str) -> float:
             own = replace(job, config=make_config(settings, [f"algorithm.name={name}"]))
             used = Models(models.policy, None if name == "dapo" else models.reference)
             trainer, metrics = Trainer(own, world, used, None, RunLog(own, world)), StepMetrics(world, True)
-            with patch.object(sweep.Sweep, "_add_sums", partitions_only) if name != "dgpo" else nullcontext():
+            differing[name].append(0.0)
+            sums = sweep.Sweep._add_sums if name == "dgpo" else partitions_only
+            trainer.loss = counted(trainer.loss, differing[name])
+            with patch.object(sweep.Sweep, "_add_sums", counted(sums, differing[name])):
                 start = time.perf_counter()
                 trainer.backward(trainer.pack([group]), metrics, first_update=True)
                 with metrics.timing("update"):
@@ -113,11 +126,15 @@ def compare(folder: Path, args: argparse.Namespace, world) -> None:
         print(
             f"| {name.upper()} | {seconds:.3g} | {ratio} | {memory[name] / 2**20:.0f} MiB | {more:+.2f}% |", flush=True
         )
+    if world.device.type == "cpu":  # a GPU's clock would need a synchronisation at each call
+        own, other = (statistics.median(differing[name][-len(rounds) :]) for name in ("dgpo", "grpo"))
+        share = (own - other) / statistics.median(one["grpo"] for one in rounds)
+        print(f"In the code that differs: DGPO {own:.4f} s, GRPO {other:.4f} s, {share:+.2%} of an update", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    for name, default in {"width": 1024, "tokens": 1024, "repeats": 9}.items():
+    for name, default in {"width": 1024, "tokens": 1024, "repeats": 15}.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
