@@ -186,10 +186,6 @@ def small_disk(tmp_path):
         yield Path(f"/proc/{holder.pid}/root{mount}")
 
 
-def _log_errors_to(path, job):
-    os.dup2(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC), 2)
-
-
 @pytest.mark.heavy
 def test_a_full_disk_gives_one_error_and_costs_nothing_that_was_saved(finished, small_disk, tmp_path):
     folder, errors = small_disk / "run", tmp_path / "errors"
@@ -199,7 +195,8 @@ def test_a_full_disk_gives_one_error_and_costs_nothing_that_was_saved(finished, 
     for free in (0, 4096, 8192, 100_000):  # so that the logs fail first, and then the checkpoint
         (small_disk / "ballast").write_bytes(b"")
         (small_disk / "ballast").write_bytes(bytes(shutil.disk_usage(small_disk).free - free))
-        assert train(settings, prepare=partial(_log_errors_to, errors)) == 1
+        errors.unlink(missing_ok=True)
+        assert train(settings, prepare=partial(log_errors, path=errors)) == 1
         (error,) = errors.read_text().splitlines()
         assert error.startswith("error: ") and str(folder) in error
         assert CheckpointStore(folder).latest(pytest.fail).step == 2

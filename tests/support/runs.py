@@ -28,9 +28,9 @@ def train(settings, *overrides, prepare=None):
     return run_local(partial(_train, job, prepare), job.config.parallel.ranks, 3, PRELOAD)
 
 
-def log_errors(job):
-    """For `prepare`: standard error goes to the file "errors" beside the output folder."""
-    os.dup2(os.open(job.config.output_dir.parent / "errors", os.O_WRONLY | os.O_CREAT | os.O_APPEND), 2)
+def log_errors(job, path=None):
+    """For `prepare`: standard error goes to `path`, or to the file "errors" beside the output folder."""
+    os.dup2(os.open(path or job.config.output_dir.parent / "errors", os.O_WRONLY | os.O_CREAT | os.O_APPEND), 2)
 
 
 def untimed(folder, but="time/"):
