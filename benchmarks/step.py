@@ -28,7 +28,7 @@ import torch
 
 import megatron_dgpo.launch.quiet  # noqa: F401
 from megatron_dgpo import is_correct
-from megatron_dgpo.config_file import load_config
+from megatron_dgpo.config.loading import load_config
 from megatron_dgpo.head.tiles import operand_dtype
 from megatron_dgpo.job import prepare_job
 from megatron_dgpo.launch.local import run_local

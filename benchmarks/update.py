@@ -27,7 +27,7 @@ import torch
 from safetensors.torch import save_file
 
 import megatron_dgpo.launch.quiet  # noqa: F401
-from megatron_dgpo.config_file import make_config
+from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.head import sweep
 from megatron_dgpo.head.tiles import operand_dtype
 from megatron_dgpo.job import Job

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 
-from megatron_dgpo.config import Config
+from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
 
 _UNIFORM_SPREAD, _UNIFORM_STEPS = 0.01, 20

@@ -8,7 +8,7 @@ import torch
 
 from megatron_dgpo.checkpoints.resume import check_output, find_resume
 from megatron_dgpo.checkpoints.store import Checkpoint
-from megatron_dgpo.config import Config
+from megatron_dgpo.config.schema import Config
 from megatron_dgpo.credit_rule import load_rule
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.launch.placement import Placement

@@ -4,7 +4,7 @@ import sys
 from operator import attrgetter
 from pathlib import Path
 
-from megatron_dgpo.config_file import load_config
+from megatron_dgpo.config.loading import load_config
 from megatron_dgpo.errors import DgpoError
 
 if __name__ == "__main__":

@@ -21,6 +21,7 @@ from megatron_dgpo.guards import Guards
 from megatron_dgpo.head.stats import HeadStats
 from megatron_dgpo.job import Job
 from megatron_dgpo.launch.stopping import STOP, Stopped
+from megatron_dgpo.launch.world import World
 from megatron_dgpo.microbatch import MicroBatch
 from megatron_dgpo.report.metrics import StepMetrics
 from megatron_dgpo.report.performance import performance, profiled, reset_peak_memory
@@ -29,7 +30,6 @@ from megatron_dgpo.rollout.engines import open_rollouts
 from megatron_dgpo.rollout.interface import Rollouts
 from megatron_dgpo.samples import Group, Sample
 from megatron_dgpo.saver import Saver
-from megatron_dgpo.world import World
 
 
 def train(job: Job, world: World) -> None:

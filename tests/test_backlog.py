@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from megatron_dgpo.config import RewardConfig, RolloutConfig, TrainConfig
+from megatron_dgpo.config.schema import RewardConfig, RolloutConfig, TrainConfig
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.rollout.backlog import Backlog
 from megatron_dgpo.tasks.prompts import Draws

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from megatron_dgpo.config_file import dump_config, known_keys, load_config
+from megatron_dgpo.config.loading import dump_config, known_keys, load_config
 from megatron_dgpo.errors import DgpoError
 
 ROOT = Path(__file__).parents[1]

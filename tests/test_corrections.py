@@ -12,7 +12,7 @@ from support.ranks import rows, write_rows
 from support.scenario import OBJECTIVE, random_rollouts, replay_settings
 from support.spy import spy_on
 
-from megatron_dgpo.config_file import make_config
+from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.guards import Guards
 from megatron_dgpo.job import prepare_job

@@ -16,7 +16,7 @@ import pytest
 from support.ranks import rows, write_rows
 
 from megatron_dgpo.cli import main
-from megatron_dgpo.config import DataConfig
+from megatron_dgpo.config.schema import DataConfig
 from megatron_dgpo.datasets.problems import Problem, read_problems
 from megatron_dgpo.errors import DgpoError
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 from support.ranks import PRELOAD, dgpo
 
-from megatron_dgpo.config_file import make_config
+from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.doctor.miniature import shrink
 from megatron_dgpo.launch.local import run_local
 

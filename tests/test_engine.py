@@ -12,8 +12,8 @@ from support.ranks import PRELOAD, on_ranks, rows
 from support.scenario import OBJECTIVE, random_rollouts, replay_settings
 from support.spy import spy_on
 
-from megatron_dgpo.config import ModelConfig, ParallelConfig
-from megatron_dgpo.config_file import make_config
+from megatron_dgpo.config.loading import make_config
+from megatron_dgpo.config.schema import ModelConfig, ParallelConfig
 from megatron_dgpo.job import prepare_job
 from megatron_dgpo.launch.local import run_local
 from megatron_dgpo.models.folder import open_model

@@ -15,8 +15,8 @@ from support.ranks import PRELOAD, dgpo, rows, write_rows
 from support.runs import assert_same_run, train
 
 from megatron_dgpo.cli import main
-from megatron_dgpo.config import RewardConfig
-from megatron_dgpo.config_file import make_config
+from megatron_dgpo.config.loading import make_config
+from megatron_dgpo.config.schema import RewardConfig
 from megatron_dgpo.evaluation.grading import grade
 from megatron_dgpo.evaluation.scores import bootstrap_interval, wilson_interval
 from megatron_dgpo.evaluation.standalone import prepare_evaluation

@@ -7,7 +7,7 @@ from support.checkpoints import make_checkpoint
 from support.ranks import write_rows
 from support.scenario import random_rollouts
 
-from megatron_dgpo.config_file import make_config
+from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.job import prepare_job
 from megatron_dgpo.launch.placement import Placement

@@ -16,7 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from megatron_dgpo.cli import main
-from megatron_dgpo.config_file import load_config, make_config
+from megatron_dgpo.config.loading import load_config, make_config
 from megatron_dgpo.head import tiles
 from megatron_dgpo.models.folder import read_architecture
 from megatron_dgpo.planning.layouts import Hardware

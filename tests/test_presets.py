@@ -11,7 +11,7 @@ from support.runs import assert_same_run, train
 from support.scenario import OBJECTIVE, random_rollouts, replay_settings
 from support.spy import spy_on_each
 
-from megatron_dgpo.config_file import make_config
+from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.guards import Guards
 from megatron_dgpo.job import prepare_job

@@ -26,7 +26,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from megatron_dgpo.checkpoints.lock import locked
 from megatron_dgpo.checkpoints.store import CheckpointStore
-from megatron_dgpo.config_file import load_config, make_config
+from megatron_dgpo.config.loading import load_config, make_config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.job import prepare_job
 

@@ -14,7 +14,7 @@ from support.runs import assert_same_run, train
 from support.scenario import random_rollouts, replay_settings
 from torch.utils.flop_counter import FlopCounterMode
 
-from megatron_dgpo.config_file import make_config
+from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.head import tiles
 from megatron_dgpo.head.passes import GradientSink
 from megatron_dgpo.head.stats import head_stats

@@ -8,7 +8,7 @@ from typing import Any
 
 from megatron_dgpo.checkpoints.lock import check_lockable, check_unlocked
 from megatron_dgpo.checkpoints.store import Checkpoint, CheckpointStore
-from megatron_dgpo.config import Config
+from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.models.folder import ModelFolder
 

@@ -38,7 +38,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _summarise(args: argparse.Namespace) -> dict[str, Any]:
-    from megatron_dgpo.config_file import make_config
+    from megatron_dgpo.config.loading import make_config
     from megatron_dgpo.datasets.problems import read_problems, unasked
 
     if stray := [word for word in args.overrides if "=" not in word]:

@@ -16,10 +16,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from megatron_dgpo.config_file import dump_config, make_config
+    from megatron_dgpo.cli.start import start_training
+    from megatron_dgpo.config.loading import dump_config, make_config
     from megatron_dgpo.demo.settings import demo_settings
     from megatron_dgpo.jsonl import read_jsonl
-    from megatron_dgpo.start import start_training
 
     names = (Path("runs", "demo" if n == 1 else f"demo-{n}") for n in itertools.count(1))
     folder = args.output or next(name for name in names if not name.exists())

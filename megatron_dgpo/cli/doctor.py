@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from megatron_dgpo.config import Config
+    from megatron_dgpo.config.schema import Config
     from megatron_dgpo.doctor.miniature import Miniature
     from megatron_dgpo.launch.placement import Placement
     from megatron_dgpo.launch.rank import Work
-    from megatron_dgpo.world import World
+    from megatron_dgpo.launch.world import World
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,8 +19,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from megatron_dgpo.config_file import load_config
-    from megatron_dgpo.start import start_ranks
+    from megatron_dgpo.cli.start import start_ranks
+    from megatron_dgpo.config.loading import load_config
 
     def prepare(config: "Config | None", place: "Placement | None") -> tuple["Work", "Config"]:
         from megatron_dgpo.doctor.miniature import shrink

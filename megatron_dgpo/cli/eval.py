@@ -11,7 +11,7 @@ from megatron_dgpo.cli.train import add_configuration
 from megatron_dgpo.errors import DgpoError
 
 if TYPE_CHECKING:
-    from megatron_dgpo.config import Config
+    from megatron_dgpo.config.schema import Config
     from megatron_dgpo.launch.placement import Placement
     from megatron_dgpo.launch.rank import Work
 
@@ -26,9 +26,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from megatron_dgpo.config_file import load_config
+    from megatron_dgpo.cli.start import start_ranks
+    from megatron_dgpo.config.loading import load_config
     from megatron_dgpo.launch.stopping import listen
-    from megatron_dgpo.start import start_ranks
 
     if args.rescore:
         if args.model or args.output:

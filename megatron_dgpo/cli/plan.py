@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from megatron_dgpo.config_file import load_config
+    from megatron_dgpo.config.loading import load_config
 
     if not all(0 < value < math.inf for value in (args.gpus, args.gpus_per_node, args.gpu_memory)):
         raise DgpoError("--gpus, --gpus-per-node and --gpu-memory must be positive")

@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from megatron_dgpo.config_file import load_config
+    from megatron_dgpo.config.loading import load_config
     from megatron_dgpo.rollout.vllm.secret import given_secret
 
     config, key = load_config(args.config, args.overrides), given_secret()

@@ -15,8 +15,8 @@ def add_configuration(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from megatron_dgpo.config_file import load_config
-    from megatron_dgpo.start import start_training
+    from megatron_dgpo.cli.start import start_training
+    from megatron_dgpo.config.loading import load_config
 
     if args.check:
         config = load_config(args.config, args.overrides)

@@ -7,7 +7,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from megatron_dgpo.config import DataConfig
+from megatron_dgpo.config.schema import DataConfig
 from megatron_dgpo.datasets.columns import choose, left_out, look_up, missing_column
 from megatron_dgpo.datasets.formats import read_rows
 from megatron_dgpo.datasets.sources import find_files

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from safetensors.torch import save_file
 
-from megatron_dgpo.config import Config
-from megatron_dgpo.config_file import make_config
+from megatron_dgpo.config.loading import make_config
+from megatron_dgpo.config.schema import Config
 from megatron_dgpo.job import Job, check_layer_spec, fit_ranks, open_inputs
 from megatron_dgpo.jsonl import append_jsonl
 from megatron_dgpo.launch.placement import Placement

@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 from megatron.core import parallel_state, tensor_parallel
 
-from megatron_dgpo.config import ParallelConfig
+from megatron_dgpo.config.schema import ParallelConfig
 from megatron_dgpo.engine.cpu import sharing_groups
 
 

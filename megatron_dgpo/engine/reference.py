@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from megatron_dgpo.config import ModelConfig
+from megatron_dgpo.config.schema import ModelConfig
 from megatron_dgpo.engine.groups import Groups
 from megatron_dgpo.engine.model import build_model
 from megatron_dgpo.engine.schedule import response_states, run_pipeline

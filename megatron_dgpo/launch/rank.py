@@ -12,7 +12,7 @@ import torch.distributed as dist
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.launch.failure import failing_together, leave
 from megatron_dgpo.launch.placement import Placement
-from megatron_dgpo.world import World
+from megatron_dgpo.launch.world import World
 
 Work = Callable[[World], None]
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from megatron_dgpo.checkpoints.manifest import MANIFEST
 from megatron_dgpo.checkpoints.store import CheckpointStore
-from megatron_dgpo.config import ParallelConfig
+from megatron_dgpo.config.schema import ParallelConfig
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.jsonl import read_json
 from megatron_dgpo.models.megatron_files import MegatronFiles

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import cache
 
-from megatron_dgpo.config import Config
+from megatron_dgpo.config.schema import Config
 from megatron_dgpo.head.tiles import KEPT_BYTES, TILE_SHAPES
 from megatron_dgpo.models.shape import ModelShape
 from megatron_dgpo.models.weight_map import parameter_count, weight_map

@@ -6,7 +6,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Column, Table
 
-from megatron_dgpo.config import Config
+from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.job import check_length
 from megatron_dgpo.models.folder import read_architecture

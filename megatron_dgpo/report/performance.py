@@ -7,11 +7,11 @@ from contextlib import contextmanager
 
 import torch
 
-from megatron_dgpo.config import Config
+from megatron_dgpo.config.schema import Config
+from megatron_dgpo.launch.world import World
 from megatron_dgpo.microbatch import MicroBatch
 from megatron_dgpo.models.shape import ModelShape
 from megatron_dgpo.samples import Group
-from megatron_dgpo.world import World
 
 # Dense bf16, as NVIDIA states them, by a word of the device's name.
 _PEAK_TFLOPS = {"H20": 148, "H100": 989, "H200": 989, "H800": 989, "A100": 312, "A800": 312}

@@ -9,11 +9,12 @@ from typing import Self
 
 from megatron_dgpo.checkpoints.lock import locked
 from megatron_dgpo.checkpoints.manifest import sync
-from megatron_dgpo.config_file import dump_config
+from megatron_dgpo.config.loading import dump_config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.evaluation.generations import forget_evaluations
 from megatron_dgpo.job import Job
 from megatron_dgpo.jsonl import append_jsonl, cut_after_step, replace_text
+from megatron_dgpo.launch.world import World
 from megatron_dgpo.report.progress import ProgressLines
 from megatron_dgpo.report.tensorboard_sink import TensorBoardSink
 from megatron_dgpo.report.token_credit import TokenCredit
@@ -23,7 +24,6 @@ from megatron_dgpo.rollout.replay import record
 from megatron_dgpo.samples import Group, TokenIds
 from megatron_dgpo.tasks.prompts import Tokenizer
 from megatron_dgpo.tasks.task import Task
-from megatron_dgpo.world import World
 
 _LOGS = ("metrics.jsonl", "eval.jsonl", "rollouts.jsonl", "credit.jsonl")
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from megatron_dgpo.config_file import read_settings
+from megatron_dgpo.config.loading import read_settings
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.evaluation.generations import SCORES, SETTINGS, read_scores
 from megatron_dgpo.evaluation.scores import flatten

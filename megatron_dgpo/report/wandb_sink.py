@@ -4,7 +4,7 @@ import secrets
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from megatron_dgpo.config import Config
+from megatron_dgpo.config.schema import Config
 
 
 class WandbSink:

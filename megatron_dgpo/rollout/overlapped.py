@@ -3,7 +3,8 @@
 import asyncio
 from dataclasses import replace
 
-from megatron_dgpo.config import Config
+from megatron_dgpo.config.schema import Config
+from megatron_dgpo.launch.world import World
 from megatron_dgpo.rollout.backlog import Backlog
 from megatron_dgpo.rollout.generation import PROBE, TRAINING, serving
 from megatron_dgpo.rollout.interface import Collected, Request, WeightSource
@@ -12,7 +13,6 @@ from megatron_dgpo.rollout.vllm.served import ServedGenerator
 from megatron_dgpo.samples import Group, Sample, Score
 from megatron_dgpo.tasks.prompts import Position, Prompt
 from megatron_dgpo.tasks.task import Task
-from megatron_dgpo.world import World
 
 _PROBE_TOKENS = 16
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from megatron_dgpo.config import Config
+from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.jsonl import append_jsonl, read_jsonl
 from megatron_dgpo.rollout.interface import Collected

@@ -1,6 +1,6 @@
 """DAPO's dynamic sampling: which groups are worth training on, and a tally of all that were seen."""
 
-from megatron_dgpo.config import Config
+from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.samples import Failure, Group
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from megatron_dgpo.config import Config
+from megatron_dgpo.config.schema import Config
 from megatron_dgpo.datasets.problems import read_problems, unasked
 from megatron_dgpo.datasets.templates import bare_question
 from megatron_dgpo.errors import DgpoError

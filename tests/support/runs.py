@@ -5,8 +5,8 @@ from functools import partial
 
 import torch
 
-from megatron_dgpo.config import ModelConfig, ParallelConfig
-from megatron_dgpo.config_file import make_config
+from megatron_dgpo.config.loading import make_config
+from megatron_dgpo.config.schema import ModelConfig, ParallelConfig
 from megatron_dgpo.job import prepare_job
 from megatron_dgpo.launch.local import run_local
 from megatron_dgpo.models.folder import open_model

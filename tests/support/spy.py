@@ -1,6 +1,6 @@
 """Run the real trainer and write down what each update saw and did."""
 
-from megatron_dgpo.config_file import make_config
+from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.job import prepare_job
 from support.ranks import on_ranks
 

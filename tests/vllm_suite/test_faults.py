@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 import torch
 
-from megatron_dgpo.config import RolloutConfig
-from megatron_dgpo.config_file import make_config
+from megatron_dgpo.config.loading import make_config
+from megatron_dgpo.config.schema import RolloutConfig
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.job import prepare_job
 from megatron_dgpo.rollout.interface import Request

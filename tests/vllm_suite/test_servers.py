@@ -19,7 +19,7 @@ from support.ranks import PRELOAD, dgpo, free_port, rows, write_rows
 from support.runs import log_errors, train
 from support.spy import spy_on
 
-from megatron_dgpo.config_file import make_config
+from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.evaluation.standalone import prepare_evaluation
 from megatron_dgpo.job import prepare_job

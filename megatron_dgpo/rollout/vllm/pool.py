@@ -14,7 +14,7 @@ from typing import Any
 import aiohttp
 import numpy as np
 
-from megatron_dgpo.config import RolloutConfig
+from megatron_dgpo.config.schema import RolloutConfig
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.rollout.interface import Completion, Request
 from megatron_dgpo.rollout.vllm.secret import header

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from megatron_dgpo.config import Config
+from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.head.tiles import operand_dtype
 from megatron_dgpo.models.folder import ModelFolder

@@ -8,7 +8,7 @@ from urllib.error import HTTPError
 
 import torch
 
-from megatron_dgpo.config import Config
+from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.launch.stopping import STOP
 from megatron_dgpo.models.folder import ModelFolder

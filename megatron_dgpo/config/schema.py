@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from megatron_dgpo.presets import BUILT_IN_CREDIT, PRESETS, Parts
+from megatron_dgpo.config.presets import BUILT_IN_CREDIT, PRESETS, Parts
 
 
 def _not_boolean(value: object) -> object:

@@ -9,7 +9,7 @@ from typing import Any
 import yaml
 from pydantic import ValidationError
 
-from megatron_dgpo.config import Config, Section
+from megatron_dgpo.config.schema import Config, Section
 from megatron_dgpo.errors import DgpoError
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
-from megatron_dgpo.config import Config
+from megatron_dgpo.config.schema import Config
 from megatron_dgpo.launch.placement import Placement, launcher_placement
 from megatron_dgpo.launch.preload import prepare_ranks
 from megatron_dgpo.launch.stopping import listen
@@ -12,7 +12,7 @@ from megatron_dgpo.launch.stopping import listen
 if TYPE_CHECKING:
     from megatron_dgpo.job import Job
     from megatron_dgpo.launch.rank import Work
-    from megatron_dgpo.world import World
+    from megatron_dgpo.launch.world import World
 
 C = TypeVar("C", Config, Config | None)
 _ENGINE_MODULES = {
