@@ -48,9 +48,9 @@ def peak_bytes() -> int:
 def our_steps(job, record: Path, world) -> None:
     from megatron_dgpo.engine.groups import megatron_groups
     from megatron_dgpo.engine.models import load_models
-    from megatron_dgpo.report.run_log import RunLog
+    from megatron_dgpo.monitoring.run_log import RunLog
     from megatron_dgpo.rollout.engines import open_rollouts
-    from megatron_dgpo.trainer import Trainer
+    from megatron_dgpo.training.trainer import Trainer
 
     with megatron_groups(job.config.parallel, world.device, 0) as groups:
         models = load_models(job, groups)

@@ -34,7 +34,7 @@ STUDENT_95 = {2: 12.706, 3: 4.303, 4: 3.182, 5: 2.776, 6: 2.571, 7: 2.447, 8: 2.
 
 
 def train_quietly(job, world):
-    from megatron_dgpo.trainer import train
+    from megatron_dgpo.training.trainer import train
 
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     train(job, world)
@@ -48,7 +48,7 @@ def run(task: Path, folder: Path, algorithm: str, seed: int):
     if not (folder / "status").exists() or (folder / "status").read_text() != "finished\n":
         overrides = [f"algorithm={algorithm}", f"seed={seed}", "parallel={tensor: 1, pipeline: 1}", "eval.every=4"]
         job = prepare_job(make_config(demo_settings(task) | {"output_dir": folder}, overrides))
-        preload = ["megatron_dgpo.trainer", "transformers.models.qwen2.modeling_qwen2"]
+        preload = ["megatron_dgpo.training.trainer", "transformers.models.qwen2.modeling_qwen2"]
         if run_local(partial(train_quietly, job), 1, preload=preload):
             raise SystemExit(f"the run in {folder} failed")
     return read_runs([folder])[0]

@@ -83,9 +83,9 @@ def peak_bytes(update, held: int) -> int:
 def compare(folder: Path, args: argparse.Namespace, world) -> None:
     from megatron_dgpo.engine.groups import megatron_groups
     from megatron_dgpo.engine.models import Models, load_models
-    from megatron_dgpo.report.metrics import StepMetrics
-    from megatron_dgpo.report.run_log import RunLog
-    from megatron_dgpo.trainer import Trainer
+    from megatron_dgpo.monitoring.metrics import StepMetrics
+    from megatron_dgpo.monitoring.run_log import RunLog
+    from megatron_dgpo.training.trainer import Trainer
 
     dtype = str(operand_dtype(torch.bfloat16, world.device)).removeprefix("torch.")
     settings = {"output_dir": folder, "model": {"path": str(folder), "dtype": dtype}, "data": {"train": "-"}}

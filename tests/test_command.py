@@ -19,7 +19,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from transformers import AutoConfig
 
 from megatron_dgpo.launch.placement import Placement, launcher_placement
-from megatron_dgpo.report.progress import duration
+from megatron_dgpo.monitoring.progress import duration
 
 REWARDS = """
 import os, signal

@@ -14,10 +14,10 @@ from support.spy import spy_on
 
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.guards import Guards
 from megatron_dgpo.job import prepare_job
 from megatron_dgpo.rollout.interface import Completion
 from megatron_dgpo.rollout.sampler import Sampler
+from megatron_dgpo.training.guards import Guards
 
 
 @pytest.mark.parametrize(
@@ -133,7 +133,7 @@ def test_which_gaps_stop_a_run(overrides, metrics, stops):
 
 
 def _offload_around_every_rollout():
-    from megatron_dgpo.trainer import Trainer
+    from megatron_dgpo.training.trainer import Trainer
 
     real = Trainer.step
 

@@ -100,7 +100,7 @@ def test_the_default_reference_is_the_initial_policy_and_stays_frozen(tmp_path):
 
 
 def _train_with_one_bad_gradient(world, job):
-    from megatron_dgpo import trainer
+    from megatron_dgpo.training import trainer
 
     real, calls = trainer.Trainer.loss, []
 
@@ -128,7 +128,7 @@ def test_a_non_finite_gradient_on_one_rank_skips_the_update_on_all(tmp_path):
 def _train_logging_to(log, job, world):
     import os
 
-    from megatron_dgpo.trainer import train
+    from megatron_dgpo.training.trainer import train
 
     for stream in (1, 2):
         os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND | os.O_CREAT), stream)

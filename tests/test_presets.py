@@ -13,8 +13,8 @@ from support.spy import spy_on_each
 
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.guards import Guards
 from megatron_dgpo.job import prepare_job
+from megatron_dgpo.training.guards import Guards
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 DAPO = {"token_mean": True, "high": 1.28, "dual": 10}

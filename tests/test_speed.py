@@ -86,8 +86,8 @@ def _update_on_meta_tensors(world, settings, algorithms):
     from megatron_dgpo.engine import cpu, policy, reference
     from megatron_dgpo.engine.groups import megatron_groups
     from megatron_dgpo.engine.models import load_models
-    from megatron_dgpo.report.metrics import StepMetrics
-    from megatron_dgpo.trainer import Trainer
+    from megatron_dgpo.monitoring.metrics import StepMetrics
+    from megatron_dgpo.training.trainer import Trainer
 
     cpu._CPU = meta = torch.device("meta")
     cpu._for_megatron("type", lambda _, tensor: "torch.cuda.FloatTensor")

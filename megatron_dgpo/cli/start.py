@@ -33,7 +33,7 @@ def start_ranks(read_config: Callable[[], C], prepare: Callable[[C, Placement | 
         run_launched(place, timed)
         return 0
     given: C = read_config()
-    prepare_ranks(["megatron_dgpo.trainer", *_ENGINE_MODULES.get(given.rollout.engine if given else "", [])])
+    prepare_ranks(["megatron_dgpo.training.trainer", *_ENGINE_MODULES.get(given.rollout.engine if given else "", [])])
     work, config = prepare(given, None)
     from megatron_dgpo.launch.local import run_local
 
@@ -52,6 +52,6 @@ def start_training(read_config: Callable[[], Config]) -> int:
 
 
 def _train(job: "Job", world: "World") -> None:
-    from megatron_dgpo.trainer import train
+    from megatron_dgpo.training.trainer import train
 
     train(job, world)

@@ -20,10 +20,10 @@ from megatron_dgpo.engine.models import load_models
 from megatron_dgpo.engine.policy import Policy
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.launch.world import World
-from megatron_dgpo.report.metrics import StepMetrics
-from megatron_dgpo.report.run_log import RunLog
+from megatron_dgpo.monitoring.metrics import StepMetrics
+from megatron_dgpo.monitoring.run_log import RunLog
 from megatron_dgpo.rollout.engines import open_rollouts
-from megatron_dgpo.trainer import Trainer
+from megatron_dgpo.training.trainer import Trainer
 
 # The worst parameter's relative error; the worst response's mean error in log-probability.
 _GRADIENT_TOLERANCE = {"float32": 1e-3, "bfloat16": 0.1}

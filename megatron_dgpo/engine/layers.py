@@ -11,7 +11,7 @@ from megatron.core.transformer.transformer_config import TransformerConfig
 from torch import Tensor, nn
 from torch.nn.attention.varlen import varlen_attn
 
-from megatron_dgpo.microbatch import MicroBatch
+from megatron_dgpo.batching.microbatch import MicroBatch
 
 
 class Packing(PackedSeqParams):

@@ -12,10 +12,10 @@ from megatron.core.tensor_parallel import layers as parallel_layers
 from megatron.core.transformer.transformer_config import TransformerConfig
 from torch import Tensor, nn
 
+from megatron_dgpo.batching.microbatch import MicroBatch
 from megatron_dgpo.config.schema import ModelConfig
 from megatron_dgpo.engine.groups import Groups
 from megatron_dgpo.engine.layers import Packing, layer_spec
-from megatron_dgpo.microbatch import MicroBatch
 from megatron_dgpo.models.shape import ModelShape
 
 

@@ -10,6 +10,7 @@ from megatron.core.optimizer import OptimizerConfig, get_megatron_optimizer
 from megatron.core.optimizer.clip_grads import clip_grad_by_total_norm_fp32
 from torch import Tensor
 
+from megatron_dgpo.batching.microbatch import MicroBatch
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.engine.groups import Groups
 from megatron_dgpo.engine.model import build_model
@@ -18,7 +19,6 @@ from megatron_dgpo.engine.schedule import response_states, run_pipeline
 from megatron_dgpo.engine.weights import load_weights, read_shards, stream_weights
 from megatron_dgpo.head.passes import GradientSink
 from megatron_dgpo.head.stats import HeadStats, head_stats
-from megatron_dgpo.microbatch import MicroBatch
 from megatron_dgpo.models.folder import ModelFolder
 
 _MOMENTS = ("exp_avg", "exp_avg_sq")

@@ -10,8 +10,8 @@ from megatron.core.process_groups_config import ProcessGroupCollection
 from megatron.core.tensor_parallel import gather_from_sequence_parallel_region
 from torch import Tensor, nn
 
+from megatron_dgpo.batching.microbatch import MicroBatch
 from megatron_dgpo.engine.groups import Groups
-from megatron_dgpo.microbatch import MicroBatch
 
 
 class _KnownShapes(P2PCommunicator):

@@ -1,1 +1,1 @@
-"""What a run tells its user: metrics, TensorBoard and progress."""
+"""The HTML page, made afterwards from the folders of runs and evaluations."""

@@ -15,7 +15,7 @@ from support.ranks import PRELOAD, rows
 
 
 def _train(job, prepare, world):
-    from megatron_dgpo.trainer import train
+    from megatron_dgpo.training.trainer import train
 
     if prepare:
         prepare(job)

@@ -13,23 +13,23 @@ from torch import Tensor
 from megatron_dgpo.algorithm.advantages import group_advantages, overlong_penalty
 from megatron_dgpo.algorithm.future_kl import stable_responses
 from megatron_dgpo.algorithm.objective import clipped_loss, importance_weights, kl_penalty, token_shares
-from megatron_dgpo.batching import make_batches
-from megatron_dgpo.credit_rule import CreditRule
+from megatron_dgpo.batching.batches import make_batches
+from megatron_dgpo.batching.microbatch import MicroBatch
 from megatron_dgpo.engine.groups import megatron_groups
 from megatron_dgpo.engine.models import Models, load_models
-from megatron_dgpo.guards import Guards
 from megatron_dgpo.head.stats import HeadStats
 from megatron_dgpo.job import Job
 from megatron_dgpo.launch.stopping import STOP, Stopped
 from megatron_dgpo.launch.world import World
-from megatron_dgpo.microbatch import MicroBatch
-from megatron_dgpo.report.metrics import StepMetrics
-from megatron_dgpo.report.performance import performance, profiled, reset_peak_memory
-from megatron_dgpo.report.run_log import RunLog
+from megatron_dgpo.monitoring.metrics import StepMetrics
+from megatron_dgpo.monitoring.performance import performance, profiled, reset_peak_memory
+from megatron_dgpo.monitoring.run_log import RunLog
 from megatron_dgpo.rollout.engines import open_rollouts
 from megatron_dgpo.rollout.interface import Rollouts
 from megatron_dgpo.samples import Group, Sample
-from megatron_dgpo.saver import Saver
+from megatron_dgpo.training.credit_rule import CreditRule
+from megatron_dgpo.training.guards import Guards
+from megatron_dgpo.training.saver import Saver
 
 
 def train(job: Job, world: World) -> None:

@@ -15,10 +15,10 @@ from megatron_dgpo.evaluation.generations import forget_evaluations
 from megatron_dgpo.job import Job
 from megatron_dgpo.jsonl import append_jsonl, cut_after_step, replace_text
 from megatron_dgpo.launch.world import World
-from megatron_dgpo.report.progress import ProgressLines
-from megatron_dgpo.report.tensorboard_sink import TensorBoardSink
-from megatron_dgpo.report.token_credit import TokenCredit
-from megatron_dgpo.report.wandb_sink import WandbSink
+from megatron_dgpo.monitoring.progress import ProgressLines
+from megatron_dgpo.monitoring.tensorboard_sink import TensorBoardSink
+from megatron_dgpo.monitoring.token_credit import TokenCredit
+from megatron_dgpo.monitoring.wandb_sink import WandbSink
 from megatron_dgpo.rollout.interface import Collected
 from megatron_dgpo.rollout.replay import record
 from megatron_dgpo.samples import Group, TokenIds

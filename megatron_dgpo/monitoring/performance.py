@@ -7,9 +7,9 @@ from contextlib import contextmanager
 
 import torch
 
+from megatron_dgpo.batching.microbatch import MicroBatch
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.launch.world import World
-from megatron_dgpo.microbatch import MicroBatch
 from megatron_dgpo.models.shape import ModelShape
 from megatron_dgpo.samples import Group
 

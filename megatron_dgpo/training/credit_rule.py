@@ -9,11 +9,11 @@ from torch import Tensor
 from megatron_dgpo.algorithm.credit import credit_weights
 from megatron_dgpo.algorithm.future_kl import future_kl_weights
 from megatron_dgpo.algorithm.schedules import adapted_tau, scheduled
+from megatron_dgpo.batching.microbatch import MicroBatch
 from megatron_dgpo.config.presets import BUILT_IN_CREDIT
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError, describe
 from megatron_dgpo.head.stats import HeadStats
-from megatron_dgpo.microbatch import MicroBatch
 from megatron_dgpo.user_code import load_function
 
 

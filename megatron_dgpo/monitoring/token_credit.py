@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import Tensor
 
+from megatron_dgpo.batching.microbatch import MicroBatch
 from megatron_dgpo.head.stats import HeadStats
 from megatron_dgpo.launch.world import World
-from megatron_dgpo.microbatch import MicroBatch
 from megatron_dgpo.samples import Group, TokenIds
 
 _LONGEST_CHARACTER = 8  # in tokens; past that, the bytes are simply not text

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from megatron_dgpo.algorithm.objective import kl_penalty
+from megatron_dgpo.batching.microbatch import MicroBatch
 from megatron_dgpo.head.stats import HeadStats
 from megatron_dgpo.launch.world import World
-from megatron_dgpo.microbatch import MicroBatch
-from megatron_dgpo.report.token_credit import TokenCredit
+from megatron_dgpo.monitoring.token_credit import TokenCredit
 from megatron_dgpo.samples import Group
 
 

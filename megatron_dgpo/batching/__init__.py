@@ -1,0 +1,1 @@
+"""From scored samples to each rank's micro-batches."""

@@ -1,0 +1,1 @@
+"""What a live run says: metrics, progress, TensorBoard, and Weights & Biases."""

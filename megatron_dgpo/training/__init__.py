@@ -1,0 +1,1 @@
+"""The loop, with its saving, its guards and its chosen credit rule."""
