@@ -121,7 +121,7 @@ def main() -> None:
     task = args.output / "task"
     if not task.exists():
         from megatron_dgpo.demo.build import build_demo
-        from megatron_dgpo.models.export import whole_or_absent
+        from megatron_dgpo.model_files.export import whole_or_absent
 
         with whole_or_absent(task) as folder:
             build_demo(folder, TASK_SEED)

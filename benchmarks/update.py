@@ -32,9 +32,9 @@ from megatron_dgpo.head import sweep
 from megatron_dgpo.head.tiles import operand_dtype
 from megatron_dgpo.job import Job
 from megatron_dgpo.launch.local import run_local
-from megatron_dgpo.models.folder import open_model
-from megatron_dgpo.models.shape import read_shape
-from megatron_dgpo.models.weight_map import hf_shapes
+from megatron_dgpo.model_files.folder import open_model
+from megatron_dgpo.model_files.shape import read_shape
+from megatron_dgpo.model_files.weight_map import hf_shapes
 from megatron_dgpo.samples import Sample
 
 NAMES, LAYERS = ("grpo", "dgpo", "dapo"), 2

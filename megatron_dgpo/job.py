@@ -9,12 +9,12 @@ import torch
 from megatron_dgpo.checkpoints.resume import check_output, find_resume
 from megatron_dgpo.checkpoints.store import Checkpoint
 from megatron_dgpo.config.schema import Config
+from megatron_dgpo.data.task import Task, load_task
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.launch.placement import Placement
-from megatron_dgpo.models.folder import ModelFolder, open_model
+from megatron_dgpo.model_files.folder import ModelFolder, open_model
 from megatron_dgpo.rollout.replay import Replay
 from megatron_dgpo.rollout.vllm.settings import check_servers, check_vllm_settings
-from megatron_dgpo.tasks.task import Task, load_task
 from megatron_dgpo.training.credit_rule import load_rule
 
 

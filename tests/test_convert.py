@@ -23,9 +23,9 @@ from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
 from megatron_dgpo.cli import main
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.models import megatron_export
-from megatron_dgpo.models.convert import convert
-from megatron_dgpo.models.folder import open_model
+from megatron_dgpo.model_files import megatron_export
+from megatron_dgpo.model_files.convert import convert
+from megatron_dgpo.model_files.folder import open_model
 
 TOOLS = Path(__file__).parents[1] / "tools"
 MODELS = {
@@ -143,7 +143,9 @@ def test_a_failed_write_leaves_nothing(tiny_model, converted, tmp_path):
 
 def peak_anonymous_bytes(*arguments):
     """Beyond the imports. File-backed pages are left out, since the kernel drops them at will."""
-    script = "import sys, megatron_dgpo.models.convert, megatron_dgpo.cli as c; print(flush=True); input(); c.main()"
+    script = (
+        "import sys, megatron_dgpo.model_files.convert, megatron_dgpo.cli as c; print(flush=True); input(); c.main()"
+    )
     command = [sys.executable, "-c", script, "convert", *arguments]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as child:
         process = psutil.Process(child.pid)

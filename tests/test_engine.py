@@ -16,7 +16,7 @@ from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.config.schema import ModelConfig, ParallelConfig
 from megatron_dgpo.job import prepare_job
 from megatron_dgpo.launch.local import run_local
-from megatron_dgpo.models.folder import open_model
+from megatron_dgpo.model_files.folder import open_model
 
 
 def assert_first_update_matches(folder, update, rollouts):
@@ -163,8 +163,8 @@ class _CountingReads:
 
 
 def _load(world, path):
+    from megatron_dgpo.engine.gpt import build_model
     from megatron_dgpo.engine.groups import megatron_groups
-    from megatron_dgpo.engine.model import build_model
     from megatron_dgpo.engine.weights import load_weights, stream_weights
 
     folder = _CountingReads(open_model(str(path)))

@@ -7,7 +7,7 @@ from support import oracle
 
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.launch.world import World
-from megatron_dgpo.models.folder import open_model
+from megatron_dgpo.model_files.folder import open_model
 from megatron_dgpo.rollout.interface import Request
 from megatron_dgpo.rollout.transformers_engine import TransformersGenerator, sample
 

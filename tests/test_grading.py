@@ -15,7 +15,7 @@ from support.runs import log_errors, train
 
 from megatron_dgpo import is_correct
 from megatron_dgpo.config.schema import DataConfig, RewardConfig
-from megatron_dgpo.datasets.problems import read_problems
+from megatron_dgpo.data.problems import read_problems
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.grading.answers import quick_verdict
 from megatron_dgpo.grading.scoring import Scorer

@@ -10,10 +10,10 @@ from support.checkpoints import edit_config, make_checkpoint, read_tensors
 from transformers import AutoConfig, AutoModelForCausalLM
 
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.models.export import write_folder
-from megatron_dgpo.models.folder import open_model
-from megatron_dgpo.models.shape import read_shape
-from megatron_dgpo.models.weight_map import hf_shapes
+from megatron_dgpo.model_files.export import write_folder
+from megatron_dgpo.model_files.folder import open_model
+from megatron_dgpo.model_files.shape import read_shape
+from megatron_dgpo.model_files.weight_map import hf_shapes
 
 
 @pytest.fixture

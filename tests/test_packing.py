@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from megatron_dgpo.batching.packing import pack, pack_evenly, share_out
-from megatron_dgpo.models.folder import read_architecture
+from megatron_dgpo.model_files.folder import read_architecture
 
 lengths = st.lists(st.integers(1, 100), max_size=60)
 

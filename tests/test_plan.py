@@ -18,7 +18,7 @@ from torch.utils._pytree import tree_leaves
 from megatron_dgpo.cli import main
 from megatron_dgpo.config.loading import load_config, make_config
 from megatron_dgpo.head import tiles
-from megatron_dgpo.models.folder import read_architecture
+from megatron_dgpo.model_files.folder import read_architecture
 from megatron_dgpo.planning.layouts import Hardware
 from megatron_dgpo.planning.memory import Layout, Workload, activation_bytes, training_memory
 from megatron_dgpo.planning.plan import make_plan

@@ -18,7 +18,7 @@ from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.head import tiles
 from megatron_dgpo.head.passes import GradientSink
 from megatron_dgpo.head.stats import head_stats
-from megatron_dgpo.models.folder import read_architecture
+from megatron_dgpo.model_files.folder import read_architecture
 from megatron_dgpo.samples import Sample
 
 PRODUCT = 2 * 20 * 48 * 8

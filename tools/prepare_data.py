@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 from megatron_dgpo.config.schema import DataConfig
-from megatron_dgpo.datasets.problems import read_problems
+from megatron_dgpo.data.problems import read_problems
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.jsonl import append_jsonl
 

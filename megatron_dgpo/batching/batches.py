@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from megatron_dgpo.batching import packing
 from megatron_dgpo.batching.microbatch import MicroBatch, make_microbatch
 from megatron_dgpo.engine.groups import Groups
-from megatron_dgpo.models.shape import ModelShape
+from megatron_dgpo.model_files.shape import ModelShape
 from megatron_dgpo.samples import Sample
 
 

@@ -10,7 +10,7 @@ from megatron_dgpo.checkpoints.lock import check_lockable, check_unlocked
 from megatron_dgpo.checkpoints.store import Checkpoint, CheckpointStore
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.models.folder import ModelFolder
+from megatron_dgpo.model_files.folder import ModelFolder
 
 # With no step left to train, a change to one of these would only put a false label on the old results.
 _SHAPES_THE_RESULT = ("seed", "algorithm.", "data.train", "train.lr", "train.prompts", "train.w", "rollout.group_size")

@@ -12,7 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from megatron_dgpo.models.convert import convert
+    from megatron_dgpo.model_files.convert import convert
 
     convert(args.source, args.target, args.dtype, args.to)
     return 0

@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _summarise(args: argparse.Namespace) -> dict[str, Any]:
     from megatron_dgpo.config.loading import make_config
-    from megatron_dgpo.datasets.problems import read_problems, unasked
+    from megatron_dgpo.data.problems import read_problems, unasked
 
     if stray := [word for word in args.overrides if "=" not in word]:
         raise DgpoError(f"{stray[0]} is not a setting; for several files give their folder, or a glob in quotes")
@@ -56,8 +56,8 @@ def _summarise(args: argparse.Namespace) -> dict[str, Any]:
         "warnings": [*found.warnings, *filter(None, [graded and unasked(found.problems, settings)])],
     }
     if args.model:
-        from megatron_dgpo.models.folder import tokenizer_folder
-        from megatron_dgpo.tasks.prompts import Tokenizer
+        from megatron_dgpo.data.prompts import Tokenizer
+        from megatron_dgpo.model_files.folder import tokenizer_folder
 
         tokenizer, limit = Tokenizer(tokenizer_folder(args.model)), settings.max_prompt_tokens
         lengths = [len(prompt.ids) for prompt in tokenizer.encode(found.problems, settings.chat_template)]

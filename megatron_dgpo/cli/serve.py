@@ -19,10 +19,10 @@ def run(args: argparse.Namespace) -> int:
     config, key = load_config(args.config, args.overrides), given_secret()
     if config.rollout.engine != "vllm_server":
         raise DgpoError(f"rollout.engine is {config.rollout.engine}; only vllm_server uses servers")
+    from megatron_dgpo.data.task import Task
     from megatron_dgpo.job import open_inputs
     from megatron_dgpo.rollout.vllm.process import ServerProcess
     from megatron_dgpo.rollout.vllm.settings import engine_options
-    from megatron_dgpo.tasks.task import Task
 
     job = open_inputs(config)
     assert isinstance(job.source, Task)

@@ -20,7 +20,7 @@ from megatron_dgpo.engine.policy import Policy
 from megatron_dgpo.engine.reference import Reference
 from megatron_dgpo.engine.weights import locate
 from megatron_dgpo.launch.world import World
-from megatron_dgpo.models.megatron_export import label_for_megatron
+from megatron_dgpo.model_files.megatron_export import label_for_megatron
 
 
 def _policy_pieces(policy: Policy) -> list[ShardedTensor]:

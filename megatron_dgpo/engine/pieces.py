@@ -11,7 +11,7 @@ from megatron.core.dist_checkpointing import ShardedTensor
 from torch import Tensor
 
 from megatron_dgpo.engine.groups import Groups
-from megatron_dgpo.models.weight_map import Entry
+from megatron_dgpo.model_files.weight_map import Entry
 
 
 def pieces(

@@ -12,14 +12,14 @@ from torch import Tensor
 
 from megatron_dgpo.batching.microbatch import MicroBatch
 from megatron_dgpo.config.schema import Config
+from megatron_dgpo.engine.gpt import build_model
 from megatron_dgpo.engine.groups import Groups
-from megatron_dgpo.engine.model import build_model
 from megatron_dgpo.engine.reference import Reference
 from megatron_dgpo.engine.schedule import response_states, run_pipeline
 from megatron_dgpo.engine.weights import load_weights, read_shards, stream_weights
 from megatron_dgpo.head.passes import GradientSink
 from megatron_dgpo.head.stats import HeadStats, head_stats
-from megatron_dgpo.models.folder import ModelFolder
+from megatron_dgpo.model_files.folder import ModelFolder
 
 _MOMENTS = ("exp_avg", "exp_avg_sq")
 

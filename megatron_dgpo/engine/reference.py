@@ -6,11 +6,11 @@ from torch import Tensor
 
 from megatron_dgpo.batching.microbatch import MicroBatch
 from megatron_dgpo.config.schema import ModelConfig
+from megatron_dgpo.engine.gpt import build_model
 from megatron_dgpo.engine.groups import Groups
-from megatron_dgpo.engine.model import build_model
 from megatron_dgpo.engine.schedule import response_states, run_pipeline
 from megatron_dgpo.engine.weights import load_weights
-from megatron_dgpo.models.folder import ModelFolder
+from megatron_dgpo.model_files.folder import ModelFolder
 
 
 class Reference:

@@ -7,9 +7,9 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from megatron_dgpo.engine.groups import Groups
-from megatron_dgpo.models.folder import ModelFolder
-from megatron_dgpo.models.shape import ModelShape
-from megatron_dgpo.models.weight_map import Entry, weight_map
+from megatron_dgpo.model_files.folder import ModelFolder
+from megatron_dgpo.model_files.shape import ModelShape
+from megatron_dgpo.model_files.weight_map import Entry, weight_map
 
 
 def locate(model: nn.Module, shape: ModelShape, groups: Groups) -> list[tuple[Entry, int, nn.Parameter | None]]:

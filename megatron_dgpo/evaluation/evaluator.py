@@ -4,6 +4,7 @@ import hashlib
 from pathlib import Path
 
 from megatron_dgpo.config.schema import Config
+from megatron_dgpo.data.task import Task
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.evaluation import generations
 from megatron_dgpo.evaluation.generations import Place, Row
@@ -12,7 +13,6 @@ from megatron_dgpo.grading.scoring import Scorer
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.rollout.generation import EVALUATION, make_requests, serving
 from megatron_dgpo.rollout.interface import Generator, WeightSource
-from megatron_dgpo.tasks.task import Task
 
 
 def sampling_identity(config: Config, stop_ids: list[int], model: str) -> str:

@@ -12,6 +12,7 @@ from torch import Tensor
 from megatron_dgpo.checkpoints.lock import check_unlocked, locked
 from megatron_dgpo.checkpoints.resume import check_output
 from megatron_dgpo.config.schema import Config, ParallelConfig
+from megatron_dgpo.data.task import Task, load_task
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.evaluation.evaluator import Evaluator, sampling_identity
 from megatron_dgpo.evaluation.generations import SETTINGS, write_json
@@ -21,10 +22,9 @@ from megatron_dgpo.job import check_prompt_lengths
 from megatron_dgpo.launch.placement import Placement
 from megatron_dgpo.launch.stopping import Stopped
 from megatron_dgpo.launch.world import World
-from megatron_dgpo.models.folder import ModelFolder, newest_policy, open_model
+from megatron_dgpo.model_files.folder import ModelFolder, newest_policy, open_model
 from megatron_dgpo.rollout.engines import open_generator
 from megatron_dgpo.rollout.vllm.settings import check_servers, check_vllm_settings
-from megatron_dgpo.tasks.task import Task, load_task
 
 
 @dataclass(frozen=True)

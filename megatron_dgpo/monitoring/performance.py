@@ -10,7 +10,7 @@ import torch
 from megatron_dgpo.batching.microbatch import MicroBatch
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.launch.world import World
-from megatron_dgpo.models.shape import ModelShape
+from megatron_dgpo.model_files.shape import ModelShape
 from megatron_dgpo.samples import Group
 
 # Dense bf16, as NVIDIA states them, by a word of the device's name.

@@ -10,6 +10,8 @@ from typing import Self
 from megatron_dgpo.checkpoints.lock import locked
 from megatron_dgpo.checkpoints.manifest import sync
 from megatron_dgpo.config.loading import dump_config
+from megatron_dgpo.data.prompts import Tokenizer
+from megatron_dgpo.data.task import Task
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.evaluation.generations import forget_evaluations
 from megatron_dgpo.job import Job
@@ -22,8 +24,6 @@ from megatron_dgpo.monitoring.wandb_sink import WandbSink
 from megatron_dgpo.rollout.interface import Collected
 from megatron_dgpo.rollout.replay import record
 from megatron_dgpo.samples import Group, TokenIds
-from megatron_dgpo.tasks.prompts import Tokenizer
-from megatron_dgpo.tasks.task import Task
 
 _LOGS = ("metrics.jsonl", "eval.jsonl", "rollouts.jsonl", "credit.jsonl")
 

@@ -6,8 +6,8 @@ from functools import cache
 
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.head.tiles import KEPT_BYTES, TILE_SHAPES
-from megatron_dgpo.models.shape import ModelShape
-from megatron_dgpo.models.weight_map import parameter_count, weight_map
+from megatron_dgpo.model_files.shape import ModelShape
+from megatron_dgpo.model_files.weight_map import parameter_count, weight_map
 
 RESERVE = 6 * 10**9
 """An allowance for the CUDA context, NCCL's buffers and fragmentation."""

@@ -9,8 +9,8 @@ from rich.table import Column, Table
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.job import check_length
-from megatron_dgpo.models.folder import read_architecture
-from megatron_dgpo.models.weight_map import parameter_count
+from megatron_dgpo.model_files.folder import read_architecture
+from megatron_dgpo.model_files.weight_map import parameter_count
 from megatron_dgpo.planning.layouts import Estimate, Hardware, estimate, estimate_all, typical_tokens
 from megatron_dgpo.planning.memory import Layout, Workload, cache_bytes_per_sequence
 from megatron_dgpo.rollout.vllm.settings import check_engine_split

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from megatron_dgpo.config.schema import Config
+from megatron_dgpo.data.prompts import Draws, Position
 from megatron_dgpo.rollout.interface import Collected
 from megatron_dgpo.rollout.selection import Selection
 from megatron_dgpo.samples import Group
-from megatron_dgpo.tasks.prompts import Draws, Position
 
 
 @dataclass

@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 
 from megatron_dgpo.config.schema import Config
+from megatron_dgpo.data.task import Task
 from megatron_dgpo.job import Job
 from megatron_dgpo.launch.world import World
-from megatron_dgpo.models.folder import ModelFolder
+from megatron_dgpo.model_files.folder import ModelFolder
 from megatron_dgpo.rollout.interface import Generator, Rollouts, WeightSource
 from megatron_dgpo.rollout.replay import Replay
 from megatron_dgpo.rollout.sampler import Sampler
-from megatron_dgpo.tasks.task import Task
 
 
 @contextmanager

@@ -7,8 +7,8 @@ from typing import Protocol
 
 from torch import Tensor
 
+from megatron_dgpo.data.prompts import Position
 from megatron_dgpo.samples import Group, Logprobs, Sample, Score, TokenIds, Versions
-from megatron_dgpo.tasks.prompts import Position
 
 
 class WeightSource(Protocol):

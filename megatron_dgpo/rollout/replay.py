@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from megatron_dgpo.config.schema import Config
+from megatron_dgpo.data.prompts import Position
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.jsonl import append_jsonl, read_jsonl
 from megatron_dgpo.rollout.interface import Collected
 from megatron_dgpo.rollout.selection import Selection
 from megatron_dgpo.samples import Group, Sample
-from megatron_dgpo.tasks.prompts import Position
 
 
 def record(path: Path, step: int, groups: Sequence[Group]) -> None:

@@ -3,6 +3,8 @@
 from concurrent.futures import Future
 
 from megatron_dgpo.config.schema import Config
+from megatron_dgpo.data.prompts import Draws, Position, Prompt, draw_prompt
+from megatron_dgpo.data.task import Task
 from megatron_dgpo.evaluation.evaluator import Evaluator
 from megatron_dgpo.evaluation.generations import step_folder
 from megatron_dgpo.evaluation.scores import flatten
@@ -13,8 +15,6 @@ from megatron_dgpo.rollout.generation import TRAINING, Key, make_requests, servi
 from megatron_dgpo.rollout.interface import Collected, Completion, Generator, Request, WeightSource
 from megatron_dgpo.rollout.selection import Selection
 from megatron_dgpo.samples import Group, Score
-from megatron_dgpo.tasks.prompts import Draws, Position, Prompt, draw_prompt
-from megatron_dgpo.tasks.task import Task
 
 
 class Sampler:

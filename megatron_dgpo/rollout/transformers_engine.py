@@ -17,7 +17,7 @@ from megatron_dgpo.config.schema import Config
 from megatron_dgpo.head.tiles import operand_dtype
 from megatron_dgpo.launch.stopping import STOP
 from megatron_dgpo.launch.world import World
-from megatron_dgpo.models.folder import ModelFolder
+from megatron_dgpo.model_files.folder import ModelFolder
 from megatron_dgpo.rollout.interface import Completion, Request, WeightSource
 
 

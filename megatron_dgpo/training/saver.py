@@ -17,7 +17,7 @@ from megatron_dgpo.engine.models import Models
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.job import Job
 from megatron_dgpo.launch.world import World
-from megatron_dgpo.models.export import write_companions, write_folder
+from megatron_dgpo.model_files.export import write_companions, write_folder
 from megatron_dgpo.monitoring.run_log import RunLog
 
 

@@ -6,7 +6,7 @@ import pytest
 from support.ranks import rows
 from vllm_suite.jobs import small_job
 
-from megatron_dgpo.models.convert import convert
+from megatron_dgpo.model_files.convert import convert
 
 pytestmark = pytest.mark.slurm
 SCRIPTS, REWARDS = Path(__file__).parents[2] / "slurm", Path(__file__).with_name("rewards.py")

@@ -9,7 +9,7 @@ from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.config.schema import ModelConfig, ParallelConfig
 from megatron_dgpo.job import prepare_job
 from megatron_dgpo.launch.local import run_local
-from megatron_dgpo.models.folder import open_model
+from megatron_dgpo.model_files.folder import open_model
 from support.checkpoints import read_tensors
 from support.ranks import PRELOAD, rows
 
@@ -47,8 +47,8 @@ def load_with_stock_megatron(world, model_path, checkpoint):
     from megatron.core import dist_checkpointing
     from megatron.core.dist_checkpointing import ShardedObject
 
+    from megatron_dgpo.engine.gpt import build_model
     from megatron_dgpo.engine.groups import megatron_groups
-    from megatron_dgpo.engine.model import build_model
     from megatron_dgpo.engine.weights import stream_weights
 
     shape = open_model(model_path).shape

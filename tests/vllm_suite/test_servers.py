@@ -20,13 +20,13 @@ from support.runs import log_errors, train
 from support.spy import spy_on
 
 from megatron_dgpo.config.loading import make_config
+from megatron_dgpo.data.prompts import draw_prompt
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.evaluation.standalone import prepare_evaluation
 from megatron_dgpo.job import prepare_job
 from megatron_dgpo.launch.local import run_local
 from megatron_dgpo.rollout.vllm.link import call
 from megatron_dgpo.rollout.vllm.startup import _not_ready
-from megatron_dgpo.tasks.prompts import draw_prompt
 from vllm_suite.jobs import REWARDS, errors, policies, small_job
 
 pytestmark = pytest.mark.vllm

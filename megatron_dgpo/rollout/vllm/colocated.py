@@ -10,12 +10,12 @@ import numpy as np
 import torch
 
 from megatron_dgpo.config.schema import Config
+from megatron_dgpo.data.task import Task
 from megatron_dgpo.launch.stopping import STOP
 from megatron_dgpo.launch.world import World
-from megatron_dgpo.models.folder import ModelFolder
+from megatron_dgpo.model_files.folder import ModelFolder
 from megatron_dgpo.rollout.interface import Completion, Request, WeightSource
 from megatron_dgpo.rollout.vllm.settings import engine_options, sampling_options, vllm_environment
-from megatron_dgpo.tasks.task import Task
 
 os.environ.update(vllm_environment(), VLLM_ENABLE_V1_MULTIPROCESSING="0")  # read as vLLM is imported
 

@@ -11,7 +11,7 @@ import torch
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.launch.stopping import STOP
-from megatron_dgpo.models.folder import ModelFolder
+from megatron_dgpo.model_files.folder import ModelFolder
 from megatron_dgpo.rollout.vllm.link import call
 from megatron_dgpo.rollout.vllm.process import LOOPBACK, ServerProcess
 from megatron_dgpo.rollout.vllm.secret import VARIABLE, given_secret

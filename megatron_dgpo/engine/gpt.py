@@ -16,7 +16,7 @@ from megatron_dgpo.batching.microbatch import MicroBatch
 from megatron_dgpo.config.schema import ModelConfig
 from megatron_dgpo.engine.groups import Groups
 from megatron_dgpo.engine.layers import Packing, layer_spec
-from megatron_dgpo.models.shape import ModelShape
+from megatron_dgpo.model_files.shape import ModelShape
 
 
 class HiddenStateModel(GPTModel):

@@ -13,9 +13,9 @@ from torch.distributed.checkpoint.metadata import ChunkStorageMetadata, Metadata
 from torch.distributed.checkpoint.planner import SavePlan, TensorWriteData, WriteItem, WriteItemType
 
 from megatron_dgpo.checkpoints.manifest import seal
-from megatron_dgpo.models.export import whole_or_absent, write_companions
-from megatron_dgpo.models.folder import ModelFolder
-from megatron_dgpo.models.weight_map import weight_map
+from megatron_dgpo.model_files.export import whole_or_absent, write_companions
+from megatron_dgpo.model_files.folder import ModelFolder
+from megatron_dgpo.model_files.weight_map import weight_map
 
 BLOCK_ELEMENTS = 2**24
 

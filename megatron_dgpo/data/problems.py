@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from megatron_dgpo.config.schema import DataConfig
-from megatron_dgpo.datasets.columns import choose, left_out, look_up, missing_column
-from megatron_dgpo.datasets.formats import read_rows
-from megatron_dgpo.datasets.sources import find_files
-from megatron_dgpo.datasets.templates import apply_template, asks_for_a_form
-from megatron_dgpo.datasets.values import Messages, raw_answer, read_answer, read_messages, unpack
+from megatron_dgpo.data.columns import choose, left_out, look_up, missing_column
+from megatron_dgpo.data.formats import read_rows
+from megatron_dgpo.data.sources import find_files
+from megatron_dgpo.data.templates import apply_template, asks_for_a_form
+from megatron_dgpo.data.values import Messages, raw_answer, read_answer, read_messages, unpack
 from megatron_dgpo.errors import DgpoError
 
 

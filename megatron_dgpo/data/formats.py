@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from megatron_dgpo.config.schema import DataConfig
-from megatron_dgpo.datasets.columns import is_header, is_wanted, tidy
-from megatron_dgpo.datasets.sources import FORMATS, format_of
-from megatron_dgpo.datasets.text import LONGEST_ROW, open_bytes, read_lines
+from megatron_dgpo.data.columns import is_header, is_wanted, tidy
+from megatron_dgpo.data.sources import FORMATS, format_of
+from megatron_dgpo.data.text import LONGEST_ROW, open_bytes, read_lines
 from megatron_dgpo.errors import DgpoError
 
 DEEPEST, LONGEST_JSON, _TITLE_ROWS = 64, 512 * 2**20, 20

@@ -16,10 +16,10 @@ from megatron_dgpo.checkpoints.store import CheckpointStore
 from megatron_dgpo.config.schema import ParallelConfig
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.jsonl import read_json
-from megatron_dgpo.models.megatron_files import MegatronFiles
-from megatron_dgpo.models.safetensor_files import INDEX, WEIGHTS, SafetensorFiles
-from megatron_dgpo.models.shape import ModelShape, read_shape
-from megatron_dgpo.models.weight_map import hf_shapes, weight_map
+from megatron_dgpo.model_files.megatron_files import MegatronFiles
+from megatron_dgpo.model_files.safetensor_files import INDEX, WEIGHTS, SafetensorFiles
+from megatron_dgpo.model_files.shape import ModelShape, read_shape
+from megatron_dgpo.model_files.weight_map import hf_shapes, weight_map
 
 # What an export carries over beside the weights and config.json.
 COMPANIONS = (

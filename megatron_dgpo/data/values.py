@@ -8,8 +8,8 @@ from contextlib import suppress
 from decimal import Decimal
 from typing import Any
 
-from megatron_dgpo.datasets.formats import Cell, parse_json
-from megatron_dgpo.datasets.text import LONGEST_ROW
+from megatron_dgpo.data.formats import Cell, parse_json
+from megatron_dgpo.data.text import LONGEST_ROW
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.grading.extract import LONGEST_ANSWER, boxed_answer, final_answer
 from megatron_dgpo.grading.numbers import number, plain

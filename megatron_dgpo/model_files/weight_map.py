@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from megatron_dgpo.models.shape import ModelShape
+from megatron_dgpo.model_files.shape import ModelShape
 
 
 @dataclass(frozen=True)

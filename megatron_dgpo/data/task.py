@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from megatron_dgpo.config.schema import Config
-from megatron_dgpo.datasets.problems import read_problems, unasked
-from megatron_dgpo.datasets.templates import bare_question
+from megatron_dgpo.data.problems import read_problems, unasked
+from megatron_dgpo.data.prompts import Prompt, Tokenizer
+from megatron_dgpo.data.templates import bare_question
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.grading.user_reward import load_reward
-from megatron_dgpo.models.folder import ModelFolder
-from megatron_dgpo.tasks.prompts import Prompt, Tokenizer
+from megatron_dgpo.model_files.folder import ModelFolder
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from safetensors import SafetensorError, safe_open
 
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.jsonl import read_json
-from megatron_dgpo.models.shape import ModelShape
-from megatron_dgpo.models.weight_map import hf_shapes
+from megatron_dgpo.model_files.shape import ModelShape
+from megatron_dgpo.model_files.weight_map import hf_shapes
 
 WEIGHTS, INDEX = "model.safetensors", "model.safetensors.index.json"
 

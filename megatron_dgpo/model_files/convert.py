@@ -9,11 +9,11 @@ from torch import Tensor
 
 from megatron_dgpo.checkpoints.manifest import read_manifest
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.models.export import write_folder
-from megatron_dgpo.models.folder import ModelFolder, newest_policy, open_model
-from megatron_dgpo.models.megatron_export import write_converted
-from megatron_dgpo.models.megatron_files import MegatronFiles
-from megatron_dgpo.models.weight_map import parameter_count
+from megatron_dgpo.model_files.export import write_folder
+from megatron_dgpo.model_files.folder import ModelFolder, newest_policy, open_model
+from megatron_dgpo.model_files.megatron_export import write_converted
+from megatron_dgpo.model_files.megatron_files import MegatronFiles
+from megatron_dgpo.model_files.weight_map import parameter_count
 
 FORMATS = {"hf": "a Hugging Face folder", "megatron": "a Megatron checkpoint"}
 

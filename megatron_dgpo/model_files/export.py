@@ -12,9 +12,9 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.models.folder import COMPANIONS, ModelFolder
-from megatron_dgpo.models.safetensor_files import INDEX, WEIGHTS
-from megatron_dgpo.models.weight_map import parameter_count
+from megatron_dgpo.model_files.folder import COMPANIONS, ModelFolder
+from megatron_dgpo.model_files.safetensor_files import INDEX, WEIGHTS
+from megatron_dgpo.model_files.weight_map import parameter_count
 
 
 def write_folder(

@@ -2,7 +2,7 @@
 
 import re
 
-from megatron_dgpo.datasets.values import Messages
+from megatron_dgpo.data.values import Messages
 
 TEMPLATES = {
     # The wording of the prompts in DAPO-Math-17k, and of Qwen2.5-Math's evaluation. Comparable figures need them exact.

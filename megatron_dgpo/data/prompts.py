@@ -9,7 +9,7 @@ from typing import Any, TypedDict
 import numpy as np
 from numpy.typing import NDArray
 
-from megatron_dgpo.datasets.problems import Problem
+from megatron_dgpo.data.problems import Problem
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.jsonl import read_json
 from megatron_dgpo.samples import TokenIds

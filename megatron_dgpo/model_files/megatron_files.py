@@ -12,8 +12,8 @@ from torch import Tensor
 
 from megatron_dgpo.checkpoints.manifest import read_manifest
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.models.shape import ModelShape
-from megatron_dgpo.models.weight_map import Entry, weight_map
+from megatron_dgpo.model_files.shape import ModelShape
+from megatron_dgpo.model_files.weight_map import Entry, weight_map
 
 
 @dataclass(frozen=True)

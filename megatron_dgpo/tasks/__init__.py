@@ -1,1 +1,0 @@
-"""From problems to the prompts of a run."""
