@@ -48,8 +48,8 @@ def peak_bytes() -> int:
 def our_steps(job, record: Path, world) -> None:
     from megatron_dgpo.engine.groups import megatron_groups
     from megatron_dgpo.engine.models import load_models
+    from megatron_dgpo.generation.engines import open_rollouts
     from megatron_dgpo.monitoring.run_log import RunLog
-    from megatron_dgpo.rollout.engines import open_rollouts
     from megatron_dgpo.training.trainer import Trainer
 
     with megatron_groups(job.config.parallel, world.device, 0) as groups:

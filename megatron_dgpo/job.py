@@ -11,10 +11,10 @@ from megatron_dgpo.checkpoints.store import Checkpoint
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.task import Task, load_task
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.generation.vllm.settings import check_servers, check_vllm_settings
 from megatron_dgpo.launch.placement import Placement
 from megatron_dgpo.model_files.folder import ModelFolder, open_model
 from megatron_dgpo.rollout.replay import Replay
-from megatron_dgpo.rollout.vllm.settings import check_servers, check_vllm_settings
 from megatron_dgpo.training.credit_rule import load_rule
 
 

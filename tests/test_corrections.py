@@ -14,8 +14,8 @@ from support.spy import spy_on
 
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.generation.interface import Completion
 from megatron_dgpo.job import prepare_job
-from megatron_dgpo.rollout.interface import Completion
 from megatron_dgpo.rollout.sampler import Sampler
 from megatron_dgpo.training.guards import Guards
 

@@ -140,7 +140,7 @@ def test_a_second_benchmark_and_more_samples_add_to_a_folder(settings, tmp_path)
 
 
 def _after_tokens(count, action):
-    from megatron_dgpo.rollout import transformers_engine
+    from megatron_dgpo.generation import transformers_engine
 
     turns = itertools.count(1)
 

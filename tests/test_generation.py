@@ -6,10 +6,10 @@ import torch
 from support import oracle
 
 from megatron_dgpo.config.loading import make_config
+from megatron_dgpo.generation.interface import Request
+from megatron_dgpo.generation.transformers_engine import TransformersGenerator, sample
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.model_files.folder import open_model
-from megatron_dgpo.rollout.interface import Request
-from megatron_dgpo.rollout.transformers_engine import TransformersGenerator, sample
 
 PROMPTS = [[5, 6, 7, 8, 9], [0], [0, 0, 40]]  # 0 is also what the batch is padded with
 STOPS = list(range(0, 326, 9))

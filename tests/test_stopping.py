@@ -34,7 +34,7 @@ def settings(tiny_model, tmp_path_factory):
 
 def _signal_rank_one_in_generation(token, job):
     """Rank 0 is slow, and hears of the signal only from rank 1."""
-    from megatron_dgpo.rollout import transformers_engine
+    from megatron_dgpo.generation import transformers_engine
 
     turns = itertools.count(1)
 

@@ -14,15 +14,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from megatron_dgpo.config.loading import load_config
-    from megatron_dgpo.rollout.vllm.secret import given_secret
+    from megatron_dgpo.generation.vllm.secret import given_secret
 
     config, key = load_config(args.config, args.overrides), given_secret()
     if config.rollout.engine != "vllm_server":
         raise DgpoError(f"rollout.engine is {config.rollout.engine}; only vllm_server uses servers")
     from megatron_dgpo.data.task import Task
+    from megatron_dgpo.generation.vllm.process import ServerProcess
+    from megatron_dgpo.generation.vllm.settings import engine_options
     from megatron_dgpo.job import open_inputs
-    from megatron_dgpo.rollout.vllm.process import ServerProcess
-    from megatron_dgpo.rollout.vllm.settings import engine_options
 
     job = open_inputs(config)
     assert isinstance(job.source, Task)

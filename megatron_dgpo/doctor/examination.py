@@ -19,10 +19,10 @@ from megatron_dgpo.engine.groups import megatron_groups
 from megatron_dgpo.engine.models import load_models
 from megatron_dgpo.engine.policy import Policy
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.generation.engines import open_rollouts
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.monitoring.metrics import StepMetrics
 from megatron_dgpo.monitoring.run_log import RunLog
-from megatron_dgpo.rollout.engines import open_rollouts
 from megatron_dgpo.training.trainer import Trainer
 
 # The worst parameter's relative error; the worst response's mean error in log-probability.

@@ -9,10 +9,10 @@ from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.evaluation import generations
 from megatron_dgpo.evaluation.generations import Place, Row
 from megatron_dgpo.evaluation.grading import grade
+from megatron_dgpo.generation.interface import Generator, WeightSource
+from megatron_dgpo.generation.requests import EVALUATION, make_requests, serving
 from megatron_dgpo.grading.scoring import Scorer
 from megatron_dgpo.launch.world import World
-from megatron_dgpo.rollout.generation import EVALUATION, make_requests, serving
-from megatron_dgpo.rollout.interface import Generator, WeightSource
 
 
 def sampling_identity(config: Config, stop_ids: list[int], model: str) -> str:

@@ -17,14 +17,14 @@ from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.evaluation.evaluator import Evaluator, sampling_identity
 from megatron_dgpo.evaluation.generations import SETTINGS, write_json
 from megatron_dgpo.evaluation.table import score_table
+from megatron_dgpo.generation.engines import open_generator
+from megatron_dgpo.generation.vllm.settings import check_servers, check_vllm_settings
 from megatron_dgpo.grading.scoring import Scorer
 from megatron_dgpo.job import check_prompt_lengths
 from megatron_dgpo.launch.placement import Placement
 from megatron_dgpo.launch.stopping import Stopped
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.model_files.folder import ModelFolder, newest_policy, open_model
-from megatron_dgpo.rollout.engines import open_generator
-from megatron_dgpo.rollout.vllm.settings import check_servers, check_vllm_settings
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,12 @@ from rich.table import Column, Table
 
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.generation.vllm.settings import check_engine_split
 from megatron_dgpo.job import check_length
 from megatron_dgpo.model_files.folder import read_architecture
 from megatron_dgpo.model_files.weight_map import parameter_count
 from megatron_dgpo.planning.layouts import Estimate, Hardware, estimate, estimate_all, typical_tokens
 from megatron_dgpo.planning.memory import Layout, Workload, cache_bytes_per_sequence
-from megatron_dgpo.rollout.vllm.settings import check_engine_split
 
 _COUNTED = ("policy", "gradients", "optimizer", "reference", "engine weights")
 

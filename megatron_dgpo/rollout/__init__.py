@@ -1,1 +1,1 @@
-"""Where a step's responses come from."""
+"""Which prompts are drawn, and which groups a step gets."""

@@ -6,12 +6,12 @@ from dataclasses import replace
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.prompts import Position, Prompt
 from megatron_dgpo.data.task import Task
+from megatron_dgpo.generation.interface import Collected, Request, WeightSource
+from megatron_dgpo.generation.requests import PROBE, TRAINING, serving
+from megatron_dgpo.generation.vllm.served import ServedGenerator
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.rollout.backlog import Backlog
-from megatron_dgpo.rollout.generation import PROBE, TRAINING, serving
-from megatron_dgpo.rollout.interface import Collected, Request, WeightSource
 from megatron_dgpo.rollout.sampler import Sampler
-from megatron_dgpo.rollout.vllm.served import ServedGenerator
 from megatron_dgpo.samples import Group, Sample, Score
 
 _PROBE_TOKENS = 16

@@ -11,8 +11,8 @@ import numpy as np
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.prompts import Position
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.generation.interface import Collected
 from megatron_dgpo.jsonl import append_jsonl, read_jsonl
-from megatron_dgpo.rollout.interface import Collected
 from megatron_dgpo.rollout.selection import Selection
 from megatron_dgpo.samples import Group, Sample
 

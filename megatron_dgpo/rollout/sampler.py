@@ -8,11 +8,11 @@ from megatron_dgpo.data.task import Task
 from megatron_dgpo.evaluation.evaluator import Evaluator
 from megatron_dgpo.evaluation.generations import step_folder
 from megatron_dgpo.evaluation.scores import flatten
+from megatron_dgpo.generation.interface import Collected, Completion, Generator, Request, WeightSource
+from megatron_dgpo.generation.requests import TRAINING, Key, make_requests, serving
 from megatron_dgpo.grading.scoring import Scorer
 from megatron_dgpo.launch.stopping import STOP
 from megatron_dgpo.launch.world import World
-from megatron_dgpo.rollout.generation import TRAINING, Key, make_requests, serving
-from megatron_dgpo.rollout.interface import Collected, Completion, Generator, Request, WeightSource
 from megatron_dgpo.rollout.selection import Selection
 from megatron_dgpo.samples import Group, Score
 

@@ -17,6 +17,8 @@ from megatron_dgpo.batching.batches import make_batches
 from megatron_dgpo.batching.microbatch import MicroBatch
 from megatron_dgpo.engine.groups import megatron_groups
 from megatron_dgpo.engine.models import Models, load_models
+from megatron_dgpo.generation.engines import open_rollouts
+from megatron_dgpo.generation.interface import Rollouts
 from megatron_dgpo.head.stats import HeadStats
 from megatron_dgpo.job import Job
 from megatron_dgpo.launch.stopping import STOP, Stopped
@@ -24,8 +26,6 @@ from megatron_dgpo.launch.world import World
 from megatron_dgpo.monitoring.metrics import StepMetrics
 from megatron_dgpo.monitoring.performance import performance, profiled, reset_peak_memory
 from megatron_dgpo.monitoring.run_log import RunLog
-from megatron_dgpo.rollout.engines import open_rollouts
-from megatron_dgpo.rollout.interface import Rollouts
 from megatron_dgpo.samples import Group, Sample
 from megatron_dgpo.training.credit_rule import CreditRule
 from megatron_dgpo.training.guards import Guards

@@ -14,10 +14,10 @@ import torch
 from megatron_dgpo.launch.local import run_local
 
 # One fork server imports these once for the whole test session.
-PRELOAD = ["megatron_dgpo.training.trainer", "megatron_dgpo.rollout.transformers_engine", "support.checkpoints"]
+PRELOAD = ["megatron_dgpo.training.trainer", "megatron_dgpo.generation.transformers_engine", "support.checkpoints"]
 PRELOAD.append("transformers.models.qwen2.modeling_qwen2")
 if find_spec("vllm"):
-    PRELOAD.append("megatron_dgpo.rollout.vllm.colocated")
+    PRELOAD.append("megatron_dgpo.generation.vllm.colocated")
 
 
 def _save(function, args, folder, world):

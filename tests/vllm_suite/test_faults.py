@@ -14,10 +14,10 @@ import torch
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.config.schema import RolloutConfig
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.generation.interface import Request
+from megatron_dgpo.generation.vllm.link import WeightLink, buckets
+from megatron_dgpo.generation.vllm.startup import _not_ready
 from megatron_dgpo.job import prepare_job
-from megatron_dgpo.rollout.interface import Request
-from megatron_dgpo.rollout.vllm.link import WeightLink, buckets
-from megatron_dgpo.rollout.vllm.startup import _not_ready
 from vllm_suite.jobs import small_job
 
 pytestmark = pytest.mark.vllm
@@ -56,7 +56,7 @@ def stand_in(behave=lambda count: 200):
 
 
 def complete(urls, count=1, slots=1, **server):
-    from megatron_dgpo.rollout.vllm.pool import ServerPool
+    from megatron_dgpo.generation.vllm.pool import ServerPool
 
     async def run():
         pool = ServerPool(urls, "key", RolloutConfig(max_sequences=slots, server=server), [0], print)

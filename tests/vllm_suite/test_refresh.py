@@ -20,7 +20,7 @@ TRAINER = ["parallel.tensor=2", "parallel.pipeline=2"]
 def _watch_and_spoil(log):
     """Sleep frees nothing on CPUs, so the test wrecks the weights itself, as a real sleep would."""
     from megatron_dgpo.engine.models import Models
-    from megatron_dgpo.rollout.vllm import colocated
+    from megatron_dgpo.generation.vllm import colocated
 
     def note(event):
         if torch.distributed.get_rank() == 0:
@@ -123,7 +123,7 @@ def test_a_signal_ends_colocated_generation_on_every_member_of_a_replica(tmp_pat
 
 
 def _check_that_memory_is_handed_over():
-    from megatron_dgpo.rollout.vllm.colocated import ColocatedGenerator
+    from megatron_dgpo.generation.vllm.colocated import ColocatedGenerator
 
     @contextlib.contextmanager
     def serving(self, policy, real=ColocatedGenerator.serving):

@@ -23,10 +23,10 @@ from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.data.prompts import draw_prompt
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.evaluation.standalone import prepare_evaluation
+from megatron_dgpo.generation.vllm.link import call
+from megatron_dgpo.generation.vllm.startup import _not_ready
 from megatron_dgpo.job import prepare_job
 from megatron_dgpo.launch.local import run_local
-from megatron_dgpo.rollout.vllm.link import call
-from megatron_dgpo.rollout.vllm.startup import _not_ready
 from vllm_suite.jobs import REWARDS, errors, policies, small_job
 
 pytestmark = pytest.mark.vllm
@@ -131,7 +131,7 @@ def test_servers_evaluate_a_saved_model_as_transformers_does(farm, tmp_path):
 
 
 def _never_refresh_again(job):
-    from megatron_dgpo.rollout.vllm.served import ServedGenerator
+    from megatron_dgpo.generation.vllm.served import ServedGenerator
 
     real = ServedGenerator._refresh
     ServedGenerator._refresh = lambda self, policy: policy.version or real(self, policy)
@@ -147,8 +147,8 @@ def test_a_failed_refresh_stops_the_run(farm, tmp_path, staleness):
 
 
 def _signal_while_step_two_waits_for_ever(job):
-    from megatron_dgpo.rollout.vllm.pool import ServerPool
-    from megatron_dgpo.rollout.vllm.served import ServedGenerator
+    from megatron_dgpo.generation.vllm.pool import ServerPool
+    from megatron_dgpo.generation.vllm.served import ServedGenerator
 
     async def never(*_, **__):
         os.kill(os.getpid(), signal.SIGTERM)

@@ -11,11 +11,11 @@ import torch
 
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.task import Task
+from megatron_dgpo.generation.interface import Completion, Request, WeightSource
+from megatron_dgpo.generation.vllm.settings import engine_options, sampling_options, vllm_environment
 from megatron_dgpo.launch.stopping import STOP
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.model_files.folder import ModelFolder
-from megatron_dgpo.rollout.interface import Completion, Request, WeightSource
-from megatron_dgpo.rollout.vllm.settings import engine_options, sampling_options, vllm_environment
 
 os.environ.update(vllm_environment(), VLLM_ENABLE_V1_MULTIPROCESSING="0")  # read as vLLM is imported
 
@@ -23,7 +23,7 @@ from vllm import LLM, SamplingParams
 from vllm.distributed import get_tp_group
 from vllm.sampling_params import RequestOutputKind
 
-from megatron_dgpo.rollout.vllm.worker import repack_tied_head
+from megatron_dgpo.generation.vllm.worker import repack_tied_head
 
 # An engine that is collected destroys the default process group, which the ranks need until they part.
 _ENGINES: list[Any] = []

@@ -16,9 +16,9 @@ import numpy as np
 
 from megatron_dgpo.config.schema import RolloutConfig
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.rollout.interface import Completion, Request
-from megatron_dgpo.rollout.vllm.secret import header
-from megatron_dgpo.rollout.vllm.settings import sampling_options
+from megatron_dgpo.generation.interface import Completion, Request
+from megatron_dgpo.generation.vllm.secret import header
+from megatron_dgpo.generation.vllm.settings import sampling_options
 
 _HEALTH_SECONDS, _HEALTH_TRIES = 2, 3
 

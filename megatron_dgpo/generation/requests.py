@@ -7,9 +7,9 @@ import numpy as np
 
 from megatron_dgpo.config.schema import Config, EvalConfig, RolloutConfig
 from megatron_dgpo.data.prompts import Prompt
+from megatron_dgpo.generation.interface import Generator, Request, WeightSource
 from megatron_dgpo.launch.stopping import Stopped
 from megatron_dgpo.launch.world import World
-from megatron_dgpo.rollout.interface import Generator, Request, WeightSource
 
 # A key names the random stream of one prompt's responses, so that no two responses of a run share a seed, and so that
 # evaluation takes nothing from training's streams.

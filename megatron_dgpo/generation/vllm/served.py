@@ -11,14 +11,14 @@ from typing import Any, TypeVar
 
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.task import Task
+from megatron_dgpo.generation.interface import Completion, Request, WeightSource
+from megatron_dgpo.generation.vllm.link import WeightLink, buckets
+from megatron_dgpo.generation.vllm.pool import ServerPool
+from megatron_dgpo.generation.vllm.secret import given_secret
+from megatron_dgpo.generation.vllm.startup import start_servers
 from megatron_dgpo.launch.stopping import STOP
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.model_files.folder import ModelFolder
-from megatron_dgpo.rollout.interface import Completion, Request, WeightSource
-from megatron_dgpo.rollout.vllm.link import WeightLink, buckets
-from megatron_dgpo.rollout.vllm.pool import ServerPool
-from megatron_dgpo.rollout.vllm.secret import given_secret
-from megatron_dgpo.rollout.vllm.startup import start_servers
 
 T = TypeVar("T")
 

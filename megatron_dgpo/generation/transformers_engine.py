@@ -14,11 +14,11 @@ from transformers import AutoConfig, AutoModelForCausalLM
 from transformers.initialization import no_init_weights
 
 from megatron_dgpo.config.schema import Config
+from megatron_dgpo.generation.interface import Completion, Request, WeightSource
 from megatron_dgpo.head.tiles import operand_dtype
 from megatron_dgpo.launch.stopping import STOP
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.model_files.folder import ModelFolder
-from megatron_dgpo.rollout.interface import Completion, Request, WeightSource
 
 
 class TransformersGenerator:

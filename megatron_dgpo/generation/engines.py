@@ -5,10 +5,10 @@ from contextlib import ExitStack, closing, contextmanager
 
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.task import Task
+from megatron_dgpo.generation.interface import Generator, Rollouts, WeightSource
 from megatron_dgpo.job import Job
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.model_files.folder import ModelFolder
-from megatron_dgpo.rollout.interface import Generator, Rollouts, WeightSource
 from megatron_dgpo.rollout.replay import Replay
 from megatron_dgpo.rollout.sampler import Sampler
 
@@ -36,15 +36,15 @@ def open_generator(
     folder: ModelFolder, config: Config, task: Task, policy: WeightSource, world: World, say: Callable[[str], None]
 ) -> Iterator[Generator]:
     if config.rollout.engine == "transformers":
-        from megatron_dgpo.rollout.transformers_engine import TransformersGenerator
+        from megatron_dgpo.generation.transformers_engine import TransformersGenerator
 
         yield TransformersGenerator(folder, config, task.stop_ids, world)
     elif config.rollout.engine == "vllm":
-        from megatron_dgpo.rollout.vllm.colocated import ColocatedGenerator
+        from megatron_dgpo.generation.vllm.colocated import ColocatedGenerator
 
         yield ColocatedGenerator(folder, config, task, policy, world)
     else:
-        from megatron_dgpo.rollout.vllm.served import ServedGenerator
+        from megatron_dgpo.generation.vllm.served import ServedGenerator
 
         with ExitStack() as cleanup:
             yield ServedGenerator(folder, config, task, world, say, cleanup)

@@ -13,9 +13,9 @@ from typing import Any
 
 import torch
 
+from megatron_dgpo.generation.vllm import secret
+from megatron_dgpo.generation.vllm.settings import vllm_environment
 from megatron_dgpo.launch.stopping import shielding_children
-from megatron_dgpo.rollout.vllm import secret
-from megatron_dgpo.rollout.vllm.settings import vllm_environment
 
 LOOPBACK = "127.0.0.1"
 # A server is a job of its own, and must not take itself for one of the trainer's ranks.
@@ -34,8 +34,8 @@ def server_command(options: Mapping[str, Any], host: str, port: int) -> list[str
         "disable_uvicorn_access_log": True,
     }
     if not cuda:
-        serving["worker_extension_cls"] = "megatron_dgpo.rollout.vllm.worker.Extension"
-    command = [sys.executable, "-m", "megatron_dgpo.rollout.vllm.server_main"]
+        serving["worker_extension_cls"] = "megatron_dgpo.generation.vllm.worker.Extension"
+    command = [sys.executable, "-m", "megatron_dgpo.generation.vllm.server_main"]
     for key, value in (dict(options) | serving).items():
         flag = key.replace("_", "-")
         if isinstance(value, bool):

@@ -9,11 +9,11 @@ import torch
 
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.generation.interface import Request
+from megatron_dgpo.generation.vllm.secret import given_secret
 from megatron_dgpo.head.tiles import operand_dtype
 from megatron_dgpo.model_files.folder import ModelFolder
 from megatron_dgpo.model_files.shape import ModelShape
-from megatron_dgpo.rollout.interface import Request
-from megatron_dgpo.rollout.vllm.secret import given_secret
 
 # Options that the run's correctness or the servers' protection depends on, or that have a setting of ours.
 _OURS = {

@@ -10,12 +10,12 @@ import torch
 
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.generation.vllm.link import call
+from megatron_dgpo.generation.vllm.process import LOOPBACK, ServerProcess
+from megatron_dgpo.generation.vllm.secret import VARIABLE, given_secret
+from megatron_dgpo.generation.vllm.settings import engine_options
 from megatron_dgpo.launch.stopping import STOP
 from megatron_dgpo.model_files.folder import ModelFolder
-from megatron_dgpo.rollout.vllm.link import call
-from megatron_dgpo.rollout.vllm.process import LOOPBACK, ServerProcess
-from megatron_dgpo.rollout.vllm.secret import VARIABLE, given_secret
-from megatron_dgpo.rollout.vllm.settings import engine_options
 
 
 def start_servers(

@@ -6,7 +6,7 @@ from vllm.distributed.device_communicators.cpu_communicator import CpuCommunicat
 from vllm.distributed.weight_transfer.factory import WeightTransferEngineFactory
 from vllm.distributed.weight_transfer.nccl_engine import NCCLWeightTransferEngine
 
-from megatron_dgpo.rollout.vllm.gloo import GlooChannel
+from megatron_dgpo.generation.vllm.gloo import GlooChannel
 
 _TRANSFER_SECONDS = 600
 

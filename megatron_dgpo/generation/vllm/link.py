@@ -17,8 +17,8 @@ from urllib.parse import urlsplit
 import torch
 from torch import Tensor
 
-from megatron_dgpo.rollout.vllm.gloo import GlooChannel, address_towards
-from megatron_dgpo.rollout.vllm.secret import header
+from megatron_dgpo.generation.vllm.gloo import GlooChannel, address_towards
+from megatron_dgpo.generation.vllm.secret import header
 
 Bucket = list[tuple[str, Tensor]]
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))  # a proxy would see the secret
