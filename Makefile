@@ -28,7 +28,7 @@ test-slurm: .venv-vllm/installed
 
 # Python 3.12 gets another megatron-core, so the tests that touch Megatron run there too.
 test-py312: .venv-py312/installed
-	.venv-py312/bin/pytest -q $(foreach name,parity engine resume convert plan speed,tests/test_$(name).py) \
+	.venv-py312/bin/pytest -q tests/engine tests/planning tests/training/test_resume.py tests/model_files/test_convert.py \
 		-k "not activation_estimate and not bit_exact"
 	TRITON_INTERPRET=1 .venv-py312/bin/pytest -q -m triton
 

@@ -12,9 +12,8 @@ from pathlib import Path
 
 sys.path.append(str(Path(__file__).parents[1]))
 
-from support.checkpoints import make_checkpoint
-
 from released.surface import surface
+from support.checkpoints import make_checkpoint
 
 CONFIG = """\
 output_dir: run

@@ -7,13 +7,13 @@ from pathlib import Path
 import pytest
 import torch
 import yaml
+from released.surface import ROOT, surface
 from support.checkpoints import read_tensors
 from support.oracle import relative_error
 from support.ranks import rows
 from support.runs import train, untimed
 
 from megatron_dgpo.cli import main
-from released.surface import ROOT, surface
 
 RELEASES = sorted(Path(__file__).parent.glob("format-*"))
 ONLY_WITH_OVERLAP = {f"rollout/{name}" for name in ("groups_restarted", "probe_gap", "staleness_max", "staleness_mean")}

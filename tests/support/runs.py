@@ -4,14 +4,14 @@ import os
 from functools import partial
 
 import torch
+from support.checkpoints import read_tensors
+from support.ranks import PRELOAD, rows
 
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.config.schema import ModelConfig, ParallelConfig
 from megatron_dgpo.job import prepare_job
 from megatron_dgpo.launch.local import run_local
 from megatron_dgpo.model_files.folder import open_model
-from support.checkpoints import read_tensors
-from support.ranks import PRELOAD, rows
 
 
 def _train(job, prepare, world):

@@ -1,8 +1,9 @@
 """Run the real trainer and write down what each update saw and did."""
 
+from support.ranks import on_ranks
+
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.job import prepare_job
-from support.ranks import on_ranks
 
 
 def spy_on(settings, overrides=(), prepare=None):

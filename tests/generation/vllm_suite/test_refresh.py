@@ -8,11 +8,10 @@ from functools import partial
 
 import pytest
 import torch
+from generation.vllm_suite.jobs import errors, policies, small_job
 from support.ranks import rows
 from support.runs import train
 from support.spy import spy_on
-
-from vllm_suite.jobs import errors, policies, small_job
 
 TRAINER = ["parallel.tensor=2", "parallel.pipeline=2"]
 

@@ -13,6 +13,7 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from support import ROOT
 from support.ranks import rows, write_rows
 
 from megatron_dgpo.cli import main
@@ -265,7 +266,7 @@ def test_the_tool_prepares_the_recipes_data(public_data, tmp_path):
         "aime24": "aime/aime24_dapo_x32.parquet",
         "aime25": "aime/aime25_nemo.jsonl",
     }
-    tool = Path(__file__).parents[1] / "tools/prepare_data.py"
+    tool = ROOT / "tools/prepare_data.py"
     subprocess.run(
         [sys.executable, tool, *(f"--{k}={public_data / v}" for k, v in sources.items())], cwd=tmp_path, check=True
     )

@@ -3,13 +3,14 @@
 from pathlib import Path
 
 import pytest
+from generation.vllm_suite.jobs import small_job
+from support import ROOT
 from support.ranks import rows
-from vllm_suite.jobs import small_job
 
 from megatron_dgpo.model_files.convert import convert
 
 pytestmark = pytest.mark.slurm
-SCRIPTS, REWARDS = Path(__file__).parents[2] / "slurm", Path(__file__).with_name("rewards.py")
+SCRIPTS, REWARDS = ROOT / "slurm", Path(__file__).with_name("rewards.py")
 
 
 def tiny(folder, reward, *more):

@@ -3,12 +3,12 @@
 import json
 import weakref
 from functools import partial
-from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 import torch
 import torch.distributed as dist
+from support import ROOT
 from support.ranks import on_ranks
 from support.runs import train
 from support.scenario import replay_settings
@@ -23,7 +23,7 @@ from megatron_dgpo.planning.layouts import Hardware
 from megatron_dgpo.planning.memory import Layout, Workload, activation_bytes, training_memory
 from megatron_dgpo.planning.plan import make_plan
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = ROOT / "examples"
 BUILDS = [
     ("dgpo_7b", "Qwen2.5-7B", 16, []),
     ("dgpo_7b", "Qwen2.5-7B", 16, ["parallel.pipeline=2", "parallel.chunks=2"]),

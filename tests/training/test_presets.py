@@ -1,11 +1,10 @@
 """Every preset and ablation through the real trainer, against the dense float64 oracle."""
 
 import random
-from pathlib import Path
 
 import pytest
 import torch
-from support import oracle
+from support import ROOT, oracle
 from support.ranks import on_ranks, rows, write_rows
 from support.runs import assert_same_run, train
 from support.scenario import OBJECTIVE, random_rollouts, replay_settings
@@ -16,7 +15,7 @@ from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.job import prepare_job
 from megatron_dgpo.training.guards import Guards
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = ROOT / "examples"
 DAPO = {"token_mean": True, "high": 1.28, "dual": 10}
 
 

@@ -10,6 +10,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import numpy as np
 import pytest
 import torch
+from generation.vllm_suite.jobs import small_job
 
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.config.schema import RolloutConfig
@@ -18,7 +19,6 @@ from megatron_dgpo.generation.interface import Request
 from megatron_dgpo.generation.vllm.link import WeightLink, buckets
 from megatron_dgpo.generation.vllm.startup import _not_ready
 from megatron_dgpo.job import prepare_job
-from vllm_suite.jobs import small_job
 
 pytestmark = pytest.mark.vllm
 CHOICE = {

@@ -2,11 +2,11 @@ import re
 from pathlib import Path
 
 import pytest
+from support import ROOT
 
 from megatron_dgpo.config.loading import dump_config, known_keys, load_config
 from megatron_dgpo.errors import DgpoError
 
-ROOT = Path(__file__).parents[1]
 MINIMAL = "output_dir: out\nmodel: {path: m}\ndata: {train: [d.jsonl]}\n"
 
 

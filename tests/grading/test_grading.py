@@ -5,11 +5,11 @@ import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from pathlib import Path
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support import ROOT
 from support.ranks import rows, write_rows
 from support.runs import log_errors, train
 
@@ -298,7 +298,7 @@ def test_a_reward_by_module_name_may_use_signals_and_is_correct(tmp_path, monkey
 
 
 def test_the_example_without_mathematics():
-    settings = RewardConfig(function=f"{Path(__file__).parents[1]}/examples/rewards.py:json_with_keys")
+    settings = RewardConfig(function=f"{ROOT}/examples/rewards.py:json_with_keys")
     with closing(Scorer(settings)) as scorer:
         responses = [json.dumps({"a": 1, "b": 2}), json.dumps({"a": 1}), "no"]
         assert [scorer.submit("", text, '["a", "b"]').result(60).reward for text in responses] == [1, -0.5, -1]

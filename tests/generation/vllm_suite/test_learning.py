@@ -2,16 +2,16 @@
 
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
+from support import ROOT
 from support.ranks import dgpo, free_port, rows
 from support.runs import train
 
 from megatron_dgpo.demo.build import build_demo
 from megatron_dgpo.demo.settings import demo_settings
 
-EXAMPLE = Path(__file__).parents[2] / "examples/addition"
+EXAMPLE = ROOT / "examples/addition"
 
 
 @pytest.fixture(scope="module")

@@ -10,12 +10,11 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
+from support import ROOT
 from support.checkpoints import make_checkpoint
 from support.needs import missing
 from support.ranks import dgpo, rows
 from transformers import AutoTokenizer
-
-ROOT = Path(__file__).parents[1]
 
 
 def call(*command, **options):

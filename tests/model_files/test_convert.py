@@ -9,12 +9,12 @@ import shutil
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import psutil
 import pytest
 import torch
 from safetensors.torch import save_file
+from support import ROOT
 from support.checkpoints import edit_config, make_checkpoint, read_tensors
 from support.ranks import on_ranks
 from support.runs import assert_same_run, load_with_stock_megatron, train
@@ -27,7 +27,7 @@ from megatron_dgpo.model_files import megatron_export
 from megatron_dgpo.model_files.convert import convert
 from megatron_dgpo.model_files.folder import open_model
 
-TOOLS = Path(__file__).parents[1] / "tools"
+TOOLS = ROOT / "tools"
 MODELS = {
     "tied": {},
     "untied-bf16-sharded": {"tie_word_embeddings": False, "dtype": torch.bfloat16, "shard": "50KB"},

@@ -15,6 +15,7 @@ from types import SimpleNamespace
 import psutil
 import pytest
 import yaml
+from generation.vllm_suite.jobs import REWARDS, errors, policies, small_job
 from support.ranks import PRELOAD, dgpo, free_port, rows, write_rows
 from support.runs import log_errors, train
 from support.spy import spy_on
@@ -27,7 +28,6 @@ from megatron_dgpo.generation.vllm.link import call
 from megatron_dgpo.generation.vllm.startup import _not_ready
 from megatron_dgpo.job import prepare_job
 from megatron_dgpo.launch.local import run_local
-from vllm_suite.jobs import REWARDS, errors, policies, small_job
 
 pytestmark = pytest.mark.vllm
 SECRET = "a-secret-that-only-these-tests-use"

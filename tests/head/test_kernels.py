@@ -7,10 +7,10 @@ import subprocess
 import sys
 from importlib import import_module
 from importlib.util import find_spec
-from pathlib import Path
 
 import pytest
 import torch
+from support import ROOT
 from support.needs import missing
 from support.oracle import dense_stats, relative_error
 
@@ -87,7 +87,7 @@ def test_offsets_past_two_to_the_31(interpreted, strides):
 
 
 def test_every_variant_compiles_for_sm_90_and_spills_no_register(tmp_path, record_property):
-    report = subprocess.check_output([sys.executable, Path(__file__).parent / "support/hopper.py", tmp_path], text=True)
+    report = subprocess.check_output([sys.executable, ROOT / "tests/support/hopper.py", tmp_path], text=True)
     usage = re.findall(r"REG:(\d+) STACK:(\d+) .*LOCAL:(\d+)", report)
     record_property("registers", [registers for registers, _, _ in usage])
     assert [spilled for _, *spilled in usage] == [["0", "0"]] * 8
