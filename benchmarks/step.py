@@ -48,14 +48,14 @@ def peak_bytes() -> int:
 def our_steps(job, record: Path, world) -> None:
     from megatron_dgpo.engine.groups import megatron_groups
     from megatron_dgpo.engine.models import load_models
-    from megatron_dgpo.generation.engines import open_rollouts
     from megatron_dgpo.monitoring.run_log import RunLog
+    from megatron_dgpo.training.sources import open_sources
     from megatron_dgpo.training.trainer import Trainer
 
     with megatron_groups(job.config.parallel, world.device, 0) as groups:
-        models = load_models(job, groups)
-        with open_rollouts(job, models, world, print) as rollouts:
-            trainer = Trainer(job, world, models, rollouts, RunLog(job, world))
+        models = load_models(job.policy, job.reference, job.config, groups)
+        with open_sources(job, models, world, print) as sources:
+            trainer = Trainer(job, world, models, sources, RunLog(job, world))
             steps = [trainer.step(step) for step in range(1, job.config.train.steps)]
     keys = "time/step", "time/rollout", "reward/accuracy"
     record.write_text(json.dumps([[[step[key] for key in keys] for step in steps], peak_bytes()]))

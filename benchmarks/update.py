@@ -94,12 +94,12 @@ def compare(folder: Path, args: argparse.Namespace, world) -> None:
     ids = partial(rng.integers, model.shape.vocab_size, dtype=np.int32)
     group = [Sample(ids(size=16), ids(size=args.tokens // 4 - 15), n % 2) for n in range(4)]
     with megatron_groups(job.config.parallel, world.device, 0) as groups:
-        models, differing = load_models(job, groups), {name: [] for name in NAMES}
+        models, differing = load_models(job.policy, job.reference, job.config, groups), {name: [] for name in NAMES}
 
         def update(name: str) -> float:
             own = replace(job, config=make_config(settings, [f"algorithm.name={name}"]))
             used = Models(models.policy, None if name == "dapo" else models.reference)
-            trainer, metrics = Trainer(own, world, used, None, RunLog(own, world)), StepMetrics(world, True)
+            trainer, metrics = Trainer(own, world, used, (None, None), RunLog(own, world)), StepMetrics(world, True)
             differing[name].append(0.0)
             sums = sweep.Sweep._add_sums if name == "dgpo" else partitions_only
             trainer.loss = counted(trainer.loss, differing[name])

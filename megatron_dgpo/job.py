@@ -1,11 +1,13 @@
 """A configuration checked against its models, its data and its ranks. All of it happens before a model loads."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from importlib.util import find_spec
+from typing import Any
 
 import psutil
 import torch
 
+from megatron_dgpo.algorithm.own_rule import load_rule
 from megatron_dgpo.checkpoints.resume import check_output, find_resume
 from megatron_dgpo.checkpoints.store import Checkpoint
 from megatron_dgpo.config.schema import Config
@@ -15,7 +17,6 @@ from megatron_dgpo.generation.vllm.settings import check_servers, check_vllm_set
 from megatron_dgpo.launch.placement import Placement
 from megatron_dgpo.model_files.folder import ModelFolder, open_model
 from megatron_dgpo.rollout.replay import Replay
-from megatron_dgpo.training.credit_rule import load_rule
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,15 @@ class Job:
     started: float = field(default_factory=lambda: psutil.Process().create_time())
     """When the command began, in seconds since the epoch."""
 
+    def describe(self) -> dict[str, Any]:
+        """What a checkpoint notes of the run that wrote it. The number of positions may be raised later."""
+        models = {"policy": self.policy, "reference": self.reference}
+        return {
+            "config": self.config.model_dump(mode="json"),
+            "shapes": {name: asdict(one.shape) | {"max_positions": None} for name, one in models.items() if one},
+            "reference_sample": self.reference.identity if self.reference else None,
+        }
+
 
 def prepare_job(config: Config, place: Placement | None = None) -> Job:
     """`place` is this rank's, if torchrun or srun has started it."""
@@ -47,7 +57,7 @@ def check_job(config: Config) -> Job:
     """All that a login node can check, which has none of the job's devices."""
     check_output(config.output_dir)
     job = open_inputs(config)
-    return replace(job, checkpoint=find_resume(job.config, job.policy, job.reference, job.notes.append))
+    return replace(job, checkpoint=find_resume(job.config, job.describe, job.notes.append))
 
 
 def open_inputs(config: Config) -> Job:

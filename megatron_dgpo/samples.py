@@ -46,3 +46,12 @@ class Sample:
 
 Group: TypeAlias = list[Sample]
 """The responses to one prompt."""
+
+
+class WeightedSample(NamedTuple):
+    """A sample with what the loss needs to know of it."""
+
+    sample: Sample
+    advantage: float = 0
+    share: float = 0
+    """The part that each of its tokens has in the loss of the whole update, over all ranks."""

@@ -144,8 +144,8 @@ requeue() {
 train() {
     local total=${SLURM_JOB_NUM_NODES:-${DGPO_NODES:-$1}} settings output engine tensor tp pp generating=0 urls=()
     shift
-    local keys=output_dir,rollout.engine,rollout.vllm.tensor,parallel.tensor,parallel.pipeline
-    settings=$(once "${python[@]}" -m megatron_dgpo.setting $keys "$@") || exit
+    local keys=(output_dir rollout.engine rollout.vllm.tensor parallel.tensor parallel.pipeline)
+    settings=$(once "${dgpo[@]}" config "$@" "${keys[@]/#/--get=}") || exit
     { read -r output; read -r engine; read -r tensor; read -r tp; read -r pp; } <<<"$settings"
     if [[ $engine == vllm_server ]]; then generating=$(generation_nodes "$total") || exit; fi
     if [[ -z ${SLURM_JOB_ID:-} ]]; then

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from megatron_dgpo.samples import Sample
+from megatron_dgpo.samples import Sample, WeightedSample
 
 
 @dataclass
@@ -46,8 +46,8 @@ class MicroBatch:
         return (self.old_logprob - self.sampled_logprob).abs()
 
 
-def make_microbatch(members: Sequence[tuple[Sample, float, float]], multiple: int, device: torch.device) -> MicroBatch:
-    """`members` are (sample, advantage, share). With none, the batch is padding that keeps an idle rank in step."""
+def make_microbatch(members: Sequence[WeightedSample], multiple: int, device: torch.device) -> MicroBatch:
+    """With no members, the batch is padding that keeps an idle rank in step."""
     samples, advantages, shares = zip(*members, strict=True) if members else ((), (), ())
 
     def joined(arrays: Sequence[ArrayLike], dtype: type) -> Tensor:

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Iterator
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,6 @@ from megatron_dgpo.checkpoints.lock import check_lockable, check_unlocked
 from megatron_dgpo.checkpoints.store import Checkpoint, CheckpointStore
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.model_files.folder import ModelFolder
 
 # With no step left to train, a change to one of these would only put a false label on the old results.
 _SHAPES_THE_RESULT = ("seed", "algorithm.", "data.train", "train.lr", "train.prompts", "train.w", "rollout.group_size")
@@ -24,19 +22,10 @@ def check_output(folder: Path) -> None:
     check_unlocked(folder)
 
 
-def describe_run(config: Config, policy: ModelFolder, reference: ModelFolder | None) -> dict[str, Any]:
-    """What a checkpoint notes of the run that wrote it. The number of positions may be raised later."""
-    models = {"policy": policy, "reference": reference}
-    return {
-        "config": config.model_dump(mode="json"),
-        "shapes": {name: asdict(one.shape) | {"max_positions": None} for name, one in models.items() if one},
-        "reference_sample": reference.identity if reference else None,
-    }
-
-
 def find_resume(
-    config: Config, policy: ModelFolder, reference: ModelFolder | None, note: Callable[[str], None]
+    config: Config, describe: Callable[[], dict[str, Any]], note: Callable[[str], None]
 ) -> Checkpoint | None:
+    """`describe` gives what a checkpoint of this job would note of it."""
     folder = config.output_dir
     checkpoint = CheckpointStore(folder).latest(note)
     if checkpoint is None:
@@ -46,10 +35,10 @@ def find_resume(
             note(f"warning: the earlier run in {folder} saved no checkpoint, so this one starts again from step 1")
         return None
 
-    now = describe_run(config, policy, reference)
+    now = describe()
     if changed := next(_changes(checkpoint.state["shapes"], now["shapes"]), None):
         raise DgpoError(f"{checkpoint.path} belongs to another model: {changed}")
-    check_reference(checkpoint, reference, "reference_sample", now["reference_sample"])
+    check_reference(checkpoint, config, "reference_sample", now["reference_sample"])
     if checkpoint.step > config.train.steps:
         raise DgpoError(f"train.steps is {config.train.steps}, but {checkpoint.path} is past that")
     note(f"resuming after step {checkpoint.step} from {checkpoint.path}")
@@ -60,11 +49,12 @@ def find_resume(
     return checkpoint
 
 
-def check_reference(checkpoint: Checkpoint, reference: ModelFolder | None, key: str, digest: str | None) -> None:
+def check_reference(checkpoint: Checkpoint, config: Config, key: str, digest: str | None) -> None:
     """Twice: by a sample of its weights before anything loads, and by all of them once they have."""
-    if reference and checkpoint.state.get(key) not in (None, digest):
+    if config.algorithm.parts.needs_reference and checkpoint.state.get(key) not in (None, digest):
+        reference = config.model.reference_path or config.model.path
         raise DgpoError(
-            f"the reference, {reference.path}, is not the one that {checkpoint.path} was trained against; "
+            f"the reference, {reference}, is not the one that {checkpoint.path} was trained against; "
             "restore it, or start a new run in another output_dir"
         )
 

@@ -45,13 +45,13 @@ def start_training(read_config: Callable[[], Config]) -> int:
         from megatron_dgpo.job import prepare_job
 
         job = prepare_job(config, place)
-        return partial(_train, job), job.config
+        return partial(run_job, job), job.config
 
     listen()
     return start_ranks(read_config, prepare)
 
 
-def _train(job: "Job", world: "World") -> None:
+def run_job(job: "Job", world: "World") -> None:
     from megatron_dgpo.training.trainer import train
 
     train(job, world)

@@ -133,7 +133,7 @@ def _explain(fault: Mapping[str, Any]) -> str:
     key = ".".join(map(str, fault["loc"]))
     message = fault["msg"].removeprefix("Value error, ")
     if fault["type"] == "extra_forbidden":
-        return f"unknown setting {key}; {_suggestion(key)}"
+        return f"unknown setting {key}; {suggestion(key)}"
     if fault["type"] == "missing":
         return f"the setting {'model.path' if key == 'model' else key} is required"
     if fault["type"] == "model_type":
@@ -144,7 +144,7 @@ def _explain(fault: Mapping[str, Any]) -> str:
     return f"{key} is {fault['input']!r}: {message[0].lower()}{message[1:]}"
 
 
-def _suggestion(key: str) -> str:
+def suggestion(key: str) -> str:
     known = list(known_keys())
     elsewhere = [name for name in known if name.rpartition(".")[2] == key.rpartition(".")[2]]
     nearest = difflib.get_close_matches(key, elsewhere or known, n=1, cutoff=0 if elsewhere else 0.6)

@@ -19,10 +19,10 @@ from megatron_dgpo.engine.groups import megatron_groups
 from megatron_dgpo.engine.models import load_models
 from megatron_dgpo.engine.policy import Policy
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.generation.engines import open_rollouts
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.monitoring.metrics import StepMetrics
 from megatron_dgpo.monitoring.run_log import RunLog
+from megatron_dgpo.training.sources import open_sources
 from megatron_dgpo.training.trainer import Trainer
 
 # The worst parameter's relative error; the worst response's mean error in log-probability.
@@ -54,9 +54,9 @@ def examine(miniature: Miniature, world: World) -> None:
 def _examine_training(miniature: Miniature, folder: Path, world: World, passed: Callable[[str, str], None]) -> None:
     job = build_job(miniature, folder)
     with megatron_groups(job.config.parallel, world.device, 0) as groups:
-        models = load_models(job, groups)
-        with open_rollouts(job, models, world, lambda _: None) as rollouts:
-            trainer = Trainer(job, world, models, rollouts, RunLog(job, world))
+        models = load_models(job.policy, job.reference, job.config, groups)
+        with open_sources(job, models, world, lambda _: None) as sources:
+            trainer = Trainer(job, world, models, sources, RunLog(job, world))
             passed("gradients", _check_gradients(trainer))
             passed("engine refresh", _check_refresh(trainer))
         if report := _check_checkpoint(models.policy, miniature.output_dir, world):

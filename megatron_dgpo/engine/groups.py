@@ -8,6 +8,7 @@ import torch
 import torch.distributed as dist
 from megatron.core import parallel_state, tensor_parallel
 
+from megatron_dgpo.batching.batches import Split
 from megatron_dgpo.config.schema import ParallelConfig
 from megatron_dgpo.engine.cpu import sharing_groups
 
@@ -38,6 +39,10 @@ class Groups:
     def token_multiple(self) -> int:
         """Sequence parallelism gives each tensor-parallel rank an equal part of a micro-batch."""
         return self.tensor.size() if self.sequence_parallel else 1
+
+    @property
+    def split(self) -> Split:
+        return Split(self.data.rank(), self.data.size(), self.pipeline.size(), self.chunks, self.token_multiple)
 
 
 @contextmanager

@@ -6,10 +6,11 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
+from megatron_dgpo.config.schema import Config
 from megatron_dgpo.engine.groups import Groups
 from megatron_dgpo.engine.policy import Policy
 from megatron_dgpo.engine.reference import Reference
-from megatron_dgpo.job import Job
+from megatron_dgpo.model_files.folder import ModelFolder
 
 
 class Models:
@@ -37,9 +38,8 @@ class Models:
             chunk.restore_grad_buffers()
 
 
-def load_models(job: Job, groups: Groups) -> Models:
-    policy = Policy(job.policy, job.config, groups)
-    return Models(policy, Reference(job.reference, job.config.model, groups) if job.reference else None)
+def load_models(policy: ModelFolder, reference: ModelFolder | None, config: Config, groups: Groups) -> Models:
+    return Models(Policy(policy, config, groups), Reference(reference, config.model, groups) if reference else None)
 
 
 def _park(tensors: Iterable[Tensor]) -> list[tuple[torch.UntypedStorage, torch.UntypedStorage]]:

@@ -9,8 +9,8 @@ from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.evaluation import generations
 from megatron_dgpo.evaluation.generations import Place, Row
 from megatron_dgpo.evaluation.grading import grade
-from megatron_dgpo.generation.interface import Generator, WeightSource
-from megatron_dgpo.generation.requests import EVALUATION, make_requests, serving
+from megatron_dgpo.generation.requests import EVALUATION, make_requests
+from megatron_dgpo.generation.turns import Turns
 from megatron_dgpo.grading.scoring import Scorer
 from megatron_dgpo.launch.world import World
 
@@ -62,10 +62,10 @@ class Evaluator:
         self.missing = self.world.broadcast([key for key in self.requests if key not in self.rows])
         return len(self.missing)
 
-    def generate(self, generator: Generator, policy: WeightSource) -> None:
+    def generate(self, turns: Turns, stay: bool = False) -> None:
         mine: dict[int, Row] = {}
-        with serving(generator, policy, self.world):
-            for n, done in generator.generate([self.requests[key] for key in self.missing]):
+        with turns.serving(stay):
+            for n, done in turns.generator.generate([self.requests[key] for key in self.missing]):
                 mine[n] = self._posed(self.missing[n]) | {
                     "response": self.task.tokenizer.decode(done.response_ids),
                     "tokens": len(done.response_ids),
@@ -75,10 +75,11 @@ class Evaluator:
             self.world.check_stop()
         self.rows |= {self.missing[n]: row for n, row in self.world.merge(mine).items()}
 
-    def score(self, scorer: Scorer) -> dict[str, dict[str, float]]:
+    def score(self, scorer: Scorer | None) -> dict[str, dict[str, float]]:
         """Only rank 0 gets the scores. Answers come from the data as it is now, so a corrected one counts."""
         scores = {}
         if self.world.rank == 0:
+            assert scorer is not None
             for key in self.requests:
                 self.rows[key] |= self._posed(key)
             scores = grade((self.rows[key] for key in self.requests), scorer)

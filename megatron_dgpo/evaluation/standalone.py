@@ -18,6 +18,7 @@ from megatron_dgpo.evaluation.evaluator import Evaluator, sampling_identity
 from megatron_dgpo.evaluation.generations import SETTINGS, write_json
 from megatron_dgpo.evaluation.table import score_table
 from megatron_dgpo.generation.engines import open_generator
+from megatron_dgpo.generation.turns import Turns
 from megatron_dgpo.generation.vllm.settings import check_servers, check_vllm_settings
 from megatron_dgpo.grading.scoring import Scorer
 from megatron_dgpo.job import check_prompt_lengths
@@ -55,10 +56,11 @@ class Evaluation:
                 weights = _SavedWeights(self.model, getattr(torch, config.model.dtype), world.device)
                 generator = cleanup.enter_context(open_generator(self.model, config, self.task, weights, world, say))
                 try:
-                    evaluator.generate(generator, weights)
+                    evaluator.generate(Turns(generator, weights, world))
                 except Stopped as reason:
                     raise DgpoError(f"stopped by {reason} before the end; the same command goes on from here") from None
-            scores = evaluator.score(cleanup.enter_context(closing(Scorer(config.reward))))
+            scorer = cleanup.enter_context(closing(Scorer(config.reward))) if world.rank == 0 else None
+            scores = evaluator.score(scorer)
             say(f"{score_table(scores)}\ngenerations and scores are in {folder}")
 
     def _settings(self) -> dict[str, Any]:

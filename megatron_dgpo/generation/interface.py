@@ -1,14 +1,13 @@
-"""The trainer sees `Rollouts`. Those that sample new responses do it with a `Generator`."""
+"""What an engine offers, and what it needs of the trainer."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Protocol
 
 from torch import Tensor
 
-from megatron_dgpo.data.prompts import Position
-from megatron_dgpo.samples import Group, Logprobs, Sample, Score, TokenIds, Versions
+from megatron_dgpo.samples import Logprobs, Sample, Score, TokenIds, Versions
 
 
 class WeightSource(Protocol):
@@ -26,31 +25,6 @@ class WeightSource(Protocol):
 
     def weights(self) -> Iterator[tuple[str, Tensor]]:
         """The current policy under Hugging Face names, one tensor at a time. Every rank must read to the end."""
-
-
-@dataclass(frozen=True)
-class Collected:
-    groups: list[Group]
-    metrics: dict[str, float] = field(default_factory=dict)
-    probes: list[Sample] = field(default_factory=list)
-    """When the groups may be stale: a few tokens that the current weights sampled, to check the refresh by."""
-    warning: str | None = None
-
-
-class Rollouts(Protocol):
-    """Every rank makes the same calls and gets the same results. `collect` and `evaluate` may raise `Stopped`."""
-
-    def collect(self, step: int) -> Collected:
-        """The scored responses for a step."""
-
-    def evaluate(self, step: int) -> dict[str, float]:
-        """The current policy's scores on the held-out sets."""
-
-    def position(self) -> Position:
-        """Between steps: how far the data has been read. Only rank 0's answer counts."""
-
-    def seek(self, position: Position) -> None:
-        """Before the first step: go on from there."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +52,9 @@ class Completion:
 
 class Generator(Protocol):
     """Token ids in, token ids out. Every rank makes the same calls."""
+
+    yields_here: bool
+    """False on a rank that never gets a response."""
 
     def serving(self, policy: WeightSource) -> AbstractContextManager[None]:
         """Take the policy's weights and be ready to generate. On leaving, give the device back to training."""

@@ -1,15 +1,10 @@
-"""What training and evaluation share in their use of a generator."""
-
-from collections.abc import Iterator
-from contextlib import contextmanager
+"""From a prompt to seeded requests, for training and for evaluation."""
 
 import numpy as np
 
 from megatron_dgpo.config.schema import Config, EvalConfig, RolloutConfig
 from megatron_dgpo.data.prompts import Prompt
-from megatron_dgpo.generation.interface import Generator, Request, WeightSource
-from megatron_dgpo.launch.stopping import Stopped
-from megatron_dgpo.launch.world import World
+from megatron_dgpo.generation.interface import Request
 
 # A key names the random stream of one prompt's responses, so that no two responses of a run share a seed, and so that
 # evaluation takes nothing from training's streams.
@@ -24,17 +19,3 @@ def make_requests(
     seeds = (state >> np.uint64(2)).tolist()  # engines take signed 64-bit seeds
     limit = config.rollout.max_response_tokens
     return [Request(prompt.ids, seed, sampling.temperature, sampling.top_p, limit) for seed in seeds]
-
-
-@contextmanager
-def serving(generator: Generator, policy: WeightSource, world: World) -> Iterator[None]:
-    """After an error the generator is left as it is. After a stop it must give the device back, for the save."""
-    world.check_stop()
-    stopped = None
-    with generator.serving(policy):
-        try:
-            yield
-        except Stopped as stop:
-            stopped = stop
-    if stopped:
-        raise stopped

@@ -22,6 +22,8 @@ from megatron_dgpo.model_files.folder import ModelFolder
 
 
 class TransformersGenerator:
+    yields_here = True
+
     def __init__(self, folder: ModelFolder, config: Config, stop_ids: Sequence[int], world: World) -> None:
         self.world, self.settings, self.stop_ids = world, config.rollout, list(stop_ids)
         settings = AutoConfig.for_model(**folder.config)

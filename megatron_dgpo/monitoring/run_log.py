@@ -14,7 +14,6 @@ from megatron_dgpo.data.prompts import Tokenizer
 from megatron_dgpo.data.task import Task
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.evaluation.generations import forget_evaluations
-from megatron_dgpo.generation.interface import Collected
 from megatron_dgpo.job import Job
 from megatron_dgpo.jsonl import append_jsonl, cut_after_step, replace_text
 from megatron_dgpo.launch.world import World
@@ -22,6 +21,7 @@ from megatron_dgpo.monitoring.progress import ProgressLines
 from megatron_dgpo.monitoring.tensorboard_sink import TensorBoardSink
 from megatron_dgpo.monitoring.token_credit import TokenCredit
 from megatron_dgpo.monitoring.wandb_sink import WandbSink
+from megatron_dgpo.rollout.interface import Collected
 from megatron_dgpo.rollout.replay import record
 from megatron_dgpo.samples import Group, TokenIds
 

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from megatron_dgpo.config.schema import Config
-from megatron_dgpo.data.prompts import Draws, Position
-from megatron_dgpo.generation.interface import Collected
+from megatron_dgpo.rollout.draws import Draws, Position
+from megatron_dgpo.rollout.interface import Collected
 from megatron_dgpo.rollout.selection import Selection
 from megatron_dgpo.samples import Group
 

@@ -2,31 +2,36 @@
 
 import asyncio
 from dataclasses import replace
+from typing import TYPE_CHECKING, cast
 
 from megatron_dgpo.config.schema import Config
-from megatron_dgpo.data.prompts import Position, Prompt
+from megatron_dgpo.data.prompts import Prompt
 from megatron_dgpo.data.task import Task
-from megatron_dgpo.generation.interface import Collected, Request, WeightSource
-from megatron_dgpo.generation.requests import PROBE, TRAINING, serving
-from megatron_dgpo.generation.vllm.served import ServedGenerator
+from megatron_dgpo.generation.interface import Request
+from megatron_dgpo.generation.requests import PROBE, TRAINING
+from megatron_dgpo.generation.turns import Turns
+from megatron_dgpo.grading.scoring import Scorer
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.rollout.backlog import Backlog
+from megatron_dgpo.rollout.draws import Position
+from megatron_dgpo.rollout.interface import Collected
 from megatron_dgpo.rollout.sampler import Sampler
 from megatron_dgpo.samples import Group, Sample, Score
+
+if TYPE_CHECKING:
+    from megatron_dgpo.generation.vllm.served import ServedGenerator
 
 _PROBE_TOKENS = 16
 
 
 class OverlappedSampler(Sampler):
-    def __init__(
-        self, config: Config, task: Task, servers: ServedGenerator, policy: WeightSource, world: World
-    ) -> None:
-        super().__init__(config, task, servers, policy, world)
-        self.servers = servers
+    def __init__(self, config: Config, task: Task, turns: Turns, scorer: Scorer | None, world: World) -> None:
+        super().__init__(config, task, turns, scorer, world)
+        self.servers = cast("ServedGenerator", turns.generator)
         self.backlog = Backlog(self._play, self.draws, config)
 
     def collect(self, step: int) -> Collected:
-        with serving(self.servers, self.policy, self.world):
+        with self.turns.serving():
             taken = dict(self.servers.until_stopped([self._take(step)] if self.world.rank == 0 else []))
             self.world.check_stop()
             return self.world.broadcast(taken.get(0))

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from megatron_dgpo.config.schema import Config
-from megatron_dgpo.data.prompts import Position
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.generation.interface import Collected
 from megatron_dgpo.jsonl import append_jsonl, read_jsonl
+from megatron_dgpo.rollout.draws import Position
+from megatron_dgpo.rollout.interface import Collected
 from megatron_dgpo.rollout.selection import Selection
 from megatron_dgpo.samples import Group, Sample
 
@@ -67,10 +67,6 @@ class Replay:
         if not groups:
             raise DgpoError(f"dynamic sampling leaves nothing of step {step} in {self.path}: {selection.seen()}")
         return Collected(groups, selection.metrics())
-
-    def evaluate(self, step: int) -> dict[str, float]:
-        """A recording holds no held-out responses."""
-        return {}
 
     def position(self) -> Position:
         """The step number alone finds the place in a recording."""

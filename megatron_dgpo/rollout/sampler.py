@@ -3,30 +3,31 @@
 from concurrent.futures import Future
 
 from megatron_dgpo.config.schema import Config
-from megatron_dgpo.data.prompts import Draws, Position, Prompt, draw_prompt
+from megatron_dgpo.data.prompts import Prompt
 from megatron_dgpo.data.task import Task
-from megatron_dgpo.evaluation.evaluator import Evaluator
-from megatron_dgpo.evaluation.generations import step_folder
-from megatron_dgpo.evaluation.scores import flatten
-from megatron_dgpo.generation.interface import Collected, Completion, Generator, Request, WeightSource
-from megatron_dgpo.generation.requests import TRAINING, Key, make_requests, serving
+from megatron_dgpo.generation.interface import Completion, Request
+from megatron_dgpo.generation.requests import TRAINING, Key, make_requests
+from megatron_dgpo.generation.turns import Turns
 from megatron_dgpo.grading.scoring import Scorer
 from megatron_dgpo.launch.stopping import STOP
 from megatron_dgpo.launch.world import World
+from megatron_dgpo.rollout.draws import Draws, Position, draw_prompt
+from megatron_dgpo.rollout.interface import Collected
 from megatron_dgpo.rollout.selection import Selection
 from megatron_dgpo.samples import Group, Score
 
 
 class Sampler:
-    def __init__(self, config: Config, task: Task, generator: Generator, policy: WeightSource, world: World) -> None:
-        self.config, self.task, self.generator, self.policy, self.world = config, task, generator, policy, world
-        self.scorer = Scorer(config.reward)
+    def __init__(self, config: Config, task: Task, turns: Turns, scorer: Scorer | None, world: World) -> None:
+        """A rank that never gets a response needs no scorer."""
+        self.config, self.task, self.turns, self.scorer, self.world = config, task, turns, scorer, world
+        self.generator = turns.generator
         self.draws = Draws()
 
     def collect(self, step: int) -> Collected:
         needed = self.config.train.prompts_per_step
         selection, kept = Selection(self.config), []
-        with serving(self.generator, self.policy, self.world):
+        with self.turns.serving():
             for _ in range(self.config.rollout.max_rounds):
                 groups = self._groups([self.draws.take() for _ in range(needed)])
                 kept += [group for group in groups if selection.keeps(group)]
@@ -35,20 +36,11 @@ class Sampler:
                     return Collected(kept[:needed], selection.metrics(), warning=selection.warning())
             raise selection.exhausted(step, needed)
 
-    def evaluate(self, step: int) -> dict[str, float]:
-        evaluator = Evaluator(self.config, self.task, step_folder(self.config.output_dir, step), self.world)
-        if evaluator.find_missing(model=f"{self.policy.origin} after step {step}", replace_others=True):
-            evaluator.generate(self.generator, self.policy)
-        return flatten(evaluator.score(self.scorer))
-
     def position(self) -> Position:
         return self.draws.position()
 
     def seek(self, position: Position) -> None:
         self.draws.seek(position)
-
-    def close(self) -> None:
-        self.scorer.close()
 
     def prompt(self, draw: int) -> Prompt:
         return draw_prompt(self.task.train, self.config.seed, draw)
@@ -57,6 +49,7 @@ class Sampler:
         return make_requests(self.config, key, prompt, self.config.rollout.group_size, self.config.rollout)
 
     def score(self, prompt: Prompt, done: Completion) -> Future[Score]:
+        assert self.scorer is not None
         text = self.task.tokenizer.decode(done.response_ids)
         return self.scorer.submit(prompt.problem.question, text, prompt.problem.answer)
 

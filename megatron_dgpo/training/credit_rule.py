@@ -1,33 +1,17 @@
 """The credit rule that a run has chosen, with the current tau and kappa."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
 from megatron_dgpo.algorithm.credit import credit_weights
 from megatron_dgpo.algorithm.future_kl import future_kl_weights
+from megatron_dgpo.algorithm.own_rule import Response, load_rule
 from megatron_dgpo.algorithm.schedules import adapted_tau, scheduled
 from megatron_dgpo.batching.microbatch import MicroBatch
-from megatron_dgpo.config.presets import BUILT_IN_CREDIT
 from megatron_dgpo.config.schema import Config
-from megatron_dgpo.errors import DgpoError, describe
 from megatron_dgpo.head.stats import HeadStats
-from megatron_dgpo.user_code import load_function
-
-
-@dataclass(frozen=True)
-class Response:
-    """What a user's credit rule is given. Its attributes are public. Each is [tokens], with no gradient."""
-
-    token_ids: Tensor
-    advantage: Tensor
-    logprob: Tensor
-    old_logprob: Tensor
-    ref_logprob: Tensor
-    entropy: Tensor
-    divergence: Tensor
 
 
 class CreditRule:
@@ -72,23 +56,3 @@ class CreditRule:
             kappa=self.kappa,
             entropy_norm=self.settings.entropy_norm,
         )
-
-
-def load_rule(name: str) -> Callable[[Response], Tensor] | None:
-    """The user's rule, tried once on a made-up response. None for a built-in one."""
-    if name in BUILT_IN_CREDIT:
-        return None
-    function = load_function(name, "algorithm.credit")
-
-    def checked(response: Response) -> Tensor:
-        try:
-            weights = function(response)
-        except Exception as error:
-            raise DgpoError(f"algorithm.credit {name} failed: {describe(error)}") from None
-        if not isinstance(weights, Tensor) or weights.shape != response.entropy.shape:
-            raise DgpoError(f"algorithm.credit {name} must return a tensor with one weight for each token")
-        return weights.detach().to(response.entropy)
-
-    small = torch.tensor([0.1, 0.3, 0.2])
-    checked(Response(torch.arange(3), torch.ones(3), -small, -small, -2 * small, small.clone(), small / 2))
-    return checked

@@ -9,7 +9,7 @@ from typing import Any
 import torch.distributed as dist
 from torch.distributed.checkpoint import CheckpointException
 
-from megatron_dgpo.checkpoints.resume import check_reference, describe_run
+from megatron_dgpo.checkpoints.resume import check_reference
 from megatron_dgpo.checkpoints.sharing import check_shared
 from megatron_dgpo.checkpoints.store import CheckpointStore
 from megatron_dgpo.engine.checkpoint import fingerprint, load_policy, snapshot, write_snapshot
@@ -38,7 +38,7 @@ class Saver:
         check_shared(self.job.config.output_dir, self.world, self.log.say)
         if checkpoint := self.job.checkpoint:
             self.reference = self.reference or checkpoint.state["reference"]  # a later job may use it again
-            check_reference(checkpoint, self.job.reference, "reference", self.reference)
+            check_reference(checkpoint, self.job.config, "reference", self.reference)
             load_policy(self.models.policy, checkpoint.path, checkpoint.state["updates"])
             self.models.version = checkpoint.step
         if self.world.rank == 0:
@@ -52,8 +52,7 @@ class Saver:
         if self.saved == self.models.version:
             return
         self.saved = self.models.version
-        run = describe_run(self.job.config, self.job.policy, self.job.reference)
-        state = progress | run | {"reference": self.reference, "updates": self.models.policy.updates}
+        state = progress | self.job.describe() | {"reference": self.reference, "updates": self.models.policy.updates}
         self.writing = self.thread.submit(self._write, self.models.version, snapshot(self.models.policy), state)
 
     def wait(self, block: bool = True) -> None:

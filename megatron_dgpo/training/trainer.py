@@ -17,8 +17,6 @@ from megatron_dgpo.batching.batches import make_batches
 from megatron_dgpo.batching.microbatch import MicroBatch
 from megatron_dgpo.engine.groups import megatron_groups
 from megatron_dgpo.engine.models import Models, load_models
-from megatron_dgpo.generation.engines import open_rollouts
-from megatron_dgpo.generation.interface import Rollouts
 from megatron_dgpo.head.stats import HeadStats
 from megatron_dgpo.job import Job
 from megatron_dgpo.launch.stopping import STOP, Stopped
@@ -26,10 +24,11 @@ from megatron_dgpo.launch.world import World
 from megatron_dgpo.monitoring.metrics import StepMetrics
 from megatron_dgpo.monitoring.performance import performance, profiled, reset_peak_memory
 from megatron_dgpo.monitoring.run_log import RunLog
-from megatron_dgpo.samples import Group, Sample
+from megatron_dgpo.samples import Group, WeightedSample
 from megatron_dgpo.training.credit_rule import CreditRule
 from megatron_dgpo.training.guards import Guards
 from megatron_dgpo.training.saver import Saver
+from megatron_dgpo.training.sources import Sources, open_sources
 
 
 def train(job: Job, world: World) -> None:
@@ -37,16 +36,17 @@ def train(job: Job, world: World) -> None:
     if budget := config.train.time_budget_minutes:
         STOP.deadline = job.started + 60 * budget
     with RunLog(job, world) as log, megatron_groups(config.parallel, world.device, config.seed) as groups:
-        models = load_models(job, groups)
+        models = load_models(job.policy, job.reference, job.config, groups)
         saver = Saver(job, models, world, log)
         saver.restore()
-        with open_rollouts(job, models, world, log.say) as rollouts:
-            Trainer(job, world, models, rollouts, log).run(saver)
+        with open_sources(job, models, world, log.say) as sources:
+            Trainer(job, world, models, sources, log).run(saver)
 
 
 class Trainer:
-    def __init__(self, job: Job, world: World, models: Models, rollouts: Rollouts, log: RunLog) -> None:
-        self.job, self.config, self.world, self.log, self.rollouts = job, job.config, world, log, rollouts
+    def __init__(self, job: Job, world: World, models: Models, sources: Sources, log: RunLog) -> None:
+        self.job, self.config, self.world, self.log = job, job.config, world, log
+        self.rollouts, self.held_out = sources
         self.models, self.policy, self.reference = models, models.policy, models.reference
         self.parts, self.credit = job.config.algorithm.parts, CreditRule(job.config, job.policy.shape.vocab_size)
         self.guards = Guards(job.config, log.say)
@@ -93,7 +93,7 @@ class Trainer:
         updates = [self.pack(groups[start : start + size]) for start in range(0, len(groups), size)]
         with metrics.timing("old_logprobs"):
             if collected.probes:
-                probes = self.batches([(sample, 0, 0) for sample in collected.probes])
+                probes = self.batches(list(map(WeightedSample, collected.probes)))
                 self.policy.keep_old_logprobs(probes)
                 metrics.add_probes(probes)
             if self.config.algorithm.old_logprobs == "trainer":
@@ -147,14 +147,14 @@ class Trainer:
         advantages = [a for group in groups for a in group_advantages(self.rewards(group))]
         # The denominators are the whole update's, so no split into ranks or micro-batches can change the gradient.
         shares = token_shares([len(sample.response_ids) for sample in samples], self.parts.aggregation)
-        members = list(zip(samples, advantages, shares, strict=True))
+        members = list(map(WeightedSample, samples, advantages, shares))
         # Without an advantage or a penalty there is no gradient. If that is all of them, one runs for the metrics.
-        return self.batches([member for member in members if member[1] or self.parts.kl_coef] or members[:1])
+        return self.batches([one for one in members if one.advantage or self.parts.kl_coef] or members[:1])
 
-    def batches(self, members: Sequence[tuple[Sample, float, float]]) -> list[MicroBatch]:
-        return make_batches(members, self.config.train.max_tokens_per_microbatch, self.policy.shape, self.policy.groups)
+    def batches(self, members: Sequence[WeightedSample]) -> list[MicroBatch]:
+        budget, groups = self.config.train.max_tokens_per_microbatch, self.policy.groups
+        return make_batches(members, budget, self.policy.shape, groups.split, groups.device)
 
     def evaluate(self, step: int) -> None:
-        due = step == self.config.train.steps or step % (self.config.eval.every or self.config.train.steps) == 0
-        if self.config.data.eval and due and step != self.log.last_evaluated:
-            self.log.evaluation(step, self.rollouts.evaluate(step))
+        if self.held_out and self.held_out.is_due(step) and step != self.log.last_evaluated:
+            self.log.evaluation(step, self.held_out.evaluate(step))

@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 from support import ROOT
 
+from megatron_dgpo.cli import main
 from megatron_dgpo.config.loading import dump_config, known_keys, load_config
 from megatron_dgpo.errors import DgpoError
 
@@ -134,3 +135,15 @@ def test_the_manual_lists_exactly_the_settings():
     keys = set(known_keys())
     settings = keys - {key.rpartition(".")[0] for key in keys if "." in key}
     assert set(re.findall(r"^\| `([\w.]+)`", (ROOT / "docs/configuration.md").read_text(), re.MULTILINE)) == settings
+
+
+def test_the_command_prints_the_resolved_settings_or_some_of_them(tmp_path, capsys):
+    config = load(tmp_path, MINIMAL, "train.lr=2e-6")
+    command = ["config", str(tmp_path / "c.yaml"), "train.lr=2e-6"]
+    assert main(command) == 0 and load(tmp_path, capsys.readouterr().out) == config
+    keys = ["train.lr", "output_dir", "data.train", "parallel.data", "data.eval.x", "data.prompt_template"]
+    late = ["output_dir=a b", "data.eval.x=y", r'data.prompt_template="{question}\nGo"']
+    assert main([*command, *(f"--get={key}" for key in keys), *late]) == 0
+    assert capsys.readouterr().out.splitlines() == ["2e-06", "a b", '["d.jsonl"]', "null", "y", r'"{question}\nGo"']
+    assert main([*command, "--get=output_dir", "--get=train.step"]) == 1
+    assert capsys.readouterr() == ("", "error: unknown setting train.step; did you mean train.steps?\n")

@@ -10,8 +10,9 @@ import sentencepiece
 from support.checkpoints import edit_config
 
 from megatron_dgpo.data.problems import Problem
-from megatron_dgpo.data.prompts import Tokenizer, draw_prompt
+from megatron_dgpo.data.prompts import Tokenizer
 from megatron_dgpo.monitoring.token_credit import token_texts
+from megatron_dgpo.rollout.draws import draw_prompt
 
 ONE = Problem((("user", "1\u2028+\x851"),), "2")
 

@@ -1,15 +1,13 @@
 """`dgpo doctor` passes here, and fails when something is really broken."""
 
-import os
 from functools import partial
 
 import pytest
 import torch
-from support.ranks import PRELOAD, dgpo
+from support.ranks import dgpo, redirect, run_ranks
 
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.doctor.miniature import shrink
-from megatron_dgpo.launch.local import run_local
 
 
 @pytest.mark.parametrize(
@@ -24,8 +22,7 @@ def test_with_no_arguments(where):
 def _examine(miniature, fault, log, world):
     from megatron_dgpo.doctor.examination import examine
 
-    for stream in (1, 2):
-        os.dup2(os.open(log, os.O_WRONLY | os.O_CREAT | os.O_APPEND), stream)
+    redirect(log)
     fault(world)
     examine(miniature, world)
 
@@ -72,5 +69,5 @@ def one_replica_never_refreshed(world):
 )
 def test_what_it_finds(tiny_model, tmp_path, fault, message):
     run = {"output_dir": "-", "model": {"path": str(tiny_model)}, "data": {"train": "-"}, "parallel": {"tensor": 2}}
-    status = run_local(partial(_examine, shrink(make_config(run), None), fault, tmp_path / "log"), 2, 3, PRELOAD)
+    status = run_ranks(2, partial(_examine, shrink(make_config(run), None), fault, tmp_path / "log"))
     assert message in (tmp_path / "log").read_text() and status == (fault is not nothing)

@@ -1,21 +1,18 @@
 """Faults that other trainers have had, on real Megatron ranks."""
 
 import math
-from functools import partial
 
 import pytest
 import torch
 from safetensors.torch import save_file
 from support import oracle
 from support.checkpoints import edit_config, make_checkpoint, read_tensors
-from support.ranks import PRELOAD, on_ranks, rows
+from support.ranks import on_ranks, rows
+from support.runs import log_all, train
 from support.scenario import OBJECTIVE, random_rollouts, replay_settings
 from support.spy import spy_on
 
-from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.config.schema import ModelConfig, ParallelConfig
-from megatron_dgpo.job import prepare_job
-from megatron_dgpo.launch.local import run_local
 from megatron_dgpo.model_files.folder import open_model
 
 
@@ -99,23 +96,22 @@ def test_the_default_reference_is_the_initial_policy_and_stays_frozen(tmp_path):
     assert [row["lr"] for row in (first, second, third)] == [1.5e-3, 3e-3, 3e-3]
 
 
-def _train_with_one_bad_gradient(world, job):
+def _one_bad_gradient(job):
     from megatron_dgpo.training import trainer
 
     real, calls = trainer.Trainer.loss, []
 
     def loss(self, *args, **options):
         calls.append(None)
-        return real(self, *args, **options) * (math.inf if world.rank == 1 and len(calls) == 1 else 1)
+        return real(self, *args, **options) * (math.inf if self.world.rank == 1 and len(calls) == 1 else 1)
 
     trainer.Trainer.loss = loss
-    trainer.train(job, world)
 
 
 def test_a_non_finite_gradient_on_one_rank_skips_the_update_on_all(tmp_path):
     rollouts = random_rollouts(steps=2, groups=2)
     settings = replay_settings(tmp_path, rollouts)
-    on_ranks(2, _train_with_one_bad_gradient, prepare_job(make_config(settings, ["parallel.data=2"])))
+    assert train(settings, "parallel.data=2", prepare=_one_bad_gradient) == 0
     skipped, applied = rows(tmp_path / "run" / "metrics.jsonl")
     assert (skipped["updates/skipped"], skipped["grad_norm"], applied["updates/skipped"]) == (1, None, 0)
 
@@ -125,23 +121,12 @@ def test_a_non_finite_gradient_on_one_rank_skips_the_update_on_all(tmp_path):
     torch.testing.assert_close(read_tensors(tmp_path / "run/hf"), read_tensors(clean / "run/hf"), rtol=0, atol=0)
 
 
-def _train_logging_to(log, job, world):
-    import os
-
-    from megatron_dgpo.training.trainer import train
-
-    for stream in (1, 2):
-        os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND | os.O_CREAT), stream)
-    train(job, world)
-
-
 def test_a_run_of_non_finite_gradients_stops_the_job(tmp_path):
     settings = replay_settings(tmp_path, random_rollouts(steps=3))
     broken = read_tensors(tmp_path / "reference")
     broken["model.norm.weight"][0] = math.nan
     save_file(broken, tmp_path / "reference" / "model.safetensors")
-    job = prepare_job(make_config(settings, ["parallel.pipeline=2", "train.max_skipped_updates=3"]))
-    assert run_local(partial(_train_logging_to, tmp_path / "log", job), 2, 3, PRELOAD) == 1
+    assert train(settings, "parallel.pipeline=2", "train.max_skipped_updates=3", prepare=log_all) == 1
     log = (tmp_path / "log").read_text()
     assert log.count("skipped this update") == 3
     assert log.count("error: the gradient was not finite in 3 updates in a row") == 1

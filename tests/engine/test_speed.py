@@ -99,8 +99,11 @@ def _update_on_meta_tensors(world, settings, algorithms):
         job = SimpleNamespace(config=make_config(settings, [algorithm]), policy=folder, reference=folder)
         with megatron_groups(job.config.parallel, meta, 0) as groups:
             with meta:
-                models = load_models(job, groups)
-            trainer, metrics = Trainer(job, world, models, None, SimpleNamespace(say=print)), StepMetrics(world, True)
+                models = load_models(job.policy, job.reference, job.config, groups)
+            trainer, metrics = (
+                Trainer(job, world, models, (None, None), SimpleNamespace(say=print)),
+                StepMetrics(world, True),
+            )
             trainer.backward(trainer.pack([group]), metrics, first_update=True)
             counts.append(len(metrics.pending))
     return counts

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import yaml
 from support.checkpoints import make_checkpoint
-from support.ranks import PRELOAD, dgpo, rows, write_rows
+from support.ranks import dgpo, redirect, rows, run_ranks, write_rows
 from support.runs import assert_same_run, train
 
 from megatron_dgpo.cli import main
@@ -21,7 +21,6 @@ from megatron_dgpo.evaluation.grading import grade
 from megatron_dgpo.evaluation.scores import bootstrap_interval, wilson_interval
 from megatron_dgpo.evaluation.standalone import prepare_evaluation
 from megatron_dgpo.grading.scoring import Scorer
-from megatron_dgpo.launch.local import run_local
 
 
 @pytest.fixture(scope="module")
@@ -95,16 +94,15 @@ def settings(tiny_model, tmp_path):
     return made
 
 
-def _evaluate(evaluation, prepare, world):
-    os.dup2(os.open(evaluation.config.output_dir.with_suffix(".errors"), os.O_WRONLY | os.O_CREAT), 2)
+def _log_errors(evaluation, prepare):
+    redirect(evaluation.config.output_dir.with_suffix(".errors"), [2])
     if prepare:
         prepare()
-    evaluation(world)
 
 
 def evaluate(settings, output, *overrides, source=None, ranks=1, prepare=None):
     evaluation = prepare_evaluation(make_config(settings, overrides), None, source, output)
-    return run_local(partial(_evaluate, evaluation, prepare), ranks, 3, PRELOAD)
+    return run_ranks(ranks, evaluation, partial(_log_errors, evaluation, prepare))
 
 
 def responses(folder):
@@ -193,3 +191,20 @@ def test_aime_makes_960_generations_from_every_form_of_its_file(public_data, tmp
         assert [(row["problem"], row["sample"]) for row in saved] == list(itertools.product(range(30), range(32)))
         assert all(row["prompt"].count("Solve the following") == 1 for row in saved)
         assert answers.setdefault(name[:6], ours := sorted(row["answer"] for row in saved)) == ours
+
+
+def _note_refreshes(job):
+    from megatron_dgpo.generation.transformers_engine import TransformersGenerator
+
+    def serving(self, policy, real=TransformersGenerator.serving):
+        with (job.config.output_dir / "refreshes").open("a") as file:
+            print(policy.version, file=file)
+        return real(self, policy)
+
+    TransformersGenerator.serving = serving
+
+
+def test_a_step_after_an_evaluation_needs_no_second_refresh(settings, tmp_path):
+    assert train(settings, f"output_dir={tmp_path}/run", prepare=_note_refreshes) == 0
+    assert len(rows(tmp_path / "run/eval.jsonl")) == 3
+    assert (tmp_path / "run/refreshes").read_text().split() == ["0", "1", "2"]

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from megatron_dgpo.config.schema import RewardConfig, RolloutConfig, TrainConfig
-from megatron_dgpo.data.prompts import Draws
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.rollout.backlog import Backlog
+from megatron_dgpo.rollout.draws import Draws
 
 
 async def pause(turns):

@@ -1,6 +1,7 @@
 """Run a function on several ranks through the product's launcher, and run the `dgpo` command."""
 
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -20,6 +21,17 @@ if find_spec("vllm"):
     PRELOAD.append("megatron_dgpo.generation.vllm.colocated")
 
 
+def _prepared(work, prepare, world):
+    if prepare:
+        prepare()
+    work(world)
+
+
+def run_ranks(count, work, prepare=None):
+    """The exit status of `work(world)`. `prepare()` runs on each rank first."""
+    return run_local(partial(_prepared, work, prepare), count, 3, PRELOAD)
+
+
 def _save(function, args, folder, world):
     torch.save(function(world, *args), Path(folder, str(world.rank)))
 
@@ -27,8 +39,13 @@ def _save(function, args, folder, world):
 def on_ranks(count, function, *args):
     """[function(world, *args) for each rank]"""
     with tempfile.TemporaryDirectory() as folder:
-        assert run_local(partial(_save, function, args, folder), count, 3, PRELOAD) == 0
+        assert run_ranks(count, partial(_save, function, args, folder)) == 0
         return [torch.load(Path(folder, str(rank)), weights_only=False) for rank in range(count)]
+
+
+def redirect(path, streams=(1, 2)):
+    for stream in streams:
+        os.dup2(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND), stream)
 
 
 def dgpo(*args, launcher=(), timeout=600, **options):

@@ -1,36 +1,32 @@
 """Train in processes forked from one server that has done the imports, and compare runs."""
 
-import os
 from functools import partial
 
 import torch
 from support.checkpoints import read_tensors
-from support.ranks import PRELOAD, rows
+from support.ranks import redirect, rows, run_ranks
 
+from megatron_dgpo.cli.start import run_job
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.config.schema import ModelConfig, ParallelConfig
 from megatron_dgpo.job import prepare_job
-from megatron_dgpo.launch.local import run_local
 from megatron_dgpo.model_files.folder import open_model
-
-
-def _train(job, prepare, world):
-    from megatron_dgpo.training.trainer import train
-
-    if prepare:
-        prepare(job)
-    train(job, world)
 
 
 def train(settings, *overrides, prepare=None):
     """The exit status. `prepare(job)` runs on each rank first."""
     job = prepare_job(make_config(settings, overrides))
-    return run_local(partial(_train, job, prepare), job.config.parallel.ranks, 3, PRELOAD)
+    return run_ranks(job.config.parallel.ranks, partial(run_job, job), prepare and partial(prepare, job))
 
 
 def log_errors(job, path=None):
     """For `prepare`: standard error goes to `path`, or to the file "errors" beside the output folder."""
-    os.dup2(os.open(path or job.config.output_dir.parent / "errors", os.O_WRONLY | os.O_CREAT | os.O_APPEND), 2)
+    redirect(path or job.config.output_dir.parent / "errors", [2])
+
+
+def log_all(job):
+    """For `prepare`: both streams go to the file "log" beside the output folder."""
+    redirect(job.config.output_dir.parent / "log")
 
 
 def untimed(folder, but="time/"):

@@ -31,6 +31,8 @@ _TOKENS_BETWEEN_STOP_CHECKS = 32
 
 
 class ColocatedGenerator:
+    yields_here = True
+
     def __init__(self, folder: ModelFolder, config: Config, task: Task, policy: WeightSource, world: World) -> None:
         self.world, self.tensor, self.stop_ids = world, config.rollout.vllm.tensor, task.stop_ids
         if os.environ.get("TORCH_COMPILE_DISABLE") == "1":  # torch read the variable before it was set

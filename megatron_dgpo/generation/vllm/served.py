@@ -35,6 +35,7 @@ class ServedGenerator:
     ) -> None:
         self.world, self.settings = world, config.rollout.server
         self.version: int | None = None
+        self.yields_here = world.rank == 0
         if world.rank == 0:
             urls, key = start_servers(folder, config, task.longest_prompt, cleanup)
             say(f"generating on {', '.join(urls)}")

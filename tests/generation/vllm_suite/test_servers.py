@@ -9,25 +9,23 @@ import sys
 import time
 import urllib.error
 from collections import Counter
-from functools import partial
 from types import SimpleNamespace
 
 import psutil
 import pytest
 import yaml
 from generation.vllm_suite.jobs import REWARDS, errors, policies, small_job
-from support.ranks import PRELOAD, dgpo, free_port, rows, write_rows
+from support.ranks import dgpo, free_port, rows, run_ranks, write_rows
 from support.runs import log_errors, train
 from support.spy import spy_on
 
 from megatron_dgpo.config.loading import make_config
-from megatron_dgpo.data.prompts import draw_prompt
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.evaluation.standalone import prepare_evaluation
 from megatron_dgpo.generation.vllm.link import call
 from megatron_dgpo.generation.vllm.startup import _not_ready
 from megatron_dgpo.job import prepare_job
-from megatron_dgpo.launch.local import run_local
+from megatron_dgpo.rollout.draws import draw_prompt
 
 pytestmark = pytest.mark.vllm
 SECRET = "a-secret-that-only-these-tests-use"
@@ -114,18 +112,13 @@ def test_an_overlapped_run_resumes_with_the_prompts_that_were_in_flight(farm, tm
     assert all(row["rollout/probe_gap"] < 1e-4 for row in rows(tmp_path / "metrics.jsonl"))
 
 
-def _evaluate(evaluation, world):
-    _know_the_secret()
-    evaluation(world)
-
-
 def test_servers_evaluate_a_saved_model_as_transformers_does(farm, tmp_path):
     data = write_rows(tmp_path / "d.jsonl", [{"prompt": f"problem {n}"} for n in range(3)])
     greedy, responses = [f"data.eval.few={data}", "eval={temperature: 0, samples: 1}", "rollout.stop_token_ids=[]"], []
     for engine in ("vllm_server", "transformers"):
         config = make_config(farm.settings, [*greedy, f"rollout.engine={engine}"])
         evaluation = prepare_evaluation(config, None, config.model.path, tmp_path / engine)
-        assert run_local(partial(_evaluate, evaluation), 1, 3, PRELOAD) == 0
+        assert run_ranks(1, evaluation, _know_the_secret) == 0
         responses.append([row["response"] for row in rows(tmp_path / engine / "few.jsonl")])
     assert responses[0] == responses[1] and len(set(responses[0])) > 1
 

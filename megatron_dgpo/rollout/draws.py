@@ -1,0 +1,49 @@
+"""The order in which training meets the prompts."""
+
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+from typing import TypedDict
+
+import numpy as np
+from numpy.typing import NDArray
+
+from megatron_dgpo.data.prompts import Prompt
+
+
+def draw_prompt(prompts: Sequence[Prompt], seed: int, draw: int) -> Prompt:
+    """Draw number `draw` of an endless sequence of shuffled epochs. That one number is the whole data position."""
+    epoch, index = divmod(draw, len(prompts))
+    return prompts[_epoch_order(len(prompts), seed, epoch)[index]]
+
+
+class Position(TypedDict):
+    """Every seed derives from a prompt's draw number, so this is the whole state of sampling."""
+
+    drawn: int
+    pending: list[int]
+    """Draws that were begun, but not yet trained on."""
+
+
+class Draws:
+    """Hands out draw numbers: first those that an earlier job left pending, then new ones."""
+
+    def __init__(self) -> None:
+        self.drawn = 0
+        self.pending: list[int] = []
+
+    def take(self) -> int:
+        if self.pending:
+            return self.pending.pop(0)
+        self.drawn += 1
+        return self.drawn - 1
+
+    def position(self, in_flight: Iterable[int] = ()) -> Position:
+        return {"drawn": self.drawn, "pending": [*in_flight, *self.pending]}
+
+    def seek(self, position: Position) -> None:
+        self.drawn, self.pending = position["drawn"], list(position["pending"])
+
+
+@lru_cache(maxsize=2)
+def _epoch_order(count: int, seed: int, epoch: int) -> NDArray[np.int64]:
+    return np.random.default_rng([seed, epoch]).permutation(count)

@@ -1,0 +1,29 @@
+"""What the trainer sees of a source of scored responses."""
+
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from megatron_dgpo.rollout.draws import Position
+from megatron_dgpo.samples import Group, Sample
+
+
+@dataclass(frozen=True)
+class Collected:
+    groups: list[Group]
+    metrics: dict[str, float] = field(default_factory=dict)
+    probes: list[Sample] = field(default_factory=list)
+    """When the groups may be stale: a few tokens that the current weights sampled, to check the refresh by."""
+    warning: str | None = None
+
+
+class Rollouts(Protocol):
+    """Every rank makes the same calls and gets the same results. `collect` may raise `Stopped`."""
+
+    def collect(self, step: int) -> Collected:
+        """The scored responses for a step."""
+
+    def position(self) -> Position:
+        """Between steps: how far the data has been read. Only rank 0's answer counts."""
+
+    def seek(self, position: Position) -> None:
+        """Before the first step: go on from there."""
