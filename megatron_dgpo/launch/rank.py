@@ -37,7 +37,7 @@ def run_rank(place: Placement, store: dist.Store, prepare: Callable[[], tuple[Wo
         backend = "nccl" if device.type == "cuda" else "gloo"
         dist.init_process_group(backend, store=store, rank=place.rank, world_size=place.size, timeout=timeout)
         try:
-            world = World(place.rank, place.size, device, dist.new_group(backend="gloo", timeout=timeout))
+            world = World(place.rank, place.size, device, dist.new_group(backend="gloo", timeout=timeout), store)
         except RuntimeError as error:
             raise DgpoError(
                 f"the ranks cannot reach each other; set GLOO_SOCKET_IFNAME to their network: {error}"

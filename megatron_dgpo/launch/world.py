@@ -18,6 +18,8 @@ class World:
     device: torch.device
     host_group: dist.ProcessGroup
     """Every rank, on gloo, so that objects need no device memory."""
+    store: dist.Store
+    """The rendezvous store. A thread that waits on it needs a `clone()` of its own."""
 
     def gather(self, value: T) -> list[T]:
         """Every rank's value, in rank order, on every rank."""

@@ -23,7 +23,7 @@ def generate(model, requests, rank=0, size=1, batch=128):
         "data": {"train": "-"},
         "rollout": rollout,
     }
-    world = World(rank, size, torch.device("cpu"), None)
+    world = World(rank, size, torch.device("cpu"), None, None)
     folder = open_model(str(model))
     generator = TransformersGenerator(folder, make_config(settings), STOPS, world)
     with generator.serving(folder):
