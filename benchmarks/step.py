@@ -26,7 +26,7 @@ from pathlib import Path
 
 import torch
 
-import megatron_dgpo.launch.quiet  # noqa: F401
+import megatron_dgpo.launch.setup  # noqa: F401
 from megatron_dgpo import is_correct
 from megatron_dgpo.config.loading import load_config
 from megatron_dgpo.head.tiles import operand_dtype

@@ -17,7 +17,7 @@ from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
-import megatron_dgpo.launch.quiet  # noqa: F401
+import megatron_dgpo.launch.setup  # noqa: F401
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.demo.settings import demo_settings
 

@@ -26,7 +26,7 @@ import numpy as np
 import torch
 from safetensors.torch import save_file
 
-import megatron_dgpo.launch.quiet  # noqa: F401
+import megatron_dgpo.launch.setup  # noqa: F401
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.head import sweep
 from megatron_dgpo.head.tiles import operand_dtype

@@ -13,7 +13,7 @@ from hypothesis import settings
 from support.checkpoints import make_checkpoint
 from support.needs import missing
 
-import megatron_dgpo.launch.quiet  # noqa: F401
+import megatron_dgpo.launch.setup  # noqa: F401
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")

@@ -25,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(f"unrecognized arguments: {' '.join(late)}")
     if late:  # argparse takes no positional words after an option that followed the first ones
         args.overrides = [*args.overrides, *late]
-    import_module("megatron_dgpo.launch.quiet")
+    import_module("megatron_dgpo.launch.setup")
     try:
         return args.run(args)
     except DgpoError as error:

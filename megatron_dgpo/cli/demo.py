@@ -53,5 +53,5 @@ def run(args: argparse.Namespace) -> int:
 def _hide_gpus_if_fewer_than(ranks: int) -> None:
     import torch
 
-    if 0 < torch.cuda.device_count() < ranks:  # counting does not initialise CUDA, so there is still time
+    if torch.cuda.device_count() < ranks:  # counting does not initialise CUDA, so there is still time
         os.environ["CUDA_VISIBLE_DEVICES"] = ""

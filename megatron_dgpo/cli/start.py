@@ -12,6 +12,7 @@ from megatron_dgpo.launch.stopping import listen
 if TYPE_CHECKING:
     from megatron_dgpo.job import Job
     from megatron_dgpo.launch.rank import Work
+    from megatron_dgpo.launch.stalls import Patience
     from megatron_dgpo.launch.world import World
 
 C = TypeVar("C", Config, Config | None)
@@ -26,18 +27,26 @@ def start_ranks(read_config: Callable[[], C], prepare: Callable[[C, Placement | 
     if place := launcher_placement():
         from megatron_dgpo.launch.rank import run_launched
 
-        def timed() -> tuple["Work", int]:
+        def timed() -> tuple["Work", "Patience"]:
             work, config = prepare(read_config(), place)
-            return work, config.parallel.timeout_minutes
+            return work, _patience(config)
 
         run_launched(place, timed)
         return 0
     given: C = read_config()
     prepare_ranks(["megatron_dgpo.training.trainer", *_ENGINE_MODULES.get(given.rollout.engine if given else "", [])])
-    work, config = prepare(given, None)
+    from megatron_dgpo.launch.devices import refuse_unusable_gpus
     from megatron_dgpo.launch.local import run_local
 
-    return run_local(work, config.parallel.ranks, config.parallel.timeout_minutes)
+    refuse_unusable_gpus()
+    work, config = prepare(given, None)
+    return run_local(work, config.parallel.ranks, _patience(config))
+
+
+def _patience(config: Config) -> "Patience":
+    from megatron_dgpo.launch.stalls import Patience
+
+    return Patience(config.parallel.timeout_minutes, config.parallel.stall_minutes, config.output_dir)
 
 
 def start_training(read_config: Callable[[], Config]) -> int:

@@ -88,6 +88,7 @@ class ParallelConfig(Section):
     sequence: bool = True
     overlap: bool = True
     timeout_minutes: Count = 120
+    stall_minutes: Positive | None = 10
 
     @property
     def ranks(self) -> int:
@@ -258,6 +259,7 @@ class ReportConfig(Section):
     peak_tflops: Positive | None = None
     profile_step: Count | None = None
     wandb_project: Text | None = None
+    progress_seconds: Positive = 60
 
 
 class CheckpointConfig(Section):

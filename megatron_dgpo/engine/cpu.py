@@ -86,7 +86,7 @@ def _matmul(left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
 def sharing_groups() -> Iterator[None]:
     """Megatron asks for some 25 groups, most with the same members. Each gloo group has a thread that polls."""
     state: Any = sys.modules["megatron.core.parallel_state"]
-    create, made = state.create_group, {}
+    create, made = state.create_group, {tuple(range(torch.distributed.get_world_size())): torch.distributed.group.WORLD}
 
     def shared(ranks: list[int], *args: Any, **options: Any) -> Any:
         if tuple(ranks) not in made:

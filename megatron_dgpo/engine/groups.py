@@ -53,6 +53,7 @@ def megatron_groups(parallel: ParallelConfig, device: torch.device, seed: int) -
             parallel.pipeline,
             parallel.chunks if parallel.chunks > 1 else None,
             distributed_timeout_minutes=parallel.timeout_minutes,
+            create_gloo_process_groups=False,  # only the optimizer's own checkpoints use them
         )
     tensor_parallel.model_parallel_cuda_manual_seed(seed)  # initialisation and recompute insist on the tracker
     groups = Groups(

@@ -57,7 +57,7 @@ class Policy:
             params_dtype=self.model.config.params_dtype,
             use_distributed_optimizer=True,
         )
-        self.optimizer = get_megatron_optimizer(settings, self.ddp)
+        self.optimizer = get_megatron_optimizer(settings, self.ddp, use_gloo_process_groups=False)
         for group in self.optimizer.param_groups:  # Megatron's scheduler would do this; it spares norms and biases
             group["weight_decay"] = train.weight_decay * group["wd_mult"]
         (self.sharded,) = self.optimizer.chained_optimizers

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from megatron_dgpo.batching.microbatch import MicroBatch
 from megatron_dgpo.engine.groups import Groups
+from megatron_dgpo.launch.pulse import PULSE
 
 
 class _KnownShapes(P2PCommunicator):
@@ -48,6 +49,7 @@ def run_pipeline(
 
     def forward_step(remaining: Iterator[MicroBatch], module: nn.Module) -> tuple[Tensor, Callable[..., Any]]:
         batch = next(remaining)
+        PULSE.beat()
 
         def last_stage(hidden: Tensor, non_loss_data: bool = False) -> Any:
             loss = finish(batch, hidden)

@@ -7,6 +7,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from megatron_dgpo.engine.groups import Groups
+from megatron_dgpo.launch.pulse import PULSE
 from megatron_dgpo.model_files.folder import ModelFolder
 from megatron_dgpo.model_files.shape import ModelShape
 from megatron_dgpo.model_files.weight_map import Entry, weight_map
@@ -43,6 +44,7 @@ def read_shards(model: nn.Module, folder: ModelFolder, groups: Groups) -> Iterat
     """Each parameter of this rank with its value, on the host and in the checkpoint's type."""
     for entry, _, parameter in locate(model, folder.shape, groups):
         if parameter is not None:
+            PULSE.beat()
             shard = entry.shard(folder.read, groups.tensor.rank(), groups.tensor.size(), len(parameter))
             yield parameter, shard.reshape(parameter.shape)  # copy_ alone would broadcast a wrong shape
 
@@ -61,6 +63,7 @@ def stream_weights(
     for entry, stage, parameter in locate(model, shape, groups):
         if entry.copy:
             continue
+        PULSE.beat()
         if parameter is None:
             tensors = {
                 name: torch.empty(size, dtype=dtype, device=groups.device) for name, size in entry.sources.items()

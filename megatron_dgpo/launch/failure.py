@@ -1,7 +1,7 @@
 """One rank's failure ends every rank, and only the first error is printed.
 
 The ranks agree through the rendezvous store, so this holds under any launcher and while they wait in a collective.
-A request to stop travels the same way.
+A request to stop travels the same way, and so do signs of life and the libraries' warnings.
 """
 
 import os
@@ -9,6 +9,7 @@ import sys
 import threading
 import time
 import traceback
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import NoReturn
@@ -16,45 +17,73 @@ from typing import NoReturn
 import torch.distributed as dist
 
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.launch.library_warnings import kind_of, take_warnings
+from megatron_dgpo.launch.stalls import StallWatch
 from megatron_dgpo.launch.stopping import STOP, STORE_KEY
 
 _FAILED, _REPORTED = "dgpo/failed", "dgpo/reported"
-_POLL_SECONDS = 0.5
 
 
 @contextmanager
-def failing_together(store: dist.Store, rank: int, size: int) -> Iterator[threading.Event]:
+def failing_together(store: dist.Store, stalls: StallWatch) -> Iterator[threading.Event]:
     """Yields an event to set once the ranks may part: the store's host is then free to go."""
-    done = threading.Event()
+    done, stalled = threading.Event(), list[DgpoError]()
     connection = store.clone()  # type: ignore[attr-defined]
-    watcher = threading.Thread(target=_watch, args=(connection, rank, done), daemon=True)
+    watcher = threading.Thread(target=_watch, args=(connection, stalls, done, stalled), daemon=True)
     watcher.start()
+    threading.Thread(target=_judge, args=(stalls, done, stalled), daemon=True).start()
     try:
         yield done
     except BaseException as error:
         done.set()
-        _report(store, rank, size, error)
+        _report(store, stalls.rank, stalls.size, error)
     watcher.join()
 
 
-def _watch(store: dist.Store, rank: int, done: threading.Event) -> None:
+def _watch(store: dist.Store, stalls: StallWatch, done: threading.Event, stalled: list[DgpoError]) -> None:
     try:
-        while not done.wait(_POLL_SECONDS):
+        while not done.wait(_poll_seconds(stalls.size)):
             if store.check([_REPORTED]):
                 leave(1)
+            if stalled:
+                _report(store, stalls.rank, stalls.size, stalled[0])
             if STOP.heard:
                 store.compare_set(STORE_KEY, "", STOP.heard)
             elif store.check([STORE_KEY]):
                 STOP.heard = store.get(STORE_KEY).decode()
+            stalls.exchange(store)
+            pass_on_warnings(store)
     except dist.DistError:
         if not done.is_set():
-            print(f"error: rank {rank} lost the rendezvous store: the process that hosts it has died", file=sys.stderr)
+            message = f"error: rank {stalls.rank} lost the rendezvous store: the process that hosts it has died"
+            print(message, file=sys.stderr)
             leave(1)
+
+
+def _judge(stalls: StallWatch, done: threading.Event, stalled: list[DgpoError]) -> None:
+    if verdict := stalls.wait_for_verdict(done):
+        stalled.append(DgpoError(verdict))
+        time.sleep(4 * _poll_seconds(stalls.size) + 2)  # the watcher ends the process, unless the store holds it up
+        print(f"error: {verdict}", file=sys.stderr)
+        leave(1)
+
+
+def _poll_seconds(size: int) -> float:
+    """The store answers as many questions a second, however many ranks there are."""
+    return max(0.5, size / 128)
+
+
+def pass_on_warnings(store: dist.Store) -> None:
+    """Of all the ranks that have a library's warning, the first prints it."""
+    for text in take_warnings():
+        if store.add(f"dgpo/warned/{zlib.crc32(kind_of(text).encode())}", 1) == 1:
+            print(text, file=sys.stderr, flush=True)
 
 
 def _report(store: dist.Store, rank: int, size: int, error: BaseException) -> NoReturn:
     first = True
     with suppress(dist.DistError):
+        pass_on_warnings(store)  # they may explain the error
         first = store.add(_FAILED, 1) == 1
         if not first:  # leaving now would make the launcher kill the first rank before it has spoken
             store.wait([_REPORTED])
@@ -65,13 +94,13 @@ def _report(store: dist.Store, rank: int, size: int, error: BaseException) -> No
             message = "interrupted"
         else:
             # If a peer was killed, this error is only its echo: give the launcher time to name the cause.
-            time.sleep(_POLL_SECONDS)
+            time.sleep(0.5)
             message = f"{''.join(traceback.format_exception(error))}error: rank {rank} failed: {error}"
         print(message, file=sys.stderr, flush=True)
         with suppress(dist.DistError):
             store.set(_REPORTED, "1")
     if rank == 0 and size > 1:  # it may host the store, which the others have yet to read
-        time.sleep(2 * _POLL_SECONDS)
+        time.sleep(2 * _poll_seconds(size))
     leave(1)
 
 

@@ -3,11 +3,10 @@
 import multiprocessing
 import multiprocessing.connection
 import signal
-import tempfile
+import socket
 from collections.abc import Sequence
 from importlib import import_module
 from multiprocessing.process import BaseProcess
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -15,32 +14,37 @@ import torch.distributed as dist
 
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.launch.children import die_with_parent
+from megatron_dgpo.launch.limits import check_open_files
 from megatron_dgpo.launch.placement import Placement
 from megatron_dgpo.launch.preload import SETUP, prepare_ranks
 from megatron_dgpo.launch.rank import Work, run_rank
+from megatron_dgpo.launch.stalls import Patience
 from megatron_dgpo.launch.stopping import STOP, STORE_KEY, shielding_children
 
+_LOOPBACK = "127.0.0.1"
 
-def run_local(work: Work, ranks: int, timeout_minutes: int = 30, preload: Sequence[str] = ()) -> int:
+
+def run_local(work: Work, ranks: int, patience: Patience | None = None, preload: Sequence[str] = ()) -> int:
     """Run `work`, which must be picklable, on `ranks` new processes. Returns the job's exit status."""
+    check_open_files(ranks, torch.cuda.is_available())
     prepare_ranks(preload)
     context = multiprocessing.get_context("spawn" if torch.cuda.is_available() else "forkserver")
-    with tempfile.TemporaryDirectory(prefix="dgpo-") as folder:
-        arguments = [(work, Placement(n, ranks, n, ranks), Path(folder), timeout_minutes) for n in range(ranks)]
-        processes = [context.Process(target=_rank_main, args=args) for args in arguments]  # type: ignore[attr-defined]
-        try:
-            with shielding_children():
-                for process in processes:
-                    process.start()
-            return _wait(processes, _store(Path(folder)))
-        finally:
-            for process in filter(lambda process: process.is_alive(), processes):
-                process.kill()
-                process.join()
-
-
-def _store(folder: Path) -> dist.Store:
-    return dist.FileStore(str(folder / "store"))
+    listener = socket.create_server((_LOOPBACK, 0))  # left to itself, the store would listen on every address
+    port = listener.getsockname()[1]
+    store = dist.TCPStore(_LOOPBACK, port, is_master=True, master_listen_fd=listener.detach())
+    arguments = [(work, Placement(n, ranks, n, ranks), port, patience or Patience()) for n in range(ranks)]
+    processes = [context.Process(target=_rank_main, args=args) for args in arguments]  # type: ignore[attr-defined]
+    try:
+        with shielding_children():
+            for process in processes:
+                process.start()
+        return _wait(processes, store)
+    finally:
+        alive = [process for process in processes if process.is_alive()]
+        for process in alive:
+            process.kill()
+        for process in alive:
+            process.join()
 
 
 def _wait(processes: Sequence[BaseProcess], store: dist.Store) -> int:
@@ -60,7 +64,7 @@ def _wait(processes: Sequence[BaseProcess], store: dist.Store) -> int:
     return 0
 
 
-def _rank_main(work: Work, place: Placement, folder: Path, timeout_minutes: int) -> None:
+def _rank_main(work: Work, place: Placement, port: int, patience: Patience) -> None:
     import_module(SETUP)
     die_with_parent()
-    run_rank(place, _store(folder), lambda: (work, timeout_minutes))
+    run_rank(place, dist.TCPStore(_LOOPBACK, port), lambda: (work, patience))

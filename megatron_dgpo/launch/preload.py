@@ -8,7 +8,7 @@ from pathlib import Path
 
 from megatron_dgpo.launch.stopping import shielding_children
 
-SETUP = "megatron_dgpo.launch.quiet"
+SETUP = "megatron_dgpo.launch.setup"
 
 
 def prepare_ranks(modules: Sequence[str]) -> None:

@@ -1,6 +1,7 @@
 """The life of one rank: pick a device, join the others, do the work, part."""
 
 import faulthandler
+import math
 import os
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,39 +11,41 @@ import torch
 import torch.distributed as dist
 
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.launch.failure import failing_together, leave
+from megatron_dgpo.launch.devices import refuse_unusable_gpus, take_device
+from megatron_dgpo.launch.failure import failing_together, leave, pass_on_warnings
+from megatron_dgpo.launch.limits import check_locked_memory, check_open_files
 from megatron_dgpo.launch.placement import Placement
+from megatron_dgpo.launch.pulse import PULSE
+from megatron_dgpo.launch.stalls import Patience, StallWatch
 from megatron_dgpo.launch.world import World
 
 Work = Callable[[World], None]
 
 
-def run_launched(place: Placement, prepare: Callable[[], tuple[Work, int]]) -> None:
+def run_launched(place: Placement, prepare: Callable[[], tuple[Work, Patience]]) -> None:
     """Be one of the ranks that torchrun or srun started."""
     if not {"MASTER_ADDR", "MASTER_PORT"} <= os.environ.keys():
         raise DgpoError("RANK and WORLD_SIZE are set, but MASTER_ADDR or MASTER_PORT is not")
+    if place.rank == 0:  # it may host the store, and could not even take the others' connections
+        check_open_files(place.size, torch.cuda.is_available())
     store, _, _ = next(dist.rendezvous("env://", place.rank, place.size))
     # torchrun's store outlives a restart, and with it the last attempt's failure.
     run_rank(place, dist.PrefixStore(f"attempt{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", store), prepare)
 
 
-def run_rank(place: Placement, store: dist.Store, prepare: Callable[[], tuple[Work, int]]) -> None:
-    """`prepare` gives the work and the collectives' timeout in minutes. It runs here so that its error prints once."""
+def run_rank(place: Placement, store: dist.Store, prepare: Callable[[], tuple[Work, Patience]]) -> None:
+    """`prepare` runs here so that its error prints once."""
     faulthandler.enable(file=2)  # a crash inside a kernel or a library then names the call
-    with failing_together(store, place.rank, place.size) as parting:
-        work, minutes = prepare()
-        device, timeout = _take_device(place), timedelta(minutes=minutes)
-        os.environ.update(RANK=str(place.rank), WORLD_SIZE=str(place.size), LOCAL_RANK=str(device.index or 0))
-        store.set_timeout(timeout)  # NCCL waits on the store at each group's first call, not only now
-        backend = "nccl" if device.type == "cuda" else "gloo"
-        dist.init_process_group(backend, store=store, rank=place.rank, world_size=place.size, timeout=timeout)
-        try:
-            world = World(place.rank, place.size, device, dist.new_group(backend="gloo", timeout=timeout), store)
-        except RuntimeError as error:
-            raise DgpoError(
-                f"the ranks cannot reach each other; set GLOO_SOCKET_IFNAME to their network: {error}"
-            ) from None
+    stalls = StallWatch(place.rank, place.size)
+    with failing_together(store, stalls) as parting:
+        with PULSE.phase("checking the inputs", grace_minutes=math.inf):  # which may download a model
+            _check_machine(place)
+            work, stalls.patience = prepare()
+        with PULSE.phase("joining the other ranks"):
+            world = _join(place, store, timedelta(minutes=stalls.patience.timeout_minutes))
+        stalls.on_cpu = world.device.type == "cpu"
         work(world)
+        pass_on_warnings(store)
         world.barrier()
         parting.set()
         with suppress(RuntimeError):  # a peer that is through may already have gone
@@ -50,18 +53,27 @@ def run_rank(place: Placement, store: dist.Store, prepare: Callable[[], tuple[Wo
         leave(0)  # tearing down NCCL and vLLM could only hang or crash a job that has succeeded
 
 
-def _take_device(place: Placement) -> torch.device:
-    if not torch.cuda.is_available():
-        if "OMP_NUM_THREADS" not in os.environ:  # more threads than cores is many times slower
-            torch.set_num_threads(max(1, torch.get_num_threads() // place.local_size))
-        with suppress(AttributeError, OSError):  # gloo's threads spin on a lock if they may preempt its holder
-            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
-        return torch.device("cpu")
-    count = torch.cuda.device_count()
-    # srun may show each task only its own GPU.
-    if place.local_rank >= count and (count > 1 or "SLURM_LOCALID" not in os.environ):
-        raise DgpoError(f"this node has {count} GPUs, but the launcher started {place.local_size} ranks on it")
-    device = torch.device("cuda", place.local_rank % count)
-    torch.cuda.set_device(device)
-    torch.backends.cuda.enable_cudnn_sdp(False)  # it plans anew for every sequence length; flash attention does not
-    return device
+def _check_machine(place: Placement) -> None:
+    refuse_unusable_gpus()
+    check_open_files(place.size, torch.cuda.is_available())
+    if torch.cuda.is_available() and place.size > place.local_size:
+        check_locked_memory()
+
+
+def _join(place: Placement, store: dist.Store, timeout: timedelta) -> World:
+    device = take_device(place)
+    os.environ.update(RANK=str(place.rank), WORLD_SIZE=str(place.size), LOCAL_RANK=str(device.index or 0))
+    store.set_timeout(timeout)  # NCCL waits on the store at each group's first call, not only now
+    options = {"store": store, "rank": place.rank, "world_size": place.size, "timeout": timeout}
+    try:
+        if device.type == "cuda":
+            dist.init_process_group("nccl", **options)  # type: ignore[arg-type]
+            host_group = dist.new_group(backend="gloo", timeout=timeout)
+        else:
+            dist.init_process_group("gloo", **options)  # type: ignore[arg-type]
+            host_group = dist.group.WORLD
+    except RuntimeError as error:
+        raise DgpoError(
+            f"the ranks cannot reach each other; set GLOO_SOCKET_IFNAME to their network: {error}"
+        ) from None
+    return World(place.rank, place.size, device, host_group, store)

@@ -9,6 +9,7 @@ import torch.distributed as dist
 from megatron_dgpo.launch.stopping import STOP, Stopped
 
 T = TypeVar("T")
+_CPU = torch.device("cpu")
 
 
 @dataclass(frozen=True)
@@ -21,27 +22,42 @@ class World:
     store: dist.Store
     """The rendezvous store. A thread that waits on it needs a `clone()` of its own."""
 
-    def gather(self, value: T) -> list[T]:
-        """Every rank's value, in rank order, on every rank."""
-        values: list[Any] = [None] * self.size
-        dist.all_gather_object(values, value, group=self.host_group)
+    def collect(self, value: T) -> list[T]:
+        """On rank 0, every rank's value in rank order; elsewhere nothing.
+
+        Values go up a binomial tree, unpadded. A ring's all-gather would send the square of the ranks in messages.
+        """
+        values, stride = [value], 1
+        while stride < self.size:
+            if self.rank % (2 * stride):
+                dist.send_object_list([values], self.rank - stride, self.host_group, _CPU)
+                return []
+            if self.rank + stride < self.size:
+                theirs: list[Any] = [None]
+                dist.recv_object_list(theirs, self.rank + stride, self.host_group, _CPU)
+                values += theirs[0]
+            stride *= 2
         return values
 
-    def merge(self, part: dict[int, T]) -> dict[int, T]:
-        """The union of every rank's dictionary. `gather` would pad each to the largest, which one rank may fill."""
-        holders = [rank for rank, holds in enumerate(self.gather(bool(part))) if holds]
-        return {key: value for rank in holders for key, value in self.broadcast(part, rank).items()}
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value, in rank order, on every rank."""
+        return self.broadcast(self.collect(value))
 
-    def broadcast(self, value: T | None, source: int = 0) -> T:
-        """One rank's value, on every rank."""
+    def merge(self, part: dict[int, T]) -> dict[int, T]:
+        """The union of every rank's dictionary."""
+        return {key: value for share in self.gather(part) for key, value in share.items()}
+
+    def broadcast(self, value: T | None) -> T:
+        """Rank 0's value, on every rank."""
         values: list[Any] = [value]
-        dist.broadcast_object_list(values, src=source, group=self.host_group)
+        if self.size > 1:
+            dist.broadcast_object_list(values, src=0, group=self.host_group)
         return values[0]
 
     def check_stop(self) -> None:
         """If any rank has been asked to stop, all of them raise."""
-        if reason := next(filter(None, self.gather(STOP.reason)), None):
+        if reason := self.broadcast(next(filter(None, self.collect(STOP.reason)), None)):
             raise Stopped(reason)
 
     def barrier(self) -> None:
-        dist.barrier(group=self.host_group)
+        self.broadcast(bool(self.collect(None)))

@@ -37,6 +37,13 @@ class Draws:
         self.drawn += 1
         return self.drawn - 1
 
+    def give_back(self, draw: int) -> None:
+        """The latest first. The position is then as if they had never been taken."""
+        if draw == self.drawn - 1 and not self.pending:
+            self.drawn -= 1
+        else:
+            self.pending.insert(0, draw)
+
     def position(self, in_flight: Iterable[int] = ()) -> Position:
         return {"drawn": self.drawn, "pending": [*in_flight, *self.pending]}
 

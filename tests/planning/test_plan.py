@@ -73,7 +73,7 @@ def _build_without_weights(world, cases):
                 }
                 built.append((config, shape, gpus, groups.pipeline.rank(), parts))
             dist.destroy_process_group()
-    dist.barrier = dist.destroy_process_group = lambda *_, **__: None  # for the launcher's farewell
+
     return built
 
 

@@ -13,6 +13,7 @@ from pathlib import Path
 import torch
 
 from megatron_dgpo.launch.local import run_local
+from megatron_dgpo.launch.stalls import Patience
 
 # One fork server imports these once for the whole test session.
 PRELOAD = ["megatron_dgpo.training.trainer", "megatron_dgpo.generation.transformers_engine", "support.checkpoints"]
@@ -29,7 +30,7 @@ def _prepared(work, prepare, world):
 
 def run_ranks(count, work, prepare=None):
     """The exit status of `work(world)`. `prepare()` runs on each rank first."""
-    return run_local(partial(_prepared, work, prepare), count, 3, PRELOAD)
+    return run_local(partial(_prepared, work, prepare), count, Patience(timeout_minutes=3), PRELOAD)
 
 
 def _save(function, args, folder, world):

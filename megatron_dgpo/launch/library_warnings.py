@@ -1,0 +1,87 @@
+"""The libraries' warnings: those known to be harmless are dropped, and any other is shown once for the whole job.
+
+Errors pass at once and as they are, and so does all that the user's own code says.
+"""
+
+import atexit
+import logging
+import os
+import re
+import sys
+import warnings
+from collections import deque
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+_LIBRARIES = ("megatron", "torch", "transformers", "transformer_engine", "apex", "huggingface_hub", "triton", "vllm")
+_HARMLESS = re.compile(
+    "|".join(
+        [
+            r"(?i:\b(is|are) deprecated)",  # for us to heed; the versions are pinned
+            r"Apex (is|are) not installed",  # the doctor says which layers are used
+            r"No CUDA runtime is found",  # unusable GPUs are refused, with more to say
+            r"MimoModelConfig is experimental",
+            r"full_param_layout not provided",
+            r"The .grad attribute of a Tensor that is not a leaf",  # Megatron's schedule looks at it
+        ]
+    )
+)
+_held: deque[str] = deque()
+_seen: set[str] = set()
+
+
+def filter_warnings() -> None:
+    os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")
+    os.environ.setdefault("VLLM_LOGGING_LEVEL", "WARNING")
+    if not Path("/dev/nvidiactl").exists():  # with no NCCL, torch's C++ only ever warns that a peer has left
+        os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")
+    logging.setLoggerClass(_Logger)
+    show = warnings.showwarning
+
+    def show_warning(message: Any, category: type[Warning], filename: str, lineno: int, *rest: Any) -> None:
+        folders = Path(filename).parts[:-1]
+        # Libraries blame some warnings on their caller: us.
+        source = next((name for name in reversed(folders) if name in (*_LIBRARIES, "megatron_dgpo")), None)
+        if source is None:
+            show(message, category, filename, lineno, *rest)
+        elif not issubclass(category, DeprecationWarning | FutureWarning):
+            _hold(source, str(message))
+
+    warnings.showwarning = show_warning  # type: ignore[assignment]
+    atexit.register(print_warnings)
+
+
+class _Logger(logging.Logger):
+    """Each library sets up handlers of its own, so no handler or filter of ours would see all of their records."""
+
+    def handle(self, record: logging.LogRecord) -> None:
+        if record.levelno == logging.WARNING and (library := self.name.partition(".")[0]) in _LIBRARIES:
+            _hold(library, record.getMessage())
+        else:
+            super().handle(record)
+
+
+def kind_of(text: str) -> str:
+    """Two warnings that differ only in a rank, an address or a size are the same."""
+    return re.sub(r"\d+", "", text)
+
+
+def _hold(source: str, message: str) -> None:
+    if not _HARMLESS.search(message) and kind_of(message) not in _seen:
+        _seen.add(kind_of(message))
+        _held.append(f"warning from {source}: {message.strip()}")
+
+
+def take_warnings() -> Iterator[str]:
+    """A rank passes them on within seconds; any other process prints its own when it ends."""
+    while True:
+        try:
+            yield _held.popleft()
+        except IndexError:
+            return
+
+
+def print_warnings() -> None:
+    for text in take_warnings():
+        print(text, file=sys.stderr)

@@ -1,0 +1,61 @@
+"""Limits on open files and locked memory. Slurm passes the login shell's on to a job, and those are low."""
+
+import os
+import resource
+import socket
+from contextlib import suppress
+from pathlib import Path
+
+from megatron_dgpo.errors import DgpoError
+
+_FILES_A_RANK = 6  # on rank 0: connections to the store, and gloo's for our groups and for vLLM's
+_OTHER_FILES = {False: 64, True: 768}  # without and with CUDA, whose driver and NCCL hold hundreds
+_LEAST_LOCKED_BYTES = 2**28
+_CAP_IPC_LOCK = 14
+_REMEDY = "Only an administrator can raise a hard limit: under Slurm, with {}=infinity in slurmd's systemd unit"
+
+
+def raise_limits() -> None:
+    """As far as this user may. Children inherit them."""
+    for kind in (resource.RLIMIT_NOFILE, resource.RLIMIT_MEMLOCK):
+        with suppress(ValueError, OSError):
+            resource.setrlimit(kind, (resource.getrlimit(kind)[1],) * 2)
+
+
+def check_open_files(ranks: int, cuda: bool, connections: int = 0) -> None:
+    """`connections` are those to vLLM servers."""
+    needed, limit = _OTHER_FILES[cuda] + _FILES_A_RANK * ranks + connections, _soft(resource.RLIMIT_NOFILE)
+    if limit < needed:
+        requests = f" and {connections} requests in flight" * bool(connections)
+        raise DgpoError(
+            f"a job of {ranks} rank(s){requests} needs about {needed} open files, and the hard limit on "
+            f"{socket.gethostname()} is {limit} (ulimit -Hn). {_REMEDY.format('LimitNOFILE')}"
+        )
+
+
+def check_locked_memory(root: Path = Path("/")) -> None:
+    """For CUDA ranks on several nodes. NCCL pins its InfiniBand buffers, and fails in `ibv_reg_mr` if it may not."""
+    limit = _soft(resource.RLIMIT_MEMLOCK)
+    infiniband = any(root.glob("dev/infiniband/uverbs*")) and os.environ.get("NCCL_IB_DISABLE", "0") == "0"
+    if infiniband and limit < _LEAST_LOCKED_BYTES and not _may_lock_any(root):
+        raise DgpoError(
+            f"the hard limit on locked memory on {socket.gethostname()} is {limit // 1024} KiB (ulimit -Hl), and "
+            f"NCCL over InfiniBand needs it unlimited. {_REMEDY.format('LimitMEMLOCK')}"
+        )
+
+
+def describe_limits() -> str:
+    files, locked = _soft(resource.RLIMIT_NOFILE), _soft(resource.RLIMIT_MEMLOCK)
+    return f"{files} open files, {'unlimited' if locked >= 2**62 else f'{locked // 1024} KiB of'} locked memory"
+
+
+def _soft(kind: int) -> int:
+    soft = resource.getrlimit(kind)[0]
+    return 2**62 if soft == resource.RLIM_INFINITY else soft
+
+
+def _may_lock_any(root: Path) -> bool:
+    with suppress(OSError, IndexError):
+        capabilities = (root / "proc/self/status").read_text().split("CapEff:")[1].split()[0]
+        return bool(int(capabilities, 16) >> _CAP_IPC_LOCK & 1)
+    return False

@@ -1,0 +1,144 @@
+"""Finds a stalled job long before a collective's timeout, and never takes a slow one for it.
+
+Each rank's watcher thread leaves a sign of life in the store. The job has stalled if one rank's signs cease, as when
+its process or node is frozen; or if they all go on but no rank gets anything done, as when one hangs and the others
+wait for it. One rank at work, however slowly, keeps the job alive.
+"""
+
+import json
+import math
+import socket
+import sys
+import threading
+import time
+import traceback
+from collections import defaultdict
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import torch.distributed as dist
+
+from megatron_dgpo.launch.pulse import PULSE
+
+_JOINING_MINUTES = 30  # for a rank to import torch, from a file system that hundreds of others are reading
+_BUSY = 0.2  # of a core
+
+
+class Patience(NamedTuple):
+    timeout_minutes: int = 30
+    stall_minutes: float | None = None
+    folder: Path | None = None
+    """Where a stalled job's stacks are saved."""
+
+
+class Sign(NamedTuple):
+    serial: int = 0
+    beats: int = 0
+    grace_minutes: float = _JOINING_MINUTES
+    node: str = "an unknown node"
+    phase: str = "not yet joined"
+    stack: str = ""
+
+
+class Judge:
+    """Pure logic. Time passes only through `hear`, so a job that was suspended as a whole has not stalled."""
+
+    def __init__(self, size: int) -> None:
+        self.signs = [Sign()] * size
+        self.silent, self.still = [0.0] * size, [0.0] * size
+
+    def hear(self, signs: list[Sign], seconds: float) -> None:
+        for rank, (old, new) in enumerate(zip(self.signs, signs, strict=True)):
+            self.silent[rank] = self.silent[rank] + seconds if new.serial == old.serial else 0
+            self.still[rank] = self.still[rank] + seconds if new.beats == old.beats else 0
+        self.signs = signs
+
+    def verdict(self, minutes: float) -> str | None:
+        ranks = range(len(self.signs))
+        if silent := [
+            n for n in ranks if self.silent[n] > 60 * (minutes + _JOINING_MINUTES * (not self.signs[n].serial))
+        ]:
+            rank = max(silent, key=self.silent.__getitem__)
+            return f"{self.name(rank)} has given no sign of life for {minutes:g} minutes: its process or node is frozen"
+        if all(self.still[n] > 60 * (minutes + self.signs[n].grace_minutes) for n in ranks):
+            rank = max(ranks, key=lambda n: ("torch/distributed" not in self.signs[n].stack[-300:], self.still[n]))
+            return f"no rank has got anything done for {minutes:g} minutes; they seem to wait for {self.name(rank)}"
+        return None
+
+    def name(self, rank: int) -> str:
+        return f"rank {rank} on {self.signs[rank].node} ({self.signs[rank].phase})"
+
+    def stacks(self) -> str:
+        """Ranks that are in the same place stand together, and the rarest place comes first."""
+        places = defaultdict(list)
+        for rank, sign in enumerate(self.signs):
+            places[sign.stack].append(self.name(rank))
+        return "\n".join("\n".join([*names, stack]) for stack, names in sorted(places.items(), key=lambda x: len(x[1])))
+
+
+class StallWatch:
+    """The first and the last rank both judge, since either may be the one that stalls."""
+
+    def __init__(self, rank: int, size: int) -> None:
+        self.rank, self.size, self.patience, self.on_cpu = rank, size, Patience(), False
+        self.judge = Judge(size) if rank in (0, size - 1) else None
+        self.sign, self.heard = Sign(), [Sign()] * size
+        self.answered, self.main_seconds = time.monotonic(), 0.0
+        self.unanswered = 0.0
+
+    @property
+    def interval(self) -> float:
+        return min(10, 3 * (self.patience.stall_minutes or math.inf))
+
+    def exchange(self, store: dist.Store) -> None:
+        """For the watcher thread, which may itself get stuck here."""
+        if self.sign.serial and time.monotonic() - self.answered < self.interval:
+            return
+        self.sign = self._sign()
+        store.set(f"dgpo/sign/{self.rank}", json.dumps(self.sign))
+        if self.judge:
+            keys = {n: f"dgpo/sign/{n}" for n in range(self.size)}
+            joined = [n for n, key in keys.items() if self.heard[n].serial or store.check([key])]
+            found = dict(zip(joined, store.multi_get([keys[n] for n in joined]), strict=True))
+            self.heard = [Sign(*json.loads(found[n])) if n in found else Sign() for n in keys]
+        self.answered, self.unanswered = time.monotonic(), 0
+
+    def wait_for_verdict(self, done: threading.Event) -> str | None:
+        """For a thread that never touches the store."""
+        while self.judge and not done.wait(seconds := min(1, self.interval)):
+            self.judge.hear(self.heard, seconds)
+            self.unanswered += seconds
+            if (minutes := self.patience.stall_minutes) and (verdict := self.judge.verdict(minutes)):
+                if self.unanswered > 30 * minutes:  # so every rank seems silent
+                    verdict = (
+                        f"{self.judge.name(0)}, or the store on its node, has not answered for {minutes:g} minutes"
+                    )
+                return f"the job has stalled: {verdict}.{self._save(self.judge.stacks())} See parallel.stall_minutes"
+        return None
+
+    def _sign(self) -> Sign:
+        main = threading.main_thread().ident or 0
+        before, self.main_seconds = self.main_seconds, time.clock_gettime(time.pthread_getcpuclockid(main))
+        # One product on a CPU can take very long. On a GPU this says nothing: waiting for the device spins.
+        if self.on_cpu and self.main_seconds - before > _BUSY * (time.monotonic() - self.answered):
+            PULSE.beat()
+        frames = traceback.walk_stack(sys._current_frames()[main])
+        lines = [f"  {frame.f_code.co_filename}:{line} in {frame.f_code.co_name}\n" for frame, line in frames]
+        where = socket.gethostname(), PULSE.name, "".join(lines[:60][::-1])
+        return Sign(self.sign.serial + 1, PULSE.beats, PULSE.grace_minutes, *where)
+
+    def _save(self, stacks: str) -> str:
+        """In a thread, since the file system may be what hangs."""
+        folder, saved = self.patience.folder, []
+        path = (folder if folder else Path()) / f"stall-{time.strftime('%Y%m%d-%H%M')}.txt"
+
+        def write() -> None:
+            with suppress(OSError):
+                saved.append(path.write_text(stacks))
+
+        (thread := threading.Thread(target=write, daemon=True)).start()
+        thread.join(10)
+        if not saved:
+            print(stacks, file=sys.stderr)
+        return f" Every rank's last stack is {f'in {path}' if saved else 'above'}."
