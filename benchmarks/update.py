@@ -99,7 +99,10 @@ def compare(folder: Path, args: argparse.Namespace, world) -> None:
         def update(name: str) -> float:
             own = replace(job, config=make_config(settings, [f"algorithm.name={name}"]))
             used = Models(models.policy, None if name == "dapo" else models.reference)
-            trainer, metrics = Trainer(own, world, used, (None, None), RunLog(own, world)), StepMetrics(world, True)
+            trainer, metrics = (
+                Trainer(own, world, used, (None, None, None), RunLog(own, world)),
+                StepMetrics(world, True),
+            )
             differing[name].append(0.0)
             sums = sweep.Sweep._add_sums if name == "dgpo" else partitions_only
             trainer.loss = counted(trainer.loss, differing[name])

@@ -58,7 +58,7 @@ def cut_after_step(path: Path, step: int) -> int | None:
     if path.exists():
         with path.open("rb+") as file:
             for raw in file:
-                start = re.match(rb'\{"step": (\d+)', raw)  # rows can be megabytes, and ours all begin so
+                start = re.match(rb'\{"step": ?(\d+)', raw)  # rows can be megabytes, and ours all begin so
                 if not raw.endswith(b"\n") or (start and int(start[1]) > step):
                     break
                 last, size = int(start[1]) if start else last, size + len(raw)

@@ -37,8 +37,11 @@ export NCCL_IB_TIMEOUT=${NCCL_IB_TIMEOUT:-22}                         # rides ou
 export NCCL_DEBUG=${NCCL_DEBUG:-WARN}
 export TORCH_NCCL_ASYNC_ERROR_HANDLING=${TORCH_NCCL_ASYNC_ERROR_HANDLING:-1}  # a dead peer ends the job
 export OMP_NUM_THREADS=${OMP_NUM_THREADS:-4} PYTHONUNBUFFERED=1
-# Hundreds of ranks that compile into one home folder corrupt each other's caches.
-export TRITON_CACHE_DIR=${TRITON_CACHE_DIR:-/tmp/dgpo-$UID/triton} VLLM_CACHE_ROOT=${VLLM_CACHE_ROOT:-/tmp/dgpo-$UID/vllm}
+# Hundreds of ranks that compile into one home folder corrupt each other's caches, or queue for its locks.
+caches=/tmp/dgpo-$UID
+export TRITON_CACHE_DIR=${TRITON_CACHE_DIR:-$caches/triton} VLLM_CACHE_ROOT=${VLLM_CACHE_ROOT:-$caches/vllm}
+export FLASHINFER_WORKSPACE_BASE=${FLASHINFER_WORKSPACE_BASE:-$caches} CUDA_CACHE_PATH=${CUDA_CACHE_PATH:-$caches/cuda}
+ulimit -S -n hard -l hard 2>/dev/null  # for srun itself; each rank raises its own
 
 # Runs a command once: here, or on the first node if it needs Slurm's container plug-in.
 once() {

@@ -23,13 +23,17 @@ def run(args: argparse.Namespace) -> int:
     from megatron_dgpo.generation.vllm.process import ServerProcess
     from megatron_dgpo.generation.vllm.settings import engine_options
     from megatron_dgpo.job import open_inputs
+    from megatron_dgpo.launch.devices import refuse_unusable_gpus
 
+    refuse_unusable_gpus()
     job = open_inputs(config)
     assert isinstance(job.source, Task)
     options = engine_options(job.policy, config, job.source.longest_prompt)
-    server = ServerProcess(options, key, args.host, args.port, log=None, gpus=None)
+    server = ServerProcess(
+        options, key, args.host, args.port, log=None, gpus=None, silence_seconds=config.rollout.server.timeout_seconds
+    )
     try:
-        server.process.wait()
-        raise DgpoError("the vLLM server has ended; its output above says why")
+        server.ended.wait()
+        raise DgpoError("the vLLM server cannot be started; its output above says why")
     finally:
         server.stop()

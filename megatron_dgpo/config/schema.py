@@ -226,8 +226,10 @@ class RolloutConfig(Section):
             raise ValueError("rollout.engine is replay, so rollout.replay_path must name the recorded file")
         if self.engine != "replay" and self.replay_path is not None:
             raise ValueError(f"rollout.replay_path is set, but rollout.engine is {self.engine}, not replay")
-        if self.max_staleness and self.engine not in ("vllm_server", "replay"):
-            raise ValueError(f"rollout.max_staleness needs rollout.engine: vllm_server; {self.engine} cannot overlap")
+        if self.max_staleness and self.engine == "transformers":
+            raise ValueError(
+                "rollout.max_staleness needs rollout.engine: vllm_server or vllm; transformers cannot pause"
+            )
         return self
 
 

@@ -70,4 +70,7 @@ class Tokenizer:
 
     def decode(self, ids: TokenIds, special: bool = False) -> str:
         """A model has more rows than its tokenizer has tokens, and may sample them. They have no text."""
-        return self.backend.decode(ids[ids < self.size].tolist(), skip_special_tokens=not special)
+        known, fast = ids[ids < self.size].tolist(), self.backend.is_fast
+        if fast and not self.backend.clean_up_tokenization_spaces:  # the same text, but this frees the interpreter lock
+            return self.backend.backend_tokenizer.decode_batch([known], skip_special_tokens=not special)[0]
+        return self.backend.decode(known, skip_special_tokens=not special)

@@ -73,6 +73,7 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
             "max_response_tokens": 16,
             "max_sequences": 7,  # few CUDA graphs to capture
             "temperature": TEMPERATURE,
+            "max_logprob_gap": None,  # the doctor has a sharper check of its own
             "stop_token_ids": list(range(0, _VOCABULARY, 16)),
             "vllm": {"tensor": engine_tensor, "memory_fraction": 0.2, "options": options},
             "server": {"startup_seconds": 500},

@@ -9,6 +9,8 @@ from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.evaluation import generations
 from megatron_dgpo.evaluation.generations import Place, Row
 from megatron_dgpo.evaluation.grading import grade
+from megatron_dgpo.generation.interface import Completion
+from megatron_dgpo.generation.listed import Listed
 from megatron_dgpo.generation.requests import EVALUATION, make_requests
 from megatron_dgpo.generation.turns import Turns
 from megatron_dgpo.grading.scoring import Scorer
@@ -63,17 +65,17 @@ class Evaluator:
         return len(self.missing)
 
     def generate(self, turns: Turns, stay: bool = False) -> None:
-        mine: dict[int, Row] = {}
+        def keep(index: int, done: Completion) -> None:
+            key = self.missing[index]
+            self.rows[key] = self._posed(key) | {
+                "response": self.task.tokenizer.decode(done.response_ids),
+                "tokens": len(done.response_ids),
+                "truncated": done.truncated,
+            }
+            generations.append_part(self.folder, self.world.rank, self.rows[key])
+
         with turns.serving(stay):
-            for n, done in turns.generator.generate([self.requests[key] for key in self.missing]):
-                mine[n] = self._posed(self.missing[n]) | {
-                    "response": self.task.tokenizer.decode(done.response_ids),
-                    "tokens": len(done.response_ids),
-                    "truncated": done.truncated,
-                }
-                generations.append_part(self.folder, self.world.rank, mine[n])
-            self.world.check_stop()
-        self.rows |= {self.missing[n]: row for n, row in self.world.merge(mine).items()}
+            turns.generator.fleet(Listed([self.requests[key] for key in self.missing], keep)).run()
 
     def score(self, scorer: Scorer | None) -> dict[str, dict[str, float]]:
         """Only rank 0 gets the scores. Answers come from the data as it is now, so a corrected one counts."""

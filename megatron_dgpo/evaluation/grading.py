@@ -7,6 +7,7 @@ from statistics import fmean
 from megatron_dgpo.evaluation.generations import Row, place
 from megatron_dgpo.evaluation.scores import Vote, benchmark_scores
 from megatron_dgpo.grading.scoring import Scorer
+from megatron_dgpo.launch.pulse import PULSE
 
 
 def grade(rows: Iterable[Row], scorer: Scorer) -> dict[str, dict[str, float]]:
@@ -15,7 +16,7 @@ def grade(rows: Iterable[Row], scorer: Scorer) -> dict[str, dict[str, float]]:
     ordered = sorted(rows, key=place)
     pending = [scorer.submit(row["prompt"], row["response"], row["answer"]) for row in ordered]
     for row, future in zip(ordered, pending, strict=True):
-        reward, failure = future.result()
+        reward, failure = PULSE.result(future)
         vote = scorer.vote(row["response"], correct=reward > 0)
         row |= {"reward": reward, "vote": vote, "failure": failure and failure.message}
         benchmarks[row["benchmark"]].append(row)

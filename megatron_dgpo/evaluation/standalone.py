@@ -23,6 +23,7 @@ from megatron_dgpo.generation.vllm.settings import check_servers, check_vllm_set
 from megatron_dgpo.grading.scoring import Scorer
 from megatron_dgpo.job import check_prompt_lengths
 from megatron_dgpo.launch.placement import Placement
+from megatron_dgpo.launch.pulse import speaking
 from megatron_dgpo.launch.stopping import Stopped
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.model_files.folder import ModelFolder, newest_policy, open_model
@@ -36,12 +37,8 @@ class Evaluation:
     notes: list[str]
 
     def __call__(self, world: World) -> None:
-        def say(text: str) -> None:
-            if world.rank == 0:
-                print(text, flush=True)
-
         config, folder = self.config, self.config.output_dir
-        with ExitStack() as cleanup:
+        with speaking(world.rank == 0, config.report.progress_seconds) as say, ExitStack() as cleanup:
             if world.rank == 0:
                 folder.mkdir(parents=True, exist_ok=True)
                 cleanup.enter_context(locked(folder))

@@ -1,13 +1,16 @@
-"""What an engine offers, and what it needs of the trainer."""
+"""Requests and their completions, what an engine needs of the trainer, and what one in the ranks offers."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
+import numpy as np
 from torch import Tensor
 
 from megatron_dgpo.samples import Logprobs, Sample, Score, TokenIds, Versions
+
+T = TypeVar("T")
 
 
 class WeightSource(Protocol):
@@ -28,16 +31,6 @@ class WeightSource(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
-    prompt_ids: TokenIds
-    seed: int
-    temperature: float
-    """0 is greedy."""
-    top_p: float
-    max_tokens: int
-
-
-@dataclass(frozen=True, eq=False)
 class Completion:
     response_ids: TokenIds
     logprobs: Logprobs
@@ -45,22 +38,66 @@ class Completion:
     truncated: bool
     versions: Versions = ()
 
-    def sample(self, request: Request, score: Score) -> Sample:
+    def sample(self, request: "Request", score: Score) -> Sample:
         ids = request.prompt_ids, self.response_ids
         return Sample(*ids, score.reward, self.logprobs, self.truncated, self.versions, score.failure)
 
 
-class Generator(Protocol):
-    """Token ids in, token ids out. Every rank makes the same calls."""
+@dataclass(frozen=True, eq=False)
+class Request:
+    prompt_ids: TokenIds
+    seed: int
+    temperature: float
+    """0 is greedy."""
+    top_p: float
+    max_tokens: int
+    begun: Completion | None = None
+    """The start of the response, from an earlier step."""
 
-    yields_here: bool
-    """False on a rank that never gets a response."""
+    def remainder(self) -> "Request":
+        """What an engine is asked. The seed changes, since some engines would repeat their random numbers."""
+        if self.begun is None:
+            return self
+        ids = self.begun.response_ids
+        seed = int(np.random.default_rng([self.seed, len(ids)]).integers(2**62))
+        return Request(np.append(self.prompt_ids, ids), seed, self.temperature, self.top_p, self.max_tokens - len(ids))
+
+    def joined(self, rest: Completion) -> Completion:
+        if (begun := self.begun) is None:
+            return rest
+        ids, logprobs = np.append(begun.response_ids, rest.response_ids), np.append(begun.logprobs, rest.logprobs)
+        return Completion(ids, logprobs, rest.truncated, begun.versions + rest.versions)
+
+
+class Load(NamedTuple):
+    slots: int
+    """Responses at once."""
+    capacity: int = 0
+    """Of the cache, in tokens; 0 if it has none of a fixed size."""
+    used: int = 0
+    preemptions: int = 0
+    tokens: int = 0
+    """Sampled so far. Like the preemptions, it never goes down."""
+
+
+class Replica(Protocol):
+    """One copy of the model in the training ranks: token ids in, token ids out. Its ranks make the same calls."""
+
+    members: int
+    """That many neighbouring ranks make one."""
 
     def serving(self, policy: WeightSource) -> AbstractContextManager[None]:
         """Take the policy's weights and be ready to generate. On leaving, give the device back to training."""
 
-    def generate(self, requests: Sequence[Request]) -> Iterator[tuple[int, Completion]]:
-        """Yield (index, completion) as responses finish. Each request is yielded on exactly one rank.
+    def add(self, key: int, request: Request) -> None: ...
 
-        Once a stop has been requested, the rest are dropped.
-        """
+    def abort(self, keys: Collection[int]) -> dict[int, Completion]:
+        """What those that had begun had got to."""
+
+    def turn(self) -> list[tuple[int, Completion]]:
+        """Sample about one token of each response. Returns those that have ended."""
+
+    def load(self) -> Load: ...
+
+    def agree(self, value: T) -> T:
+        """The first member's."""

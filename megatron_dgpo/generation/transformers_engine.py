@@ -1,11 +1,12 @@
-"""The embedded generator: every rank holds a transformers copy of the policy and decodes its share of the requests.
+"""The embedded generator: every rank holds a transformers copy of the policy, and decodes one batch at a time.
 
 It has its own decoding loop because `generate` would apply the checkpoint's top-k and repetition penalty, sample all
 rows from one random stream, read a group's prompt once for each response, and keep finished rows in the batch.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import islice
 
 import numpy as np
 import torch
@@ -14,18 +15,20 @@ from transformers import AutoConfig, AutoModelForCausalLM
 from transformers.initialization import no_init_weights
 
 from megatron_dgpo.config.schema import Config
-from megatron_dgpo.generation.interface import Completion, Request, WeightSource
+from megatron_dgpo.generation.interface import Completion, Load, Request, T, WeightSource
 from megatron_dgpo.head.tiles import operand_dtype
-from megatron_dgpo.launch.stopping import STOP
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.model_files.folder import ModelFolder
 
 
 class TransformersGenerator:
-    yields_here = True
+    members = 1
 
     def __init__(self, folder: ModelFolder, config: Config, stop_ids: Sequence[int], world: World) -> None:
         self.world, self.settings, self.stop_ids = world, config.rollout, list(stop_ids)
+        self.wanted: dict[int, Request] = {}
+        self.batch: Iterator[list[tuple[int, Completion]]] = iter(())
+        self.tokens = 0
         settings = AutoConfig.for_model(**folder.config)
         fastest = operand_dtype(getattr(torch, config.model.dtype), world.device)
         with no_init_weights():  # they come from the policy
@@ -42,14 +45,31 @@ class TransformersGenerator:
             raise RuntimeError(f"the refresh did not reach {', '.join(stale)}")
         yield
 
-    def generate(self, requests: Sequence[Request]) -> Iterator[tuple[int, Completion]]:
-        # Neighbouring requests share a prompt, so each rank takes one unbroken range.
-        first, last = (len(requests) * rank // self.world.size for rank in (self.world.rank, self.world.rank + 1))
-        for start in range(first, last, self.settings.max_sequences):
-            for row, completion in self._decode(requests[start : min(start + self.settings.max_sequences, last)]):
-                yield start + row, completion
+    def add(self, key: int, request: Request) -> None:
+        self.wanted[key] = request
 
-    def _decode(self, requests: Sequence[Request]) -> Iterator[tuple[int, Completion]]:
+    def abort(self, keys: Collection[int]) -> dict[int, Completion]:
+        """A response that is given up here is never gone on with."""
+        for key in keys:
+            del self.wanted[key]
+        if not self.wanted:
+            self.batch = iter(())  # frees its cache
+        return {}
+
+    def turn(self) -> list[tuple[int, Completion]]:
+        while (ended := next(self.batch, None)) is None:
+            self.batch = self._decode(*zip(*islice(self.wanted.items(), self.settings.max_sequences), strict=True))
+        self.abort([key for key, _ in ended])
+        return ended
+
+    def load(self) -> Load:
+        return Load(self.settings.max_sequences, tokens=self.tokens)
+
+    def agree(self, value: T) -> T:
+        return value
+
+    def _decode(self, keys: Sequence[int], requests: Sequence[Request]) -> Iterator[list[tuple[int, Completion]]]:
+        """Yields after each token."""
         device, limits = self.world.device, np.array([request.max_tokens for request in requests])
         limit = limits.max()
         # Each request has its own random numbers, so its response does not depend on the layout or its neighbours.
@@ -64,8 +84,6 @@ class TransformersGenerator:
         live = np.arange(len(requests))
         cache = None
         for length in range(1, limit + 1):
-            if STOP.reason:
-                return
             positions = (mask.cumsum(1) - 1).clamp(min=0)[:, -inputs.shape[1] :]
             output = self.model(
                 inputs, mask, position_ids=positions, past_key_values=cache, use_cache=True, logits_to_keep=1
@@ -80,8 +98,13 @@ class TransformersGenerator:
 
             stopped = np.isin(tokens[live, length - 1], self.stop_ids)
             done = stopped | (length == limits[live])
-            for row, ended in zip(live[done], stopped[done], strict=True):
-                yield int(row), Completion(tokens[row, :length].copy(), logprobs[row, :length].copy(), not ended)
+            self.tokens += len(live)
+            yield [
+                (keys[row], Completion(tokens[row, :length].copy(), logprobs[row, :length].copy(), not ended))
+                for row, ended in zip(live[done].tolist(), stopped[done], strict=True)
+                if keys[row] in self.wanted
+            ]
+            done |= [keys[row] not in self.wanted for row in live.tolist()]
             if done.all():
                 return
             if done.any():

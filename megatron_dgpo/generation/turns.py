@@ -1,9 +1,11 @@
 """A generator and the trainer take turns with the devices."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
-from megatron_dgpo.generation.interface import Generator, WeightSource
+from megatron_dgpo.generation.fleet import Generator
+from megatron_dgpo.generation.interface import WeightSource
+from megatron_dgpo.launch.pulse import PULSE
 from megatron_dgpo.launch.stopping import Stopped
 from megatron_dgpo.launch.world import World
 
@@ -11,8 +13,11 @@ from megatron_dgpo.launch.world import World
 class Turns:
     """Every method is collective."""
 
-    def __init__(self, generator: Generator, policy: WeightSource, world: World) -> None:
-        self.generator, self.policy, self.world = generator, policy, world
+    def __init__(
+        self, generator: Generator, policy: WeightSource, world: World, check: Callable[[], None] = lambda: None
+    ) -> None:
+        """`check` is called after each refresh."""
+        self.generator, self.policy, self.world, self.check = generator, policy, world, check
         self.open: ExitStack | None = None
 
     @contextmanager
@@ -25,7 +30,9 @@ class Turns:
             self.world.check_stop()
             if self.open is None:
                 self.open = ExitStack()
-                self.open.enter_context(self.generator.serving(self.policy))
+                with PULSE.phase("refreshing the engine's weights"):
+                    self.open.enter_context(self.generator.serving(self.policy))
+                    self.check()
             yield
         except Stopped:
             self.give_back()

@@ -2,11 +2,14 @@
 
 import inspect
 import queue
-from collections.abc import Iterator
+import threading
+import time
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
 from megatron_dgpo.config.schema import RewardConfig
+from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.grading import user_reward
 from megatron_dgpo.grading.answers import SYMBOLIC, SYMBOLIC_SECONDS, Question, is_mathematics, quick_verdict
 from megatron_dgpo.grading.extract import final_answer
@@ -17,6 +20,9 @@ from megatron_dgpo.grading.worker import Worker, WorkerFailed
 from megatron_dgpo.samples import Failure, Score
 
 _OWN_SECONDS = 300.0
+_CROWDED_SECONDS = 1.0  # once calls have queued this long for a worker, more are started
+Text = str | Callable[[], str]
+"""A function is called off the caller's thread: making text from ids takes time."""
 
 
 class Scorer:
@@ -26,22 +32,19 @@ class Scorer:
         self.is_async = bool(own and inspect.iscoroutinefunction(user_reward.load_reward(own)))
         factory, arguments = (f"{user_reward.__name__}:start", (own, self.seconds)) if own else (SYMBOLIC, ())
         self.workers = [Worker(factory, arguments, settings.memory_megabytes) for _ in range(settings.workers)]
-        self.idle: queue.LifoQueue[Worker] = queue.LifoQueue()  # so that a light load starts only one
-        for worker in self.workers:
-            self.idle.put(worker)
-        self.waiting: queue.SimpleQueue[tuple[Call, Future[Score]]] = queue.SimpleQueue()
+        self.idle: queue.LifoQueue[Worker] = queue.LifoQueue()
+        self.started, self.starting, self.lock = 0, set[Worker](), threading.Lock()
+        self.queued_seconds = 0.0
+        self.waiting: queue.SimpleQueue[tuple[str, Text, str, Future[Score]]] = queue.SimpleQueue()
         self.threads = ThreadPoolExecutor(settings.workers)
+        if own or not settings.strict:
+            self._start_more()
 
-    def submit(self, prompt: str, response: str, answer: str) -> Future[Score]:
+    def submit(self, prompt: str, response: Text, answer: str) -> Future[Score]:
+        """Returns at once."""
         result: Future[Score] = Future()
-        if self.settings.function:
-            self.waiting.put(((prompt, response, answer), result))
-            self.threads.submit(self._run_waiting)
-            return result
-        verdict = quick_verdict(response, answer, self.settings.strict)
-        if isinstance(verdict, Question):
-            return self.threads.submit(self._settle, verdict)
-        result.set_result(Score(1.0 if verdict else -1.0))
+        self.waiting.put((prompt, response, answer, result))
+        self.threads.submit(self._run_waiting)
         return result
 
     def vote(self, response: str, correct: bool) -> str | None:
@@ -63,36 +66,67 @@ class Scorer:
             worker.close()
         self.threads.shutdown(wait=False, cancel_futures=True)
 
+    def _start_more(self) -> None:
+        """As many again, in the background: no response waits for their imports, and a light load starts few."""
+
+        def start(worker: Worker) -> None:
+            with suppress(DgpoError, WorkerFailed):  # its first call tries again, and can report the cause
+                worker.start()
+            self.idle.put(worker)
+            self.starting.remove(worker)
+
+        with self.lock:
+            for worker in [] if self.starting else self.workers[self.started : max(1, 2 * self.started)]:
+                self.started += 1
+                self.starting.add(worker)
+                threading.Thread(target=start, args=(worker,), daemon=True).start()
+
     @contextmanager
     def _worker(self) -> Iterator[Worker]:
-        worker = self.idle.get()
+        asked, worker = time.monotonic(), None
+        while worker is None:
+            with suppress(queue.Empty):
+                worker = self.idle.get(timeout=_CROWDED_SECONDS)
+            if not self.starting:
+                self.queued_seconds += time.monotonic() - asked
+            asked = time.monotonic()
+            if self.queued_seconds > _CROWDED_SECONDS:
+                self.queued_seconds = 0
+                self._start_more()
         try:
             yield worker
         finally:
             self.idle.put(worker)
 
-    def _settle(self, question: Question) -> Score:
-        try:
-            with self._worker() as worker:
-                return Score(1.0 if worker.call(question, self.seconds) else -1.0)
-        except WorkerFailed as failed:
-            return self._score(None if failed.timed_out else str(failed), question.given)
-
     def _run_waiting(self) -> None:
-        taken: list[tuple[Call, Future[Score]]] = []
+        taken: list[tuple[str, Text, str, Future[Score]]] = []
         with suppress(queue.Empty):
             while len(taken) < (self.settings.concurrency if self.is_async else 1):
-                call, result = self.waiting.get_nowait()
-                if result.set_running_or_notify_cancel():
-                    taken.append((call, result))
+                if (one := self.waiting.get_nowait())[-1].set_running_or_notify_cancel():
+                    taken.append(one)
         try:
-            outcomes = self._outcomes([call for call, _ in taken]) if taken else []
+            calls = [(prompt, text() if callable(text) else text, answer) for prompt, text, answer, _ in taken]
+            scores = self._own(calls) if self.settings.function else [self._built_in(*call[1:]) for call in calls]
         except Exception as error:  # a worker that cannot start is no response's fault
-            for _, result in taken:
+            for *_, result in taken:
                 result.set_exception(error)
             return
-        for (call, result), outcome in zip(taken, outcomes, strict=True):
-            result.set_result(self._score(outcome, call[1]))
+        for (*_, result), score in zip(taken, scores, strict=True):
+            result.set_result(score)
+
+    def _built_in(self, response: str, answer: str) -> Score:
+        verdict = quick_verdict(response, answer, self.settings.strict)
+        if isinstance(verdict, Question):
+            try:
+                with self._worker() as worker:
+                    return Score(1.0 if worker.call(verdict, self.seconds) else -1.0)
+            except WorkerFailed as failed:
+                return self._score(None if failed.timed_out else str(failed), verdict.given)
+        return Score(1.0 if verdict else -1.0)
+
+    def _own(self, calls: list[Call]) -> list[Score]:
+        outcomes = self._outcomes(calls) if calls else []
+        return [self._score(outcome, call[1]) for call, outcome in zip(calls, outcomes, strict=True)]
 
     def _outcomes(self, calls: list[Call]) -> list[Outcome]:
         try:

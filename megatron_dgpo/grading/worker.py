@@ -30,7 +30,7 @@ class WorkerFailed(Exception):
 
 
 class Worker:
-    """For one thread at a time. The process starts at the first call, and ends with its parent."""
+    """For one thread at a time. The process starts at the first call at the latest, and ends with its parent."""
 
     def __init__(self, factory: str, arguments: tuple[Any, ...], megabytes: int) -> None:
         """`factory` is "module:name". In the worker it is called with `arguments`, and returns the function."""
@@ -39,7 +39,7 @@ class Worker:
         self.closed = False
 
     def call(self, arguments: tuple[Any, ...], seconds: float) -> Any:
-        pipe = self.pipe or self._start()
+        pipe = self.pipe or self.start()
         try:
             pipe.send((tuple(arguments), seconds))
             if not pipe.poll(seconds):
@@ -58,7 +58,7 @@ class Worker:
         self.closed = True
         self._stop()
 
-    def _start(self) -> Connection:
+    def start(self) -> Connection:
         if self.closed:
             raise WorkerFailed("was closed")
         pipe, theirs = Pipe()

@@ -3,8 +3,13 @@
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from concurrent.futures import Future, wait
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
+
+T = TypeVar("T")
 
 
 @dataclass
@@ -24,6 +29,13 @@ class _Pulse:
     def beat(self) -> None:
         """After each piece of work, and while waiting for something that has a deadline of its own."""
         self.beats += 1
+
+    def result(self, future: Future[T]) -> T:
+        """Of something that has a deadline of its own."""
+        while True:
+            self.beat()
+            if wait([future], timeout=1).done:
+                return future.result()
 
     @contextmanager
     def phase(self, name: str, grace_minutes: float = 0, detail: Callable[[], str] | None = None) -> Iterator[None]:
@@ -70,3 +82,13 @@ class Voice:
         while not self.closed.wait(self.spoke + self.seconds - time.monotonic()):
             if time.monotonic() >= self.spoke + self.seconds:
                 self.say(f"... {PULSE.describe()}")
+
+
+@contextmanager
+def speaking(here: bool, seconds: float) -> Iterator[Callable[[str], None]]:
+    """A plain voice on one rank, and none on the others."""
+    if here:
+        with closing(Voice(partial(print, flush=True), seconds)) as voice:
+            yield voice.say
+    else:
+        yield lambda _: None

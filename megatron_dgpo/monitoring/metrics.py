@@ -25,7 +25,6 @@ class StepMetrics:
         self.started = time.perf_counter()
         self.seconds: dict[str, float] = {}
         self.tokens: TokenCredit | None = None
-        self.probes: dict[str, float] = {}
         self.grad_norms: list[float] = []
         self.pending: list[dict[str, Tensor]] = []  # stays on the device until the update ends
         self.applied: list[dict[str, float]] = []
@@ -60,17 +59,6 @@ class StepMetrics:
         sums = {name: value.sum(dtype=torch.float64) for name, value in summed.items()}
         self.pending.append(sums | {"min": weight.min(), "max": weight.max()})
 
-    def add_probes(self, batches: Sequence[MicroBatch]) -> None:
-        """Collective. Each probe is one server's, and the worst of them counts."""
-        gaps = [(batch.logprob_gap(), batch.response_lengths) for batch in batches if batch.response_lengths]
-        mine = [
-            part.mean().nan_to_num(1e9).item()
-            for gap, lengths in gaps
-            if gap is not None
-            for part in gap.split(lengths)
-        ]
-        self.probes = {"rollout/probe_gap": max(gap for share in self.world.gather(mine) for gap in share)}
-
     def end_update(self, grad_norm: float) -> None:
         """A skipped update trained on nothing, so it is left out of the means."""
         self.grad_norms.append(grad_norm)
@@ -80,10 +68,8 @@ class StepMetrics:
 
     def summary(self, groups: Sequence[Group], rewards: Sequence[Sequence[float]]) -> dict[str, float]:
         """Collective. A value that does not exist, because every update was skipped, is NaN."""
-        batches = [batch for share in self.world.gather(self.applied) for batch in share]
-        total: Counter[str] = Counter()
-        for batch in batches:
-            total.update(batch)
+        shares = self.world.collect(self.applied)
+        total = self.world.broadcast(_combined([batch for share in shares for batch in share]))
         norms = [norm for norm in self.grad_norms if math.isfinite(norm)]
         updates, tokens = len(norms) or math.nan, total["tokens"] or math.nan
         excess = total["excess"] / tokens
@@ -94,12 +80,13 @@ class StepMetrics:
             "loss": total["loss"] / updates,
             "grad_norm": sum(norms) / updates,
             "reward/mean": float(np.mean(np.concatenate(rewards))),
+            "reward/equal_groups": float(np.mean([len({one.reward for one in group}) == 1 for group in groups])),
             "hellinger/mean": total["hellinger"] / tokens,
             "divergence/mean": total["divergence"] / tokens,
             "kl/k3": total["k3"] / tokens,
             "entropy/mean": total["entropy"] / tokens,
-            "weight/min": min((batch["min"] for batch in batches), default=math.nan),
-            "weight/max": max((batch["max"] for batch in batches), default=math.nan),
+            "weight/min": total["min"],
+            "weight/max": total["max"],
             "weight/mean": 1 + excess,
             "weight/std": math.sqrt(variance),
             "weight/ess": (1 + excess) ** 2 / ((1 + excess) ** 2 + variance or math.nan),
@@ -108,8 +95,16 @@ class StepMetrics:
             "response/length_max": max(lengths),
             "response/truncated": float(np.mean([sample.truncated for sample in samples])),
             **({"rollout/logprob_gap": total["gap"] / total["gap_tokens"]} if total["gap_tokens"] else {}),
-            **self.probes,
             "updates/skipped": len(self.grad_norms) - len(norms),
             **{f"time/{phase}": seconds for phase, seconds in self.seconds.items()},
             "time/step": time.perf_counter() - self.started,
         }
+
+
+def _combined(batches: Sequence[dict[str, float]]) -> Counter[str]:
+    total: Counter[str] = Counter()
+    for batch in batches:
+        total.update(batch)
+    for name, extreme in (("min", min), ("max", max)):
+        total[name] = extreme((batch[name] for batch in batches), default=math.nan)  # type: ignore[assignment]
+    return total

@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
+from megatron_dgpo.launch.pulse import Voice
+
 
 def duration(seconds: float) -> str:
     if seconds < 59.95:
@@ -18,7 +20,7 @@ def duration(seconds: float) -> str:
 
 
 class ProgressLines:
-    def __init__(self, steps: int) -> None:
+    def __init__(self, steps: int, silence_seconds: float) -> None:
         self.steps = steps
         self.recent: deque[float] = deque(maxlen=10)  # responses grow during a run, so old steps predict badly
         self.console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
@@ -33,8 +35,10 @@ class ProgressLines:
         self.task = self.bar.add_task("", total=steps)
         if self.console.is_terminal:
             self.bar.start()
+        self.voice = Voice(self._write, silence_seconds)
+        self.say = self.voice.say
 
-    def say(self, text: str) -> None:
+    def _write(self, text: str) -> None:
         self.console.print(text if self.console.is_terminal else f"{time.strftime('%m-%d %H:%M:%S')} {text}")
 
     def step(self, step: int, metrics: Mapping[str, float]) -> None:
@@ -48,5 +52,6 @@ class ProgressLines:
         )
 
     def close(self) -> None:
+        self.voice.close()
         if self.bar.live.is_started:
             self.bar.stop()

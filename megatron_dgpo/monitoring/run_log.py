@@ -3,6 +3,7 @@
 import errno
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from functools import cached_property, partial
 from typing import Self
@@ -34,6 +35,8 @@ class RunLog:
         self.cleanup = ExitStack()
         self.last_evaluated: int | None = None
         self.wandb: WandbSink | None = None
+        self.recorder = ThreadPoolExecutor(1)
+        self.recording: Future[None] | None = None
 
     def __enter__(self) -> Self:
         if not self.active:
@@ -41,7 +44,7 @@ class RunLog:
         config, parallel = self.job.config, self.job.config.parallel
         self.folder.mkdir(parents=True, exist_ok=True)
         self.cleanup.enter_context(locked(self.folder))
-        self.progress = ProgressLines(config.train.steps)
+        self.progress = ProgressLines(config.train.steps, config.report.progress_seconds)
         self.cleanup.callback(self.progress.close)
         self.say(
             f"training {config.model.path} in {config.model.dtype} on {self.world.size} {self.world.device.type} "
@@ -91,7 +94,7 @@ class RunLog:
         if collected.warning:
             self.say(f"warning: step {step}: {collected.warning}")
         if self.active and self.job.config.rollout.record:
-            record(self.folder / "rollouts.jsonl", step, collected.groups)
+            self.recording = self.recorder.submit(record, self.folder / "rollouts.jsonl", step, collected.groups)
 
     @contextmanager
     def token_credit(self, step: int, groups: Sequence[Group]) -> Iterator[TokenCredit | None]:
@@ -116,6 +119,8 @@ class RunLog:
 
     def step(self, step: int, metrics: Mapping[str, float]) -> None:
         if self.active:
+            if self.recording:  # it was written beside the updates
+                self.recording.result()
             self._write("metrics.jsonl", step, metrics)
             self.progress.step(step, metrics)
 

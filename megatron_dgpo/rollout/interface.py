@@ -4,15 +4,13 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from megatron_dgpo.rollout.draws import Position
-from megatron_dgpo.samples import Group, Sample
+from megatron_dgpo.samples import Group
 
 
 @dataclass(frozen=True)
 class Collected:
     groups: list[Group]
     metrics: dict[str, float] = field(default_factory=dict)
-    probes: list[Sample] = field(default_factory=list)
-    """When the groups may be stale: a few tokens that the current weights sampled, to check the refresh by."""
     warning: str | None = None
 
 

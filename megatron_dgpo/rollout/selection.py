@@ -49,17 +49,17 @@ class Selection:
         )
 
     def exhausted(self, step: int, needed: int) -> DgpoError:
-        if self.correct > self.responses / 2:
-            remedy = "The problems are too easy: use harder ones"
-        elif self.truncated > self.responses / 2:
-            remedy = (
-                f"{self.truncated / self.responses:.0%} of responses were cut off: raise rollout.max_response_tokens"
-            )
-        else:
-            remedy = (
-                "Check that the prompts ask for the answer in a form that the reward accepts, or use easier problems"
-            )
+        advice = remedy(self.correct / self.responses, self.truncated / self.responses)
         return DgpoError(
             f"step {step} needs {needed} groups, but after {self.settings.max_rounds} rounds of dynamic sampling only "
-            f"{self.seen()}. {remedy}; or raise rollout.group_size or rollout.max_rounds"
+            f"{self.seen()}. {advice}; or raise rollout.group_size or rollout.max_rounds"
         )
+
+
+def remedy(accuracy: float, truncated: float) -> str:
+    """For groups whose rewards are all equal."""
+    if accuracy > 0.5:
+        return "The problems are too easy, or the reward accepts anything: use harder ones"
+    if truncated > 0.5:
+        return f"{truncated:.0%} of responses were cut off: raise rollout.max_response_tokens"
+    return "Check that the prompts ask for the answer in a form that the reward accepts, or use easier problems"

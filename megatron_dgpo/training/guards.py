@@ -5,8 +5,10 @@ from collections.abc import Callable, Mapping
 
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.rollout.selection import remedy
 
 _UNIFORM_SPREAD, _UNIFORM_STEPS = 0.01, 20
+_EQUAL_STEPS = 3
 _SPREADING = {
     "divergence": "lower algorithm.tau, or set algorithm.entropy_norm=none or algorithm.target_weight_std",
     "future_kl": "lower train.prompts_per_update: FIPO's weights come from how far a step's earlier updates moved",
@@ -16,21 +18,22 @@ _SPREADING = {
 class Guards:
     def __init__(self, config: Config, say: Callable[[str], None]) -> None:
         self.config, self.say = config, say
-        self.skipped_in_a_row = self.uniform_in_a_row = 0
+        self.skipped_in_a_row = self.uniform_in_a_row = self.equal_in_a_row = 0
 
     def check_step(self, step: int, metrics: Mapping[str, float]) -> None:
         self.check_rollouts(step, metrics)
+        self.check_learning(step, metrics)
         self.check_credit(step, metrics)
 
     def check_credit(self, step: int, metrics: Mapping[str, float]) -> None:
         algorithm, spread = self.config.algorithm, metrics["weight/std"]
         wanted = min(_UNIFORM_SPREAD, (algorithm.target_weight_std or math.inf) / 2)
         self.uniform_in_a_row = self.uniform_in_a_row + 1 if spread < wanted else 0
-        remedy = _SPREADING.get(algorithm.parts.credit)
-        if remedy and self.uniform_in_a_row % 100 == _UNIFORM_STEPS:
+        spreading = _SPREADING.get(algorithm.parts.credit)
+        if spreading and self.uniform_in_a_row % 100 == _UNIFORM_STEPS:
             self.say(
                 f"warning: step {step}: for {self.uniform_in_a_row} steps the credit has been effectively uniform "
-                f"(weight/std is {spread:.2g}), so it changes next to nothing. To spread it, {remedy}"
+                f"(weight/std is {spread:.2g}), so it changes next to nothing. To spread it, {spreading}"
             )
 
     def check_gradient(self, step: int, grad_norm: float) -> None:
@@ -56,8 +59,21 @@ class Guards:
         key = "rollout/probe_gap" if rollout.max_staleness else "rollout/logprob_gap"
         # Top-p raises the engine's log-probabilities by up to -log(top_p).
         if not metrics.get(key, 0) <= rollout.max_logprob_gap - math.log(rollout.top_p):  # true of NaN too
-            raise DgpoError(
-                f"step {step}: the engine's log-probabilities differ from the trainer's by {metrics[key]:.3g} "
-                f"({key}), so it is not running the current policy: the weight refresh has failed. If a quantised "
-                f"engine explains the gap, raise rollout.max_logprob_gap ({rollout.max_logprob_gap})"
+            raise refresh_failed(step, metrics[key], key, self.config)
+
+    def check_learning(self, step: int, metrics: Mapping[str, float]) -> None:
+        self.equal_in_a_row = self.equal_in_a_row + 1 if metrics["reward/equal_groups"] == 1 else 0
+        if self.equal_in_a_row % 50 == _EQUAL_STEPS:
+            accuracy, truncated = metrics["reward/accuracy"], metrics["response/truncated"]
+            self.say(
+                f"warning: step {step}: for {self.equal_in_a_row} steps every group's rewards have been equal, at an "
+                f"accuracy of {accuracy:.1%}, so the run is learning nothing from them. {remedy(accuracy, truncated)}"
             )
+
+
+def refresh_failed(step: int, gap: float, where: str, config: Config) -> DgpoError:
+    return DgpoError(
+        f"step {step}: the engine's log-probabilities differ from the trainer's by {gap:.3g} ({where}), so it is not "
+        "running the current policy: the weight refresh has failed. If a quantised engine explains the gap, raise "
+        f"rollout.max_logprob_gap ({config.rollout.max_logprob_gap})"
+    )

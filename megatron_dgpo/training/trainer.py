@@ -19,6 +19,7 @@ from megatron_dgpo.engine.groups import megatron_groups
 from megatron_dgpo.engine.models import Models, load_models
 from megatron_dgpo.head.stats import HeadStats
 from megatron_dgpo.job import Job
+from megatron_dgpo.launch.pulse import PULSE
 from megatron_dgpo.launch.stopping import STOP, Stopped
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.monitoring.metrics import StepMetrics
@@ -36,7 +37,8 @@ def train(job: Job, world: World) -> None:
     if budget := config.train.time_budget_minutes:
         STOP.deadline = job.started + 60 * budget
     with RunLog(job, world) as log, megatron_groups(config.parallel, world.device, config.seed) as groups:
-        models = load_models(job.policy, job.reference, job.config, groups)
+        with PULSE.phase("loading the models"):
+            models = load_models(job.policy, job.reference, job.config, groups)
         saver = Saver(job, models, world, log)
         saver.restore()
         with open_sources(job, models, world, log.say) as sources:
@@ -46,7 +48,7 @@ def train(job: Job, world: World) -> None:
 class Trainer:
     def __init__(self, job: Job, world: World, models: Models, sources: Sources, log: RunLog) -> None:
         self.job, self.config, self.world, self.log = job, job.config, world, log
-        self.rollouts, self.held_out = sources
+        self.rollouts, self.held_out, self.refresh = sources
         self.models, self.policy, self.reference = models, models.policy, models.reference
         self.parts, self.credit = job.config.algorithm.parts, CreditRule(job.config, job.policy.shape.vocab_size)
         self.guards = Guards(job.config, log.say)
@@ -61,7 +63,8 @@ class Trainer:
             for step in range(self.models.version + 1, steps + 1):
                 self.world.check_stop()
                 self.evaluate(step - 1)
-                metrics = self.step(step)
+                with PULSE.phase(f"step {step}"):
+                    metrics = self.step(step)
                 self.credit.end_step(metrics)
                 self.models.version, progress = step, {"data": self.rollouts.position(), "tau": self.credit.tau}
                 self.log.step(step, metrics)
@@ -91,22 +94,20 @@ class Trainer:
 
         size = settings.prompts_per_update or len(groups)
         updates = [self.pack(groups[start : start + size]) for start in range(0, len(groups), size)]
-        with metrics.timing("old_logprobs"):
-            if collected.probes:
-                probes = self.batches(list(map(WeightedSample, collected.probes)))
-                self.policy.keep_old_logprobs(probes)
-                metrics.add_probes(probes)
-            if self.config.algorithm.old_logprobs == "trainer":
-                for batches in updates[1:]:  # the first update's own forward pass runs on the old weights
-                    self.policy.keep_old_logprobs(batches)
+        with metrics.timing("old_logprobs"), PULSE.phase("old log-probabilities"):
+            if self.config.algorithm.old_logprobs == "trainer" and updates[1:]:
+                # The first update's own forward pass runs on the old weights.
+                self.policy.keep_old_logprobs([batch for batches in updates[1:] for batch in batches])
         with self.log.token_credit(step, groups) as metrics.tokens, profiled(self.config, self.world, step):
-            for batches in updates:
-                self.backward(batches, metrics, first_update=batches is updates[0])
-                with metrics.timing("update"):
-                    grad_norm = self.policy.step(lr)
+            for number, batches in enumerate(updates, 1):
+                with PULSE.phase(f"update {number} of {len(updates)}"):
+                    self.backward(batches, metrics, first_update=number == 1)
+                    with metrics.timing("update"):
+                        grad_norm = self.policy.step(lr)
                 metrics.end_update(grad_norm)
                 self.guards.check_gradient(step, grad_norm)
         summary = metrics.summary(groups, [self.rewards(group) for group in groups]) | collected.metrics | scheduled
+        summary |= self.refresh.metrics if self.refresh else {}
         return summary | performance(self.config, self.policy.shape, self.world, groups, updates, summary)
 
     def backward(self, batches: Sequence[MicroBatch], metrics: StepMetrics, first_update: bool) -> None:
@@ -157,4 +158,5 @@ class Trainer:
 
     def evaluate(self, step: int) -> None:
         if self.held_out and self.held_out.is_due(step) and step != self.log.last_evaluated:
-            self.log.evaluation(step, self.held_out.evaluate(step))
+            with PULSE.phase(f"evaluation after step {step}"):
+                self.log.evaluation(step, self.held_out.evaluate(step))

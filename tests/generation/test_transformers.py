@@ -23,11 +23,16 @@ def generate(model, requests, rank=0, size=1, batch=128):
         "data": {"train": "-"},
         "rollout": rollout,
     }
-    world = World(rank, size, torch.device("cpu"), None, None)
+    world = World(0, 1, torch.device("cpu"), None, None)
     folder = open_model(str(model))
     generator = TransformersGenerator(folder, make_config(settings), STOPS, world)
     with generator.serving(folder):
-        return dict(generator.generate(requests))
+        mine, done = range(rank, len(requests), size), {}
+        for index in mine:
+            generator.add(index, requests[index])
+        while len(done) < len(mine):
+            done.update(generator.turn())
+        return done
 
 
 def requests(temperature=0.7, count=6):
@@ -78,3 +83,19 @@ def test_tokens_are_drawn_in_proportion(top_p, expected):
     chosen, logprob = sample(logits, torch.full((1000,), 2.0), torch.full((1000,), top_p), noise)
     assert (chosen.bincount(minlength=5) / 1000).tolist() == pytest.approx(expected, abs=0.002)
     torch.testing.assert_close(logprob.exp(), torch.tensor(expected)[chosen])
+
+
+def test_an_abort_leaves_the_other_responses_as_they_were(tiny_model):
+    asked, folder = requests(), open_model(str(tiny_model))
+    config = make_config({"output_dir": "-", "model": {"path": "-", "dtype": "float32"}, "data": {"train": "-"}})
+    generator, done = TransformersGenerator(folder, config, STOPS, World(0, 1, torch.device("cpu"), None, None)), {}
+    with generator.serving(folder):
+        for index, request in enumerate(asked):
+            generator.add(index, request)
+        done.update(generator.turn())
+        generator.abort(aborted := [index for index in range(0, len(asked), 2) if index not in done])
+        while len(done) < len(asked) - len(aborted):
+            done.update(generator.turn())
+    whole = generate(tiny_model, asked)
+    assert aborted and all(np.array_equal(one.response_ids, whole[index].response_ids) for index, one in done.items())
+    assert generator.load().tokens == len(aborted) + sum(len(one.response_ids) for one in done.values())

@@ -16,7 +16,7 @@ from support.runs import train, untimed
 from megatron_dgpo.cli import main
 
 RELEASES = sorted(Path(__file__).parent.glob("format-*"))
-ONLY_WITH_OVERLAP = {f"rollout/{name}" for name in ("groups_restarted", "probe_gap", "staleness_max", "staleness_mean")}
+ONLY_WITH_OVERLAP = {f"rollout/{name}" for name in ("groups_restarted", "staleness_max", "staleness_mean")}
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.name)

@@ -14,11 +14,13 @@ from support.spy import spy_on
 
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.generation.interface import Completion
+from megatron_dgpo.generation.in_ranks import InRanks
+from megatron_dgpo.generation.interface import Completion, Load
 from megatron_dgpo.generation.turns import Turns
 from megatron_dgpo.grading.scoring import Scorer
 from megatron_dgpo.job import prepare_job
-from megatron_dgpo.rollout.sampler import Sampler
+from megatron_dgpo.launch.world import World
+from megatron_dgpo.rollout.live import LiveRollouts
 from megatron_dgpo.training.guards import Guards
 
 
@@ -73,16 +75,31 @@ def test_the_penalty_shapes_advantages_but_does_not_rescue_an_all_wrong_group(tm
 class Scripted:
     """Answers 1 and 2 in turn, so a group is mixed exactly when its problem's answer is one of those."""
 
+    members = 1
+
     def __init__(self, tokenizer):
-        self.texts, self.asked = [tokenizer.backend.encode(f"Answer: {n}") for n in (1, 2)], []
+        self.texts, self.asked, self.running = [tokenizer.backend.encode(f"Answer: {n}") for n in (1, 2)], [], []
 
     def serving(self, policy):
         return nullcontext()
 
-    def generate(self, requests):
-        self.asked += requests
-        for index in reversed(range(len(requests))):
-            yield index, Completion(np.array(self.texts[index % 2]), np.zeros(1), False)
+    def add(self, key, request):
+        self.asked.append(request)
+        self.running.append(key)
+
+    def abort(self, keys):
+        self.running = [key for key in self.running if key not in keys]
+        return {}
+
+    def turn(self):
+        key = self.running.pop()
+        return [(key, Completion(np.array(self.texts[key % 2]), np.zeros(1), False))]
+
+    def load(self):
+        return Load(4)
+
+    def agree(self, value):
+        return value
 
 
 def scripted_sampler(model, folder, answers):
@@ -95,9 +112,9 @@ def scripted_sampler(model, folder, answers):
         "train": {"prompts_per_step": 3},
     }
     job = prepare_job(make_config(settings))
-    alone = SimpleNamespace(merge=lambda part: part, check_stop=lambda: None)
-    turns = Turns(Scripted(job.source.tokenizer), None, alone)
-    return Sampler(job.config, job.source, turns, Scorer(job.config.reward), alone)
+    alone = World(0, 1, torch.device("cpu"), None, None)
+    turns = Turns(InRanks(Scripted(job.source.tokenizer), alone), SimpleNamespace(version=0), alone)
+    return LiveRollouts(job.config, job.source, turns, Scorer(job.config.reward))
 
 
 def test_dynamic_sampling_draws_until_the_step_is_full(tiny_model, tmp_path):
@@ -107,7 +124,9 @@ def test_dynamic_sampling_draws_until_the_step_is_full(tiny_model, tmp_path):
     assert all(sorted(sample.reward for sample in group) == [-1, 1] for step in steps for group in step.groups)
     assert [len(step.groups) for step in steps] == [3, 3]
     assert steps[0].metrics["rollout/groups_dropped"] > 0 and steps[0].metrics["reward/accuracy"] < 0.5
-    assert len({request.seed for request in sampler.generator.asked}) == len(sampler.generator.asked) > 12
+    # A prompt that was drawn ahead and given back is asked again, with the same seeds.
+    asked = {(request.seed, request.prompt_ids.tobytes()) for request in sampler.turns.generator.replica.asked}
+    assert len({seed for seed, _ in asked}) == len(asked) > 12
 
 
 def test_when_the_rounds_run_out_the_error_gives_the_accuracy_and_a_remedy(tiny_model, tmp_path):

@@ -62,7 +62,7 @@ def _signal_between_updates(job):
 def test_a_run_that_is_stopped_twice_ends_like_one_that_never_was(settings, tmp_path):
     assert train(settings) == 0
     here = f"output_dir={tmp_path}"
-    for prepare, step in ((partial(_signal_rank_one_in_generation, 41), 2), (_signal_between_updates, 3)):
+    for prepare, step in ((partial(_signal_rank_one_in_generation, 53), 2), (_signal_between_updates, 3)):
         assert train(settings, here, prepare=prepare) == 0
         assert CheckpointStore(tmp_path).latest(pytest.fail).step == len(rows(tmp_path / "metrics.jsonl")) == step
         assert (tmp_path / "status").read_text() == "stopped\n" and not (tmp_path / "hf").exists()

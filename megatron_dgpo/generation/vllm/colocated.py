@@ -1,8 +1,7 @@
 """vLLM inside the training ranks. The two take turns with the device's memory."""
 
-import itertools
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,9 +10,8 @@ import torch
 
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.task import Task
-from megatron_dgpo.generation.interface import Completion, Request, WeightSource
+from megatron_dgpo.generation.interface import Completion, Load, Request, T, WeightSource
 from megatron_dgpo.generation.vllm.settings import engine_options, sampling_options, vllm_environment
-from megatron_dgpo.launch.stopping import STOP
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.model_files.folder import ModelFolder
 
@@ -27,14 +25,15 @@ from megatron_dgpo.generation.vllm.worker import repack_tied_head
 
 # An engine that is collected destroys the default process group, which the ranks need until they part.
 _ENGINES: list[Any] = []
-_TOKENS_BETWEEN_STOP_CHECKS = 32
 
 
 class ColocatedGenerator:
-    yields_here = True
-
     def __init__(self, folder: ModelFolder, config: Config, task: Task, policy: WeightSource, world: World) -> None:
-        self.world, self.tensor, self.stop_ids = world, config.rollout.vllm.tensor, task.stop_ids
+        self.members, self.slots, self.stop_ids = (
+            config.rollout.vllm.tensor,
+            config.rollout.max_sequences,
+            task.stop_ids,
+        )
         if os.environ.get("TORCH_COMPILE_DISABLE") == "1":  # torch read the variable before it was set
             torch.compiler.set_stance("force_eager")
         # Left alone, vLLM would move this thread, and with it all later training, to a stream of its own.
@@ -47,6 +46,10 @@ class ColocatedGenerator:
             )
             self.llm.sleep(level=2)
         _ENGINES.append(self.llm)
+        self.engine = self.llm.llm_engine
+        self.core = self.engine.engine_core.engine_core
+        self.requests: dict[int, Any] = {}  # the scheduler's own records, which count tokens and preemptions
+        self.tokens = self.preemptions = 0
 
     @contextmanager
     def serving(self, policy: WeightSource) -> Iterator[None]:
@@ -58,40 +61,59 @@ class ColocatedGenerator:
             torch.cuda.empty_cache()
             self.llm.wake_up(tags=["kv_cache"])
             yield
+            while self.core.batch_queue or self.core.scheduler.has_requests():  # an abort may leave a batch in flight
+                self.engine.step()
             self.llm.sleep(level=2)  # discards the weights, and the prefix cache that they computed
             torch.cuda.empty_cache()
 
-    def generate(self, requests: Sequence[Request]) -> Iterator[tuple[int, Completion]]:
-        """Requests are dealt out in turn, so that a prompt with long responses does not fall on one replica."""
-        engine = self.llm.llm_engine
-        (replica, member), replicas = divmod(self.world.rank, self.tensor), self.world.size // self.tensor
-        mine = range(replica, len(requests), replicas)
-        for index in mine:
-            options = sampling_options(requests[index], self.stop_ids)
-            sampling = SamplingParams(**options, flat_logprobs=True, output_kind=RequestOutputKind.FINAL_ONLY)
-            engine.add_request(str(index), {"prompt_token_ids": requests[index].prompt_ids.tolist()}, sampling)
-        for turn in itertools.count(1):
-            if turn % _TOKENS_BETWEEN_STOP_CHECKS == 0 and _replica_stops():
-                engine.abort_request(list(map(str, mine)))
-            if not engine.has_unfinished_requests():
-                return
-            for output in engine.step():
-                index = int(output.request_id)
-                if output.finished and index // replicas % self.tensor == member:  # all members see every output
-                    yield index, _completion(output.outputs[0])
+    def add(self, key: int, request: Request) -> None:
+        options = sampling_options(request, self.stop_ids)
+        sampling = SamplingParams(**options, flat_logprobs=True, output_kind=RequestOutputKind.FINAL_ONLY)
+        name = self.engine.add_request(str(key), {"prompt_token_ids": request.prompt_ids.tolist()}, sampling)
+        self.requests[key] = self.core.scheduler.requests[name]
+
+    def abort(self, keys: Collection[int]) -> dict[int, Completion]:
+        parts = {}
+        for key in keys:  # vLLM's abort returns nothing
+            state = self.engine.output_processor.request_states[self._retire(key).request_id]
+            if ids := state.detokenizer.output_token_ids:
+                parts[key] = _completion(ids, state.logprobs_processor.logprobs, truncated=False)
+        if keys:
+            self.engine.abort_request(list(map(str, keys)))
+        return parts
+
+    def turn(self) -> list[tuple[int, Completion]]:
+        ended = []
+        for key, output in ((int(one.request_id), one.outputs[0]) for one in self.engine.step() if one.finished):
+            if output.finish_reason not in ("stop", "length"):
+                raise RuntimeError(f"vLLM ended a response with the reason {output.finish_reason!r}")
+            self._retire(key)
+            ended.append((key, _completion(output.token_ids, output.logprobs, output.finish_reason == "length")))
+        return ended
+
+    def load(self) -> Load:
+        capacity, running = self.core.vllm_config.cache_config.kv_cache_size_tokens, self.requests.values()
+        return Load(
+            self.slots,
+            capacity,
+            round(capacity * self.core.scheduler.get_kv_cache_usage()),
+            self.preemptions + sum(request.num_preemptions for request in running),
+            self.tokens + sum(request.num_output_tokens for request in running),
+        )
+
+    def agree(self, value: T) -> T:
+        values, group = [value], get_tp_group()
+        if self.members > 1:
+            torch.distributed.broadcast_object_list(values, group=group.cpu_group, group_src=0)
+        return values[0]
+
+    def _retire(self, key: int) -> Any:
+        request = self.requests.pop(key)
+        self.tokens += request.num_output_tokens
+        self.preemptions += request.num_preemptions
+        return request
 
 
-def _replica_stops() -> bool:
-    """The members of a replica must all take the same number of turns."""
-    asked = torch.tensor([STOP.reason is not None], dtype=torch.int32)
-    torch.distributed.all_reduce(asked, group=get_tp_group().cpu_group)
-    return bool(asked)
-
-
-def _completion(output: Any) -> Completion:
-    if output.finish_reason not in ("stop", "length"):
-        raise RuntimeError(f"vLLM ended a response with the reason {output.finish_reason!r}")
-    logprobs = [choices[token].logprob for token, choices in zip(output.token_ids, output.logprobs, strict=True)]
-    return Completion(
-        np.array(output.token_ids, np.int32), np.array(logprobs, np.float32), output.finish_reason == "length"
-    )
+def _completion(ids: Sequence[int], flat: Any, truncated: bool) -> Completion:
+    """Each position's first log-probability is the sampled token's."""
+    return Completion(np.array(ids, np.int32), np.array(flat.logprobs, np.float32)[flat.start_indices], truncated)

@@ -1,24 +1,25 @@
-"""Sends requests to the least loaded server, and moves them when one dies. Lives on one event loop.
+"""Sends requests to the least loaded server, moves them when one dies, and takes it back when it returns.
 
-A response is all or nothing: a request that fails starts afresh elsewhere, and only one attempt is ever awaited.
+Lives on one event loop. A response is all or nothing: a request that fails starts afresh elsewhere, and only one
+attempt is ever awaited.
 """
 
 import asyncio
-import heapq
-import itertools
-import json
+from collections import deque
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import aiohttp
-import numpy as np
+import msgspec
 
 from megatron_dgpo.config.schema import RolloutConfig
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.generation.interface import Completion, Request
+from megatron_dgpo.generation.interface import Completion, Load, Request
 from megatron_dgpo.generation.vllm.secret import header
 from megatron_dgpo.generation.vllm.settings import sampling_options
+from megatron_dgpo.generation.vllm.wire import COMPACT, GENERATE, RESTART, STATUS, Status, read_reply
 
 _HEALTH_SECONDS, _HEALTH_TRIES = 2, 3
 
@@ -33,6 +34,11 @@ class _Server:
     load: int = 0
     failures_in_a_row: int = 0
     death: str | None = None
+    fed: bool = False
+    """It has been given this run's weights."""
+    back: bool = False
+    """Dead, and started again since: it needs only weights."""
+    status: Status = field(default_factory=Status)
     calls: set[asyncio.Task[Any]] = field(default_factory=set)
 
 
@@ -47,13 +53,14 @@ class ServerPool:
     ) -> None:
         self.servers = [_Server(url) for url in urls]
         self.key, self.settings, self.stop_ids, self.say = key, settings, stop_ids, say
-        self.waiting: list[tuple[int, int, asyncio.Future[_Server]]] = []
-        self.arrivals = itertools.count()
+        self.waiting: deque[asyncio.Future[_Server]] = deque()
+        self.earlier = Status()  # the counts of servers' past lives
 
     async def open(self) -> None:
         # A kept connection may have been closed by the server in the meantime, which would look like a failure.
         connector = aiohttp.TCPConnector(limit=0, force_close=True)
-        self.session = aiohttp.ClientSession(connector=connector, headers=header(self.key))
+        self.session = aiohttp.ClientSession(connector=connector, headers=header(self.key) | {"Accept": COMPACT})
+        await self.examine_all()
         self.watchers = [asyncio.create_task(self._watch(server)) for server in self.servers]
 
     async def close(self) -> None:
@@ -63,22 +70,46 @@ class ServerPool:
         await asyncio.gather(*others, return_exceptions=True)
         await self.session.close()
 
-    async def survivors(self, deaths: dict[str, str]) -> list[str]:
-        """Take note of deaths seen elsewhere, and name the servers that are left."""
-        for server in self.servers:
-            if server.url in deaths:
-                self._bury(server, deaths[server.url])
+    async def to_refresh(self) -> dict[str, bool]:
+        """The servers that can take weights, and whether each has been started again."""
         if not self._live():
             raise self._all_dead()
-        return [server.url for server in self._live()]
+        return {server.url: server.back for server in self.servers if server.death is None or server.back}
 
-    async def complete(self, request: Request, priority: int = 0) -> Completion:
-        """A lower priority goes first."""
+    async def refreshed(self, outcomes: dict[str, str | None]) -> None:
+        """For each of those, why it failed; or None."""
+        for server in (server for server in self.servers if server.url in outcomes):
+            if reason := outcomes[server.url]:
+                server.back = False
+                self._bury(server, reason)
+            elif server.back:
+                self.earlier.tokens += server.status.tokens
+                self.earlier.preemptions += server.status.preemptions
+                server.death, server.back, server.failures_in_a_row, server.status = None, False, 0, Status()
+                self.say(f"the server {server.url} is back, with the current weights; {len(self._live())} are at work")
+            server.fed = server.death is None
+        await self.to_refresh()
+        self._dispatch()
+
+    def load(self) -> Load:
+        live, ever = [server.status for server in self._live()], [self.earlier, *(one.status for one in self.servers)]
+        return Load(
+            max(1, len(live)) * self.settings.max_sequences,  # with none alive, a request must still get to fail
+            sum(status.capacity for status in live),
+            sum(status.used for status in live),
+            sum(status.preemptions for status in ever),
+            sum(status.tokens for status in ever),
+        )
+
+    async def examine_all(self) -> None:
+        await asyncio.gather(*map(self._examine, self._live()))
+
+    async def complete(self, request: Request) -> Completion:
         failures = 0
         while True:
-            server = await self._acquire(priority)
+            server = await self._acquire()
             try:
-                return await self._generate(server, request, priority)
+                return await self._generate(server, request)
             except _Failed as failure:
                 await self._blame(server, failure)
                 failures += server.death is None  # deaths are bounded by the number of servers
@@ -87,19 +118,22 @@ class ServerPool:
             finally:
                 self._release(server)
 
-    async def ask_each(self, request: Request) -> list[Completion]:
+    async def ask_each(self, requests: Sequence[Request]) -> dict[str, list[Completion]]:
         """From every server that answers, ahead of all other work and with no stop token."""
 
-        async def ask(server: _Server) -> Completion | None:
+        async def ask(server: _Server) -> list[Completion]:
             try:
-                return await self._generate(server, request, -1, probe=True)
+                return await asyncio.gather(*(self._generate(server, request, probe=True) for request in requests))
             except _Failed as failure:
                 await self._blame(server, failure)
                 if server.death is None:
                     self.say(f"warning: the refresh of {server.url} is unchecked: its probe failed ({failure})")
-                return None
+                return []
 
-        return [done for done in await asyncio.gather(*map(ask, self._live())) if done]
+        live = self._live()
+        return {
+            server.url: done for server, done in zip(live, await asyncio.gather(*map(ask, live)), strict=True) if done
+        }
 
     async def _blame(self, server: _Server, failure: _Failed) -> None:
         """vLLM reports itself healthy with a hung engine, so a run of failures also counts, if others can take over."""
@@ -114,9 +148,9 @@ class ServerPool:
     def _all_dead(self) -> DgpoError:
         return DgpoError("every vLLM server is dead: " + "; ".join(f"{s.url} ({s.death})" for s in self.servers))
 
-    async def _acquire(self, priority: int) -> _Server:
+    async def _acquire(self) -> _Server:
         turn: asyncio.Future[_Server] = asyncio.get_running_loop().create_future()
-        heapq.heappush(self.waiting, (priority, next(self.arrivals), turn))
+        self.waiting.append(turn)
         self._dispatch()
         try:
             return await turn
@@ -135,7 +169,7 @@ class ServerPool:
             server = min(self._live(), key=lambda server: server.load, default=None)
             if server and server.load >= self.settings.max_sequences:
                 return
-            turn = heapq.heappop(self.waiting)[2]
+            turn = self.waiting.popleft()
             if turn.cancelled():
                 continue
             if server is None:
@@ -144,60 +178,70 @@ class ServerPool:
                 server.load += 1
                 turn.set_result(server)
 
-    async def _generate(self, server: _Server, request: Request, priority: int, probe: bool = False) -> Completion:
-        sampling = sampling_options(request, () if probe else self.stop_ids)
-        limits = self.settings.server
-        body = {"token_ids": request.prompt_ids.tolist(), "sampling_params": sampling, "priority": priority}
-        reply = await self._call(
-            server, "/inference/v1/generate", limits.timeout_seconds if probe else limits.request_timeout_seconds, body
-        )
-        (choice,) = json.loads(reply)["choices"]
-        if choice["finish_reason"] not in ("stop", "length"):
-            raise _Failed(f"the response ended with the reason {choice['finish_reason']!r}")
+    async def _generate(self, server: _Server, request: Request, probe: bool = False) -> Completion:
+        sampling, limits = sampling_options(request, () if probe else self.stop_ids), self.settings.server
+        body = {"token_ids": request.prompt_ids.tolist(), "sampling_params": sampling, "priority": -probe}
+        seconds = limits.timeout_seconds if probe else limits.request_timeout_seconds
+        reply = read_reply(*await self._call(server, GENERATE, seconds, body))
+        if reply.finish_reason not in ("stop", "length"):
+            raise _Failed(f"the response ended with the reason {reply.finish_reason!r}")
         server.failures_in_a_row = 0
-        return Completion(
-            np.array(choice["token_ids"], np.int32),
-            np.array([token["logprob"] for token in choice["logprobs"]["content"]], np.float32),
-            truncated=choice["finish_reason"] == "length",
-            versions=tuple((int(s["version"]), s["end"] - s["start"]) for s in choice["weight_versions"] or ()),
-        )
+        return reply.completion()
 
-    async def _call(self, server: _Server, route: str, seconds: float, body: Any = None) -> bytes:
-        async def exchange() -> bytes:
-            method, timeout = "POST" if body else "GET", aiohttp.ClientTimeout(total=seconds)
-            async with self.session.request(method, server.url + route, json=body, timeout=timeout) as reply:
+    async def _exchange(self, url: str, seconds: float, body: Any = None) -> tuple[bytes, str]:
+        method, timeout = "GET" if body is None else "POST", aiohttp.ClientTimeout(total=seconds)
+        try:
+            async with self.session.request(method, url, json=body, timeout=timeout) as reply:
                 content = await reply.read()
-            if reply.status == 200:
-                return content
-            problem = f"HTTP {reply.status} {content[:300].decode(errors='replace')}".strip()
-            raise DgpoError(f"{server.url} refused a request: {problem}") if reply.status == 400 else _Failed(problem)
+        except TimeoutError:
+            raise _Failed(f"no answer within {seconds:g} s") from None
+        except aiohttp.ClientError as error:
+            raise _Failed(str(error) or type(error).__name__) from None
+        if reply.status == 200:
+            return content, reply.content_type
+        problem = f"HTTP {reply.status} {content[:300].decode(errors='replace')}".strip()
+        raise DgpoError(f"{url} refused a request: {problem}") if reply.status == 400 else _Failed(problem)
 
+    async def _call(self, server: _Server, route: str, seconds: float, body: Any = None) -> tuple[bytes, str]:
+        """Ends at once if the server is found dead meanwhile."""
         if server.death:
             raise _Failed(server.death)
-        call = asyncio.create_task(exchange())
+        call = asyncio.create_task(self._exchange(server.url + route, seconds, body))
         server.calls.add(call)
         try:
             await asyncio.wait([call])
             if call.cancelled():
                 raise _Failed(server.death)
             return call.result()
-        except TimeoutError:
-            raise _Failed(f"no answer within {seconds:g} s") from None
-        except aiohttp.ClientError as error:
-            raise _Failed(str(error) or type(error).__name__) from None
         finally:
             call.cancel()  # closing the connection makes the server abort the request
             server.calls.discard(call)
 
     async def _watch(self, server: _Server) -> None:
-        while server.death is None:
-            await asyncio.sleep(_HEALTH_SECONDS)
-            await self._examine(server)
+        while True:
+            await asyncio.sleep(max(_HEALTH_SECONDS, len(self.servers) / 2))  # each question costs the trainer time
+            await (self._look_for(server) if server.death else self._examine(server))
+
+    async def _look_for(self, server: _Server) -> None:
+        """A dead server that still answers is in an unknown state, and must start afresh before it may come back."""
+        seconds = self.settings.server.timeout_seconds / _HEALTH_TRIES
+        with suppress(_Failed):
+            if not server.back:
+                status = msgspec.json.decode((await self._exchange(server.url + STATUS, seconds))[0], type=Status)
+                server.back = status.fresh
+                if not status.fresh:
+                    await self._exchange(server.url + RESTART, seconds, {})
 
     async def _examine(self, server: _Server) -> None:
         for tries_left in reversed(range(_HEALTH_TRIES)):
             try:
-                await self._call(server, "/health", self.settings.server.timeout_seconds / _HEALTH_TRIES)
+                fed = server.fed
+                content, _ = await self._call(server, STATUS, self.settings.server.timeout_seconds / _HEALTH_TRIES)
+                status = msgspec.json.decode(content, type=Status)
+                if status.fresh and fed:
+                    self._bury(server, "it was started again")
+                else:
+                    server.status = status
                 return
             except _Failed as failure:
                 if server.death or not tries_left:
@@ -206,7 +250,6 @@ class ServerPool:
                 await asyncio.sleep(0.5)
 
     def _bury(self, server: _Server, reason: str) -> None:
-        """For good: a server that came back would have missed weights."""
         if server.death is None:
             server.death = reason
             if self._live():

@@ -1,4 +1,4 @@
-"""A vLLM server as a process: its command line, and starting and stopping it on this machine."""
+"""A vLLM server as a process: its command line, and keeping it running on this machine."""
 
 import contextlib
 import json
@@ -7,17 +7,22 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
+import time
 from collections.abc import Mapping
+from http.client import HTTPException
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from megatron_dgpo.generation.vllm import secret
+from megatron_dgpo.generation.vllm.link import call
 from megatron_dgpo.generation.vllm.settings import vllm_environment
 from megatron_dgpo.launch.stopping import shielding_children
 
 LOOPBACK = "127.0.0.1"
+_RESTARTS = 3  # in a row that fail to come up
 # A server is a job of its own, and must not take itself for one of the trainer's ranks.
 _LAUNCHER_VARIABLES = ("RANK", "LOCAL_RANK", "WORLD_SIZE", "LOCAL_WORLD_SIZE", "MASTER_", "TORCHELASTIC_", "GROUP_")
 
@@ -27,7 +32,7 @@ def server_command(options: Mapping[str, Any], host: str, port: int) -> list[str
     serving = {
         "host": host,
         "port": port,
-        "middleware": f"{secret.__name__}.{secret.RequireSecret.__name__}",
+        "middleware": "megatron_dgpo.generation.vllm.front.Front",
         "enable_scale_out": True,  # the route that takes token ids
         "scheduling_policy": "priority",
         "weight_transfer_config": {"backend": "nccl" if cuda else "gloo"},
@@ -59,30 +64,71 @@ def server_environment(key: str) -> dict[str, str]:
 
 
 class ServerProcess:
-    """Ends when it is stopped or when this process dies, however that happens."""
+    """Started again whenever it dies or freezes. Ends when it is stopped or this process dies, however that happens."""
 
     def __init__(
-        self, options: Mapping[str, Any], key: str, host: str, port: int, log: Path | None, gpus: range | None
+        self,
+        options: Mapping[str, Any],
+        key: str,
+        host: str,
+        port: int,
+        log: Path | None,
+        gpus: range | None,
+        silence_seconds: float,
     ) -> None:
         if not port:
             with socket.create_server((host, 0)) as free:
                 port = free.getsockname()[1]
-        self.url, self.log, environment = f"http://{host}:{port}", log, server_environment(key)
+        self.url, self.key, self.log, self.silence_seconds = f"http://{host}:{port}", key, log, silence_seconds
+        self.command, self.environment = server_command(options, host, port), server_environment(key)
         if gpus is not None:
             visible = os.environ.get("CUDA_VISIBLE_DEVICES")
-            environment["CUDA_VISIBLE_DEVICES"] = ",".join(visible.split(",")[n] if visible else str(n) for n in gpus)
-        with log.open("ab") if log else contextlib.nullcontext() as output, shielding_children():
+            devices = (visible.split(",")[n] if visible else str(n) for n in gpus)
+            self.environment["CUDA_VISIBLE_DEVICES"] = ",".join(devices)
+        self.ended, self.lock = threading.Event(), threading.Lock()
+        self._start()
+        threading.Thread(target=self._supervise, daemon=True).start()
+
+    def stop(self) -> None:
+        with self.lock:
+            self.ended.set()
+            self._kill()
+
+    def _start(self) -> None:
+        with self.log.open("ab") if self.log else contextlib.nullcontext() as output, shielding_children():
             self.process = subprocess.Popen(
-                server_command(options, host, port),
-                env=environment,
+                self.command,
+                env=self.environment,
                 stdin=subprocess.PIPE,  # the lifeline that server_main watches
                 stdout=output,
                 stderr=output,
                 start_new_session=True,
             )
 
-    def stop(self) -> None:
+    def _kill(self) -> None:
         """A server holds nothing worth saving, and its workers share its process group."""
         with contextlib.suppress(ProcessLookupError):
             os.killpg(self.process.pid, signal.SIGKILL)
         self.process.communicate()
+
+    def _supervise(self) -> None:
+        """One that has never worked is not tried again: the cause is its settings."""
+        tries = 0
+        while tries := _RESTARTS if self._watch() else max(0, tries - 1):
+            with self.lock:
+                if self.ended.is_set():
+                    return
+                self._kill()
+                self._start()
+        self.ended.set()
+
+    def _watch(self) -> bool:
+        """Until it has died or frozen. Returns whether it ever worked."""
+        answered = None
+        while self.process.poll() is None and not self.ended.wait(5 if answered else 1):
+            with contextlib.suppress(OSError, HTTPException):
+                call(f"{self.url}/health", self.key, self.silence_seconds)
+                answered = time.monotonic()
+            if answered and time.monotonic() - answered > self.silence_seconds:
+                break
+        return answered is not None

@@ -1,22 +1,24 @@
 """Generation on vLLM servers. Rank 0 sends the requests; the ranks share the work of sending weights."""
 
 import asyncio
-import queue
-import resource
 import threading
 from collections.abc import Callable, Coroutine, Iterator, Sequence
-from concurrent.futures import Future
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.task import Task
+from megatron_dgpo.generation.dispatch import Demand
+from megatron_dgpo.generation.fleet import Fleet, Judge
 from megatron_dgpo.generation.interface import Completion, Request, WeightSource
 from megatron_dgpo.generation.vllm.link import WeightLink, buckets
 from megatron_dgpo.generation.vllm.pool import ServerPool
 from megatron_dgpo.generation.vllm.secret import given_secret
+from megatron_dgpo.generation.vllm.served_fleet import ServedFleet
 from megatron_dgpo.generation.vllm.startup import start_servers
-from megatron_dgpo.launch.stopping import STOP
+from megatron_dgpo.launch.limits import check_open_files
+from megatron_dgpo.launch.pulse import PULSE
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.model_files.folder import ModelFolder
 
@@ -36,11 +38,12 @@ class ServedGenerator:
         self.world, self.settings = world, config.rollout.server
         self.version: int | None = None
         self.yields_here = world.rank == 0
+        self.aside = 0
+        """Tokens that the servers sampled for probes and evaluations."""
         if world.rank == 0:
             urls, key = start_servers(folder, config, task.longest_prompt, cleanup)
             say(f"generating on {', '.join(urls)}")
-            _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-            resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))  # each request in flight is a connection
+            check_open_files(world.size, world.device.type == "cuda", len(urls) * config.rollout.max_sequences)
             self.loop = asyncio.new_event_loop()
             threading.Thread(target=self.loop.run_forever, daemon=True).start()
             cleanup.callback(self.loop.call_soon_threadsafe, self.loop.stop)
@@ -55,26 +58,15 @@ class ServedGenerator:
             mine, key = self.settings.urls[world.rank :: world.size], given_secret()
         else:
             mine = urls if world.rank == 0 else []
-        self.links = [WeightLink(url, key, self.settings.timeout_seconds, world.device) for url in mine]
-        for link in self.links:
-            cleanup.callback(link.close)
+        self.link_to = partial(
+            WeightLink, key=key if mine else "", seconds=self.settings.timeout_seconds, device=world.device
+        )
+        self.links = {url: self.link_to(url) for url in mine}
+        cleanup.callback(self._close_links)
 
     def run(self, work: Coroutine[Any, Any, T]) -> T:
         """On rank 0: wait for `work` on the loop that talks to the servers, which runs on while the trainer trains."""
-        return asyncio.run_coroutine_threadsafe(work, self.loop).result()
-
-    def until_stopped(self, works: Sequence[Coroutine[Any, Any, T]]) -> Iterator[tuple[int, T]]:
-        """`run` them all at once, and yield (index, result) as they finish. A stop cancels the rest."""
-        pending = {asyncio.run_coroutine_threadsafe(work, self.loop): index for index, work in enumerate(works)}
-        finished: queue.SimpleQueue[Future[T]] = queue.SimpleQueue()
-        for future in pending:
-            future.add_done_callback(finished.put)
-        while pending and not STOP.reason:
-            with suppress(queue.Empty):
-                future = finished.get(timeout=0.2)
-                yield pending.pop(future), future.result()
-        for future in pending:
-            future.cancel()
+        return PULSE.result(asyncio.run_coroutine_threadsafe(work, self.loop))
 
     @contextmanager
     def serving(self, policy: WeightSource) -> Iterator[None]:
@@ -83,12 +75,24 @@ class ServedGenerator:
             self.version = policy.version
         yield
 
-    def generate(self, requests: Sequence[Request]) -> Iterator[tuple[int, Completion]]:
-        return self.until_stopped([self.pool.complete(request) for request in requests if self.world.rank == 0])
+    def fleet(self, demand: Demand, judge: Judge | None = None, carry: bool = False) -> Fleet:
+        return ServedFleet(self, demand, judge, carry)
+
+    def probe(self, requests: Sequence[Request]) -> dict[str, list[Completion]]:
+        answers = self.world.broadcast(self.run(self.pool.ask_each(requests)) if self.world.rank == 0 else None)
+        self.aside += sum(len(done.response_ids) for some in answers.values() for done in some)
+        return answers
+
+    def _close_links(self) -> None:
+        for link in self.links.values():
+            link.close()
 
     def _refresh(self, policy: WeightSource) -> None:
-        live = self._survivors()
-        links = [link for link in self.links if link.url in live]
+        wanted = self.world.broadcast(self.run(self.pool.to_refresh()) if self.world.rank == 0 else None)
+        for url in (url for url in self.links if wanted.get(url)):
+            self.links[url].close()
+            self.links[url] = self.link_to(url)
+        links = [link for url, link in self.links.items() if url in wanted]
         for link in links:
             link.begin()
         for bucket in buckets(policy.weights(), self.settings.bucket_megabytes * 2**20):
@@ -96,10 +100,5 @@ class ServedGenerator:
                 link.send(bucket)
         for link in links:
             link.finish(policy.version)
-        self._survivors()
-
-    def _survivors(self) -> list[str]:
-        """Collective: the pool hears of the links that broke, and the links of the servers that it has given up."""
-        shares = self.world.gather({link.url: link.death for link in self.links if link.death})
-        deaths = {url: reason for share in shares for url, reason in share.items()}
-        return self.world.broadcast(self.run(self.pool.survivors(deaths)) if self.world.rank == 0 else None)
+        if shares := self.world.collect({link.url: link.death for link in links}):
+            self.run(self.pool.refreshed({url: death for share in shares for url, death in share.items()}))

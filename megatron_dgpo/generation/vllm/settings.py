@@ -84,6 +84,11 @@ def engine_options(folder: ModelFolder, config: Config, longest_prompt: int) -> 
         "generation_config": "vllm",  # not the checkpoint's top-k and repetition penalty
         "skip_tokenizer_init": True,
     }
+    if cuda:
+        options["enable_flashinfer_autotune"] = False  # it would run across the whole job, for kernels we do not use
+    allocator = os.environ.get("PYTORCH_ALLOC_CONF", "") + os.environ.get("PYTORCH_CUDA_ALLOC_CONF", "")
+    if "expandable_segments:True" in allocator.replace(" ", ""):  # such memory has no handle to share with its peers
+        options["disable_custom_all_reduce"] = True
     if not cuda:  # by default vLLM would compile the model and claim most of the machine's memory
         one = 2 * shape.layers * shape.kv_heads * shape.head_size * dtype.itemsize * (tokens + 2 * _CPU_BLOCK_TOKENS)
         cache = max(one, min(one * (rollout.max_sequences + 1), _CPU_CACHE_BYTES))

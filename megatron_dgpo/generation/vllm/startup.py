@@ -14,6 +14,7 @@ from megatron_dgpo.generation.vllm.link import call
 from megatron_dgpo.generation.vllm.process import LOOPBACK, ServerProcess
 from megatron_dgpo.generation.vllm.secret import VARIABLE, given_secret
 from megatron_dgpo.generation.vllm.settings import engine_options
+from megatron_dgpo.launch.pulse import PULSE
 from megatron_dgpo.launch.stopping import STOP
 from megatron_dgpo.model_files.folder import ModelFolder
 
@@ -30,19 +31,22 @@ def start_servers(
         first = torch.cuda.device_count() - (n + 1) * tensor
         gpus = range(first, first + tensor) if torch.cuda.is_available() else None
         log = config.output_dir / f"server-{n}.log"
-        process = ServerProcess(engine_options(folder, config, longest_prompt), key, LOOPBACK, 0, log, gpus)
+        process = ServerProcess(
+            engine_options(folder, config, longest_prompt), key, LOOPBACK, 0, log, gpus, settings.timeout_seconds
+        )
         cleanup.callback(process.stop)
         servers[process.url] = process
 
     deadline = time.monotonic() + settings.startup_seconds
     for url, started in servers.items():
         while problem := _not_ready(url, key, min(settings.timeout_seconds, settings.startup_seconds)):
-            if started and started.log and started.process.poll() is not None:
+            if started and started.log and started.ended.is_set():
                 raise DgpoError(f"a vLLM server failed to start; see {started.log}: {_last_error(started.log)}")
             if STOP.reason:
                 raise DgpoError(f"stopped by {STOP.reason} while waiting for the server {url}")
             if time.monotonic() > deadline:
                 raise DgpoError(f"the server {url} was not ready within rollout.server.startup_seconds: {problem}")
+            PULSE.beat()
             time.sleep(0.5)
     return list(servers), key
 

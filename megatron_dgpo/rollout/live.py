@@ -1,0 +1,57 @@
+"""Rollouts from an engine: the scheduler's demand, the engine's fleet and the reward, put together."""
+
+from concurrent.futures import Future
+from dataclasses import replace
+from functools import partial
+
+from megatron_dgpo.config.schema import Config
+from megatron_dgpo.data.prompts import Prompt
+from megatron_dgpo.data.task import Task
+from megatron_dgpo.generation.interface import Completion, Request
+from megatron_dgpo.generation.messages import Order
+from megatron_dgpo.generation.requests import TRAINING, make_requests
+from megatron_dgpo.generation.turns import Turns
+from megatron_dgpo.grading.scoring import Scorer
+from megatron_dgpo.rollout.draws import Position, draw_prompt
+from megatron_dgpo.rollout.interface import Collected
+from megatron_dgpo.rollout.scheduler import Scheduler
+from megatron_dgpo.samples import Score
+
+
+class LiveRollouts:
+    def __init__(self, config: Config, task: Task, turns: Turns, scorer: Scorer | None) -> None:
+        """A rank that never gets a response needs no scorer. Only rank 0's scheduler is used."""
+        self.config, self.task, self.turns, self.scorer, self.world = config, task, turns, scorer, turns.world
+        self.scheduler = Scheduler(config, self._requests)
+        self.fleet = turns.generator.fleet(self.scheduler, self._score, carry=config.rollout.max_staleness > 0)
+
+    def collect(self, step: int) -> Collected:
+        with self.turns.serving():
+            with self.fleet.lock:
+                self.scheduler.begin(step)
+            metrics = self.fleet.run()
+        with self.fleet.lock:
+            taken = self.scheduler.take() if self.world.rank == 0 else None
+        return self.world.broadcast(taken and replace(taken, metrics=taken.metrics | metrics))
+
+    def position(self) -> Position:
+        with self.fleet.lock:
+            return self.scheduler.position()
+
+    def seek(self, position: Position) -> None:
+        self.scheduler.draws.seek(position)
+
+    def _prompt(self, draw: int) -> Prompt:
+        return draw_prompt(self.task.train, self.config.seed, draw)
+
+    def _requests(self, draw: int, version: int) -> list[Request]:
+        rollout = self.config.rollout
+        key = (TRAINING, draw, version) if rollout.max_staleness else (TRAINING, draw)
+        return make_requests(self.config, key, self._prompt(draw), rollout.group_size, rollout)
+
+    def _score(self, order: Order, done: Completion) -> Future[Score]:
+        assert self.scorer is not None and order.draw is not None
+        problem = self._prompt(order.draw).problem
+        return self.scorer.submit(
+            problem.question, partial(self.task.tokenizer.decode, done.response_ids), problem.answer
+        )
