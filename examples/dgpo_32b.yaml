@@ -4,7 +4,7 @@
 output_dir: runs/dgpo-32b
 model:
   path: models/Qwen2.5-32B             # a Hugging Face folder, a converted one, or a hub id
-parallel: {tensor: 4, pipeline: 2}     # the other GPUs are data-parallel
+parallel: {tensor: 8, pipeline: 1}     # as dgpo plan recommends; the other GPUs are data-parallel
 data:
   train: [data/dapo-math-17k.jsonl]    # paper; tools/prepare_data.py writes these three
   eval: {aime24: data/aime24.jsonl, aime25: data/aime25.jsonl}
@@ -18,7 +18,7 @@ rollout:
   group_size: 16                       # paper
   max_response_tokens: 20480           # DAPO
   dynamic_sampling: true               # DAPO, with at most 10 rounds
-  max_sequences: 256
+  max_sequences: 256                   # fewer once responses are long: only what the cache can hold is admitted
   vllm: {tensor: 4, memory_fraction: 0.75}
 train:
   steps: 500
@@ -28,6 +28,6 @@ train:
   weight_decay: 0.1                    # paper
   warmup_steps: 10                     # DAPO
   grad_clip: 1.0                       # DAPO
-  recompute: full
+  recompute: auto
 eval: {every: 10, samples: 32, temperature: 1.0, top_p: 0.7}   # paper, but for the interval
-checkpoint: {every: 1, keep: 2}
+checkpoint: {every: 1, keep: 2, keep_best: 'eval/*/avg', export_every: 50}

@@ -1,5 +1,6 @@
 """A configuration checked against its models, its data and its ranks. All of it happens before a model loads."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from importlib.util import find_spec
 from typing import Any
@@ -16,6 +17,7 @@ from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.generation.vllm.settings import check_servers, check_vllm_settings
 from megatron_dgpo.launch.placement import Placement
 from megatron_dgpo.model_files.folder import ModelFolder, open_model
+from megatron_dgpo.model_files.shape import ModelShape
 from megatron_dgpo.rollout.replay import Replay
 
 
@@ -72,17 +74,14 @@ def open_inputs(config: Config) -> Job:
     policy = reference = open_model(model.path, config.parallel, model.max_positions)
     if model.reference_path and parts.needs_reference:
         reference = open_model(model.reference_path, config.parallel, model.max_positions)
-    if reference.shape.vocab_size != policy.shape.vocab_size:
-        raise DgpoError(
-            f"the policy has a vocabulary of {policy.shape.vocab_size} and the reference one of "
-            f"{reference.shape.vocab_size}; DGPO compares them token by token"
-        )
+    check_vocabularies(policy.shape, reference.shape)
     positions = min(policy.shape.max_positions, reference.shape.max_positions)
 
     if config.rollout.engine in ("vllm", "vllm_server"):
         check_vllm_settings(config, policy.shape)
 
     notes: list[str] = []
+    _check_keep_best(config, notes.append)
     if model.reference_path and not parts.needs_reference:
         notes.append(f"{config.algorithm.name} needs no reference, so model.reference_path is not loaded")
     source: Task | Replay
@@ -98,6 +97,25 @@ def open_inputs(config: Config) -> Job:
         source = load_task(config, policy, notes.append)
         check_prompt_lengths(config, source, positions)
     return Job(config, policy, reference if parts.needs_reference else None, source, notes)
+
+
+def _check_keep_best(config: Config, note: Callable[[str], None]) -> None:
+    if (key := config.checkpoint.keep_best) is None:
+        return
+    if (name := key.split("/")[1]) not in ("*", *config.data.eval):
+        raise DgpoError(f"checkpoint.keep_best is {key}, but data.eval has no set {name}: {list(config.data.eval)}")
+    if not config.data.eval or config.rollout.replay_path:
+        note("nothing is evaluated, so checkpoint.keep_best keeps no policy")
+    elif not config.eval.every:
+        note("warning: without eval.every, checkpoint.keep_best chooses only between the first policy and the last")
+
+
+def check_vocabularies(policy: ModelShape, reference: ModelShape) -> None:
+    if reference.vocab_size != policy.vocab_size:
+        raise DgpoError(
+            f"the policy has a vocabulary of {policy.vocab_size} and the reference one of "
+            f"{reference.vocab_size}; DGPO compares them token by token"
+        )
 
 
 def fit_ranks(config: Config, launched: int | None) -> Config:

@@ -1,5 +1,5 @@
 #!/bin/bash
-# DGPO on Qwen2.5-32B, with half of the nodes (or DGPO_GENERATION_NODES) generating while the rest train:
+# DGPO on Qwen2.5-32B, with 3 nodes in 8 (or DGPO_GENERATION_NODES) generating while the rest train:
 #     sbatch [--nodes=N] slurm/dgpo_32b_overlapped.sh [dotted.key=value ...]
 #SBATCH --job-name=dgpo-32b-overlapped
 #SBATCH --nodes=16
@@ -7,7 +7,7 @@
 #SBATCH --exclusive
 #SBATCH --mem=0
 #SBATCH --time=24:00:00
-#SBATCH --signal=B:USR1@3600
+#SBATCH --signal=B:USR1@4800
 #SBATCH --requeue
 #SBATCH --output=%x-%j.log
 #SBATCH --open-mode=append
@@ -20,4 +20,5 @@ original=${original:-$0}
 # shellcheck source=slurm/launch.sh
 source "$(dirname "$original")/launch.sh" || { echo "error: set DGPO_ROOT to the megatron-dgpo checkout" >&2; exit 1; }
 
+generation_eighths=3  # as dgpo plan recommends
 train 16 "${DGPO_CONFIG:-$root/examples/dgpo_32b_overlapped.yaml}" "$@"

@@ -28,6 +28,7 @@ use_environment() {
     dgpo=("${python[@]}" -m megatron_dgpo)
 }
 use_environment
+ranks_per_node=${DGPO_RANKS_PER_NODE:-${SLURM_GPUS_ON_NODE:-8}}
 
 # Defaults for H20 nodes. A value that is already set wins.
 export CUDA_DEVICE_MAX_CONNECTIONS=${CUDA_DEVICE_MAX_CONNECTIONS:-1}  # Megatron's overlap needs kernels in order
@@ -94,7 +95,6 @@ warned() {
 enter_allocation() {
     mapfile -t nodes < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
     all_nodes=("${nodes[@]}")
-    ranks_per_node=${DGPO_RANKS_PER_NODE:-${SLURM_GPUS_ON_NODE:-8}}
     steps=0 ranks='' signalled='' terminated='' last_moment=''
     # The last task of an array has the array's own number, which would name all of its tasks.
     job=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
@@ -104,9 +104,11 @@ enter_allocation() {
     say "job $SLURM_JOB_ID, attempt $((${SLURM_RESTART_COUNT:-0} + 1)), on $SLURM_JOB_NODELIST"
 }
 
-# How many of $1 nodes generate, when the engine is vllm_server.
+# How many of $1 nodes generate, when the engine is vllm_server. The others hold whole replicas of $2 ranks.
 generation_nodes() {
-    local count=${DGPO_GENERATION_NODES:-$(($1 / 2))}
+    local half=$(($1 / 2)) count=$((($1 * ${generation_eighths:-4} + 4) / 8))
+    while ((count < half && ($1 - count) * ranks_per_node % $2)); do ((count++)); done
+    count=${DGPO_GENERATION_NODES:-$((count < half ? count : half))}
     ((count > 0 && count < $1)) || fail "$count of $1 nodes would generate; each side needs at least one"
     echo "$count"
 }
@@ -143,6 +145,13 @@ requeue() {
     exit 0
 }
 
+plan() {
+    once "${dgpo[@]}" plan "$@" --gpus=$(((total - generating) * ranks_per_node)) --gpus-per-node="$ranks_per_node" \
+        --server-gpus=$((generating * ranks_per_node)) --gpu-memory="${DGPO_GPU_MEMORY:-96}"
+}
+
+after_the_run() { :; }
+
 # train DEFAULT_NODES CONFIG [overrides]. Outside a job, this only checks what the job would do.
 train() {
     local total=${SLURM_JOB_NUM_NODES:-${DGPO_NODES:-$1}} settings output engine tensor tp pp generating=0 urls=()
@@ -150,11 +159,9 @@ train() {
     local keys=(output_dir rollout.engine rollout.vllm.tensor parallel.tensor parallel.pipeline)
     settings=$(once "${dgpo[@]}" config "$@" "${keys[@]/#/--get=}") || exit
     { read -r output; read -r engine; read -r tensor; read -r tp; read -r pp; } <<<"$settings"
-    if [[ $engine == vllm_server ]]; then generating=$(generation_nodes "$total") || exit; fi
+    if [[ $engine == vllm_server ]]; then generating=$(generation_nodes "$total" $((tp * pp))) || exit; fi
     if [[ -z ${SLURM_JOB_ID:-} ]]; then
-        local each=${DGPO_RANKS_PER_NODE:-8}
-        once "${dgpo[@]}" plan "$@" --gpus=$(((total - generating) * each)) --gpus-per-node="$each" \
-            --gpu-memory="${DGPO_GPU_MEMORY:-96}" || exit
+        plan "$@" || exit
         once "${dgpo[@]}" train "$@" --check || exit
         say "nothing was queued; start this script with sbatch"
         exit 0
@@ -177,6 +184,7 @@ train() {
         run_ranks train "$@" "${urls[@]}"
         if [[ $(stat -c %y "$output/status" 2>&1) != "$before" && $(<"$output/status") == finished ]]; then
             say "finished"
+            after_the_run "$@"
             exit 0
         fi
     elif ((attempt == 0)) && [[ -z $signalled ]]; then  # later, the likely cause is one bad node
@@ -193,6 +201,7 @@ train() {
     newest=$SLURM_JOB_ID/${checkpoints[-1]##*/}
     if [[ -e $record ]]; then read -r seen count <"$record"; fi
     [[ $seen == "$newest" ]] || count=0
+    ((limit > 0)) || fail "the run is not finished, and may not restart; see above"
     ((count < limit)) || fail "$limit restart(s) in a row brought no new checkpoint; see the errors above"
     echo "$newest $((count + 1))" >"$record" || fail "cannot count restarts in $record; is the disk full?"
     requeue "the run is not finished"

@@ -7,32 +7,26 @@ import torch
 
 from megatron_dgpo.batching import packing
 from megatron_dgpo.batching.microbatch import MicroBatch, make_microbatch
+from megatron_dgpo.batching.sizing import Sizing
 from megatron_dgpo.model_files.shape import ModelShape
 from megatron_dgpo.samples import WeightedSample
 
 
 class Split(NamedTuple):
-    """What batching needs to know of a layout."""
+    """What batching needs to know of a rank."""
 
     data_rank: int
     data_ranks: int
-    pipeline: int
-    chunks: int
     token_multiple: int
+    device: torch.device
 
 
 def make_batches(
-    members: Sequence[WeightedSample], budget: int, shape: ModelShape, split: Split, device: torch.device
+    members: Sequence[WeightedSample], shape: ModelShape, sizing: Sizing, split: Split
 ) -> list[MicroBatch]:
     """`members` are the same on every rank. Every rank gets at least one batch."""
     costs = [shape.forward_flops(one.sample.input_length, len(one.sample.response_ids)) for one in members]
     mine = packing.share_out(costs, split.data_ranks)[split.data_rank]
-    lengths = [members[index].sample.input_length for index in mine]
-    budget -= budget % split.token_multiple
-    if split.pipeline == 1:
-        plan = packing.pack(lengths, budget)
-    else:
-        plan = packing.pack_evenly(lengths, [costs[index] for index in mine], budget, split.pipeline)
-    if split.chunks == 1:
-        plan = [batch for batch in plan if batch] or [[]]
-    return [make_microbatch([members[mine[n]] for n in batch], split.token_multiple, device) for batch in plan]
+    sizing = sizing._replace(budget=sizing.budget - sizing.budget % split.token_multiple)
+    plan = sizing.plan([members[index].sample.input_length for index in mine], [costs[index] for index in mine])
+    return [make_microbatch([members[mine[n]] for n in batch], split.token_multiple, split.device) for batch in plan]

@@ -36,14 +36,17 @@ def pack(lengths: Sequence[int], budget: int) -> list[list[int]]:
     return batches
 
 
-def pack_evenly(lengths: Sequence[int], costs: Sequence[float], budget: int, stages: int) -> list[list[int]]:
+def pack_evenly(
+    lengths: Sequence[int], costs: Sequence[float], budget: int, stages: int, others: int = 0
+) -> list[list[int]]:
     """Micro-batches of like cost, since a pipeline moves at the pace of its slowest.
 
-    Their number is a multiple of `stages`, as interleaving needs. Some are empty only if there are too few sequences.
+    With `others` more, their number is a multiple of `stages`, as interleaving needs. Some are empty only if there are
+    too few sequences.
     """
-    count = max(1, len(pack(lengths, budget)))
+    count = max(not others, len(pack(lengths, budget)))
     while True:
-        count += -count % stages
+        count += -(count + others) % stages
         if (batches := _deal(lengths, costs, budget, count)) is not None:
             return batches
         count += 1 + count // 50

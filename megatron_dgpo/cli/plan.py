@@ -1,9 +1,11 @@
-"""Estimate memory, pipeline bubble and traffic for every valid layout, from the model's config.json alone."""
+"""Estimate a job's memory, time and GPU-hours, and recommend a layout, from the model's config.json alone."""
 
 import argparse
 import json
 import math
 from dataclasses import asdict
+from pathlib import Path
+from typing import Any
 
 from megatron_dgpo.cli.train import add_configuration
 from megatron_dgpo.errors import DgpoError
@@ -14,6 +16,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--gpus", type=int, required=True, metavar="N", help="for training; servers' are extra")
     parser.add_argument("--gpus-per-node", type=int, default=8, metavar="N", help="default: 8")
     parser.add_argument("--gpu-memory", type=float, default=96, metavar="GB", help="default: 96")
+    parser.add_argument("--server-gpus", type=int, default=0, metavar="N", help="with rollout.engine: vllm_server")
+    parser.add_argument(
+        "--mean-length", type=float, metavar="TOKENS", help="of a response (default: 40%% of the limit)"
+    )
+    parser.add_argument("--keep-rate", type=float, metavar="SHARE", help="of groups with unequal rewards")
+    parser.add_argument(
+        "--run", type=Path, dest="measured", metavar="DIR", help="take both from a run, and show its times and memory"
+    )
+    parser.add_argument("--all", action="store_true", help="list every layout, not only the best five")
     parser.add_argument("--json", action="store_true", help="print the figures, in bytes, as JSON")
 
 
@@ -22,17 +33,27 @@ def run(args: argparse.Namespace) -> int:
 
     if not all(0 < value < math.inf for value in (args.gpus, args.gpus_per_node, args.gpu_memory)):
         raise DgpoError("--gpus, --gpus-per-node and --gpu-memory must be positive")
+    if args.server_gpus < 0:
+        raise DgpoError("--server-gpus cannot be negative")
     config = load_config(args.config, args.overrides)
+    from megatron_dgpo.planning.display import show
     from megatron_dgpo.planning.layouts import Hardware
-    from megatron_dgpo.planning.plan import make_plan, show
+    from megatron_dgpo.planning.plan import make_plan, stop_margin
+    from megatron_dgpo.planning.responses import assumed_responses, last_steps
 
-    plan = make_plan(config, Hardware(args.gpus, args.gpus_per_node, round(args.gpu_memory * 1e9)))
+    servers = args.server_gpus * (config.rollout.engine == "vllm_server")
+    hardware = Hardware(args.gpus, args.gpus_per_node, round(args.gpu_memory * 1e9), servers)
+    plan = make_plan(config, hardware, assumed_responses(config, args.mean_length, args.keep_rate, args.measured))
     if args.json:
         chosen = {"configured": plan.configured, "recommended": plan.recommended}
-        layouts = {"estimates": [asdict(one) for one in plan.layouts], "problems": plan.problems}
-        print(json.dumps({name: one and asdict(one.layout) for name, one in chosen.items()} | layouts))
+        figures: dict[str, Any] = {name: one and asdict(one.layout) for name, one in chosen.items()}
+        figures |= {"estimates": [asdict(one) for one in plan.layouts], "problems": plan.problems}
+        if one := plan.configured:
+            figures |= {"as_configured": asdict(one), "seconds": plan.seconds(one), "gpu_hours": plan.gpu_hours(one)}
+            figures |= {"stop_margin": stop_margin(one), "generation_nodes": plan.best_generation_nodes()}
+        print(json.dumps(figures))
     else:
-        show(plan)
+        show(plan, args.all, last_steps(args.measured) if args.measured else ())
     if plan.problems:
         raise DgpoError(plan.problems[0])
     return 0

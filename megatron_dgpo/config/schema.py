@@ -35,9 +35,21 @@ def _credit_rule(value: str) -> str:
     return value
 
 
+def _recompute(value: object) -> object:
+    if value not in ("none", "full", "auto") and not (type(value) is int and value >= 0):
+        raise ValueError("must be none, full, auto, or a number of layers")
+    return value
+
+
 def _benchmark_name(value: str) -> str:
     if not re.fullmatch(r"\w[\w.+ -]{0,99}", value):
         raise ValueError("names a file, so it may hold only letters, digits, spaces and _ . + -")
+    return value
+
+
+def _score_name(value: str) -> str:
+    if not re.fullmatch(r"eval/[^/]+/(avg|cons|pass)", value):
+        raise ValueError("must be eval/NAME/avg, eval/NAME/cons or eval/NAME/pass; the NAME * is the mean of all sets")
     return value
 
 
@@ -243,7 +255,7 @@ class TrainConfig(Section):
     betas: tuple[BelowOne, BelowOne] = (0.9, 0.999)
     grad_clip: Positive = 1.0
     max_tokens_per_microbatch: Count = 24576
-    recompute: Literal["none", "full"] = "none"
+    recompute: Annotated[Literal["none", "full", "auto"] | int, BeforeValidator(_recompute)] = "none"
     max_skipped_updates: Count = 5
     time_budget_minutes: Positive | None = None
 
@@ -267,6 +279,8 @@ class ReportConfig(Section):
 class CheckpointConfig(Section):
     every: Count = 10
     keep: Count = 2
+    keep_best: Annotated[str, AfterValidator(_score_name)] | None = None
+    export_every: Count | None = None
 
 
 class Config(Section):

@@ -55,8 +55,7 @@ def load_task(config: Config, folder: ModelFolder, note: Callable[[str], None], 
     stop_ids = config.rollout.stop_token_ids
     if stop_ids is None and not (stop_ids := tokenizer.end_ids()):
         raise DgpoError(f"model {folder.path} names no end token; give one in rollout.stop_token_ids")
-    if config.rollout.stop_token_ids and max(stop_ids) >= vocab_size:
-        raise DgpoError(f"rollout.stop_token_ids holds {max(stop_ids)}, beyond the vocabulary of {vocab_size}")
+    check_stop_ids(config.rollout.stop_token_ids, vocab_size)
     train = read("data.train", data.train, held_out=False) if training else []
     benchmarks = {name: read(f"data.eval.{name}", [path], held_out=True) for name, path in data.eval.items()}
 
@@ -68,3 +67,8 @@ def load_task(config: Config, folder: ModelFolder, note: Callable[[str], None], 
                 f"warning: data.eval.{name}: {len(seen)} of its problems are in data.train too, first number {seen[0]}"
             )
     return Task(tokenizer, train, benchmarks, [token for token in stop_ids if token < vocab_size])
+
+
+def check_stop_ids(given: list[int] | None, vocab_size: int) -> None:
+    if given and max(given) >= vocab_size:
+        raise DgpoError(f"rollout.stop_token_ids holds {max(given)}, beyond the vocabulary of {vocab_size}")

@@ -44,6 +44,6 @@ def gradients(policy: Any, reference: Any, groups: Sequence[Group]) -> dict[str,
 
 
 @torch.no_grad()
-def engine_error(model: Any, sample: Sample) -> float:
-    """The mean distance of the engine's log-probabilities from the model's."""
-    return float((_sampled(_distributions(model, sample), sample).cpu() - torch.tensor(sample.logprobs)).abs().mean())
+def engine_errors(model: Any, sample: Sample) -> Tensor:
+    """[response]: the distance of the engine's log-probabilities from the model's."""
+    return (_sampled(_distributions(model, sample), sample).cpu() - torch.tensor(sample.logprobs)).abs()

@@ -1,6 +1,5 @@
 """What every rank of `dgpo doctor` does."""
 
-import statistics
 import tempfile
 import time
 from collections.abc import Callable
@@ -12,55 +11,74 @@ import torch
 
 from megatron_dgpo.checkpoints.sharing import blind_nodes
 from megatron_dgpo.doctor import dense
-from megatron_dgpo.doctor.hardware import check_collectives, check_products, check_versions
+from megatron_dgpo.doctor.far_servers import with_far_servers
+from megatron_dgpo.doctor.full_length import check_full_length
+from megatron_dgpo.doctor.hardware import check_collectives, check_limits, check_products, check_versions
 from megatron_dgpo.doctor.miniature import Miniature, build_job
+from megatron_dgpo.doctor.refresh import check_refresh
+from megatron_dgpo.doctor.speeds import describe_speeds, measure_speeds
 from megatron_dgpo.engine.checkpoint import load_policy, snapshot, write_snapshot
 from megatron_dgpo.engine.groups import megatron_groups
 from megatron_dgpo.engine.models import load_models
 from megatron_dgpo.engine.policy import Policy
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.launch.pulse import PULSE, speaking
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.monitoring.metrics import StepMetrics
 from megatron_dgpo.monitoring.run_log import RunLog
 from megatron_dgpo.training.sources import open_sources
 from megatron_dgpo.training.trainer import Trainer
 
-# The worst parameter's relative error; the worst response's mean error in log-probability.
-_GRADIENT_TOLERANCE = {"float32": 1e-3, "bfloat16": 0.1}
-_ENGINE_TOLERANCE = {"float32": 1e-2, "bfloat16": 0.2}
+_GRADIENT_TOLERANCE = {"float32": 1e-3, "bfloat16": 0.1}  # of the worst parameter's relative error
+_COMPILING_MINUTES = 20
+
+
+class _Checks:
+    def __init__(self, world: World, say: Callable[[str], None]) -> None:
+        self.world, self.say, self.warnings = world, say, 0
+
+    def run(self, name: str, check: Callable[[], str | tuple[str, list[str]] | None]) -> None:
+        """A check raises, or gives a report, perhaps with warnings; or nothing, if it does not apply."""
+        with PULSE.phase(f"the doctor's check of {name}", _COMPILING_MINUTES):
+            found = check()
+            self.world.barrier()
+        report, warnings = found if isinstance(found, tuple) else (found, [])
+        self.warnings += len(warnings)
+        if report:
+            self.say(f"{'--' if report.startswith('left out') else 'ok'}  {name:<16} {report}")
+        for warning in warnings:
+            self.say(f"warning: {warning}")
 
 
 def examine(miniature: Miniature, world: World) -> None:
     started = time.monotonic()
-
-    def say(text: str) -> None:
-        if world.rank == 0:
-            print(text, flush=True)
-
-    def passed(name: str, report: str) -> None:
-        world.barrier()
-        say(f"ok  {name:<16} {report}")
-
-    for note in miniature.notes:
-        say(f"note: {note}")
-    passed("versions", check_versions(world))
-    passed("matrix products", check_products(world))
-    passed("collectives", check_collectives(world))
-    with tempfile.TemporaryDirectory(prefix="dgpo-doctor-") as folder:
-        _examine_training(miniature, Path(folder), world, passed)
-    say(f"all checks passed in {time.monotonic() - started:.0f} s")
+    with speaking(world.rank == 0, 60) as say, tempfile.TemporaryDirectory(prefix="dgpo-doctor-") as folder:
+        for note in miniature.notes:
+            say(f"note: {note}")
+        checks = _Checks(world, say)
+        checks.run("versions", lambda: check_versions(world))
+        checks.run("limits", lambda: check_limits(world))
+        checks.run("matrix products", lambda: check_products(world))
+        checks.run("collectives", lambda: check_collectives(world))
+        checks.run("speeds", lambda: describe_speeds(measure_speeds(world)))
+        _examine_training(miniature, Path(folder), world, checks)
+        remark = f", with {checks.warnings} warning(s)" * bool(checks.warnings)
+        say(f"all checks passed in {time.monotonic() - started:.0f} s{remark}")
 
 
-def _examine_training(miniature: Miniature, folder: Path, world: World, passed: Callable[[str, str], None]) -> None:
+def _examine_training(miniature: Miniature, folder: Path, world: World, checks: _Checks) -> None:
     job = build_job(miniature, folder)
-    with megatron_groups(job.config.parallel, world.device, 0) as groups:
+    with megatron_groups(job.config.parallel, world.device, 0) as groups, ExitStack() as cleanup:
+        if real := miniature.real:
+            checks.run("full length", lambda: check_full_length(*real, groups, world))
         models = load_models(job.policy, job.reference, job.config, groups)
+        job = with_far_servers(job, world, cleanup)
+        far = f"; the weights reached {len(job.config.rollout.server.urls)} other node(s)"
         with open_sources(job, models, world, lambda _: None) as sources:
             trainer = Trainer(job, world, models, sources, RunLog(job, world))
-            passed("gradients", _check_gradients(trainer))
-            passed("engine refresh", _check_refresh(trainer))
-        if report := _check_checkpoint(models.policy, miniature.output_dir, world):
-            passed("checkpoint", report)
+            checks.run("gradients", lambda: _check_gradients(trainer))
+            checks.run("engine refresh", lambda: check_refresh(trainer) + far * bool(job.config.rollout.server.urls))
+        checks.run("checkpoint", lambda: _check_checkpoint(models.policy, miniature.output_dir, world))
 
 
 def _check_checkpoint(policy: Policy, output_dir: Path | None, world: World) -> str | None:
@@ -111,28 +129,3 @@ def _check_gradients(trainer: Trainer) -> str:
         remedy = "; try model.layer_spec=torch" if fused else ""
         raise DgpoError(f"the gradient of {worst} is off by {errors[worst]:.2g} of its norm ({setup}){remedy}")
     return f"{setup}: every parameter within {errors[worst]:.1g} of float64 (tolerance {tolerance:g})"
-
-
-def _check_refresh(trainer: Trainer) -> str:
-    job, world, config = trainer.job, trainer.world, trainer.config
-    trainer.policy.step(lr=0.3 * job.policy.shape.width**-0.5)  # Adam's first step moves each weight by this much
-    trainer.models.version = 1
-    weights = dict(trainer.policy.weights())
-    samples = [sample for group in trainer.rollouts.collect(2).groups for sample in group]
-    if world.rank:
-        return ""
-    new, old = (dense.load(job.policy.path, world.device, state) for state in (weights, None))
-    errors = [dense.engine_error(new, sample) for sample in samples]
-    moved = statistics.mean(dense.engine_error(old, sample) for sample in samples)
-    tolerance = _ENGINE_TOLERANCE[config.model.dtype]
-    if not all(error <= tolerance for error in errors):
-        raise DgpoError(
-            f"after an update, the log-probabilities of rollout.engine {config.rollout.engine} are off by "
-            f"{max(errors):.2g}, and by {moved:.2g} from the old weights': its weights were not refreshed"
-        )
-    if moved < 2 * tolerance:
-        raise DgpoError(f"a large update moved the log-probabilities by only {moved:.2g}: the optimizer is not working")
-    return (
-        f"{config.rollout.engine}: log-probabilities within {max(errors):.1g} of float64 (tolerance {tolerance:g}), "
-        f"after an update that moved them by {moved:.2g}"
-    )

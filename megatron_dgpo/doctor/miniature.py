@@ -2,6 +2,7 @@
 
 import json
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
@@ -12,17 +13,20 @@ from safetensors.torch import save_file
 
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.config.schema import Config
+from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.job import Job, check_layer_spec, fit_ranks, open_inputs
 from megatron_dgpo.jsonl import append_jsonl
 from megatron_dgpo.launch.placement import Placement
 from megatron_dgpo.model_files.folder import read_architecture
 from megatron_dgpo.model_files.safetensor_files import WEIGHTS
-from megatron_dgpo.model_files.shape import FAMILIES, read_shape
+from megatron_dgpo.model_files.shape import FAMILIES, ModelShape, read_shape
 from megatron_dgpo.model_files.weight_map import hf_shapes
 
 OBJECTIVE = {"tau": 0.1, "kappa": 0.5}
 TEMPERATURE = 0.7
 _VOCABULARY, _GROUP = 331, 4
+_CACHE_TOKENS = 512  # four long prompts fill it, so the second token of a response needs another's block
+_LONG_PROMPT = 127
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,8 @@ class Miniature:
     notes: list[str]
     output_dir: Path | None
     """The run's."""
+    real: tuple[Config, ModelShape] | None
+    """The run's settings at this layout, and its model. None if the layout cannot hold that."""
 
 
 def shrink(run: Config | None, place: Placement | None) -> Miniature:
@@ -57,6 +63,8 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
         if gpus == 1:
             engine, engine_tensor = "transformers", 1
             notes.append("a server needs a second GPU, so the transformers engine is checked in its place")
+    block = options.get("block_size") or (16 if gpus else 128)
+    options = options | {"num_gpu_blocks_override": max(2, _CACHE_TOKENS // block) + 1}
     replica = parallel["tensor"] * parallel["pipeline"]
     if gpus and not place and not parallel.get("data"):
         parallel["data"] = gpus // replica
@@ -81,7 +89,7 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
         "train": {
             "prompts_per_step": max(2, -(-ranks // _GROUP)),  # at least one response from every replica
             "max_tokens_per_microbatch": 64,
-            "recompute": run.train.recompute if run else "full",
+            "recompute": run.train.recompute if run and run.train.recompute in ("none", "full") else 1,
         },
     }
     config = fit_ranks(make_config(settings), place.size if place else None)
@@ -99,7 +107,12 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
         "max_position_embeddings": 256,
         "tie_word_embeddings": tied,
     }
-    return Miniature(config, architecture, notes, run.output_dir if run else None)
+    real = None
+    if run:
+        with suppress(DgpoError):
+            shape.check_layout(config.parallel.tensor, config.parallel.pipeline, config.parallel.chunks)
+            real = run.model_copy(update={"parallel": config.parallel}), shape
+    return Miniature(config, architecture, notes, run.output_dir if run else None, real)
 
 
 def build_job(miniature: Miniature, folder: Path) -> Job:
@@ -110,9 +123,10 @@ def build_job(miniature: Miniature, folder: Path) -> Job:
     _write_model(miniature.architecture, folder / "reference", drift=0.4)
     byte_tokenizer().save_pretrained(folder / "policy")
     append_jsonl(folder / "data.jsonl", ({"prompt": f"{n * 7919} +", "answer": "0"} for n in range(1, 257)))
+    append_jsonl(folder / "long.jsonl", ({"prompt": f"{n} ".ljust(_LONG_PROMPT, "+"), "answer": "0"} for n in range(8)))
     settings: dict[str, Any] = miniature.config.model_dump() | {
         "output_dir": folder,
-        "data": {"train": [folder / "data.jsonl"]},
+        "data": {"train": [folder / "data.jsonl"], "eval": {"long": folder / "long.jsonl"}},
     }
     settings["model"] |= {"path": str(folder / "policy"), "reference_path": str(folder / "reference")}
     return open_inputs(make_config(settings))

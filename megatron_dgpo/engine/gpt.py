@@ -13,6 +13,7 @@ from megatron.core.transformer.transformer_config import TransformerConfig
 from torch import Tensor, nn
 
 from megatron_dgpo.batching.microbatch import MicroBatch
+from megatron_dgpo.batching.sizing import Sizing
 from megatron_dgpo.config.schema import ModelConfig
 from megatron_dgpo.engine.groups import Groups
 from megatron_dgpo.engine.layers import Packing, layer_spec
@@ -22,8 +23,13 @@ from megatron_dgpo.model_files.shape import ModelShape
 class HiddenStateModel(GPTModel):
     frequencies: Tensor | None = None
     """Of the rotary embedding, when the attention applies it."""
+    sizing: Sizing | None = None
+    """When some layers are computed again."""
 
     def forward(self, batch: MicroBatch) -> Tensor:
+        if self.sizing:  # Megatron reads this in each forward pass
+            kept = self.sizing.kept_layers(len(batch.tokens))
+            self.config.recompute_num_layers = max(0, len(self.decoder.layers) - kept)
         packing = Packing(batch, self.frequencies, self.config.params_dtype)
         return super().forward(batch.tokens[None], None, None, packed_seq_params=packing)
 
@@ -47,8 +53,9 @@ class Chunks(nn.ModuleList):
         return last.shared_embedding_or_output_weight() if tied else last.output_layer.weight
 
 
-def build_model(shape: ModelShape, settings: ModelConfig, groups: Groups, recompute: bool = False) -> Chunks:
+def build_model(shape: ModelShape, settings: ModelConfig, groups: Groups, sizing: Sizing | None = None) -> Chunks:
     """This rank's part of the model, with its weights not yet set."""
+    recompute = sizing is not None and sizing.kept < sizing.layers
     config, model = transformer_config(shape, settings, groups, recompute), Chunks()
     fused = config.transformer_impl == "transformer_engine"
     rotary: dict[str, Any] = {
@@ -72,6 +79,7 @@ def build_model(shape: ModelShape, settings: ModelConfig, groups: Groups, recomp
         )
         if not fused:
             chunk.frequencies = RotaryEmbedding(shape.head_size, 1.0, **rotary).inv_freq
+        chunk.sizing = sizing if recompute else None
         model.append(chunk)
     return model
 
@@ -127,7 +135,7 @@ def transformer_config(shape: ModelShape, settings: ModelConfig, groups: Groups,
         moe_token_dispatcher_type="alltoall",  # unused, but the default is refused beside variable lengths
         calculate_per_token_loss=True,  # makes Megatron sum gradients; the loss brings its own denominators
         recompute_granularity="full" if recompute else None,
-        recompute_method="uniform" if recompute else None,
+        recompute_method="block" if recompute else None,
         recompute_num_layers=1 if recompute else None,
         transformer_impl="transformer_engine" if engine else "local",
         apply_rope_fusion=engine,

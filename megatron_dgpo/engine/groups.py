@@ -42,7 +42,7 @@ class Groups:
 
     @property
     def split(self) -> Split:
-        return Split(self.data.rank(), self.data.size(), self.pipeline.size(), self.chunks, self.token_multiple)
+        return Split(self.data.rank(), self.data.size(), self.token_multiple, self.device)
 
 
 @contextmanager

@@ -10,7 +10,9 @@ from megatron.core.optimizer import OptimizerConfig, get_megatron_optimizer
 from megatron.core.optimizer.clip_grads import clip_grad_by_total_norm_fp32
 from torch import Tensor
 
+from megatron_dgpo.batching.batches import make_batches
 from megatron_dgpo.batching.microbatch import MicroBatch
+from megatron_dgpo.batching.sizing import sizing_for
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.engine.gpt import build_model
 from megatron_dgpo.engine.groups import Groups
@@ -20,6 +22,7 @@ from megatron_dgpo.engine.weights import load_weights, read_shards, stream_weigh
 from megatron_dgpo.head.passes import GradientSink
 from megatron_dgpo.head.stats import HeadStats, head_stats
 from megatron_dgpo.model_files.folder import ModelFolder
+from megatron_dgpo.samples import WeightedSample
 
 _MOMENTS = ("exp_avg", "exp_avg_sq")
 
@@ -37,7 +40,9 @@ class Policy:
             "temperature": config.rollout.temperature,
             "group": groups.tensor,
         }
-        self.model = build_model(folder.shape, config.model, groups, recompute=train.recompute == "full")
+        layers, pipeline = max(folder.shape.stage_layers(groups.stages)), groups.pipeline.size()
+        self.sizing = sizing_for(train.max_tokens_per_microbatch, layers, train.recompute, pipeline, groups.chunks)
+        self.model = build_model(folder.shape, config.model, groups, self.sizing)
         load_weights(self.model, folder, groups)  # before the optimizer copies them into its fp32 masters
         self.overlap, self.gather_is_due = config.parallel.overlap and groups.data.size() > 1, False
         overlap = dict.fromkeys(("overlap_grad_reduce", "overlap_param_gather"), self.overlap)
@@ -143,6 +148,10 @@ class Policy:
             return gradient
 
         return stream_weights(self.model, self.shape, self.groups, whole)
+
+    def pack(self, members: Sequence[WeightedSample]) -> list[MicroBatch]:
+        """This rank's share."""
+        return make_batches(members, self.shape, self.sizing, self.groups.split)
 
     def keep_old_logprobs(self, batches: Sequence[MicroBatch]) -> None:
         def keep(batch: MicroBatch, hidden: Tensor) -> None:

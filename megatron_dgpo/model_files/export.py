@@ -2,7 +2,7 @@
 
 import json
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -23,12 +23,15 @@ def write_folder(
     target: Path,
     dtype: str | None = None,
     shard_bytes: int | None = None,
+    texts: Mapping[str, str] | None = None,
 ) -> None:
-    """One shard is in memory at a time. Without `dtype`, each tensor keeps its own."""
+    """One shard is in memory at a time. Without `dtype`, each tensor keeps its own. `texts` are further files."""
     # An eighth of the model in bf16, so that memory stays well below a middling model's size too.
     limit = shard_bytes or min(4 * 10**9, max(10**8, parameter_count(source.shape) // 4))
     with whole_or_absent(target) as partial:
         write_companions(source, partial, dtype)
+        for name, text in (texts or {}).items():
+            (partial / name).write_text(text)
         shards: list[dict[str, int]] = []
         held: dict[str, Tensor] = {}
 
@@ -68,6 +71,12 @@ def write_companions(source: ModelFolder, folder: Path, dtype: str | None) -> No
     for name in COMPANIONS:
         if (source.path / name).exists():
             shutil.copyfile(source.path / name, folder / name)
+
+
+def recover(target: Path) -> None:
+    """After a kill between the two renames of `whole_or_absent`."""
+    if not target.exists() and (replaced := target.with_name(f".{target.name}.replaced")).exists():
+        replaced.rename(target)
 
 
 @contextmanager

@@ -1,9 +1,11 @@
 """Bytes on one GPU. Weights, gradients and optimizer state are counted; the rest is estimated for the worst case."""
 
 import math
-from dataclasses import dataclass
+from bisect import bisect_left
+from dataclasses import dataclass, replace
 from functools import cache
 
+from megatron_dgpo.batching.sizing import Sizing, sizing_for
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.head.tiles import KEPT_BYTES, TILE_SHAPES
 from megatron_dgpo.model_files.shape import ModelShape
@@ -12,6 +14,10 @@ from megatron_dgpo.model_files.weight_map import parameter_count, weight_map
 RESERVE = 6 * 10**9
 """An allowance for the CUDA context, NCCL's buffers and fragmentation."""
 ASSUMED_PROMPT_TOKENS = 1024
+COMFORTABLE = 0.92
+"""Of a GPU's memory. An estimate that only just fits is no recommendation."""
+DOUBT = 0.2
+"""Measured activations have been up to a fifth above their estimate."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,14 @@ class Workload:
     def responses_per_update(self) -> int:
         train = self.config.train
         return (train.prompts_per_update or train.prompts_per_step) * self.config.rollout.group_size
+
+    def sizing(self, layout: Layout) -> Sizing:
+        train, layers = self.config.train, max(self.policy.stage_layers(layout.pipeline * layout.chunks))
+        return sizing_for(train.max_tokens_per_microbatch, layers, train.recompute, layout.pipeline, layout.chunks)
+
+    def recomputing(self, recompute: str | int) -> "Workload":
+        train = self.config.train.model_copy(update={"recompute": recompute})
+        return replace(self, config=self.config.model_copy(update={"train": train}))
 
 
 @cache
@@ -108,18 +122,19 @@ def activation_bytes(work: Workload, layout: Layout, stage: int) -> int:
     passing = 2 * mlp + 2 * shape.width  # gradients and gathered inputs, in one layer's backward pass
     ahead = layout.pipeline - 1 - stage  # the forward passes that run before the first backward pass
     in_flight = 1 + (ahead if layout.chunks == 1 else 2 * ahead + (layout.chunks - 1) * layout.pipeline)
-    layers = max(rank_layers(shape, layout, stage)) * in_flight
-    per_token = (layers * stream + kept if train.recompute == "full" else layers * kept) + passing
+    layers = max(rank_layers(shape, layout, stage))
+    again = max(0, layers - work.sizing(layout).kept)
+    per_token = in_flight * (again * stream + (layers - again) * kept) + kept * bool(again) + passing
     return round(per_token * train.max_tokens_per_microbatch * work.itemsize)
 
 
-def head_bytes(work: Workload, layout: Layout) -> int:
+def head_bytes(work: Workload, layout: Layout, device: str = "cuda") -> int:
     """Three fp32 tiles and the kept ones, both models' states, their fp32 gradient, and a stand-in for the weight's."""
     shape, size = work.policy, work.itemsize
     states = work.config.train.max_tokens_per_microbatch * shape.width * (3 * size + 4)
     weight = shape.padded_vocab_size(layout.tensor) // layout.tensor * shape.width * size
-    kept = min(KEPT_BYTES["cuda"], 4 * work.config.train.max_tokens_per_microbatch * shape.vocab_size // layout.tensor)
-    return kept + 3 * 4 * math.prod(TILE_SHAPES["cuda"]) + states + weight
+    kept = min(KEPT_BYTES[device], 4 * work.config.train.max_tokens_per_microbatch * shape.vocab_size // layout.tensor)
+    return kept + 3 * 4 * math.prod(TILE_SHAPES[device]) + states + weight
 
 
 def cache_bytes_per_sequence(work: Workload, tensor: int) -> int:
@@ -152,6 +167,18 @@ def phases(work: Workload, layout: Layout, stage: int, gpu_bytes: int) -> dict[s
     if work.config.rollout.engine == "transformers":
         training["engine weights"] = engine["engine weights"]
     return {"training": training, "generation": generation}
+
+
+def least_recompute(work: Workload, layout: Layout, gpu_bytes: int) -> int:
+    """The fewest layers of a stage that a full micro-batch must compute again; all of them if even that is tight."""
+    layers = work.recomputing("full").sizing(layout).layers
+
+    def fits(count: int) -> bool:
+        trial = work.recomputing(count)
+        stages = (phases(trial, layout, stage, gpu_bytes)["training"] for stage in range(layout.pipeline))
+        return all(sum(one.values()) + DOUBT * one["activations"] <= COMFORTABLE * gpu_bytes for one in stages)
+
+    return bisect_left(range(layers), True, key=fits)
 
 
 def host_bytes(work: Workload, layout: Layout, stage: int) -> int:

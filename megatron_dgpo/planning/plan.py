@@ -1,27 +1,28 @@
-"""The plan for one configuration, and how it is shown."""
+"""The plan for one configuration: whether it can run, what it will cost, and what would cost less."""
 
-from dataclasses import dataclass
-
-from rich import box
-from rich.console import Console
-from rich.table import Column, Table
+import math
+from dataclasses import dataclass, replace
 
 from megatron_dgpo.config.schema import Config
+from megatron_dgpo.data.task import check_stop_ids
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.generation.vllm.settings import check_engine_split
-from megatron_dgpo.job import check_length
+from megatron_dgpo.generation.vllm.settings import check_engine_options, check_engine_split
+from megatron_dgpo.job import check_length, check_vocabularies
 from megatron_dgpo.model_files.folder import read_architecture
-from megatron_dgpo.model_files.weight_map import parameter_count
-from megatron_dgpo.planning.layouts import Estimate, Hardware, estimate, estimate_all, typical_tokens
-from megatron_dgpo.planning.memory import Layout, Workload, cache_bytes_per_sequence
+from megatron_dgpo.planning.generation_time import generation_seconds
+from megatron_dgpo.planning.layouts import Estimate, Hardware, estimate, estimate_all
+from megatron_dgpo.planning.memory import Layout, Workload
+from megatron_dgpo.planning.responses import Responses, assumed_responses
 
-_COUNTED = ("policy", "gradients", "optimizer", "reference", "engine weights")
+_SAVING_SECONDS = 420  # for the last checkpoint, and the two minutes that the launcher keeps for its requeue
+_GROWTH = 1.3  # responses lengthen during a run
 
 
 @dataclass(frozen=True)
 class Plan:
     work: Workload
     hardware: Hardware
+    responses: Responses
     layouts: list[Estimate]
     configured: Estimate | None
     problems: list[str]
@@ -31,96 +32,78 @@ class Plan:
     def recommended(self) -> Estimate | None:
         return self.layouts[0] if self.layouts[0].fits else None
 
+    def seconds(self, training: Estimate, server_gpus: int | None = None) -> dict[str, float]:
+        """A step's phases, and under "step" the whole. Only vLLM's generation is modelled."""
+        rollout, hardware = self.work.config.rollout, self.hardware
+        gpus = {"vllm": hardware.gpus, "vllm_server": server_gpus or hardware.server_gpus}.get(rollout.engine)
+        if not gpus:
+            return training.seconds | {"step": training.training_seconds}
+        both = generation_seconds(self.work, self.responses, gpus, hardware.gpu_bytes), training.training_seconds
+        overlapped = rollout.engine == "vllm_server" and rollout.max_staleness
+        return {"generation": both[0]} | training.seconds | {"step": max(both) if overlapped else sum(both)}
 
-def make_plan(config: Config, hardware: Hardware) -> Plan:
-    model, parallel, rollout = config.model, config.parallel, config.rollout
+    def gpu_hours(self, training: Estimate) -> float:
+        gpus = self.hardware.gpus + self.hardware.server_gpus
+        return self.seconds(training)["step"] * self.work.config.train.steps * gpus / 3600
+
+    def best_generation_nodes(self) -> int | None:
+        """Of all the nodes, with the configured tensor and pipeline sizes."""
+        hardware, each = self.hardware, self.hardware.gpus_per_node
+        nodes, times = (hardware.gpus + hardware.server_gpus) // each, {}
+        for count in range(1, nodes) if self.configured and hardware.server_gpus else ():
+            assert self.configured
+            gpus, layout = (nodes - count) * each, self.configured.layout
+            if gpus % (layout.tensor * layout.pipeline) == 0:
+                layout = replace(layout, data=gpus // (layout.tensor * layout.pipeline))
+                if (one := estimate(self.work, layout, replace(hardware, gpus=gpus), self.responses)).fits:
+                    times[count] = self.seconds(one, count * each)["step"]
+        return min(times, key=times.__getitem__, default=None)
+
+
+def stop_margin(training: Estimate) -> int:
+    """Seconds between Slurm's signal and the time limit, in which a step's updates can finish and be saved."""
+    return 300 * math.ceil((_GROWTH * training.training_seconds + _SAVING_SECONDS) / 300)
+
+
+def make_plan(config: Config, hardware: Hardware, responses: Responses | None = None) -> Plan:
+    model, parallel = config.model, config.parallel
     frozen = model.reference_path if config.algorithm.parts.needs_reference else None
     policy, reference = (read_architecture(path or model.path, model.max_positions)[1] for path in (model.path, frozen))
     work, problems, configured = Workload(config, policy, reference), [], None
-    layouts = estimate_all(work, hardware)
+    responses = responses or assumed_responses(config, None, None, None)
+    layouts = estimate_all(work, hardware, responses)
     if not layouts:
         raise DgpoError(f"no layout of this model uses {hardware.gpus} GPUs")
     try:
         for shape in (policy, reference):
             shape.check_layout(parallel.tensor, parallel.pipeline, parallel.chunks)
-        layout = Layout(
-            parallel.tensor,
-            parallel.pipeline,
-            max(1, hardware.gpus // parallel.tensor // parallel.pipeline),
-            parallel.chunks,
-        )
+        data = max(1, hardware.gpus // parallel.tensor // parallel.pipeline)
+        layout = Layout(parallel.tensor, parallel.pipeline, data, parallel.chunks)
         if layout.tensor * layout.pipeline * (parallel.data or layout.data) != hardware.gpus:
             raise DgpoError(f"parallel.tensor x parallel.pipeline x parallel.data cannot make {hardware.gpus} GPUs")
-        configured = estimate(work, layout, hardware)
-        if rollout.engine in ("vllm", "vllm_server"):
-            check_engine_split(config, policy, hardware.gpus)
-        if config.data.max_prompt_tokens:  # otherwise only the data can tell
-            what = "data.max_prompt_tokens with rollout.max_response_tokens"
-            check_length(config, work.longest, min(policy.max_positions, reference.max_positions), what, "")
+        configured = estimate(work, layout, hardware, responses)
+        _check_what_training_would(work, hardware)
         if not configured.fits:
-            raise DgpoError(f"by this estimate, {layout} does not fit {_gb(hardware.gpu_bytes)} GB")
+            raise DgpoError(f"by this estimate, {layout} does not fit {hardware.gpu_bytes / 1e9:.1f} GB")
     except DgpoError as error:
         problems.append(str(error))
-    return Plan(work, hardware, layouts, configured, problems)
+    return Plan(work, hardware, responses, layouts, configured, problems)
 
 
-def show(plan: Plan) -> None:
-    work, hardware, console = plan.work, plan.hardware, Console(markup=False, highlight=False, emoji=False, width=110)
-    console.print(
-        f"{work.config.model.path}: {parameter_count(work.policy) / 1e9:.2f} billion parameters, on {hardware.gpus} "
-        f"GPUs of {_gb(hardware.gpu_bytes)} GB.\nAll figures are estimates unless marked as counted. Memory assumes "
-        f"{work.longest} tokens in every sequence; bubble, traffic and efficiency assume {typical_tokens(work)}."
-    )
-    headings = ("training GB", "generation GB", "bubble", "TP / PP / DP GB an update", "efficiency", "fits")
-    table = _table("layout", *headings)
-    for one in plan.layouts:
-        table.add_row(
-            f"{one.layout}{' *' if one == plan.configured else ''}",
-            *(_gb(one.peak(phase)) for phase in ("training", "generation")),
-            f"{one.bubble:.0%}",
-            " / ".join(map(_gb, one.traffic.values())),
-            f"{one.efficiency:.0%}",
-            "yes" if one.fits else "no",
-        )
-    console.print(table)
-    if shown := plan.configured or plan.recommended:
-        console.print(f"{'* As configured' if plan.configured else 'For'} {shown.layout}, GB on each GPU:")
-        console.print(_parts(shown))
-        console.print(f"Host memory for saving and offloading: up to {_gb(shown.host_bytes)} GB a node.")
-        if work.config.rollout.engine in ("vllm", "vllm_server"):
-            each = cache_bytes_per_sequence(work, work.config.rollout.vllm.tensor)
-            count = shown.stages[0]["generation"]["engine cache"] // each
-            console.print(f"Each vLLM replica's cache holds about {count} sequences of full length.")
-    if best := plan.recommended:
-        console.print(
-            f"Recommended: parallel.tensor={best.layout.tensor} parallel.pipeline={best.layout.pipeline}"
-            + f" parallel.chunks={best.layout.chunks}" * (work.config.parallel.chunks > 1)
-        )
-    else:
-        console.print(
-            "No layout fits. Use more GPUs, train.recompute=full, a smaller train.max_tokens_per_microbatch, or, "
-            "for generation, a larger rollout.vllm.tensor or a smaller rollout.vllm.memory_fraction."
-        )
-
-
-def _parts(estimate: Estimate) -> Table:
-    ends = {"first stage": estimate.stages[0], "last stage": estimate.stages[-1]}
-    columns = {
-        f"{phase}, {name}" if estimate.layout.pipeline > 1 else phase: stage[phase]
-        for phase in ("training", "generation")
-        for name, stage in ends.items()
-    }
-    table = _table("part", *columns)
-    for part in dict.fromkeys(part for parts in columns.values() for part in parts):
-        sizes = (_gb(parts[part]) if parts.get(part) else "" for parts in columns.values())
-        table.add_row(f"{part} (counted)" if part in _COUNTED else part, *sizes)
-    table.add_row("total", *(_gb(sum(parts.values())) for parts in columns.values()))
-    return table
-
-
-def _table(first: str, *numbers: str) -> Table:
-    return Table(Column(first, no_wrap=True), *(Column(name, justify="right") for name in numbers), box=box.SIMPLE_HEAD)
-
-
-def _gb(size: int) -> str:
-    return f"{size / 1e9:.1f}"
+def _check_what_training_would(work: Workload, hardware: Hardware) -> None:
+    """As far as config.json can tell."""
+    config, rollout = work.config, work.config.rollout
+    check_vocabularies(work.policy, work.reference)
+    if rollout.engine == "replay":
+        return
+    if not config.data.train:
+        raise DgpoError("data.train must name at least one file")
+    check_stop_ids(rollout.stop_token_ids, work.policy.vocab_size)
+    if rollout.engine != "transformers":
+        check_engine_options(config)
+        check_engine_split(config, work.policy, hardware.gpus)
+    prompt = "data.max_prompt_tokens" if config.data.max_prompt_tokens else "even a prompt of one token"
+    tokens = (config.data.max_prompt_tokens or 1) + rollout.max_response_tokens
+    positions = min(work.policy.max_positions, work.reference.max_positions)
+    remedy = "lower rollout.max_response_tokens, or "
+    check_length(config, tokens, positions, f"{prompt} with rollout.max_response_tokens", remedy)

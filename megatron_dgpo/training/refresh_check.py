@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-from megatron_dgpo.batching.batches import make_batches
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.task import Task
 from megatron_dgpo.engine.models import Models
@@ -43,8 +42,7 @@ class RefreshCheck:
             for name, answers in self.generator.probe(requests).items()
             for request, done in zip(requests, answers, strict=True)
         }
-        budget, groups = config.train.max_tokens_per_microbatch, policy.groups
-        batches = make_batches(list(map(WeightedSample, names)), budget, policy.shape, groups.split, groups.device)
+        batches, groups = policy.pack(list(map(WeightedSample, names))), policy.groups
         policy.keep_old_logprobs(batches)
         mine = [
             (names[sample], part.nan_to_num(1e9).tolist())

@@ -1,7 +1,6 @@
 """Saves a run while it goes on training, restores it, and exports it."""
 
 import shutil
-from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
 from datetime import timedelta
 from typing import Any
@@ -17,7 +16,7 @@ from megatron_dgpo.engine.models import Models
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.job import Job
 from megatron_dgpo.launch.world import World
-from megatron_dgpo.model_files.export import write_companions, write_folder
+from megatron_dgpo.model_files.export import write_companions
 from megatron_dgpo.monitoring.run_log import RunLog
 
 
@@ -59,16 +58,6 @@ class Saver:
         """Raise the error of the last write, if it had one."""
         if self.writing and (block or self.writing.done()):
             self.writing.result()
-
-    def export(self) -> None:
-        self.wait()
-        policy, target = self.models.policy, self.job.config.output_dir / "hf"
-        weights = policy.weights()  # on every rank, since it may first have to gather them
-        if self.world.rank == 0:
-            write_folder(weights, self.job.policy, target, self.job.config.model.dtype)
-        elif policy.groups.data.rank() == 0:
-            deque(weights, maxlen=0)  # hand this rank's shards to rank 0
-        self.log.say(f"exported the policy to {target}")
 
     def _write(self, step: int, tensors: list[Any], state: dict[str, Any]) -> None:
         try:

@@ -13,7 +13,6 @@ from torch import Tensor
 from megatron_dgpo.algorithm.advantages import group_advantages, overlong_penalty
 from megatron_dgpo.algorithm.future_kl import stable_responses
 from megatron_dgpo.algorithm.objective import clipped_loss, importance_weights, kl_penalty, token_shares
-from megatron_dgpo.batching.batches import make_batches
 from megatron_dgpo.batching.microbatch import MicroBatch
 from megatron_dgpo.engine.groups import megatron_groups
 from megatron_dgpo.engine.models import Models, load_models
@@ -27,7 +26,9 @@ from megatron_dgpo.monitoring.performance import performance, profiled, reset_pe
 from megatron_dgpo.monitoring.run_log import RunLog
 from megatron_dgpo.samples import Group, WeightedSample
 from megatron_dgpo.training.credit_rule import CreditRule
+from megatron_dgpo.training.exports import Exports
 from megatron_dgpo.training.guards import Guards
+from megatron_dgpo.training.recompute import choose_recompute
 from megatron_dgpo.training.saver import Saver
 from megatron_dgpo.training.sources import Sources, open_sources
 
@@ -38,7 +39,7 @@ def train(job: Job, world: World) -> None:
         STOP.deadline = job.started + 60 * budget
     with RunLog(job, world) as log, megatron_groups(config.parallel, world.device, config.seed) as groups:
         with PULSE.phase("loading the models"):
-            models = load_models(job.policy, job.reference, job.config, groups)
+            models = load_models(job.policy, job.reference, choose_recompute(job, world, log.say), groups)
         saver = Saver(job, models, world, log)
         saver.restore()
         with open_sources(job, models, world, log.say) as sources:
@@ -51,7 +52,7 @@ class Trainer:
         self.rollouts, self.held_out, self.refresh = sources
         self.models, self.policy, self.reference = models, models.policy, models.reference
         self.parts, self.credit = job.config.algorithm.parts, CreditRule(job.config, job.policy.shape.vocab_size)
-        self.guards = Guards(job.config, log.say)
+        self.guards, self.exports = Guards(job.config, log.say), Exports(job, models, world, log)
 
     def run(self, saver: Saver) -> None:
         steps = self.config.train.steps
@@ -70,9 +71,11 @@ class Trainer:
                 self.log.step(step, metrics)
                 self.guards.check_step(step, metrics)
                 saver.wait(block=False)
+                self.exports.after_step(step)
                 if step == steps or step % self.config.checkpoint.every == 0:
                     saver.save(progress)
-            saver.export()
+            saver.wait()
+            self.exports.last()
             self.evaluate(steps)
             self.log.end("finished")
         except Stopped as reason:  # never between a step's updates, so the policy is that of the last whole step
@@ -150,13 +153,11 @@ class Trainer:
         shares = token_shares([len(sample.response_ids) for sample in samples], self.parts.aggregation)
         members = list(map(WeightedSample, samples, advantages, shares))
         # Without an advantage or a penalty there is no gradient. If that is all of them, one runs for the metrics.
-        return self.batches([one for one in members if one.advantage or self.parts.kl_coef] or members[:1])
-
-    def batches(self, members: Sequence[WeightedSample]) -> list[MicroBatch]:
-        budget, groups = self.config.train.max_tokens_per_microbatch, self.policy.groups
-        return make_batches(members, budget, self.policy.shape, groups.split, groups.device)
+        return self.policy.pack([one for one in members if one.advantage or self.parts.kl_coef] or members[:1])
 
     def evaluate(self, step: int) -> None:
         if self.held_out and self.held_out.is_due(step) and step != self.log.last_evaluated:
             with PULSE.phase(f"evaluation after step {step}"):
-                self.log.evaluation(step, self.held_out.evaluate(step))
+                scores = self.held_out.evaluate(step)
+                self.exports.after_evaluation(step, scores, self.held_out)  # first: once logged, it is not repeated
+                self.log.evaluation(step, scores)

@@ -16,7 +16,7 @@ from megatron_dgpo.doctor.miniature import shrink
 def test_with_no_arguments(where):
     result = dgpo("doctor")
     assert (result.returncode, result.stderr) == (0, "")
-    assert result.stdout.count("ok  ") == 6 and "bfloat16" in result.stdout and "TP2 x PP2" in result.stdout
+    assert result.stdout.count("ok  ") == 8 and "bfloat16" in result.stdout and "TP2 x PP2" in result.stdout
 
 
 def _examine(miniature, fault, log, world):

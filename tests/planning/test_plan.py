@@ -1,7 +1,6 @@
 """The plan against what Megatron really builds and allocates."""
 
 import json
-import weakref
 from functools import partial
 from types import SimpleNamespace
 
@@ -12,11 +11,10 @@ from support import ROOT
 from support.ranks import on_ranks
 from support.runs import train
 from support.scenario import replay_settings
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from megatron_dgpo.cli import main
 from megatron_dgpo.config.loading import load_config, make_config
+from megatron_dgpo.doctor.peak import peak_bytes
 from megatron_dgpo.head import tiles
 from megatron_dgpo.model_files.folder import read_architecture
 from megatron_dgpo.planning.layouts import Hardware
@@ -32,6 +30,7 @@ BUILDS = [
         for recipe, model in (("dgpo_7b", "Qwen2.5-7B"), ("dgpo_32b", "Qwen2.5-32B"))
         for gpus in (128, 512)
     ),
+    ("dgpo_32b", "Qwen2.5-32B", 128, ["parallel={tensor: 4, pipeline: 2}"]),
     ("dgpo_7b", "Qwen2.5-1.5B", 36, ["parallel.pipeline=3", "model.dtype=float32"]),  # tied, and uneven stages
 ]
 
@@ -80,7 +79,7 @@ def _build_without_weights(world, cases):
 def test_the_real_models_build_and_take_the_planned_bytes(public_data):
     cases = []
     for recipe, model, gpus, overrides in BUILDS:
-        config = load_config(EXAMPLES / f"{recipe}.yaml", overrides)
+        config = load_config(EXAMPLES / f"{recipe}.yaml", [*overrides, "train.recompute=full"])
         cases.append((config, read_architecture(str(public_data / "models" / model))[1], gpus))
     (built,) = on_ranks(1, _build_without_weights, cases)
     assert len(built) == 11
@@ -94,38 +93,14 @@ def test_the_real_models_build_and_take_the_planned_bytes(public_data):
         assert stage in (0, pipeline - 1) and parts == {name: planned[name] for name in parts}
 
 
-class _LiveBytes(TorchDispatchMode):
-    """The peak of the bytes that operators have allocated and that are still alive."""
-
-    def __init__(self):
-        super().__init__()
-        self.live, self.now, self.peak = set(), 0, 0
-
-    def _freed(self, key, size):
-        self.live.discard(key)
-        self.now -= size
-
-    def __torch_dispatch__(self, function, types, args=(), options=None):
-        given = {id(x.untyped_storage()) for x in tree_leaves((args, options)) if isinstance(x, torch.Tensor)}
-        result = function(*args, **(options or {}))
-        for storage in (x.untyped_storage() for x in tree_leaves(result) if isinstance(x, torch.Tensor)):
-            if id(storage) not in self.live | given:
-                self.live.add(id(storage))
-                self.now += storage.nbytes()
-                weakref.finalize(storage, self._freed, id(storage), storage.nbytes())
-        self.peak = max(self.peak, self.now)
-        return result
-
-
 def _measure_the_backward_pass(folder, job):
     from megatron_dgpo.engine.policy import Policy
 
     tiles.KEPT_BYTES["cpu"] = 0  # the plan counts the head apart
 
     def backward(self, *args, real=Policy.backward):
-        with _LiveBytes() as memory:
-            real(self, *args)
-        (folder / f"stage-{self.groups.pipeline.rank()}").write_text(str(memory.peak))
+        peak = peak_bytes(partial(real, self, *args), self.groups.device)
+        (folder / f"stage-{self.groups.pipeline.rank()}").write_text(str(peak))
 
     Policy.backward = backward
 

@@ -26,12 +26,15 @@ _CPU_BLOCK_TOKENS, _CPU_CACHE_BYTES = 128, 2**31
 
 
 def check_vllm_settings(config: Config, shape: ModelShape) -> None:
-    settings = config.rollout.vllm
     if find_spec("vllm") is None:
         raise DgpoError(f"rollout.engine {config.rollout.engine} needs vLLM: install this package's extra, '.[vllm]'")
-    if taken := sorted(_OURS & {key.replace("-", "_") for key in settings.options}):
-        raise DgpoError(f"rollout.vllm.options cannot set {taken[0]}: the trainer decides it")
+    check_engine_options(config)
     check_engine_split(config, shape, config.parallel.ranks if config.parallel.data else None)
+
+
+def check_engine_options(config: Config) -> None:
+    if taken := sorted(_OURS & {key.replace("-", "_") for key in config.rollout.vllm.options}):
+        raise DgpoError(f"rollout.vllm.options cannot set {taken[0]}: the trainer decides it")
 
 
 def check_engine_split(config: Config, shape: ModelShape, ranks: int | None = None) -> None:

@@ -2,13 +2,14 @@
 
 import secrets
 import time
+from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from urllib.error import HTTPError
 
 import torch
 
-from megatron_dgpo.config.schema import Config
+from megatron_dgpo.config.schema import Config, ServerConfig
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.generation.vllm.link import call
 from megatron_dgpo.generation.vllm.process import LOOPBACK, ServerProcess
@@ -23,20 +24,30 @@ def start_servers(
     folder: ModelFolder, config: Config, longest_prompt: int, cleanup: ExitStack
 ) -> tuple[list[str], str]:
     """The addresses of servers that are ready, and their secret. `cleanup` stops those that are started here."""
-    settings, tensor = config.rollout.server, config.rollout.vllm.tensor
+    settings = config.rollout.server
     key = given_secret() if settings.urls else secrets.token_hex(32)
     servers: dict[str, ServerProcess | None] = dict.fromkeys(settings.urls)
-    for n in range(0 if settings.urls else settings.count):
-        # The trainer's ranks take a node's first GPUs, and the servers its last.
-        first = torch.cuda.device_count() - (n + 1) * tensor
-        gpus = range(first, first + tensor) if torch.cuda.is_available() else None
-        log = config.output_dir / f"server-{n}.log"
-        process = ServerProcess(
-            engine_options(folder, config, longest_prompt), key, LOOPBACK, 0, log, gpus, settings.timeout_seconds
-        )
-        cleanup.callback(process.stop)
+    for number in range(0 if settings.urls else settings.count):
+        process = start_server(folder, config, longest_prompt, key, LOOPBACK, number, cleanup)
         servers[process.url] = process
+    await_servers(servers, key, settings)
+    return list(servers), key
 
+
+def start_server(
+    folder: ModelFolder, config: Config, longest_prompt: int, key: str, host: str, number: int, cleanup: ExitStack
+) -> ServerProcess:
+    """The trainer's ranks take a node's first GPUs, and the servers its last."""
+    tensor, seconds = config.rollout.vllm.tensor, config.rollout.server.timeout_seconds
+    first = torch.cuda.device_count() - (number + 1) * tensor
+    gpus = range(first, first + tensor) if torch.cuda.is_available() else None
+    log = config.output_dir / f"server-{number}.log"
+    process = ServerProcess(engine_options(folder, config, longest_prompt), key, host, 0, log, gpus, seconds)
+    cleanup.callback(process.stop)
+    return process
+
+
+def await_servers(servers: Mapping[str, ServerProcess | None], key: str, settings: ServerConfig) -> None:
     deadline = time.monotonic() + settings.startup_seconds
     for url, started in servers.items():
         while problem := _not_ready(url, key, min(settings.timeout_seconds, settings.startup_seconds)):
@@ -48,7 +59,6 @@ def start_servers(
                 raise DgpoError(f"the server {url} was not ready within rollout.server.startup_seconds: {problem}")
             PULSE.beat()
             time.sleep(0.5)
-    return list(servers), key
 
 
 def _not_ready(url: str, key: str, seconds: float) -> str | None:

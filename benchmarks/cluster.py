@@ -1,0 +1,156 @@
+"""A cluster's step, MODELLED: no GPU runs. The first release's design stands beside today's, at the same costs.
+
+    python benchmarks/cluster.py [--steps 2] [generation] [step] [bubble] [published]
+
+Generation is the real scheduler and dispatcher on simulated replicas (simulated_generation.py). Updates are the real
+packer's micro-batches through Megatron's schedule, at the rates that `dgpo plan` assumes for an H20. Every figure for
+generation is the mean over keep rates of 0.35, 0.5 and 0.7.
+"""
+
+import argparse
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from statistics import fmean
+
+import numpy as np
+from simulated_generation import Simulation, in_rounds
+
+from megatron_dgpo.batching.sizing import Sizing
+from megatron_dgpo.config.loading import load_config
+from megatron_dgpo.model_files.shape import read_shape
+from megatron_dgpo.planning.generation_time import decoder, generation_seconds
+from megatron_dgpo.planning.layouts import Hardware, estimate
+from megatron_dgpo.planning.memory import Layout, Workload
+from megatron_dgpo.planning.responses import Responses
+from megatron_dgpo.planning.update_time import update_time
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+GPU_BYTES, KEEP_RATES = 96 * 10**9, (0.35, 0.5, 0.7)
+KEYS = "hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads", "num_key_value_heads"
+SHAPES = {"32b": (5120, 27648, 64, 40, 8), "7b": (3584, 18944, 28, 28, 4)}  # Qwen2.5's
+RELEASED_LAYOUTS = {"32b": "parallel={tensor: 4, pipeline: 2}", "7b": "parallel={tensor: 2, pipeline: 1}"}
+LENGTHS = {
+    "mean 8,000": Responses(8000, 20480, 0.5),
+    "heavier tail": Responses(8000, 20480, 0.5, sigma=1.1),
+    "mean 800": Responses(800, 20480, 0.5),
+}
+# From verl's "Fully Async Policy Trainer" page: Qwen2.5-Math-7B, DAPO's loss, colocated on H20s, 512 x 16 responses.
+PUBLISHED = {32: (357, 108, 270), 64: (151, 70, 133), 128: (178, 54, 114)}
+
+
+class FewestBatches(Sizing):
+    """The release filled every micro-batch."""
+
+    def target(self, total: int) -> int:
+        return self.budget
+
+
+def workload(recipe: str, *overrides: str) -> Workload:
+    sizes = dict(zip(KEYS, SHAPES[recipe.partition("_")[0]], strict=True))
+    shape = read_shape(sizes | {"model_type": "qwen2", "vocab_size": 152064, "max_position_embeddings": 32768})
+    return Workload(load_config(EXAMPLES / f"dgpo_{recipe}.yaml", overrides), shape, shape)
+
+
+def layout_of(work: Workload, gpus: int) -> Layout:
+    parallel = work.config.parallel
+    return Layout(parallel.tensor, parallel.pipeline, gpus // parallel.tensor // parallel.pipeline)
+
+
+@cache
+def generation(recipe: str, design: str, responses: Responses, gpus: int, steps: int, training: float = 0) -> float:
+    """`design` is "released", "on-policy", or what happens at a staleness bound of 1."""
+    stale = [f"rollout={{max_staleness: 1, at_staleness_bound: {design}}}"] * (design in ("wait", "restart"))
+    work = workload(recipe, *stale)
+    fixed = work.config, decoder(work, GPU_BYTES)
+    cases = [(*fixed, replace(responses, keep_rate=k), gpus // work.config.rollout.vllm.tensor) for k in KEEP_RATES]
+    if design == "released":
+        return fmean(in_rounds(*case, steps) for case in cases)
+    return fmean(Simulation(*case).seconds(steps, training) for case in cases)
+
+
+def training(work: Workload, responses: Responses, gpus: int) -> tuple[float, float]:
+    """Seconds a step, and the pipeline's idle share of an update."""
+    one = estimate(work, layout_of(work, gpus), Hardware(gpus, 8, GPU_BYTES), responses)
+    return one.training_seconds, one.bubble
+
+
+def released_training(model: str, responses: Responses, gpus: int) -> tuple[float, float]:
+    """Each of the eight updates but the first had its own pass for the old log-probabilities."""
+    work = workload(model, RELEASED_LAYOUTS[model], "train={recompute: full, prompts_per_step: 128}")
+    layout, lengths = layout_of(work, gpus), responses.lengths(work.responses_per_update).tolist()
+    one = update_time(work, layout, lengths, responses.prompt, False, FewestBatches(*work.sizing(layout)))
+    return 7 * one.old_logprobs + 8 * (one.reference + one.update), one.bubble
+
+
+def table(title: str, *headings: str) -> None:
+    print(f"\n{title} (modelled)\n")
+    row(*headings)
+    row(*["---"] * len(headings))
+
+
+def row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def beside(seconds: float, released: float) -> str:
+    return f"{seconds:,.0f} ({released / seconds:.2f}x)"
+
+
+def show_generation(steps: int) -> None:
+    designs = "on-policy", "wait", "restart"
+    table("Seconds of generation a step, 32B", "lengths", "GPUs", "released", *designs, "dgpo plan, on-policy")
+    for name, responses in LENGTHS.items():
+        for gpus in (128, 512):
+            released, *ours = (generation("32b", one, responses, gpus, steps) for one in ("released", *designs))
+            cases = [replace(responses, keep_rate=rate) for rate in KEEP_RATES]
+            planned = fmean(generation_seconds(workload("32b"), case, gpus, GPU_BYTES) for case in cases)
+            row(name, gpus, f"{released:,.0f}", *(beside(one, released) for one in ours), f"{planned:,.0f}")
+
+
+def show_step(steps: int) -> None:
+    table("Seconds a step on 128 GPUs", "recipe", "released: generation + updates", "now", "whole step")
+    for model, responses in (("7b", Responses(4000, 10240, 0.5)), ("32b", LENGTHS["mean 8,000"])):
+        old = generation(model, "released", responses, 128, steps), released_training(model, responses, 128)[0]
+        new = generation(model, "on-policy", responses, 128, steps), training(workload(model), responses, 128)[0]
+        row(model, *(f"{a:,.0f} + {b:,.0f}" for a, b in (old, new)), beside(sum(new), sum(old)))
+    for nodes in (5, 6, 8):
+        updates = training(workload("32b_overlapped"), responses, 128 - 8 * nodes)[0]
+        waiting = generation("32b_overlapped", "wait", responses, 8 * nodes, steps, updates)
+        now = f"{waiting:,.0f} + {updates:,.0f}"
+        row(f"32b overlapped, {nodes} of 16 nodes generate", "", now, beside(waiting + updates, sum(old)))
+
+
+def show_bubble(_steps: int) -> None:
+    table("Pipeline idle, 32B at TP4 x PP2 on 128 GPUs", "lengths", "released", "now")
+    for name, responses in LENGTHS.items():
+        now = training(workload("32b", RELEASED_LAYOUTS["32b"]), responses, 128)[1]
+        row(name, f"{released_training('32b', responses, 128)[1]:.1%}", f"{now:.1%}")
+
+
+def show_published(_steps: int) -> None:
+    """The page gives no mean length, so several are tried. Nothing in the model was fitted to these times."""
+    phases = "generation", "old log-probabilities", "update"
+    table("dgpo plan's seconds over verl's published ones", "mean length", "GPUs", *phases, "their sum")
+    job = "algorithm.name=dapo", "rollout={dynamic_sampling: false, max_response_tokens: 28672}", "parallel.tensor=1"
+    work = workload("7b", *job, "train={prompts_per_update: 32, recompute: full, max_tokens_per_microbatch: 30720}")
+    for mean in (1000, 2000, 4000):
+        for gpus, theirs in PUBLISHED.items():
+            responses = Responses(mean, 28672, 1)
+            one = estimate(work, layout_of(work, gpus), Hardware(gpus, 8, GPU_BYTES), responses).seconds
+            ours = np.array([generation_seconds(work, responses, gpus, GPU_BYTES), one["old_logprobs"], one["update"]])
+            row(mean, gpus, *(f"{x:.2f}" for x in (*ours / theirs, ours.sum() / sum(theirs))))
+
+
+def main() -> None:
+    tables = {"generation": show_generation, "step": show_step, "bubble": show_bubble, "published": show_published}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--steps", type=int, default=2)
+    parser.add_argument("tables", nargs="*", default=list(tables))
+    args = parser.parse_args()
+    for name in args.tables:
+        tables[name](args.steps)
+
+
+if __name__ == "__main__":
+    main()

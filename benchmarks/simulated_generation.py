@@ -1,0 +1,125 @@
+"""Seconds of generation a step on simulated replicas: the real scheduler, and the first release's rounds.
+
+A group's lengths are log-normal, with a part for the prompt and a part for each response. Its prompt has an accuracy
+from a symmetric beta distribution, which is chosen to give the keep rate, and rewards do not depend on lengths.
+"""
+
+import math
+from functools import cache
+from statistics import fmean
+
+import numpy as np
+from simulated_replica import Response, SimulatedReplica
+
+from megatron_dgpo.config.schema import Config
+from megatron_dgpo.generation.dispatch import Dispatcher
+from megatron_dgpo.generation.interface import Completion, Load, Request
+from megatron_dgpo.generation.messages import Report, Result
+from megatron_dgpo.planning.generation_time import Decoder
+from megatron_dgpo.planning.responses import Responses
+from megatron_dgpo.rollout.scheduler import Scheduler
+from megatron_dgpo.samples import Score
+
+_PROMPTS_PART = 0.45 / math.hypot(0.45, 0.55)  # of the deviation of log lengths
+_TICKS = 400  # in a step: rank 0 hears of a finished response one tick late
+
+
+@cache
+def _concentration(keep_rate: float, size: int) -> float:
+    def all_equal(a: float) -> float:
+        return 2 * math.prod((a + n) / (2 * a + n) for n in range(size))
+
+    return min(np.geomspace(0.01, 50, 2000), key=lambda a: abs(1 - all_equal(a) - keep_rate))
+
+
+def group(responses: Responses, size: int, draw: int, version: int) -> tuple[list[int], list[bool]]:
+    """Lengths and rewards."""
+    prompt, sampling = np.random.default_rng([draw]), np.random.default_rng([draw, version + 1])
+    deviations = _PROMPTS_PART * prompt.normal() + math.sqrt(1 - _PROMPTS_PART**2) * sampling.normal(size=size)
+    accuracy = prompt.beta(*[_concentration(responses.keep_rate, size)] * 2)
+    return responses.at(deviations).tolist(), (sampling.random(size) < accuracy).tolist()
+
+
+def in_rounds(config: Config, costs: Decoder, responses: Responses, replicas: int, steps: int) -> float:
+    """A whole step's prompts a round, dealt out in turn; each round waits for its slowest replica."""
+    rollout, needed, seconds, drawn = config.rollout, config.train.prompts_per_step, 0.0, 0
+    for _ in range(steps):
+        kept = 0
+        while kept < needed:
+            groups = [group(responses, rollout.group_size, drawn + n, 0) for n in range(needed)]
+            fleet = [SimulatedReplica(costs, rollout.max_sequences) for _ in range(replicas)]
+            for key, length in enumerate(length for lengths, _ in groups for length in lengths):
+                fleet[key % replicas].waiting.append(Response(key, responses.prompt, length))
+            for replica in fleet:
+                replica.advance()
+            seconds += max(replica.clock for replica in fleet)
+            kept, drawn = kept + sum(len(set(rewards)) > 1 for _, rewards in groups), drawn + needed
+    return seconds / steps
+
+
+class Simulation:
+    def __init__(self, config: Config, costs: Decoder, responses: Responses, replicas: int) -> None:
+        self.config, self.responses, self.clock = config, responses, 0.0
+        self.fleet = [SimulatedReplica(costs, config.rollout.max_sequences) for _ in range(replicas)]
+        self.scheduler = Scheduler(config, self._requests)
+        self.dispatcher, self.fates = Dispatcher(self.scheduler), []
+        self.rewards: dict[int, bool] = {}
+        self.restarted: list[float] = []
+        work = config.train.prompts_per_step * config.rollout.group_size * responses.mean * costs.token / replicas
+        self.tick = (4 * work + responses.mean * (costs.overhead + costs.weights)) / _TICKS
+
+    def seconds(self, steps: int, training: float = 0) -> float:
+        """The mean wait of a step, after one that learns the keep rate and lengths. Servers go on during `training`."""
+        times, skipped = [], 1 + bool(self.config.rollout.max_staleness)
+        for step in range(1, steps + skipped + 1):
+            start = self.clock
+            self.scheduler.begin(step)
+            self._run(self.scheduler.is_met)
+            times.append(self.clock - start)
+            self.restarted.append(self.scheduler.take().metrics.get("rollout/groups_restarted", 0))
+            self.dispatcher.begin_step()
+            end = self.clock + training
+            self._run(lambda end=end: self.clock >= end)
+            self._refresh(servers=training > 0)
+        return fmean(times[skipped:])
+
+    def _requests(self, draw: int, version: int) -> list[Request]:
+        """The seed stands for the response that it will give."""
+        first, prompt = len(self.fates), range(self.responses.prompt)
+        self.fates += zip(*group(self.responses, self.config.rollout.group_size, draw, version), strict=True)
+        return [Request(prompt, seed, 1, 1, self.responses.limit) for seed in range(first, len(self.fates))]
+
+    def _run(self, done) -> None:
+        finished = [[] for _ in self.fleet]
+        while True:
+            for number, (replica, ended) in enumerate(zip(self.fleet, finished, strict=True)):
+                load = Load(replica.slots, replica.costs.capacity, replica.used, replica.preemptions, replica.tokens)
+                results = [Result(one.key, _tokens(one.length), Score(self.rewards.pop(one.key))) for one in ended]
+                self.dispatcher.hear(Report(number, load, [one.key for one in ended], results))
+            if done():
+                return
+            for number, orders in self.dispatcher.orders().items():
+                for key in orders.abort:
+                    self.fleet[number].remove(key)
+                for order in orders.add:
+                    (length, self.rewards[order.id]), begun = self.fates[order.request.seed], order.request.begun
+                    response = Response(
+                        order.id, self.responses.prompt, length, len(begun.response_ids) if begun else 0
+                    )
+                    self.fleet[number].waiting.append(response)
+            self.clock += self.tick
+            finished = [replica.advance(self.clock) for replica in self.fleet]
+
+    def _refresh(self, servers: bool) -> None:
+        for number, replica in enumerate(self.fleet):
+            replica.empty_cache()
+            if not servers:
+                unfinished = {one.key: _tokens(one.done) for one in replica.waiting if one.done}
+                self.dispatcher.hear(Report(number, unfinished=unfinished))
+                replica.waiting.clear()
+        if not servers:
+            self.dispatcher.requeue()
+
+
+def _tokens(count: int) -> Completion:
+    return Completion(range(count), None, False)

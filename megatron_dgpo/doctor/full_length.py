@@ -1,0 +1,110 @@
+"""Micro-batches of the run's full size, through a few layers of its real width and its whole vocabulary.
+
+The tiny model's short sequences would pass with an attention kernel whose memory is quadratic.
+"""
+
+import gc
+import socket
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from megatron_dgpo.batching.microbatch import MicroBatch, make_microbatch
+from megatron_dgpo.config.schema import Config
+from megatron_dgpo.doctor.peak import peak_bytes
+from megatron_dgpo.engine.attention_kernel import attention_kernel
+from megatron_dgpo.engine.groups import Groups
+from megatron_dgpo.engine.models import load_models
+from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.head.stats import HeadStats
+from megatron_dgpo.head.tiles import device_kind
+from megatron_dgpo.launch.world import World
+from megatron_dgpo.model_files.folder import ModelFolder
+from megatron_dgpo.model_files.shape import ModelShape
+from megatron_dgpo.model_files.weight_map import hf_shapes, parameter_count
+from megatron_dgpo.planning.memory import DOUBT, Layout, Workload, activation_bytes, head_bytes
+from megatron_dgpo.samples import Sample, WeightedSample
+
+_LAYERS_A_STAGE = 2
+_CPU_PARAMETERS, _CPU_FLOPS = 10**8, 2e10  # what a laptop does in seconds
+
+
+def check_full_length(run: Config, shape: ModelShape, groups: Groups, world: World) -> tuple[str, list[str]]:
+    """Collective. The report, and any warnings. `run` has the layout of `groups`."""
+    shape = replace(shape, layers=min(shape.layers, _LAYERS_A_STAGE * groups.stages))
+    work = Workload(run, shape, shape).recomputing(
+        run.train.recompute if run.train.recompute in ("none", "full") else 1
+    )
+    if world.device.type == "cpu":
+        if parameter_count(shape) > _CPU_PARAMETERS:
+            return "left out: at this width it needs a GPU", []
+        work = _with_budget(work, int(_CPU_FLOPS / shape.forward_flops(1, 1)) // groups.stages)
+    budget = work.config.train.max_tokens_per_microbatch
+    budget -= budget % groups.token_multiple
+    longest = min(work.longest, budget)
+    try:
+        kernel, measured = _run(work, [longest] * (budget // longest) + [budget % longest], groups)
+    except torch.OutOfMemoryError:
+        raise DgpoError(
+            f"rank {world.rank} on {socket.gethostname()} ran out of memory with only {shape.layers} layers and a "
+            f"sequence of {longest} tokens. The likely cause is a quadratic attention kernel: try "
+            "model.layer_spec=torch, and see that nothing else uses the GPU"
+        ) from None
+    gc.collect()
+    torch.cuda.empty_cache()
+
+    layout = Layout(groups.tensor.size(), groups.pipeline.size(), groups.data.size(), groups.chunks)
+    planned = activation_bytes(work, layout, groups.pipeline.rank())
+    planned += groups.last_stage * head_bytes(work, layout, device_kind(world.device))
+    measured, planned = max(world.gather((measured, planned)), key=lambda pair: pair[0] / pair[1])
+    warnings = []
+    if kernel.quadratic and world.device.type == "cuda":
+        warnings.append(f"{kernel.name} takes memory by the square of the length; try model.layer_spec=torch")
+    if measured > (1 + DOUBT) * planned and world.device.type == "cuda":
+        warnings.append("the plan underestimates memory here, so give train.recompute more layers than it recommends")
+    return (
+        f"{budget} tokens, in sequences of up to {longest}, through {shape.layers} layers of width {shape.width}: "
+        f"{kernel.name}; working memory {measured / 1e9:.3g} GB, {measured / planned:.2f} of the plan's"
+    ), warnings
+
+
+def _with_budget(work: Workload, tokens: int) -> Workload:
+    tokens = min(work.config.train.max_tokens_per_microbatch, max(64, tokens), 2048)
+    train = work.config.train.model_copy(update={"max_tokens_per_microbatch": tokens})
+    return replace(work, config=work.config.model_copy(update={"train": train}))
+
+
+def _run(work: Workload, lengths: list[int], groups: Groups) -> tuple[Any, int]:
+    def loss(batch: MicroBatch, stats: HeadStats) -> Tensor:
+        return stats.logprob.mean()
+
+    files: Any = _RandomFiles(work.policy)
+    folder = ModelFolder(Path(), {}, work.policy, files)
+    models = load_models(folder, folder if work.config.algorithm.parts.needs_reference else None, work.config, groups)
+    ids = np.random.default_rng(0).integers(work.policy.vocab_size, size=max(lengths), dtype=np.int32)
+    members = [WeightedSample(Sample(ids[:1], ids[:length], 0)) for length in lengths if length]
+    count = groups.pipeline.size() * min(2, groups.chunks)  # as many as are ever in flight
+    batches = [make_microbatch(members, groups.token_multiple, groups.device) for _ in range(count)]
+    if models.reference:
+        models.reference.forward(batches)
+    peak = peak_bytes(partial(models.policy.backward, batches, models.reference, loss), groups.device)
+    return attention_kernel(models.policy.model.config, groups.device), peak
+
+
+class _RandomFiles:
+    """Each tensor is one random row, repeated, so that nothing of a real model's size is made or read."""
+
+    def __init__(self, shape: ModelShape) -> None:
+        self.shapes = hf_shapes(shape)
+
+    def dtype(self, name: str) -> torch.dtype:
+        return torch.bfloat16
+
+    def read(self, name: str) -> Tensor:
+        size = self.shapes[name]
+        return (torch.randn(size[-1], generator=torch.Generator().manual_seed(0)) / size[-1]).bfloat16().expand(size)

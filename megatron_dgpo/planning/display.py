@@ -1,0 +1,129 @@
+"""A plan as text: the verdict first."""
+
+from collections.abc import Mapping, Sequence
+from statistics import fmean
+
+from rich import box
+from rich.console import Console
+from rich.table import Column, Table
+
+from megatron_dgpo.model_files.weight_map import parameter_count
+from megatron_dgpo.planning.layouts import Estimate
+from megatron_dgpo.planning.memory import cache_bytes_per_sequence
+from megatron_dgpo.planning.plan import Plan, stop_margin
+
+_COUNTED = ("policy", "gradients", "optimizer", "reference", "engine weights")
+_BEST = 5
+
+
+def show(plan: Plan, every_layout: bool, measured: Sequence[Mapping[str, float]] = ()) -> None:
+    """`measured` are some steps' metrics, from a run of this configuration on this hardware."""
+    work, hardware, responses = plan.work, plan.hardware, plan.responses
+    console = Console(markup=False, highlight=False, emoji=False, width=120)
+    console.print(*_verdict(plan), sep="\n")
+    servers = f", and {hardware.server_gpus} for servers" * bool(hardware.server_gpus)
+    console.print(
+        f"\n{work.config.model.path}: {parameter_count(work.policy) / 1e9:.2f} billion parameters, on {hardware.gpus} "
+        f"GPUs of {_gb(hardware.gpu_bytes)} GB{servers}."
+        f"\nAll figures are estimates unless marked as counted or measured. Memory assumes {work.longest} tokens in "
+        f"every sequence.\nTimes assume H20s, responses of {responses.mean:.0f} tokens on average, and unequal rewards "
+        f"in {responses.keep_rate:.0%} of groups."
+    )
+    if shown := plan.configured or plan.recommended:
+        console.print(_times(plan, shown, measured))
+        console.print(f"{shown.layout} with train.recompute={shown.recompute}, GB on each GPU:")
+        console.print(_parts(shown))
+        console.print(f"Host memory for saving and offloading: up to {_gb(shown.host_bytes)} GB a node.")
+        if work.config.rollout.engine in ("vllm", "vllm_server"):
+            each = cache_bytes_per_sequence(work, work.config.rollout.vllm.tensor)
+            count = shown.stages[0]["generation"]["engine cache"] // each
+            console.print(f"Each vLLM replica's cache holds about {count} sequences of full length.")
+    layouts = plan.layouts if every_layout else plan.layouts[:_BEST]
+    console.print(
+        f"\nThe best {len(layouts)} of {len(plan.layouts)} layouts"
+        + " (--all shows the rest)" * (layouts != plan.layouts)
+        + ":"
+    )
+    console.print(_layouts(layouts))
+
+
+def _verdict(plan: Plan) -> list[str]:
+    one, best, config = plan.configured, plan.recommended, plan.work.config
+    if plan.problems or not one:
+        lines = [f"This job cannot run: {plan.problems[0]}."]
+    else:
+        step, peak = plan.seconds(one)["step"], max(map(one.peak, ("training", "generation")))
+        lines = [
+            f"This job fits: {one.layout} needs about {_gb(peak)} of {_gb(plan.hardware.gpu_bytes)} GB a GPU.",
+            f"A step takes about {step:,.0f} s{' without generation' * ('generation' not in plan.seconds(one))}; "
+            f"{config.train.steps} steps, {step * config.train.steps / 86400:.1f} days and "
+            f"{plan.gpu_hours(one):,.0f} GPU-hours.",
+        ]
+    if not best:
+        return [
+            *lines,
+            "No layout fits. Use more GPUs, a smaller train.max_tokens_per_microbatch, or, for generation, a larger "
+            "rollout.vllm.tensor or a smaller rollout.vllm.memory_fraction.",
+        ]
+    chunks = f" parallel.chunks={best.layout.chunks}" * (config.parallel.chunks > 1)
+    lines.append(
+        f"Recommended: parallel.tensor={best.layout.tensor} parallel.pipeline={best.layout.pipeline}{chunks} "
+        f"train.recompute={best.recompute} (or auto), for about {plan.seconds(best)['step']:,.0f} s a step."
+    )
+    if nodes := plan.best_generation_nodes():
+        lines.append(f"Recommended: DGPO_GENERATION_NODES={nodes}")
+    return [*lines, f"Recommended: sbatch --signal=B:USR1@{stop_margin(one or best)}, so that a stop loses no update."]
+
+
+def _times(plan: Plan, one: Estimate, measured: Sequence[Mapping[str, float]]) -> Table:
+    planned = {f"{phase}, seconds": (f"time/{phase}", value) for phase, value in plan.seconds(one).items()}
+    if generation := planned.get("generation, seconds"):
+        planned["generation, seconds"] = "time/rollout", generation[1]
+    planned["tensors in training, GB"] = (
+        "perf/peak_memory_gb",
+        max(sum(stage["training"].values()) - stage["training"]["reserve"] for stage in one.stages) / 1e9,
+    )
+    table = _table("a step", "planned", *["measured", "measured / planned"] * bool(measured))
+    for name, (key, value) in planned.items():
+        real = [fmean(row.get(key) or 0 for row in measured)] if measured else []
+        table.add_row(name, f"{value:,.1f}", *(f"{x:,.1f}" for x in real), *(f"{x / value:.2f}" for x in real if value))
+    return table
+
+
+def _layouts(layouts: Sequence[Estimate]) -> Table:
+    headings = "recompute", "training GB", "generation GB", "bubble", "TP / PP / DP GB an update", "training s", "fits"
+    table = _table("layout", *headings)
+    for one in layouts:
+        table.add_row(
+            str(one.layout),
+            str(one.recompute),
+            *(_gb(one.peak(phase)) for phase in ("training", "generation")),
+            f"{abs(one.bubble):.0%}",
+            " / ".join(map(_gb, one.traffic.values())),
+            f"{one.training_seconds:,.0f}",
+            "yes" if one.fits else "no",
+        )
+    return table
+
+
+def _parts(estimate: Estimate) -> Table:
+    ends = {"first stage": estimate.stages[0], "last stage": estimate.stages[-1]}
+    columns = {
+        f"{phase}, {name}" if estimate.layout.pipeline > 1 else phase: stage[phase]
+        for phase in ("training", "generation")
+        for name, stage in ends.items()
+    }
+    table = _table("part", *columns)
+    for part in dict.fromkeys(part for parts in columns.values() for part in parts):
+        sizes = (_gb(parts[part]) if parts.get(part) else "" for parts in columns.values())
+        table.add_row(f"{part} (counted)" if part in _COUNTED else part, *sizes)
+    table.add_row("total", *(_gb(sum(parts.values())) for parts in columns.values()))
+    return table
+
+
+def _table(first: str, *numbers: str) -> Table:
+    return Table(Column(first, no_wrap=True), *(Column(name, justify="right") for name in numbers), box=box.SIMPLE_HEAD)
+
+
+def _gb(size: int) -> str:
+    return f"{size / 1e9:.1f}"

@@ -1,0 +1,54 @@
+"""Seconds of generation a step, on H20s at 80% of their peaks. A model: no GPU has been timed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from megatron_dgpo.model_files.weight_map import parameter_count
+from megatron_dgpo.planning.memory import Workload, cache_bytes_per_sequence, engine_memory
+from megatron_dgpo.planning.responses import Responses
+
+_BYTES, _FLOPS = 0.8 * 4e12, 0.8 * 148e12
+_TURN_SECONDS = 3e-3  # all-reduces, sampling and the host
+
+
+@dataclass(frozen=True)
+class Decoder:
+    """One replica. A turn of B responses takes  overhead + max(weights, B * token) + cached tokens * cached."""
+
+    weights: float
+    token: float
+    cached: float
+    capacity: int
+    overhead: float = _TURN_SECONDS
+
+    def prefill(self, tokens: float) -> float:
+        return self.token * tokens * (1 + tokens / 1e5)
+
+
+def decoder(work: Workload, gpu_bytes: int) -> Decoder:
+    tensor, parameters = work.config.rollout.vllm.tensor, parameter_count(work.policy)
+    each = cache_bytes_per_sequence(work, tensor) / work.longest
+    capacity = round(engine_memory(work, gpu_bytes)["engine cache"] / each)
+    return Decoder(
+        parameters * work.itemsize / tensor / _BYTES, 2 * parameters / tensor / _FLOPS, each / _BYTES, capacity
+    )
+
+
+def generation_seconds(work: Workload, responses: Responses, gpus: int, gpu_bytes: int) -> float:
+    """The mean replica's work, and the turns in which too few responses are left to keep it busy."""
+    rollout, groups, engine = work.config.rollout, work.config.train.prompts_per_step, decoder(work, gpu_bytes)
+    keep = responses.keep_rate if rollout.dynamic_sampling else 1
+    lengths, replicas = responses.lengths(1024).astype(float), max(1, gpus // rollout.vllm.tensor)
+    count = groups / keep * rollout.group_size / replicas
+    held = (lengths * (responses.prompt + lengths / 2)).mean()  # cached tokens, summed over a response's turns
+    running = min(count, rollout.max_sequences, engine.capacity * responses.mean / held)
+    seconds = count * (engine.prefill(responses.prompt) + engine.cached * held)
+    full_turn = engine.overhead + max(engine.weights, running * engine.token)
+    if rollout.max_staleness:  # never drains, but each refresh empties the cache
+        again = running * engine.prefill(held / responses.mean)
+        slowest = lengths[-1] * (engine.overhead + engine.weights) / (rollout.max_staleness + 1)
+        return max(slowest, seconds + count * responses.mean / running * full_turn + again)
+    left = running * (1 - np.arange(len(lengths)) / len(lengths))
+    draining = np.diff(lengths, prepend=0) @ (engine.overhead + np.maximum(engine.weights, left * engine.token))
+    return seconds + (count - running) * responses.mean / running * full_turn + float(draining)

@@ -1,0 +1,100 @@
+"""Seconds of an update: the real packer's micro-batches, through Megatron's schedule, at assumed rates for an H20."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from megatron_dgpo.batching.packing import share_out
+from megatron_dgpo.batching.sizing import Sizing
+from megatron_dgpo.planning.memory import Layout, Workload, rank_layers, stage_buckets
+
+_FLOPS, _NVLINK, _NETWORK = 100e12, 300e9, 20e9
+
+
+@dataclass(frozen=True)
+class UpdateTime:
+    """For the slowest data-parallel rank."""
+
+    old_logprobs: float
+    """For all of a step's updates together."""
+    reference: float
+    update: float
+    bubble: float
+    """The share of `update` in which the busiest stage waits."""
+    computing: float
+    """Of one forward and backward pass, on the average GPU."""
+    traffic: dict[str, int]
+
+
+def update_time(
+    work: Workload, layout: Layout, lengths: Sequence[int], prompt: int, one_node: bool, sizing: Sizing | None = None
+) -> UpdateTime:
+    """`lengths` are those of one update's responses."""
+    shape, config, sizing = work.policy, work.config, sizing or work.sizing(layout)
+    costs = [shape.forward_flops(prompt + length, length) for length in lengths]
+    mine = max(share_out(costs, layout.data), key=lambda share: sum(costs[index] for index in share))
+    sizes = [prompt + lengths[index] for index in mine]
+    batches = sizing.plan(sizes, [costs[index] for index in mine])
+    tokens = np.array([max(1, sum(sizes[n] for n in batch)) for batch in batches])
+
+    # Seconds, [batches]: the products of one layer's forward pass, its four exchanges, and one product of the head.
+    flops = np.array([sum(shape.forward_flops(sizes[n], 0) for n in batch) / shape.layers for batch in batches])
+    states = tokens * shape.width * work.itemsize
+    exchanged = 4 * states * (layout.tensor - 1) / layout.tensor
+    products, exchange = flops / layout.tensor / _FLOPS, exchanged / _NVLINK
+    head = 2 * tokens * shape.vocab_size * shape.width / layout.tensor / _FLOPS
+    between = _NVLINK if one_node else _NETWORK
+    passed = (layout.pipeline > 1) * layout.chunks * states / layout.tensor
+
+    # [stages, batches]
+    stages = [rank_layers(shape, layout, rank) for rank in range(layout.pipeline)]
+    kept = np.array([sizing.kept_layers(count) for count in tokens])
+    layers = np.array([[sum(chunks)] for chunks in stages])
+    again = np.array([sum(np.maximum(0, count - kept) for count in chunks) for chunks in stages])
+    last = (np.arange(layout.pipeline) == layout.pipeline - 1)[:, None]
+    forward = layers * (products + exchange) + passed / between
+    backward = layers * (2 * products + exchange) + again * (products + exchange) + passed / between + last * 3 * head
+    frozen = config.algorithm.parts.needs_reference
+    later = config.train.prompts_per_step // (config.train.prompts_per_update or config.train.prompts_per_step) - 1
+    later *= config.algorithm.old_logprobs == "trainer"
+
+    training = forward + last * (1 + frozen) * head
+    busy, whole = (training + backward).sum(1).max(), schedule_seconds(training, backward, layout.chunks)
+    reduced = round(sum(stage_buckets(shape, layout, 0)) * (4 + work.itemsize) * (layout.data - 1) / layout.data)
+    passes = layers[0, 0] * (2 + frozen + later / (later + 1)) + again[0]
+    return UpdateTime(
+        old_logprobs=schedule_seconds(np.tile(forward + last * head, later), None, layout.chunks) if later else 0,
+        reference=frozen * schedule_seconds(forward, None, layout.chunks),
+        update=whole + reduced / between,
+        bubble=1 - busy / whole,
+        computing=3 * sum(costs) / _FLOPS / (layout.tensor * layout.pipeline * layout.data),
+        traffic={"tensor": round((passes * exchanged).sum()), "pipeline": round(4 * passed.sum()), "data": reduced},
+    )
+
+
+def schedule_seconds(forward: np.ndarray, backward: np.ndarray | None, chunks: int = 1) -> float:
+    """One forward, one backward, for times of [stages, batches]. Interleaving is taken to divide the waiting."""
+    stages, count = forward.shape
+    orders = []
+    for stage in range(stages):
+        ahead = count if backward is None else min(count, stages - 1 - stage)
+        order = [(0, n) for n in range(ahead)]
+        for n in range(0 if backward is None else count):
+            order += [(0, n + ahead)] * (n + ahead < count) + [(1, n)]
+        orders.append(order[::-1])
+    times: list[list[list[float]]] = [forward.tolist(), [] if backward is None else backward.tolist()]
+    clocks = [0.0] * stages
+    done: dict[tuple[int, int, int], float] = {}
+    while any(orders):
+        for stage, order in enumerate(orders):
+            while order:
+                back, n = order[-1]
+                source = stage + 1 if back else stage - 1
+                if 0 <= source < stages and (back, source, n) not in done:
+                    break
+                clocks[stage] = max(clocks[stage], done.get((back, source, n), 0)) + times[back][stage][n]
+                done[back, stage, n] = clocks[stage]
+                order.pop()
+    busy = (forward if backward is None else forward + backward).sum(1).max()
+    return float(busy + (max(clocks) - busy) / chunks)

@@ -1,0 +1,82 @@
+"""Hugging Face folders of the policy: the last, the best, and those at an interval. None is ever pruned."""
+
+import hashlib
+import json
+from collections import deque
+from collections.abc import Mapping
+from fnmatch import fnmatchcase
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+from megatron_dgpo.engine.models import Models
+from megatron_dgpo.evaluation.held_out import HeldOut
+from megatron_dgpo.job import Job
+from megatron_dgpo.jsonl import read_json
+from megatron_dgpo.launch.pulse import PULSE
+from megatron_dgpo.launch.world import World
+from megatron_dgpo.model_files.export import recover, write_folder
+from megatron_dgpo.monitoring.run_log import RunLog
+
+_RECORD = "best.json"
+_WRITING_MINUTES = 20  # a shard is several gigabytes
+
+
+class Exports:
+    """Every method is collective."""
+
+    def __init__(self, job: Job, models: Models, world: World, log: RunLog) -> None:
+        self.job, self.models, self.world, self.log = job, models, world, log
+        self.settings, self.folder = job.config.checkpoint, job.config.output_dir
+
+    def last(self) -> None:
+        self._write(self.folder / "hf", "the policy")
+
+    def after_step(self, step: int) -> None:
+        if self.settings.export_every and step % self.settings.export_every == 0:
+            self._write(self._of_step(step), f"the policy of step {step}")
+
+    def after_evaluation(self, step: int, scores: Mapping[str, float], held_out: HeldOut) -> None:
+        """Only rank 0 has the scores. The record is inside the folder, so no kill can part the two."""
+        if (key := self.settings.keep_best) is None:
+            return
+        record = None
+        if self.world.rank == 0:
+            score = fmean(value for name, value in scores.items() if fnmatchcase(name, key))
+            record = {"step": step, "metric": key, "score": score, "basis": self._basis(held_out)}
+        if record := self.world.broadcast(record if record and self._beats_the_best(record) else None):
+            held_out.turns.give_back()  # gathering the weights needs some of the engine's memory
+            self._write(self.folder / "best", f"the best policy so far ({key} {record['score']:.1%})", record)
+
+    def _beats_the_best(self, record: dict[str, Any]) -> bool:
+        recover(best := self.folder / "best")
+        if not best.exists():
+            return True
+        old = read_json(best / _RECORD) if (best / _RECORD).exists() else {}
+        if (old.get("metric"), old.get("basis")) == (record["metric"], record["basis"]):
+            return record["score"] > old["score"]
+        aside = next(path for n in range(1, 10**6) if not (path := best.with_name(f"best-earlier-{n}")).exists())
+        best.rename(aside)
+        self.log.say(f"the best policy so far was chosen by another measure, so it is now {aside}")
+        return True
+
+    def _basis(self, held_out: HeldOut) -> str:
+        """Scores compare only for one starting model, and the same problems."""
+        digest, name = hashlib.sha256(self.models.origin.encode()), str(self.settings.keep_best).split("/")[1]
+        for prompts in (prompts for one, prompts in held_out.task.benchmarks.items() if name in ("*", one)):
+            digest.update(b"".join(prompt.ids.tobytes() for prompt in prompts))
+        return digest.hexdigest()[:16]
+
+    def _of_step(self, step: int) -> Path:
+        return self.folder / "exports" / f"step-{step:06}"
+
+    def _write(self, target: Path, what: str, record: dict[str, Any] | None = None) -> None:
+        policy = self.models.policy
+        with PULSE.phase(f"exporting {what}", _WRITING_MINUTES):
+            weights = policy.weights()  # on every rank, since it may first have to gather them
+            if self.world.rank == 0:
+                texts = {_RECORD: json.dumps(record) + "\n"} if record else {}
+                write_folder(weights, self.job.policy, target, self.job.config.model.dtype, texts=texts)
+            elif policy.groups.data.rank() == 0:
+                deque(weights, maxlen=0)  # hand this rank's shards to rank 0
+        self.log.say(f"exported {what} to {target}")

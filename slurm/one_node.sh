@@ -1,0 +1,23 @@
+#!/bin/bash
+# A first job, on Qwen2.5-1.5B:  sbatch [--gres=gpu:N] slurm/one_node.sh [dotted.key=value ...]
+# Run it without sbatch first: it then checks the inputs and prints the plan.
+#SBATCH --job-name=dgpo-one-node
+#SBATCH --nodes=1
+#SBATCH --gres=gpu:8
+#SBATCH --exclusive
+#SBATCH --mem=0
+#SBATCH --time=12:00:00
+#SBATCH --signal=B:USR1@600
+#SBATCH --requeue
+#SBATCH --output=%x-%j.log
+#SBATCH --open-mode=append
+
+# sbatch runs a copy of this file from another folder, so Slurm is asked where the original is.
+original=${DGPO_ROOT:+$DGPO_ROOT/slurm/launch.sh}
+original=${original:-$0}
+[[ -e $(dirname "$original")/launch.sh ]] ||
+    original=$(scontrol show job "$SLURM_JOB_ID" | sed -n '/^ *Command=/{s///;s/\.sh .*//;p;q}')
+# shellcheck source=slurm/launch.sh
+source "$(dirname "$original")/launch.sh" || { echo "error: set DGPO_ROOT to the megatron-dgpo checkout" >&2; exit 1; }
+
+train 1 "${DGPO_CONFIG:-$root/examples/one_node.yaml}" "$@"
