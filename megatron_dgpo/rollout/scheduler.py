@@ -136,7 +136,7 @@ class Scheduler:
         if mean - self.margin * deviation < self.needed - 1e-9:
             return True
         # Ahead, for later steps: only as many as those can be expected to take before they are too old.
-        steps = self.bound + 1
+        steps = self.bound + self.collecting
         return self.bound > 0 and mean + self.margin * deviation + self.odds.chances()[0] <= steps * self.needed + 1e-9
 
     def _start(self, group: _Group) -> list[Order]:

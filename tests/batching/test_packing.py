@@ -3,6 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from megatron_dgpo.batching.packing import pack, pack_evenly, share_out
+from megatron_dgpo.batching.sizing import Sizing
 from megatron_dgpo.model_files.folder import read_architecture
 
 lengths = st.lists(st.integers(1, 100), max_size=60)
@@ -41,3 +42,18 @@ def test_the_last_stage_gives_up_layers_for_its_head(public_data):
 def test_a_sequence_over_the_budget_is_refused():
     with pytest.raises(ValueError, match="11 tokens"):
         pack([11], 10)
+
+
+@given(st.lists(st.integers(1, 20_000), max_size=80), st.integers(0, 8), st.integers(1, 4), st.integers(1, 2))
+def test_sized_microbatches_get_everything_once_and_keep_no_more_than_was_planned(sizes, kept, stages, chunks):
+    sizing = Sizing(20_000, 8, kept, stages, chunks if stages > 1 else 1)
+    batches = sizing.plan(sizes, [size**2 for size in sizes])
+    assert batches and sorted(index for batch in batches for index in batch) == list(range(len(sizes)))
+    assert sizing.chunks == 1 or len(batches) % stages == 0
+    for tokens in (sum(sizes[index] for index in batch) or 1 for batch in batches):
+        assert tokens <= 20_000 and kept <= sizing.kept_layers(tokens) <= kept * 20_000 / tokens
+
+
+def test_short_responses_make_enough_microbatches_for_a_short_bubble():
+    sizes = [950] * 64
+    assert len(Sizing(24_576, 32, 0, 2).plan(sizes, sizes)) >= 15 > 3 == len(Sizing(24_576, 32).plan(sizes, sizes))

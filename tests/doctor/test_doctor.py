@@ -1,13 +1,16 @@
 """`dgpo doctor` passes here, and fails when something is really broken."""
 
+import socket
+import time
 from functools import partial
 
 import pytest
 import torch
-from support.ranks import dgpo, redirect, run_ranks
+from support.ranks import dgpo, on_ranks, redirect, run_ranks
 
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.doctor.miniature import shrink
+from megatron_dgpo.doctor.speeds import describe_speeds
 
 
 @pytest.mark.parametrize(
@@ -61,7 +64,7 @@ def one_replica_never_refreshed(world):
 @pytest.mark.parametrize(
     ("fault", "message"),
     [
-        (nothing, "all checks passed"),
+        (nothing, "through 2 layers of width 64: torch's flash attention"),
         (a_bad_device, "matrix product of 1 rows is off by 1.4 on rank 1"),
         (norm_gradients_left_unsummed, "norm.weight is off by"),
         (one_replica_never_refreshed, "its weights were not refreshed"),
@@ -71,3 +74,25 @@ def test_what_it_finds(tiny_model, tmp_path, fault, message):
     run = {"output_dir": "-", "model": {"path": str(tiny_model)}, "data": {"train": "-"}, "parallel": {"tensor": 2}}
     status = run_ranks(2, partial(_examine, shrink(make_config(run), None), fault, tmp_path / "log"))
     assert message in (tmp_path / "log").read_text() and status == (fault is not nothing)
+
+
+def _three_nodes_of_which_one_is_slow(world):
+    from megatron_dgpo.doctor.speeds import measure_speeds
+
+    def late(real, *args):
+        time.sleep(0.05)
+        return real(*args)
+
+    socket.gethostname = lambda: f"node{world.rank}"
+    if world.rank == 1:
+        torch.Tensor.__matmul__ = lambda left, right: late(torch.matmul, left, right)
+        torch.distributed.batch_isend_irecv = partial(late, torch.distributed.batch_isend_irecv)
+    return measure_speeds(world)
+
+
+def test_it_names_a_slow_node_and_not_its_neighbours():
+    first, slow, last = on_ranks(3, _three_nodes_of_which_one_is_slow)[0]
+    assert min(first.between, last.between) > 3 * slow.between and slow.inside is None
+    warnings = describe_speeds([first, slow, first._replace(node="node2")])[1]
+    assert len(warnings) == 2 and all(text.startswith("node node1 is slow") for text in warnings)
+    assert "matrix products" in warnings[0] and "links between nodes" in warnings[1]

@@ -26,6 +26,7 @@ CASES = {
     "one-rank": ([], {}),
     "tp2": ([TP], {}),
     "pp2": ([PP], {}),
+    "tp2-pp2-one-layer-recomputed": ([TP, PP, "train.recompute=1"], {"num_hidden_layers": 5}),
     "dp2": ([DP], {}),
     "tp2-pp2": ([TP, PP, RECOMPUTE], {}),
     "tp2-pp2-dp2": ([TP, PP, DP], {}),

@@ -8,7 +8,7 @@ import pytest
 import torch
 import torch.distributed as dist
 from support import ROOT
-from support.ranks import on_ranks
+from support.ranks import on_ranks, write_rows
 from support.runs import train
 from support.scenario import replay_settings
 
@@ -157,3 +157,42 @@ def test_the_command_recommends_and_warns(public_data, capsys):
         (["--gpus=0"], "must be positive"),
     ):
         assert main([*command, *extra]) == 1 and message in capsys.readouterr().err
+
+
+def plan_of(public_data, capsys, recipe, *arguments):
+    model = public_data / "models" / ("Qwen2.5-" + {"dgpo_7b": "7B", "one_node": "1.5B"}.get(recipe, "32B"))
+    status = main(["plan", str(EXAMPLES / f"{recipe}.yaml"), f"model.path={model}", *arguments])
+    return status, capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("recipe", "gpus", "servers"),
+    [("dgpo_32b", 128, 0), ("dgpo_32b_overlapped", 80, 48), ("dgpo_7b", 16, 0), ("one_node", 8, 0)],
+)
+def test_recipes_and_scripts_follow_the_plan(public_data, capsys, recipe, gpus, servers):
+    plan = json.loads(plan_of(public_data, capsys, recipe, f"--gpus={gpus}", f"--server-gpus={servers}", "--json")[1])
+    assert plan["configured"] == plan["recommended"] and plan["generation_nodes"] == (servers // 8 or None)
+    assert plan["as_configured"]["recompute"] == plan["estimates"][0]["recompute"]
+    assert f"--signal=B:USR1@{plan['stop_margin']}\n" in (ROOT / f"slurm/{recipe}.sh").read_text()
+
+
+def test_the_verdict_comes_first_and_five_layouts_unless_all_are_asked_for(public_data, capsys):
+    few, every = (plan_of(public_data, capsys, "dgpo_7b", "--gpus=16", *flag)[1] for flag in ([], ["--all"]))
+    listed = [text.partition("layouts")[2].count(" x DP") for text in (few, every)]
+    assert few.startswith("This job fits: TP2 x PP1 x DP8") and listed == [5, 12]
+    unlimited = "model.max_positions=null", "data.max_prompt_tokens=null"
+    status, text = plan_of(
+        public_data, capsys, "dgpo_7b", "--gpus=16", *unlimited, "rollout.max_response_tokens=200000"
+    )
+    assert status == 1 and text.startswith("This job cannot run: even a prompt of one token")
+
+
+def test_a_run_gives_the_length_and_the_keep_rate(public_data, capsys, tmp_path):
+    step = {"response/length_mean": 900, "rollout/groups_dropped": 1536, "time/update": 50, "time/step": 100}
+    write_rows(tmp_path / "metrics.jsonl", [step | {"step": 1, "response/length_mean": 5}, step | {"step": 2}])
+    given, measured = (
+        json.loads(plan_of(public_data, capsys, "dgpo_7b", "--gpus=16", "--json", *flags)[1])
+        for flags in (["--mean-length=900", "--keep-rate=0.25"], [f"--run={tmp_path}"])
+    )
+    assert given == measured and given["gpu_hours"] == pytest.approx(given["seconds"]["step"] * 500 * 16 / 3600)
+    assert "measured / planned" in plan_of(public_data, capsys, "dgpo_7b", "--gpus=16", f"--run={tmp_path}")[1]

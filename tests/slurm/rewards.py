@@ -1,5 +1,6 @@
 import itertools
 import os
+import signal
 import time
 import zlib
 from pathlib import Path
@@ -22,6 +23,12 @@ def stuck_until_requeued(prompt, response, answer):
     if "SLURM_RESTART_COUNT" not in os.environ:
         Path("stuck").touch()
         time.sleep(250)
+    return varied(prompt, response, answer)
+
+
+def freezing_its_rank_until_requeued(prompt, response, answer):
+    if os.environ["SLURM_PROCID"] == "1" and "SLURM_RESTART_COUNT" not in os.environ:
+        os.kill(os.getppid(), signal.SIGSTOP)
     return varied(prompt, response, answer)
 
 

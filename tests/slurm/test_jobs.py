@@ -1,5 +1,6 @@
 """The shipped scripts, unedited, on a real two-node Slurm. They are given overrides for a tiny model."""
 
+import re
 from pathlib import Path
 
 import pytest
@@ -56,8 +57,8 @@ def test_the_32b_script_is_signalled_before_its_time_limit_requeues_resumes_and_
     job.wait_for("got SIGUSR1")
     cluster.run("scontrol", "update", f"JobId={job.number}", "TimeLimit=600")
     first, second = job.finish("COMPLETED", restarts=1).split("attempt 2, on n[1-2]")
-    assert all(part.count("ok  ") == 6 and "vllm: log-probabilities within" in part for part in (first, second))
-    assert "Traceback" not in first + second
+    assert all(part.count("ok  ") == 9 and "vllm: log-probabilities within" in part for part in (first, second))
+    assert "Traceback" not in first + second and re.search(r"[1-9]\d* preemptions, and [1-9]\d* responses", first)
     stopped_at = first.split("stopped by SIGUSR1 after step ")[1].partition(";")[0]
     assert f"resuming after step {stopped_at} " in second and "TP1 x PP2 x DP1" in second
     metrics = rows(tmp_path / "the run/metrics.jsonl")
@@ -69,6 +70,7 @@ def test_generation_on_a_node_of_its_own(cluster, tmp_path):
     overrides = tiny(tmp_path, "varied", "parallel.pipeline=1", "train.steps=3")
     log = Job(cluster, tmp_path, SCRIPTS / "dgpo_32b_overlapped.sh", *overrides).finish("COMPLETED")
     assert "vllm_server: log-probabilities within" in log and "generating on http://127.0.0.2:" in log
+    assert re.search(r"[1-9]\d* preemptions, and [1-9]\d* responses went on across .* reached 1 other node", log)
     metrics = rows(tmp_path / "the run/metrics.jsonl")
     assert max(row["rollout/staleness_max"] for row in metrics) == 1
     assert all(row["rollout/probe_gap"] < 1e-4 for row in metrics) and len(metrics) == 3
@@ -92,6 +94,22 @@ def test_a_step_that_cannot_end_before_the_time_limit_is_left_and_the_job_requeu
     job.wait_for("too close to wait")
     cluster.run("scontrol", "update", f"JobId={job.number}", "TimeLimit=600")
     assert "launcher: finished" in job.finish("COMPLETED", restarts=1)
+
+
+def test_a_frozen_rank_is_named_and_the_job_requeued(cluster, tmp_path):
+    small = "rollout.engine=transformers", "train.steps=2", "parallel.stall_minutes=0.3"
+    overrides = tiny(tmp_path, "freezing_its_rank_until_requeued", *small)
+    log = Job(cluster, tmp_path, SCRIPTS / "dgpo_7b.sh", *overrides, DGPO_DOCTOR="0").finish("COMPLETED", restarts=1)
+    assert re.search(r"the job has stalled: rank 1 on n2 \(.*\) has given no sign of life", log)
+    assert list(tmp_path.glob("the run/stall-*.txt")) and "launcher: finished" in log
+
+
+def test_the_benchmark_job_prints_measured_beside_planned(cluster, tmp_path):
+    overrides = tiny(tmp_path, "varied", "rollout.engine=transformers", "parallel.pipeline=1", "train.steps=2")[1:]
+    arguments = "--nodes=1", SCRIPTS / "bench.sh", ROOT / "examples/one_node.yaml", *overrides
+    job = Job(cluster, tmp_path, *arguments, DGPO_DOCTOR="0")
+    assert "measured / planned" in job.finish("COMPLETED")
+    assert len(rows(tmp_path / f"runs/bench-{job.number}/metrics.jsonl")) == 2
 
 
 def test_a_mistake_is_not_requeued(cluster, tmp_path):

@@ -45,3 +45,13 @@ def errors(model, row):
     """How far each recorded log-probability is from `model`'s."""
     exact = (oracle.response_logits(model, row) / TEMPERATURE).log_softmax(-1)
     return (exact[range(len(exact)), row["response_ids"]] - torch.tensor(row["logprobs"])).abs()
+
+
+def assert_versions(models, row, bound):
+    """Each stretch of a response was sampled by the weights that `versions` names, and none is too old."""
+    assert sum(count for _, count in row["versions"]) == len(row["response_ids"])
+    start = 0
+    for version, count in row["versions"]:
+        assert 0 <= row["step"] - 1 - version <= bound
+        assert errors(models[version], row)[start : start + count].max() < 2e-4
+        start += count

@@ -17,3 +17,7 @@ def sabotaging(prompt, response, answer):
     if next(_calls) == int(call):
         os.killpg(int(group), signal.Signals[name])
     return varied(prompt, response, answer)
+
+
+def never(prompt, response, answer):
+    return -1

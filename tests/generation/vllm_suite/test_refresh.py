@@ -8,9 +8,9 @@ from functools import partial
 
 import pytest
 import torch
-from generation.vllm_suite.jobs import errors, policies, small_job
+from generation.vllm_suite.jobs import REWARDS, assert_versions, errors, policies, small_job
 from support.ranks import rows
-from support.runs import train
+from support.runs import log_errors, train
 from support.spy import spy_on
 
 TRAINER = ["parallel.tensor=2", "parallel.pipeline=2"]
@@ -145,3 +145,31 @@ def test_on_four_gpus(tmp_path, mode, tensor):
     key = "rollout/probe_gap" if mode == "overlapped" else "rollout/logprob_gap"
     gaps = [row[key] for row in rows(tmp_path / "run/metrics.jsonl")]
     assert len(gaps) == 4 and max(gaps) < 0.08
+
+
+def _refresh_with_nothing(job):
+    from megatron_dgpo.engine.models import Models
+
+    Models.weights = lambda self: iter(())
+    log_errors(job)
+
+
+@pytest.mark.vllm
+def test_an_empty_refresh_is_named_before_dynamic_sampling_has_drawn_anything(tmp_path):
+    overrides = "rollout.dynamic_sampling=true", f"reward.function={REWARDS}:never"
+    assert train(small_job(tmp_path, "vllm"), *overrides, prepare=_refresh_with_nothing) == 1
+    *warnings, error = (tmp_path / "errors").read_text().splitlines()
+    assert error.startswith("error: step 1: the engine's log-probabilities differ") and "refresh has failed" in error
+    assert any("weights were not loaded" in line for line in warnings)
+
+
+@pytest.mark.vllm
+def test_carried_responses_keep_the_log_probabilities_of_the_weights_that_sampled_them(tmp_path):
+    settings = small_job(tmp_path, "vllm")
+    carry = "rollout={max_staleness: 2, max_response_tokens: 100, stop_token_ids: [0, 20, 40, 60, 80, 100, 120]}"
+    layout = "parallel.data=2", "rollout.vllm.tensor=2"
+    models = policies(settings, spy_on(settings, [carry, *layout, "train={steps: 5, lr: 0.001}"]))
+    recorded = rows(tmp_path / "run/rollouts.jsonl")
+    assert any(len(row["versions"]) > 1 for row in recorded) and len({tuple(r["prompt_ids"]) for r in recorded}) == 10
+    for row in recorded:
+        assert_versions(models, row, bound=2)

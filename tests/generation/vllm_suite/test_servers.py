@@ -9,14 +9,15 @@ import sys
 import time
 import urllib.error
 from collections import Counter
+from functools import partial
 from types import SimpleNamespace
 
 import psutil
 import pytest
 import yaml
-from generation.vllm_suite.jobs import REWARDS, errors, policies, small_job
+from generation.vllm_suite.jobs import REWARDS, assert_versions, policies, small_job
 from support.ranks import dgpo, free_port, rows, run_ranks, write_rows
-from support.runs import log_errors, train
+from support.runs import log_all, log_errors, train
 from support.spy import spy_on
 
 from megatron_dgpo.config.loading import make_config
@@ -91,11 +92,7 @@ def test_responses_go_on_across_refreshes_within_the_bound(farm, tmp_path):
     assert any(len(row["versions"]) > 1 for row in recorded)
     assert 0 < max(row["step"] - 1 - row["versions"][0][0] for row in recorded) <= 2
     for row in recorded:
-        assert sum(count for _, count in row["versions"]) == len(row["response_ids"])
-        start = 0
-        for version, count in row["versions"]:
-            assert errors(models[version], row)[start : start + count].max() < 2e-4
-            start += count
+        assert_versions(models, row, bound=2)
     assert all(row["rollout/probe_gap"] < 1e-4 and row["rollout/staleness_max"] <= 2 for row in metrics)
     assert max(row["rollout/logprob_gap"] for row in metrics) > 0.01
     texts = [path.read_bytes() for path in (farm.folder / "log", *tmp_path.rglob("*")) if path.is_file()]
@@ -180,6 +177,38 @@ def test_one_of_two_servers_killed_in_mid_step(farm, tmp_path):
     recorded = rows(tmp_path / "rollouts.jsonl")
     assert Counter((row["step"], json.dumps(row["prompt_ids"])) for row in recorded) == expected
     assert all(row["rollout/logprob_gap"] < 1e-4 for row in rows(tmp_path / "metrics.jsonl"))
+
+
+def _kill_a_server_and_train_until_it_is_back(group, job):
+    from megatron_dgpo.training.trainer import Trainer
+
+    def step(self, number, real=Trainer.step):
+        (server,) = self.held_out.turns.generator.pool.servers[1:]
+        if number == 2:
+            os.killpg(group, signal.SIGKILL)
+        deadline = time.monotonic() + 300
+        while number == 3 and not server.back and time.monotonic() < deadline:
+            time.sleep(0.5)
+        return real(self, number) | {"its tokens": server.status.tokens}
+
+    Trainer.step = step
+    log_all(job)
+    _know_the_secret()
+
+
+def test_a_killed_server_is_started_again_and_rejoins_at_a_refresh(farm, tmp_path):
+    deadline = time.monotonic() + 300
+    while _not_ready(farm.urls[1], SECRET, 5):  # from the last test's kill
+        assert time.monotonic() < deadline
+        time.sleep(1)
+    (group,) = (one.pid for one in psutil.Process(farm.servers[1].pid).children() if os.getpgid(one.pid) == one.pid)
+    data = write_rows(tmp_path / "d.jsonl", [{"prompt": "problem"}])
+    overrides = f"output_dir={tmp_path}/run", f"data.eval.one={data}", "eval.samples=1", "train.lr=0.001"
+    assert train(farm.settings, *overrides, prepare=partial(_kill_a_server_and_train_until_it_is_back, group)) == 0
+    log, metrics = (tmp_path / "log").read_text(), rows(tmp_path / "run/metrics.jsonl")
+    assert log.index("is dead") < log.index("step 2/4") < log.index("is back") < log.index("step 3/4")
+    assert metrics[3]["its tokens"] - metrics[2]["its tokens"] > 16  # a probe's
+    assert all(row["rollout/logprob_gap"] < 1e-4 for row in metrics)
 
 
 def test_when_the_last_server_freezes_the_run_ends(farm, tmp_path):
