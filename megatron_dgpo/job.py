@@ -11,11 +11,13 @@ import torch
 from megatron_dgpo.algorithm.own_rule import load_rule
 from megatron_dgpo.checkpoints.resume import check_output, find_resume
 from megatron_dgpo.checkpoints.store import Checkpoint
+from megatron_dgpo.checkpoints.verify import agree_on_resume
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.task import Task, load_task
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.generation.vllm.settings import check_servers, check_vllm_settings
 from megatron_dgpo.launch.placement import Placement
+from megatron_dgpo.launch.world import World
 from megatron_dgpo.model_files.folder import ModelFolder, open_model
 from megatron_dgpo.model_files.shape import ModelShape
 from megatron_dgpo.rollout.replay import Replay
@@ -32,9 +34,19 @@ class Job:
     notes: list[str]
     """What the user should hear at the start."""
     checkpoint: Checkpoint | None = None
-    """The one to go on from."""
+    """The one to go on from. Until `verified`, only the likely one, and a launcher's other ranks have none."""
     started: float = field(default_factory=lambda: psutil.Process().create_time())
     """When the command began, in seconds since the epoch."""
+    resume_notes: tuple[str, ...] = ()
+    """Those of `notes` that are about the checkpoint."""
+
+    def verified(self, world: World) -> "Job":
+        """Collective. With the newest checkpoint whose shards are right too."""
+        return self._resuming(*agree_on_resume(self.config, self.describe, world))
+
+    def _resuming(self, checkpoint: Checkpoint | None, notes: list[str]) -> "Job":
+        others = [note for note in self.notes if note not in self.resume_notes]
+        return replace(self, checkpoint=checkpoint, notes=others + notes, resume_notes=tuple(notes))
 
     def describe(self) -> dict[str, Any]:
         """What a checkpoint notes of the run that wrote it. The number of positions may be raised later."""
@@ -52,6 +64,9 @@ def prepare_job(config: Config, place: Placement | None = None) -> Job:
     check_layer_spec(config)
     if config.rollout.engine == "vllm_server":
         check_servers(config, place.local_size if place else config.parallel.ranks)
+    if place and place.rank:  # rank 0 looks at the checkpoints for all, or every rank would ask after every shard
+        check_output(config.output_dir)
+        return open_inputs(config)
     return check_job(config)
 
 
@@ -59,7 +74,8 @@ def check_job(config: Config) -> Job:
     """All that a login node can check, which has none of the job's devices."""
     check_output(config.output_dir)
     job = open_inputs(config)
-    return replace(job, checkpoint=find_resume(job.config, job.describe, job.notes.append))
+    notes: list[str] = []
+    return job._resuming(find_resume(job.config, job.describe, notes.append), notes)
 
 
 def open_inputs(config: Config) -> Job:

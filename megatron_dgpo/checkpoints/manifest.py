@@ -1,49 +1,115 @@
-"""The record that marks a checkpoint, or a converted model, as whole."""
+"""The record that marks a checkpoint, or a converted model, as whole: each file's size and CRC-32, and its own."""
 
 import json
 import os
+import re
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.launch.pulse import PULSE
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
+SHARD_SUFFIX = ".distcp"
+_READ_BYTES = 2**22
 
 
 class Damaged(DgpoError):
     pass
 
 
-def seal(folder: Path, step: int, state: dict[str, Any]) -> None:
-    """The writers of the tensors have synced their own files."""
-    sizes = {file.name: file.stat().st_size for file in sorted(folder.iterdir())}
-    manifest = {"format_version": FORMAT_VERSION, "step": step, "files": sizes, "state": state}
-    (folder / MANIFEST).write_text(json.dumps(manifest, indent=1) + "\n")
-    for path in (*(file for file in folder.iterdir() if file.suffix != ".distcp"), folder):
+class Written(NamedTuple):
+    """A file as its writer saw it."""
+
+    name: str
+    size: int
+    checksum: int
+
+
+@dataclass(frozen=True)
+class Manifest:
+    folder: Path
+    step: int
+    """0 for a converted model."""
+    sizes: dict[str, int]
+    checksums: dict[str, int]
+    """Format 1 has none."""
+    state: dict[str, Any]
+
+    @property
+    def shards(self) -> list[str]:
+        """In the order of the ranks that wrote them."""
+        return [name for name in self.sizes if name.endswith(SHARD_SUFFIX)]
+
+    def check_sizes(self, names: Iterable[str]) -> None:
+        with _reading(self.folder):
+            for name in names:
+                PULSE.beat()
+                if (found := (self.folder / name).stat().st_size) != self.sizes[name]:
+                    raise Damaged(f"{name} has {found} bytes instead of {self.sizes[name]}")
+
+    def check_contents(self, names: Iterable[str]) -> None:
+        with _reading(self.folder):
+            for name in names:
+                if name in self.checksums and file_checksum(self.folder / name) != self.checksums[name]:
+                    raise Damaged(f"{name} does not match its checksum")
+
+    def check_quickly(self) -> None:
+        """All but the contents of the shards, which are too much for one process."""
+        self.check_sizes(self.sizes)
+        self.check_contents(name for name in self.sizes if not name.endswith(SHARD_SUFFIX))
+
+
+def seal(folder: Path, step: int, state: dict[str, Any], shards: Iterable[Written]) -> None:
+    """The writers of the shards have hashed and synced them."""
+    small = sorted(path for path in folder.iterdir() if path.suffix != SHARD_SUFFIX)
+    files = [*(Written(path.name, path.stat().st_size, file_checksum(path)) for path in small), *shards]
+    fields = {
+        "format_version": FORMAT_VERSION,
+        "step": step,
+        "files": {file.name: file.size for file in files},
+        "checksums": {file.name: file.checksum for file in files},
+        "state": state,
+    }
+    body = json.dumps(fields, indent=1).removesuffix("\n}").encode()
+    (folder / MANIFEST).write_bytes(body + _ending(body))
+    for path in (*small, folder / MANIFEST, folder):
         sync(path)
 
 
-def read_manifest(folder: Path, only_tensors: bool = False) -> dict[str, Any]:
-    """Check the files' sizes, and return the state. A model's tokenizer and config.json are the user's to edit."""
+def read_manifest(folder: Path) -> Manifest:
+    """Checks the manifest itself, and no other file."""
+    with _reading(folder):
+        raw = (folder / MANIFEST).read_bytes()
     try:
-        manifest = json.loads((folder / MANIFEST).read_bytes())
-        if manifest["format_version"] > FORMAT_VERSION:
+        fields = json.loads(raw)
+        version = fields["format_version"]
+        # One flipped bit turns a 2 into a 3. The checksum then still fits the 2, as that of a real version 3 cannot.
+        as_ours = re.sub(rb'(?<="format_version": )\d+', b"%d" % FORMAT_VERSION, raw, count=1)
+        if version > FORMAT_VERSION and not _is_intact(as_ours):
             raise DgpoError(
-                f"{folder} has format version {manifest['format_version']}, and this release reads up to "
-                f"{FORMAT_VERSION}; upgrade megatron-dgpo"
+                f"{folder} has format version {version}, and this release reads up to {FORMAT_VERSION}; "
+                "upgrade megatron-dgpo"
             )
-        for name, size in manifest["files"].items():
-            checked = not only_tensors or name.endswith((".distcp", ".metadata"))
-            if checked and (found := (folder / name).stat().st_size) != size:
-                raise Damaged(f"{name} has {found} bytes instead of {size}")
-        return manifest["state"]
-    except FileNotFoundError as error:
-        raise Damaged(f"{Path(error.filename).name} is missing") from None
-    except OSError as error:  # perhaps passing, so no reason to fall back and lose steps
-        raise DgpoError(f"cannot read the checkpoint {folder}: {error}") from None
+        if (version != 1 or "checksums" in fields) and not _is_intact(raw):
+            raise Damaged(f"{MANIFEST} does not match its checksum")
+        return Manifest(folder, fields["step"], dict(fields["files"]), fields.get("checksums", {}), fields["state"])
     except (ValueError, KeyError, TypeError):
         raise Damaged(f"{MANIFEST} is unreadable") from None
+
+
+def file_checksum(path: Path) -> int:
+    checksum = 0
+    with path.open("rb") as file:
+        while data := file.read(_READ_BYTES):
+            checksum = zlib.crc32(data, checksum)
+            PULSE.beat()
+    return checksum
 
 
 def sync(path: Path) -> None:
@@ -52,3 +118,23 @@ def sync(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def _ending(body: bytes) -> bytes:
+    """The manifest's last field, of a fixed length, which covers every byte before it."""
+    return b',\n "checksum": "%08x"\n}\n' % zlib.crc32(body)
+
+
+def _is_intact(raw: bytes) -> bool:
+    body = raw[: -len(_ending(b""))]
+    return raw == body + _ending(body)
+
+
+@contextmanager
+def _reading(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except FileNotFoundError as error:
+        raise Damaged(f"{Path(error.filename).name} is missing") from None
+    except OSError as error:  # perhaps passing, so no reason to fall back and lose steps
+        raise DgpoError(f"cannot read the checkpoint {folder}: {error}") from None

@@ -1,7 +1,7 @@
 """Whether a job may go on from what its output folder holds."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -23,11 +23,14 @@ def check_output(folder: Path) -> None:
 
 
 def find_resume(
-    config: Config, describe: Callable[[], dict[str, Any]], note: Callable[[str], None]
+    config: Config,
+    describe: Callable[[], dict[str, Any]],
+    note: Callable[[str], None],
+    spoiled: Mapping[Path, str] | None = None,
 ) -> Checkpoint | None:
-    """`describe` gives what a checkpoint of this job would note of it."""
+    """`describe` gives what a checkpoint of this job would note of it. Quick, since it reads no shard."""
     folder = config.output_dir
-    checkpoint = CheckpointStore(folder).latest(note)
+    checkpoint = CheckpointStore(folder).latest(note, spoiled)
     if checkpoint is None:
         if (folder / "hf").exists():
             raise DgpoError(f"output_dir {folder} holds a finished run with no checkpoint; choose another folder")

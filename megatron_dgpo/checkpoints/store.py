@@ -2,12 +2,12 @@
 
 import re
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from megatron_dgpo.checkpoints.manifest import Damaged, read_manifest, seal, sync
+from megatron_dgpo.checkpoints.manifest import Damaged, Written, read_manifest, seal, sync
 from megatron_dgpo.errors import DgpoError
 
 
@@ -23,18 +23,24 @@ class CheckpointStore:
     def __init__(self, output_dir: Path) -> None:
         self.folder = output_dir / "checkpoints"
 
-    def latest(self, note: Callable[[str], None]) -> Checkpoint | None:
-        """The newest whole checkpoint. If there are only damaged ones, starting afresh would hide the loss."""
+    def latest(self, note: Callable[[str], None], spoiled: Mapping[Path, str] | None = None) -> Checkpoint | None:
+        """The newest whole checkpoint. If there are only damaged ones, starting afresh would hide the loss.
+
+        The shards are not read. `spoiled` gives the fault of each checkpoint whose shards have been, and were wrong.
+        """
         faults = []
         for step in reversed(self._steps()):
             try:
-                checkpoint = Checkpoint(self._path(step), step, read_manifest(self._path(step)))
+                if spoiled and self._path(step) in spoiled:
+                    raise Damaged(spoiled[self._path(step)])
+                manifest = read_manifest(self._path(step))
+                manifest.check_quickly()
             except Damaged as fault:
                 faults.append(f"the checkpoint {self._path(step)} is damaged: {fault}")
                 continue
             for text in faults:
                 note(f"warning: {text}")
-            return checkpoint
+            return Checkpoint(self._path(step), step, manifest.state)
         if faults:
             raise DgpoError(f"{faults[0]}, and there is no whole one to resume from")
         return None
@@ -51,9 +57,9 @@ class CheckpointStore:
         """Where a checkpoint is written."""
         return self.folder / f".{self._path(step).name}.partial"
 
-    def publish(self, step: int, state: dict[str, Any], keep: int) -> None:
+    def publish(self, step: int, state: dict[str, Any], shards: Iterable[Written], keep: int) -> None:
         """Every rank must have written and synced its files."""
-        seal(self.partial(step), step, state)
+        seal(self.partial(step), step, state, shards)
         self.partial(step).rename(self._path(step))
         sync(self.folder)
         for old in map(self._path, self._steps()[:-keep]):

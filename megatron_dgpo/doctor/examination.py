@@ -92,7 +92,7 @@ def _check_checkpoint(policy: Policy, output_dir: Path | None, world: World) -> 
             return None
         tensors = [*policy.model.parameters(), *policy.optimizer_tensors()]
         before = [tensor.detach().clone() for tensor in tensors]
-        write_snapshot(snapshot(policy), folder, world.host_group)
+        write_snapshot(snapshot(policy), folder, world)
         world.barrier()
         for tensor in tensors:
             tensor.data.zero_()

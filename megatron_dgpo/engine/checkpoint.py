@@ -1,26 +1,24 @@
 """The policy's fp32 weights and Adam's moments as a Megatron distributed checkpoint, and the reference's identity."""
 
 import hashlib
+import pickle
 from collections import Counter, defaultdict
 from dataclasses import replace
 from pathlib import Path
 
 import torch
-import torch.distributed as dist
-import torch.distributed.checkpoint as dcp
 from megatron.core.dist_checkpointing import ShardedTensor
-from megatron.core.dist_checkpointing.strategies.torch import (
-    MCoreLoadPlanner,
-    MCoreSavePlanner,
-    mcore_to_pyt_state_dict,
-)
 
+from megatron_dgpo.checkpoints.manifest import Written
+from megatron_dgpo.checkpoints.reports import collect_reports, send_report
 from megatron_dgpo.engine.pieces import pieces
 from megatron_dgpo.engine.policy import Policy
 from megatron_dgpo.engine.reference import Reference
 from megatron_dgpo.engine.weights import locate
+from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.launch.world import World
-from megatron_dgpo.model_files.megatron_export import label_for_megatron
+from megatron_dgpo.model_files.index import read_index, write_index
+from megatron_dgpo.model_files.shards import Block, Box, read_block, shard_name, write_shard
 
 
 def _policy_pieces(policy: Policy) -> list[ShardedTensor]:
@@ -36,11 +34,8 @@ def _policy_pieces(policy: Policy) -> list[ShardedTensor]:
     return found
 
 
-def _by_key(found: list[ShardedTensor]) -> dict[str, list[ShardedTensor]]:
-    grouped = defaultdict(list)
-    for piece in found:
-        grouped[piece.key].append(piece)
-    return grouped
+def box_of(piece: ShardedTensor) -> Box:
+    return Box(piece.key, tuple(piece.global_shape), tuple(piece.global_offset), tuple(piece.local_shape))
 
 
 def snapshot(policy: Policy) -> list[ShardedTensor]:
@@ -49,27 +44,57 @@ def snapshot(policy: Policy) -> list[ShardedTensor]:
     return [replace(piece, data=piece.data.to("cpu", copy=True)) for piece in mine]
 
 
-def write_snapshot(mine: list[ShardedTensor], folder: Path, group: dist.ProcessGroup) -> None:
-    """Collective over `group`, and safe in a thread.
+def write_snapshot(mine: list[ShardedTensor], folder: Path, world: World) -> list[Written]:
+    """Every rank calls it, and a thread may, since it uses no group.
 
-    Megatron's own `save` would use the default group, which training is using; this is its format and its planner.
+    Rank 0 waits for all, writes the index, and returns the shards or raises the first failure. The others return
+    nothing, as soon as they have reported.
     """
-    dcp.save(
-        mcore_to_pyt_state_dict(_by_key(mine), False),
-        storage_writer=dcp.FileSystemWriter(folder, per_thread_copy_ahead=0),  # nothing is on a device
-        planner=MCoreSavePlanner(flatten_state_dict=False, flatten_sharded_tensors=False),
-        process_group=group,
-    )
-    if group.rank() == 0:
-        label_for_megatron(folder)
+    name = shard_name(world.rank)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        report = pickle.dumps(write_shard(folder / name, ((box_of(piece), piece.data) for piece in mine)))
+    except Exception as error:  # whatever it is, rank 0 is waiting to hear
+        report = pickle.dumps(f"rank {world.rank} could not write {name}: {str(error) or type(error).__name__}")
+    send_report(world, folder.name, report)
+    return index_reports(collect_reports(world, folder.name), folder) if world.rank == 0 else []
+
+
+def index_reports(reports: list[bytes], folder: Path) -> list[Written]:
+    """Each report is a rank's shard, or the text of its failure."""
+    shards = [pickle.loads(report) for report in reports]
+    if failures := [shard for shard in shards if isinstance(shard, str)]:
+        raise DgpoError(failures[0])
+    write_index(folder, shards)
+    return [shard.file for shard in shards]
 
 
 def load_policy(policy: Policy, folder: Path, updates: int) -> None:
-    """Each rank reads its own pieces alone. Planning together would leave rank 0 NCCL buffers for every other."""
-    planner = MCoreLoadPlanner(flatten_state_dict=False, flatten_sharded_tensors=False)
-    targets = mcore_to_pyt_state_dict(_by_key(_policy_pieces(policy)), True)
-    dcp.load(targets, storage_reader=dcp.FileSystemReader(folder), planner=planner, no_dist=True)
+    """Each rank reads its own pieces alone."""
+    for block, wanted in plan_load(_policy_pieces(policy), folder):
+        data = read_block(folder, block)
+        for piece in wanted:
+            box = box_of(piece)
+            piece.data[_within(box, block.box)].copy_(data[_within(block.box, box)])
     policy.adopt_loaded_state(updates)
+
+
+def plan_load(mine: list[ShardedTensor], folder: Path) -> list[tuple[Block, list[ShardedTensor]]]:
+    """Each block to read, in the order of the files, with the pieces that take a part of it."""
+    index, plan = read_index(folder), defaultdict(list)
+    for piece in mine:
+        box = box_of(piece)
+        if box.key not in index or index[box.key].shape != box.whole:
+            raise DgpoError(f"the checkpoint {folder} has no {box.key} of shape {list(box.whole)}")
+        for block in index[box.key].overlapping(box.corner, box.size):
+            plan[block].append(piece)
+    return sorted(plan.items(), key=lambda item: (item[0].file, item[0].offset))
+
+
+def _within(box: Box, other: Box) -> tuple[slice, ...]:
+    """The part of `box` that `other` shares, counted from the corner of `box`."""
+    axes = zip(box.corner, other.corner, other.size, strict=True)
+    return tuple(slice(max(0, theirs - ours), theirs + count - ours) for ours, theirs, count in axes)
 
 
 def fingerprint(reference: Reference, world: World) -> str:

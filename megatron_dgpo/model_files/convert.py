@@ -38,7 +38,7 @@ def convert(source: str, target: Path, dtype: str | None = None, to: str | None 
             write_converted(model, target, dtype, advance)
         else:
             # A run's checkpoint holds fp32 masters; the policy that it trained and sampled is their rounding.
-            trained_in = read_manifest(model.path, only_tensors=True).get("config", {}).get("model", {}).get("dtype")
+            trained_in = read_manifest(model.path).state.get("config", {}).get("model", {}).get("dtype")
             write_folder(_counted(model, advance), model, target, dtype or trained_in)
     print(f"converted {model.path} to {FORMATS[direction]}: {target}")
 

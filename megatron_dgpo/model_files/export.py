@@ -92,11 +92,7 @@ def whole_or_absent(target: Path) -> Iterator[Path]:
             target.rename(replaced)
         partial.rename(target)
         shutil.rmtree(replaced, ignore_errors=True)
-    except (OSError, SafetensorError, RuntimeError) as error:
-        # torch.save reports a failed write as a RuntimeError that was raised while handling it.
-        cause = error.__context__ if isinstance(error, RuntimeError) else error
-        if not isinstance(cause, OSError | SafetensorError):
-            raise
-        raise DgpoError(f"cannot write {target}: {cause}") from None
+    except (OSError, SafetensorError) as error:
+        raise DgpoError(f"cannot write {target}: {error}") from None
     finally:
         shutil.rmtree(partial, ignore_errors=True)

@@ -99,6 +99,7 @@ def newest_policy(source: str, note: Callable[[str], None]) -> str:
         return str(checkpoint.path)
     if not (folder / "hf").exists():
         raise DgpoError(f"the run in {source} has not saved a checkpoint yet")
+    note(f"warning: the run in {source} has no checkpoint left, so its export is read, which has no checksums")
     return str(folder / "hf")
 
 

@@ -1,8 +1,5 @@
 """The weights of a converted folder or a run's checkpoint, read under Hugging Face names. Needs no Megatron."""
 
-import io
-import pickle
-from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,71 +7,52 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from megatron_dgpo.checkpoints.manifest import read_manifest
+from megatron_dgpo.checkpoints.manifest import SHARD_SUFFIX, read_manifest
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.model_files.index import INDEX, read_index
 from megatron_dgpo.model_files.shape import ModelShape
+from megatron_dgpo.model_files.shards import read_block
+from megatron_dgpo.model_files.stored_tensor import StoredTensor
 from megatron_dgpo.model_files.weight_map import Entry, weight_map
 
 
-@dataclass(frozen=True)
-class _Block:
-    """A rectangle of one whole parameter, and where it is stored. A vector has one column."""
-
-    rows: range
-    columns: range
-    file: Path
-    offset: int
-    length: int
-
-    def load(self) -> Tensor:
-        try:
-            with self.file.open("rb") as file:
-                file.seek(self.offset)
-                tensor = torch.load(io.BytesIO(file.read(self.length)), weights_only=True)
-        except (OSError, RuntimeError, EOFError, pickle.UnpicklingError) as error:
-            raise DgpoError(f"{self.file} is missing or damaged: {str(error).splitlines()[0]}") from None
-        return tensor.view(len(self.rows), len(self.columns))
-
-
 class MegatronFiles:
+    """Opening checks the index and the shards' sizes. Each block is checked when it is read."""
+
     def __init__(self, folder: Path, shape: ModelShape) -> None:
-        read_manifest(folder, only_tensors=True)
-        metadata = _read_metadata(folder / ".metadata")
+        self.folder, manifest = folder, read_manifest(folder)
+        if manifest.step and manifest.checksums:
+            manifest.check_quickly()
+        else:  # a converted model's tokenizer and config.json are the user's to edit, as they were in all of format 1
+            manifest.check_sizes(name for name in manifest.sizes if name.endswith((SHARD_SUFFIX, INDEX)))
+        index = read_index(folder, manifest.checksums.get(INDEX))
         self.entries = {name: entry for entry in weight_map(shape) if not entry.copy for name in entry.sources}
-        self.dtypes: dict[str, torch.dtype] = {}
-        self.blocks: dict[tuple[str, int], list[_Block]] = defaultdict(list)
-        stored = {key: value for key, value in metadata.state_dict_metadata.items() if not key.startswith("optimizer.")}
-        places = {(index.fqn, tuple(index.offset)): place for index, place in metadata.storage_data.items()}
-        for key, entry in {entry.key: entry for entry in self.entries.values()}.items():
-            if key not in stored:
+        self.tensors = {key: tensor for key, tensor in index.items() if not key.startswith("optimizer.")}
+        expected = {
+            entry.key: [*[shape.layers] * entry.in_layer, *entry.whole_shape] for entry in self.entries.values()
+        }
+        for key, size in expected.items():
+            if key not in self.tensors:
                 raise DgpoError(f"the weights lack {key}")
-            tensor, size = stored.pop(key), [*[shape.layers] * entry.in_layer, *entry.whole_shape]
-            if list(tensor.size) != size:
-                raise DgpoError(f"{key} has shape {list(tensor.size)}, but config.json implies {size}")
-            self.dtypes[key] = tensor.properties.dtype
-            for chunk in tensor.chunks:
-                spans = [range(first, first + count) for first, count in zip(chunk.offsets, chunk.sizes, strict=True)]
-                layer = spans.pop(0).start if entry.in_layer else entry.layer
-                (rows, columns, *_), place = (*spans, range(1)), places[key, tuple(chunk.offsets)]
-                block = _Block(rows, columns, folder / Path(place.relative_path).name, place.offset, place.length)
-                self.blocks[key, layer].append(block)
-        if stored:
-            raise DgpoError(f"the weights hold {next(iter(stored))}, which config.json gives no place")
+            if (found := list(self.tensors[key].shape)) != size:
+                raise DgpoError(f"{key} has shape {found}, but config.json implies {size}")
+        if extra := [key for key in self.tensors if key not in expected]:
+            raise DgpoError(f"the weights hold {extra[0]}, which config.json gives no place")
 
     def read(self, name: str) -> Any:
         entry = self.entries[name]
-        return _LazyTensor(name, entry, self.blocks[entry.key, entry.layer], self.dtype(name))
+        return _LazyTensor(self.folder, name, entry, self.tensors[entry.key])
 
     def dtype(self, name: str) -> torch.dtype:
-        return self.dtypes[self.entries[name].key]
+        return self.tensors[self.entries[name].key].dtype
 
 
 @dataclass(frozen=True)
 class _LazyTensor:
+    folder: Path
     name: str
     entry: Entry
-    blocks: list[_Block]
-    dtype: torch.dtype
+    stored: StoredTensor
 
     def __getitem__(self, index: slice | tuple[slice, ...]) -> Tensor:
         shape = self.entry.sources[self.name]
@@ -86,19 +64,18 @@ class _LazyTensor:
             for name, run, start in self.entry.runs()
             if name == self.name and (part := _overlap(run, rows))
         ]
-        result, filled = torch.empty(len(rows), len(columns), dtype=self.dtype), 0
-        for block in self.blocks:
-            across = _overlap(block.columns, columns)
-            parts = [(part, at - whole.start) for whole, at in stretches if (part := _overlap(whole, block.rows))]
+        result = torch.empty(len(rows), len(columns), dtype=self.stored.dtype)
+        stacked = self.entry.in_layer
+        layer = (self.entry.layer, 0, 0)[1 - stacked : 1 + len(shape)], (*[1] * stacked, *self.entry.whole_shape)
+        for block in self.stored.overlapping(*layer):
+            spans = [range(first, first + count) for first, count in zip(block.box.corner, block.box.size, strict=True)]
+            down, along, *_ = (*spans[stacked:], range(1))  # a vector has one column
+            across = _overlap(along, columns)
+            parts = [(part, at - whole.start) for whole, at in stretches if (part := _overlap(whole, down))]
             if across and parts:
-                data = block.load()[:, _shifted(across, -block.columns.start)]
+                data = read_block(self.folder, block).view(len(down), len(along))[:, _shifted(across, -along.start)]
                 for part, shift in parts:
-                    result[_shifted(part, shift), _shifted(across, -columns.start)] = data[
-                        _shifted(part, -block.rows.start)
-                    ]
-                    filled += len(part) * len(across)
-        if filled != result.numel():
-            raise DgpoError(f"the checkpoint's pieces do not cover {self.name}")
+                    result[_shifted(part, shift), _shifted(across, -columns.start)] = data[_shifted(part, -down.start)]
         return result if len(shape) == 2 else result[:, 0]
 
 
@@ -108,25 +85,3 @@ def _overlap(one: range, other: range) -> range:
 
 def _shifted(span: range, by: int) -> slice:
     return slice(span.start + by, span.stop + by)
-
-
-class _IndexOnly(pickle.Unpickler):
-    """The index is a pickle. Opening a model must not run its author's code, so only the index's own types load."""
-
-    def find_class(self, module: str, name: str) -> Any:
-        if module in ("torch", "torch.distributed.checkpoint.metadata", "torch.distributed.checkpoint.filesystem"):
-            found = super().find_class(module, name) if "." not in name else None
-            own_record = module.endswith("metadata") and isinstance(found, type) and found.__module__ == module
-            if own_record or isinstance(found, torch.dtype) or name in ("Size", "_StorageInfo"):
-                return found
-        if (module, name) in (("torch.serialization", "_get_layout"), ("pathlib", "PosixPath")):
-            return super().find_class(module, name)
-        raise pickle.UnpicklingError(f"it refers to {module}.{name}")
-
-
-def _read_metadata(path: Path) -> Any:
-    try:
-        with path.open("rb") as file:
-            return _IndexOnly(file).load()
-    except Exception as error:  # a damaged pickle can raise anything
-        raise DgpoError(f"{path.name} is not a checkpoint's index: {error}") from None

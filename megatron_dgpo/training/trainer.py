@@ -34,6 +34,7 @@ from megatron_dgpo.training.sources import Sources, open_sources
 
 
 def train(job: Job, world: World) -> None:
+    job = job.verified(world)
     config = job.config
     if budget := config.train.time_budget_minutes:
         STOP.deadline = job.started + 60 * budget

@@ -125,8 +125,8 @@ def test_what_cannot_be_resumed_is_refused(copied, tmp_path):
     with locked(folder):
         refused("another job is running")
     manifest = folder / "checkpoints/step-000004/manifest.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 2}))
-    refused("format version 2")
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 3}))
+    refused("format version 3")
     for path in folder.glob("checkpoints/*/.metadata"):
         path.unlink()
     manifest.write_text("{")

@@ -1,0 +1,115 @@
+"""`.metadata`, the index of a `torch_dist` checkpoint: which block of which tensor lies where.
+
+It holds torch's own records, so stock Megatron reads it. torch's planners are not used to make it: they
+compare pieces pair by pair when a tensor is cut irregularly along two axes, as ours are.
+"""
+
+import gc
+import io
+import json
+import pickle
+import zlib
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch.distributed.checkpoint import filesystem, metadata
+
+from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.model_files.index_pickle import pickle_index
+from megatron_dgpo.model_files.shards import Block, Box, Shard
+from megatron_dgpo.model_files.stored_tensor import StoredTensor
+
+INDEX = ".metadata"
+
+
+def write_index(folder: Path, shards: Iterable[Shard]) -> None:
+    """Also the two files by which Megatron knows a torch checkpoint for one of its own."""
+    grouped = defaultdict(list)
+    for shard in shards:
+        for block in shard.blocks:
+            grouped[block.box.key].append(block)
+    (folder / INDEX).write_bytes(pickle_index({key: StoredTensor(blocks) for key, blocks in grouped.items()}))
+    torch.save({}, common := io.BytesIO())  # straight to a file, a full disk would not raise an OSError
+    (folder / "common.pt").write_bytes(common.getvalue())
+    (folder / "metadata.json").write_text(json.dumps({"sharded_backend": "torch_dist", "sharded_backend_version": 1}))
+
+
+def read_index(folder: Path, checksum: int | None = None) -> dict[str, StoredTensor]:
+    try:
+        raw = (folder / INDEX).read_bytes()
+    except OSError as error:
+        raise DgpoError(f"cannot read {folder / INDEX}: {error.strerror}") from None
+    try:
+        if checksum not in (None, zlib.crc32(raw)):
+            raise ValueError("it does not match its checksum")
+        with _collector_paused():
+            return _tensors(_IndexOnly(io.BytesIO(raw)).load())
+    except Exception as error:  # a damaged pickle can raise anything
+        raise DgpoError(f"{folder / INDEX} is damaged, or not a checkpoint's index: {error}") from None
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """So many new objects would make it walk the whole heap again and again, which doubles the time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+def _tensors(index: Any) -> dict[str, StoredTensor]:
+    places = {(name.fqn, name.offset): place for name, place in index.storage_data.items()}
+    files = {path: Path(path).name for path in {place.relative_path for place in places.values()}}  # never elsewhere
+    tensors = {}
+    for key, tensor in index.state_dict_metadata.items():
+        blocks, dtype = [], tensor.properties.state[0]
+        for chunk in tensor.chunks:
+            box, place = Box(key, tensor.size, chunk.offsets, chunk.sizes), places[key, chunk.offsets]
+            blocks.append(Block(box, dtype, files[place.relative_path], place.offset, place.length, place.checksum))
+        tensors[key] = StoredTensor(blocks)
+    return tensors
+
+
+class _Record:
+    """Stands in for a class that the index names: it takes the fields, and does nothing."""
+
+    checksum = None
+
+    def __init__(self, *_: object) -> None:
+        pass
+
+
+class _Packed(_Record):
+    """For a class that pickles its fields as a tuple."""
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self.state = state
+
+
+_RECORDS = ("Metadata", "MetadataIndex", "StorageMeta", "TensorStorageMetadata", "ChunkStorageMetadata")
+_STAND_INS: dict[tuple[str, str], Any] = {
+    **{(metadata.__name__, name): _Record for name in (*_RECORDS, "_MEM_FORMAT_ENCODING")},
+    **{("torch", name): value for name, value in vars(torch).items() if isinstance(value, torch.dtype)},
+    (metadata.__name__, "TensorProperties"): _Packed,
+    (filesystem.__name__, "_StorageInfo"): _Record,
+    ("torch", "Size"): tuple,
+    ("torch.serialization", "_get_layout"): _Record,
+    ("pathlib", "PosixPath"): _Record,
+    ("pathlib._local", "PosixPath"): _Record,
+}
+
+
+class _IndexOnly(pickle.Unpickler):
+    """The index is a pickle, and opening it must not run its author's code. So nothing that it names is imported."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        if (module, name) not in _STAND_INS:
+            raise pickle.UnpicklingError(f"it refers to {module}.{name}")
+        return _STAND_INS[module, name]
