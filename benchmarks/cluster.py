@@ -8,10 +8,12 @@ generation is the mean over keep rates of 0.35, 0.5 and 0.7.
 """
 
 import argparse
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from statistics import fmean
+from typing import Any
 
 import numpy as np
 from simulated_generation import Simulation, in_rounds
@@ -27,6 +29,7 @@ from megatron_dgpo.planning.update_time import update_time
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 GPU_BYTES, KEEP_RATES = 96 * 10**9, (0.35, 0.5, 0.7)
+SPLITS = (5, 6, 7, 8)  # of 16 nodes, in the overlapped recipe
 KEYS = "hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads", "num_key_value_heads"
 SHAPES = {"32b": (5120, 27648, 64, 40, 8), "7b": (3584, 18944, 28, 28, 4)}  # Qwen2.5's
 RELEASED_LAYOUTS = {"32b": "parallel={tensor: 4, pipeline: 2}", "7b": "parallel={tensor: 2, pipeline: 1}"}
@@ -57,16 +60,18 @@ def layout_of(work: Workload, gpus: int) -> Layout:
     return Layout(parallel.tensor, parallel.pipeline, gpus // parallel.tensor // parallel.pipeline)
 
 
+def simulated(work: Workload, responses: Responses, gpus: int, run: Callable[..., Any] = Simulation) -> Any:
+    return run(work.config, decoder(work, GPU_BYTES), responses, gpus // work.config.rollout.vllm.tensor)
+
+
 @cache
-def generation(recipe: str, design: str, responses: Responses, gpus: int, steps: int, training: float = 0) -> float:
+def generation(recipe: str, design: str, responses: Responses, gpus: int, steps: int) -> float:
     """`design` is "released", "on-policy", or what happens at a staleness bound of 1."""
     stale = [f"rollout={{max_staleness: 1, at_staleness_bound: {design}}}"] * (design in ("wait", "restart"))
-    work = workload(recipe, *stale)
-    fixed = work.config, decoder(work, GPU_BYTES)
-    cases = [(*fixed, replace(responses, keep_rate=k), gpus // work.config.rollout.vllm.tensor) for k in KEEP_RATES]
+    cases = [(workload(recipe, *stale), replace(responses, keep_rate=rate), gpus) for rate in KEEP_RATES]
     if design == "released":
-        return fmean(in_rounds(*case, steps) for case in cases)
-    return fmean(Simulation(*case).seconds(steps, training) for case in cases)
+        return fmean(simulated(*case, partial(in_rounds, steps=steps)) for case in cases)
+    return fmean(simulated(*case).seconds(steps) for case in cases)
 
 
 def training(work: Workload, responses: Responses, gpus: int) -> tuple[float, float]:
@@ -114,11 +119,16 @@ def show_step(steps: int) -> None:
         old = generation(model, "released", responses, 128, steps), released_training(model, responses, 128)[0]
         new = generation(model, "on-policy", responses, 128, steps), training(workload(model), responses, 128)[0]
         row(model, *(f"{a:,.0f} + {b:,.0f}" for a, b in (old, new)), beside(sum(new), sum(old)))
-    for nodes in (5, 6, 8):
-        updates = training(workload("32b_overlapped"), responses, 128 - 8 * nodes)[0]
-        waiting = generation("32b_overlapped", "wait", responses, 8 * nodes, steps, updates)
-        now = f"{waiting:,.0f} + {updates:,.0f}"
-        row(f"32b overlapped, {nodes} of 16 nodes generate", "", now, beside(waiting + updates, sum(old)))
+    table("Seconds a step on 128 GPUs, 32B", "keep rate", "colocated", *(f"{n} nodes generate" for n in SPLITS))
+    work, cells = workload("32b_overlapped"), []
+    for rate in KEEP_RATES:
+        case = replace(responses, keep_rate=rate)
+        cells.append([simulated(workload("32b"), case, 128).seconds(steps) + new[1]])
+        for nodes in SPLITS:
+            updates = training(work, case, 128 - 8 * nodes)[0]  # more steps, since the first ones leave a lead
+            cells[-1].append(simulated(work, case, 8 * nodes).seconds(3 * steps, updates) + updates)
+        row(rate, *(f"{seconds:,.0f}" for seconds in cells[-1]))
+    row("mean", *(f"{seconds:,.0f}" for seconds in np.mean(cells, 0)))
 
 
 def show_bubble(_steps: int) -> None:

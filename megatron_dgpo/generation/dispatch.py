@@ -13,7 +13,7 @@ from typing import Protocol
 from megatron_dgpo.generation.interface import Load
 from megatron_dgpo.generation.messages import Order, Orders, Report, Result
 
-_FILL = 1.0
+_FILL = 0.85  # of the cache, at the expected lengths; the rest is for their variance
 _FULL = 0.95  # of the cache in use: whatever was expected, no more is admitted
 
 

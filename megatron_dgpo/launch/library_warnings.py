@@ -22,6 +22,7 @@ _HARMLESS = re.compile(
             r"Apex (is|are) not installed",  # the doctor says which layers are used
             r"No CUDA runtime is found",  # unusable GPUs are refused, with more to say
             r"(RotaryEmbedding|ParallelLMHead): Failed to load weights",  # vLLM, of a buffer and of a tied head
+            r"assuming the intent is to load in a single process",  # each rank reads its own pieces
             r"MimoModelConfig is experimental",
             r"full_param_layout not provided",
             r"The .grad attribute of a Tensor that is not a leaf",  # Megatron's schedule looks at it

@@ -56,12 +56,15 @@ class Judge:
 
     def verdict(self, minutes: float) -> str | None:
         ranks = range(len(self.signs))
+        stuck = all(self.still[n] > 60 * (minutes + self.signs[n].grace_minutes) for n in ranks)
+        limit = minutes / 2 if stuck else minutes  # the others may have begun to wait before it froze
         if silent := [
-            n for n in ranks if self.silent[n] > 60 * (minutes + _JOINING_MINUTES * (not self.signs[n].serial))
+            n for n in ranks if self.silent[n] > 60 * (limit + _JOINING_MINUTES * (not self.signs[n].serial))
         ]:
             rank = max(silent, key=self.silent.__getitem__)
-            return f"{self.name(rank)} has given no sign of life for {minutes:g} minutes: its process or node is frozen"
-        if all(self.still[n] > 60 * (minutes + self.signs[n].grace_minutes) for n in ranks):
+            since = f"{self.silent[rank] / 60:.2g} minutes"
+            return f"{self.name(rank)} has given no sign of life for {since}: its process or node is frozen"
+        if stuck:
             rank = max(ranks, key=lambda n: ("torch/distributed" not in self.signs[n].stack[-300:], self.still[n]))
             return f"no rank has got anything done for {minutes:g} minutes; they seem to wait for {self.name(rank)}"
         return None

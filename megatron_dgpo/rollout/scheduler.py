@@ -69,10 +69,7 @@ class Scheduler:
         """The engine must hold the weights of version step - 1."""
         self.step, self.collecting, self.restarted = step, True, 0
         self.odds.fade()
-        for group in list(self.open.values()):
-            dropped = group.finished and not group.useful
-            if group.version is not None and step - 1 - group.version > self.bound and not dropped:
-                self._begin_again(group)
+        self._renew(step)
         self._settle(list(self.open.values()))
 
     def more(self) -> list[Order]:
@@ -123,6 +120,8 @@ class Scheduler:
                 "rollout/staleness_mean": sum(staleness) / len(staleness),
                 "rollout/groups_restarted": self.restarted,
             }
+        if self.in_order:  # what is left over heads the next step, which would otherwise wait for all of it
+            self._renew(self.step + 1)
         return Collected([group.whole for group in chosen], metrics, selection.warning())
 
     def position(self) -> Position:
@@ -154,6 +153,13 @@ class Scheduler:
     def _forget(self, group: _Group) -> None:
         self._count(group, -1)
         self.given_up += [order.id for order in group.orders if self.owners.pop(order.id, None)]
+
+    def _renew(self, step: int) -> None:
+        """Those that would be too old for `step`."""
+        for group in list(self.open.values()):
+            dropped = group.finished and not group.useful
+            if group.version is not None and step - 1 - group.version > self.bound and not dropped:
+                self._begin_again(group)
 
     def _begin_again(self, old: _Group) -> None:
         """In order, only a group that was drawn too far ahead gets too old, which has nothing to do with its length."""

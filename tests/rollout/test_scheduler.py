@@ -97,7 +97,8 @@ def test_on_policy_batches_are_the_first_useful_groups_whatever_the_timing(seed,
             run = Run(rewards, long_tailed(seed + step), 3, slots, margin, position, dynamic_sampling=dynamic)
         expected, before = list(itertools.islice(useful, 3)), position["drawn"] if position else 0
         assert run.step(step) == [(draw, step - 1) for draw in expected]
-        assert (position := run.scheduler.position()) == {"drawn": expected[-1] + 1, "pending": []}
+        position = run.scheduler.position()
+        assert position == {"drawn": expected[-1] + 1, "pending": []}
         assert run.metrics["rollout/groups_dropped"] == expected[-1] + 1 - before - 3
 
 

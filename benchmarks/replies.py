@@ -1,0 +1,96 @@
+"""How long servers' replies keep the interpreter lock from rank 0's training, scaled to a step of 130 million tokens.
+
+    python benchmarks/replies.py TOKENIZER_FOLDER
+
+Another process on loopback answers every request with one response of 8,000 tokens, in vLLM's JSON or compacted as our
+servers do. The main thread spins in Python meanwhile, and the time that it loses is counted, less what it loses when
+nothing else runs. The baseline is the first release's way: the JSON parsed, and the text decoded, in Python.
+"""
+
+import asyncio
+import json
+import multiprocessing
+import socket
+import sys
+import threading
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import aiohttp
+import numpy as np
+from aiohttp import web
+
+from megatron_dgpo.config.schema import RewardConfig, RolloutConfig
+from megatron_dgpo.data.prompts import Tokenizer
+from megatron_dgpo.generation.interface import Request
+from megatron_dgpo.generation.vllm.pool import ServerPool
+from megatron_dgpo.generation.vllm.wire import COMPACT, GENERATE, compacted
+from megatron_dgpo.grading.scoring import Scorer
+
+LENGTH, STEP_TOKENS = 8000, 130e6
+
+
+def serve(listener: socket.socket, ids: list[int]) -> None:
+    def token(n: int) -> dict:
+        return {"token": f"token_id:{n}", "logprob": -n / 77777, "bytes": None}
+
+    content = [token(n) | {"top_logprobs": [token(n)]} for n in ids]
+    choice = {"token_ids": ids, "logprobs": {"content": content}, "finish_reason": "stop"}
+    whole = json.dumps({"choices": [choice]}, separators=(",", ":")).encode()
+    bodies = {COMPACT: compacted(whole), "application/json": whole}
+
+    async def answer(request: web.Request) -> web.Response:
+        kind = request.headers["Accept"]
+        return web.Response(body=bodies[kind], content_type=kind) if request.method == "POST" else web.json_response({})
+
+    app = web.Application()
+    app.router.add_route("*", "/{route:.*}", answer)
+    web.run_app(app, sock=listener, print=None)
+
+
+async def ours(url: str, tokenizer: Tokenizer, scorer: Scorer, count: int) -> None:
+    async def one() -> None:
+        done = await pool.complete(Request(np.arange(150, dtype=np.int32), 0, 1, 1, LENGTH))
+        await asyncio.wrap_future(scorer.submit("", partial(tokenizer.decode, done.response_ids), "1"))
+
+    await (pool := ServerPool([url], "", RolloutConfig(max_sequences=16), [0], print)).open()
+    await asyncio.gather(*(one() for _ in range(count)))
+    await pool.close()
+
+
+async def released(url: str, tokenizer: Tokenizer, scorer: Scorer, count: int) -> None:
+    async with aiohttp.ClientSession(headers={"Accept": "application/json"}) as session:
+        for _ in range(count):
+            (choice,) = (await (await session.post(url + GENERATE)).json())["choices"]
+            np.array([token["logprob"] for token in choice["logprobs"]["content"]], np.float32)
+            await asyncio.wrap_future(scorer.submit("", tokenizer.backend.decode(choice["token_ids"]), "1"))
+
+
+def lost(work: Callable[[], object]) -> tuple[float, float]:
+    """The seconds in which this thread did not run, and those that passed."""
+    start, own = time.perf_counter(), time.thread_time()
+    (thread := threading.Thread(target=work)).start()
+    while thread.is_alive():
+        sum(range(100))
+    passed = time.perf_counter() - start
+    return passed - (time.thread_time() - own), passed
+
+
+def main() -> None:
+    tokenizer, listener = Tokenizer(Path(sys.argv[1])), socket.create_server(("127.0.0.1", 0))
+    text = "Let x be the number of jars, so that 4x + 9 = 37 and hence x = 7. " * LENGTH + "\nAnswer: 1"
+    ids = tokenizer.backend(text, verbose=False)["input_ids"][-LENGTH:]
+    multiprocessing.get_context("fork").Process(target=serve, args=(listener, ids), daemon=True).start()
+    url, scorer = f"http://127.0.0.1:{listener.getsockname()[1]}", Scorer(RewardConfig())
+    time.sleep(10)  # for both to start
+    idle = np.divide(*lost(partial(time.sleep, 3)))
+    for way, count in ((released, 100), (ours, 1000)):
+        seconds, passed = lost(partial(asyncio.run, way(url, tokenizer, scorer, count)))
+        print(f"{way.__name__}: {(seconds - idle * passed) / count / LENGTH * STEP_TOKENS:.0f} s a step")
+    scorer.close()
+
+
+if __name__ == "__main__":
+    main()

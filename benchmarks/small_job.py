@@ -1,0 +1,56 @@
+"""A small random model with long-tailed response lengths, and a way to train it with this checkout or another."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+from transformers import Qwen2Config, Qwen2ForCausalLM
+
+from megatron_dgpo.demo.build import byte_tokenizer
+
+HERE = Path(__file__).parents[1]
+SHAPE = {"hidden_size": 256, "intermediate_size": 768, "num_attention_heads": 4, "num_key_value_heads": 2}
+
+
+def write_job(folder: Path, reward: str, **shape: int) -> Path:
+    """The model stops at each token with a fixed probability, and a learning rate of 0 keeps it so."""
+    tokenizer = byte_tokenizer()
+    torch.manual_seed(0)
+    config = Qwen2Config(vocab_size=len(tokenizer), initializer_range=0.005, **SHAPE | {"num_hidden_layers": 4} | shape)
+    Qwen2ForCausalLM(config).save_pretrained(folder / "model")
+    tokenizer.save_pretrained(folder / "model")
+    (folder / "data.jsonl").write_text("".join(json.dumps({"prompt": f"{n:03}" * 32}) + "\n" for n in range(1000)))
+    (folder / "reward.py").write_text(reward)
+    settings = {
+        "model": {"path": str(folder / "model"), "dtype": "float32"},
+        "data": {"train": str(folder / "data.jsonl")},
+        "reward": {"function": f"{folder}/reward.py:score", "workers": 1},
+        "rollout": {
+            "group_size": 4,
+            "max_response_tokens": 512,
+            "stop_token_ids": list(range(6)),  # 6 of 262 tokens: a mean length of 44
+        },
+        "train": {"prompts_per_step": 8, "lr": 0},
+    }
+    (folder / "config.yaml").write_text(json.dumps(settings))
+    return folder / "config.yaml"
+
+
+def start(config: Path, run: Path, *overrides: str, checkout: Path = HERE) -> subprocess.Popen[bytes]:
+    command = [sys.executable, "-P", "-m", "megatron_dgpo", "train", config, f"output_dir={run}", *overrides]
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(checkout.resolve())}
+    return subprocess.Popen(command, env=environment, stdout=sys.stderr)
+
+
+def train(config: Path, run: Path, *overrides: str, checkout: Path = HERE) -> list[dict]:
+    """Its metrics."""
+    if start(config, run, *overrides, checkout=checkout).wait():
+        sys.exit(1)
+    return read(run / "metrics.jsonl")
+
+
+def read(path: Path) -> list[dict]:
+    return list(map(json.loads, path.read_text().splitlines()))
