@@ -6,7 +6,7 @@ import torch
 from megatron.core.transformer.transformer_config import TransformerConfig
 from torch.nn.attention import SDPBackend
 
-from megatron_dgpo.engine.layers import _has_flash_attention
+from megatron_dgpo.engine.layers import has_flash_attention
 
 
 class AttentionKernel(NamedTuple):
@@ -23,7 +23,10 @@ _OF_TRANSFORMER_ENGINE = {
 
 
 def attention_kernel(config: TransformerConfig, device: torch.device) -> AttentionKernel:
-    """That of this process's latest forward pass. Ask after an update: cuDNN may accept inference and not training."""
+    """That of this process's latest forward pass.
+
+    Ask after an update of full length: Transformer Engine chooses anew for each shape, and for training.
+    """
     if config.transformer_impl == "transformer_engine":
         from transformer_engine.pytorch.attention.dot_product_attention import _attention_backends as selected
 
@@ -34,7 +37,7 @@ def attention_kernel(config: TransformerConfig, device: torch.device) -> Attenti
 
     # torch keeps no record, so its dispatcher is asked about heads like those that PackedAttention gives it.
     heads = torch.empty(1, 2, 64, config.kv_channels, dtype=config.params_dtype, device=device, requires_grad=True)
-    if _has_flash_attention(heads):
+    if has_flash_attention(heads):
         return AttentionKernel("torch's variable-length flash attention", False)
     backend = SDPBackend(torch._fused_sdp_choice(heads, heads, heads, is_causal=True))
     name = backend.name.lower().removesuffix("_attention")

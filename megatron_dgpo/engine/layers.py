@@ -65,7 +65,7 @@ class PackedAttention(nn.Module):
         """query [tokens, heads, size], key and value [tokens, kv heads, size] -> [tokens, heads, size]."""
         packing = packed_seq_params
         query, key = packing.rotate(query), packing.rotate(key)
-        if _has_flash_attention(query):  # one call for all the sequences
+        if has_flash_attention(query):  # one call for all the sequences
             extents = packing.cu_seqlens_q, packing.cu_seqlens_q, packing.max_seqlen_q, packing.max_seqlen_q
             return cast(Tensor, varlen_attn(query, key, value, *extents, window_size=(-1, 0), enable_gqa=True))
         # With enable_gqa, fp32 on CUDA would fall back to the kernel whose memory is quadratic.
@@ -75,7 +75,7 @@ class PackedAttention(nn.Module):
         return torch.cat([output[0].transpose(0, 1) for output in outputs])
 
 
-def _has_flash_attention(query: Tensor) -> bool:
+def has_flash_attention(query: Tensor) -> bool:
     suits = query.is_cuda and query.dtype == torch.bfloat16 and query.shape[-1] % 8 == 0 and query.shape[-1] <= 256
     return suits and torch.cuda.get_device_capability(query.device) >= (8, 0)
 
