@@ -61,11 +61,14 @@ GPU_CASES = {
 
 @pytest.fixture(scope="module", params=[*CASES, *(pytest.param(name, marks=pytest.mark.gpu) for name in GPU_CASES)])
 def run(request, tmp_path_factory):
-    """One step of two updates, and the oracle's view of each."""
-    overrides, model = (CASES | GPU_CASES)[request.param]
-    folder, bf16 = tmp_path_factory.mktemp("parity"), BF16 in overrides
+    return examine(tmp_path_factory.mktemp("parity"), *(CASES | GPU_CASES)[request.param])
+
+
+def examine(folder, overrides, model, prepare=None):
+    """One step of two updates, and the oracle's view of each. `prepare()` runs on each rank first."""
+    bf16 = BF16 in overrides
     rollouts = random_rollouts(vocab_size=model.get("vocab_size", 101))
-    updates = spy_on(replay_settings(folder, rollouts, **model), overrides)
+    updates = spy_on(replay_settings(folder, rollouts, **model), overrides, prepare)
     old, reference = oracle.load(folder / "policy"), oracle.load(folder / "reference")
     # Adam turns rounding noise in a near-zero gradient into a full step, so the oracle's second update starts from
     # the trainer's weights. That those weights are right is a test of its own.
@@ -122,8 +125,10 @@ def test_metrics(run):
         "clip/fraction": both("clipped").mean(),
     }
     assert expected["weight/max"] > 2
+    tolerance = 0.15 if run.bf16 else run.tolerance
     for name, value in expected.items():
-        assert run.metrics[name] == pytest.approx(float(value), rel=0.15 if run.bf16 else run.tolerance), name
+        # The loss is a sum of terms near 1 that can all but cancel, which leaves their rounding.
+        assert run.metrics[name] == pytest.approx(float(value), rel=tolerance, abs=1e-6), name
 
 
 def test_weights_follow_adamw_with_clipping(run):

@@ -1,0 +1,47 @@
+"""Importing this loads Transformer Engine on a pretended H20. It must come before `megatron_dgpo.engine`, which
+otherwise hides Transformer Engine from Megatron on a machine with no GPU."""
+
+import os
+import sys
+from contextlib import nullcontext
+from importlib import import_module
+from types import SimpleNamespace
+from unittest.mock import Mock
+
+import torch
+from support.te import kernels
+
+
+class PretendCuda:
+    """What the edited Transformer Engine has for torch.cuda. Its other names are needed only as annotations."""
+
+    nvtx = SimpleNamespace(range=lambda *_: nullcontext(), range_push=lambda *_: None, range_pop=lambda: None)
+
+    def __getattr__(self, name):
+        return getattr(torch.cuda, name)
+
+    def is_available(self):
+        return True
+
+    def current_device(self):
+        return "cpu"
+
+    def get_device_capability(self, device=None):
+        return 9, 0
+
+    def get_device_properties(self, device=None):
+        return SimpleNamespace(major=9, minor=0)
+
+    def is_current_stream_capturing(self):
+        return False
+
+
+os.environ.update(
+    TORCH_COMPILE_DISABLE="1",  # Megatron's SwiGLU would be compiled on every rank
+    NVTE_TORCH_COMPILE="0",
+    NVTE_MASKED_SOFTMAX_FUSION="0",  # the unfused attention then takes its softmax from torch
+)
+torch.pretend_cuda = PretendCuda()
+sys.modules["transformer_engine_torch"] = kernels
+sys.modules["transformer_engine.pytorch.onnx_extensions"] = Mock()  # for export only; it would need ONNX installed
+import_module("transformer_engine.pytorch")
