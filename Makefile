@@ -6,7 +6,7 @@ PYTHON312 ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.12*/bin/python) py
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: help demo test test-heavy test-long test-vllm test-slurm test-py312 test-te test-scale test-gpu lint
-.PHONY: bench bench-cluster bench-data bench-overlap study
+.PHONY: bench bench-cluster bench-scale bench-sampling bench-data bench-overlap study
 
 demo: .venv/installed  ## Train a tiny Qwen2 at TP2 x PP2 and write a report
 	.venv/bin/dgpo demo
@@ -64,6 +64,14 @@ bench: .venv-peers/installed  ## The head, an update and a step, beside other tr
 
 bench-cluster: .venv/installed  ## A cluster step, modelled
 	.venv/bin/python benchmarks/cluster.py
+
+bench-scale: .venv/installed  ## What grows with the ranks: processes, and planning a save
+	.venv/bin/python benchmarks/ranks.py $(if $(RELEASE),--release "$(RELEASE)")
+	.venv/bin/python benchmarks/saving.py
+
+bench-sampling: .venv-vllm/installed  ## Dynamic sampling and servers' replies; RELEASE is a checkout to compare with
+	.venv-vllm/bin/python benchmarks/sampling.py --release "$(RELEASE)"
+	.venv-vllm/bin/python benchmarks/replies.py "$(DGPO_TEST_DATA)/models/Qwen2.5-7B-Instruct"
 
 bench-data: .venv/installed  ## Loading and grading
 	.venv/bin/python benchmarks/grading.py

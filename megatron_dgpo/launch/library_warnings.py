@@ -23,12 +23,19 @@ _HARMLESS = re.compile(
             r"No CUDA runtime is found",  # unusable GPUs are refused, with more to say
             r"(RotaryEmbedding|ParallelLMHead): Failed to load weights",  # vLLM, of a buffer and of a tied head
             r"assuming the intent is to load in a single process",  # each rank reads its own pieces
+            r"Using None for EOS token id|Chat template warmup failed",  # vLLM gets ids, and no tokenizer
+            r"The global random seed is set",  # every request has its own
             r"MimoModelConfig is experimental",
             r"full_param_layout not provided",
             r"The .grad attribute of a Tensor that is not a leaf",  # Megatron's schedule looks at it
         ]
     )
 )
+# What vLLM says of any CPU, and of the options that it gets there.
+_HARMLESS_ON_CPUS = re.compile(
+    r"Triton|CPU backend|on CPU|LD_PRELOAD|torch\.compile|Inductor compilation|disabling chunked prefill|SSM cache"
+)
+_ON_CPUS = os.environ.get("CUDA_VISIBLE_DEVICES") == "" or not Path("/dev/nvidiactl").exists()
 _held: deque[str] = deque()
 _seen: set[str] = set()
 
@@ -70,7 +77,8 @@ def kind_of(text: str) -> str:
 
 
 def _hold(source: str, message: str) -> None:
-    if not _HARMLESS.search(message) and kind_of(message) not in _seen:
+    harmless = _HARMLESS.search(message) or (_ON_CPUS and source == "vllm" and _HARMLESS_ON_CPUS.search(message))
+    if not harmless and kind_of(message) not in _seen:
         _seen.add(kind_of(message))
         _held.append(f"warning from {source}: {message.strip()}")
 

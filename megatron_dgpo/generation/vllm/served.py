@@ -19,6 +19,7 @@ from megatron_dgpo.generation.vllm.served_fleet import ServedFleet
 from megatron_dgpo.generation.vllm.startup import start_servers
 from megatron_dgpo.launch.limits import check_open_files
 from megatron_dgpo.launch.pulse import PULSE
+from megatron_dgpo.launch.stopping import STOP
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.model_files.folder import ModelFolder
 
@@ -79,9 +80,18 @@ class ServedGenerator:
         return ServedFleet(self, demand, judge, carry)
 
     def probe(self, requests: Sequence[Request]) -> dict[str, list[Completion]]:
-        answers = self.world.broadcast(self.run(self.pool.ask_each(requests)) if self.world.rank == 0 else None)
+        answers = self.world.broadcast(self.run(self._ask(requests)) if self.world.rank == 0 else None)
         self.aside += sum(len(done.response_ids) for some in answers.values() for done in some)
         return answers
+
+    async def _ask(self, requests: Sequence[Request]) -> dict[str, list[Completion]]:
+        """A stop does not wait for the answers: nothing will be generated after it."""
+        asking = asyncio.ensure_future(self.pool.ask_each(requests))
+        while not (await asyncio.wait([asking], timeout=0.2))[0]:
+            if STOP.reason:
+                asking.cancel()
+                return {}
+        return asking.result()
 
     def _close_links(self) -> None:
         for link in self.links.values():

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import os
+import re
 import signal
 from functools import partial
 
@@ -159,6 +160,7 @@ def test_an_empty_refresh_is_named_before_dynamic_sampling_has_drawn_anything(tm
     overrides = "rollout.dynamic_sampling=true", f"reward.function={REWARDS}:never"
     assert train(small_job(tmp_path, "vllm"), *overrides, prepare=_refresh_with_nothing) == 1
     *warnings, error = (tmp_path / "errors").read_text().splitlines()
+    assert all(re.search("not loaded|Failed to load", line) for line in warnings)
     assert error.startswith("error: step 1: the engine's log-probabilities differ") and "refresh has failed" in error
     assert any("weights were not loaded" in line for line in warnings)
 
@@ -167,7 +169,7 @@ def test_an_empty_refresh_is_named_before_dynamic_sampling_has_drawn_anything(tm
 def test_carried_responses_keep_the_log_probabilities_of_the_weights_that_sampled_them(tmp_path):
     settings = small_job(tmp_path, "vllm")
     carry = "rollout={max_staleness: 2, max_response_tokens: 100, stop_token_ids: [0, 20, 40, 60, 80, 100, 120]}"
-    layout = "parallel.data=2", "rollout.vllm.tensor=2"
+    layout = "parallel.data=2", "rollout.vllm.tensor=2", "rollout.max_sequences=7"  # so that they begin apart
     models = policies(settings, spy_on(settings, [carry, *layout, "train={steps: 5, lr: 0.001}"]))
     recorded = rows(tmp_path / "run/rollouts.jsonl")
     assert any(len(row["versions"]) > 1 for row in recorded) and len({tuple(r["prompt_ids"]) for r in recorded}) == 10
