@@ -11,8 +11,8 @@ from typing import Any
 from megatron_dgpo.data.formats import Cell, parse_json
 from megatron_dgpo.data.text import LONGEST_ROW
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.grading.extract import LONGEST_ANSWER, boxed_answer, final_answer
-from megatron_dgpo.grading.numbers import number, plain
+from megatron_dgpo.grading.extract import solution_answer
+from megatron_dgpo.grading.numbers import LONGEST_ANSWER, number, plain
 
 Messages = tuple[tuple[str, str], ...]
 """(role, content) pairs."""
@@ -80,7 +80,7 @@ def read_answer(value: Any, worked: bool = False) -> str:
     text = "" if value is None else (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
     if re.search(r"(^|\s)####[^\n]*$", text):  # GSM8K puts a worked solution first
         text = text.rpartition("####")[2]
-    elif (marked := boxed_answer(text) or final_answer(text)) is not None:
+    elif (marked := solution_answer(text)) is not None:
         text = marked
     elif (
         "\\boxed" in text
@@ -92,8 +92,9 @@ def read_answer(value: Any, worked: bool = False) -> str:
         raise DgpoError("the answer is empty")
     if len(text) > LONGEST_ANSWER:
         raise DgpoError(f"the answer is past the limit of {LONGEST_ANSWER} characters; see data.answer_column")
-    # A whole number comes out as its digits. With a comma it may be a pair, and with bare letters a product.
-    exact = None if re.search(r"[,%]|\d [A-Za-z]", text) else number(plain(text))
+    # A whole number comes out as its digits. With a comma it may be a pair, with bare letters a product, and after
+    # "x =" it is the value of x alone.
+    exact = None if re.search(r"[,%=]|percent|[\d}] [A-Za-z]", text) else number(plain(text))
     return str(exact) if exact is not None and exact.denominator == 1 else text.strip()
 
 

@@ -1,39 +1,52 @@
-"""Whether a response gives the expected answer: exactly for numbers, and by math-verify for the rest."""
+"""Whether a response gives the expected answer: `extract` finds it, `compare` or `choices` judges it."""
 
 import os
 import queue
-import re
+from collections.abc import Sequence
 from contextlib import suppress
-from fractions import Fraction
 from typing import NamedTuple
 
-from megatron_dgpo.grading.extract import final_answer
-from megatron_dgpo.grading.numbers import number, number_in_words, plain, without_unit
+from megatron_dgpo.grading.choices import expected_letter, picks
+from megatron_dgpo.grading.claims import Claim, all_of, any_of
+from megatron_dgpo.grading.compare import same, spelt
+from megatron_dgpo.grading.extract import Final, find_answer, solution_answer
+from megatron_dgpo.grading.notation import items, named
+from megatron_dgpo.grading.numbers import quantity
+from megatron_dgpo.grading.sentences import is_mathematics
 from megatron_dgpo.grading.strict import normal_form, strict_answer
 from megatron_dgpo.grading.worker import Worker, WorkerFailed
 
+__all__ = ["SYMBOLIC", "SYMBOLIC_SECONDS", "Question", "is_correct", "is_mathematics", "quick_verdict"]
+
 SYMBOLIC, SYMBOLIC_SECONDS = "megatron_dgpo.grading.symbolic:start", 5.0
 _MEGABYTES = 1024
-_PROSE = re.compile(r"(?<![\\A-Za-z{])(?!sqrt|sin|cos|tan|cot|sec|csc|log|exp)[A-Za-z]{3,}")
-_CANDIDATES = re.compile(r"\bor\b|\d +\d")
-_NAME = re.compile(r"^(?=[^=]*(?<![\\a-zA-Z])[a-zA-Z])[^=,<>]{1,40}= ?(?=[^=]*$)")  # "m + n =", "\\angle ABC ="
-_IN_A_BASE = re.compile(r"\d+_\{?\d+\}?")
 
 
 class Question(NamedTuple):
-    """What only algebra can settle."""
+    """What only algebra can settle: the arguments of a call to the `SYMBOLIC` worker."""
 
     given: str
-    expected: str
+    claim: Claim
 
 
-def is_correct(response: str, answer: str, *, strict: bool = False) -> bool:
-    """Whether the response's last `Answer:` line or `\\boxed{}` gives `answer`. Safe to call from any thread.
+def is_correct(
+    response: str,
+    answer: str | Sequence[str],
+    *,
+    strict: bool = False,
+    thinking: bool = False,
+    choices: Sequence[str] = (),
+) -> bool:
+    """Whether the response's last marked answer, outside its thinking, is `answer`. Safe to call from any thread.
+
+    A list or tuple of answers means any one of them; one string with commas means all, in any order. `thinking` says
+    that the prompt opened a `<think>` block. With `choices`, `answer` is a letter, and that option's text counts too.
 
     Numbers are compared exactly (`025`, `25.0` and `50/2` are all 25). Other mathematics goes to math-verify in a
-    worker process, and is wrong if that takes more than 5 seconds or 1 GB. `strict` gives DAPO's verdict instead.
+    worker process, and is wrong if that takes more than 5 seconds or 1 GB. `strict` gives DAPO's verdict instead,
+    which knows nothing of thinking or choices.
     """
-    verdict = quick_verdict(response, str(answer), strict)
+    verdict = quick_verdict(response, answer, strict, thinking=thinking, choices=choices)
     if isinstance(verdict, bool):
         return verdict
     worker = Worker(SYMBOLIC, (), _MEGABYTES)
@@ -51,49 +64,32 @@ _idle: list[queue.SimpleQueue[Worker]] = [queue.SimpleQueue()]
 os.register_at_fork(after_in_child=lambda: _idle.insert(0, queue.SimpleQueue()))  # the workers stay the parent's
 
 
-def quick_verdict(response: str, answer: str, strict: bool) -> bool | Question:
+def quick_verdict(
+    response: str, answer: str | Sequence[str], strict: bool, *, thinking: bool = False, choices: Sequence[str] = ()
+) -> bool | Question:
+    """`is_correct` as far as it goes without a worker."""
+    answers = [str(one) for one in answer] if isinstance(answer, list | tuple) else [str(answer)]
     if strict:
-        return strict_answer(response) == normal_form(answer)
-    given, expected = plain(final_answer(response) or ""), plain(final_answer(answer) or answer)
-    if not given or not expected:
+        return strict_answer(response) in map(normal_form, answers)
+    found = find_answer(response, thinking)
+    if not found:
         return False
-    if "," in expected:  # the answer is a list, so these words only join it
-        given = re.sub(r",? (?:or|and) ", ", ", given)
-    if "=" not in expected:
-        given = _NAME.sub("", given)
-    value, wanted = number(given), number(expected)
-    if value is None and wanted is not None:
-        value = number_in_words(given)
-    if value is not None and wanted is not None:
-        return wanted in (value, value * Fraction(100) ** (("%" in expected) - ("%" in given)))  # 50% is 50, or 0.5
-    if _CANDIDATES.search(given) and not _CANDIDATES.search(expected):
-        return False
-    if _text(given) == _text(expected):
+    claim = any_of(_gives(found, one, choices) for one in answers)
+    if claim and found.rivals:
+        claim = all_of([claim, *(same(*pair, roughly=True) for pair in found.rivals)])
+    return claim if isinstance(claim, bool) else Question(", ".join(found.parts), claim)
+
+
+def _gives(found: Final, answer: str, choices: Sequence[str]) -> Claim:
+    if len(found.parts) == 1 and found.parts[0].strip() == answer.strip() != "" and not choices:
         return True
-    given, expected = without_unit(given), without_unit(expected)
-    if _IN_A_BASE.fullmatch(given) and _IN_A_BASE.fullmatch(expected):  # math-verify would ignore the bases
-        return re.findall(r"\d+", given) == re.findall(r"\d+", expected)
-    if not is_mathematics(given) or not is_mathematics(expected):  # to algebra, "east" and "seat" are one product
-        return False
-    return Question(given if value is None else _numeral(value), expected if wanted is None else _numeral(wanted))
-
-
-def _numeral(value: Fraction) -> str:
-    """A short decimal stays one, so that math-verify can take it for a rounding."""
-    return repr(float(value)) if 1e-4 < abs(value) < 1e6 and value.denominator > 1000 else str(value)
-
-
-def is_mathematics(text: str) -> bool:
-    """Unbalanced braces would let a part of the text pass for the whole."""
-    depth = 0
-    for brace in re.findall(r"\\[\\{}]|[{}]", text):
-        depth += (brace == "{") - (brace == "}")
-        if depth < 0:
-            return False
-    words = (word for word in _PROSE.findall(text) if not word.isupper() and list(word) != sorted(word))  # not ABC, xyz
-    return depth == 0 and not any(words)
-
-
-def _text(text: str) -> str:
-    text = text.replace(" ", "")
-    return text.casefold() if len(text) > 2 and text.isalpha() else text
+    parts, expected = [spelt(part) for part in found.parts], spelt(solution_answer(answer) or answer)
+    if choice := expected_letter(expected, choices):
+        return all_of(picks(part, *choice) for part in parts)
+    if len(parts) > 1 and not quantity(expected) and len(items(expected)) > 1:
+        return same(", ".join(parts), expected)
+    if len(parts) > 1 and any("=" in part for part in parts):  # the coordinates of a point, perhaps
+        return any_of([all_of(same(part, expected) for part in parts), same(", ".join(parts), expected)])
+    if found.name and named(expected)[0] and "=" not in parts[-1]:
+        parts[-1] = f"{found.name} = {parts[-1]}"
+    return all_of(same(part, expected) for part in parts)

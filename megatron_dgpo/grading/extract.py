@@ -1,45 +1,172 @@
 """Find a response's final answer, in time linear in its length."""
 
 import re
+from typing import NamedTuple
 
-LONGEST_ANSWER = 1000
-_TAIL = 2000
+from megatron_dgpo.grading.compare import same
+from megatron_dgpo.grading.hedges import corrects, name_before, rivals, side_by_side, unit_after
+from megatron_dgpo.grading.notation import is_balanced, is_variable, named
+from megatron_dgpo.grading.numbers import LONGEST_ANSWER, plain, quantity
+from megatron_dgpo.grading.sentences import is_changed, is_mathematics, runs
+from megatron_dgpo.grading.units import DOUBT
+
+_TAIL = 400
+_THINKING = re.compile(r"<(/?)think(?:ing)?>", re.IGNORECASE)
+_TAG = re.compile(r"<answer>(?! tag)", re.IGNORECASE)
+_TAGGED = re.compile(r"<answer>((?:(?!</?answer>).)*+)</answer>", re.IGNORECASE | re.DOTALL)
 _BOX = re.compile(r"\\(?:boxed|fbox|framebox)(?: ?\{| (?=[\d\\-]))")
 _LINE = re.compile(r"(?:(?<![a-z])answer|\u7b54\u6848)[*_`} \t]{0,8}[:\uff1a]", re.IGNORECASE)
+_HASHES = re.compile(r"####(?<!#####)(?!#)")
 _DECORATION = re.compile(r"(?:[*_`}#\s]|(?<=\n)>|\\\[|\$\$)*+")
-# What can stand between two candidates: spacing, maths delimiters, a variable's name, and words that join or hedge.
-_FILLER = r"[\s$*{}]|\\[()\[\] ,;]|\\q?quad|\\text|[a-z](?:_\w)? ?=|maybe|perhaps|possibly|else"
-_OR = r"or|\u6216\u8005?"
-_JOINS = re.compile(rf"(?:{_FILLER}|{_OR}|and|[,;/\u548c\uff0c\u3001])*+", re.IGNORECASE)
-_OR_BEFORE = re.compile(rf"\d(?:{_FILLER}|,){{0,12}}(?:{_OR})(?:{_FILLER}){{0,12}}$", re.IGNORECASE)
-_OR_AFTER = re.compile(rf"(?:{_FILLER}|[,(]){{0,12}}(?:{_OR})(?:{_FILLER}){{0,12}}-?\d", re.IGNORECASE)
-_LISTED_BEFORE = re.compile(r"[:\uff1a][\s$*]*(?:-?\d+[\s$]*[,;][\s$]*)+$")
+_HEADING = re.compile(r"\d+[.):] +[A-Za-z]|(?i:step|case|part|method|example|solution|problem)\b")
 
 
-def final_answer(response: str) -> str | None:
-    """The text of the last `Answer:` line or `\\boxed{}`. Boxes that are listed side by side all come back."""
-    box = _last(_BOX, response)
-    if line := _last(_LINE, response, box.start() if box else 0):
-        text, before = _rest_of_line(response, line), _before(response, line)
-        # After a box, "let me check the answer: ..." is a remark, and so is a line with nothing on it.
-        remark = line.group().startswith("a") and re.search(r"\w(?<!final) $", before[-8:], re.IGNORECASE)
-        if not box or (text != "" and not remark):
-            return None if _OR_BEFORE.search(before[-100:]) else text
-    return boxed_answer(response)
+class Final(NamedTuple):
+    parts: tuple[str, ...]
+    """The marked answer, or each of several that stand side by side."""
+    rivals: tuple[tuple[str, str], ...] = ()
+    """Pairs that are one value if the text around the answer restates it, and two if it hedges."""
+    name: str = ""
+    """The variable that the text sets it equal to."""
 
 
-def boxed_answer(response: str) -> str | None:
-    box = _last(_BOX, response)
-    if box is None:
+def final_answer(response: str, thinking: bool = False) -> str | None:
+    """The text of the last marked answer, unless it is plainly hedged. Boxes side by side all come back."""
+    found = find_answer(response, thinking)
+    if not found or any(same(*pair, roughly=True) is False for pair in found.rivals):
         return None
-    rest, before = response[box.end() : box.end() + 2 * LONGEST_ANSWER], _before(response, box)
-    last = _inside_braces(rest) if box.group().endswith("{") else re.split(r"[$\s]", rest)[0]
+    return _joined(found.parts)
+
+
+def solution_answer(solution: str) -> str | None:
+    """The answer that a reference solution marks. Its author does not hedge, and a box outranks a later remark."""
+    text = _untagged(after_thinking(solution))
+    if box := _last(_BOX, text):
+        boxes = _boxes(text, box)
+        return _joined(boxes[0]) if boxes else None
+    line = _last(_LINE, text)
+    found = _rest_of_line(text, line) if line else None
+    return found[0] if found else None
+
+
+def after_thinking(response: str, opened: bool = False) -> str:
+    """What follows the last block of thinking, and nothing if that is unclosed. `opened` is for one in the prompt."""
+    end = 0
+    for tag in _THINKING.finditer(response) if "<" in response else ():
+        opened, end = not tag[1], tag.end()
+    return "" if opened else response[end:]
+
+
+def find_answer(response: str, thinking: bool = False) -> Final | None:
+    """The last `\\boxed{}`, `<answer>` tag, `Answer:` line or `####` line outside the thinking."""
+    text = _untagged(after_thinking(response, thinking))
+    box = _last(_BOX, text)
+    line = _last(_LINE, text, box.start() if box else 0)
+    line = _hash_line(text, line or box) or line
+    if line:
+        found = _rest_of_line(text, line)
+        if not found:
+            return None
+        if not box or _replaces(text, box, line, found[0]):
+            return _final(text, line, (found[0],), found[1])
+    boxes = _boxes(text, box) if box else None
+    return _final(text, box, *boxes) if box and boxes else None
+
+
+def _final(text: str, marker: re.Match[str], parts: tuple[str, ...], end: int) -> Final | None:
+    before = _before(text, marker)
+    if marker.re is _HASHES and (earlier := re.search(r"####([^\n#]*)\s*$", before)) and _is_value(earlier[1]):
+        parts = (earlier[1], *parts)
+    pairs = rivals(before if len(parts) == 1 else "", parts[-1], text[end : end + LONGEST_ANSWER])
+    return None if pairs is None else Final(parts, tuple(pairs), name_before(before))
+
+
+def _joined(parts: tuple[str, ...]) -> str:
+    restated = all(same(plain(part), plain(parts[-1])) is True for part in parts[:-1])
+    return parts[-1] if restated else ", ".join(parts)
+
+
+def _untagged(text: str) -> str:
+    """With boxes for `<answer>` tags, so that one set of rules serves both."""
+
+    def box(tagged: re.Match[str]) -> str:
+        content = tagged[1].strip()
+        if _BOX.search(content) or _LINE.search(content):
+            return content + "\n"
+        return f"\\boxed{{{content if is_balanced(content) else ''}}}"
+
+    if "<" not in text or not _TAG.search(text):
+        return text
+    return _TAG.sub(r"\\boxed{", _TAGGED.sub(box, text))  # the rest were cut off
+
+
+def _hash_line(text: str, earlier: re.Match[str] | None) -> re.Match[str] | None:
+    """GSM8K's marker, which in Markdown also starts a heading."""
+    marker = _last(_HASHES, text, earlier.end() if earlier else 0) if "#" in text else None
+    if not marker:
+        return None
+    line, _, later = text[marker.end() :].lstrip().partition("\n")
+    if _is_value(line):
+        return None if re.search(r"\d", later) and not re.match(r"\s*or\b", later) else marker
+    return None if earlier or later.strip() or _HEADING.match(plain(line)) else marker
+
+
+def _is_value(line: str) -> bool:
+    text = plain(line)
+    parts = runs(text)
+    return len(parts) > 1 and not parts[0] and not _HEADING.match(text)
+
+
+def _replaces(text: str, box: re.Match[str], line: re.Match[str], said: str) -> bool:
+    """Whether a line after the box gives the answer anew. It may be empty, a remark, or a sentence that repeats it."""
+    is_remark = line[0].startswith("a") and re.search(r"\w(?<!final) $", _before(text, line)[-8:], re.IGNORECASE)
+    if not said or is_remark:
+        return False
+    boxes = _boxes(text, box)
+    if not boxes or corrects(text[boxes[1] : line.start()]):
+        return True
+    return not _repeats(plain(said), plain(", ".join(boxes[0])))
+
+
+def _repeats(sentence: str, boxed: str) -> bool:
+    if is_mathematics(sentence) or quantity(sentence) or DOUBT.search(sentence) or corrects(sentence):
+        return False
+    if re.fullmatch(r"[A-Za-z ]{2,}", boxed):
+        return bool(re.search(rf"\b{boxed}\b", sentence, re.IGNORECASE)) and not re.search(r",| and ", sentence)
+    parts = runs(sentence)
+    values = [value.rstrip(".,:;!") for value in parts[1::2]]
+    for at in reversed(range(len(values))):
+        before, after = parts[2 * at], parts[2 * at + 2]
+        if same(named(values[at])[1], named(boxed)[1]) is True:
+            return not is_changed(" ".join(before.split()[-2:]), after.partition(" ")[0].replace("and", ""))
+        clause = " ".join(parts[max(0, 2 * at - 2) : 2 * at + 1]) if at and is_variable(values[at - 1]) else before
+        is_condition = re.search(r"\b(?:when|where|if|for|at|since|because|as|with)\b", clause)
+        if re.search(r"\b(?:is|are|equals|gives|makes|get|be)$", before) and not is_condition:
+            return False  # "12 and 1 more is 13" arrives somewhere else
+    return False
+
+
+def _boxes(text: str, box: re.Match[str]) -> tuple[tuple[str, ...], int] | None:
+    """What this box and those listed before it hold, and where it ends."""
+    rest = text[box.end() : box.end() + 2 * LONGEST_ANSWER]
+    braced = box[0].endswith("{")
+    last = _inside_braces(rest) if braced else re.split(r"[$\s]", rest)[0]
     if last is None:
         return None
-    if listed := _listed_boxes(before):
-        return ", ".join(dict.fromkeys([*listed, last]))
-    hedged = _OR_BEFORE.search(before[-100:]) or _LISTED_BEFORE.search(before[-100:])
-    return None if hedged or _OR_AFTER.match(rest, len(last) + 1) else last
+    found, before = [last], _before(text, box)
+    for earlier in reversed(list(_BOX.finditer(before))):
+        content = _inside_braces(before[earlier.end() :])
+        between = before[earlier.end() + len(content or "") + 1 :]
+        if content is None or not side_by_side(between):
+            break
+        # "\boxed{90} minutes, or \boxed{1.5} hours" gives one answer.
+        units = unit_after(between), unit_after(rest[len(last) + 1 :])
+        if len(found) == 1 and _repeats(plain(last), plain(content)):
+            found = [content]
+        elif not all(units) or same(plain(content) + units[0], plain(last) + units[1]) is not True:
+            found.insert(0, content)
+        before = before[: earlier.start()]
+    return tuple(dict.fromkeys(found)), box.end() + len(last) + braced
 
 
 def _last(pattern: re.Pattern[str], response: str, earliest: int = 0) -> re.Match[str] | None:
@@ -56,26 +183,17 @@ def _before(response: str, marker: re.Match[str]) -> str:
     return response[max(0, marker.start() - LONGEST_ANSWER) : marker.start()]
 
 
-def _rest_of_line(response: str, marker: re.Match[str]) -> str | None:
+def _rest_of_line(response: str, marker: re.Match[str]) -> tuple[str, int] | None:
+    """And where it ends. None if it is too long to be an answer, or the first of several bullet points."""
     rest = response[marker.end() : marker.end() + 2 * LONGEST_ANSWER]
-    line, newline, later = _DECORATION.sub("", rest, count=1).partition("\n")
+    text = _DECORATION.sub("", rest, count=1)
+    line, _, later = text.partition("\n")
     bullets = re.match(r"[\s*_]*\n\s*[*-] ", rest) and re.match(r"\s*[*-] ", later)
-    if len(line) > LONGEST_ANSWER or bullets or _OR_AFTER.match(newline + later):
+    if len(line) > LONGEST_ANSWER or bullets:
         return None
+    end = marker.end() + len(rest) - len(text) + len(line)
     inner = _inside_braces(line)  # the marker was inside a box or a \text{}
-    return inner if inner is not None and not re.search(r"\d", line[len(inner) :]) else line
-
-
-def _listed_boxes(text: str) -> list[str]:
-    """The boxes at the end of `text` that nothing but commas, "and" or "or" separate from what follows."""
-    found: list[str] = []
-    for box in reversed(list(_BOX.finditer(text))):
-        content = _inside_braces(text[box.end() :])
-        if content is None or not _JOINS.fullmatch(text, box.end() + len(content) + 1):
-            break
-        found.insert(0, content)
-        text = text[: box.start()]
-    return found
+    return inner if inner is not None and not re.search(r"\d", line[len(inner) :]) else line, end
 
 
 def _inside_braces(text: str) -> str | None:

@@ -1,75 +1,167 @@
 """Answers as people spell them, and the exact value of those that are numbers."""
 
 import re
+from decimal import Decimal
 from fractions import Fraction
+from typing import NamedTuple
 
-from megatron_dgpo.grading.extract import LONGEST_ANSWER
+from megatron_dgpo.grading.units import Unit, read_unit
 
-_WRAPPER = re.compile(r"\\(?:text|textbf|textrm|textit|mbox|mathrm|mathbf|operatorname)\s*\{((?:[^{}]|\{[^{}]*\})*+)\}")
+LONGEST_ANSWER = 1000
+_WRAPPER = re.compile(
+    r"\\(?:text(?:bf|rm|it|normal|sf|tt)?|mbox|math(?:rm|bf|it|sf)|boldsymbol|operatorname)"
+    r"\s*\{((?:[^{}]|\{[^{}]*\})*+)\}"
+)
 _NOISE = re.compile(
-    r"(?<!\\)\\[()\[\]!]|\\(?:left|right|displaystyle)(?![a-zA-Z])|\\?\$|[\u20ac\u00a3\u00a5\u2705]|\*\*(?![\d(])|`"
+    r"(?<!\\)\\[()\[\]!]|\\(?:left|right|displaystyle|rm)(?![a-zA-Z])|\\?\$|[\u20ac\u00a3\u00a5\u2705]|`"
+    r"|\*\*(?![\d(])|(?<=[a-z:] )\*\*"
 )
-_SPELLINGS = {"\\dfrac": "\\frac", "\\tfrac": "\\frac", "{,}": ",", "\u2212": "-", "\u2013": "-", "\\%": "%", "~": " "}
+_SPELLINGS = {
+    "\\dfrac": "\\frac", "\\tfrac": "\\frac", "{,}": ",", "\u2212": "-", "\u2013": "-", "\\%": "%", "~": " ",
+    "\u2264": "\\le ", "\u2265": "\\ge ", "<=": "\\le ", ">=": "\\ge ", "\u221e": "\\infty ", "\u222a": "\\cup ",
+    "\u2208": "\\in ", "\u2248": "\\approx ", "\u00b1": "\\pm ", "\u00b2": "^2", "\u00b3": "^3", "\u00b5": "\u03bc",
+    " percent": "%", " per cent": "%",
+}  # fmt: skip
+_SPELLING = re.compile("|".join(re.escape(one) + r"\b" * one.endswith("cent") for one in _SPELLINGS))
 _WIDE = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
-_DECIMAL = re.compile(r"(?:[1-9]\d{0,2}(?:,\d{3})+|\d+|(?=\.\d))(?:\.\d+)?(?:[eE][+-]?\d{1,3})?", re.ASCII)
-_POWER = re.compile(r"(?<=\d) ?(?:\\times|\\cdot|\u00d7) ?10\^(?:\{([+-]?\d{1,3})\}|(\d))(?![\d^])", re.ASCII)
-_CHINESE_UNIT = re.compile(
-    r" ?(?:(?![\u5341\u767e\u5343\u4e07\u4ebf\u6216\u534a])[\u4e00-\u9fff]){1,4}"
-)  # no ten, "or" or half
-_FRACTION = re.compile(r"\\frac ?\{(-?\d+)\} ?\{(\d+)\}|\\frac ?(\d)(\d)|(\d+) ?/ ?(\d+)", re.ASCII)
-_DEGREES = re.compile(r" ?(?:\^ ?\{?\\circ\}?|\u00b0|\\degree)(?: ?[CF])?")
-_WORDS = re.compile(r"(?: [A-Za-z]+(?:/[a-z]+)?){1,4}(?: ?\^\{?[23]\}?|[\u00b2\u00b3])?")
-_SHORT_UNITS = {"m", "cm", "mm", "km", "g", "kg", "mg", "ml", "l", "ft", "in", "yd", "mi", "lb", "oz", "s", "h", "hr"}
-# Words that change a number's meaning, or hedge it, where a unit would not.
-_NOT_UNITS = re.compile(
-    r"\b(?:and|or|not|no|but|pi|negative|below|above|under|two|three|four|five|six|seven|eight|nine|ten|twice"
-    r"|maybe|perhaps|possibly|more|less|least|most|plus|minus|times|over|squared|cubed|factorial|root"
-    r"|sqrt|half|halves|(?:third|fourth|fifth|sixth|seventh|eighth|ninth|tenth|dozen|hundred|thousand|\w+illion)s?)\b"
+
+_WHOLE = r"(?:[1-9]\d{0,2}(?:,\d{3})+|\d+)"
+_DECIMAL = re.compile(rf"(?:{_WHOLE}|(?=\.\d))(?:\.\d+)?(?:[eE][+-]?\d{{1,3}})?", re.ASCII)
+_POWER = re.compile(r"(?<=\d) ?(?:\\times|\\cdot|[\u00d7x*]) ?10\^(?:\{([+-]?\d{1,3})\}|(-?\d))(?![\d^])", re.ASCII)
+_FRACTION = re.compile(
+    rf"\\frac ?(?:\{{(-?{_WHOLE})\}}|(\d)) ?(?:\{{({_WHOLE})\}}|(\d))|({_WHOLE})\.? ?/ ?({_WHOLE})", re.ASCII
 )
+_MIXED = re.compile(r"(\d+)(?: ?(?=\\frac)| (?=\d+/))", re.ASCII)
+_REPEATING = re.compile(r"(\d*)\.(\d*)\\(?:overline|bar)\{(\d+)\}", re.ASCII)
+_UNIT_SIGNS = (
+    (re.compile(r" ?(?:\^ ?\{? ?\\circ ?\}?|\u00b0|\\degree)"), "\u00b0"),
+    (re.compile(r" ?\\mu ?"), " \u03bc"),
+    (re.compile(r"(?:(?<= [kMm\u03bc]) ?|(?<= ))\\Omega"), "\u03a9"),
+    (re.compile(r" ?\\AA\b"), " \u00c5"),
+)
+# A decimal stands for the value that it rounds only if it is this long. 0.33 is not a third.
+_PLACES, _DIGITS = 6, 5
+_FLOAT_DIGITS = 15
+
+
+class Quantity(NamedTuple):
+    value: Fraction
+    unit: Unit = Unit()
+    percent: bool = False
+    decimal: Decimal | None = None
+    """As it was written, if with a point: it may be a rounding."""
 
 
 def plain(text: str) -> str:
     """Without Markdown, maths delimiters, wrappers of text, surplus spacing and a final full stop."""
-    text = _WRAPPER.sub(r" \1 ", text[: 2 * LONGEST_ANSWER].translate(_WIDE))
+    if text.isascii() and text.isalnum():
+        return text[: 2 * LONGEST_ANSWER]
+    text = text[: 2 * LONGEST_ANSWER].translate(_WIDE)
+    text = _WRAPPER.sub(r" \1 ", _WRAPPER.sub(r" \1 ", text))  # one may hold another
     text = re.sub(r"(?<=\d)(?:\\,|,\\! *)(?=\d{3}(?!\d))", "", text)  # between thousands
     text = re.sub(r"\u221a(\d+)", r"\\sqrt{\1}", text)
     text = re.sub(r"(?<!\\)\\[ ,;:]|\\q?quad", " ", _NOISE.sub("", text))
-    for spelling, usual in _SPELLINGS.items():
-        text = text.replace(spelling, usual)
+    text = _SPELLING.sub(lambda match: _SPELLINGS[match[0]], text)
     return " ".join(text.split()).lstrip("*_ ").rstrip("*_.\u3002 ")
 
 
 def number(text: str) -> Fraction | None:
     """The value of `plain` text that is one integer, decimal or fraction, perhaps with `x =`, degrees or a unit."""
-    text = _POWER.sub(lambda power: f"e{power[1] or power[2]}", re.sub(r"^[A-Za-z] ?= ?", "", text))
-    sign, text = -1 if text.startswith("-") else 1, re.sub(r"^[+-] ?", "", text)
+    found = quantity(re.sub(r"^[A-Za-z] ?= ?", "", text))
+    return found.value if found else None
+
+
+def quantity(text: str) -> Quantity | None:
+    """`plain` text that is one number, with its unit or percent sign if it has one."""
     if len(text) > LONGEST_ANSWER:
         return None
-    if (match := _FRACTION.match(text)) and _is_unit(text[match.end() :]):
-        top, bottom = (int(part) for part in match.groups() if part is not None)
-        return sign * Fraction(top, bottom) if bottom else None
-    if (match := _DECIMAL.match(text)) and _is_unit(text[match.end() :]):
-        return sign * Fraction(match.group().replace(",", ""))
+    text = _POWER.sub(lambda power: f"e{power[1] or power[2]}", text)
+    sign, text = -1 if text.startswith("-") else 1, re.sub(r"^[+-] ?", "", text)
+    if not (numeral := _numeral(text)):
+        return None
+    value, decimal, rest = numeral
+    percent = rest.lstrip().startswith("%")
+    unit = unit_of(rest.lstrip()[1:] if percent else rest)
+    return None if unit is None else Quantity(sign * value, unit, percent, decimal)
+
+
+def unit_of(text: str) -> Unit | None:
+    for sign, usual in _UNIT_SIGNS if text else ():
+        text = sign.sub(usual, text)
+    return read_unit(text)
+
+
+def _numeral(text: str) -> tuple[Fraction, Decimal | None, str] | None:
+    """The number with which `text` starts, the same if it is written with a point, and the rest."""
+    mixed = _MIXED.match(text)
+    if match := _FRACTION.match(text, mixed.end() if mixed else 0):
+        top, bottom = (int(part.replace(",", "")) for part in match.groups() if part is not None)
+        if not bottom or (mixed and not 0 < top < bottom):
+            return None
+        return Fraction(top, bottom) + int(mixed[1] if mixed else 0), None, text[match.end() :]
+    if match := _REPEATING.match(text):
+        whole, once, period = match.groups()
+        value = int(whole + once or 0) + Fraction(int(period), 10 ** len(period) - 1)
+        return value / 10 ** len(once), None, text[match.end() :]
+    if match := _DECIMAL.match(text):
+        decimal = Decimal(match[0].replace(",", ""))
+        return Fraction(decimal), decimal if "." in match[0] else None, text[match.end() :]
     return None
 
 
-def number_in_words(text: str) -> Fraction | None:
-    """The one number of a sentence such as "The sum is 42. I hope this helps!", if no word changes or hedges it."""
-    others = [word.rstrip(".,") for word in text.split() if not re.fullmatch(r"(?:[A-Za-z']{2,}|[aAI])[.,:!]?", word)]
-    if len(others) != 1 or len(text.split()) < 3 or _NOT_UNITS.search(text.lower()):
-        return None
-    return number(others[0])
+def same_quantity(given: Quantity, expected: Quantity, roughly: bool = False) -> bool:
+    """A unit that only one of the two has is dropped. `roughly` allows a short rounding."""
+    scales = percent_scales(given.percent, expected.percent, expected.value)
+    if given.unit.powers and expected.unit.powers:
+        if given.unit.powers != expected.unit.powers and not _both_degrees(given.unit, expected.unit):
+            return False
+        scales = [scale * given.unit.size / expected.unit.size for scale in scales]
+    return any(
+        given.value * scale == expected.value
+        or _rounds(given, expected.value / scale, expected.decimal, roughly)
+        or _rounds(expected, given.value * scale, given.decimal, roughly)
+        for scale in scales
+    )
 
 
-def without_unit(text: str) -> str:
-    """For mathematics, where a short word may be a product of variables."""
-    words = re.search(r"(?<=[^\s,=+-])(?: (?:[a-z]{4,}|cm|mm|km|kg)){1,3}(?: ?\^\{?[23]\}?)?$", text)
-    return text[: words.start()] if words and _is_unit(words.group()) else text
+def percent_scales(given: bool, expected: bool, value: Fraction | None) -> list[Fraction]:
+    """What the given number may be multiplied by, from which of the two has a percent sign and the expected value.
+
+    An expected number with no sign is a share if it is small (0.5 is 50%), and else counts percent (50 is 50%).
+    Were both readings always allowed, 5000% would be 50.
+    """
+    same, hundredth = Fraction(1), Fraction(1, 100)
+    if given == expected:
+        return [same]
+    if expected:
+        return [same, 1 / hundredth]
+    if value is None:
+        return [same]
+    if abs(value) < 1:
+        return [hundredth]
+    return [same, hundredth] if abs(value) == 1 or (abs(value) < 10 and value.denominator > 1) else [same]
 
 
-def _is_unit(text: str) -> bool:
-    if _DEGREES.fullmatch(text) or _CHINESE_UNIT.fullmatch(text) or text in ("", "%", " %", "cm", "mm", "km", "kg"):
-        return True
-    words = re.findall("[a-z]+", text.lower())
-    named = all(len(word) > 2 or word in _SHORT_UNITS for word in words)
-    return named and bool(_WORDS.fullmatch(text)) and not _NOT_UNITS.search(text.lower())
+def _both_degrees(first: Unit, second: Unit) -> bool:
+    """Plain degrees may be of either scale of temperature."""
+    names = {name for name, _ in first.powers | second.powers}
+    return "\u00b0" in names and all(name.startswith("\u00b0") for name in names)
+
+
+def _rounds(written: Quantity, exact: Fraction, exact_decimal: Decimal | None, roughly: bool) -> bool:
+    """Whether `written` is a decimal that is long enough to stand for `exact`."""
+    if written.decimal is None:
+        return False
+    _, digits, exponent = written.decimal.as_tuple()
+    places, length = -int(exponent), len("".join(map(str, digits)).rstrip("0"))
+    if length >= _FLOAT_DIGITS and places >= _PLACES:  # a printed float, whose last digits are noise
+        return abs(written.value - exact) <= abs(exact) / 10**_FLOAT_DIGITS or is_rounding(written.value, exact, places)
+    is_exact = exact_decimal is None or len(exact_decimal.as_tuple().digits) >= _FLOAT_DIGITS
+    long = places >= _PLACES and length >= _DIGITS and is_exact
+    return (long or (roughly and length >= 2)) and is_rounding(written.value, exact, places)
+
+
+def is_rounding(value: Fraction, exact: Fraction, places: int) -> bool:
+    """To that many decimal places. Cutting off counts too."""
+    error = (exact - value) * Fraction(10) ** places * (-1 if exact < 0 else 1)
+    return -Fraction(1, 2) <= error < 1

@@ -4,16 +4,22 @@ import logging
 import re
 from collections.abc import Callable
 from dataclasses import replace
+from fractions import Fraction
 from functools import lru_cache
+from importlib import import_module
 from typing import Any
 
 import sympy
 from math_verify import LatexExtractionConfig, parse, verify
 from sympy.parsing import sympy_parser
 
+from megatron_dgpo.grading.claims import Claim, Equal, settle
+from megatron_dgpo.grading.numbers import is_rounding
+
 
 def start() -> Callable[..., bool | str]:
     logging.disable()
+    import_module("sympy.physics.units")  # `simplify` loads this at its first use, by evaluating text of its own
     evaluate = sympy_parser.parse_expr
 
     def numerals_only(text: str, *args: Any, **options: Any) -> Any:
@@ -23,25 +29,44 @@ def start() -> Callable[..., bool | str]:
         return evaluate(text, *args, **options)
 
     sympy_parser.parse_expr = numerals_only
-    _answer(r"\frac{\sqrt{2}}{x+1}", r"\sqrt{2}/(1+x)")  # the parser's slow first use counts as start-up
+    _equal(Equal(r"\frac{\sqrt{2}}{x+1}", r"\sqrt{2}/(1+x)"))  # the parser's slow first use counts as start-up
     return _answer
 
 
-def _answer(given: str, expected: str | None) -> bool | str:
-    """Whether the two are equivalent; or, with no `expected`, a text that is the same for equivalent answers."""
-    if expected is None:
-        return _canonical(given)
-    wanted, found = _parsed(expected), _parsed(given)
-    if not verify(wanted, found, timeout_seconds=None):
+def _answer(given: str, claim: Claim | None) -> bool | str:
+    """Whether the claim about `given` holds; or, with none, a text that is the same for equivalent answers."""
+    return _canonical(given) if claim is None else settle(claim, _equal)
+
+
+def _equal(claim: Equal) -> bool:
+    wanted, found = _parsed(claim.expected), _parsed(claim.given)
+    if not wanted or not found:
         return False
-    # math-verify takes any two tiny numbers for equal, and reads only the right of an equation such as 3 = 4.
-    sides = [side for value in (*wanted, *found) for side in (value.args if isinstance(value, sympy.Eq) else [value])]
-    numbers = [side for side in sides if isinstance(side, sympy.Expr) and side.is_number and side.is_finite]
-    if "%" in given + expected or ("=" in given and "=" in expected):
+    pair = wanted[0], found[0]
+    if all(isinstance(value, sympy.Eq) for value in pair):
+        return _same_equation(*pair)
+    if any(isinstance(value, sympy.Eq) for value in pair):  # math-verify would read only its right side
+        return False
+    if not all(isinstance(value, sympy.Expr) and value.is_number and value.is_finite for value in pair):
+        return bool(verify(wanted, found, timeout_seconds=None))
+    first, second = (value.doit().evalf(40) for value in pair)
+    for text, exact in ((claim.given, first), (claim.expected, second)) if claim.roughly else ():
+        if (decimal := re.fullmatch(r"-?\d*\.(\d+)", text)) and exact.is_real:
+            return is_rounding(Fraction(text), Fraction(str(exact)), len(decimal[1]))
+    # math-verify takes any two tiny numbers for equal.
+    tolerance = 1e-5 if any(value.has(sympy.Float) for value in pair) else 1e-25
+    return bool(abs(second - first) <= tolerance * abs(first) and verify(wanted, found, timeout_seconds=None))
+
+
+def _same_equation(first: Any, second: Any) -> bool:
+    """Whether one is the other with terms moved across, times a number."""
+    if all(verify(one, other, timeout_seconds=None) for one, other in zip(first.args, second.args, strict=True)):
         return True
-    tolerance = 1e-5 if any(side.has(sympy.Float) for side in numbers) else 1e-25
-    values = [side.doit().evalf(40) for side in numbers]
-    return all(abs(value - values[0]) <= tolerance * abs(values[0]) for value in values[1:])
+    if not all(isinstance(side, sympy.Expr) for side in (*first.args, *second.args)):
+        return False
+    one, other = (sympy.nsimplify(equation.lhs - equation.rhs, rational=True) for equation in (first, second))
+    ratio = sympy.simplify(one / other)
+    return bool(one.free_symbols and ratio.is_number and ratio.is_finite and ratio != 0)
 
 
 @lru_cache(maxsize=1024)

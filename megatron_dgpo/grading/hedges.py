@@ -1,0 +1,160 @@
+"""What the text around a marked answer offers beside it.
+
+"Or" may restate ("3/4, or \\boxed{0.75}"), lead to the next step ("4x = 36, or x = \\boxed{9}") or hedge ("3 or
+\\boxed{4}"). This module tells a step from the other two, and hands back the value on the far side of the "or": a
+rival. The answer stands if each rival turns out to be the same value.
+"""
+
+import re
+
+from megatron_dgpo.grading.notation import RELATION, has_variable, is_name, is_variable, region, split
+from megatron_dgpo.grading.numbers import plain, quantity, unit_of
+from megatron_dgpo.grading.sentences import is_changed, runs
+
+_REACH = 200
+_UNSURE = r"maybe|perhaps|possibly|alternatively|(?:could|might|may)(?: also| well)? be"
+_OR = rf"\b(?:or|{_UNSURE})\b|\u6216\u8005?"
+_HAS_OR = re.compile(r"\b(?:or|maybe|perhaps|possibly|alternatively|could|might|may)\b|\u6216")
+_PADDING = (
+    rf"(?:[ ,:(*]|\b(?:{_UNSURE}|or|even|else|rather|also|just|simply|probably|it's|it|is|the|answer|option|equivalently"
+    r"|about|approximately|roughly)\b|\\approx)*+"
+)
+_BEFORE = re.compile(rf"(?P<comma>[,.;] ?)?\(?(?P<link>(?:{_OR}){_PADDING})(?P<name>[^=:]{{1,40}}(?:=|\\in))? ?$", re.I)
+_AFTER = re.compile(
+    rf"(?P<unit>%|\^\{{?\\circ\}}?|(?: ?[A-Za-z/]+\b){{0,2}}?)(?P<comma> ?[,.;])?[ (*]*(?:(?:but|though|it) )*"
+    rf"(?P<link>(?:{_OR}){_PADDING})(?P<rest>.*)",
+    re.IGNORECASE,
+)
+_OPERATOR = re.compile(r"(?:\w+ )?(?:of|by|from|to|at|in|for)")
+_ROUNDED = re.compile(r"about|approx|roughly")
+_LISTED_BEFORE = re.compile(r"[:\uff1a][\s$*]*(?:-?\d+[\s$]*[,;][\s$]*)+$")
+_LISTED_AFTER = re.compile(r"(?:[ $]*(?:[,;]|,? and)[ $]*-?\d+)+[ $.]*(?:\n|$)")
+_CORRECTION = re.compile(r"\b(?:no|not|wait|actually|wrong|incorrect|mistake|error|sorry|oops|correction)\b", re.I)
+# What can stand between two boxes of a list: spacing, maths delimiters, a variable's name, "and" or a comma.
+_JOINS = re.compile(
+    r"(?:[\s$*{}]|\\[()\[\] ,;]|\\q?quad|\\text|[a-z](?:_\w)? ?=|and|[,;/\u548c\uff0c\u3001])*+", re.IGNORECASE
+)
+
+
+def corrects(text: str) -> bool:
+    return bool(_CORRECTION.search(text))
+
+
+def side_by_side(between: str) -> bool:
+    """Whether two boxes with this between them are offered together, so that the second does not replace the first."""
+    if _JOINS.fullmatch(between):
+        return True
+    words = plain(between)
+    return len(words) < 60 and bool(re.search(_OR, words, re.IGNORECASE)) and not corrects(words)
+
+
+def unit_after(text: str) -> str:
+    """The unit with which the text after a box starts, with its space."""
+    match = re.match(r"%|\^\{?\\circ\}?|[A-Za-z/]+", plain(text[:40]))
+    unit = "" if not match else " " * match[0][0].isalpha() + match[0]
+    return unit if unit == "%" or (unit != " in" and unit_of(unit) is not None) else ""
+
+
+def rivals(before: str, answer: str, after: str) -> list[tuple[str, str]] | None:
+    """Pairs of texts that must be the same value if the answer is to stand. None if it is plainly one of a list."""
+    before, after = before[-_REACH:], after[:_REACH]
+    if _LISTED_BEFORE.search(before[-100:]) or _LISTED_AFTER.match(after):
+        return None
+    found: list[tuple[str, str] | None] = []
+    if _HAS_OR.search(before[-80:].lower()):
+        found.append(_rival_before(before, plain(answer), unit_after(after)))
+    if _HAS_OR.search(after[:80].lower()):
+        found.append(_rival_after(before, plain(answer), after))
+    return [pair for pair in found if pair]
+
+
+def name_before(before: str) -> str:
+    """The x of `x = \\boxed{9}`."""
+    match = re.search(r"(?:^|[\n$(\[,:]|[a-z]{2} ) ?([A-Za-z]) ?= ?[$ ]*$", before[-12:]) if "=" in before[-5:] else None
+    return match[1] if match else ""
+
+
+def _flat(text: str) -> str:
+    """`plain`, with a full stop wherever a line or a display ends, and with sums of money in dollars."""
+    text = re.sub(r"\\\$ ?(\d+(?:\.\d+)?)", r"\1 dollars", text)
+    text = re.sub(r"\\(?:begin|end)\{(?:align|equation)\*?\}|&", " ", text)
+    return plain(re.sub(r"(?<=[^\s.,])[ \t]*\n\s*(?=[^\sa-z])|\\\\", ". ", text) + " #")[:-1].strip()
+
+
+def _rival_before(before: str, answer: str, unit: str) -> tuple[str, str] | None:
+    text = _flat(before).rstrip(". ")
+    matches = (_BEFORE.match(text, start.start()) for start in re.finditer(rf"[,.;(] ?|{_OR}", text, re.IGNORECASE))
+    link = next(filter(None, matches), None)
+    if not link or (link["name"] and len(runs(link["name"])) > 3):
+        return None
+    if link["comma"] and "." in link["comma"] and not link["link"].lower().startswith("or"):
+        return None  # "That leaves 3. Perhaps \boxed{4}" offers one answer
+    left = text[: link.start()].strip()
+    if _is_word(answer):
+        last = left.rpartition(" ")[2]
+        return (last, answer) if re.fullmatch(r"\(?[A-J]\)?", last) or (last.isalpha() and not link["comma"]) else None
+    parts = runs(left)
+    if len(parts) < 3 or len(parts[-1].split()) > 1:
+        return None
+    lead = " ".join(parts[-3].split()[-2:])
+    if link["comma"] and (is_changed(lead, "") or (len(parts) > 3 and _OPERATOR.fullmatch(parts[-3]))):
+        return None  # the last number is only the end of a calculation in words: "25% of 36, or"
+    rival = re.split(r"[.:] ", f"{parts[-2]} {parts[-1]}".strip())[-1]
+    name = re.sub(r" ?(?:=|\\in)$", "", link["name"] or "")
+    return _pair(rival, name, answer, unit, link)
+
+
+def _rival_after(before: str, answer: str, after: str) -> tuple[str, str] | None:
+    link = _AFTER.match(_flat(after).lstrip("} "))
+    if not link or not (rest := re.split(r"[.;!?](?: |$)|, (?=[a-z]{2})", link["rest"])[0].strip()):
+        return None
+    rest = rest[:-1] if rest.count(")") > rest.count("(") and rest.endswith(")") else rest
+    if _is_word(answer):
+        is_rival = re.match(r"\(?[A-H]\b(?! [a-z])", rest) or (rest.isalpha() and len(answer) > 1)
+        return (rest, answer) if is_rival else None
+    parts = runs(rest)
+    if len(parts) < 3 or parts[0]:
+        return None
+    noun = parts[2].partition(" ")[0]
+    rival = f"{parts[1]} {noun}" if noun and quantity(f"{parts[1]} {noun}") else parts[1].rstrip(",")
+    return _pair(rival, name_before(before), answer, unit_after(after), link)
+
+
+def _is_word(answer: str) -> bool:
+    return bool(re.fullmatch(r"\( ?[A-J] ?\).*|[A-J]|[A-Za-z][a-z]+", answer))
+
+
+def _pair(rival: str, name: str, answer: str, unit: str, link: re.Match[str]) -> tuple[str, str] | None:
+    """None if the two are not values of one thing."""
+    sides, own = split(rival, "="), split(answer, "=")
+    name = own[0] if len(own) > 1 else name
+    unsure = re.search(_UNSURE, link["link"], re.IGNORECASE)
+    if len(sides) > 1 and " or " not in rival:
+        subject = re.split(r", ", sides[0])[-1]
+        another = subject.replace(" ", "") != name.replace(" ", "") if name else has_variable(subject) and not is_name(subject)
+        if another and not unsure:
+            return None
+        rival = sides[-1]
+    elif name and link.re is _BEFORE and link["name"] and not unsure and (link["comma"] or not is_variable(name)):
+        return None  # "two steps after the fourth, or 200 + 2d ="
+    if RELATION.search(rival) and "=" not in rival:
+        return (rival, answer) if region(rival) and region(answer) else None
+    value, wanted = quantity(rival), quantity(own[-1] + unit) or quantity(own[-1])
+    if not value and not wanted:
+        return rival, own[-1]
+    if not value:
+        is_formula = has_variable(rival) and " or " not in rival
+        return None if is_formula or ("\\pi" in rival and "circ" in own[-1] + unit) else (rival, own[-1])
+    if not wanted:
+        return rival, own[-1]
+    answer = own[-1] + unit if quantity(own[-1] + unit) else own[-1]
+    nouns = [re.findall(r" ([a-z]{3,}?)s?$", text) for text in (rival, answer)]
+    convertible = value.unit.powers and value.unit.powers == wanted.unit.powers
+    another_unit = nouns[0] and nouns[0] != nouns[1] and (nouns[1] or value.unit.powers)
+    if another_unit and link["comma"] and not convertible and not unsure:
+        return None  # "2 boxes, or 24 eggs"
+    if _ROUNDED.search(link["link"]) and round(value.value) == round(wanted.value) and 1 in (
+        value.value.denominator, wanted.value.denominator
+    ):
+        return None
+    return rival, answer

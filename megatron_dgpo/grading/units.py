@@ -1,0 +1,116 @@
+"""What may follow a number without changing it, and how one unit of measure converts to another."""
+
+import re
+from collections import Counter
+from fractions import Fraction
+from functools import lru_cache
+from typing import NamedTuple
+
+
+class Unit(NamedTuple):
+    powers: frozenset[tuple[str, int]] = frozenset()
+    """Of base units. Empty for no unit, and for a noun such as "eggs"."""
+    size: Fraction = Fraction(1)
+
+
+# Symbols that take a prefix, and their names.
+_METRIC = {
+    "m": "meter metre", "g": "gram", "s": "second", "L": "liter litre", "N": "newton", "J": "joule", "W": "watt",
+    "V": "volt", "A": "ampere amp", "C": "coulomb", "K": "kelvin", "F": "farad", "H": "henry", "T": "tesla",
+    "Hz": "hertz", "Pa": "pascal", "eV": "electronvolt", "\u03a9": "ohm", "mol": "mole", "M": "molar", "Wb": "weber",
+    "Wh": "", "cal": "calorie", "bar": "", "pc": "parsec", "Bq": "becquerel", "Gy": "", "Sv": "", "rad": "radian",
+}  # fmt: skip
+_PREFIXES = {
+    "T": ("tera", 12), "G": ("giga", 9), "M": ("mega", 6), "k": ("kilo", 3), "c": ("centi", -2), "m": ("milli", -3),
+    "\u03bc": ("micro", -6), "n": ("nano", -9), "p": ("pico", -12),
+}  # fmt: skip
+# Spellings, the base unit, and how many of it.
+_OTHERS = (
+    ("in inch inches", "m", "0.0254"), ("ft foot feet", "m", "0.3048"), ("yd yard", "m", "0.9144"),
+    ("mi mile", "m", "1609.344"), ("\u00c5 angstrom", "m", "1e-10"), ("lb pound", "g", "453.59237"),
+    ("oz ounce", "g", "28.349523125"), ("sec", "s", "1"), ("min minute", "s", "60"), ("h hr hour", "s", "3600"),
+    ("day", "s", "86400"), ("week", "s", "604800"), ("month", "month", "1"), ("yr year", "month", "12"),
+    ("l", "L", "1"), ("ml cc", "L", "0.001"), ("gal gallon", "L", "3.785411784"), ("atm", "Pa", "101325"),
+    ("dollar USD", "dollar", "1"), ("cent", "dollar", "0.01"), ("\u00b0 deg degree", "\u00b0", "1"),
+    ("\u00b0C celsius", "\u00b0C", "1"), ("\u00b0F fahrenheit", "\u00b0F", "1"),
+    *((name, name, "1") for name in ("dB", "AU", "ly", "amu", "erg", "rpm", "psi", "mmHg", "KB", "MB", "GB")),
+)  # fmt: skip
+_COMPOUNDS = {"mph": "mi/h", "kph": "km/h", "Nm": "N m", "Ns": "N s"}
+_EXPONENTS = {"square": 2, "sq": 2, "cubic": 3}
+
+CHANGES_VALUE = re.compile(
+    r"\b(?:and|pi|negative|below|above|under|one(?= \w+ths?\b)|two|three|four|five|six|seven|eight|nine|ten|twice|tens"
+    r"|more|less|fewer|greater|than|least|most|plus|minus|times|over|squared|cubed|factorial|root|sqrt|half|halves"
+    r"|(?:third|fourth|fifth|sixth|seventh|eighth|ninth|tenth|dozen|lakh|crore|(?:hundred|thousand|\w+illion)(?:th)?)s?"
+    r"|mil|mln|bil|bln|grand|mille|permille|ppm|ppb|doubled|tripled|halved|sin|cos|tan|log|exp|mod|xyz|abc)\b",
+    re.IGNORECASE,
+)
+DOUBT = re.compile(
+    r"\b(?:or|not|no|nor|never|cannot|but|except|unless|either|maybe|perhaps|possibly|might|could|alternatively"
+    r"|wrong|incorrect|mistake|instead)\b|n't\b",
+    re.IGNORECASE,
+)
+_CHINESE = re.compile(r"(?:(?![\u5341\u767e\u5343\u4e07\u4ebf\u6216\u534a])[\u4e00-\u9fff]){1,4}")  # no ten, "or", half
+_TOUCHING = re.compile(r"\u00b0|\u03a9|\u03bc|(?:[cmkn]m|[km]g|m[lL]|[kMG]?(?:eV|Hz|Pa)|k[JNW]|m/s)\b")
+_FACTOR = re.compile(r"(/|\bper\b)|([A-Za-z\u00b0\u00c5\u03a9\u03bc]+)(?: ?\^(?:\{(-?\d)\}|(-?\d)))?|\\cdot|[ ()\[\]*\u00b7]")
+_LONGEST = 60
+
+
+def _table() -> dict[str, tuple[str, Fraction]]:
+    table = {}
+    for symbol, names in _METRIC.items():
+        for short, (long, power) in (("", ("", 0)), *_PREFIXES.items()):
+            for spelling in (short + symbol, *(long + name for name in names.split())):
+                table[spelling] = symbol, Fraction(10) ** power
+    del table["pm"]  # far more often the afternoon
+    return table | {name: (base, Fraction(size)) for names, base, size in _OTHERS for name in names.split()}
+
+
+_UNITS = _table()
+
+
+def measures(word: str) -> tuple[str, Fraction] | None:
+    """The base unit and the size of a unit of measure. A symbol's case matters, and a name's does not."""
+    name = word.lower() if len(word) > 2 else word
+    return _UNITS.get(word) or _UNITS.get(name) or (_UNITS.get(name.removesuffix("s")) if len(name) > 2 else None)
+
+
+@lru_cache(maxsize=1024)
+def read_unit(text: str) -> Unit | None:
+    """The unit that `text`, straight after a number, names. None if it may change the number: `2x`, `2 million`."""
+    if not text or _CHINESE.fullmatch(text.strip()):
+        return Unit()
+    if len(text) > _LONGEST or CHANGES_VALUE.search(text) or DOUBT.search(text):
+        return None
+    if not text.startswith(" ") and not _TOUCHING.match(text):  # 3m is a product, and 3cm hardly ever
+        return None
+    if _FACTOR.sub("", text) or not re.match(r" ?[(\[]?[^\W\d]| ?\u00b0", text) or re.fullmatch(r" \(\w\)", text):
+        return None
+    text = re.sub(r"(?i:\u00b0 ?|\bdegrees? )(?:([CF])\b|(?i:(?=celsius|fahrenheit)))", _temperature, text)
+    text = re.sub(r"\b(?:mph|kph|Nm|Ns)\b", lambda match: _COMPOUNDS[match[0]], text)
+    return _product(_FACTOR.findall(text))
+
+
+def _temperature(match: re.Match[str]) -> str:
+    return f"\u00b0{match[1]}" if match[1] else ""
+
+
+def _product(factors: list[tuple[str, str, str, str]]) -> Unit | None:
+    powers: Counter[str] = Counter()
+    size, sign, exponent, nouns = Fraction(1), 1, 1, 0
+    for divides, word, braced, bare in factors:
+        if divides or (word == "a" and (powers or nouns)):  # "dollars a day"
+            sign = -1
+        elif word in _EXPONENTS:
+            exponent = _EXPONENTS[word]
+        elif known := measures(word):
+            power, exponent = sign * exponent * int(braced or bare or 1), 1
+            powers[known[0]] += power
+            size *= known[1] ** power
+        elif len(word) > 2:
+            nouns += 1
+        elif word:  # a variable
+            return None
+    if nouns > 4:
+        return None
+    return Unit() if nouns and sign < 0 else Unit(frozenset(powers.items()), size)
