@@ -1,21 +1,28 @@
 """The built-in grader against math-verify on every response, for long responses with integer answers.
 
-    python benchmarks/grading.py [--responses 8192]
+    python benchmarks/grading.py [--responses 8192] [--ours-only]
+    python benchmarks/grading.py --crosswise math500.jsonl
 
 Both run in one thread. math-verify gets each whole response, as trainers give it, and also only the last 300
 characters, which is its best case. Then the extractor's time on texts made to slow it down, at two sizes.
+
+--crosswise instead grades every `solution` of a file against every `answer`, and prints each pair of different answers
+that is accepted.
 """
 
 import argparse
+import json
 import random
 import time
 from functools import partial
+from pathlib import Path
 
 from math_verify import parse, verify
 
 from megatron_dgpo import is_correct
 
 HOSTILE = ("\\boxed{", "Answer:", "{", "answer ", "*", "9", "\\boxed{1},", "1 or ", "\\text{")
+HOSTILE += ("<think>", "</think>", "<answer>", "<answer>1</answer>", "#### ")
 
 
 def responses(count: int) -> list[tuple[str, str]]:
@@ -41,10 +48,31 @@ def timed(grade, pairs) -> tuple[float, list[bool]]:
     return time.perf_counter() - start, verdicts
 
 
+def crosswise(path: Path) -> None:
+    rows = [json.loads(line) for line in path.read_text().splitlines()]
+    print(f"{sum(is_correct(row['solution'], row['answer']) for row in rows)} of {len(rows)} give their own answers")
+    answers = sorted({row["answer"] for row in rows})
+    accepted = {
+        (row["answer"], answer)
+        for row in rows
+        for answer in answers
+        if answer != row["answer"] and is_correct(row["solution"], answer)
+    }
+    print(f"{len(accepted)} pairs of the {len(answers)} distinct answers are accepted for each other:")
+    for own, other in sorted(accepted):
+        print(f"  {own}  for  {other}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--responses", type=int, default=8192)
-    pairs = responses(parser.parse_args().responses)
+    parser.add_argument("--ours-only", action="store_true", help="leave out math-verify, which takes minutes")
+    parser.add_argument("--crosswise", type=Path, metavar="FILE")
+    arguments = parser.parse_args()
+    if arguments.crosswise:
+        crosswise(arguments.crosswise)
+        return
+    pairs = responses(arguments.responses)
     by_math_verify("Answer: $1$", "1")
     ours = 0.0
     graders = {
@@ -52,7 +80,7 @@ def main() -> None:
         "math-verify": by_math_verify,
         "on the tail": partial(by_math_verify, start=-300),
     }
-    for name, grade in graders.items():
+    for name, grade in list(graders.items())[: 1 if arguments.ours_only else None]:
         seconds, verdicts = timed(grade, pairs)
         ours = seconds if grade is is_correct else ours
         right = sum(verdict == (number % 2 == 0) for number, verdict in enumerate(verdicts))

@@ -70,7 +70,7 @@ def quick_verdict(
     """`is_correct` as far as it goes without a worker."""
     answers = [str(one) for one in answer] if isinstance(answer, list | tuple) else [str(answer)]
     if strict:
-        return strict_answer(response) in map(normal_form, answers)
+        return strict_answer(response) in [normal_form(one) for one in answers]
     found = find_answer(response, thinking)
     if not found:
         return False

@@ -10,7 +10,8 @@ from megatron_dgpo.grading.sentences import is_mathematics, unframed
 from megatron_dgpo.grading.units import DOUBT
 
 _LEAD = re.compile(
-    r"^(?:(?:the )?(?:correct |right |best )?(?:option|choice|letter|answer)(?: is)?:? |\u9009\u9879? ?)+", re.IGNORECASE
+    r"^(?:(?:the )?(?:correct |right |best )?(?:option|choice|letter|answer)(?: is)?:? |\u9009\u9879? ?)+",
+    re.IGNORECASE,
 )
 # A letter with nothing to set it off may be an article or a variable: "A cat", "B + 1".
 _LETTER = re.compile(
@@ -18,13 +19,16 @@ _LETTER = re.compile(
     r"|(?P<bare>[A-Za-z])(?: ?\)[.:]?| ?[.:](?= |\w\w)|$|(?= \()| [-\u2014](?= )|,?(?= (?:is|because|since|which) )))"
     r"\** ?(?P<text>.*)"
 )
-_TAKEN_BACK = re.compile(r"[,(]? ?(?:or|and|nor|maybe|perhaps|possibly)\b|is(?:n't| not| wrong| incorrect| false)|[/^=&]|\+ ")
+_TAKEN_BACK = re.compile(
+    r"[,(]? ?(?:or|and|nor|maybe|perhaps|possibly)\b|is(?:n't| not| wrong| incorrect| false)|[/^=&]|\+ "
+)
 _REASON = re.compile(r"[,.;(]? ?\b(?:because|since|which|is (?:the )?(?:correct|right|best|answer))\b")
 # In an option's text a capital is often no choice ("12 C", "vitamin A"). It is one if set off, or if it is listed.
 _OTHER_LETTER = re.compile(
-    r"(?<![\w\\])\(([A-Ja-e])\)|(?<![\w(] )(?<![\w(])([A-J])[.:] |(?<![\w(\\\u00b0])([A-J])\)"
-    r"|(?:^|[,;/.] ?|\b(?i:or|and|maybe|perhaps|possibly|also|be|option|choice) )([A-H])(?![\w'^(-])(?! (?!or|and|is)[a-z])"
-    r"| ([A-J])\. \S"
+    r"(?<![\w\\])\(([A-Ja-e])\)|(?<![\w(\\\u00b0])([A-J])\)"  # (C) or C)
+    r"|(?<![\w(] )(?<![\w(])([A-J])[.:] | ([A-J])\. \S"  # C. Rome
+    r"|(?:^|[,;/.] ?|\b(?i:or|and|maybe|perhaps|possibly|also|actually|rather|be|option|choice) )"  # or C,
+    r"([A-H])(?![\w'^(-])(?! (?!or|and|is)[a-z])"  # but not the article of "A cat"
 )
 
 
@@ -33,7 +37,8 @@ def expected_letter(expected: str, choices: Sequence[str]) -> tuple[str, dict[st
     if match := re.fullmatch(r"\(? ?([A-Za-z]) ?\)?", expected):
         options = dict(zip(ascii_uppercase, (spelt(str(choice)) for choice in choices), strict=False))
         return (match[1].upper(), options) if options or match[1].isupper() or ")" in expected else None
-    if match := re.fullmatch(r"\(?([A-J])\) (.+)", expected):
+    match = re.fullmatch(r"\(?([A-J])\) (.+)", expected)
+    if match and not _TAKEN_BACK.match(match[2]) and not _names_another(match[2], match[1]):
         return match[1], {match[1]: match[2]}
     return None
 

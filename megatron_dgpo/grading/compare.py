@@ -29,6 +29,7 @@ from megatron_dgpo.grading.sentences import is_mathematics, stated_value, unfram
 _DEEPEST = 8  # shapes within shapes
 _CANDIDATES = re.compile(r"\bor\b|\d +\d")
 _IN_A_BASE = re.compile(r"\d+_\{?\d+\}?")
+_TIME = re.compile(r"(?<!\d)\d\d? ?: ?[0-5]\d(?!\d)")
 _LABEL = re.compile(r"\\(?:triangle|angle|overline|overrightarrow|vec|to|rightarrow)\b|[ {}()\u2192-]")
 _TRUTH = re.compile(r"true|false|yes|no|[TF]", re.IGNORECASE)
 _UNIT = re.compile(r"(?<=[^\s,=+-])(?:(?: (?:[a-z]{4,}|cm|mm|km|kg|eV|Hz|m/s)){1,3}(?: ?\^\{?[23]\}?)?| \[[^\[]+\])$")
@@ -78,6 +79,9 @@ def same(given: str, expected: str, roughly: bool = False, depth: int = 0) -> Cl
 
 def _sentence(given: str, expected: str, roughly: bool, depth: int) -> Claim | None:
     inner = unframed(given)
+    aside = re.fullmatch(r"(.+?) \((?:or )?([^()]+)\)", inner)
+    if aside and aside[1] != aside[2] and quantity(aside[1]) and quantity(aside[2]):  # "1/4 (25%)"
+        inner = f"{aside[1]} or {aside[2]}"
     is_value = quantity(given) or named(given)[0]
     if inner == given and not is_value and (quantity(expected) or is_mathematics(expected) or clock(expected)):
         inner = stated_value(given) or given
@@ -132,9 +136,11 @@ def _lists(given: str, expected: str, roughly: bool, depth: int) -> Claim | None
         return _in_order(found, wanted, roughly, depth)
     if len(found) != len(wanted):
         return False
-    for one in set(found) & set(wanted):  # spares most of the pairs
-        found.remove(one)
-        wanted.remove(one)
+    for one in list(found):  # each member is used once, so that 1, 1, 2 is not 1, 2, 2
+        matches = (other for other in wanted if same(one, other, roughly, depth) is True)
+        if (match := one if one in wanted else next(matches, None)) is not None:
+            found.remove(one)
+            wanted.remove(match)
     return not found or _paired([[same(one, other, roughly, depth) for other in wanted] for one in found])
 
 
@@ -150,8 +156,7 @@ def _equations(given: str, expected: str, roughly: bool, depth: int) -> Claim | 
     if not re.search(r"=|\\approx", given + expected):
         return None
     (name, value), (wanted_name, wanted) = named(given), named(expected)
-    if len(split(wanted, "=")) > 1:
-        sides = split(wanted, "=")
+    if len(sides := split(wanted, "=")) > 1:
         if not any(map(has_variable, sides)):  # the answer shows its working
             return same(given, sides[-1], roughly, depth)
         return len(split(given, "=")) > 1 and _expressions(given, expected, roughly)
@@ -198,6 +203,8 @@ def _expressions(given: str, expected: str, roughly: bool) -> Claim:
         return False
     if same_text(given, expected):
         return Fraction(1) in scales
+    if _TIME.search(given) or _TIME.search(expected):
+        return False
     if _IN_A_BASE.fullmatch(given) and _IN_A_BASE.fullmatch(expected):  # math-verify would ignore the bases
         return re.findall(r"\d+", given) == re.findall(r"\d+", expected)
     if not is_mathematics(given) or not is_mathematics(expected) or (_is_label(given) and _is_label(expected)):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from megatron_dgpo.grading.compare import same
 from megatron_dgpo.grading.hedges import corrects, name_before, rivals, side_by_side, unit_after
-from megatron_dgpo.grading.notation import is_balanced, is_variable, named
+from megatron_dgpo.grading.notation import has_variable, is_balanced, is_name, is_variable, named
 from megatron_dgpo.grading.numbers import LONGEST_ANSWER, plain, quantity
 from megatron_dgpo.grading.sentences import is_changed, is_mathematics, runs
 from megatron_dgpo.grading.units import DOUBT
@@ -19,6 +19,11 @@ _LINE = re.compile(r"(?:(?<![a-z])answer|\u7b54\u6848)[*_`} \t]{0,8}[:\uff1a]", 
 _HASHES = re.compile(r"####(?<!#####)(?!#)")
 _DECORATION = re.compile(r"(?:[*_`}#\s]|(?<=\n)>|\\\[|\$\$)*+")
 _HEADING = re.compile(r"\d+[.):] +[A-Za-z]|(?i:step|case|part|method|example|solution|problem)\b")
+
+# "12 students do not have pets" and "12 have no pets" deny something, but not the number.
+_OF_SOMETHING_ELSE = re.compile(
+    r"\b(?:(?:do|did)(?: not|n't)(?= (?!think|know|believe|fit|work|hold|equal))|ha(?:ve|s|d) no\b)"
+)
 
 
 class Final(NamedTuple):
@@ -97,7 +102,7 @@ def _untagged(text: str) -> str:
 
     if "<" not in text or not _TAG.search(text):
         return text
-    return _TAG.sub(r"\\boxed{", _TAGGED.sub(box, text))  # the rest were cut off
+    return _TAG.sub(r"\\boxed{", _TAGGED.sub(box, text))  # a tag that is left was cut off, like an unclosed box
 
 
 def _hash_line(text: str, earlier: re.Match[str] | None) -> re.Match[str] | None:
@@ -107,7 +112,8 @@ def _hash_line(text: str, earlier: re.Match[str] | None) -> re.Match[str] | None
         return None
     line, _, later = text[marker.end() :].lstrip().partition("\n")
     if _is_value(line):
-        return None if re.search(r"\d", later) and not re.match(r"\s*or\b", later) else marker
+        is_closing = len(later) < 200 and later.rstrip().endswith((".", "!"))  # not the body of a numbered section
+        return marker if is_closing or not re.search(r"\d", later) or re.match(r"\s*or\b", later) else None
     return None if earlier or later.strip() or _HEADING.match(plain(line)) else marker
 
 
@@ -129,15 +135,21 @@ def _replaces(text: str, box: re.Match[str], line: re.Match[str], said: str) -> 
 
 
 def _repeats(sentence: str, boxed: str) -> bool:
-    if is_mathematics(sentence) or quantity(sentence) or DOUBT.search(sentence) or corrects(sentence):
+    if is_mathematics(sentence) or quantity(sentence):
         return False
     if re.fullmatch(r"[A-Za-z ]{2,}", boxed):
-        return bool(re.search(rf"\b{boxed}\b", sentence, re.IGNORECASE)) and not re.search(r",| and ", sentence)
+        is_alone = not re.search(r",| and ", sentence) and not DOUBT.search(sentence)
+        return is_alone and bool(re.search(rf"\b{boxed}\b", sentence, re.IGNORECASE))
+    affirmed = _OF_SOMETHING_ELSE.sub("", sentence)
+    if DOUBT.search(affirmed) or corrects(affirmed):
+        return False
     parts = runs(sentence)
     values = [value.rstrip(".,:;!") for value in parts[1::2]]
     for at in reversed(range(len(values))):
         before, after = parts[2 * at], parts[2 * at + 2]
-        if same(named(values[at])[1], named(boxed)[1]) is True:
+        left, _, value = values[at].rpartition("=")
+        is_solved = not has_variable(left.replace(" x ", " ")) or is_name(left.strip())  # 7x = 12 repeats nothing
+        if is_solved and same(value.strip(), named(boxed)[1]) is True:
             return not is_changed(" ".join(before.split()[-2:]), after.partition(" ")[0].replace("and", ""))
         clause = " ".join(parts[max(0, 2 * at - 2) : 2 * at + 1]) if at and is_variable(values[at - 1]) else before
         is_condition = re.search(r"\b(?:when|where|if|for|at|since|because|as|with)\b", clause)

@@ -6,7 +6,9 @@ rival. The answer stands if each rival turns out to be the same value.
 """
 
 import re
+from contextlib import suppress
 
+from megatron_dgpo.grading.compare import same_text
 from megatron_dgpo.grading.notation import RELATION, has_variable, is_name, is_variable, region, split
 from megatron_dgpo.grading.numbers import plain, quantity, unit_of
 from megatron_dgpo.grading.sentences import is_changed, runs
@@ -15,10 +17,12 @@ _REACH = 200
 _UNSURE = r"maybe|perhaps|possibly|alternatively|(?:could|might|may)(?: also| well)? be"
 _OR = rf"\b(?:or|{_UNSURE})\b|\u6216\u8005?"
 _HAS_OR = re.compile(r"\b(?:or|maybe|perhaps|possibly|alternatively|could|might|may)\b|\u6216")
+# Words between the "or" and the value that say nothing of their own.
 _PADDING = (
-    rf"(?:[ ,:(*]|\b(?:{_UNSURE}|or|even|else|rather|also|just|simply|probably|it's|it|is|the|answer|option|equivalently"
-    r"|about|approximately|roughly)\b|\\approx)*+"
+    rf"(?:[ ,:(*]|\.(?= )|\b(?:{_UNSURE}|or|even|else|rather|also|just|simply|probably|it's|it|is"
+    r"|the|answer|option|equivalently|about|approximately|roughly)\b|\\approx)*+"
 )
+# The end of the text before an answer (", or maybe x ="), and the start of the text after it (" cm, or about 4").
 _BEFORE = re.compile(rf"(?P<comma>[,.;] ?)?\(?(?P<link>(?:{_OR}){_PADDING})(?P<name>[^=:]{{1,40}}(?:=|\\in))? ?$", re.I)
 _AFTER = re.compile(
     rf"(?P<unit>%|\^\{{?\\circ\}}?|(?: ?[A-Za-z/]+\b){{0,2}}?)(?P<comma> ?[,.;])?[ (*]*(?:(?:but|though|it) )*"
@@ -26,13 +30,18 @@ _AFTER = re.compile(
     re.IGNORECASE,
 )
 _OPERATOR = re.compile(r"(?:\w+ )?(?:of|by|from|to|at|in|for)")
+_NUMBERS = "zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen fifteen".split()  # noqa: SIM905
+_IN_WORDS = re.compile(rf"(?<= )(?:{'|'.join(_NUMBERS)})(?=,? or |[.)]? *$)")
 _ROUNDED = re.compile(r"about|approx|roughly")
+# "Answer: 3, 5, \boxed{4}" and "\boxed{4}, 3, 5"
 _LISTED_BEFORE = re.compile(r"[:\uff1a][\s$*]*(?:-?\d+[\s$]*[,;][\s$]*)+$")
 _LISTED_AFTER = re.compile(r"(?:[ $]*(?:[,;]|,? and)[ $]*-?\d+)+[ $.]*(?:\n|$)")
 _CORRECTION = re.compile(r"\b(?:no|not|wait|actually|wrong|incorrect|mistake|error|sorry|oops|correction)\b", re.I)
-# What can stand between two boxes of a list: spacing, maths delimiters, a variable's name, "and" or a comma.
+# What can stand between two boxes of a list: spacing, maths delimiters, a variable's name, "and", a comma, a bullet.
 _JOINS = re.compile(
-    r"(?:[\s$*{}]|\\[()\[\] ,;]|\\q?quad|\\text|[a-z](?:_\w)? ?=|and|[,;/\u548c\uff0c\u3001])*+", re.IGNORECASE
+    r"(?:[\s$*{}]|\\[()\[\] ,;]|\\q?quad|\\text|[a-z](?:_\w)? ?=|and|vs\.?|[,;/\u548c\uff0c\u3001]"
+    r"|(?<=\n)(?:[-\u2022]|\d[.)]) )*+",
+    re.IGNORECASE,
 )
 
 
@@ -70,13 +79,16 @@ def rivals(before: str, answer: str, after: str) -> list[tuple[str, str]] | None
 
 def name_before(before: str) -> str:
     """The x of `x = \\boxed{9}`."""
-    match = re.search(r"(?:^|[\n$(\[,:]|[a-z]{2} ) ?([A-Za-z]) ?= ?[$ ]*$", before[-12:]) if "=" in before[-5:] else None
+    match = (
+        re.search(r"(?:^|[\n$(\[,:]|[a-z]{2} ) ?([A-Za-z]) ?= ?[$ ]*$", before[-12:]) if "=" in before[-5:] else None
+    )
     return match[1] if match else ""
 
 
 def _flat(text: str) -> str:
-    """`plain`, with a full stop wherever a line or a display ends, and with sums of money in dollars."""
-    text = re.sub(r"\\\$ ?(\d+(?:\.\d+)?)", r"\1 dollars", text)
+    """`plain`, with a full stop wherever a line or a display ends, and with money and small numbers spelt one way."""
+    text = re.sub(r"\\\$ ?(\d+(?:,(?:\\!)?\d{3})*(?:\.\d+)?)", r"\1 dollars", text)
+    text = _IN_WORDS.sub(lambda word: str(_NUMBERS.index(word[0])), text)
     text = re.sub(r"\\(?:begin|end)\{(?:align|equation)\*?\}|&", " ", text)
     return plain(re.sub(r"(?<=[^\s.,])[ \t]*\n\s*(?=[^\sa-z])|\\\\", ". ", text) + " #")[:-1].strip()
 
@@ -125,36 +137,45 @@ def _is_word(answer: str) -> bool:
 
 
 def _pair(rival: str, name: str, answer: str, unit: str, link: re.Match[str]) -> tuple[str, str] | None:
-    """None if the two are not values of one thing."""
+    """The two values, or None if they are not values of one thing. `name` is what the answer is set equal to."""
     sides, own = split(rival, "="), split(answer, "=")
-    name = own[0] if len(own) > 1 else name
-    unsure = re.search(_UNSURE, link["link"], re.IGNORECASE)
+    name, answer = own[0] if len(own) > 1 else name, own[-1]
+    is_unsure = bool(re.search(_UNSURE, link["link"], re.IGNORECASE))
     if len(sides) > 1 and " or " not in rival:
-        subject = re.split(r", ", sides[0])[-1]
-        another = subject.replace(" ", "") != name.replace(" ", "") if name else has_variable(subject) and not is_name(subject)
-        if another and not unsure:
+        if _is_another_equation(sides[0].rpartition(", ")[2], name) and not is_unsure:
             return None
         rival = sides[-1]
-    elif name and link.re is _BEFORE and link["name"] and not unsure and (link["comma"] or not is_variable(name)):
+    elif link.groupdict().get("name") and not is_unsure and (link["comma"] or not is_variable(name)):
         return None  # "two steps after the fourth, or 200 + 2d ="
     if RELATION.search(rival) and "=" not in rival:
         return (rival, answer) if region(rival) and region(answer) else None
-    value, wanted = quantity(rival), quantity(own[-1] + unit) or quantity(own[-1])
-    if not value and not wanted:
-        return rival, own[-1]
-    if not value:
-        is_formula = has_variable(rival) and " or " not in rival
-        return None if is_formula or ("\\pi" in rival and "circ" in own[-1] + unit) else (rival, own[-1])
-    if not wanted:
-        return rival, own[-1]
-    answer = own[-1] + unit if quantity(own[-1] + unit) else own[-1]
-    nouns = [re.findall(r" ([a-z]{3,}?)s?$", text) for text in (rival, answer)]
-    convertible = value.unit.powers and value.unit.powers == wanted.unit.powers
-    another_unit = nouns[0] and nouns[0] != nouns[1] and (nouns[1] or value.unit.powers)
-    if another_unit and link["comma"] and not convertible and not unsure:
-        return None  # "2 boxes, or 24 eggs"
-    if _ROUNDED.search(link["link"]) and round(value.value) == round(wanted.value) and 1 in (
-        value.value.denominator, wanted.value.denominator
-    ):
+    answer += unit if quantity(answer + unit) else ""
+    if not is_unsure and _is_conversion(rival, answer, link):
         return None
-    return rival, answer
+    return _in_base_ten(rival), _in_base_ten(answer)
+
+
+def _is_another_equation(left: str, name: str) -> bool:
+    return not same_text(left, name) if name else has_variable(left) and not is_name(left)
+
+
+def _is_conversion(rival: str, answer: str, link: re.Match[str]) -> bool:
+    """Whether the answer is the rival put another way, by a step that the two texts are not enough to check."""
+    if any("\\pi" in radians and "circ" in degrees for radians, degrees in ((rival, answer), (answer, rival))):
+        return True
+    value, wanted = quantity(rival), quantity(answer)
+    if not value or not wanted:
+        return bool(wanted) and has_variable(rival) and " or " not in rival  # "the area is s^2, or 9"
+    if _ROUNDED.search(link["link"]) and (value.value == round(wanted.value) or wanted.value == round(value.value)):
+        return True
+    if value.unit.powers and value.unit.powers == wanted.unit.powers:
+        return False
+    noun, own_noun = (re.findall(r" ([a-z]{3,}?)s?$", text) for text in (rival, answer))
+    return bool(link["comma"] and noun and noun != own_noun and own_noun)  # "2 boxes, or 24 eggs"
+
+
+def _in_base_ten(text: str) -> str:
+    if numeral := re.fullmatch(r"([\dA-F]{1,99})_\{?(\d\d?)\}?", text):
+        with suppress(ValueError):  # a digit that the base lacks
+            return str(int(numeral[1], int(numeral[2])))
+    return text

@@ -18,8 +18,9 @@ _NAME = re.compile(
     rf"|\({_VARIABLE}(?:, ?{_VARIABLE})+\)"  # (x, y)
     r"|(?:m? ?\\angle ?)[A-Z]{1,3}|[A-Z]{2,4}|\[[A-Z]{3,}\]|\|[A-Z]{2}\||\\overline\{[A-Z]{2}\}"  # of a figure
     r"|[a-w](?: ?\+ ?[a-w])+"  # contests ask for m + n, while x + y = 12 is a line
-    r"|\\frac\{d ?\w\}\{d ?\w\}|d\w/d\w|\\det ?\(?[A-Z]\)?|\\max|\\min|pH"
-    rf"|(?!(?i:{_FUNCTIONS}|xyz|abc|twice|half|double|not)\b)[A-Za-z]{{3,}}(?: [A-Za-z]{{2,}}){{0,5}}"  # Total cost
+    r"|\\frac\{d ?\w\}\{d ?\w\}|d\w/d\w|\\det ?\(?[A-Z]\)?|\\max|\\min|pH|\\(?:lim|int|sum|prod)_.*"
+    rf"|(?!(?i:{_FUNCTIONS}|xyz|abc|twice|half|double|not|(?:square|cube|root) of)\b)"
+    r"[A-Za-z]{3,}(?: [A-Za-z]{2,}){0,5}"  # Total cost
 )
 _BRACKETS = r"(?P<open>\\begin\b|[(\[{])|(?P<close>\\end\b|[)\]}])"
 _CLOCK = re.compile(r"(\d\d?)(?: ?: ?([0-5]\d)(?::([0-5]\d))?)? ?(?:([ap])\.? ?m\b\.?|(o'clock))?", re.IGNORECASE)
@@ -49,7 +50,9 @@ def is_variable(text: str) -> bool:
 
 
 def has_variable(text: str) -> bool:
-    return bool(re.search(rf"[A-Za-z]|\\(?i:{_GREEK})\b", re.sub(rf"\\(?!(?i:{_GREEK})\b)[A-Za-z]+|(?<=\d)e-?\d", "", text)))
+    return bool(
+        re.search(rf"[A-Za-z]|\\(?i:{_GREEK})\b", re.sub(rf"\\(?!(?i:{_GREEK})\b)[A-Za-z]+|(?<=\d)e-?\d", "", text))
+    )
 
 
 def named(text: str) -> tuple[str, str]:

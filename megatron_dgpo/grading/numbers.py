@@ -20,9 +20,10 @@ _SPELLINGS = {
     "\\dfrac": "\\frac", "\\tfrac": "\\frac", "{,}": ",", "\u2212": "-", "\u2013": "-", "\\%": "%", "~": " ",
     "\u2264": "\\le ", "\u2265": "\\ge ", "<=": "\\le ", ">=": "\\ge ", "\u221e": "\\infty ", "\u222a": "\\cup ",
     "\u2208": "\\in ", "\u2248": "\\approx ", "\u00b1": "\\pm ", "\u00b2": "^2", "\u00b3": "^3", "\u00b5": "\u03bc",
-    " percent": "%", " per cent": "%",
+    "{:}": ":", " percent": "%", " per cent": "%",
 }  # fmt: skip
 _SPELLING = re.compile("|".join(re.escape(one) + r"\b" * one.endswith("cent") for one in _SPELLINGS))
+_MONEY = re.compile(r"((?:\\\$|[\u20ac\u00a3]) ?[\d.,]+) +([KMTm])\b")  # here the letter multiplies, and is no unit
 _WIDE = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
 
 _WHOLE = r"(?:[1-9]\d{0,2}(?:,\d{3})+|\d+)"
@@ -37,6 +38,8 @@ _UNIT_SIGNS = (
     (re.compile(r" ?(?:\^ ?\{? ?\\circ ?\}?|\u00b0|\\degree)"), "\u00b0"),
     (re.compile(r" ?\\mu ?"), " \u03bc"),
     (re.compile(r"(?:(?<= [kMm\u03bc]) ?|(?<= ))\\Omega"), "\u03a9"),
+    (re.compile(r"(?<= )\\frac ?\{ ?([^{}]+)\} ?\{([^{}]+)\}"), r"\1/\2"),
+    (re.compile(r"(?<=[a-z]{3})-(?=[a-z]{3})|(?<=[a-z]{2})\.(?= [a-z]{2,4}$)"), " "),  # light-years, sq. ft
     (re.compile(r" ?\\AA\b"), " \u00c5"),
 )
 # A decimal stands for the value that it rounds only if it is this long. 0.33 is not a third.
@@ -59,6 +62,7 @@ def plain(text: str) -> str:
     text = text[: 2 * LONGEST_ANSWER].translate(_WIDE)
     text = _WRAPPER.sub(r" \1 ", _WRAPPER.sub(r" \1 ", text))  # one may hold another
     text = re.sub(r"(?<=\d)(?:\\,|,\\! *)(?=\d{3}(?!\d))", "", text)  # between thousands
+    text = _MONEY.sub(r"\1\2", text)
     text = re.sub(r"\u221a(\d+)", r"\\sqrt{\1}", text)
     text = re.sub(r"(?<!\\)\\[ ,;:]|\\q?quad", " ", _NOISE.sub("", text))
     text = _SPELLING.sub(lambda match: _SPELLINGS[match[0]], text)
@@ -75,6 +79,7 @@ def quantity(text: str) -> Quantity | None:
     """`plain` text that is one number, with its unit or percent sign if it has one."""
     if len(text) > LONGEST_ANSWER:
         return None
+    text = re.sub(r"^(-?)(?=10\^)", r"\g<1>1*", text)
     text = _POWER.sub(lambda power: f"e{power[1] or power[2]}", text)
     sign, text = -1 if text.startswith("-") else 1, re.sub(r"^[+-] ?", "", text)
     if not (numeral := _numeral(text)):

@@ -10,7 +10,9 @@ _PROSE = re.compile(rf"(?<![\\A-Za-z{{])(?!{_FUNCTION})[A-Za-z]{{3,}}")
 # Two letters are a product unless they spell one of these.
 _SHORT = "am|an|as|at|be|by|do|go|he|if|in|is|it|me|my|no|of|on|or|so|to|up|us|we"
 _WORD = re.compile(rf"\(?(?!(?:{_FUNCTION}|xyz|abc)\b)(?:[A-Za-z][a-z'\u2019-]{{2,}}|(?i:{_SHORT}))\)?[.,:;!]?")
-_OPENING = re.compile(r"^(?:(?:so|thus|therefore|hence),? )?(?:the |my )?(?:final |correct )?answer is:? ", re.IGNORECASE)
+_OPENING = re.compile(
+    r"^(?:(?:so|thus|therefore|hence),? )?(?:the |my )?(?:final |correct )?answer is:? ", re.IGNORECASE
+)
 _SIGN_OFF = re.compile(r"[.!]? I hope (?:it is|it's|this is) correct$")
 _OPERATES = re.compile(
     r"\b(?:(?:square|cube|reciprocal|inverse|opposite|multiple|factor|divisor|power|sine|cosine|logarithm)s? of"

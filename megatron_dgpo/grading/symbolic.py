@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
 from functools import lru_cache
@@ -48,7 +49,7 @@ def _equal(claim: Equal) -> bool:
     if any(isinstance(value, sympy.Eq) for value in pair):  # math-verify would read only its right side
         return False
     if not all(isinstance(value, sympy.Expr) and value.is_number and value.is_finite for value in pair):
-        return bool(verify(wanted, found, timeout_seconds=None))
+        return not _differ_at_a_point(*pair) and bool(verify(wanted, found, timeout_seconds=None))
     first, second = (value.doit().evalf(40) for value in pair)
     for text, exact in ((claim.given, first), (claim.expected, second)) if claim.roughly else ():
         if (decimal := re.fullmatch(r"-?\d*\.(\d+)", text)) and exact.is_real:
@@ -56,6 +57,19 @@ def _equal(claim: Equal) -> bool:
     # math-verify takes any two tiny numbers for equal.
     tolerance = 1e-5 if any(value.has(sympy.Float) for value in pair) else 1e-25
     return bool(abs(second - first) <= tolerance * abs(first) and verify(wanted, found, timeout_seconds=None))
+
+
+def _differ_at_a_point(*pair: Any) -> bool:
+    """Most wrong formulas are plainly wrong, and simplifying them would take a hundred times as long."""
+    if not all(isinstance(value, sympy.Expr) and not value.is_Matrix for value in pair):
+        return False
+    symbols = set().union(*(value.free_symbols for value in pair))
+    names = sorted({str(symbol).lower() for symbol in symbols})
+    point = {symbol: sympy.Rational(37 + 11 * names.index(str(symbol).lower()), 53) for symbol in symbols}
+    with suppress(TypeError, ValueError, OverflowError, AttributeError):  # such as an unknown function: no verdict
+        first, second = (complex(value.evalf(20, subs=point)) for value in pair)
+        return abs(first - second) > 1e-4 * (1 + abs(first))
+    return False
 
 
 def _same_equation(first: Any, second: Any) -> bool:
@@ -71,6 +85,8 @@ def _same_equation(first: Any, second: Any) -> bool:
 
 @lru_cache(maxsize=1024)
 def _parsed(text: str) -> list[Any]:
+    # The parser would take 2(3) for a mixed number, and make it 5.
+    text = re.sub(r"((?<![\w^.])\d+|\)) ?(?=\((?:\d|\\frac))", r"\1 \\cdot ", text)
     # Only the whole text counts. By default math-verify would go on to try any number or formula inside it.
     config = LatexExtractionConfig(boxed_match_priority=0)
     # Its list of units has single letters, which would make 3t equal 3.

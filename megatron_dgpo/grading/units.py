@@ -33,13 +33,13 @@ _OTHERS = (
     ("l", "L", "1"), ("ml cc", "L", "0.001"), ("gal gallon", "L", "3.785411784"), ("atm", "Pa", "101325"),
     ("dollar USD", "dollar", "1"), ("cent", "dollar", "0.01"), ("\u00b0 deg degree", "\u00b0", "1"),
     ("\u00b0C celsius", "\u00b0C", "1"), ("\u00b0F fahrenheit", "\u00b0F", "1"),
-    *((name, name, "1") for name in ("dB", "AU", "ly", "amu", "erg", "rpm", "psi", "mmHg", "KB", "MB", "GB")),
+    *((name, name, "1") for name in ("dB", "AU", "ly", "amu", "Da", "erg", "rpm", "psi", "mmHg", "KB", "MB", "GB")),
 )  # fmt: skip
 _COMPOUNDS = {"mph": "mi/h", "kph": "km/h", "Nm": "N m", "Ns": "N s"}
 _EXPONENTS = {"square": 2, "sq": 2, "cubic": 3}
 
 CHANGES_VALUE = re.compile(
-    r"\b(?:and|pi|negative|below|above|under|one(?= \w+ths?\b)|two|three|four|five|six|seven|eight|nine|ten|twice|tens"
+    r"\b(?:and|pi|negative|below|above|under|two|three|four|five|six|seven|eight|nine|ten|twice|tens"
     r"|more|less|fewer|greater|than|least|most|plus|minus|times|over|squared|cubed|factorial|root|sqrt|half|halves"
     r"|(?:third|fourth|fifth|sixth|seventh|eighth|ninth|tenth|dozen|lakh|crore|(?:hundred|thousand|\w+illion)(?:th)?)s?"
     r"|mil|mln|bil|bln|grand|mille|permille|ppm|ppb|doubled|tripled|halved|sin|cos|tan|log|exp|mod|xyz|abc)\b",
@@ -52,7 +52,9 @@ DOUBT = re.compile(
 )
 _CHINESE = re.compile(r"(?:(?![\u5341\u767e\u5343\u4e07\u4ebf\u6216\u534a])[\u4e00-\u9fff]){1,4}")  # no ten, "or", half
 _TOUCHING = re.compile(r"\u00b0|\u03a9|\u03bc|(?:[cmkn]m|[km]g|m[lL]|[kMG]?(?:eV|Hz|Pa)|k[JNW]|m/s)\b")
-_FACTOR = re.compile(r"(/|\bper\b)|([A-Za-z\u00b0\u00c5\u03a9\u03bc]+)(?: ?\^(?:\{(-?\d)\}|(-?\d)))?|\\cdot|[ ()\[\]*\u00b7]")
+_FACTOR = re.compile(
+    r"(/|\bper\b)|([A-Za-z\u00b0\u00c5\u03a9\u03bc]+)(?: ?\^(?:\{(-?\d)\}|(-?\d)))?|\\cdot|[ ()\[\]*\u00b7]"
+)
 _LONGEST = 60
 
 
@@ -80,6 +82,7 @@ def read_unit(text: str) -> Unit | None:
     """The unit that `text`, straight after a number, names. None if it may change the number: `2x`, `2 million`."""
     if not text or _CHINESE.fullmatch(text.strip()):
         return Unit()
+    text = re.sub(r"(?<=[a-z]) (squared|cubed)\b", lambda word: "^2" if word[1] == "squared" else "^3", text)
     if len(text) > _LONGEST or CHANGES_VALUE.search(text) or DOUBT.search(text):
         return None
     if not text.startswith(" ") and not _TOUCHING.match(text):  # 3m is a product, and 3cm hardly ever

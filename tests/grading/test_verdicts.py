@@ -75,6 +75,7 @@ RESTATED = [
             r"That is \$0.09, or \boxed{9} cents.",
             r"That is $0.09$, or $\boxed{9}\%$.",
             r"That is $8.97$, or about $\boxed{9}$.",
+            r"That is $1001_2$, or $\boxed{9}$.",
             r"The area is $s^2$, or $\boxed{9}$.",
             r"The multiples of 3 or 5 number $\boxed{9}$.",
             r"$N(2 \text{ or } 3) = \boxed{9}$",
@@ -101,6 +102,10 @@ RESTATED = [
             r"It is 8 or 9 or \boxed{9}.",
             r"It is 8 apples or \boxed{9} apples.",
             r"It is 8 apples, or \boxed{9}.",
+            r"It is 8 meters, or \boxed{9}.",
+            r"It is eight or \boxed{9}",
+            "\\boxed{9}\n\nor\n\n8",
+            "- \\boxed{8}\n- \\boxed{9}",
             r"It is 8 cm, or \boxed{9} cm.",
             r"It is 8, or it could be \boxed{9}.",
             r"It is 8, maybe \boxed{9}.",
@@ -133,7 +138,10 @@ RESTATED = [
         right=[r"\boxed{\frac13} or 0.333", r"\boxed{\frac13}, or about 33.3\%", r"\boxed{1/3 \approx 0.33}"],
         wrong=[r"\boxed{0.33} or 1/3", r"\boxed{\frac13} or 0.35", "Answer: 1/3 or 0.33", r"\boxed{1/3 \approx 0.5}"],
     ),
-    *judged(r"\sqrt2", [r"\boxed{\sqrt{2}} or about 1.41", r"$2/\sqrt2$, or \boxed{\sqrt2}"], [r"\boxed{\sqrt2} or 1.5"]),
+    *judged(
+        r"\sqrt2", [r"\boxed{\sqrt{2}} or about 1.41", r"$2/\sqrt2$, or \boxed{\sqrt2}"], [r"\boxed{\sqrt2} or 1.5"]
+    ),
+    *boxed("1/4", ["25% or 0.25", "1/4 (25%)", "0.25 (or 1/4)"], ["1/4 (20%)", "1/4 or 25"]),
     *judged("x<3", [r"So $2x < 6$, or $\boxed{x < 3}$"], [r"So $x > 5$ or $\boxed{x < 3}$"]),
     *judged("no", [r"Yes or no? \boxed{no}"], [r"yes or \boxed{no}", r"\boxed{no} or yes"]),
     *judged("Saturday", [r"3 days before a Tuesday, or $\boxed{\mbox{Saturday}}$."]),
@@ -162,7 +170,11 @@ CHOICES = [
     *boxed("(B) 12", ["B", "12", "B. 12"], ["C", "(B) 13"]),
     *judged(
         "B",
-        right=[r"A is out, so \boxed{B}.", "\\boxed{B}\nAnswer: Of the 4 options, B fits.", r"\boxed{B}. Or so I think."],
+        right=[
+            r"A is out, so \boxed{B}.",
+            "\\boxed{B}\nAnswer: Of the 4 options, B fits.",
+            r"\boxed{B}. Or so I think.",
+        ],
         wrong=[r"A or \boxed{B}", r"(A), or \boxed{B}", r"\boxed{B} or C", r"\boxed{A}, \boxed{B}", "Answer: B\nor C"],
     ),
     *boxed(
@@ -196,12 +208,15 @@ MARKERS = [
             *("#### Step 1\nAdd.\n#### Answer: 12", "#### 1. Add\n\\boxed{12}", "#### Final Answer\n\\boxed{12}"),
             *("\\boxed{12}\n#### Check\nIt holds.", "\\boxed{12}\n#### 2. Check", "Answer: 12\n#### Notes"),
             "\\boxed{12}\n#### 12",
+            "#### 12\nSo 3 cats have 12 legs.",
             "\\boxed{11}\nNo.\n#### 12",
             "\\boxed{12}\n\nAnswer: After 3 days there are 12 left, and 2 are red.",
             "\\boxed{12}\n\n**Answer:** The sum of 5 and 7 is **12**.",
             "\\boxed{12}\n\nAnswer: The two cats cost \\$12 in 2020.",
             "\\boxed{12}\n\nAnswer: 12 is the count when n is 3.",
             "\\boxed{12}\n\nAnswer: The value of $2x$ is $12$.",
+            "\\boxed{12}\nAnswer: 12 of the 30 students do not have pets.",
+            "\\boxed{12}\nAnswer: Each cat has 4 legs, so 3 x 4 = 12 legs in all.",
             "Answer: The value of $n$ is $12$.",
             "Answer: The sum of the two numbers is 12.",
         ],
@@ -238,12 +253,30 @@ UNITS = [
             *("12 N", "12 kJ/mol", r"12\,\mathrm{m/s^2}", r"12 \text{ m s}^{-1}", r"12\ \Omega", r"12\,\mu\text{m}"),
             *(r"12 \text{ k}\Omega", r"12^\circ\text{C}", "12 °F", r"12 \mathrm{~J} / \mathrm{K}", "12 Hz", "12kg"),
             *(r"12\,\text{kg}\cdot\text{m}^2", "12 J/(mol K)", "12 m²", "12 (apples)", "12 miles per hour", "12 M"),
-            *(r"12 \text{ \AA}", "12 degrees Celsius", "12 percent", r"F = 12\,\text{N}", "It is 12 N."),
+            *(
+                r"12 \text{ \AA}",
+                "12 degrees Celsius",
+                "12 percent",
+                r"F = 12\,\text{N}",
+                "It is 12 N.",
+                "12 meters per second squared",
+                "12 light-years",
+                r"12 \frac{\text{m}}{\text{s}}",
+            ),
         ],
         wrong=[
             *("12 k", "12k", "12K", "12M", "12 B", "12 bn", "12 Million", "12 thousandths", "12 lakh", "12 dozen"),
             *("12 x", "12N", "12 i", "12 e", r"12 \pi m", "12 (million)", "12 m + 1", "12 m 30 cm", "12 thousand N"),
-            *("12 (or more)", "12 tens", "12 (x)", "12/m", r"12 \times 10^3 \text{ N}", "12 squared", "12 sin"),
+            *(
+                "12 (or more)",
+                "12 tens",
+                "12 (x)",
+                "12/m",
+                r"12 \times 10^3 \text{ N}",
+                "12 squared",
+                "12 sin",
+                r"\$12 M",
+            ),
         ],
     ),
     *boxed(r"5 \text{ km}", ["5", "5 kilometres", "5000 m"], ["5 m", "5 kg", "5 km^2", "5 km/h", "5000"]),
@@ -253,6 +286,7 @@ UNITS = [
     *boxed(r"\sqrt{2} \text{ cm}", [r"\sqrt2", r"2^{1/2} cm"], [r"\sqrt2 \text{ km}"]),
     *boxed(r"2\sqrt{3}", [r"2\sqrt3 \text{ m}", r"\sqrt{12}\,\mathrm{m/s}", r"2\sqrt3 \text{ N}"], [r"2\sqrt3 m"]),
     *boxed(r"\frac{37}{4} m", [r"\frac{37m}{4}"], [r"\frac{37}{4}"]),
+    *boxed("100000", [r"10^{5} \text{ Pa}", "10^5"], ["10^55", "10^5 x"]),
     *boxed("4.5e33", [r"4.5 \times 10^{33} \text{ erg/s}", r"45\cdot10^{32}"], [r"4.5 \times 10^{32}"]),
 ]
 DECIMALS = [
@@ -302,7 +336,8 @@ SETS = [
     *boxed(r"(1, 1) \text{ and } (3, 4)", ["(3,4), (1,1)"], ["(1,1)", "(1,1), (4,3)"]),
     *boxed(r"1 \pm \sqrt{19}", [r"1-\sqrt{19}, 1+\sqrt{19}"], [r"1+\sqrt{19}"]),
     *boxed("100, 200", ["200,100", "100 and 200"], ["100200"]),
-    *boxed("1, 1, 2", ["1, 2, 1"], ["1, 2, 2"]),
+    *boxed("1, 1, 2", ["1, 2, 1"], ["1, 2, 2", "1.0, 2.0, 2.0"]),
+    *boxed("(A) and (C)", ["C, A"], ["A"]),
     *boxed("red, blue", ["Blue and red"], ["red"]),
     *boxed("A, C", ["C, A", "A and C"], ["A", "A, B, C"]),
     *boxed(["3", "4"], ["3", "4.0", "2^2"], ["3 or 4", "3, 4", "5"]),
@@ -330,6 +365,8 @@ NOT_THE_ANSWER = [
     *boxed("(1, 2)", ["y = 2, x = 1", "(x, y) = (1, 2)"], ["y = 1, x = 2", "2, 1", r"\{2, 1\}", "[1, 2]"]),
     *boxed("y = 2x + 3", ["2x+3", "y = 3+2x", "2x - y + 3 = 0"], ["z = 2x + 3", "2y = 2x + 3", "x = 2y + 3"]),
     *boxed("5x - 7y + 4 = 0", ["5x + 4 = 7y", "-10x + 14y = 8"], ["0", "x = 0", "5x - 7y = 4", "5x - 7y + 4"]),
+    *boxed("x^2 + 2x + 1", ["(x+1)^2"], ["(x-1)^2"]),
+    *boxed("6", ["2(3)", r"\frac{1}{2}(4)(3)", r"2\log_2(8)"], ["2(4)"]),
     *boxed("x + 1", ["f(x) = 1 + x"], ["2y = x + 1"]),
     *boxed("ABCD", [r"\text{ABCD}", "abcd", "A B C D"], ["ABDC", "D C B A", "dcba", r"\text{BACD}", "A, B, C, D"]),
     *boxed("no", ["No"], ["on"]),
@@ -341,6 +378,7 @@ NOT_THE_ANSWER = [
     *boxed("True, False", ["true, false"], ["False, True"]),
     *boxed(r"2:30 \text{ p.m.}", ["2:30 PM", "2:30pm", "14:30", "2:30"], ["2:30 a.m.", "1:15 p.m.", "1/15", "230"]),
     *boxed("2:30", ["02:30", "It is at 2:30."], ["1:15", "4:60", "14:30", r"\frac{1}{15}", "2/30"]),
+    *boxed("2:30 hours", wrong=["1:15 hours"]),
     *boxed("5 pm", ["5:00 p.m.", "17:00"], ["5 am"]),
     *boxed("1/15", wrong=["2:30", "1:15 pm", "3:45"]),
     *boxed("1:10:20", wrong=["1:20:10", "2:20:20"]),
@@ -356,12 +394,14 @@ def test_reported_faults(row):
 
 
 @pytest.mark.parametrize(
-    "kind", ["THINKING", "RESTATED", "CHOICES", "MARKERS", "UNITS", "DECIMALS", "PERCENTAGES", "SETS", "NOT_THE_ANSWER"]
+    "cases",
+    [THINKING, RESTATED, CHOICES, MARKERS, UNITS, DECIMALS, PERCENTAGES, SETS, NOT_THE_ANSWER],
+    ids=["thinking", "restated", "choices", "markers", "units", "decimals", "percentages", "sets", "not the answer"],
 )
-def test_others_of_each_kind(kind):
+def test_others_of_each_kind(cases):
     misjudged = [
         f"{response!r} for {answer!r} should be {verdict}"
-        for response, answer, options, verdict in globals()[kind]
+        for response, answer, options, verdict in cases
         if is_correct(response, answer, **options) is not verdict
     ]
     assert not misjudged, "\n".join(misjudged)
@@ -417,5 +457,7 @@ def test_any_answer_is_itself_and_no_two_raise(answer, other, around):
     if answer.strip():
         assert quick_verdict(f"\\boxed{{{answer}}}", answer, False) is True
     for options in ((), (answer, around)):
-        verdict = quick_verdict(f"{around} or \\boxed{{{other}}}{around}", "B" if options else answer, False, choices=options)
+        verdict = quick_verdict(
+            f"{around} or \\boxed{{{other}}}{around}", "B" if options else answer, False, choices=options
+        )
         assert isinstance(verdict, bool | Question)

@@ -13,7 +13,7 @@ FORMS = ("\\boxed{%s}", "Answer: $%s$", "<answer>%s</answer>")
 
 
 def unmatched(answers):
-    """In each form, and with maths delimiters so that the text is not simply the same."""
+    """The maths delimiters of one form keep the two texts from being simply the same."""
     return [
         form % one
         for one in {" ".join(answer.split()) for answer in answers}
@@ -34,7 +34,7 @@ def test_minervas_answers_are_its_boxes(public_data):
     solutions = [one["solution"] for one in rows(public_data / "math/minerva.jsonl")]
     answers = [read_answer(solution, worked=True) for solution in solutions]
     assert len(answers) == 272 and unmatched(answers) == []
-    assert [answer for pair in zip(solutions, answers, strict=True) if not is_correct(pair[0], answer := pair[1])] == []
+    assert all(map(is_correct, solutions, answers))
 
 
 def test_svamps_floats_are_whole_numbers(public_data):
