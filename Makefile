@@ -17,7 +17,7 @@ help:  ## List these targets
 test: .venv/installed  ## The main suite; needs no GPU and no download
 	.venv/bin/pytest -q
 
-test-heavy: .venv/installed  ## Real data and sizes, launchers, kills, the browser, installs
+test-heavy: .venv/installed .venv-rewards/installed  ## Real data and sizes, launchers, kills, the browser, installs
 	.venv/bin/pip install -q playwright wandb
 	.venv/bin/pytest -q -m heavy
 
@@ -92,6 +92,13 @@ bench-overlap: .venv-vllm/installed  ## Overlapped generation on real vLLM
 # Not an environment, but one more folder on the path of .venv-py312.
 .venv-te/installed: .venv-py312/installed tests/support/te/install.py
 	PYTHONPATH=tests .venv-py312/bin/python -m support.te.install $(@D)
+	touch $@
+
+# Not an environment, but a folder with verl, TRL and what their reward functions import.
+FOR_VERL = ray==2.61.0 tensordict==0.15.7 omegaconf==2.4.0 pandas==3.1.2 cloudpickle orjson pyvers msgpack
+FOR_VERL += requests urllib3 charset-normalizer certifi python-dateutil six pytz
+.venv-rewards/installed: .venv/installed
+	.venv/bin/pip install -q --no-deps --upgrade --target $(@D) verl==0.9.1 trl==1.20.0 $(FOR_VERL)
 	touch $@
 
 .venv-peers/installed: pyproject.toml

@@ -35,7 +35,7 @@ from megatron_dgpo.launch.local import run_local
 from megatron_dgpo.model_files.folder import open_model
 from megatron_dgpo.model_files.shape import read_shape
 from megatron_dgpo.model_files.weight_map import hf_shapes
-from megatron_dgpo.samples import Sample
+from megatron_dgpo.samples import Sample, Score
 
 NAMES, LAYERS = ("grpo", "dgpo", "dapo"), 2
 
@@ -92,7 +92,7 @@ def compare(folder: Path, args: argparse.Namespace, world) -> None:
     model, rng = open_model(str(folder)), np.random.default_rng(0)
     job = Job(make_config(settings), model, model, None, [])
     ids = partial(rng.integers, model.shape.vocab_size, dtype=np.int32)
-    group = [Sample(ids(size=16), ids(size=args.tokens // 4 - 15), n % 2) for n in range(4)]
+    group = [Sample(ids(size=16), ids(size=args.tokens // 4 - 15), Score(n % 2)) for n in range(4)]
     with megatron_groups(job.config.parallel, world.device, 0) as groups:
         models, differing = load_models(job.policy, job.reference, job.config, groups), {name: [] for name in NAMES}
 

@@ -55,6 +55,7 @@ class Job:
             "config": self.config.model_dump(mode="json"),
             "shapes": {name: asdict(one.shape) | {"max_positions": None} for name, one in models.items() if one},
             "reference_sample": self.reference.identity if self.reference else None,
+            "inputs": self.source.digests if isinstance(self.source, Task) else None,
         }
 
 
@@ -107,11 +108,13 @@ def open_inputs(config: Config) -> Job:
         check_length(config, source.longest, positions, f"the longest sequence in {source.path}", "")
         if all(len(rows) == 1 for groups in source.offsets.values() for rows in groups.values()):
             raise DgpoError(f"every group in {source.path} has one response, so every advantage would be 0")
+        policy = replace(policy, stop_ids=tuple(config.rollout.stop_token_ids or ()))
         if config.data.eval:
             notes.append("replay generates nothing, so data.eval is not scored")
     else:
         source = load_task(config, policy, notes.append)
         check_prompt_lengths(config, source, positions)
+        policy = replace(policy, stop_ids=tuple(source.stop_ids))
     return Job(config, policy, reference if parts.needs_reference else None, source, notes)
 
 

@@ -22,7 +22,17 @@ class Failure(NamedTuple):
 
 class Score(NamedTuple):
     reward: float
+    """NaN if every function declined to score it, as TRL's may."""
     failure: Failure | None = None
+    correct: bool | None = None
+    """Given only where that is not simply a reward above 0."""
+    parts: dict[str, float] | None = None
+    source: str = ""
+    """The row's data_source."""
+
+    @property
+    def is_correct(self) -> bool:
+        return self.reward > 0 if self.correct is None else self.correct
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,13 +40,16 @@ class Sample:
     prompt_ids: TokenIds
     response_ids: TokenIds
     """With the end token, if one was sampled."""
-    reward: float
-    """The reward function's, before any length penalty."""
+    score: Score
     logprobs: Logprobs | None = None
     """Of each response token, under the distribution that it was sampled from."""
     truncated: bool = False
     versions: Versions = ()
-    failure: Failure | None = None
+
+    @property
+    def reward(self) -> float:
+        """Before any length penalty."""
+        return self.score.reward
 
     @property
     def input_length(self) -> int:

@@ -4,6 +4,7 @@ import importlib
 import importlib.util
 import sys
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -13,15 +14,22 @@ from megatron_dgpo.errors import DgpoError, describe
 
 def load_function(spec: str, setting: str) -> Callable[..., Any]:
     source, _, name = spec.rpartition(":")
+    if not callable(function := getattr(load_module(spec, setting), name, None)):
+        raise DgpoError(f"{setting}: {source} has no function {name}")
+    return function
+
+
+def load_module(spec: str, setting: str) -> ModuleType:
+    source, _, name = spec.rpartition(":")
     if not source or not name:
         raise DgpoError(f'{setting} must be "file.py:name" or "module:name", not {spec!r}')
     try:
-        module = _import_file(Path(source).expanduser()) if source.endswith(".py") else _import_module(source)
+        if not source.endswith(".py"):
+            return _import_module(source)
+        path = Path(source).expanduser().absolute()
+        return _import_file(path, path.read_bytes())
     except Exception as error:
         raise DgpoError(f"{setting}: cannot import {source}: {describe(error)}") from None
-    if not callable(getattr(module, name, None)):
-        raise DgpoError(f"{setting}: {source} has no function {name}")
-    return getattr(module, name)
 
 
 def _import_module(name: str) -> ModuleType:
@@ -29,7 +37,9 @@ def _import_module(name: str) -> ModuleType:
     return importlib.import_module(name)
 
 
-def _import_file(path: Path) -> ModuleType:
+@cache
+def _import_file(path: Path, content: bytes) -> ModuleType:
+    """Once for each content, so that several functions of one file share its state."""
     _search_last(path.resolve().parent)  # so that the file can import its neighbours
     spec = importlib.util.spec_from_file_location(f"_dgpo_user_{path.stem}", path)
     assert spec is not None and spec.loader is not None

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -49,6 +50,33 @@ def find_resume(
         if checkpoint.step == config.train.steps and change.startswith(_SHAPES_THE_RESULT):
             raise DgpoError(f"{folder} holds a finished run with other settings ({change}); choose another output_dir")
         note(f"changed since then: {change}")
+    return _with_inputs(checkpoint, now, note) if now["inputs"] else checkpoint
+
+
+def _with_inputs(checkpoint: Checkpoint, now: dict[str, Any], note: Callable[[str], None]) -> Checkpoint:
+    """A position is a count of draws, which in other data would skip some problems and repeat others."""
+    old, new = checkpoint.state.get("inputs"), now["inputs"]
+    if old is None:  # a format that kept no digests, or a replay
+        moved = checkpoint.state["config"]["data"]["train"] != now["config"]["data"]["train"]
+        if moved:
+            note(
+                "warning: this checkpoint cannot tell whether data.train holds the same problems; its position is kept"
+            )
+        return checkpoint
+    for name in (name for name, digest in new["reward"].items() if old["reward"].get(name, digest) != digest):
+        note(f"warning: the reward's file {name} has changed since then, so rewards may jump")
+    files = ", ".join(now["config"]["data"]["train"])
+    if old["order"] != new["order"]:
+        note(
+            f"warning: data.train ({files}) has changed since then: it has other problems, or another order. "
+            "Its position is dropped, and an epoch of the new data begins"
+        )
+        return replace(checkpoint, state=checkpoint.state | {"data": {"drawn": 0, "pending": []}})
+    if old["content"] != new["content"]:
+        note(
+            f"warning: data.train ({files}) has changed since then, in its answers, columns or wording. "
+            "It has the same problems in the same order, so its position is kept"
+        )
     return checkpoint
 
 

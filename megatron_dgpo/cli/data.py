@@ -26,6 +26,7 @@ def run(args: argparse.Namespace) -> int:
         return 0
     lines = [f"{path}: prompts in {at['prompt']}, answers in {at['answer']}" for path, at in summary["columns"].items()]
     lines.append(f"{summary['rows']} rows, {summary['unique']} distinct problems")
+    lines += [f"unused columns: {', '.join(summary['unused'])}"] * bool(summary["unused"])
     for unit in ("characters", "tokens"):
         if unit in summary:
             lines.append(f"prompt {unit}: " + ", ".join(f"{name} {value}" for name, value in summary[unit].items()))
@@ -40,28 +41,35 @@ def run(args: argparse.Namespace) -> int:
 def _summarise(args: argparse.Namespace) -> dict[str, Any]:
     from megatron_dgpo.config.loading import make_config
     from megatron_dgpo.data.problems import read_problems, unasked
+    from megatron_dgpo.grading.user_reward import Reward
 
     if stray := [word for word in args.overrides if "=" not in word]:
         raise DgpoError(f"{stray[0]} is not a setting; for several files give their folder, or a glob in quotes")
     config = make_config({"output_dir": "-", "model": {"path": "-"}, "data": {"train": args.source}}, args.overrides)
-    settings, graded = config.data, config.reward.function is None
-    found = read_problems([Path(args.source).expanduser()], settings, graded)
+    settings, reward = config.data, Reward(config.reward)
+    found, graded = read_problems([Path(args.source).expanduser()], settings, reward.needs), not reward.needs.own
     texts = ["\n\n".join(content for _, content in problem.messages) for problem in found.problems]
     summary: dict[str, Any] = {
         "rows": found.rows,
         "unique": len(found.problems),
         "conflicts": found.conflicts,
         "columns": {path: {"prompt": prompt, "answer": answer} for path, (prompt, answer) in found.columns.items()},
+        "unused": found.unused,
         "characters": _spread(list(map(len, texts))),
-        "warnings": [*found.warnings, *filter(None, [graded and unasked(found.problems, settings)])],
+        "warnings": [
+            *reward.warnings(),
+            *found.warnings,
+            *filter(None, [graded and unasked(found.problems, settings)]),
+        ],
     }
     if args.model:
         from megatron_dgpo.data.prompts import Tokenizer
         from megatron_dgpo.model_files.folder import tokenizer_folder
 
-        tokenizer, limit = Tokenizer(tokenizer_folder(args.model)), settings.max_prompt_tokens
+        tokenizer, limit = Tokenizer(tokenizer_folder(args.model), settings), settings.max_prompt_tokens
         lengths = [len(prompt.ids) for prompt in tokenizer.encode(found.problems, settings.chat_template)]
         texts = [tokenizer.render(problem, settings.chat_template)[0] for problem in found.problems[:_EXAMPLES]]
+        summary["warnings"] += tokenizer.ignored(found.problems)
         summary["tokens"] = _spread(lengths)
         if over := sum(length > limit for length in lengths) if limit else 0:
             summary["warnings"].append(f"{over} prompt(s) are over {limit} tokens, and training leaves them out")

@@ -3,11 +3,12 @@
 import os
 import re
 from dataclasses import replace
+from datetime import date
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from megatron_dgpo.config.presets import BUILT_IN_CREDIT, PRESETS, Parts
 
@@ -61,9 +62,14 @@ def _encoding(value: str) -> str:
     return value
 
 
+def _template_options(value: dict[str, Any]) -> dict[str, Any]:
+    ours = r"conversation|messages|tokenize|add_generation_prompt|continue_final_message|chat_template|return_\w+"
+    if taken := [key for key in value if re.fullmatch(ours, key)]:
+        raise ValueError(f"data.chat_template_options cannot set {taken[0]}: the trainer decides it")
+    return value
+
+
 def _template(value: str) -> str:
-    if value not in ("dapo", "boxed") and value.count("{question}") != 1:
-        raise ValueError("must be dapo, boxed, or a text that holds {question} once")
     if re.search(r"[\x00-\x08\x0b-\x1f]", value):
         raise ValueError("holds a control character: in YAML, write a backslash inside single quotes")
     return value
@@ -123,6 +129,31 @@ class DataConfig(Section):
     prompt_template: Annotated[str, AfterValidator(_template)] | None = None
     chat_template: bool = True
     max_prompt_tokens: Count | None = None
+    system_prompt: str | None = None
+    template_columns: Annotated[list[Text], BeforeValidator(_listed)] = []
+    chat_template_options: Annotated[dict[str, Any], AfterValidator(_template_options)] = {}
+    chat_template_date: date = date(2026, 1, 1)
+    continue_assistant: bool = False
+    choices_column: Text | None = None
+    choice_answer: Literal["letter", "index", "index_from_1", "text"] | None = None
+    answer_list: Literal["any", "all"] | None = None
+
+    @model_validator(mode="after")
+    def _templates_agree_with_their_columns(self) -> Self:
+        template = self.prompt_template or "{question}"
+        uses_columns = any(f"{{{name}}}" in template for name in self.template_columns)
+        if template not in ("dapo", "boxed") and template.count("{question}") not in (1, 1 - uses_columns):
+            raise ValueError(
+                "data.prompt_template must be dapo, boxed, or a text that holds {question} once, "
+                "or that names one of data.template_columns"
+            )
+        for name in self.template_columns:
+            if f"{{{name}}}" not in template + (self.system_prompt or ""):
+                raise ValueError(
+                    f"data.template_columns lists {name}, but {{{name}}} is in neither data.prompt_template "
+                    "nor data.system_prompt"
+                )
+        return self
 
 
 class FipoConfig(Section):
@@ -180,8 +211,40 @@ class AlgorithmConfig(Section):
         return self
 
 
+BUILT_IN = "built_in"
+
+
+class WeightedFunction(Section):
+    function: Text
+    weight: Annotated[float, _Number] = 1.0
+    name: Text | None = None
+    options: dict[str, Any] = {}
+
+    @property
+    def label(self) -> str:
+        return self.name or self.function.rpartition(":")[2]
+
+
+def _functions(value: object) -> object:
+    """Checked here, since an error inside a union would be explained by its first member."""
+    if not isinstance(value, list | dict):
+        return value
+    entries = [
+        {"function": one} if isinstance(one, str) else one for one in (value if type(value) is list else [value])
+    ]
+    try:
+        functions = list(map(WeightedFunction.model_validate, entries))
+    except ValidationError:
+        functions = []
+    if not functions:
+        raise ValueError("reward.function must be file.py:name, or a list of {function, weight, name, options}")
+    if len({one.label for one in functions}) < len(functions):
+        raise ValueError("two functions of reward.function have one name; give each its own, as in {name: length}")
+    return functions
+
+
 class RewardConfig(Section):
-    function: Text | None = None
+    function: Annotated[Text | list[WeightedFunction] | None, BeforeValidator(_functions)] = None
     workers: Count = 2
     strict: bool = False
     concurrency: Count = 32
@@ -190,6 +253,14 @@ class RewardConfig(Section):
     on_failure: Annotated[float, _Number] = -1.0
     max_failure_rate: Annotated[float, Field(ge=0, le=1), _Number] = 0.25
     overlong_buffer: Natural = 0
+    on_truncation: Annotated[float, _Number] | None = None
+
+    @property
+    def functions(self) -> list[WeightedFunction]:
+        """Empty for the built-in reward alone."""
+        if isinstance(self.function, str):
+            return [] if self.function == BUILT_IN else [WeightedFunction(function=self.function)]
+        return self.function or []
 
 
 class VllmConfig(Section):

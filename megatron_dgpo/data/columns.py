@@ -1,7 +1,8 @@
 """Which column holds the prompt and which the answer. Decided once for each file, so that no row can switch."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from string import ascii_lowercase
 from typing import Any
 
 from megatron_dgpo.config.schema import DataConfig
@@ -14,9 +15,12 @@ _ANSWERS = (
     ("ground_truth", "expected_answer", "final_answer", "answer", "answers", "gt", "gold", "gold_answer"),
     ("target",),
     ("solution", "label"),
+    ("answerkey", "answer_key", "answer_index", "correct"),
 )
 # These often hold a part of the problem.
-_BESIDE = ("body", "context", "passage", "choices", "options", "system")
+_BESIDE = ("body", "context", "passage", "system", "system_prompt")
+_MEDIA = ("image", "images", "video", "videos", "audio", "audios")
+_FOR_THE_PROMPT = ("choices", "options", "tools", "chat_template_kwargs", "data_source", *ascii_lowercase)
 _KNOWN = {name.partition(".")[0] for tier in (*_PROMPTS, *_ANSWERS) for name in tier}
 
 
@@ -25,12 +29,14 @@ def tidy(name: str) -> str:
 
 
 def is_wanted(name: str, settings: DataConfig) -> bool:
-    named = map(tidy, filter(None, (settings.prompt_column, settings.answer_column)))
-    return any(wanted.partition(".")[0] == tidy(name).partition(".")[0] for wanted in (*_KNOWN, *named))
+    named = settings.prompt_column, settings.answer_column, settings.choices_column, *settings.template_columns
+    wanted = *_KNOWN, *_FOR_THE_PROMPT, *map(tidy, filter(None, named))
+    return any(one.partition(".")[0] == tidy(name).partition(".")[0] for one in wanted)
 
 
 def is_header(names: Sequence[str], settings: DataConfig) -> bool:
     prompts = [settings.prompt_column] if settings.prompt_column else [name for tier in _PROMPTS for name in tier]
+    prompts += settings.template_columns
     return any(tidy(name) in (tidy(prompt), tidy(prompt).partition(".")[0]) for name in names for prompt in prompts)
 
 
@@ -71,10 +77,14 @@ def choose(
     return None
 
 
-def left_out(row: Mapping[str, Any], prompt: str) -> list[str]:
-    """Columns that a user might expect to find in the prompt."""
-    names = (*_BESIDE, *["input"] * (tidy(prompt) == "instruction"))
-    return [key for key in row if tidy(key) in names and key != prompt]
+def left_out(names: Iterable[str], prompt: str | None) -> list[str]:
+    """Of some unused columns, those that a user might expect to find in the prompt."""
+    beside = (*_BESIDE, "choices", "options", *["input"] * (tidy(prompt or "") == "instruction"))
+    return [name for name in names if tidy(name) in beside]
+
+
+def media(names: Iterable[str]) -> list[str]:
+    return [name for name in names if tidy(name) in _MEDIA]
 
 
 def missing_column(row: Mapping[str, Any], kind: str, problem: str) -> DgpoError:

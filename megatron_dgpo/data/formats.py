@@ -18,13 +18,15 @@ from megatron_dgpo.data.text import LONGEST_ROW, open_bytes, read_lines
 from megatron_dgpo.errors import DgpoError
 
 DEEPEST, LONGEST_JSON, _TITLE_ROWS = 64, 512 * 2**20, 20
-Rows = Iterator[tuple[str, dict[str, Any]]]
+Rows = Iterator[tuple[str, dict[str, Any] | DgpoError]]
+"""An error stands for a row that is malformed, when those after it can still be read."""
 
 
-def read_rows(path: Path, settings: DataConfig, note: Callable[[str], None]) -> Rows:
+def read_rows(path: Path, settings: DataConfig, note: Callable[[str], None], also: Callable[[str], bool]) -> Rows:
+    """`also` says whether a column is wanted beyond those of the prompt and the answer."""
     kind = format_of(path)
     if kind in (".parquet", ".arrow"):
-        return _arrow(path, settings)
+        return _arrow(path, lambda name: is_wanted(name, settings) or also(name))
     if kind in (".csv", ".tsv", ".txt"):  # Excel's "Unicode Text"; a folder's .txt files are not taken for data
         return _table(path, settings, note)
     if kind in FORMATS:
@@ -32,7 +34,7 @@ def read_rows(path: Path, settings: DataConfig, note: Callable[[str], None]) -> 
     raise DgpoError(f"{path}: a data file must be {', '.join(FORMATS)}, or any of them in gzip")
 
 
-def _arrow(path: Path, settings: DataConfig) -> Rows:
+def _arrow(path: Path, is_read: Callable[[str], bool]) -> Rows:
     """Parquet, or the stream that the `datasets` library saves. Only the columns that may be wanted are converted."""
     import pyarrow.parquet
 
@@ -42,7 +44,7 @@ def _arrow(path: Path, settings: DataConfig) -> Rows:
             if is_parquet:
                 file = pyarrow.parquet.ParquetFile(source, buffer_size=2**20, pre_buffer=False)
                 unread = dict.fromkeys(file.schema_arrow.names)  # their names still serve in messages
-                wanted = [name for name in unread if is_wanted(name, settings)]
+                wanted = [name for name in unread if is_read(name)]
                 batches = file.iter_batches(batch_size=1024, columns=wanted, use_threads=False)
             else:
                 unread, batches = {}, pyarrow.ipc.open_stream(source)
@@ -64,10 +66,12 @@ def _python_rows(batch: Any) -> list[dict[str, Any]]:
 def _json_lines(path: Path, settings: DataConfig) -> Rows:
     for number, line in enumerate(read_lines(path, settings.encoding), 1):
         if line.strip(" \t\n\x1a"):
-            row = parse_json(line.rstrip("\n"), f"{path}, line {number}", whole_file=False)
-            if not isinstance(row, dict):
-                raise DgpoError(f"{path}, line {number}: each line must be one JSON object")
-            yield f"line {number}", row
+            try:
+                row = parse_json(line.rstrip("\n"), "", whole_file=False)
+            except DgpoError as error:
+                yield f"line {number}", DgpoError(str(error).removeprefix(": "))
+            else:
+                yield f"line {number}", row if isinstance(row, dict) else DgpoError("each line must be one JSON object")
 
 
 def _json(path: Path, settings: DataConfig) -> Rows:
@@ -88,9 +92,7 @@ def _json(path: Path, settings: DataConfig) -> Rows:
             raise DgpoError(f"{path} is past the limit of {LONGEST_JSON // 2**20} million characters; use JSON Lines")
     content = parse_json("".join(kept), str(path), whole_file=True) if first else []
     for number, row in enumerate(_unwrapped(content) if isinstance(content, dict | list) else [content], 1):
-        if not isinstance(row, dict):
-            raise DgpoError(f"{path}, row {number}: each row must be a JSON object")
-        yield f"row {number}", row
+        yield f"row {number}", row if isinstance(row, dict) else DgpoError("each row must be a JSON object")
 
 
 def _unwrapped(content: dict[str, Any] | list[Any]) -> list[Any]:
@@ -172,10 +174,8 @@ def _table(path: Path, settings: DataConfig, note: Callable[[str], None]) -> Row
                     if count > 1 and is_wanted(name, settings):
                         raise DgpoError(f"{path}, line {line}: the header has the column {name} twice")
             elif any(cells[len(header) :]):
-                raise DgpoError(
-                    f"{path}, line {line}: {len(cells)} cells under a header of {len(header)}; "
-                    f"quote any cell that holds {delimiter!r}"
-                )
+                problem = f"{len(cells)} cells under a header of {len(header)}; quote any cell that holds {delimiter!r}"
+                yield f"line {line}", DgpoError(problem)
             elif cells == header:
                 note(f"{path}, line {line}: the header again, which is not data")
             elif any(cells):

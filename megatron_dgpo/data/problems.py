@@ -1,30 +1,21 @@
 """A data set: its distinct problems in file order, and an account of every row that is not one of them."""
 
+import itertools
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 from megatron_dgpo.config.schema import DataConfig
-from megatron_dgpo.data.columns import choose, left_out, look_up, missing_column
+from megatron_dgpo.data.columns import tidy
 from megatron_dgpo.data.formats import read_rows
+from megatron_dgpo.data.posing import Poser, Problem, Row
 from megatron_dgpo.data.sources import find_files
-from megatron_dgpo.data.templates import apply_template, asks_for_a_form
-from megatron_dgpo.data.values import Messages, raw_answer, read_answer, read_messages, unpack
+from megatron_dgpo.data.templates import asks_for_any_form
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.grading.case import Needs
 
-
-@dataclass(frozen=True)
-class Problem:
-    messages: Messages
-    answer: str
-
-    @property
-    def question(self) -> str:
-        """The last thing that the user said."""
-        return next((content for role, content in reversed(self.messages) if role == "user"), self.messages[-1][1])
+_BUILT_IN = Needs()
 
 
 @dataclass
@@ -35,41 +26,47 @@ class DataSet:
     """Rows that data.skip_invalid left out."""
     conflicts: int = 0
     """Prompts that come with different answers."""
-    columns: dict[str, tuple[str, str | None]] = field(default_factory=dict)
+    columns: dict[str, tuple[str | None, str | None]] = field(default_factory=dict)
     """For each file, the columns of its prompts and answers."""
+    unused: list[str] = field(default_factory=list)
+    """The columns that neither the model nor the reward is given."""
     warnings: list[str] = field(default_factory=list)
 
 
 def read_problems(
-    sources: Sequence[Path], settings: DataConfig, graded: bool = True, held_out: bool = False
+    sources: Sequence[Path], settings: DataConfig, needs: Needs = _BUILT_IN, held_out: bool = False
 ) -> DataSet:
-    """`graded` is for the built-in reward, which needs one final answer. The user's reward gets what the file has."""
+    """The built-in reward needs one final answer for a prompt. The user's gets what the file has."""
     found = DataSet()
     places: dict[Problem, str] = {}
-    counts: Counter[tuple[Messages, str]] = Counter()
+    counts: Counter[Problem] = Counter()
     for source in sources:
         for path in find_files(source, held_out, found.warnings.append):
-            for place, messages, answer in _read_file(path, settings, graded, found):
-                counts[messages, answer] += 1
-                if counts[messages, answer] == 1:
-                    _check_text(f"{path}, {place}", *(content for _, content in messages), answer)
-                    places[Problem(messages, answer)] = f"{path}, {place}"
+            for place, problem in _read_file(path, settings, needs, found):
+                counts[problem] += 1
+                if len(counts) > len(places):
+                    places[problem] = f"{path}, {place}"
+    found.rows = counts.total() + found.invalid
 
-    by_prompt: dict[Messages, Counter[str]] = {}
-    seen_at: dict[Problem, str] = {}
-    for raw, place in places.items():  # the template comes before merging: a file may have it and another not
-        messages = apply_template(raw.messages, settings.prompt_template) if settings.prompt_template else raw.messages
-        by_prompt.setdefault(messages, Counter())[raw.answer] += counts[raw.messages, raw.answer]
-        seen_at.setdefault(Problem(messages, raw.answer), place)
-    conflicts = {messages: answers for messages, answers in by_prompt.items() if graded and len(answers) > 1}
-    for messages, answers in by_prompt.items():
-        found.problems += [Problem(messages, one) for one in ([answers.most_common(1)[0][0]] if graded else answers)]
-    found.rows, found.conflicts = counts.total() + found.invalid, len(conflicts)
+    by_prompt: dict[object, list[Problem]] = {}
+    for one in counts:
+        by_prompt.setdefault((one.messages, one.fields, one.template_options), []).append(one)
+    if needs.own:
+        found.problems = list(itertools.chain.from_iterable(by_prompt.values()))
+        absent = dict.fromkeys(name for one in counts for name in one.row)  # as in a table, where a cell may be null
+        for one in counts:
+            one.row.update(absent | one.row)
+        if apart := len(counts) - sum(len({one.answer for one in some}) for some in by_prompt.values()):
+            found.warnings.append(
+                f"{apart} row(s) repeat another's prompt and answer, but differ in a column that reward.function "
+                "is given, so they are problems of their own"
+            )
+        return found
+    found.problems = [max(some, key=counts.__getitem__) for some in by_prompt.values()]
+    conflicts = [some for some in by_prompt.values() if len({one.answer for one in some}) > 1]
+    found.conflicts = len(conflicts)
     if conflicts:
-        shown = [
-            " against ".join(f"{answer!r} ({seen_at[Problem(messages, answer)]})" for answer in list(answers)[:3])
-            for messages, answers in list(conflicts.items())[:10]
-        ]
+        shown = [" against ".join(f"{one.answer!r} ({places[one]})" for one in some[:3]) for some in conflicts[:10]]
         found.warnings.append(
             f"{len(conflicts)} prompt(s) have conflicting answers; each keeps its commonest, or else its first:\n  "
             + "\n  ".join(shown + ["..."] * (len(conflicts) > 10))
@@ -78,83 +75,70 @@ def read_problems(
 
 
 def unasked(problems: Sequence[Problem], settings: DataConfig) -> str | None:
-    count = 0 if settings.prompt_template else sum(not asks_for_a_form(problem.messages) for problem in problems)
+    """A template of the user's own may ask in words that are not recognised."""
+    own_words = settings.prompt_template and not settings.template_columns
+    count = 0 if own_words else sum(not asks_for_any_form(problem.messages) for problem in problems)
     if not count:
         return None
-    return (
-        f"{count} prompt(s) do not ask for an Answer: line or \\boxed{{}}, which the built-in reward needs; "
-        "data.prompt_template=dapo adds that"
+    remedy = (
+        "ask for one in data.prompt_template" if settings.prompt_template else "data.prompt_template=dapo adds that"
     )
+    return f"{count} prompt(s) do not ask for an Answer: line or \\boxed{{}}, which the built-in reward needs; {remedy}"
 
 
-def _read_file(path: Path, settings: DataConfig, graded: bool, found: DataSet) -> Iterator[tuple[str, Messages, str]]:
-    columns, replies, invalid = None, 0, []
-    messages: Messages = ()
-    for place, row in read_rows(path, settings, found.warnings.append):
-        try:
-            if columns is None:
-                columns = found.columns[str(path)] = _columns(row, settings, graded)
-                if others := left_out(row, columns[0]):
-                    found.warnings.append(
-                        f"{path}: the prompts are the column {columns[0]} alone, without {', '.join(others)}"
-                    )
-            messages, answer, replied = _read_row(row, *columns, graded)
-        except DgpoError as error:
-            if columns is None or not settings.skip_invalid:
-                raise DgpoError(f"{path}, {place}: {error}") from None
-            invalid.append(f"{place}: {error}")
-            continue
-        replies += replied
-        yield place, messages, answer
-    if not messages:
+def _read_file(path: Path, settings: DataConfig, needs: Needs, found: DataSet) -> Iterator[tuple[str, Problem]]:
+    def refuse(place: str, error: DgpoError) -> None:
+        if not settings.skip_invalid:
+            raise DgpoError(f"{path}, {place}: {error}. data.skip_invalid=true leaves such rows out") from None
+        invalid.append(f"{place}: {error}")
+
+    def well_formed() -> Iterator[tuple[str, Row]]:
+        read = set(map(tidy, needs.columns))
+        for place, row in read_rows(
+            path, settings, found.warnings.append, lambda x: needs.every_column or tidy(x) in read
+        ):
+            if isinstance(row, DgpoError):
+                refuse(place, row)
+            else:
+                yield place, row
+
+    invalid: list[str] = []
+    rows: Iterable[tuple[str, Row]] = well_formed()
+    if (first := next(iter(rows), None)) is None:
         raise DgpoError(f"{path}, {invalid[0]}" if invalid else f"{path} has no rows")
-    found.invalid += len(invalid)
-    if invalid:
-        found.warnings.append(f"{path}: {len(invalid)} invalid row(s) are left out, the first at {invalid[0]}")
-    if replies:
-        found.warnings.append(
-            f"{path}: {replies} row(s) end with the assistant's reply, which is left out of the prompt"
-        )
-    if messages[-1][1].casefold().strip(": ") in ("total", "sum", "grand total"):
-        found.warnings.append(f"{path}: the last row looks like a spreadsheet's total, but is read as a problem")
-
-
-def _read_row(row: dict[str, Any], prompt: str, column: str | None, graded: bool) -> tuple[Messages, str, bool]:
-    """Also whether the prompt ended with the assistant's reply."""
-    messages, answer = read_messages(look_up(row, prompt, unpack)), look_up(row, column, unpack) if column else None
-    if replied := messages[-1][0] == "assistant":
-        answer, messages = answer if column else messages[-1][1], messages[:-1]
-        if not messages:
-            raise DgpoError("the prompt has nothing but the assistant's reply")
-    elif graded and not column:
-        raise missing_column(row, "answer", "found no answer")
-    if not graded:
-        return messages, raw_answer(answer), replied
-    read = _text_answer if type(answer) is str and len(answer) < 100 else read_answer
-    return messages, read(answer, column is None or column.lower() == "solution"), replied
-
-
-_text_answer = lru_cache(maxsize=2**16)(read_answer)
-
-
-def _columns(row: dict[str, Any], settings: DataConfig, graded: bool) -> tuple[str, str | None]:
-    def same_prompt(first: Any, other: Any) -> bool:
-        return read_messages(other)[-1][1].strip() in "".join(content for _, content in read_messages(first))
-
-    def same_answer(first: Any, other: Any) -> bool:
-        try:
-            return first == other or (graded and read_answer(first) == read_answer(other))
-        except DgpoError:
-            return False
-
-    prompt = choose(row, "prompt", settings.prompt_column, unpack, same_prompt)
-    if prompt is None:
-        raise missing_column(row, "prompt", "found no prompt")
-    return prompt, choose(row, "answer", settings.answer_column, unpack, same_answer)
-
-
-def _check_text(place: str, *texts: str) -> None:
+    rows, last = itertools.chain([first], rows), None
     try:
-        "".join(texts).encode()
-    except UnicodeEncodeError:
-        raise DgpoError(f"{place}: the row holds half of a surrogate pair, which is not text") from None
+        poser = Poser(first[1], settings, needs)
+    except DgpoError as error:
+        raise DgpoError(f"{path}, {first[0]}: {error}") from None
+    if poser.choices:
+        rows = list(rows)
+        poser.learn_answer_form([row for _, row in rows])
+    for place, row in rows:
+        try:
+            last = _checked(poser.pose(row))
+        except DgpoError as error:
+            refuse(place, error)
+            continue
+        yield place, last
+    if last is None:
+        raise DgpoError(f"{path}, {invalid[0]}")
+
+    found.columns[str(path)] = poser.prompt, poser.answer
+    found.unused += [name for name in poser.unused() if name not in found.unused]
+    found.invalid += len(invalid)
+    remarks = poser.warnings()
+    if invalid:
+        remarks.append(f"{len(invalid)} invalid row(s) are left out, the first at {invalid[0]}")
+    if any(line.casefold().strip(": ") in ("total", "sum", "grand total") for line in last.question.split("\n\n")):
+        remarks.append("the last row looks like a spreadsheet's total, but is read as a problem")
+    found.warnings += [f"{path}: {remark}" for remark in remarks]
+
+
+def _checked(problem: Problem) -> Problem:
+    for text in (problem.answer, *(content for _, content in problem.messages)):
+        try:
+            text.isascii() or text.encode()
+        except UnicodeEncodeError:
+            raise DgpoError("the row holds half of a surrogate pair, which is not text") from None
+    return problem

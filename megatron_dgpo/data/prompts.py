@@ -1,28 +1,36 @@
 """From problems to token ids and back."""
 
+import json
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import date
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from megatron_dgpo.data.problems import Problem
+from megatron_dgpo.config.schema import DataConfig
+from megatron_dgpo.data.posing import Problem
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.jsonl import read_json
 from megatron_dgpo.samples import TokenIds
 
 _BATCH = 1024
+_TAGS = ("<think>", "</think>", "<answer>", "</answer>")
 
 
 @dataclass(frozen=True, eq=False)
 class Prompt:
     problem: Problem
     ids: TokenIds
+    thinking: bool = False
+    """It ends inside a thinking block."""
 
 
 class Tokenizer:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, settings: DataConfig | None = None) -> None:
         # Without these files transformers would quietly build an empty tokenizer.
         if not any((folder / name).exists() for name in ("tokenizer.json", "tokenizer.model", "vocab.json")):
             raise DgpoError(f"model {folder}: found no tokenizer (tokenizer.json, tokenizer.model or vocab.json)")
@@ -32,16 +40,31 @@ class Tokenizer:
             self.backend: Any = AutoTokenizer.from_pretrained(folder, trust_remote_code=False)
         except Exception as error:  # the tokenizers library raises plain Exception
             raise DgpoError(f"model {folder}: cannot load the tokenizer: {error}") from None
-        self.folder, self.size = folder, len(self.backend)
+        self.folder, self.size, self.settings = folder, len(self.backend), settings or DataConfig()
         template, start = str(self.backend.chat_template or ""), self.backend.bos_token
         marks = [token for token in self.backend.get_added_vocab() if len(token) > 3 and token in template]
         self.opening_marks = (*marks, *filter(None, [start]))
+        special = {n: str(token) for n, token in self.backend.added_tokens_decoder.items() if token.special}
+        hidden_tags = any(token in _TAGS for token in special.values())
+        self.special_but_tags = [n for n, token in special.items() if token not in _TAGS] if hidden_tags else None
 
     def end_ids(self) -> list[int]:
         """Every end token that the checkpoint names. Qwen's instruct models have two."""
         files = (self.folder / name for name in ("config.json", "generation_config.json"))
         named = [self.backend.eos_token_id, *(read_json(file).get("eos_token_id") for file in files if file.exists())]
         return sorted({n for ids in named if ids is not None for n in (ids if isinstance(ids, list) else [ids])})
+
+    def end_of_turn(self) -> list[int]:
+        """The token with which the chat template ends a reply. A base model's files name only the end of a text."""
+        if not (self.settings.chat_template and self.backend.chat_template):
+            return []
+        turns = [{"role": "user", "content": "Hi"}, {"role": "assistant", "content": "THE-REPLY"}]
+        try:
+            _, reply, after = self._apply(turns, {}, add_generation_prompt=False).rpartition("THE-REPLY")
+        except Exception:  # a template may raise anything; if it does for the real prompts, that is reported
+            return []
+        ids = self.backend(after.strip(), add_special_tokens=False)["input_ids"][:1] if reply else []
+        return [n for n in ids if n in self.backend.added_tokens_decoder]
 
     def encode(self, problems: Sequence[Problem], chat_template: bool) -> list[Prompt]:
         prompts = []
@@ -52,7 +75,8 @@ class Tokenizer:
                 texts = [text for text, flag in rendered if flag == templated]
                 ids[templated] = iter(self.backend(texts, add_special_tokens=not templated, verbose=False)["input_ids"])
             prompts += [
-                Prompt(one, np.array(next(ids[flag]), np.int32)) for one, (_, flag) in zip(batch, rendered, strict=True)
+                Prompt(one, np.array(next(ids[flag]), np.int32), self._is_thinking(one, text))
+                for one, (text, flag) in zip(batch, rendered, strict=True)
             ]
         return prompts
 
@@ -62,11 +86,56 @@ class Tokenizer:
         applied = len(problem.messages) == 1 and joined.startswith(self.opening_marks)
         if applied or not (chat_template and self.backend.chat_template):
             return joined, applied
-        turns = [{"role": role, "content": content} for role, content in problem.messages]
+        turns = problem.turns
+        begun = turns.pop()["content"] if turns[-1]["role"] == "assistant" and self.settings.continue_assistant else ""
         try:
-            return self.backend.apply_chat_template(turns, add_generation_prompt=True, tokenize=False), True
+            text = self._apply(turns, json.loads(problem.template_options or "{}"), add_generation_prompt=True)
         except Exception as error:  # a template may raise anything
             raise DgpoError(f"the chat template refuses the prompt {problem.question[:60]!r}: {error}") from None
+        # Appended, since templates rewrite a reply that they take for finished, as Qwen3's does its thinking.
+        if begun.lstrip().startswith("<think>"):
+            text = re.sub(r"<think>\s*$", "", text)
+        return text + begun, True
+
+    def _apply(self, turns: list[dict[str, Any]], own: dict[str, Any], add_generation_prompt: bool) -> str:
+        options = self.settings.chat_template_options | own
+        template = self.backend.get_chat_template(tools=options.get("tools"))
+        if "strftime_now" in template:
+            template = _fixed_clock(self.settings.chat_template_date) + template
+        fixed = {"add_generation_prompt": add_generation_prompt, "tokenize": False, "chat_template": template}
+        return self.backend.apply_chat_template(turns, **options | fixed)
+
+    def _is_thinking(self, problem: Problem, text: str) -> bool:
+        """A tag in the user's own words opens nothing, unless the model is to go on straight from it."""
+        if "<think>" not in text.rpartition("</think>")[2]:
+            return False
+        role, last = problem.messages[-1]
+        starts = [
+            text.rfind(mark) for mark in self.opening_marks if mark not in _TAGS and mark != self.backend.bos_token
+        ]
+        reply = last if role == "assistant" else text[max(starts) :] if max(starts, default=-1) >= 0 else ""
+        return "<think>" in reply.rpartition("</think>")[2] or text.rstrip().endswith("<think>")
+
+    def ignored(self, problems: Sequence[Problem]) -> list[str]:
+        """Warnings of what the rows or the settings hold for a chat template that will not use it."""
+        template = str(self.backend.chat_template or "") * self.settings.chat_template
+        names = dict.fromkeys(self.settings.chat_template_options)
+        for text in {text for one in problems for text in (one.template_options, *one.fields) if text}:
+            names |= dict.fromkeys(json.loads(text))
+        wanted = set(names) - {"name", "tool_call_id"}  # which many templates have no use for
+        absent = sorted(name for name in wanted if not re.search(rf"\b{re.escape(name)}\b", template))
+        why = "the model's chat template does not use" if template else "no chat template is applied, so nothing uses"
+        found = [f"{why} {', '.join(absent)}"] if absent else []
+        if "strftime_now" in template and "chat_template_date" not in self.settings.model_fields_set:
+            day = self.settings.chat_template_date
+            found.append(f"the chat template prints today's date; it gets data.chat_template_date ({day}) instead")
+        return found
+
+    def decode_for_grading(self, ids: TokenIds) -> str:
+        """With the tags of thinking and answers, also where those are special tokens."""
+        if self.special_but_tags is None:
+            return self.decode(ids)
+        return self.decode(ids[~np.isin(ids, self.special_but_tags)], special=True)
 
     def decode(self, ids: TokenIds, special: bool = False) -> str:
         """A model has more rows than its tokenizer has tokens, and may sample them. They have no text."""
@@ -74,3 +143,11 @@ class Tokenizer:
         if fast and not self.backend.clean_up_tokenization_spaces:  # the same text, but this frees the interpreter lock
             return self.backend.backend_tokenizer.decode_batch([known], skip_special_tokens=not special)[0]
         return self.backend.decode(known, skip_special_tokens=not special)
+
+
+@cache
+def _fixed_clock(day: date) -> str:
+    """Jinja that hides transformers' clock. Today's date would change every prompt overnight, also between ranks."""
+    codes = [f"%{flag}{letter}" for letter in "aAbBdDeFHIjmMpSTyYzZ" for flag in ("", "-")]
+    filled = "".join(f"|replace('{code}', '{day.strftime(code)}')" for code in codes)
+    return "{% macro strftime_now(format) %}{{ format" + filled + " }}{% endmacro %}{{ '' }}"

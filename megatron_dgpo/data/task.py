@@ -1,16 +1,21 @@
 """Everything that a run needs to pose its problems, read and checked before any model loads."""
 
-from collections.abc import Callable, Sequence
+import hashlib
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from pathlib import Path
+from typing import Any
 
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.problems import read_problems, unasked
 from megatron_dgpo.data.prompts import Prompt, Tokenizer
 from megatron_dgpo.data.templates import bare_question
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.grading.user_reward import load_reward
+from megatron_dgpo.grading.case import Case, Needs
+from megatron_dgpo.grading.user_reward import Reward
 from megatron_dgpo.model_files.folder import ModelFolder
+from megatron_dgpo.samples import TokenIds
 
 
 @dataclass(frozen=True)
@@ -19,21 +24,60 @@ class Task:
     train: list[Prompt]
     benchmarks: dict[str, list[Prompt]]
     stop_ids: list[int]
+    needs: Needs
+    reward_files: dict[str, str]
+    """Their digests."""
+    order: str
+    """A digest of the training questions in their order, which a position in the data refers to."""
 
     @property
     def longest_prompt(self) -> int:
         return max(len(prompt.ids) for prompts in (self.train, *self.benchmarks.values()) for prompt in prompts)
 
+    def case(self, prompt: Prompt, ids: TokenIds, truncated: bool) -> Case:
+        one, decode = prompt.problem, self.tokenizer.decode if self.needs.own else self.tokenizer.decode_for_grading
+        return Case(
+            prompt=one.question,
+            response=partial(decode, ids),
+            answer=one.answer,
+            accepted=one.accepted,
+            choices=one.choices,
+            thinking=prompt.thinking,
+            source=one.source,
+            truncated=truncated,
+            row=one.row,
+            ground_truth=one.ground_truth,
+            messages=one.turns if "messages" in self.needs.fields and not one.is_text else (),
+            response_ids=ids,
+            raw_response=partial(self.tokenizer.decode, ids, special=True),
+        )
+
+    @cached_property
+    def digests(self) -> dict[str, Any]:
+        """What a checkpoint notes, so that a resumed run can tell what has changed."""
+        content = _digest(
+            prompt.ids.tobytes() + repr((prompt.problem.answer, prompt.problem.variant)).encode()
+            for prompt in self.train
+        )
+        return {"order": self.order, "content": content, "reward": self.reward_files}
+
+
+def _digest(parts: Iterable[bytes]) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(b"%d:%b" % (len(part), part))
+    return digest.hexdigest()
+
 
 def load_task(config: Config, folder: ModelFolder, note: Callable[[str], None], training: bool = True) -> Task:
     """`note` hears what was read, merged and left out."""
-    if config.reward.function:
-        load_reward(config.reward.function)
-    data, vocab_size, graded = config.data, folder.shape.vocab_size, config.reward.function is None
-    tokenizer = Tokenizer(folder.path)
+    data, vocab_size, reward = config.data, folder.shape.vocab_size, Reward(config.reward)
+    tokenizer, needs = Tokenizer(folder.path, data), reward.needs
+    for warning in reward.warnings():
+        note(f"warning: {warning}")
 
     def read(name: str, sources: Sequence[Path], held_out: bool) -> list[Prompt]:
-        found, limit = read_problems(sources, data, graded, held_out), None if held_out else data.max_prompt_tokens
+        found, limit = read_problems(sources, data, needs, held_out), None if held_out else data.max_prompt_tokens
         prompts = tokenizer.encode(found.problems, data.chat_template)
         kept = [prompt for prompt in prompts if limit is None or len(prompt.ids) <= limit]
         if not kept:
@@ -47,26 +91,31 @@ def load_task(config: Config, folder: ModelFolder, note: Callable[[str], None], 
             f"{name}: {len(kept)} prompts from {found.rows} rows"
             + (f", {repeats} repeats merged" if (repeats := found.rows - found.invalid - len(prompts)) else "")
             + (f", {len(prompts) - len(kept)} over {limit} tokens left out" if len(prompts) > len(kept) else "")
+            + (f"; unused columns: {', '.join(found.unused)}" if found.unused else "")
         )
-        for warning in filter(None, [*found.warnings, unasked(found.problems, data) if graded else None]):
+        for warning in filter(
+            None, [*found.warnings, *tokenizer.ignored(found.problems), not needs.own and unasked(found.problems, data)]
+        ):
             note(f"warning: {name}: {warning}")
         return kept
 
     stop_ids = config.rollout.stop_token_ids
-    if stop_ids is None and not (stop_ids := tokenizer.end_ids()):
+    if stop_ids is None and not (stop_ids := sorted({*tokenizer.end_ids(), *tokenizer.end_of_turn()})):
         raise DgpoError(f"model {folder.path} names no end token; give one in rollout.stop_token_ids")
     check_stop_ids(config.rollout.stop_token_ids, vocab_size)
     train = read("data.train", data.train, held_out=False) if training else []
     benchmarks = {name: read(f"data.eval.{name}", [path], held_out=True) for name, path in data.eval.items()}
 
-    trained = {bare_question(prompt.problem.question, data.prompt_template) for prompt in train if benchmarks}
+    bare = [bare_question(prompt.problem.question, data.prompt_template) for prompt in train]
+    trained = set(bare)
     for name, prompts in benchmarks.items():
         questions = [prompt.problem.question for prompt in prompts]
         if seen := [n for n, text in enumerate(questions, 1) if bare_question(text, data.prompt_template) in trained]:
             note(
                 f"warning: data.eval.{name}: {len(seen)} of its problems are in data.train too, first number {seen[0]}"
             )
-    return Task(tokenizer, train, benchmarks, [token for token in stop_ids if token < vocab_size])
+    stop_ids = [token for token in stop_ids if token < vocab_size]
+    return Task(tokenizer, train, benchmarks, stop_ids, needs, reward.file_digests(), _digest(map(str.encode, bare)))
 
 
 def check_stop_ids(given: list[int] | None, vocab_size: int) -> None:

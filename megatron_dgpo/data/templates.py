@@ -1,8 +1,9 @@
 """The instruction that tells a model how to give its answer."""
 
 import re
+from collections.abc import Mapping
 
-from megatron_dgpo.data.values import Messages
+from megatron_dgpo.data.messages import Messages
 
 TEMPLATES = {
     # The wording of the prompts in DAPO-Math-17k, and of Qwen2.5-Math's evaluation. Comparable figures need them exact.
@@ -14,25 +15,44 @@ TEMPLATES = {
 _ASKS = re.compile(
     r"""["'`\u201c]Answer:|Answer: ?[$<\[]|\\boxed ?\{\s*(?:\.\.\.|answer)?\s*\}|(?:in|within|using) \$?\\boxed\b"""
 )
+_ASKS_OTHERWISE = re.compile(r"""<answer>|(?:after|with) ["'`]?####""")
 
 
 def asks_for_a_form(messages: Messages) -> bool:
     return any(_ASKS.search(content) for _, content in messages)
 
 
-def apply_template(messages: Messages, template: str) -> Messages:
-    """To the last user message, unless the prompt has this template already, or another that asks for a form."""
-    before, _, after = TEMPLATES.get(template, template).partition("{question}")
-    last = max((n for n, (role, _) in enumerate(messages) if role == "user"), default=len(messages) - 1)
+def asks_for_any_form(messages: Messages) -> bool:
+    """That the built-in reward reads."""
+    return asks_for_a_form(messages) or any(_ASKS_OTHERWISE.search(content) for _, content in messages)
+
+
+def fill(template: str, values: Mapping[str, str]) -> str:
+    """In one pass, so that braces in a value stay as they are."""
+    return re.sub(r"\{([^{}]*)\}", lambda found: values.get(found[1], found[0]), template)
+
+
+def last_question(messages: Messages) -> int:
+    return max((n for n, (role, _) in enumerate(messages) if role == "user"), default=len(messages) - 1)
+
+
+def is_chat_formatted(text: str) -> bool:
+    return bool(re.match(r"<\|\w+\|>|<s>|\[INST\]", text))
+
+
+def apply_template(messages: Messages, template: str, columns: Mapping[str, str]) -> tuple[Messages, str | None]:
+    """To the last user message, unless it has this template already. Also gives any other reason for leaving it."""
+    template, last = TEMPLATES.get(template, template), last_question(messages)
+    before, mark, after = (fill(part, columns) for part in template.partition("{question}"))
     role, text = messages[last]
-    chat_formatted = re.match(r"<\|\w+\|>|<s>|\[INST\]", text)
-    if (
-        chat_formatted
-        or asks_for_a_form(messages)
-        or (text.strip().startswith(before.strip()) and text.strip().endswith(after.strip()))
-    ):
-        return messages
-    return (*messages[:last], (role, before + text + after), *messages[last + 1 :])
+    if mark and text.strip().startswith(before.strip()) and text.strip().endswith(after.strip()):
+        return messages, None
+    if is_chat_formatted(text):
+        return messages, "are in a chat format already"
+    uses_columns = any(f"{{{name}}}" in template for name in columns)
+    if asks_for_any_form((("", template),)) and not uses_columns and asks_for_a_form(messages):
+        return messages, "ask for a form of answer in their own words"
+    return (*messages[:last], (role, before + text * bool(mark) + after), *messages[last + 1 :]), None
 
 
 def bare_question(text: str, template: str | None) -> str:

@@ -1,4 +1,4 @@
-"""A prompt and an answer from a cell, however the file spells them."""
+"""An answer from a cell, however the file spells them."""
 
 import ast
 import json
@@ -9,14 +9,10 @@ from decimal import Decimal
 from typing import Any
 
 from megatron_dgpo.data.formats import Cell, parse_json
-from megatron_dgpo.data.text import LONGEST_ROW
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.grading.extract import solution_answer
 from megatron_dgpo.grading.numbers import LONGEST_ANSWER, number, plain
 
-Messages = tuple[tuple[str, str], ...]
-"""(role, content) pairs."""
-_ROLES = {"human": "user", "gpt": "assistant"}
 _INNER_ANSWERS = ("ground_truth", "answer", "value", "target", "text")
 _NO_ANSWER = re.compile(
     r"#(N/A|NAME\?|VALUE!|REF!|DIV/0!|NUM!)|#{3,}|(?i:nan|null|n/a)"
@@ -35,28 +31,29 @@ def unpack(value: Any) -> Any:
     return value
 
 
-def read_messages(value: Any) -> Messages:
-    value = unpack(value)
-    turns = [{"role": "user", "content": value or ""}] if value is None or isinstance(value, str) else value
-    if not isinstance(turns, list) or not all(isinstance(turn, dict) for turn in turns):
-        raise DgpoError("the prompt must be text, or a list of messages that each have a role and a content")
-    messages = tuple(map(_message, turns))
-    if not any(content.strip() for _, content in messages):
-        raise DgpoError("the prompt is empty")
-    if sum(len(content) for _, content in messages) > LONGEST_ROW:
-        raise DgpoError(f"the prompt is past the limit of {LONGEST_ROW // 2**20} million characters")
-    return messages
+def as_python(value: Any) -> Any:
+    """As `json` or a data frame would give it to the user's code."""
+    value = unpack(value) if _is_packed(value) else value
+    if isinstance(value, dict):
+        return {key: as_python(inner) for key, inner in value.items()}
+    if isinstance(value, list):
+        return list(map(as_python, value))
+    return float(value) if isinstance(value, Decimal) else str(value) if isinstance(value, str) else value
 
 
-def _message(turn: dict[str, Any]) -> tuple[str, str]:
-    role, content = turn.get("role", turn.get("from")), turn.get("content", turn.get("value"))
-    if isinstance(content, list) and all(
-        isinstance(part, dict) and isinstance(part.get("text"), str) for part in content
-    ):
-        content = "".join(part["text"] for part in content)
-    if not isinstance(role, str) or not isinstance(content, str):
-        raise DgpoError("the prompt must be text, or a list of messages that each have a role and a content")
-    return _ROLES.get(role.lower(), role.lower()), str(content)
+def _is_packed(value: Any) -> bool:
+    try:
+        return unpack(value) is not value
+    except DgpoError:  # a cell of code may well begin with a brace
+        return False
+
+
+def as_list(value: Any) -> Any:
+    """A list of texts that was saved into a spreadsheet's cell. A list of numbers there may be an interval."""
+    if isinstance(value, Cell) and re.fullmatch(r"""\[\s*["'].*["']\s*\]""", value, re.DOTALL):
+        with suppress(ValueError, SyntaxError, RecursionError, MemoryError):
+            return ast.literal_eval(re.sub(r"""(?<=["'])\s+(?=["'])""", ", ", value))  # NumPy prints no commas
+    return unpack(value)
 
 
 def raw_answer(value: Any) -> str:
@@ -66,9 +63,25 @@ def raw_answer(value: Any) -> str:
     return "" if value is None else str(value)
 
 
+def read_answers(value: Any, worked: bool, dropped: set[str]) -> list[str]:
+    """One for each member of a list. `dropped` gets the keys of a struct that were not used."""
+    value = as_list(value)
+    while isinstance(value, dict):
+        keys = [key for key in _INNER_ANSWERS if key in value] or list(value)
+        if len(keys) != 1:
+            remedy = "; reach into it with a dot in data.answer_column, or give it to a reward.function"
+            raise DgpoError(f"the answer must be one text or number, not {str(as_python(value))[:80]}{remedy}")
+        dropped.update(key for key, other in value.items() if key != keys[0] and other is not None)
+        value = value[keys[0]]
+    if not isinstance(value, list):
+        return [read_answer(value, worked)]
+    if not value or (len(value) > 1 and any(isinstance(one, list) for one in value)):
+        raise DgpoError(f"the answer must be one text or number, or a list of them, not {str(as_python(value))[:80]}")
+    return [answer for one in value for answer in read_answers(one, worked, dropped)]
+
+
 def read_answer(value: Any, worked: bool = False) -> str:
     """The final answer alone. `worked` says that the text is a solution, unless it is plainly only an answer."""
-    value = _innermost(unpack(value))
     if isinstance(value, float | Decimal):
         if not math.isfinite(value) or Decimal(value).adjusted() < -LONGEST_ANSWER:
             raise DgpoError(f"the answer is {value}, or too large for its column's type")
@@ -96,17 +109,6 @@ def read_answer(value: Any, worked: bool = False) -> str:
     # "x =" it is the value of x alone.
     exact = None if re.search(r"[,%=]|percent|[\d}] [A-Za-z]", text) else number(plain(text))
     return str(exact) if exact is not None and exact.denominator == 1 else text.strip()
-
-
-def _innermost(value: Any) -> Any:
-    while isinstance(value, list | dict):
-        keys = [key for key in _INNER_ANSWERS if key in value] or list(value) if isinstance(value, dict) else []
-        if len(keys) == 1 or (isinstance(value, list) and len(value) == 1):
-            value = value[keys[0]] if isinstance(value, dict) else value[0]
-        else:
-            remedy = "; reach into it with a dot in data.answer_column" if keys else ""
-            raise DgpoError(f"the answer must be one text or number, not {str(value)[:80]}{remedy}")
-    return value
 
 
 def _refuse_mangled(cell: Cell) -> None:

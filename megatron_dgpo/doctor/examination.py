@@ -26,6 +26,7 @@ from megatron_dgpo.launch.pulse import PULSE, speaking
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.monitoring.metrics import StepMetrics
 from megatron_dgpo.monitoring.run_log import RunLog
+from megatron_dgpo.samples import Score
 from megatron_dgpo.training.sources import open_sources
 from megatron_dgpo.training.trainer import Trainer
 
@@ -106,7 +107,8 @@ def _check_checkpoint(policy: Policy, output_dir: Path | None, world: World) -> 
 def _check_gradients(trainer: Trainer) -> str:
     job, world, config = trainer.job, trainer.world, trainer.config
     groups = [
-        [replace(one, reward=n % 3) for n, one in enumerate(group)] for group in trainer.rollouts.collect(1).groups
+        [replace(one, score=Score(n % 3)) for n, one in enumerate(group)]
+        for group in trainer.rollouts.collect(1).groups
     ]
     for again in (False, True):  # Megatron overlaps its communication only from the second update on
         if again:

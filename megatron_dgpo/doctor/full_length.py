@@ -28,7 +28,7 @@ from megatron_dgpo.model_files.folder import ModelFolder
 from megatron_dgpo.model_files.shape import ModelShape
 from megatron_dgpo.model_files.weight_map import hf_shapes, parameter_count
 from megatron_dgpo.planning.memory import DOUBT, Layout, Workload, activation_bytes, head_bytes
-from megatron_dgpo.samples import Sample, WeightedSample
+from megatron_dgpo.samples import Sample, Score, WeightedSample
 
 _LAYERS_A_STAGE = 2
 _CPU_PARAMETERS, _CPU_FLOPS = 10**8, 2e10  # what a laptop does in seconds
@@ -87,7 +87,7 @@ def _run(work: Workload, lengths: list[int], groups: Groups) -> tuple[Any, int]:
     folder = ModelFolder(Path(), {}, work.policy, files)
     models = load_models(folder, folder if work.config.algorithm.parts.needs_reference else None, work.config, groups)
     ids = np.random.default_rng(0).integers(work.policy.vocab_size, size=max(lengths), dtype=np.int32)
-    members = [WeightedSample(Sample(ids[:1], ids[:length], 0)) for length in lengths if length]
+    members = [WeightedSample(Sample(ids[:1], ids[:length], Score(0))) for length in lengths if length]
     count = groups.pipeline.size() * min(2, groups.chunks)  # as many as are ever in flight
     batches = [make_microbatch(members, groups.token_multiple, groups.device) for _ in range(count)]
     if models.reference:

@@ -3,12 +3,15 @@
 import hashlib
 from pathlib import Path
 
+import numpy as np
+
 from megatron_dgpo.config.schema import Config
+from megatron_dgpo.data.prompts import Prompt
 from megatron_dgpo.data.task import Task
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.evaluation import generations
 from megatron_dgpo.evaluation.generations import Place, Row
-from megatron_dgpo.evaluation.grading import grade
+from megatron_dgpo.evaluation.grading import OF_THE_RESPONSE, grade, posed, unposed
 from megatron_dgpo.generation.interface import Completion
 from megatron_dgpo.generation.listed import Listed
 from megatron_dgpo.generation.requests import EVALUATION, make_requests
@@ -52,7 +55,8 @@ class Evaluator:
                     "sampling settings; give --output a new folder"
                 )
             changed = {key[0] for key in others}
-            self.rows = {key: row for key, row in saved.items() if key[0] not in changed}
+            needed = self.task.needs.fields & OF_THE_RESPONSE  # a reward that is new may need what was not saved
+            self.rows = {key: row for key, row in saved.items() if key[0] not in changed and needed <= row.keys()}
             unfinished = changed | {key[0] for key in self.requests if key not in self.rows}
             finished = {
                 name: one for name, one in generations.read_scores(self.folder).items() if name not in unfinished
@@ -67,33 +71,38 @@ class Evaluator:
     def generate(self, turns: Turns, stay: bool = False) -> None:
         def keep(index: int, done: Completion) -> None:
             key = self.missing[index]
+            case = self.task.case(self._prompt(key), done.response_ids, done.truncated).spelt_out(self.task.needs)
             self.rows[key] = self._posed(key) | {
-                "response": self.task.tokenizer.decode(done.response_ids),
+                "response": case.response,
                 "tokens": len(done.response_ids),
                 "truncated": done.truncated,
+                **{name: getattr(case, name) for name in self.task.needs.fields & OF_THE_RESPONSE},
             }
             generations.append_part(self.folder, self.world.rank, self.rows[key])
 
         with turns.serving(stay):
             turns.generator.fleet(Listed([self.requests[key] for key in self.missing], keep)).run()
 
-    def score(self, scorer: Scorer | None) -> dict[str, dict[str, float]]:
+    def score(self, scorer: Scorer | None, step: int = 0) -> dict[str, dict[str, float]]:
         """Only rank 0 gets the scores. Answers come from the data as it is now, so a corrected one counts."""
         scores = {}
         if self.world.rank == 0:
             assert scorer is not None
             for key in self.requests:
-                self.rows[key] |= self._posed(key)
-            scores = grade((self.rows[key] for key in self.requests), scorer)
+                self.rows[key] = unposed(self.rows[key]) | self._posed(key)
+            scores = grade((self.rows[key] for key in self.requests), scorer, (step, self.config.train.steps))
             generations.write_generations(self.folder, self.rows)
             generations.write_json(self.folder / generations.SCORES, generations.read_scores(self.folder) | scores)
         self.world.barrier()
         return scores
 
     def _posed(self, key: Place) -> Row:
-        problem = self.task.benchmarks[key[0]][key[1]].problem
+        case = self.task.case(self._prompt(key), np.empty(0, np.int32), False)
         where = dict(zip(("benchmark", "problem", "sample"), key, strict=True))
-        return where | {"origin": self._origin(key), "prompt": problem.question, "answer": problem.answer}
+        return where | {"origin": self._origin(key)} | posed(case, self.task.needs)
+
+    def _prompt(self, key: Place) -> Prompt:
+        return self.task.benchmarks[key[0]][key[1]]
 
     def _origin(self, key: Place) -> str:
         if key not in self.requests:  # saved by an evaluation that asked for more

@@ -1,32 +1,75 @@
 """Score saved generations. Needs no model."""
 
+import itertools
+import json
+import math
 from collections import defaultdict
 from collections.abc import Iterable
 from statistics import fmean
 
+from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.evaluation.generations import Row, place
 from megatron_dgpo.evaluation.scores import Vote, benchmark_scores
+from megatron_dgpo.grading.case import Case, Needs
 from megatron_dgpo.grading.scoring import Scorer
 from megatron_dgpo.launch.pulse import PULSE
+from megatron_dgpo.samples import Failure
+
+_OF_THE_PROBLEM = {"accepted": "accepted", "choices": "choices", "thinking": "thinking", "source": "data_source"}
+_ON_DEMAND = ("row", "ground_truth", "messages", "response_ids", "raw_response")
+_OPTIONAL = (*_OF_THE_PROBLEM.values(), *_ON_DEMAND)
+OF_THE_RESPONSE = frozenset({"response_ids", "raw_response"})
 
 
-def grade(rows: Iterable[Row], scorer: Scorer) -> dict[str, dict[str, float]]:
+def posed(case: Case, needs: Needs) -> Row:
+    """What a saved generation holds of its problem, so that it can be graded again with no data."""
+    saved: Row = {"prompt": case.prompt, "answer": case.answer}
+    saved |= {key: value for name, key in _OF_THE_PROBLEM.items() if (value := getattr(case, name))}
+    saved |= {name: getattr(case, name) for name in needs.fields - OF_THE_RESPONSE if name in _ON_DEMAND}
+    return json.loads(json.dumps(saved, default=str))
+
+
+def unposed(row: Row) -> Row:
+    return {key: value for key, value in row.items() if key in OF_THE_RESPONSE or key not in _OPTIONAL}
+
+
+def _case(row: Row, needs: Needs, progress: tuple[int, int]) -> Case:
+    lacking = [name for name in _ON_DEMAND if name in needs.fields and name not in row]
+    if lacking := lacking or sorted(needs.required - row.get("row", {}).keys()):
+        raise DgpoError(
+            f"reward.function needs {lacking[0]}, which these generations were saved without; "
+            "run dgpo eval on them without --rescore"
+        )
+    known = {name: row[key] for name, key in _OF_THE_PROBLEM.items() if key in row}
+    known |= {name: row[name] for name in (*_ON_DEMAND, "truncated") if name in row}
+    return Case(row["prompt"], row["response"], row["answer"], progress=progress, **known)
+
+
+def grade(rows: Iterable[Row], scorer: Scorer, progress: tuple[int, int] = (0, 0)) -> dict[str, dict[str, float]]:
     """Each benchmark's scores. Every row gets its reward, and the answer that it voted for."""
     benchmarks: dict[str, list[Row]] = defaultdict(list)
-    ordered = sorted(rows, key=place)
-    pending = [scorer.submit(row["prompt"], row["response"], row["answer"]) for row in ordered]
-    for row, future in zip(ordered, pending, strict=True):
-        reward, failure = PULSE.result(future)
-        vote = scorer.vote(row["response"], correct=reward > 0)
-        row |= {"reward": reward, "vote": vote, "failure": failure and failure.message}
+    ordered, needs = sorted(rows, key=place), scorer.reward.needs
+    batches = itertools.groupby(ordered, lambda row: place(row)[: 2 if needs.groups else 3])
+    pending = [scorer.submit(*(_case(row, needs, progress) for row in batch)) for _, batch in batches]
+    for row, score in zip(ordered, itertools.chain.from_iterable(map(PULSE.result, pending)), strict=True):
+        if math.isnan(score.reward):
+            score = score._replace(reward=0.0, failure=Failure(False, "reward.function gave it no score"))
+        vote = scorer.vote(row["response"], score.is_correct, row.get("thinking", False))
+        row |= {"reward": score.reward, "vote": vote, "failure": score.failure and score.failure.message}
+        row |= {"correct": score.is_correct, "parts": score.parts or {}}
         benchmarks[row["benchmark"]].append(row)
     return {name: _summary(graded) for name, graded in benchmarks.items()}
 
 
 def _summary(rows: list[Row]) -> dict[str, float]:
     problems: dict[int, list[Vote]] = defaultdict(list)
+    sources: dict[str, list[float]] = defaultdict(list)
+    parts: dict[str, list[float]] = defaultdict(list)
     for row in rows:
-        problems[row["problem"]].append(Vote(row["reward"] > 0, row["vote"]))
+        problems[row["problem"]].append(Vote(row["correct"], row["vote"]))
+        sources[f"accuracy/{row.get('data_source', '')}"].append(row["correct"])
+        for name, value in row["parts"].items():
+            parts[f"reward/{name}"].append(value)
     return benchmark_scores(list(problems.values())) | {
         "problems": len(problems),
         "samples": len(rows) // len(problems),
@@ -34,4 +77,5 @@ def _summary(rows: list[Row]) -> dict[str, float]:
         "length_mean": fmean(row.get("tokens", 0) for row in rows),
         "truncated": fmean(row.get("truncated", False) for row in rows),
         "failures": sum(bool(row["failure"]) for row in rows),
+        **{key: fmean(values) for key, values in (parts | (sources if len(sources) > 1 else {})).items()},
     }

@@ -30,4 +30,4 @@ class HeldOut:
         evaluator = Evaluator(self.config, self.task, step_folder(self.config.output_dir, step), self.world)
         if evaluator.find_missing(model=f"{self.turns.policy.origin} after step {step}", replace_others=True):
             evaluator.generate(self.turns, stay=step < self.config.train.steps)
-        return flatten(evaluator.score(self.scorer))
+        return flatten(evaluator.score(self.scorer, step))

@@ -13,6 +13,7 @@ def score_table(benchmarks: Mapping[str, Mapping[str, float]]) -> str:
         lines.append(f"{name}: {scores['problems']} problems, with 95% intervals over problems")
         for key in ("avg", "cons", "pass"):
             lines.append(f"  {key.title()}@{scores['samples']}".ljust(12) + with_interval(scores, key))
+        lines += [f"  {key} {value:.3g}" for key, value in scores.items() if "/" in key]
         lines.append(f"  {scores['length_mean']:.0f} tokens a response; {scores['truncated']:.1%} met the limit")
         if scores["failures"]:
             lines.append(f"  warning: {scores['failures']} responses could not be scored; their rows say why")

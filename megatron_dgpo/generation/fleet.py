@@ -15,7 +15,8 @@ from megatron_dgpo.launch.pulse import PULSE
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.samples import Score
 
-Judge = Callable[[Order, Completion], Future[Score]]
+Judge = Callable[[Order, Completion], Future[list[Score]]]
+"""Gives the one score of a response."""
 
 
 class Fleet(ABC):

@@ -67,7 +67,7 @@ class _Fleet(Fleet):
         super().__init__(demand, judge, carry, engine.world)
         self.engine, self.replica, self.leads = engine, engine.replica, engine.member == 0
         self.running: dict[int, Order] = {}
-        self.scoring: dict[int, Future[Score]] = {}
+        self.scoring: dict[int, Future[list[Score]]] = {}
         self.scored: queue.SimpleQueue[tuple[int, Completion]] = queue.SimpleQueue()
         self.report, self.load_told = Report(engine.number), 0.0
         self.ended, self.gone = False, 0  # on rank 0
@@ -146,7 +146,7 @@ class _Fleet(Fleet):
         while not self.scored.empty():
             key, done = self.scored.get()
             if score := self.scoring.pop(key, None):
-                report.results.append(Result(key, done, score.result()))
+                report.results.append(Result(key, done, *score.result()))
         if self.scoring:  # each has a deadline
             PULSE.beat()
         if self.leads and (last or time.monotonic() > self.load_told + _LOAD_SECONDS):

@@ -40,7 +40,7 @@ class Completion:
 
     def sample(self, request: "Request", score: Score) -> Sample:
         ids = request.prompt_ids, self.response_ids
-        return Sample(*ids, score.reward, self.logprobs, self.truncated, self.versions, score.failure)
+        return Sample(*ids, score, self.logprobs, self.truncated, self.versions)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,10 +1,9 @@
 """Scores responses while generation goes on. All that can be slow runs in worker processes."""
 
-import inspect
 import queue
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
@@ -12,47 +11,46 @@ from megatron_dgpo.config.schema import RewardConfig
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.grading import user_reward
 from megatron_dgpo.grading.answers import SYMBOLIC, SYMBOLIC_SECONDS, Question, is_mathematics, quick_verdict
+from megatron_dgpo.grading.case import Case
 from megatron_dgpo.grading.extract import final_answer
 from megatron_dgpo.grading.numbers import number, plain
 from megatron_dgpo.grading.strict import strict_answer
-from megatron_dgpo.grading.user_reward import Call, Outcome
+from megatron_dgpo.grading.user_reward import Outcome, Reward, too_slow
 from megatron_dgpo.grading.worker import Worker, WorkerFailed
 from megatron_dgpo.samples import Failure, Score
 
 _OWN_SECONDS = 300.0
 _CROWDED_SECONDS = 1.0  # once calls have queued this long for a worker, more are started
-Text = str | Callable[[], str]
-"""A function is called off the caller's thread: making text from ids takes time."""
+_Batch = tuple[list[Case], Future[list[Score]]]
 
 
 class Scorer:
     def __init__(self, settings: RewardConfig) -> None:
-        self.settings, own = settings, settings.function
-        self.seconds = settings.timeout_seconds or (_OWN_SECONDS if own else SYMBOLIC_SECONDS)
-        self.is_async = bool(own and inspect.iscoroutinefunction(user_reward.load_reward(own)))
-        factory, arguments = (f"{user_reward.__name__}:start", (own, self.seconds)) if own else (SYMBOLIC, ())
+        self.settings, self.reward, self.own = settings, Reward(settings), bool(settings.functions)
+        self.seconds = settings.timeout_seconds or (_OWN_SECONDS if self.own else SYMBOLIC_SECONDS)
+        factory, arguments = (f"{user_reward.__name__}:start", (settings, self.seconds)) if self.own else (SYMBOLIC, ())
         self.workers = [Worker(factory, arguments, settings.memory_megabytes) for _ in range(settings.workers)]
         self.idle: queue.LifoQueue[Worker] = queue.LifoQueue()
         self.started, self.starting, self.lock = 0, set[Worker](), threading.Lock()
         self.queued_seconds = 0.0
-        self.waiting: queue.SimpleQueue[tuple[str, Text, str, Future[Score]]] = queue.SimpleQueue()
+        self.waiting: queue.SimpleQueue[_Batch] = queue.SimpleQueue()
         self.threads = ThreadPoolExecutor(settings.workers)
-        if own or not settings.strict:
+        if self.own or not settings.strict:
             self._start_more()
 
-    def submit(self, prompt: str, response: Text, answer: str) -> Future[Score]:
-        """Returns at once."""
-        result: Future[Score] = Future()
-        self.waiting.put((prompt, response, answer, result))
+    def submit(self, *cases: Case) -> Future[list[Score]]:
+        """Returns at once. A function that takes a batch gets these together."""
+        result: Future[list[Score]] = Future()
+        self.waiting.put((list(cases), result))
         self.threads.submit(self._run_waiting)
         return result
 
-    def vote(self, response: str, correct: bool) -> str | None:
+    def vote(self, response: str, correct: bool, thinking: bool = False) -> str | None:
         """A text that is the same for equivalent answers. With the user's reward, any response counts as an answer."""
-        own = self.settings.function
+        own = self.own
         if self.settings.strict and not own:
             return strict_answer(response)
-        given = plain(final_answer(response) or "")
+        given = plain(final_answer(response, thinking) or "")
         if (value := number(given)) is not None:
             return str(value)
         if given and not own and not correct and is_mathematics(given):  # correct answers vote together anyway
@@ -99,47 +97,58 @@ class Scorer:
             self.idle.put(worker)
 
     def _run_waiting(self) -> None:
-        taken: list[tuple[str, Text, str, Future[Score]]] = []
+        taken: list[_Batch] = []
         with suppress(queue.Empty):
-            while len(taken) < (self.settings.concurrency if self.is_async else 1):
-                if (one := self.waiting.get_nowait())[-1].set_running_or_notify_cancel():
+            while not taken or (self.reward.is_async and sum(len(one[0]) for one in taken) < self.settings.concurrency):
+                if (one := self.waiting.get_nowait())[1].set_running_or_notify_cancel():
                     taken.append(one)
         try:
-            calls = [(prompt, text() if callable(text) else text, answer) for prompt, text, answer, _ in taken]
-            scores = self._own(calls) if self.settings.function else [self._built_in(*call[1:]) for call in calls]
+            batches = [[case.spelt_out(self.reward.needs) for case in cases] for cases, _ in taken]
+            found = self._own(batches) if self.own else [list(map(self._built_in, cases)) for cases in batches]
         except Exception as error:  # a worker that cannot start is no response's fault
-            for *_, result in taken:
+            for _, result in taken:
                 result.set_exception(error)
             return
-        for (*_, result), score in zip(taken, scores, strict=True):
-            result.set_result(score)
+        for (_, result), cases, outcomes in zip(taken, batches, found, strict=True):
+            result.set_result(list(map(self._score, cases, outcomes)))
 
-    def _built_in(self, response: str, answer: str) -> Score:
-        verdict = quick_verdict(response, answer, self.settings.strict)
+    def _is_settled(self, case: Case) -> bool:
+        return case.truncated and self.settings.on_truncation is not None
+
+    def _built_in(self, case: Case) -> Outcome:
+        expected, strict = case.accepted or case.answer, self.settings.strict
+        verdict = not self._is_settled(case) and quick_verdict(
+            str(case.response), expected, strict, thinking=case.thinking, choices=case.choices
+        )
         if isinstance(verdict, Question):
             try:
                 with self._worker() as worker:
-                    return Score(1.0 if worker.call(verdict, self.seconds) else -1.0)
+                    verdict = worker.call(verdict, self.seconds)
             except WorkerFailed as failed:
-                return self._score(None if failed.timed_out else str(failed), verdict.given)
+                return self._failure("math-verify", failed)
         return Score(1.0 if verdict else -1.0)
 
-    def _own(self, calls: list[Call]) -> list[Score]:
-        outcomes = self._outcomes(calls) if calls else []
-        return [self._score(outcome, call[1]) for call, outcome in zip(calls, outcomes, strict=True)]
-
-    def _outcomes(self, calls: list[Call]) -> list[Outcome]:
+    def _own(self, batches: list[list[Case]]) -> list[list[Outcome]]:
+        if all(self._is_settled(case) for cases in batches for case in cases):
+            return [[Score(0)] * len(cases) for cases in batches]
+        calls = len(self.reward.functions) * max(map(len, batches))
         try:
             with self._worker() as worker:  # an async function gets the chance to end its own late calls
-                return worker.call(tuple(calls), self.seconds + self.is_async)
+                return worker.call(tuple(batches), calls * self.seconds + self.reward.is_async)
         except WorkerFailed as failed:
-            if len(calls) == 1:
-                return [None if failed.timed_out else str(failed)]
-        return [self._outcomes([call])[0] for call in calls]  # so that only the culprit fails
+            if len(batches) == 1:
+                names = ", ".join(one.function for one in self.reward.functions)
+                return [[self._failure(f"reward.function {names}", failed)] * len(batches[0])]
+        return [self._own([cases])[0] for cases in batches]  # so that only the culprit fails
 
-    def _score(self, outcome: Outcome, text: str) -> Score:
-        if isinstance(outcome, float):
-            return Score(outcome)
-        name = f"reward.function {self.settings.function}" if self.settings.function else "math-verify"
-        problem = outcome or f"took more than reward.timeout_seconds ({self.seconds:g})"
-        return Score(self.settings.on_failure, Failure(outcome is None, f"{name} {problem} on {text[:80]!r}"))
+    def _failure(self, culprit: str, failed: WorkerFailed) -> Failure:
+        return Failure(failed.timed_out, f"{culprit} {too_slow(self.seconds) if failed.timed_out else failed}")
+
+    def _score(self, case: Case, outcome: Outcome) -> Score:
+        if self._is_settled(case):
+            reward = self.settings.on_truncation or 0.0
+            outcome = Score(reward, correct=False if reward > 0 else None)
+        elif isinstance(outcome, Failure):
+            failure = outcome._replace(message=f"{outcome.message} on {str(case.response)[:80]!r}")
+            outcome = Score(self.settings.on_failure, failure)
+        return outcome._replace(source=case.source)

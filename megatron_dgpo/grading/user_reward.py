@@ -1,55 +1,151 @@
-"""The user's reward function, plain or async."""
+"""The user's reward functions, plain or async: loading them, and running them in a worker."""
 
 import asyncio
+import hashlib
 import inspect
-import math
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import reduce
+from pathlib import Path
 from typing import Any
 
+from megatron_dgpo.config.schema import BUILT_IN, RewardConfig, WeightedFunction
 from megatron_dgpo.errors import DgpoError, describe
-from megatron_dgpo.user_code import load_function
+from megatron_dgpo.grading.answers import is_correct
+from megatron_dgpo.grading.case import Case, Needs
+from megatron_dgpo.grading.conventions import Convention, Parts, Trl, recognise
+from megatron_dgpo.grading.results import BadResult, combine, read_result
+from megatron_dgpo.samples import Failure, Score
+from megatron_dgpo.user_code import load_function, load_module
 
-Call = tuple[str, str, str]
-"""(prompt, response, answer)"""
-Outcome = float | str | None
-"""The reward; or what went wrong; or None for a timeout."""
-
-
-def load_reward(spec: str) -> Callable[..., Any]:
-    function = load_function(spec, "reward.function")
-    try:
-        inspect.signature(function).bind("prompt", "response", "answer")
-    except TypeError:
-        raise DgpoError(f"reward.function {spec} must take three arguments: (prompt, response, answer)") from None
-    return function
+Outcome = Score | Failure
 
 
-def start(spec: str, seconds: float) -> Callable[..., list[Outcome]]:
-    """In a worker. Several calls come together only for an async function, which then runs them all at once."""
-    function, loop = load_reward(spec), asyncio.new_event_loop()  # one loop, so that clients can keep connections
+class _BuiltIn(Convention):
+    """As one of several."""
 
-    async def awaited(pending: Any) -> Outcome:
-        try:
-            async with asyncio.timeout(seconds) as limit:
-                return _finite(await pending)
-        except Exception as error:
-            return None if limit.expired() else f"failed with {describe(error)}"
+    def __init__(self, strict: bool) -> None:
+        super().__init__(is_correct, {"strict": strict})
 
-    async def together(pending: list[Any]) -> list[Outcome]:
-        return await asyncio.gather(*map(awaited, pending))
+    def needs(self) -> Needs:
+        return Needs()
 
-    def score(*calls: Call) -> list[Outcome]:
-        results = [function(*call) for call in calls]  # outside the loop, since a plain function may run its own
-        if inspect.isawaitable(results[0]):
-            return loop.run_until_complete(together(results))
-        return [_finite(result) for result in results]
+    def call(self, cases: Sequence[Case], logged: Parts) -> list[Any]:
+        verdicts = (
+            self.function(case.response, case.accepted or case.answer, thinking=case.thinking, choices=case.choices)
+            for case in cases
+        )
+        return [1.0 if verdict else -1.0 for verdict in verdicts]
+
+
+class Reward:
+    def __init__(self, settings: RewardConfig) -> None:
+        self.functions = settings.functions
+        self.conventions = [_load(one, settings.strict) for one in self.functions]
+        self.needs = reduce(Needs.union, (one.needs() for one in self.conventions), Needs(not self.functions))
+        functions = [one.function.func for one in self.conventions]
+        self.is_async = any(inspect.iscoroutinefunction(x) for one in functions for x in (one, type(one).__call__))
+
+    def warnings(self) -> list[str]:
+        pairs = zip(self.functions, self.conventions, strict=True)
+        return [f"reward.function {one.function} {way.warning}" for one, way in pairs if way.warning]
+
+    def file_digests(self) -> dict[str, str]:
+        """Of each function's file, and of the neighbours that it has imported."""
+        own = [one.function for one in self.functions if one.function != BUILT_IN]
+        files = {Path(load_module(spec, "reward.function").__file__ or "").resolve() for spec in own}
+        folders = {file.parent for file in files}
+        loaded = (
+            str(vars(module).get("__file__") or "") for module in list(sys.modules.values()) if inspect.ismodule(module)
+        )
+        digests = {}
+        for file in sorted(files | {Path(name) for name in loaded if name and Path(name).parent in folders}):
+            with suppress(OSError):
+                digests[f"{file.parent.name}/{file.name}"] = hashlib.sha256(file.read_bytes()).hexdigest()
+        return digests
+
+
+def _load(one: WeightedFunction, strict: bool) -> Convention:
+    if one.function != BUILT_IN:
+        return recognise(load_function(one.function, "reward.function"), one.options, one.function)
+    if one.options:
+        raise DgpoError(f"reward.function {BUILT_IN} takes no options")
+    return _BuiltIn(strict)
+
+
+class _Failed(Exception):
+    def __init__(self, function: WeightedFunction, problem: str, timed_out: bool = False) -> None:
+        self.failure = Failure(timed_out, f"reward.function {function.function} {problem}")
+
+
+def too_slow(seconds: float) -> str:
+    return f"took more than reward.timeout_seconds ({seconds:g})"
+
+
+def start(settings: RewardConfig, seconds: float) -> Callable[..., list[list[Outcome]]]:
+    """In a worker. Several batches come together only with an async function, which then runs them all at once."""
+    reward, loop = Reward(settings), asyncio.new_event_loop()  # one loop, so that clients can keep connections
+
+    def score(*batches: list[Case]) -> list[list[Outcome]]:
+        # Outside the loop, since a plain function may run its own.
+        calls = [
+            [_Call(*pair, cases) for pair in zip(reward.functions, reward.conventions, strict=True)]
+            for cases in batches
+        ]
+        loop.run_until_complete(_settle([call for some in calls for call in some], seconds))
+        return [[_outcome(some, n) for n in range(len(cases))] for some, cases in zip(calls, batches, strict=True)]
 
     return score
 
 
-def _finite(value: Any) -> Outcome:
-    with suppress(TypeError, ValueError, OverflowError):
-        if math.isfinite(value):
-            return float(value)
-    return f"returned {repr(value)[:80]}, not a finite number,"
+class _Call:
+    """Of one function on one batch. A result may be an awaitable, until it is settled, or an exception."""
+
+    def __init__(self, function: WeightedFunction, convention: Convention, cases: list[Case]) -> None:
+        self.function, self.convention, self.count, self.logged = function, convention, len(cases), Parts()
+        self.results: list[Any] = []
+        for some in [cases] if convention.batched else [[case] for case in cases]:
+            try:
+                self.results += convention.call(some, self.logged)
+            except Exception as error:
+                self.results.append(_Failed(function, f"failed with {describe(error)}"))
+
+    async def settle(self, index: int, seconds: float) -> None:
+        try:
+            async with asyncio.timeout(seconds * self.count / len(self.results)) as limit:
+                self.results[index] = await self.results[index]
+        except Exception as error:
+            problem = too_slow(seconds) if limit.expired() else f"failed with {describe(error)}"
+            self.results[index] = _Failed(self.function, problem, limit.expired())
+
+    def score(self, index: int) -> Score:
+        result = self.results[0 if self.convention.batched else index]
+        if isinstance(result, _Failed):
+            raise result
+        if self.convention.batched:
+            try:
+                whole = not isinstance(result, dict | str) and len(result) == self.count
+            except TypeError:
+                whole = False
+            if not whole:
+                raise _Failed(self.function, f"returned {repr(result)[:80]}, not a list of {self.count} results,")
+            result = list(result)[index]
+        try:
+            return read_result(result, self.logged, lenient=isinstance(self.convention, Trl))
+        except BadResult as problem:
+            raise _Failed(self.function, str(problem)) from None
+
+
+async def _settle(calls: list[_Call], seconds: float) -> None:
+    pending = [(call, n) for call in calls for n, result in enumerate(call.results) if inspect.isawaitable(result)]
+    await asyncio.gather(*(call.settle(n, seconds) for call, n in pending))
+
+
+def _outcome(calls: list[_Call], index: int) -> Outcome:
+    try:
+        return combine([call.function for call in calls], [call.score(index) for call in calls])
+    except _Failed as failed:
+        return failed.failure
+    except BadResult as problem:
+        return Failure(False, f"reward.function {problem}")

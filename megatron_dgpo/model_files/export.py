@@ -12,6 +12,7 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.jsonl import read_json
 from megatron_dgpo.model_files.folder import COMPANIONS, ModelFolder
 from megatron_dgpo.model_files.safetensor_files import INDEX, WEIGHTS
 from megatron_dgpo.model_files.weight_map import parameter_count
@@ -71,6 +72,13 @@ def write_companions(source: ModelFolder, folder: Path, dtype: str | None) -> No
     for name in COMPANIONS:
         if (source.path / name).exists():
             shutil.copyfile(source.path / name, folder / name)
+    if source.stop_ids:
+        path, special = folder / "generation_config.json", ("bos_token_id", "eos_token_id", "pad_token_id")
+        settings = read_json(path) if path.exists() else {key: config[key] for key in special if key in config}
+        named = settings.get("eos_token_id")
+        if set(named if isinstance(named, list) else [named]) != set(source.stop_ids):
+            settings.pop("_from_model_config", None)  # with it, transformers may take config.json's again
+            path.write_text(json.dumps(settings | {"eos_token_id": list(source.stop_ids)}, indent=2) + "\n")
 
 
 def recover(target: Path) -> None:

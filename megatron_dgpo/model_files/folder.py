@@ -43,6 +43,8 @@ class ModelFolder:
     """config.json, with any override applied."""
     shape: ModelShape
     files: SafetensorFiles | MegatronFiles
+    stop_ids: tuple[int, ...] = ()
+    """Those that training used, for its exports."""
 
     @property
     def in_bfloat16(self) -> bool:

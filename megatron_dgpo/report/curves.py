@@ -36,7 +36,7 @@ def draw(runs: Sequence[Run], key: str) -> str:
                 axes.fill_between(steps, list(low.values()), list(high.values()), color=colour, alpha=0.12, linewidth=0)
     axes.set_xlabel("step")
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    if key.endswith(_SHARES):
+    if key.endswith(_SHARES) or "/accuracy/" in key:
         axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(alpha=0.25)

@@ -1,5 +1,6 @@
 """One self-contained HTML page for one run or several."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from statistics import fmean
@@ -26,6 +27,7 @@ _CURVES = {
     "grad_norm": "Gradient norm",
     "time/step": "Seconds a step",
 }
+_NO_CURVES = ("reward/timeouts", "reward/errors", "reward/equal_groups")
 _SCORES = ("avg", "cons", "pass")
 _PHASES = {
     "rollout": "generation and reward",
@@ -41,10 +43,10 @@ def write_report(folders: Sequence[Path], output: Path) -> None:
     if output.is_dir() or (output.exists() and output.suffix.lower() not in (".html", ".htm")):
         raise DgpoError(f"{output} exists and is not a page; give --output a new file")
     keys = dict.fromkeys(key for run in runs for row in run.evaluations for key in row)
-    benchmarks = [key.removeprefix("eval/").removesuffix("/avg") for key in keys if key.endswith("/avg")]
-    titles = {
-        f"eval/{name}/{score}": f"{name}, {score.title()}@k" for name in benchmarks for score in _SCORES
-    } | _CURVES
+    benchmarks = [key.removeprefix("eval/").removesuffix("/avg") for key in keys if re.fullmatch("eval/[^/]+/avg", key)]
+    titles = {f"eval/{name}/{score}": f"{name}, {score.title()}@k" for name in benchmarks for score in _SCORES}
+    keys |= dict.fromkeys(key for run in runs for row in run.metrics for key in row if key not in _NO_CURVES)
+    titles |= _CURVES | {key: key for key in keys if re.match("reward/|eval/[^/]+/[^/]+/", key) and key not in _CURVES}
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__), autoescape=True, trim_blocks=True, lstrip_blocks=True
     )

@@ -2,7 +2,6 @@
 
 from concurrent.futures import Future
 from dataclasses import replace
-from functools import partial
 
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.prompts import Prompt
@@ -15,6 +14,7 @@ from megatron_dgpo.grading.scoring import Scorer
 from megatron_dgpo.rollout.draws import Position, draw_prompt
 from megatron_dgpo.rollout.interface import Collected
 from megatron_dgpo.rollout.scheduler import Scheduler
+from megatron_dgpo.rollout.whole_groups import WholeGroups
 from megatron_dgpo.samples import Score
 
 
@@ -23,9 +23,14 @@ class LiveRollouts:
         """A rank that never gets a response needs no scorer. Only rank 0's scheduler is used."""
         self.config, self.task, self.turns, self.scorer, self.world = config, task, turns, scorer, turns.world
         self.scheduler = Scheduler(config, self._requests)
-        self.fleet = turns.generator.fleet(self.scheduler, self._score, carry=config.rollout.max_staleness > 0)
+        self.trained, carry = 0, config.rollout.max_staleness > 0
+        if task.needs.groups:
+            self.fleet = turns.generator.fleet(WholeGroups(self.scheduler, self._score), None, carry)
+        else:
+            self.fleet = turns.generator.fleet(self.scheduler, lambda order, done: self._score([order], [done]), carry)
 
     def collect(self, step: int) -> Collected:
+        self.trained = step - 1
         with self.turns.serving():
             with self.fleet.lock:
                 self.scheduler.begin(step)
@@ -49,9 +54,8 @@ class LiveRollouts:
         key = (TRAINING, draw, version) if rollout.max_staleness else (TRAINING, draw)
         return make_requests(self.config, key, self._prompt(draw), rollout.group_size, rollout)
 
-    def _score(self, order: Order, done: Completion) -> Future[Score]:
-        assert self.scorer is not None and order.draw is not None
-        problem = self._prompt(order.draw).problem
-        return self.scorer.submit(
-            problem.question, partial(self.task.tokenizer.decode, done.response_ids), problem.answer
-        )
+    def _score(self, orders: list[Order], completions: list[Completion]) -> Future[list[Score]]:
+        assert self.scorer is not None and orders[0].draw is not None
+        prompt, progress = self._prompt(orders[0].draw), (self.trained, self.config.train.steps)
+        cases = (self.task.case(prompt, done.response_ids, done.truncated) for done in completions)
+        return self.scorer.submit(*(case._replace(progress=progress) for case in cases))

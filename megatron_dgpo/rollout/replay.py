@@ -15,7 +15,7 @@ from megatron_dgpo.jsonl import read_jsonl
 from megatron_dgpo.rollout.draws import Position
 from megatron_dgpo.rollout.interface import Collected
 from megatron_dgpo.rollout.selection import Selection
-from megatron_dgpo.samples import Group, Sample
+from megatron_dgpo.samples import Group, Sample, Score
 
 
 def record(path: Path, step: int, groups: Sequence[Group]) -> None:
@@ -30,6 +30,9 @@ def record(path: Path, step: int, groups: Sequence[Group]) -> None:
             "logprobs": np.asarray(sample.logprobs).tolist() if usable else None,
             "truncated": sample.truncated,
             **({"versions": sample.versions} if sample.versions else {}),
+            **({"parts": sample.score.parts} if sample.score.parts else {}),
+            **({"data_source": sample.score.source} if sample.score.source else {}),
+            **({} if sample.score.correct is None else {"correct": sample.score.correct}),
         }
 
     with path.open("ab") as file:  # ten times as fast as `json`, on a step's 10^8 tokens
@@ -92,7 +95,7 @@ class Replay:
             if not isinstance(logprobs, list) or len(logprobs) != len(response) or not all(map(_finite, logprobs)):
                 raise DgpoError("logprobs must hold one finite number for each response token")
             logprobs = np.array(logprobs, np.float32)
-        return Sample(prompt, response, float(row["reward"]), logprobs, bool(row.get("truncated")))
+        return Sample(prompt, response, _score(row), logprobs, bool(row.get("truncated")))
 
     def _ids(self, row: dict[str, Any], key: str) -> np.ndarray:
         ids = row.get(key)
@@ -101,6 +104,17 @@ class Replay:
         if min(ids) < 0 or max(ids) >= self.vocab_size:
             raise DgpoError(f"{key} holds an id outside the model's vocabulary of {self.vocab_size}")
         return np.array(ids, np.int32)
+
+
+def _score(row: dict[str, Any]) -> Score:
+    """The optional fields only feed metrics, so one of another form is taken for another tool's, and ignored."""
+    correct, parts, source = row.get("correct"), row.get("parts"), row.get("data_source")
+    return Score(
+        float(row["reward"]),
+        correct=correct if isinstance(correct, bool) else None,
+        parts=parts if isinstance(parts, dict) and all(map(_finite, parts.values())) else None,
+        source=source if isinstance(source, str) else "",
+    )
 
 
 def _finite(value: object) -> bool:

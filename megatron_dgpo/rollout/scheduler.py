@@ -20,7 +20,7 @@ from megatron_dgpo.generation.messages import Order, Result
 from megatron_dgpo.rollout.draws import Draws, Position
 from megatron_dgpo.rollout.interface import Collected
 from megatron_dgpo.rollout.odds import Odds
-from megatron_dgpo.rollout.selection import Selection
+from megatron_dgpo.rollout.selection import Selection, scored
 from megatron_dgpo.samples import Group, Sample
 
 MARGIN = 1.5
@@ -89,7 +89,7 @@ class Scheduler:
         sample = result.completion.sample(group.orders[0].request, result.score)
         self._count(group, -1)
         if not group.useful:
-            differs = any(other.reward != sample.reward for other in group.samples.values())
+            differs = any(abs(other.reward - sample.reward) > 0 for other in group.samples.values())  # false of NaN
             self.odds.observe(len(group.samples), differs)
             group.useful = differs or not self.settings.dynamic_sampling
         group.samples[result.id] = sample
@@ -122,7 +122,7 @@ class Scheduler:
             }
         if self.in_order:  # what is left over heads the next step, which would otherwise wait for all of it
             self._renew(self.step + 1)
-        return Collected([group.whole for group in chosen], metrics, selection.warning())
+        return Collected([scored(group.whole) for group in chosen], metrics, selection.warning())
 
     def position(self) -> Position:
         return self.draws.position(self.open)

@@ -1,8 +1,24 @@
 """DAPO's dynamic sampling: which groups are worth training on, and a tally of all that were seen."""
 
+import math
+from collections import defaultdict
+from dataclasses import replace
+from statistics import fmean
+
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.samples import Failure, Group
+from megatron_dgpo.samples import Failure, Group, Score
+
+_OUR_NAMES = ("mean", "accuracy", "timeouts", "errors", "unscored", "equal_groups")
+_MOST_MEANS = 256
+
+
+def scored(group: Group) -> Group:
+    """Without the responses that no function scored. If fewer than two would be left, all get the same reward."""
+    rest = [sample for sample in group if not math.isnan(sample.reward)]
+    if len(rest) > 1 or len(rest) == len(group):
+        return rest
+    return [replace(sample, score=sample.score._replace(reward=0.0)) for sample in group]
 
 
 class Selection:
@@ -11,24 +27,36 @@ class Selection:
     def __init__(self, config: Config) -> None:
         self.settings, self.reward = config.rollout, config.reward
         self.failures: list[Failure] = []
-        self.groups = self.dropped = self.responses = self.correct = self.truncated = 0
+        self.groups = self.dropped = self.responses = self.correct = self.truncated = self.unscored = 0
+        self.means: dict[str, list[float]] = defaultdict(list)
 
     def keeps(self, group: Group) -> bool:
         """Decided before the length penalty, which would make any all-wrong group of unequal lengths look useful."""
         self.groups += 1
         self.responses += len(group)
-        self.correct += sum(sample.reward > 0 for sample in group)
+        for sample in group:
+            self._count(sample.score)
         self.truncated += sum(sample.truncated for sample in group)
-        self.failures += [sample.failure for sample in group if sample.failure]
-        drop = self.settings.dynamic_sampling and len({sample.reward for sample in group}) == 1
+        drop = self.settings.dynamic_sampling and len({sample.reward for sample in scored(group)}) == 1
         self.dropped += drop
         return not drop
+
+    def _count(self, score: Score) -> None:
+        self.correct += score.is_correct
+        self.unscored += math.isnan(score.reward)
+        self.failures += [score.failure] if score.failure else []
+        for name, value in (score.parts or {}).items():
+            self.means[f"reward/{name}{'_part' * (name in _OUR_NAMES)}"].append(value)
+        if score.source:
+            self.means[f"reward/accuracy/{score.source}"].append(score.is_correct)
 
     def metrics(self) -> dict[str, float]:
         seen = {"reward/accuracy": self.correct / self.responses} if self.responses else {}
         timeouts = sum(failure.timed_out for failure in self.failures)
         failed = {"reward/timeouts": timeouts, "reward/errors": len(self.failures) - timeouts}
-        return seen | failed | {"rollout/groups_dropped": self.dropped}
+        failed |= {"reward/unscored": self.unscored} if self.unscored else {}
+        named = {key: fmean(self.means[key]) for key in sorted(self.means)[:_MOST_MEANS]}
+        return named | seen | failed | {"rollout/groups_dropped": self.dropped}
 
     def warning(self) -> str | None:
         if not self.failures:

@@ -42,7 +42,7 @@ class Exports:
             return
         record = None
         if self.world.rank == 0:
-            score = fmean(value for name, value in scores.items() if fnmatchcase(name, key))
+            score = fmean(value for name, value in scores.items() if name.count("/") == 2 and fnmatchcase(name, key))
             record = {"step": step, "metric": key, "score": score, "basis": self._basis(held_out)}
         if record := self.world.broadcast(record if record and self._beats_the_best(record) else None):
             held_out.turns.give_back()  # gathering the weights needs some of the engine's memory

@@ -32,6 +32,7 @@ def open_sources(job: Job, models: Models, world: World, say: Callable[[str], No
     with open_generator(job.policy, config, task, models, world, say) as generator, ExitStack() as cleanup:
         check = RefreshCheck(config, task, generator, models, world)
         turns = Turns(generator, models, world, check)
-        scorer = cleanup.enter_context(closing(Scorer(config.reward))) if generator.yields_here else None
+        scores_here = world.rank == 0 if task.needs.groups else generator.yields_here
+        scorer = cleanup.enter_context(closing(Scorer(config.reward))) if scores_here else None
         held_out = HeldOut(config, task, turns, scorer, world) if task.benchmarks else None
         yield Sources(LiveRollouts(config, task, turns, scorer), held_out, check)

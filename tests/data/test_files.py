@@ -20,6 +20,7 @@ from megatron_dgpo.cli import main
 from megatron_dgpo.config.schema import DataConfig
 from megatron_dgpo.data.problems import Problem, read_problems
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.grading.case import Needs
 
 PAIRS = [('caf\u00e9, "1";\n2', "25"), ("1\u2028+\x85\x0c1 \u4e2d", "18446744073709551617")]
 EXPECTED = [Problem((("user", question),), answer) for question, answer in PAIRS]
@@ -48,7 +49,7 @@ def arrow(items):
 
 def read(folder, name, content, graded=True, **settings):
     (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
-    return read_problems([folder / name], DataConfig(**settings), graded)
+    return read_problems([folder / name], DataConfig(**settings), Needs(built_in=graded, own=not graded))
 
 
 VERL = [{"prompt": [{"role": "user", "content": q}], "reward_model": {"ground_truth": a}} for q, a in PAIRS]
@@ -151,7 +152,7 @@ GOOD = '{"prompt": "a", "answer": 1}\n'
         ("d.jsonl", '{"prompt": "a", "answer": 1, "answer": 2}', "given twice"),
         ("d.jsonl", '{"prompt": "a", "answer": NaN}', "the answer is nan"),
         ("d.jsonl", '{"prompt": "a", "answer": 1e-999999999}', "the answer is 1E-999999999"),
-        ("d.jsonl", '{"prompt": "a", "answer": [1, 2]}', "one text or number"),
+        ("d.jsonl", '{"prompt": "a", "answer": [[1], [2]]}', "one text or number"),
         ("d.jsonl", '{"problem": "a", "solution": "Add 3 and 4 to get it. The answer is 7."}', "is a solution with no"),
         ("d.jsonl", '{"problem": "a", "solution": "\\\\boxed{4}", "label": "algebra"}', "either solution or label"),
         ("d.jsonl", '{"prompt": "a", "answer": 1.2345678901e+19}', "too large to be exact"),

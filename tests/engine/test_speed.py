@@ -19,7 +19,7 @@ from megatron_dgpo.head import tiles
 from megatron_dgpo.head.passes import GradientSink
 from megatron_dgpo.head.stats import head_stats
 from megatron_dgpo.model_files.folder import read_architecture
-from megatron_dgpo.samples import Sample
+from megatron_dgpo.samples import Sample, Score
 
 PRODUCT = 2 * 20 * 48 * 8
 
@@ -94,7 +94,7 @@ def _update_on_meta_tensors(world, settings, algorithms):
     policy.load_weights = reference.load_weights = policy._sum_gradients = lambda *_, **__: None
     torch.distributed.all_reduce = lambda *_, **__: None
     folder, counts = SimpleNamespace(shape=read_architecture(settings["model"]["path"])[1], in_bfloat16=True), []
-    group = [Sample(np.arange(3), np.arange(4 + n), n, np.zeros(4 + n)) for n in range(3)]
+    group = [Sample(np.arange(3), np.arange(4 + n), Score(n), np.zeros(4 + n)) for n in range(3)]
     for algorithm in algorithms:
         job = SimpleNamespace(config=make_config(settings, [algorithm]), policy=folder, reference=folder)
         with megatron_groups(job.config.parallel, meta, 0) as groups:

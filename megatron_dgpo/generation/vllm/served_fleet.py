@@ -79,8 +79,8 @@ class ServedFleet(Fleet):
         try:
             done = await self.servers.pool.complete(order.request)
             self._hear(Report(0, left=[order.id]))
-            score = await asyncio.wrap_future(self.judge(order, done)) if self.judge else None
-            self.servers.aside += 0 if self.judge else len(done.response_ids)
+            score = (await asyncio.wrap_future(self.judge(order, done)))[0] if self.judge else None
+            self.servers.aside += len(done.response_ids) if order.draw is None else 0
             self._hear(Report(0, results=[Result(order.id, done, score)]))
         except Exception as error:
             self.failure = self.failure or error
