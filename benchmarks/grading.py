@@ -20,6 +20,9 @@ from pathlib import Path
 from math_verify import parse, verify
 
 from megatron_dgpo import is_correct
+from megatron_dgpo.grading import symbolic
+from megatron_dgpo.grading.answers import quick_verdict
+from megatron_dgpo.grading.extract import find_answer
 
 HOSTILE = ("\\boxed{", "Answer:", "{", "answer ", "*", "9", "\\boxed{1},", "1 or ", "\\text{")
 HOSTILE += ("<think>", "</think>", "<answer>", "<answer>1</answer>", "#### ")
@@ -52,12 +55,14 @@ def crosswise(path: Path) -> None:
     rows = [json.loads(line) for line in path.read_text().splitlines()]
     print(f"{sum(is_correct(row['solution'], row['answer']) for row in rows)} of {len(rows)} give their own answers")
     answers = sorted({row["answer"] for row in rows})
-    accepted = {
-        (row["answer"], answer)
-        for row in rows
-        for answer in answers
-        if answer != row["answer"] and is_correct(row["solution"], answer)
-    }
+    # A verdict depends only on what is found in the solution. Algebra runs here, where no deadline can refuse a pair.
+    distinct = {(row["answer"], find_answer(row["solution"])): row["solution"] for row in rows}
+    algebra, accepted = symbolic.start(), set()
+    for (own, _), solution in distinct.items():
+        for answer in answers:
+            verdict = answer != own and quick_verdict(solution, answer, False)
+            if verdict if isinstance(verdict, bool) else algebra(*verdict):
+                accepted.add((own, answer))
     print(f"{len(accepted)} pairs of the {len(answers)} distinct answers are accepted for each other:")
     for own, other in sorted(accepted):
         print(f"  {own}  for  {other}")

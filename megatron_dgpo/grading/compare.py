@@ -37,14 +37,16 @@ _UPRIGHT = re.compile(r"(?:(?<=[\d}])|(?<=\\pi))(?: |~|\\[ ,;]){0,3}\\(?:text|ma
 
 
 def spelt(text: str) -> str:
-    """`plain`, but what the type face says of a last letter is kept.
+    """`plain`, but a dollar sign becomes a unit, and what the type face says of a last letter is kept.
 
-    Set as text it is a unit, and comes back in square brackets. Bare after a fraction it is a factor, and loses its
+    Set as text that is a unit, and comes back in square brackets. Bare after a fraction it is a factor, and loses its
     space: \\frac{1}{2} m is half of m.
     """
     if "\\" not in text:
         return plain(text)
     whole = plain(re.sub(r"(\\[dt]?frac\{\d+\}\{\d+\}) ([A-Za-z])(?=[\s$.]*$)", r"\1\2", text))
+    if "\\$" in text and re.fullmatch(r"-?[\d.,]+", whole):
+        return f"{whole} dollars"
     if (upright := _UPRIGHT.search(text)) and not quantity(whole):
         value, unit = plain(text[: upright.start()]), plain(text[upright.start() :])
         if "\\" in value and (known := unit_of(f" {unit}")) and known.powers:
@@ -205,8 +207,8 @@ def _expressions(given: str, expected: str, roughly: bool) -> Claim:
         return Fraction(1) in scales
     if _TIME.search(given) or _TIME.search(expected):
         return False
-    if _IN_A_BASE.fullmatch(given) and _IN_A_BASE.fullmatch(expected):  # math-verify would ignore the bases
-        return re.findall(r"\d+", given) == re.findall(r"\d+", expected)
+    if _IN_A_BASE.fullmatch(given) or _IN_A_BASE.fullmatch(expected):  # math-verify would ignore the bases
+        return len({re.sub(r"[{} ]|_\{?10\}?$", "", text) for text in (given, expected)}) == 1
     if not is_mathematics(given) or not is_mathematics(expected) or (_is_label(given) and _is_label(expected)):
         return False  # to algebra, "east" and "seat" are one product
     return any_of(Equal(given if by == 1 else f"({given}) \\cdot ({by})", expected, roughly) for by in scales)
