@@ -20,9 +20,8 @@ from pathlib import Path
 from math_verify import parse, verify
 
 from megatron_dgpo import is_correct
-from megatron_dgpo.grading import symbolic
+from megatron_dgpo.grading import extract, symbolic
 from megatron_dgpo.grading.answers import quick_verdict
-from megatron_dgpo.grading.extract import find_answer
 
 HOSTILE = ("\\boxed{", "Answer:", "{", "answer ", "*", "9", "\\boxed{1},", "1 or ", "\\text{")
 HOSTILE += ("<think>", "</think>", "<answer>", "<answer>1</answer>", "#### ")
@@ -56,7 +55,7 @@ def crosswise(path: Path) -> None:
     print(f"{sum(is_correct(row['solution'], row['answer']) for row in rows)} of {len(rows)} give their own answers")
     answers = sorted({row["answer"] for row in rows})
     # A verdict depends only on what is found in the solution. Algebra runs here, where no deadline can refuse a pair.
-    distinct = {(row["answer"], find_answer(row["solution"])): row["solution"] for row in rows}
+    distinct = {(row["answer"], extract.find_answer(row["solution"])): row["solution"] for row in rows}
     algebra, accepted = symbolic.start(), set()
     for (own, _), solution in distinct.items():
         for answer in answers:
