@@ -5,6 +5,8 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from megatron_dgpo.launch.pulse import IMPORTING_MINUTES, PULSE
+
 if TYPE_CHECKING:
     from megatron_dgpo.config.schema import Config
     from megatron_dgpo.doctor.miniature import Miniature
@@ -32,6 +34,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _examine(miniature: "Miniature", world: "World") -> None:
-    from megatron_dgpo.doctor.examination import examine
+    with PULSE.phase("importing Megatron", IMPORTING_MINUTES):
+        from megatron_dgpo.doctor.examination import examine
 
     examine(miniature, world)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, TypeVar
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.launch.placement import Placement, launcher_placement
 from megatron_dgpo.launch.preload import prepare_ranks
+from megatron_dgpo.launch.pulse import IMPORTING_MINUTES, PULSE
 from megatron_dgpo.launch.stopping import listen
 
 if TYPE_CHECKING:
@@ -61,6 +62,7 @@ def start_training(read_config: Callable[[], Config]) -> int:
 
 
 def run_job(job: "Job", world: "World") -> None:
-    from megatron_dgpo.training.trainer import train
+    with PULSE.phase("importing Megatron", IMPORTING_MINUTES):
+        from megatron_dgpo.training.trainer import train
 
     train(job, world)

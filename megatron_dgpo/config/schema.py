@@ -373,6 +373,8 @@ class Config(Section):
     def _stale_responses_are_corrected_by_default(cls, settings: Any) -> Any:
         rollout, algorithm = settings.get("rollout"), settings.get("algorithm", {})
         overlapped = isinstance(rollout, dict) and rollout.get("max_staleness")
+        if overlapped and rollout.get("engine") == "vllm":  # with no time during training, restarts would be frequent
+            settings = settings | {"rollout": {"at_staleness_bound": "wait"} | rollout}
         if overlapped and isinstance(algorithm, dict) and algorithm.get("old_logprobs") != "engine":
             return settings | {"algorithm": {"importance_cap": 2.0} | algorithm}
         return settings

@@ -6,11 +6,18 @@ from decimal import Decimal
 from string import ascii_uppercase as LETTERS
 from typing import Any, NamedTuple
 
-from megatron_dgpo.data.columns import look_up
+from megatron_dgpo.config.schema import DataConfig
+from megatron_dgpo.data.columns import ONE_OPTION, look_up, tidy
 from megatron_dgpo.data.values import as_list, unpack
+from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.grading.numbers import number
 
-FORMS = {"letter": "letters", "index": "indices from 0", "index_from_1": "indices from 1", "text": "the options' texts"}
-_LETTERED = "A to Z"
+_FORMS = {
+    "letter": "letters",
+    "index": "indices from 0",
+    "index_from_1": "indices from 1",
+    "text": "the options' texts",
+}
 
 
 class Options(NamedTuple):
@@ -23,39 +30,96 @@ class Options(NamedTuple):
 
     def are_in(self, prompt: str) -> bool:
         pairs = zip(LETTERS, self.texts, strict=False)
-        return all(re.search(rf"(?i)\b{letter}\W{{1,6}}{re.escape(text)}", prompt) for letter, text in pairs)
+        return all(re.search(rf"(?i)\b{letter} ?[).:]\W{{0,5}}{re.escape(text)}", prompt) for letter, text in pairs)
 
     def meant(self, answer: Any, form: str) -> int | None:
         """The index of the option, if the answer can be read in this form."""
         text = str(answer).strip()
-        if form == "text":
-            return self.texts.index(text) if text in self.texts else None
         if form == "letter":
-            labels = self.labels or tuple(LETTERS[: len(self.texts)])
-            for index, (label, option) in enumerate(zip(labels, self.texts, strict=True)):
-                if re.fullmatch(rf"(?i)\(?{re.escape(label)}[).:]?(\s*{re.escape(option)})?", text):
-                    return index
-            return None
-        if not re.fullmatch(r"\d{1,2}(\.0+)?", text):
-            return None
-        index = int(float(text)) - (form == "index_from_1")
-        return index if 0 <= index < len(self.texts) else None
+            named = zip(self.labels or LETTERS, self.texts, strict=False)
+            fits = [
+                re.fullmatch(rf"(?i)\(?{re.escape(a)}[).:]?(\s*{re.escape(b)})?", text) is not None for a, b in named
+            ]
+        elif form == "text":
+            fits = [text == option for option in self.texts]
+            if not any(fits) and not isinstance(answer, str):
+                fits = [number(text) == number(option) is not None for option in self.texts]
+        else:
+            fits = [text.removesuffix(".0") == str(n + (form == "index_from_1")) for n in range(len(self.texts))]
+        return fits.index(True) if any(fits) else None
 
 
-def find_choices(row: Mapping[str, Any], named: str | None) -> str | None:
-    """The column with the options."""
-    if named:
-        return None if named == "none" else named
-    keys = {str(key).casefold(): key for key in row}
-    return keys.get("choices") or keys.get("options") or (_LETTERED if {"A", "B"} <= row.keys() else None)
+class Choices:
+    """One file's. Columns that only have the usual names are options only if most of the answers name one."""
+
+    def __init__(self, first: Mapping[str, Any], settings: DataConfig) -> None:
+        self.form: str | None = settings.choice_answer
+        self.stated, self.assumed, named = settings.choice_answer is not None, "", settings.choices_column
+        self.asked_for = self.stated or bool(named) or bool({"choices", "options"} & {*settings.template_columns})
+        keys = {tidy(key): key for key in first}
+        self.apart = {found[1].upper(): key for name, key in keys.items() if (found := ONE_OPTION.fullmatch(name))}
+        column = named or keys.get("choices") or keys.get("options")
+        if column or not {"A", "B"} <= self.apart.keys():
+            self.apart = {}
+        self.columns = [] if named == "none" else [column] if column else list(self.apart.values())
+
+    def learn(self, rows: Sequence[Mapping[str, Any]], answer_column: str | None) -> None:
+        """From the whole file: 2 may be an index in one row and an option's text in the next."""
+        cases = [
+            (options, answer)
+            for row in rows
+            if (options := self._read(row)).texts
+            for answer in _members(look_up(row, answer_column, unpack) if answer_column else None)
+        ]
+        numbers = all(isinstance(answer, int) for _, answer in cases)
+        order: Sequence[str] = (
+            ("letter", "index", "index_from_1", "text") if numbers else ("letter", "text", "index", "index_from_1")
+        )
+        order = order[:1] if self.apart else order  # A and B may as well be a problem's numbers
+        readings = {form: [options.meant(answer, form) for options, answer in cases] for form in order}
+        fitting = {form: len(cases) - indices.count(None) for form, indices in readings.items()}
+        best = [form for form in order if fitting[form] == max(fitting.values()) >= max(1, len(cases) / 2)]
+        if best and not self.stated:
+            self.form = best[0]
+            for other in [form for form in best if readings[form] != readings[best[0]]][:1]:
+                self.assumed = (
+                    f"the answers are taken as {_FORMS[best[0]]}, but could be {_FORMS[other]}; "
+                    f"say which with data.choice_answer={best[0]} or {other}"
+                )
+        if not cases or not (self.form or self.asked_for):
+            self.columns = []
+
+    def options(self, row: Mapping[str, Any]) -> Options:
+        found = self._read(row) if self.columns else Options()
+        if self.columns and not found.texts and not self.apart and (cell := look_up(row, self.columns[0], unpack)):
+            raise DgpoError(f"the options must be 2 to 26 texts, not {str(cell)[:60]}")
+        return found
+
+    def letters(self, options: Options, answer: Any) -> list[str]:
+        """A file that mixes forms can be read too, except that a number could then mean anything."""
+        assert self.form
+        letters, forms = [], [self.form] if self.stated else [self.form, "letter", "text"]
+        for one in _members(answer):
+            if not (indices := [index for form in forms if (index := options.meant(one, form)) is not None]):
+                raise DgpoError(f"the answer {str(one)[:40]!r} is none of the options; others are {_FORMS[self.form]}")
+            letters.append(LETTERS[indices[0]])
+        return letters
+
+    def _read(self, row: Mapping[str, Any]) -> Options:
+        if self.apart:
+            return _options({letter: row.get(key) for letter, key in sorted(self.apart.items())})
+        try:
+            return _options(as_list(look_up(row, self.columns[0], unpack), numbers_too=True))
+        except DgpoError:
+            return Options()
 
 
-def read_options(row: Mapping[str, Any], column: str | None) -> Options:
-    """Nothing, unless the cell is a list of two or more texts or numbers, ARC's struct, or a mapping from letters."""
-    if column == _LETTERED:
-        value: Any = {letter: row[letter] for letter in LETTERS if letter in row}
-    else:
-        value = as_list(look_up(row, column, unpack)) if column else None
+def _members(answer: Any) -> list[Any]:
+    return answer if isinstance(answer, list) and answer else [answer]
+
+
+def _options(value: Any) -> Options:
+    """Nothing, unless it is a list of two or more texts or numbers, ARC's struct, or a mapping from letters."""
     labels: Sequence[Any] = ()
     if isinstance(value, list) and all(isinstance(one, dict) and {"label", "text"} <= one.keys() for one in value):
         value = {key: [one[key] for one in value] for key in ("label", "text")}
@@ -64,6 +128,8 @@ def read_options(row: Mapping[str, Any], column: str | None) -> Options:
     elif isinstance(value, dict) and all(len(str(key)) == 1 for key in value):
         labels = [key for key, text in value.items() if text not in (None, "")]
         value = [value[key] for key in labels]
+    while isinstance(value, list) and value[-1:] == [None] and not labels:
+        value = value[:-1]
     if not isinstance(value, list) or not 2 <= len(value) <= len(LETTERS) or len(labels) not in (0, len(value)):
         return Options()
     if not all(isinstance(one, str | int | float | Decimal) for one in value):
@@ -73,13 +139,3 @@ def read_options(row: Mapping[str, Any], column: str | None) -> Options:
     if all(marks):
         texts = [text[mark.end() :] for text, mark in zip(texts, marks, strict=True) if mark]
     return Options(tuple(texts), tuple(map(str, labels)))
-
-
-def likeliest_forms(rows: Sequence[tuple[Options, Any]]) -> list[str]:
-    """Those that fit the most rows, the usual one first. That is an index for numbers, but a text for digits."""
-    numbers = all(isinstance(answer, int) for _, answer in rows)
-    order = ("letter", "index", "index_from_1", "text") if numbers else ("letter", "text", "index", "index_from_1")
-    readings = {form: [options.meant(answer, form) for options, answer in rows] for form in order}
-    fitting = {form: sum(index is not None for index in indices) for form, indices in readings.items()}
-    best = [form for form in fitting if fitting[form] == max(fitting.values()) > 0]
-    return [form for form in best if form == best[0] or readings[form] != readings[best[0]]]

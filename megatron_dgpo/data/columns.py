@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from string import ascii_lowercase
 from typing import Any
 
 from megatron_dgpo.config.schema import DataConfig
@@ -20,7 +19,10 @@ _ANSWERS = (
 # These often hold a part of the problem.
 _BESIDE = ("body", "context", "passage", "system", "system_prompt")
 _MEDIA = ("image", "images", "video", "videos", "audio", "audios")
-_FOR_THE_PROMPT = ("choices", "options", "tools", "chat_template_kwargs", "data_source", *ascii_lowercase)
+_FOR_THE_PROMPT = ("choices", "options", "tools", "chat_template_kwargs", "data_source")
+ONE_OPTION = re.compile(r"(?:option_?|choice_?|answer_)?([a-z])")
+"""The tidied name of a column that holds a single option."""
+PROMPT_NAMES = [name for tier in _PROMPTS for name in tier]
 _KNOWN = {name.partition(".")[0] for tier in (*_PROMPTS, *_ANSWERS) for name in tier}
 
 
@@ -31,11 +33,13 @@ def tidy(name: str) -> str:
 def is_wanted(name: str, settings: DataConfig) -> bool:
     named = settings.prompt_column, settings.answer_column, settings.choices_column, *settings.template_columns
     wanted = *_KNOWN, *_FOR_THE_PROMPT, *map(tidy, filter(None, named))
-    return any(one.partition(".")[0] == tidy(name).partition(".")[0] for one in wanted)
+    return any(one.partition(".")[0] == tidy(name).partition(".")[0] for one in wanted) or bool(
+        ONE_OPTION.fullmatch(tidy(name))
+    )
 
 
 def is_header(names: Sequence[str], settings: DataConfig) -> bool:
-    prompts = [settings.prompt_column] if settings.prompt_column else [name for tier in _PROMPTS for name in tier]
+    prompts = [settings.prompt_column] if settings.prompt_column else list(PROMPT_NAMES)
     prompts += settings.template_columns
     return any(tidy(name) in (tidy(prompt), tidy(prompt).partition(".")[0]) for name in names for prompt in prompts)
 

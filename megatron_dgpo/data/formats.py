@@ -171,7 +171,7 @@ def _table(path: Path, settings: DataConfig, note: Callable[[str], None]) -> Row
             if not header:
                 header = cells
                 for name, count in Counter(map(tidy, filter(None, header))).items():
-                    if count > 1 and is_wanted(name, settings):
+                    if count > 1 and len(name) > 1 and is_wanted(name, settings):
                         raise DgpoError(f"{path}, line {line}: the header has the column {name} twice")
             elif any(cells[len(header) :]):
                 problem = f"{len(cells)} cells under a header of {len(header)}; quote any cell that holds {delimiter!r}"

@@ -5,7 +5,7 @@ import re
 from contextlib import suppress
 from typing import Any
 
-from megatron_dgpo.data.formats import parse_json
+from megatron_dgpo.data.formats import Cell
 from megatron_dgpo.data.text import LONGEST_ROW
 from megatron_dgpo.data.values import as_python, unpack
 from megatron_dgpo.errors import DgpoError
@@ -14,17 +14,19 @@ Messages = tuple[tuple[str, str], ...]
 """(role, content) pairs."""
 _ROLES = {"human": "user", "gpt": "assistant"}
 _SPOKEN = ("role", "from", "content", "value")
+_SPELT = re.compile(
+    r"""(?s)\s*\[?\s*\{\s*(?=["'])(?=.*?["'](role|from)["']\s*:)["'](role|content|from|value)["']\s*:"""
+)
 _FORM = "the prompt must be text, or a list of messages that each have a role and a content"
 
 
 def read_turns(value: Any) -> list[dict[str, Any]] | str:
-    """Text that is a list of messages in JSON is that list."""
-    value = unpack(value)
-    if isinstance(value, str) and re.match(r'\s*\[\s*\{\s*"', value):
-        with suppress(DgpoError):
-            parsed = parse_json(value, "", whole_file=False)
-            if all(isinstance(turn, dict) and ({"role"} <= {*turn} or {"from", "value"} <= {*turn}) for turn in parsed):
-                value = parsed
+    """Text that spells messages, in JSON or as Python prints them, is those messages."""
+    if isinstance(value, str) and _SPELT.match(value):
+        value = unpack(Cell(value.strip()))
+        value = [value] if isinstance(value, dict) else value
+    elif isinstance(value, Cell):
+        value = unpack(value)
     if value is None or isinstance(value, str):
         return str(value or "")
     if not isinstance(value, list) or not all(isinstance(turn, dict) for turn in value):
@@ -55,22 +57,24 @@ def _message(turn: dict[str, Any]) -> tuple[str, str]:
     return _ROLES.get(role.lower(), role.lower()), str(content)
 
 
-def other_fields(turns: list[dict[str, Any]] | str) -> tuple[str, ...]:
+def other_fields(turns: list[dict[str, Any]] | str, padded: bool) -> tuple[str, ...]:
     """For each message, JSON of what it has beside its role and content. Nothing, if none has any."""
     if isinstance(turns, str) or all(len(turn) <= 2 and "tool_calls" not in turn for turn in turns):
         return ()
-    fields = [structured({key: value for key, value in turn.items() if key not in _SPOKEN}) for turn in turns]
+    fields = [
+        structured({key: x for key, x in turn.items() if key not in _SPOKEN and x is not None}, padded)
+        for turn in turns
+    ]
     return tuple(json.dumps(one, default=str) for one in fields) if any(fields) else ()
 
 
-def structured(value: Any, key: str = "tools") -> Any:
-    """As a chat template expects it: JSON that was saved as text is parsed, and Parquet's absent fields are gone."""
+def structured(value: Any, padded: bool, key: str = "tools") -> Any:
+    """As a chat template expects it. JSON text is parsed; `padded` structs, as Parquet's are, lose their nulls."""
     value = as_python(value)
     if isinstance(value, str) and key in ("tools", "tool_calls", "arguments") and value.lstrip().startswith(("[", "{")):
         with suppress(ValueError, RecursionError):
             value = json.loads(value)
-            if key == "arguments":
-                return value
+            padded = False
     if isinstance(value, dict):
-        return {name: structured(inner, name) for name, inner in value.items() if inner is not None}
-    return [structured(inner, key) for inner in value] if isinstance(value, list) else value
+        return {name: structured(x, padded, name) for name, x in value.items() if x is not None or not padded}
+    return [structured(inner, padded, key) for inner in value] if isinstance(value, list) else value

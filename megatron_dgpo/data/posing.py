@@ -3,19 +3,19 @@
 import hashlib
 import json
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
-from string import ascii_uppercase
 from typing import Any
 
 from megatron_dgpo.config.schema import DataConfig
 from megatron_dgpo.data import columns
-from megatron_dgpo.data.choices import FORMS, Options, find_choices, likeliest_forms, read_options
+from megatron_dgpo.data.choices import Choices, Options
 from megatron_dgpo.data.columns import choose, look_up, missing_column, tidy
 from megatron_dgpo.data.messages import Messages, other_fields, read_messages, read_turns, structured
 from megatron_dgpo.data.templates import TEMPLATES, apply_template, fill, is_chat_formatted, last_question
-from megatron_dgpo.data.values import as_python, raw_answer, read_answer, read_answers, unpack
+from megatron_dgpo.data.values import as_list, as_python, raw_answer, read_answer, read_answers, unpack
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.grading.case import Needs
 
@@ -61,37 +61,30 @@ class Problem:
 class Poser:
     """A file's first row decides its columns, so that no row can switch."""
 
-    def __init__(self, first: Row, settings: DataConfig, needs: Needs) -> None:
-        self.settings, self.needs = settings, needs
+    def __init__(self, first: Row, settings: DataConfig, needs: Needs, padded: bool) -> None:
+        """`padded` says that a struct has a null for each field that only other rows have."""
+        self.settings, self.needs, self.padded = settings, needs, padded
         self.prompt, self.answer = _prompt_and_answer(first, settings, needs.built_in)
-        self.choices, self.form = find_choices(first, settings.choices_column), settings.choice_answer
-        for name in (*settings.template_columns, *filter(None, [settings.choices_column and self.choices])):
-            if not _has(first, name) and not (name == "choices" and self.choices):
+        self.choices, own = Choices(first, settings), {tidy(key): key for key in first}
+        self.tools, self.options, self.source = (
+            own.get(name, name) for name in ("tools", "chat_template_kwargs", "data_source")
+        )
+        for name in (*settings.template_columns, *self.choices.columns):
+            if not _has(first, name) and not (name == "choices" and self.choices.columns):
                 raise DgpoError(f"there is no column {name}; the columns are {', '.join(first)}")
         if lacking := sorted(name for name in needs.required if not _has(first, name)):
             raise DgpoError(f"reward.function takes the column {lacking[0]}; the columns are {', '.join(first)}")
+        self.worked = self.answer is None or self.answer.lower() == "solution"
         self.seen: dict[str, None] = {}
         self.remarks: Counter[str] = Counter()
         """Each follows a number of rows."""
         self.dropped: set[str] = set()
-        self.has_options, self.assumed = False, ""
-
-    def learn_answer_form(self, rows: Sequence[Row]) -> None:
-        """From the whole file: 2 may be an index in one row and an option's text in the next."""
-        pairs = [(read_options(row, self.choices), look_up(row, self.answer or "", unpack)) for row in rows]
-        if self.needs.built_in and not self.form and (forms := likeliest_forms([one for one in pairs if one[0].texts])):
-            self.form = forms[0]  # type: ignore[assignment]
-            if forms[1:]:
-                self.assumed = (
-                    f"the answers are taken as {FORMS[forms[0]]}, but could be {FORMS[forms[1]]}; "
-                    f"say which with data.choice_answer={forms[0]} or {forms[1]}"
-                )
 
     def pose(self, row: Row) -> Problem:
         if row.keys() - self.seen.keys():
             self.seen |= dict.fromkeys(row)
         turns = read_turns(look_up(row, self.prompt, unpack)) if self.prompt else "-"
-        messages, fields = read_messages(turns), other_fields(turns)
+        messages, fields = read_messages(turns), other_fields(turns, self.padded)
         answer = look_up(row, self.answer, unpack) if self.answer else None
         if messages[-1][0] == "assistant" and not self.settings.continue_assistant:
             self.remarks[
@@ -104,37 +97,43 @@ class Poser:
         if all(role == "assistant" for role, _ in messages):
             raise DgpoError("the prompt has nothing but the assistant's reply")
 
-        options = read_options(row, self.choices) if self.choices else Options()
-        accepted = self._accepted(answer, options) if self.needs.built_in else ()
+        if messages[-1][0] == "assistant" and fields and fields[-1] != "{}":
+            self.remarks["end with a reply of which only the content is continued, without tool calls or the like"] += 1
+
+        options = self.choices.options(row)
+        lettered, accepted = options if self.choices.form else Options(), tuple[str, ...]()
+        if self.needs.built_in:
+            accepted = self._accepted(answer, lettered)
+        elif lettered.texts:  # so that its generations can be graded again by the built-in reward
+            with suppress(DgpoError):
+                accepted = tuple(self.choices.letters(lettered, answer))
         shown = raw_answer(answer) if self.needs.own else accepted[0] if len(accepted) == 1 else json.dumps(accepted)
         read = self._read_by_the_reward(row)
         return Problem(
             self._worded(messages, options, row),
             shown,
             () if accepted == (shown,) else accepted,
-            options.texts if self.form else (),
+            lettered.texts if all(len(one) == 1 for one in accepted) else (),
             fields,
             self._template_options(row),
             hashlib.blake2b(repr(sorted(read.items())).encode(), digest_size=16).digest() if read else b"",
             read,
             as_python(answer) if "ground_truth" in self.needs.fields else None,
-            str(row.get("data_source") or ""),
-            isinstance(turns, str) and not self.settings.system_prompt,
+            str(row.get(self.source) or ""),
+            isinstance(turns, str),
         )
 
     def _accepted(self, answer: Any, options: Options) -> tuple[str, ...]:
-        if options.texts and self.form:
-            # A file that mixes forms can be read too, except that a number could then mean anything.
-            forms = [self.form] if self.settings.choice_answer else [self.form, "letter", "text"]
-            for index in (index for form in forms if (index := options.meant(answer, form)) is not None):
-                return (ascii_uppercase[index],)
-            raise DgpoError(
-                f"the answer {str(answer)[:40]!r} is none of the options; the others are {FORMS[self.form]}"
-            )
-        worked = self.answer is None or self.answer.lower() == "solution"
-        if type(answer) is str and len(answer) < 100:
-            return (_text_answer(answer, worked),)
-        several = read_answers(answer, worked, self.dropped)
+        if type(answer) is str and len(answer) < 100 and not options.texts and answer[:1] != "[":
+            return (_text_answer(answer, self.worked),)
+        if isinstance(answer, str) and isinstance(listed := as_list(answer), list):
+            answer = listed if self.settings.answer_list else answer
+            self.remarks[
+                "have an answer that is text but looks like a list; only with data.answer_list is it read as one"
+            ] += not self.settings.answer_list
+        several = (
+            self.choices.letters(options, answer) if options.texts else read_answers(answer, self.worked, self.dropped)
+        )
         if several[1:] and not self.settings.answer_list:
             self.remarks[
                 "have a list of answers, and any one of them is taken to be right; say so with data.answer_list=any, "
@@ -147,8 +146,7 @@ class Poser:
         settings, last = self.settings, last_question(messages)
         values = {name: self._text(row, name, options) for name in settings.template_columns}
         role, text = messages[last]
-        self.has_options |= bool(options.texts)
-        if options.texts and not {"choices", self.choices} & values.keys() and not options.are_in(text):
+        if options.texts and not {"choices", *self.choices.columns} & values.keys() and not options.are_in(text):
             if is_chat_formatted(text):
                 self.remarks["are in a chat format already, so their options are not added"] += 1
             else:
@@ -166,7 +164,7 @@ class Poser:
         return messages
 
     def _text(self, row: Row, name: str, options: Options) -> str:
-        if options.texts and name in ("choices", self.choices):
+        if options.texts and name in ("choices", *self.choices.columns):
             return options.listed()
         if not _has(row, name):
             raise DgpoError(f"there is no column {name}, which data.template_columns lists")
@@ -178,9 +176,12 @@ class Poser:
         )
 
     def _template_options(self, row: Row) -> str:
-        if not (row.get("tools") or row.get("chat_template_kwargs")):
+        if not (row.get(self.tools) or row.get(self.options)):
             return ""
-        tools, options = structured(row.get("tools") or []), structured(row.get("chat_template_kwargs") or {})
+        tools, options = (
+            structured(row.get(self.tools) or [], self.padded),
+            structured(row.get(self.options) or {}, self.padded),
+        )
         if not isinstance(tools, list) or not isinstance(options, dict) or not all(type(one) is dict for one in tools):
             self.remarks["have tools or chat_template_kwargs that are no JSON objects, and so are left out"] += 1
             return ""
@@ -197,8 +198,8 @@ class Poser:
         return [] if self.needs.every_column else [name for name in self._unseen() if name not in self.needs.columns]
 
     def _unseen(self) -> list[str]:
-        used = [self.prompt, self.answer, "tools", "chat_template_kwargs", "data_source"]
-        used += [self.choices, *ascii_uppercase] * self.has_options + self.settings.template_columns
+        used = [self.prompt, self.answer, self.tools, self.options, self.source]
+        used += self.choices.columns + self.settings.template_columns
         roots = {tidy(name.partition(".")[0]) for name in used if name} | {tidy(name) for name in used if name}
         return [name for name in self.seen if tidy(name) not in roots and not name.startswith("__index_level_")]
 
@@ -211,6 +212,8 @@ class Poser:
                 f"the prompts are the column {self.prompt} alone, without {', '.join(others)}; to add it, set "
                 f"data.template_columns={others[0]} and data.{setting}: '{text}'"
             )
+        if not self.prompt and (names := [name for name in unseen if tidy(name) in columns.PROMPT_NAMES]):
+            found.append(f"data.prompt_template has no {{question}}, so the model will not see the column {names[0]}")
         if names := columns.media(unseen):
             found.append(f"the model reads only text, and will not see the column {', '.join(names)}")
         templates = (self.settings.prompt_template or "") + (self.settings.system_prompt or "")
@@ -221,10 +224,10 @@ class Poser:
                 f"the answer is a struct, and the built-in reward drops its {', '.join(sorted(self.dropped))}. If that "
                 "matters to what is right, it will reward wrong responses: write a reward.function, which gets it all"
             )
-        if "data_source" in self.needs.columns and "data_source" not in self.seen:
+        if "data_source" in self.needs.columns and self.source not in self.seen:
             found.append("there is no column data_source, so reward.function gets an empty one")
         found += [f"{count} row(s) {remark}" for remark, count in self.remarks.items() if count]
-        return found + [self.assumed] * bool(self.assumed)
+        return found + [self.choices.assumed] * bool(self.choices.assumed)
 
 
 def _has(row: Mapping[str, Any], name: str) -> bool:

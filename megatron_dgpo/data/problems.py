@@ -10,7 +10,7 @@ from megatron_dgpo.config.schema import DataConfig
 from megatron_dgpo.data.columns import tidy
 from megatron_dgpo.data.formats import read_rows
 from megatron_dgpo.data.posing import Poser, Problem, Row
-from megatron_dgpo.data.sources import find_files
+from megatron_dgpo.data.sources import find_files, format_of
 from megatron_dgpo.data.templates import asks_for_any_form
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.grading.case import Needs
@@ -108,12 +108,12 @@ def _read_file(path: Path, settings: DataConfig, needs: Needs, found: DataSet) -
         raise DgpoError(f"{path}, {invalid[0]}" if invalid else f"{path} has no rows")
     rows, last = itertools.chain([first], rows), None
     try:
-        poser = Poser(first[1], settings, needs)
+        poser = Poser(first[1], settings, needs, padded=format_of(path) in (".parquet", ".arrow"))
     except DgpoError as error:
         raise DgpoError(f"{path}, {first[0]}: {error}") from None
-    if poser.choices:
+    if poser.choices.columns:
         rows = list(rows)
-        poser.learn_answer_form([row for _, row in rows])
+        poser.choices.learn([row for _, row in rows], poser.answer)
     for place, row in rows:
         try:
             last = _checked(poser.pose(row))

@@ -126,6 +126,12 @@ class Tokenizer:
         absent = sorted(name for name in wanted if not re.search(rf"\b{re.escape(name)}\b", template))
         why = "the model's chat template does not use" if template else "no chat template is applied, so nothing uses"
         found = [f"{why} {', '.join(absent)}"] if absent else []
+        examples = {
+            role: (one, text) for one in problems for role, text in one.messages if role != "user" and text.strip()
+        }
+        for role, (one, text) in examples.items() if template else ():
+            if role != "assistant" and text.strip() not in self.render(one, True)[0]:
+                found.append(f"the model's chat template leaves out messages with the role {role}")
         if "strftime_now" in template and "chat_template_date" not in self.settings.model_fields_set:
             day = self.settings.chat_template_date
             found.append(f"the chat template prints today's date; it gets data.chat_template_date ({day}) instead")

@@ -55,11 +55,12 @@ class Task:
     @cached_property
     def digests(self) -> dict[str, Any]:
         """What a checkpoint notes, so that a resumed run can tell what has changed."""
-        content = _digest(
-            prompt.ids.tobytes() + repr((prompt.problem.answer, prompt.problem.variant)).encode()
-            for prompt in self.train
-        )
-        return {"order": self.order, "content": content, "reward": self.reward_files}
+        sets = {name: _content(prompts) for name, prompts in self.benchmarks.items()}
+        return {"order": self.order, "content": _content(self.train), "eval": sets, "reward": self.reward_files}
+
+
+def _content(prompts: Sequence[Prompt]) -> str:
+    return _digest(one.ids.tobytes() + repr((one.problem.answer, one.problem.variant)).encode() for one in prompts)
 
 
 def _digest(parts: Iterable[bytes]) -> str:
@@ -115,7 +116,12 @@ def load_task(config: Config, folder: ModelFolder, note: Callable[[str], None], 
                 f"warning: data.eval.{name}: {len(seen)} of its problems are in data.train too, first number {seen[0]}"
             )
     stop_ids = [token for token in stop_ids if token < vocab_size]
-    return Task(tokenizer, train, benchmarks, stop_ids, needs, reward.file_digests(), _digest(map(str.encode, bare)))
+    rest = (
+        [text for _, text in one.problem.messages if text not in (one.problem.question, data.system_prompt)]
+        for one in train
+    )
+    order = _digest(repr(pair).encode() for pair in zip(bare, rest, strict=True))
+    return Task(tokenizer, train, benchmarks, stop_ids, needs, reward.file_digests(), order)
 
 
 def check_stop_ids(given: list[int] | None, vocab_size: int) -> None:

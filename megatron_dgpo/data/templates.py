@@ -45,11 +45,11 @@ def apply_template(messages: Messages, template: str, columns: Mapping[str, str]
     template, last = TEMPLATES.get(template, template), last_question(messages)
     before, mark, after = (fill(part, columns) for part in template.partition("{question}"))
     role, text = messages[last]
-    if mark and text.strip().startswith(before.strip()) and text.strip().endswith(after.strip()):
+    uses_columns = any(f"{{{name}}}" in template for name in columns)
+    if not uses_columns and text.strip().startswith(before.strip()) and text.strip().endswith(after.strip()):
         return messages, None
     if is_chat_formatted(text):
         return messages, "are in a chat format already"
-    uses_columns = any(f"{{{name}}}" in template for name in columns)
     if asks_for_any_form((("", template),)) and not uses_columns and asks_for_a_form(messages):
         return messages, "ask for a form of answer in their own words"
     return (*messages[:last], (role, before + text * bool(mark) + after), *messages[last + 1 :]), None

@@ -48,9 +48,13 @@ def _is_packed(value: Any) -> bool:
         return False
 
 
-def as_list(value: Any) -> Any:
-    """A list of texts that was saved into a spreadsheet's cell. A list of numbers there may be an interval."""
-    if isinstance(value, Cell) and re.fullmatch(r"""\[\s*["'].*["']\s*\]""", value, re.DOTALL):
+def as_list(value: Any, numbers_too: bool = False) -> Any:
+    """A list that was saved as text, in JSON or as Python or NumPy prints it. One of numbers may be an interval."""
+    if isinstance(value, str) and re.fullmatch(
+        r"\[.*\]" if numbers_too else r"""\[\s*["'].*["']\s*\]""", value, re.DOTALL
+    ):
+        with suppress(ValueError, RecursionError):
+            return json.loads(value)
         with suppress(ValueError, SyntaxError, RecursionError, MemoryError):
             return ast.literal_eval(re.sub(r"""(?<=["'])\s+(?=["'])""", ", ", value))  # NumPy prints no commas
     return unpack(value)
@@ -65,7 +69,7 @@ def raw_answer(value: Any) -> str:
 
 def read_answers(value: Any, worked: bool, dropped: set[str]) -> list[str]:
     """One for each member of a list. `dropped` gets the keys of a struct that were not used."""
-    value = as_list(value)
+    value = unpack(value)
     while isinstance(value, dict):
         keys = [key for key in _INNER_ANSWERS if key in value] or list(value)
         if len(keys) != 1:

@@ -12,7 +12,7 @@ import torch
 from safetensors.torch import save_file
 
 from megatron_dgpo.config.loading import make_config
-from megatron_dgpo.config.schema import Config
+from megatron_dgpo.config.schema import Config, ServerConfig
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.job import Job, check_layer_spec, fit_ranks, open_inputs
 from megatron_dgpo.jsonl import append_jsonl
@@ -63,6 +63,7 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
         if gpus == 1:
             engine, engine_tensor = "transformers", 1
             notes.append("a server needs a second GPU, so the transformers engine is checked in its place")
+    startup_seconds = (run.rollout.server if run else ServerConfig()).startup_seconds
     block = options.get("block_size") or (16 if gpus else 128)
     options = options | {"num_gpu_blocks_override": max(2, _CACHE_TOKENS // block) + 1}
     replica = parallel["tensor"] * parallel["pipeline"]
@@ -71,7 +72,7 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
     settings = {
         "output_dir": "-",
         "model": model | {"path": "-"},
-        "parallel": parallel | {"timeout_minutes": 10},
+        "parallel": parallel | {"timeout_minutes": 10 + math.ceil(startup_seconds / 60)},
         "data": {"train": "-"},
         "algorithm": OBJECTIVE,
         "reward": {"workers": 1},
@@ -84,7 +85,7 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
             "max_logprob_gap": None,  # the doctor has a sharper check of its own
             "stop_token_ids": list(range(0, _VOCABULARY, 16)),
             "vllm": {"tensor": engine_tensor, "memory_fraction": 0.2, "options": options},
-            "server": {"startup_seconds": 500},
+            "server": {"startup_seconds": startup_seconds},
         },
         "train": {
             "prompts_per_step": max(2, -(-ranks // _GROUP)),  # at least one response from every replica

@@ -17,7 +17,7 @@ from megatron_dgpo.samples import Failure
 
 _OF_THE_PROBLEM = {"accepted": "accepted", "choices": "choices", "thinking": "thinking", "source": "data_source"}
 _ON_DEMAND = ("row", "ground_truth", "messages", "response_ids", "raw_response")
-_OPTIONAL = (*_OF_THE_PROBLEM.values(), *_ON_DEMAND)
+_OPTIONAL = (*_OF_THE_PROBLEM.values(), *_ON_DEMAND, "columns_read")
 OF_THE_RESPONSE = frozenset({"response_ids", "raw_response"})
 
 
@@ -26,7 +26,12 @@ def posed(case: Case, needs: Needs) -> Row:
     saved: Row = {"prompt": case.prompt, "answer": case.answer}
     saved |= {key: value for name, key in _OF_THE_PROBLEM.items() if (value := getattr(case, name))}
     saved |= {name: getattr(case, name) for name in needs.fields - OF_THE_RESPONSE if name in _ON_DEMAND}
+    saved |= {"columns_read": _columns(needs)} if "row" in saved else {}
     return json.loads(json.dumps(saved, default=str))
+
+
+def _columns(needs: Needs) -> list[str]:
+    return ["*"] if needs.every_column else sorted(needs.columns)
 
 
 def unposed(row: Row) -> Row:
@@ -35,6 +40,10 @@ def unposed(row: Row) -> Row:
 
 def _case(row: Row, needs: Needs, progress: tuple[int, int]) -> Case:
     lacking = [name for name in _ON_DEMAND if name in needs.fields and name not in row]
+    if "*" not in row.get("columns_read", "*"):
+        lacking += [
+            "the whole row" if name == "*" else name for name in _columns(needs) if name not in row["columns_read"]
+        ]
     if lacking := lacking or sorted(needs.required - row.get("row", {}).keys()):
         raise DgpoError(
             f"reward.function needs {lacking[0]}, which these generations were saved without; "

@@ -23,7 +23,7 @@ from megatron_dgpo.generation.vllm.settings import check_servers, check_vllm_set
 from megatron_dgpo.grading.scoring import Scorer
 from megatron_dgpo.job import check_prompt_lengths
 from megatron_dgpo.launch.placement import Placement
-from megatron_dgpo.launch.pulse import speaking
+from megatron_dgpo.launch.pulse import PULSE, speaking
 from megatron_dgpo.launch.stopping import Stopped
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.model_files.folder import ModelFolder, newest_policy, open_model
@@ -98,7 +98,7 @@ def _replicas(config: Config, place: Placement | None) -> ParallelConfig:
     if 0 < gpus < each and not place:
         raise DgpoError(f"rollout.vllm.tensor is {each}, and this machine has {gpus} GPU(s)")
     ranks = place.size if place else 1 if config.rollout.engine == "vllm_server" else max(each, gpus // each * each)
-    return ParallelConfig(data=ranks, timeout_minutes=config.parallel.timeout_minutes)
+    return ParallelConfig(data=ranks, **config.parallel.model_dump(include={"timeout_minutes", "stall_minutes"}))
 
 
 @dataclass
@@ -116,4 +116,6 @@ class _SavedWeights:
         return nullcontext()
 
     def weights(self) -> Iterator[tuple[str, Tensor]]:
-        return ((name, tensor.to(self.device, self.dtype)) for name, tensor in self.model.weights())
+        for name, tensor in self.model.weights():
+            PULSE.beat()
+            yield name, tensor.to(self.device, self.dtype)

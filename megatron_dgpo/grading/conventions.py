@@ -10,7 +10,8 @@ from typing import Any
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.grading.case import Case, Needs
 
-Parts = dict[str, Any]
+Parts = dict[str, list[Any]]
+"""What a function has logged."""
 _FIRST_THREE = ("prompt", "response", "answer")
 _EXTRAS = ("row", "truncated", "response_ids", "raw_response")
 _VERL_RESPONSES = ("solution_str", "model_output", "predict_str")  # the last two in some of verl's own scorers
@@ -62,9 +63,12 @@ class ThreeArguments(Convention):
         return [name for name in self.names if name in _EXTRAS and name not in list(self.signature.parameters)[:3]]
 
     def fits(self) -> bool:
-        if telling := [name for name in self.names[:3] if name in (*_EXTRAS, *_TRL_BATCHES, "data_source")]:
+        foreign = (*_EXTRAS, *_TRL_BATCHES, "data_source")
+        if telling := [name for name in self.names[:3] if name in foreign] or list(
+            {*self.names[:1]} & {*_VERL_RESPONSES}
+        ):
             self.warning = (
-                f"takes three arguments, so it gets (prompt, response, answer), and {telling[0]} is only a name. "
+                f"gets (prompt, response, answer) as its first three arguments, and {telling[0]} is only a name. "
                 "verl's functions also take extra_info, and TRL's **kwargs; ours take row and the like after the three"
             )
         return self.binds(*_FIRST_THREE, keywords=self.extras)
@@ -95,13 +99,21 @@ class Verl(Convention):
     suffix = ""
 
     @property
+    def responses(self) -> list[str]:
+        """Beside the other three of verl's names, the response may be called anything."""
+        others = [name + self.suffix for name in _VERL if name != "solution_str"]
+        if len(self.among(others)) == len(others) and len(unknown := self.required - set(others)) == 1:
+            return list(unknown)
+        return self.among([name + self.suffix for name in _VERL_RESPONSES])
+
+    @property
     def asked(self) -> list[str]:
         """As in verl, **kwargs gets the four."""
-        named = self.among([name + self.suffix for name in (*_VERL, *_VERL_RESPONSES)])
-        return list(dict.fromkeys([*named, *(name + self.suffix for name in _VERL if self.takes_any)]))
+        four = [name + self.suffix for name in _VERL]
+        return list(dict.fromkeys([*self.responses, *(four if self.takes_any else self.among(four))]))
 
     def fits(self) -> bool:
-        return bool(self.among([name + self.suffix for name in _VERL_RESPONSES])) and self.binds(keywords=self.asked)
+        return bool(self.responses) and self.binds(keywords=self.asked)
 
     def needs(self) -> Needs:
         columns = frozenset(name for name in ("data_source", "extra_info") if name + self.suffix in self.asked)
@@ -152,7 +164,7 @@ class Trl(Convention):
             "completions": [[{"role": "assistant", "content": c.response}] if talks else c.response for c in cases],
             "completion_ids": [case.response_ids for case in cases],
             "trainer_state": SimpleNamespace(global_step=cases[0].progress[0], max_steps=cases[0].progress[1]),
-            "log_metric": lambda name, value: logged.update({name: value}),
+            "log_metric": lambda name, value: logged.setdefault(name, []).append(value),
             "log_extra": lambda column, values: None,
         }
         return [self.function(**{name: x for name, x in given.items() if self.takes_any or name in self.names})]

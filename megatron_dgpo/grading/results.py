@@ -3,9 +3,10 @@
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from statistics import fmean
 from typing import Any
 
-from megatron_dgpo.config.schema import WeightedFunction
+from megatron_dgpo.config.schema import BUILT_IN, WeightedFunction
 from megatron_dgpo.samples import Score
 
 _MOST_PARTS = 64
@@ -16,7 +17,7 @@ class BadResult(Exception):
     pass
 
 
-def read_result(result: Any, logged: Mapping[str, Any], lenient: bool) -> Score:
+def read_result(result: Any, logged: Mapping[str, list[Any]], lenient: bool) -> Score:
     """A number, or a mapping with a "score". `lenient` is for TRL's functions, which decline with None or NaN."""
     named = result if isinstance(result, Mapping) else {}
     if named and "score" not in named:
@@ -25,18 +26,26 @@ def read_result(result: Any, logged: Mapping[str, Any], lenient: bool) -> Score:
     reward = _number(value)
     if reward is None and not (lenient and (value is None or value != value)):
         raise BadResult(f"returned {repr(result)[:80]}, not a finite number,")
-    numbers = ((str(name)[:100], _number(part)) for name, part in {**logged, **named}.items() if name != "score")
-    parts = dict([(name, part) for name, part in numbers if part is not None][:_MOST_PARTS])
-    correct = next((parts[name] > 0 for name in _ACCURACY if name in parts), None)
+    numbers = {
+        str(name)[:100]: x for name, part in named.items() if name != "score" and (x := _number(part)) is not None
+    }
+    correct = next((numbers[name] > 0 for name in _ACCURACY if name in numbers), None)
+    for name, values in logged.items():  # these speak of the whole batch
+        if finite := [x for x in map(_number, values) if x is not None]:
+            numbers[str(name)[:100]] = fmean(finite)
+    parts = dict(list(numbers.items())[:_MOST_PARTS])
     return Score(math.nan if reward is None else reward, None, correct, parts or None)
 
 
 def combine(functions: Sequence[WeightedFunction], scores: Sequence[Score]) -> Score:
-    """The weighted sum of those that gave a score. The first of them says whether the response is correct."""
+    """The weighted sum of those that gave a score. The first verdict, or else reward, says what is correct."""
     given = [(one, score) for one, score in zip(functions, scores, strict=True) if not math.isnan(score.reward)]
     if not given:
         return Score(math.nan)
-    reward, first = sum(one.weight * score.reward for one, score in given), given[0][1]
+    reward = sum(one.weight * score.reward for one, score in given)
+    first = min(
+        given, key=lambda pair: (pair[0].function != BUILT_IN and pair[1].correct is None, pair[0].weight <= 0)
+    )[1]
     if not math.isfinite(reward):
         raise BadResult("gave a sum that is not finite")
     parts = dict(first.parts or {}) if len(functions) == 1 else {}

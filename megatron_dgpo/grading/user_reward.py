@@ -4,8 +4,8 @@ import asyncio
 import hashlib
 import inspect
 import sys
+import sysconfig
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import reduce
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from megatron_dgpo.samples import Failure, Score
 from megatron_dgpo.user_code import load_function, load_module
 
 Outcome = Score | Failure
+_INSTALLED = tuple(f"{sysconfig.get_path(kind)}/" for kind in ("stdlib", "purelib", "platlib"))
 
 
 class _BuiltIn(Convention):
@@ -52,17 +53,21 @@ class Reward:
         return [f"reward.function {one.function} {way.warning}" for one, way in pairs if way.warning]
 
     def file_digests(self) -> dict[str, str]:
-        """Of each function's file, and of the neighbours that it has imported."""
+        """Of each function's file, and of the modules that have been imported from its folder or below."""
         own = [one.function for one in self.functions if one.function != BUILT_IN]
         files = {Path(load_module(spec, "reward.function").__file__ or "").resolve() for spec in own}
-        folders = {file.parent for file in files}
-        loaded = (
-            str(vars(module).get("__file__") or "") for module in list(sys.modules.values()) if inspect.ismodule(module)
-        )
+        folders = tuple(f"{file.parent}/" for file in files)
+        for name, module in list(sys.modules.items()) if own else ():
+            file = str(vars(module).get("__file__") or "") if inspect.ismodule(module) else ""
+            if (
+                file.startswith(folders)
+                and not file.startswith(_INSTALLED)
+                and not name.startswith(("megatron_dgpo", "__"))
+            ):
+                files.add(Path(file))
         digests = {}
-        for file in sorted(files | {Path(name) for name in loaded if name and Path(name).parent in folders}):
-            with suppress(OSError):
-                digests[f"{file.parent.name}/{file.name}"] = hashlib.sha256(file.read_bytes()).hexdigest()
+        for path in sorted(path for path in files if path.is_file()):
+            digests[f"{path.parent.name}/{path.name}"] = hashlib.sha256(path.read_bytes()).hexdigest()
         return digests
 
 

@@ -10,6 +10,8 @@ from functools import partial
 from typing import TypeVar
 
 T = TypeVar("T")
+IMPORTING_MINUTES = 30
+"""For a large library, from a file system that hundreds of other ranks are reading."""
 
 
 @dataclass

@@ -12,16 +12,15 @@ import sys
 import threading
 import time
 import traceback
-from collections import defaultdict
+from collections import Counter, defaultdict
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 import torch.distributed as dist
 
-from megatron_dgpo.launch.pulse import PULSE
+from megatron_dgpo.launch.pulse import IMPORTING_MINUTES, PULSE
 
-_JOINING_MINUTES = 30  # for a rank to import torch, from a file system that hundreds of others are reading
 _BUSY = 0.2  # of a core
 
 
@@ -35,7 +34,7 @@ class Patience(NamedTuple):
 class Sign(NamedTuple):
     serial: int = 0
     beats: int = 0
-    grace_minutes: float = _JOINING_MINUTES
+    grace_minutes: float = IMPORTING_MINUTES
     node: str = "an unknown node"
     phase: str = "not yet joined"
     stack: str = ""
@@ -59,15 +58,26 @@ class Judge:
         stuck = all(self.still[n] > 60 * (minutes + self.signs[n].grace_minutes) for n in ranks)
         limit = minutes / 2 if stuck else minutes  # the others may have begun to wait before it froze
         if silent := [
-            n for n in ranks if self.silent[n] > 60 * (limit + _JOINING_MINUTES * (not self.signs[n].serial))
+            n for n in ranks if self.silent[n] > 60 * (limit + IMPORTING_MINUTES * (not self.signs[n].serial))
         ]:
             rank = max(silent, key=self.silent.__getitem__)
             since = f"{self.silent[rank] / 60:.2g} minutes"
             return f"{self.name(rank)} has given no sign of life for {since}: its process or node is frozen"
         if stuck:
-            rank = max(ranks, key=lambda n: ("torch/distributed" not in self.signs[n].stack[-300:], self.still[n]))
-            return f"no rank has got anything done for {minutes:g} minutes; they seem to wait for {self.name(rank)}"
+            crowds = Counter(sign.stack for sign in self.signs)
+            # Under NCCL a rank waits outside torch's collectives too, so only one that stands apart is blamed.
+            rank = min(ranks, key=lambda n: (self._in_a_collective(n), crowds[self.signs[n].stack], -self.still[n]))
+            apart = 2 * crowds[self.signs[rank].stack] < max(crowds.values()) or any(map(self._in_a_collective, ranks))
+            if len(ranks) == 1 or (apart and not self._in_a_collective(rank)):
+                return f"no rank has got anything done for {minutes:g} minutes; they seem to wait for {self.name(rank)}"
+            return (
+                f"no rank has got anything done for {minutes:g} minutes, and none stands apart, as when a link or a "
+                f"device has failed; the first is {self.name(0)}"
+            )
         return None
+
+    def _in_a_collective(self, rank: int) -> bool:
+        return "torch/distributed" in self.signs[rank].stack[-300:]
 
     def name(self, rank: int) -> str:
         return f"rank {rank} on {self.signs[rank].node} ({self.signs[rank].phase})"

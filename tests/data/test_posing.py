@@ -53,6 +53,8 @@ def user(text):
         {"choices": {"text": ["frog", "bat"], "label": ["1", "2"]}, "answerKey": "2"},
         {"options": {"A": "frog", "B": "bat", "C": None}, "answer": "B"},
         {"A": "frog", "B": "bat", "answer": "B"},
+        {"option_a": "frog", "option_b": "bat", "answer": "b"},
+        {"choices": '["frog", "bat", null]', "answer": 1},
         {"choices": ["frog", "bat"], "answer": 2},
     ],
     ids=str,
@@ -73,6 +75,24 @@ def test_the_whole_file_decides_what_a_number_means(read):
     assert letters(1, 2, choice_answer="index_from_1") == ("AB", 0)
     with pytest.raises(DgpoError, match=r"line 2: the answer '7' is none of the options.*data\.skip_invalid"):
         letters(0, 7)
+
+
+def test_columns_that_only_look_like_options_are_left_out(read):
+    for columns in ({"A": 4, "B": 3}, {"options": ["fast", "short"]}):
+        found = read({"question": "What is 4 mod 3?", "answer": 1 if "A" in columns else 7} | columns)
+        assert (found.problems[0].question, found.unused) == ("What is 4 mod 3?", list(columns))
+
+
+def test_several_right_options(read):
+    row = {"question": "If A = 2 and B = 4, which are even?", "choices": [2, 4, 5.5], "answer": [0, 1]}
+    (any_one,), (every,) = (read(row, answer_list=meaning).problems for meaning in ("any", "all"))
+    assert (any_one.accepted, every.answer) == (("A", "B"), "A, B") and every.question.endswith("C. 5.5")
+
+
+def test_a_role_that_the_template_leaves_out_is_named(read, qwen):
+    turns = [{"role": "developer", "content": "RULE"}, user("q"), {"role": "tool", "content": "RESULT"}]
+    (warning,) = qwen.ignored(read({"prompt": turns, "answer": 1}).problems)
+    assert warning.endswith("with the role developer")
 
 
 def test_options_are_given_once_and_where_the_template_says(read):
@@ -103,7 +123,8 @@ def test_templates_and_system_prompts_name_columns(read):
         ({}, {"prompt_template": "{question} /no_think"}, BOXED + " /no_think", None),
         ({}, {"prompt_template": "dapo"}, BOXED, "1 row(s) ask for a form of answer in their own words"),
         ({"prompt": "<|im_start|>a"}, {"prompt_template": "{question}!"}, "<|im_start|>a", "is not applied"),
-        ({"prompt": json.dumps([user(BOXED)])}, {}, BOXED, None),
+        *(({"prompt": text}, {}, BOXED, None) for text in (json.dumps([user(BOXED)]), repr([user(BOXED)]))),
+        ({"answer": '["a", "b"]'}, {}, BOXED, "looks like a list"),
         ({"prompt": '[{"a": 1}] is a list'}, {}, '[{"a": 1}] is a list', None),
         ({"images": ["a.png"]}, {}, BOXED, "will not see the column images"),
         ({"answer": {"numbers": [2, 5], "target": 7}}, {}, BOXED, "drops its numbers"),

@@ -48,6 +48,7 @@ TALK = [[{"role": "assistant", "content": "R"}]]
             "data_source, solution_str, ground_truth, extra_info=None",
             {"data_source": "s", "solution_str": "R", "ground_truth": [7], "extra_info": INFO},
         ),
+        ("data_source, response, ground_truth, extra_info=None", {"data_source": "s", "response": "R"}),
         ("solution_str, ground_truth, method='strict'", {"solution_str": "R", "ground_truth": [7], "method": "strict"}),
         ("solution_str, ground_truth, **kw", {"kw": {"data_source": "s", "extra_info": INFO}}),
         ("data_sources, solution_strs, ground_truths, extra_infos", {"solution_strs": ["R"], "extra_infos": [INFO]}),
@@ -74,7 +75,7 @@ import zlib
 def verl(data_source, solution_str, ground_truth, extra_info, bonus=0):
     return {"score": len(solution_str) + bonus, "acc": solution_str == "right", "pred": "text", "mean": 2}
 async def trl(completions, log_metric, **kwargs):
-    log_metric("batch", len(completions))
+    log_metric("batch", len(completions) - 1), log_metric("batch", len(completions) + 1)
     return [None if text == "skip" else len(text) / max(map(len, completions)) for text in completions]
 def short(completions, **kwargs): return [1]
 def no_score(p, r, a): return {"reward": 1}
@@ -105,8 +106,8 @@ def test_results_by_each_convention(file):
     assert 'with no "score"' in outcomes(f"{file}:no_score", "a")[0].message
 
 
-def test_several_functions_are_weighted_and_the_first_says_what_is_correct(file):
-    mixed = ["built_in", {"function": f"{file}:verl", "weight": 0.5, "options": {"bonus": 1}}, f"{file}:trl"]
+def test_several_functions_are_weighted_and_a_verdict_says_what_is_correct(file):
+    mixed = [f"{file}:trl", "built_in", {"function": f"{file}:verl", "weight": 0.5, "options": {"bonus": 1}}]
     right, wrong = outcomes(mixed, "Answer: 2", "skip")
     assert (right.reward, right.is_correct, wrong.reward, wrong.is_correct) == (1 + 5 + 1, True, -1 + 2.5, False)
     assert wrong.parts == {"built_in": -1, "verl": 5, "verl/acc": 0, "verl/mean": 2}

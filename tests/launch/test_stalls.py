@@ -16,16 +16,17 @@ from megatron_dgpo.launch.stalls import Judge, Patience, Sign
 
 
 def verdict(minutes, sign):
-    judge = Judge(3)
+    judge = Judge(8)
     for minute in range(1, minutes + 1):
-        judge.hear([sign(rank, minute)._replace(node=f"n{rank}", phase="step 4") for rank in range(3)], 60)
+        judge.hear([sign(rank, minute)._replace(node=f"n{rank}", phase="step 4") for rank in range(8)], 60)
     return judge.verdict(10)
 
 
 def test_the_rules():
     assert verdict(600, lambda rank, t: Sign(t, t * (rank == 1), 0)) is None  # the others wait for one at work
     assert verdict(50, lambda rank, t: Sign(t, 0, 45)) is None  # the engine compiles
-    assert verdict(11, lambda rank, t: Sign(t, 0, 0)).startswith("no rank has got anything done")
+    assert "none stands apart" in verdict(11, lambda rank, t: Sign(t, 0, 0, stack="in item"))
+    assert "wait for rank 5 on n5" in verdict(11, lambda rank, t: Sign(t, 0, 0, stack=f"in item {rank == 5}"))
     assert verdict(20, lambda rank, t: Sign(t * (rank != 2), t, 45)) is None  # one is still importing
     frozen = verdict(13, lambda rank, t: Sign(min(t, 2) if rank == 1 else t, t, 45))
     assert frozen.startswith("rank 1 on n1 (step 4) has given no sign of life")
