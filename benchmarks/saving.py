@@ -39,7 +39,7 @@ from torch.testing._internal.distributed.fake_pg import FakeStore
 
 from megatron_dgpo.checkpoints.manifest import Written
 from megatron_dgpo.config.loading import load_config
-from megatron_dgpo.engine import cpu, policy
+from megatron_dgpo.engine import cpu, policy, trained
 from megatron_dgpo.engine.checkpoint import box_of, index_reports, plan_load
 from megatron_dgpo.engine.groups import megatron_groups
 from megatron_dgpo.engine.pieces import pieces
@@ -58,7 +58,7 @@ META, REPEATS = torch.device("meta"), 3
 def build_without_weights() -> None:
     cpu._CPU = META
     cpu._for_megatron("type", lambda _, x: f"torch.cuda.{torch.empty(0, dtype=x.dtype, device='cpu').type()[6:]}")
-    policy.load_weights = lambda *_: None
+    trained.load_weights = lambda *_: None
     real_group = dist.new_group
     dist.new_group = lambda ranks=None, **_: real_group(ranks)  # a gloo group would wait for its members
 

@@ -12,7 +12,7 @@ import math
 import torch
 
 from megatron_dgpo import credit_weights, token_stats_from_logits
-from megatron_dgpo.algorithm.objective import clipped_loss, kl_penalty
+from megatron_dgpo.algorithm.objective import Clip, kl_penalty, token_ratio
 
 TOKENS, VOCABULARY = 8, 50
 METHODS = ("no penalty", "exact KL penalty", "k3 penalty (GRPO)", "DGPO", "DGPO, reverse KL")
@@ -32,7 +32,7 @@ def gradient_norm(method: str, p: float, q: float) -> float:
     kl = (log_p.exp() * (log_p - log_q)).sum(-1)
     divergence = {"DGPO": stats.hellinger, "DGPO, reverse KL": kl}.get(method, torch.zeros_like(kl))
     weight = credit_weights(divergence, stats.entropy, vocab_size=VOCABULARY)
-    loss, _ = clipped_loss(stats.logprob, stats.logprob.detach(), weight, clip_low=0.2, clip_high=0.2)
+    loss, _ = token_ratio(stats.logprob, stats.logprob.detach(), weight, [], Clip(0.2, 0.2))
     penalty = {"exact KL penalty": kl, "k3 penalty (GRPO)": kl_penalty(stats.logprob, log_q[:, 0])}.get(method, 0)
     return torch.autograd.grad((loss + penalty).mean(), logits)[0].norm().item()
 

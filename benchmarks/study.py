@@ -1,139 +1,165 @@
-"""The four algorithms and the two ablations on the demo's task, five seeds each, with equal budgets.
+"""When does token credit help? Twelve methods on the task of forks.py, through the real trainer.
 
-    python benchmarks/study.py [--output runs/study] [--seeds 5]
+    python benchmarks/study.py [--output runs/study] [--jobs 2]
 
-Every run starts from the same warmed-up model and has the demo's settings, with no tuning for any method: 20 steps of
-16 prompts x 8 responses, and no dynamic sampling. The model and the split are built from a seed that the demo does not
-use. The measure, fixed in advance, is held-out Avg@4: at the end, and averaged over the evaluations after step 0.
-Finished runs are kept, so the command can be interrupted.
+The protocol: every run has 40 steps of 8 prompts x 8 responses, in two updates. A run's measure is its accuracy,
+averaged over the steps. Every method tries the same learning rates on the search seeds, and then runs with its best on
+fresh seeds. A seed decides the table of right forks, the order of the prompts and the sampling.
+
+Credit on the forks is their share of the sum of |A w| over all trained tokens. Finished runs are kept.
 """
 
 import argparse
 import json
 import os
+import shutil
 import statistics
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
+import forks
+
 import megatron_dgpo.launch.setup  # noqa: F401
 from megatron_dgpo.config.loading import make_config
-from megatron_dgpo.demo.settings import demo_settings
 
 METHODS = {
-    "GRPO": "{name: grpo}",
-    "DAPO": "{name: dapo}",
-    "FIPO": "{name: fipo}",
-    "DGPO": "{name: dgpo}",
-    "DGPO, no gate": "{kappa: 0}",
-    "DGPO, reverse KL": "{divergence: reverse_kl}",
+    "GRPO": {"name": "grpo"},
+    "Knows the forks": {"credit": f"{forks.__file__}:knowing_the_forks"},
+    "DAPO": {"name": "dapo"},
+    "PPO": {"name": "ppo"},
+    "Highest-entropy fifth": {"credit": "top_entropy"},
+    "DGPO": {},
+    "DGPO, tau 0.05": {"tau": 0.05},
+    "DGPO, tau 0.005": {"tau": 0.005},
+    "DGPO, kappa 0": {"kappa": 0},
+    "DGPO, kappa 0, tau 0.1": {"kappa": 0, "tau": 0.1},
+    "DGPO, raw entropy": {"entropy_norm": "none"},
+    "DGPO, tau 0.005, moving reference": {"tau": 0.005, "reference_decay": 0.8},
 }
-TASK_SEED, SCORE = 1, "eval/heldout/avg"
-STUDENT_95 = {2: 12.706, 3: 4.303, 4: 3.182, 5: 2.776, 6: 2.571, 7: 2.447, 8: 2.365, 9: 2.306, 10: 2.262}
+STEPS, RATES, SEARCH_SEEDS, SEEDS = 40, (5e-4, 1e-3, 2e-3), (0, 1), (10, 11, 12, 13, 14)
+STUDENT_95 = 2.776  # for five seeds
 
 
-def train_quietly(job, world):
-    from megatron_dgpo.training.trainer import train
-
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-    train(job, world)
-
-
-def run(task: Path, folder: Path, algorithm: str, seed: int):
-    from megatron_dgpo.job import prepare_job
-    from megatron_dgpo.launch.local import run_local
-    from megatron_dgpo.report.runs import read_runs
-
-    if not (folder / "status").exists() or (folder / "status").read_text() != "finished\n":
-        overrides = [f"algorithm={algorithm}", f"seed={seed}", "parallel={tensor: 1, pipeline: 1}", "eval.every=4"]
-        job = prepare_job(make_config(demo_settings(task) | {"output_dir": folder}, overrides))
-        preload = ["megatron_dgpo.training.trainer", "transformers.models.qwen2.modeling_qwen2"]
-        if run_local(partial(train_quietly, job), 1, preload=preload):
-            raise SystemExit(f"the run in {folder} failed")
-    return read_runs([folder])[0]
-
-
-def interval(values: list[float]) -> tuple[float, float]:
-    """The mean, and half the width of its 95% interval over seeds."""
-    return statistics.mean(values), STUDENT_95[len(values)] * statistics.stdev(values) / len(values) ** 0.5
-
-
-def measures(run) -> dict[str, float]:
-    scores = [value for _, value in run.series(SCORE)]
+def settings(task: Path, folder: Path, method: str, rate: float, seed: int) -> dict:
     return {
-        "start": scores[0],
-        "final": scores[-1],
-        "mean": statistics.mean(scores[1:]),
-        "spread": statistics.mean(row["weight/std"] for row in run.metrics),
-        "lowest": min(row["weight/min"] for row in run.metrics),
-        "highest": max(row["weight/max"] for row in run.metrics),
+        "output_dir": folder,
+        "seed": seed,
+        "model": {"path": str(task / "model"), "dtype": "float32"},
+        "data": {"train": [task / f"problems-{seed}.jsonl"]},
+        "algorithm": METHODS[method],
+        "critic": {"lr": rate} if method == "PPO" else {},
+        "reward": {"function": f"{forks.__file__}:reward", "workers": 1},
+        "rollout": {"group_size": 8, "max_response_tokens": 66},
+        "train": {"steps": STEPS, "prompts_per_step": 8, "prompts_per_update": 4, "lr": rate},
+        "checkpoint": {"every": STEPS},
     }
 
 
-def table(results: dict[str, list[dict[str, float]]]) -> str:
-    def percent(values, sign=""):
-        mean, reach = interval(values)
-        return f"{100 * mean:{sign}.1f} ± {100 * reach:.1f}"
+def train_and_watch(job, world) -> None:
+    from megatron_dgpo.monitoring.metrics import StepMetrics
+    from megatron_dgpo.training.trainer import train
 
-    lines = [
-        "| Method | Final | Mean over training | Less GRPO's, paired by seed | Mean `weight/std` | Range of weights |"
-    ]
-    lines.append("|---" * 6 + "|")
+    sums = [0.0, 0.0]
+
+    def add(self, batch, stats, real=StepMetrics.add, **values):
+        credit = (batch.advantage * values["weight"]).abs()
+        sums[0] += credit[forks.is_fork(batch.targets)].sum().item()
+        sums[1] += credit.sum().item()
+        real(self, batch, stats, **values)
+
+    StepMetrics.add = add
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    train(job, world)
+    (job.config.output_dir / "on-forks").write_text(str(sums[0] / sums[1]))
+
+
+def run(output: Path, method: str, rate: float, seed: int) -> dict:
+    from megatron_dgpo.job import prepare_job
+    from megatron_dgpo.launch.local import run_local
+
+    folder = output / f"{method}-{rate}-{seed}".lower().replace(",", "").replace(" ", "-")
+    if not (folder / "on-forks").exists():
+        shutil.rmtree(folder, ignore_errors=True)
+        job = prepare_job(make_config(settings(output / "task", folder, method, rate, seed)))
+        preload = ["megatron_dgpo.training.trainer", "transformers.models.qwen2.modeling_qwen2"]
+        if run_local(partial(train_and_watch, job), 1, preload=preload):
+            raise SystemExit(f"the run in {folder} failed")
+    steps = list(map(json.loads, (folder / "metrics.jsonl").read_text().splitlines()))
+    curve = [step["reward/accuracy"] for step in steps]
+    return {
+        "curve": curve,
+        "mean": statistics.mean(curve),
+        "final": statistics.mean(curve[-5:]),
+        "on forks": float((folder / "on-forks").read_text()),
+        "spread": statistics.mean(step["weight/std"] for step in steps),
+    }
+
+
+def percent(values: list[float], sign: str = "") -> str:
+    reach = STUDENT_95 * statistics.stdev(values) / len(values) ** 0.5
+    return f"{100 * statistics.mean(values):{sign}.1f} ± {100 * reach:.1f}"
+
+
+def table(results: dict[str, list[dict]], rates: dict[str, float]) -> str:
+    lines = ["| Method | Rate | Mean accuracy | Less GRPO's | Last five steps | Credit on the forks | `weight/std` |"]
+    lines.append("|---" * 7 + "|")
     for name, seeds in results.items():
         column = {key: [one[key] for one in seeds] for key in seeds[0]}
         paired = [one["mean"] - base["mean"] for one, base in zip(seeds, results["GRPO"], strict=True)]
-        cells = percent(column["final"]), percent(column["mean"]), percent(paired, "+") if name != "GRPO" else ""
-        weights = (
-            f"{statistics.mean(column['spread']):.3f} | {min(column['lowest']):.2f} to {max(column['highest']):.2f}"
-        )
-        lines.append(f"| {name} | {' | '.join(cells)} | {weights} |")
-    return "\n".join([f"Before training: {percent([one['start'] for one in results['GRPO']])}", "", *lines])
+        cells = percent(column["mean"]), percent(paired, "+") if name != "GRPO" else "", percent(column["final"])
+        credit = f"{statistics.mean(column['on forks']):.1%} | {statistics.mean(column['spread']):.3f}"
+        lines.append(f"| {name} | {rates[name]:g} | {' | '.join(cells)} | {credit} |")
+    return "\n".join(lines)
 
 
-def plot(runs: dict[str, list], path: Path) -> None:
+def plot(results: dict[str, list[dict]], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    from megatron_dgpo.report.curves import COLOURS
+    from megatron_dgpo.report.curves import line_style
 
-    figure = Figure(figsize=(10, 3.4), layout="constrained")
-    titles = {SCORE: "Held-out Avg@4", "weight/std": "Standard deviation of the weights"}
-    for axes, (key, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
-        for colour, (name, seeds) in zip(COLOURS, runs.items(), strict=False):
-            by_step = list(zip(*(one.series(key) for one in seeds), strict=True))
-            steps, bands = (
-                [points[0][0] for points in by_step],
-                [interval([y for _, y in points]) for points in by_step],
-            )
-            axes.plot(steps, [mean for mean, _ in bands], color=colour, label=name)
-            low, high = ([mean + sign * reach for mean, reach in bands] for sign in (-1, 1))
-            axes.fill_between(steps, low, high, color=colour, alpha=0.12, linewidth=0)
-        axes.set(title=title, xlabel="step", xticks=range(0, 21, 4))
-    figure.axes[0].legend(frameon=False)
+    figure = Figure(figsize=(10, 3.6), layout="constrained")
+    for axes, ours in zip(figure.subplots(1, 2, sharey=True), (False, True), strict=True):
+        for number, (name, seeds) in enumerate(results.items()):
+            if name == "GRPO" or name.startswith("DGPO") == ours:
+                means = [statistics.mean(step) for step in zip(*(one["curve"] for one in seeds), strict=True)]
+                colour, dashes = line_style(number)
+                axes.plot(range(1, len(means) + 1), means, color=colour, linestyle=dashes, label=name)
+        axes.set(xlabel="step", ylabel="accuracy" * (not ours))
+        axes.legend(frameon=False, fontsize="small")
     figure.savefig(path, dpi=100)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--output", type=Path, default=Path("runs/study"))
-    parser.add_argument("--seeds", type=int, default=5, choices=STUDENT_95)
+    parser.add_argument("--jobs", type=int, default=2, help="runs at once")
     args = parser.parse_args()
-    task = args.output / "task"
-    if not task.exists():
-        from megatron_dgpo.demo.build import build_demo
+    if not (task := args.output / "task").exists():
         from megatron_dgpo.model_files.export import whole_or_absent
 
         with whole_or_absent(task) as folder:
-            build_demo(folder, TASK_SEED)
-    runs = {}
-    for name, algorithm in METHODS.items():
-        stem = name.lower().replace(",", "").replace(" ", "-")
-        runs[name] = [run(task, args.output / f"{stem}-{seed}", algorithm, seed) for seed in range(args.seeds)]
-        print(f"{name}: done", flush=True)
-    results = {name: [measures(one) for one in seeds] for name, seeds in runs.items()}
-    (args.output / "results.json").write_text(json.dumps(results, indent=1))
-    plot(runs, args.output / "study.png")
-    print(table(results))
+            forks.write_model(folder / "model")
+            for seed in (*SEARCH_SEEDS, *SEEDS):
+                forks.write_problems(folder / f"problems-{seed}.jsonl", seed)
+    run(args.output, "GRPO", RATES[0], SEARCH_SEEDS[0])  # alone, since it does the imports
+    with ThreadPoolExecutor(args.jobs) as pool:
+
+        def runs(method: str, rate: float, seeds: tuple[int, ...]) -> list:
+            return [pool.submit(run, args.output, method, rate, seed) for seed in seeds]
+
+        rates, search = {}, {method: {rate: runs(method, rate, SEARCH_SEEDS) for rate in RATES} for method in METHODS}
+        for method, tried in search.items():
+            means = {rate: statistics.mean(one.result()["mean"] for one in seeds) for rate, seeds in tried.items()}
+            rates[method] = max(means, key=means.__getitem__)
+            print(method, *(f"{rate:g}: {mean:.1%}" for rate, mean in means.items()), sep="  ", flush=True)
+        fresh = {method: runs(method, rates[method], SEEDS) for method in METHODS}
+        results = {method: [one.result() for one in seeds] for method, seeds in fresh.items()}
+    (args.output / "results.json").write_text(json.dumps(results))
+    plot(results, args.output / "study.png")
+    print(table(results, rates))
 
 
 if __name__ == "__main__":

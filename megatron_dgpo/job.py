@@ -12,12 +12,13 @@ from megatron_dgpo.algorithm.own_rule import load_rule
 from megatron_dgpo.checkpoints.resume import check_output, find_resume
 from megatron_dgpo.checkpoints.store import Checkpoint
 from megatron_dgpo.checkpoints.verify import agree_on_resume
-from megatron_dgpo.config.schema import Config
+from megatron_dgpo.config.schema import Config, CriticConfig
 from megatron_dgpo.data.task import Task, load_task
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.generation.vllm.settings import check_servers, check_vllm_settings
 from megatron_dgpo.launch.placement import Placement
 from megatron_dgpo.launch.world import World
+from megatron_dgpo.model_files.critic import open_critic
 from megatron_dgpo.model_files.folder import ModelFolder, open_model
 from megatron_dgpo.model_files.shape import ModelShape
 from megatron_dgpo.rollout.replay import Replay
@@ -37,6 +38,7 @@ class Job:
     """The one to go on from. Until `verified`, only the likely one, and a launcher's other ranks have none."""
     started: float = field(default_factory=lambda: psutil.Process().create_time())
     """When the command began, in seconds since the epoch."""
+    critic: ModelFolder | None = None
     resume_notes: tuple[str, ...] = ()
     """Those of `notes` that are about the checkpoint."""
 
@@ -50,7 +52,7 @@ class Job:
 
     def describe(self) -> dict[str, Any]:
         """What a checkpoint notes of the run that wrote it. The number of positions may be raised later."""
-        models = {"policy": self.policy, "reference": self.reference}
+        models = {"policy": self.policy, "reference": self.reference, "critic": self.critic}
         return {
             "config": self.config.model_dump(mode="json"),
             "shapes": {name: asdict(one.shape) | {"max_positions": None} for name, one in models.items() if one},
@@ -91,8 +93,10 @@ def open_inputs(config: Config) -> Job:
     policy = reference = open_model(model.path, config.parallel, model.max_positions)
     if model.reference_path and parts.needs_reference:
         reference = open_model(model.reference_path, config.parallel, model.max_positions)
-    check_vocabularies(policy.shape, reference.shape)
-    positions = min(policy.shape.max_positions, reference.shape.max_positions)
+    critic = None
+    if parts.needs_critic:
+        critic = open_critic(config.critic.path or model.path, config.parallel, model.max_positions)
+    positions = check_shapes(config, policy.shape, reference.shape, critic.shape if critic else None)
 
     if config.rollout.engine in ("vllm", "vllm_server"):
         check_vllm_settings(config, policy.shape)
@@ -101,12 +105,16 @@ def open_inputs(config: Config) -> Job:
     _check_keep_best(config, notes.append)
     if model.reference_path and not parts.needs_reference:
         notes.append(f"{config.algorithm.name} needs no reference, so model.reference_path is not loaded")
+    if config.critic != CriticConfig() and not critic:
+        notes.append(f"warning: {config.algorithm.name} has no critic, so the critic's settings do nothing")
+    if config.train.dither_masters and not (model.dtype == "bfloat16" and policy.in_bfloat16):
+        notes.append("train.dither_masters does nothing, unless model.dtype and the checkpoint are both bfloat16")
     source: Task | Replay
     if config.rollout.replay_path:
         source = Replay(config.rollout.replay_path, policy.shape.vocab_size, config)
         config = _fit_replay(config, source)
         check_length(config, source.longest, positions, f"the longest sequence in {source.path}", "")
-        if all(len(rows) == 1 for groups in source.offsets.values() for rows in groups.values()):
+        if not critic and all(len(rows) == 1 for groups in source.offsets.values() for rows in groups.values()):
             raise DgpoError(f"every group in {source.path} has one response, so every advantage would be 0")
         policy = replace(policy, stop_ids=tuple(config.rollout.stop_token_ids or ()))
         if config.data.eval:
@@ -115,7 +123,7 @@ def open_inputs(config: Config) -> Job:
         source = load_task(config, policy, notes.append)
         check_prompt_lengths(config, source, positions)
         policy = replace(policy, stop_ids=tuple(source.stop_ids))
-    return Job(config, policy, reference if parts.needs_reference else None, source, notes)
+    return Job(config, policy, reference if parts.needs_reference else None, source, notes, critic=critic)
 
 
 def _check_keep_best(config: Config, note: Callable[[str], None]) -> None:
@@ -129,12 +137,22 @@ def _check_keep_best(config: Config, note: Callable[[str], None]) -> None:
         note("warning: without eval.every, checkpoint.keep_best chooses only between the first policy and the last")
 
 
-def check_vocabularies(policy: ModelShape, reference: ModelShape) -> None:
+def check_shapes(config: Config, policy: ModelShape, reference: ModelShape, critic: ModelShape | None) -> int:
+    """Returns the positions that all of them have."""
+    if critic and critic.vocab_size < policy.vocab_size:
+        raise DgpoError(
+            f"the critic has a vocabulary of {critic.vocab_size}, and must read the policy's {policy.vocab_size}"
+        )
+    if config.algorithm.reference_moves and replace(reference, max_positions=policy.max_positions) != policy:
+        raise DgpoError(
+            "a reference that follows the policy must have the policy's shape, and model.reference_path has not"
+        )
     if reference.vocab_size != policy.vocab_size:
         raise DgpoError(
             f"the policy has a vocabulary of {policy.vocab_size} and the reference one of "
             f"{reference.vocab_size}; DGPO compares them token by token"
         )
+    return min(shape.max_positions for shape in (policy, reference, critic or policy))
 
 
 def fit_ranks(config: Config, launched: int | None) -> Config:

@@ -17,3 +17,21 @@ def group_advantages(rewards: Sequence[float]) -> list[float]:
     mean = statistics.mean(rewards)
     spread = statistics.stdev(rewards) if len(rewards) > 1 else 0.0
     return [(reward - mean) / (spread + 1e-6) for reward in rewards]
+
+
+def centred_advantages(rewards: Sequence[float]) -> list[float]:
+    """Dr. GRPO's: A = r - mean(r)."""
+    mean = statistics.mean(rewards)
+    return [reward - mean for reward in rewards]
+
+
+def leave_one_out_advantages(rewards: Sequence[float]) -> list[float]:
+    """RLOO's: A = r - the mean of the other rewards."""
+    return [advantage * len(rewards) / max(1, len(rewards) - 1) for advantage in centred_advantages(rewards)]
+
+
+GROUP_ADVANTAGES = {
+    "normalised": group_advantages,
+    "centred": centred_advantages,
+    "leave_one_out": leave_one_out_advantages,
+}

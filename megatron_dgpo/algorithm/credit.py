@@ -45,6 +45,16 @@ def credit_weights(
     return torch.cat(weights) if weights else score
 
 
+@torch.no_grad()
+def top_entropy_weights(entropy: Tensor, lengths: Sequence[int]) -> Tensor:
+    """All of a response's credit, in equal parts, to the fifth of its tokens with the highest entropy."""
+    lowest = [
+        one.sort().values[-(-4 * (len(one) - 1) // 5)] for one in entropy.split(list(lengths))
+    ]  # its 0.8 quantile
+    chosen = [(one >= bar).to(entropy.dtype) for one, bar in zip(entropy.split(list(lengths)), lowest, strict=True)]
+    return torch.cat([one / one.mean() for one in chosen])
+
+
 def _entropy_scale(entropy_norm: str, vocab_size: int | None) -> float:
     if entropy_norm == "none":
         return 1.0

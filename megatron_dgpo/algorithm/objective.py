@@ -1,34 +1,73 @@
-"""The parts of the loss. Tensors are [tokens]: the responses one after another."""
+"""The parts of the loss. Tensors are [tokens]: the responses one after another.
+
+A surrogate gives each token's loss, and whether it was clipped. Its `advantage` is the token's own: A * w_t.
+"""
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-
-def token_shares(lengths: Sequence[int], aggregation: str) -> list[float]:
-    """The part that each token of each response has in an update's loss. Over all tokens they add up to 1."""
-    total = sum(lengths)
-    return [1 / total if aggregation == "token_mean" else 1 / (len(lengths) * length) for length in lengths]
+from megatron_dgpo.algorithm.sums import for_each_response
 
 
-def importance_weights(old_logprob: Tensor, sampled_logprob: Tensor, cap: float) -> Tensor:
-    """min(p_old / p_engine, cap) for each token: corrects for an engine that rounds differently, or is behind."""
-    return (old_logprob - sampled_logprob).exp().clamp(max=cap)
+class Clip(NamedTuple):
+    low: float
+    high: float
+    dual: float = 0
 
 
-def clipped_loss(
-    logprob: Tensor, old_logprob: Tensor, advantage: Tensor, *, clip_low: float, clip_high: float, clip_dual: float = 0
+def token_shares(lengths: Sequence[int], aggregation: str, limit: int) -> list[float]:
+    """The part that each token of each response has in an update's loss. `limit` is the longest that one may be."""
+    if aggregation == "sequence_mean":
+        return [1 / (len(lengths) * length) for length in lengths]
+    total = {"token_mean": sum(lengths), "sequence_sum": len(lengths), "constant": len(lengths) * limit}[aggregation]
+    return [1 / total] * len(lengths)
+
+
+def token_ratio(
+    logprob: Tensor, old: Tensor, advantage: Tensor, lengths: Sequence[int], clip: Clip
 ) -> tuple[Tensor, Tensor]:
-    """-min(rho A, clip(rho, 1 - low, 1 + high) A) for each token, and whether a clip took its gradient away.
-
-    `advantage` is the token's own: A * w_t. Where it is negative, a dual clip also holds rho to at most `clip_dual`.
-    """
-    rho = (logprob - old_logprob).clamp(max=60).exp()  # an overflow would make even a clipped token's gradient NaN
-    low, high = 1 - clip_low, 1 + clip_high
-    held = torch.where(advantage < 0, rho.clamp(low, clip_dual or math.inf), rho.clamp(max=high))
+    """-min(rho A, clip(rho, 1 - low, 1 + high) A). Where A is negative, a dual clip also holds rho to at most that."""
+    rho = (logprob - old).clamp(max=60).exp()  # an overflow would make even a clipped token's gradient NaN
+    held = torch.where(advantage < 0, rho.clamp(1 - clip.low, clip.dual or math.inf), rho.clamp(max=1 + clip.high))
     return -held * advantage, (held != rho) & (advantage != 0)
+
+
+def sequence_ratio(
+    logprob: Tensor, old: Tensor, advantage: Tensor, lengths: Sequence[int], clip: Clip
+) -> tuple[Tensor, Tensor]:
+    """GSPO's: the same with s = exp(mean_t log rho_t) for rho, in its paper's token form sg[s] p_t / sg[p_t]."""
+    log_s = for_each_response(torch.mean, logprob.detach() - old, lengths)
+    return token_ratio(logprob - logprob.detach(), -log_s, advantage, lengths, clip)
+
+
+def clipped_weight(
+    logprob: Tensor, old: Tensor, advantage: Tensor, lengths: Sequence[int], clip: Clip
+) -> tuple[Tensor, Tensor]:
+    """CISPO's: -sg[clip(rho, 1 - low, 1 + high)] A log p. A clipped token keeps a gradient."""
+    rho = (logprob.detach() - old).exp()
+    held = rho.clamp(1 - clip.low, 1 + clip.high)
+    return -held * advantage * logprob, (held != rho) & (advantage != 0)
+
+
+SURROGATES = {"token_ratio": token_ratio, "sequence_ratio": sequence_ratio, "clipped_weight": clipped_weight}
+
+
+def importance_weights(
+    log_ratio: Tensor, lengths: Sequence[int], *, level: str, mode: str, floor: float, cap: float
+) -> Tensor:
+    """p_old / p_engine corrects for an engine that rounds differently, or is behind.
+
+    It is each token's own, or its response's product or geometric mean. Outside [floor, cap] it is held there, or is 0.
+    """
+    if level != "token":
+        log_ratio = for_each_response(torch.sum if level == "sequence" else torch.mean, log_ratio, lengths)
+    ratio = log_ratio.exp()
+    held = ratio.clamp(floor, cap)
+    return held if mode == "truncate" else held * (held == ratio)
 
 
 def kl_penalty(logprob: Tensor, ref_logprob: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""How tau and kappa move during a run."""
+"""How the learning rate, tau and kappa move during a run."""
 
 import math
 
@@ -11,6 +11,13 @@ def scheduled(first: float, final: float | None, step: int, steps: int, shape: s
     if shape == "cosine":
         done = (1 - math.cos(math.pi * done)) / 2
     return first if final is None else first + (final - first) * done
+
+
+def learning_rate(peak: float, step: int, warmup: int, decay: str, final_share: float, steps: int) -> float:
+    """The decay starts after the warm-up, and would reach its end in the step after `steps`."""
+    if step <= warmup or decay == "none":
+        return peak * min(1, step / max(1, warmup))
+    return scheduled(peak, final_share * peak, step - warmup, steps - warmup + 1, decay)
 
 
 def adapted_tau(tau: float, spread: float, target: float) -> float:

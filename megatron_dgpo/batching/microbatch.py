@@ -29,13 +29,16 @@ class MicroBatch:
     """[response]"""
     response_lengths: list[int]
     advantage: Tensor
-    """[response]: A of the token's response."""
+    """[response]: A of the token's response. With a critic it is the reward, until the token's own replaces it."""
     share: Tensor
     """[response]: the token's part in the loss of the whole update, over all ranks."""
     sampled_logprob: Tensor | None
     """[response]: what the rollout engine reported."""
     old_logprob: Tensor | None = None
     """[response], on the last stage: the policy's before the step's first update."""
+    old_value: Tensor | None = None
+    returns: Tensor | None = None
+    """[response], on the last stage: the critic's values before the step's first update, and its targets."""
     ref_hidden: Tensor | None = None
     """The reference's last hidden states, on the last stage, from its forward pass until the policy's."""
 

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-BUILT_IN_CREDIT = ("uniform", "future_kl", "divergence")
+_WITHOUT_REFERENCE = ("uniform", "future_kl", "top_entropy")
+BUILT_IN_CREDIT = (*_WITHOUT_REFERENCE, "divergence")
 
 
 @dataclass(frozen=True)
@@ -14,10 +15,20 @@ class Parts:
     clip_dual: float = 0
     """0 is none."""
     kl_coef: float = 0
+    advantage: str = "normalised"
+    surrogate: str = "token_ratio"
 
     @property
     def needs_reference(self) -> bool:
-        return self.credit not in ("uniform", "future_kl") or self.kl_coef > 0
+        return self.credit not in _WITHOUT_REFERENCE or self.kl_coef > 0
+
+    @property
+    def needs_critic(self) -> bool:
+        return self.advantage == "critic"
+
+    @property
+    def trains_on_equal_groups(self) -> bool:
+        return self.needs_critic or self.kl_coef > 0
 
 
 PRESETS = {
@@ -25,4 +36,9 @@ PRESETS = {
     "grpo": Parts("uniform", "sequence_mean", kl_coef=0.001),
     "dapo": Parts("uniform", "token_mean", clip_high=0.28, clip_dual=10),
     "fipo": Parts("future_kl", "token_mean", clip_high=0.28, clip_dual=10),
+    "ppo": Parts("uniform", "token_mean", advantage="critic"),
+    "gspo": Parts("uniform", "sequence_mean", clip_low=3e-4, clip_high=4e-4, surrogate="sequence_ratio"),
+    "cispo": Parts("uniform", "token_mean", clip_low=1, clip_high=4, surrogate="clipped_weight"),
+    "dr_grpo": Parts("uniform", "constant", advantage="centred"),
+    "rloo": Parts("uniform", "sequence_sum", advantage="leave_one_out"),
 }

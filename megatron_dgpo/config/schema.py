@@ -10,6 +10,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
+from megatron_dgpo.algorithm.schedules import learning_rate
 from megatron_dgpo.config.presets import BUILT_IN_CREDIT, PRESETS, Parts
 
 
@@ -81,6 +82,7 @@ Natural = Annotated[int, Field(ge=0), _Number]
 Positive = Annotated[float, Field(gt=0), _Number]
 NonNegative = Annotated[float, Field(ge=0), _Number]
 BelowOne = Annotated[float, Field(ge=0, lt=1), _Number]
+UpToOne = Annotated[float, Field(ge=0, le=1), _Number]
 Share = Annotated[float, Field(gt=0, le=1), _Number]
 Text = Annotated[str, Field(min_length=1)]
 UserPath = Annotated[Path, AfterValidator(lambda path: Path(os.path.expanduser(path)))]  # noqa: PTH111 (it may raise)
@@ -164,11 +166,13 @@ class FipoConfig(Section):
 
 
 class AlgorithmConfig(Section):
-    name: Literal["dgpo", "grpo", "dapo", "fipo"] = "dgpo"
+    name: Literal["dgpo", "grpo", "dapo", "fipo", "ppo", "gspo", "cispo", "dr_grpo", "rloo"] = "dgpo"
     # These stay None in a saved configuration too, so that another name there still brings its own parts.
     credit: Annotated[Text, AfterValidator(_credit_rule)] | None = None
-    aggregation: Literal["sequence_mean", "token_mean"] | None = None
-    clip_low: BelowOne | None = None
+    aggregation: Literal["sequence_mean", "token_mean", "sequence_sum", "constant"] | None = None
+    advantage: Literal["normalised", "centred", "leave_one_out", "critic"] | None = None
+    surrogate: Literal["token_ratio", "sequence_ratio", "clipped_weight"] | None = None
+    clip_low: UpToOne | None = None
     clip_high: NonNegative | None = None
     clip_dual: NonNegative | None = None
     kl_coef: NonNegative | None = None
@@ -185,6 +189,15 @@ class AlgorithmConfig(Section):
     fipo: FipoConfig = FipoConfig()
     old_logprobs: Literal["trainer", "engine"] = "trainer"
     importance_cap: Annotated[float, Field(ge=1), _Number] | None = None
+    importance_floor: UpToOne = 0
+    importance_mode: Literal["truncate", "mask"] = "truncate"
+    importance_level: Literal["token", "sequence", "geometric"] = "token"
+    reference_reset_every: Count | None = None
+    reference_decay: BelowOne | None = None
+
+    @property
+    def reference_moves(self) -> bool:
+        return bool(self.reference_reset_every) or self.reference_decay is not None
 
     @property
     def parts(self) -> Parts:
@@ -208,7 +221,26 @@ class AlgorithmConfig(Section):
                 raise ValueError(f"algorithm.{name} steers DGPO's weights, but the credit rule is {self.parts.credit}")
         if self.old_logprobs == "engine" and self.importance_cap:
             raise ValueError("with algorithm.old_logprobs: engine, algorithm.importance_cap has nothing to correct")
+        chosen = self.importance_floor, self.importance_mode, self.importance_level
+        if not self.importance_cap and chosen != (0, "truncate", "token"):
+            raise ValueError("the importance correction is off until algorithm.importance_cap is set")
+        if self.parts.clip_dual and self.parts.surrogate == "clipped_weight":
+            raise ValueError("the surrogate clipped_weight has no dual clip; set algorithm.clip_dual to 0")
+        if self.reference_reset_every and self.reference_decay is not None:
+            raise ValueError("algorithm.reference_reset_every and reference_decay would both move it; keep one")
+        if self.reference_moves and not self.parts.needs_reference:
+            raise ValueError(f"{self.name} with the credit rule {self.parts.credit} has no reference that could move")
         return self
+
+
+class CriticConfig(Section):
+    path: Text | None = None
+    lr: NonNegative = 1e-5
+    warmup_steps: Natural = 0
+    steps_alone: Natural = 0
+    gamma: UpToOne = 1.0
+    gae_lambda: UpToOne = 1.0
+    clip: Positive = 0.5
 
 
 BUILT_IN = "built_in"
@@ -251,7 +283,7 @@ class RewardConfig(Section):
     timeout_seconds: Positive | None = None
     memory_megabytes: Count = 4096
     on_failure: Annotated[float, _Number] = -1.0
-    max_failure_rate: Annotated[float, Field(ge=0, le=1), _Number] = 0.25
+    max_failure_rate: UpToOne = 0.25
     overlong_buffer: Natural = 0
     on_truncation: Annotated[float, _Number] | None = None
 
@@ -289,7 +321,7 @@ class RolloutConfig(Section):
     engine: Literal["transformers", "vllm", "vllm_server", "replay"] = "transformers"
     replay_path: UserPath | None = None
     record: bool = False
-    group_size: Annotated[int, Field(ge=2)] = 16
+    group_size: Count = 16
     max_response_tokens: Count = 1024
     temperature: Positive = 1.0
     top_p: Share = 1.0
@@ -322,6 +354,10 @@ class TrainConfig(Section):
     prompts_per_update: Count | None = None
     lr: NonNegative = 1e-6
     warmup_steps: Natural = 0
+    lr_decay: Literal["none", "linear", "cosine"] = "none"
+    lr_final_share: UpToOne = 0
+    lr_decay_steps: Count | None = None
+    dither_masters: bool = False
     weight_decay: NonNegative = 0.1
     betas: tuple[BelowOne, BelowOne] = (0.9, 0.999)
     grad_clip: Positive = 1.0
@@ -361,12 +397,20 @@ class Config(Section):
     parallel: ParallelConfig = ParallelConfig()
     data: DataConfig = DataConfig()
     algorithm: AlgorithmConfig = AlgorithmConfig()
+    critic: CriticConfig = CriticConfig()
     reward: RewardConfig = RewardConfig()
     rollout: RolloutConfig = RolloutConfig()
     train: TrainConfig = TrainConfig()
     eval: EvalConfig = EvalConfig()
     report: ReportConfig = ReportConfig()
     checkpoint: CheckpointConfig = CheckpointConfig()
+
+    def learning_rate(self, step: int, critic: bool = False) -> float:
+        """The policy's schedule begins once the critic's steps alone are over."""
+        train, own = self.train, self.critic if critic else self.train
+        idle = self.critic.steps_alone * (self.algorithm.parts.needs_critic and not critic)
+        steps = (train.lr_decay_steps or train.steps) - idle
+        return learning_rate(own.lr, max(0, step - idle), own.warmup_steps, train.lr_decay, train.lr_final_share, steps)
 
     @model_validator(mode="before")
     @classmethod
@@ -385,6 +429,11 @@ class Config(Section):
             raise ValueError(
                 "rollout.top_p below 1 rules tokens out, which no ratio of probabilities can correct: set it to 1, "
                 "or do without algorithm.importance_cap and algorithm.old_logprobs: engine"
+            )
+        if self.rollout.group_size == 1 and (self.rollout.dynamic_sampling or not self.algorithm.parts.needs_critic):
+            raise ValueError(
+                "rollout.group_size is 1, but must be greater than or equal to 2 for a group's rewards to differ; "
+                "only a critic does without, as in algorithm.name ppo with no dynamic sampling"
             )
         if self.reward.overlong_buffer > self.rollout.max_response_tokens:
             raise ValueError("reward.overlong_buffer cannot exceed rollout.max_response_tokens")

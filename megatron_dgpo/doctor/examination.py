@@ -17,7 +17,7 @@ from megatron_dgpo.doctor.hardware import check_collectives, check_limits, check
 from megatron_dgpo.doctor.miniature import Miniature, build_job
 from megatron_dgpo.doctor.refresh import check_refresh
 from megatron_dgpo.doctor.speeds import describe_speeds, measure_speeds
-from megatron_dgpo.engine.checkpoint import load_policy, snapshot, write_snapshot
+from megatron_dgpo.engine.checkpoint import load_state, snapshot, write_snapshot
 from megatron_dgpo.engine.groups import megatron_groups
 from megatron_dgpo.engine.models import load_models
 from megatron_dgpo.engine.policy import Policy
@@ -97,7 +97,7 @@ def _check_checkpoint(policy: Policy, output_dir: Path | None, world: World) -> 
         world.barrier()
         for tensor in tensors:
             tensor.data.zero_()
-        load_policy(policy, folder, policy.updates)
+        load_state(policy, folder, policy.updates)
         # Rows of vocabulary padding are not saved; they are 0 from the start, and stay so.
         if not all(world.gather(all(map(torch.equal, tensors, before)))):
             raise DgpoError(f"a checkpoint in {folder.parent} did not restore the weights and the optimizer's state")

@@ -1,4 +1,4 @@
-"""The policy's fp32 weights and Adam's moments as a Megatron distributed checkpoint, and the reference's identity."""
+"""Models' fp32 weights and Adam's moments as a Megatron distributed checkpoint, and the reference's identity."""
 
 import hashlib
 import pickle
@@ -11,9 +11,10 @@ from megatron.core.dist_checkpointing import ShardedTensor
 
 from megatron_dgpo.checkpoints.manifest import Written
 from megatron_dgpo.checkpoints.reports import collect_reports, send_report
+from megatron_dgpo.engine.following import Following
 from megatron_dgpo.engine.pieces import pieces
-from megatron_dgpo.engine.policy import Policy
 from megatron_dgpo.engine.reference import Reference
+from megatron_dgpo.engine.trained import Trained
 from megatron_dgpo.engine.weights import locate
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.launch.world import World
@@ -21,16 +22,14 @@ from megatron_dgpo.model_files.index import read_index, write_index
 from megatron_dgpo.model_files.shards import Block, Box, read_block, shard_name, write_shard
 
 
-def _policy_pieces(policy: Policy) -> list[ShardedTensor]:
+def _owned_pieces(saved: Trained | Following) -> list[ShardedTensor]:
     found: list[ShardedTensor] = []
-    for entry, _, parameter in locate(policy.model, policy.shape, policy.groups):
-        if parameter is not None and (owned := policy.owned_state(parameter)):
+    for entry, _, parameter in locate(saved.model, saved.shape, saved.groups):
+        if parameter is not None and (owned := saved.owned_state(parameter)):
             start, tensors = owned
             for name, flat in tensors.items():
-                prefix = "" if name == "master" else f"optimizer.state.{name}."
-                found += pieces(
-                    entry, parameter.shape, flat.detach(), start, policy.shape.layers, policy.groups, prefix
-                )
+                prefix = saved.prefix + ("" if name == "master" else f"optimizer.state.{name}.")
+                found += pieces(entry, parameter.shape, flat.detach(), start, saved.shape.layers, saved.groups, prefix)
     return found
 
 
@@ -38,9 +37,9 @@ def box_of(piece: ShardedTensor) -> Box:
     return Box(piece.key, tuple(piece.global_shape), tuple(piece.global_offset), tuple(piece.local_shape))
 
 
-def snapshot(policy: Policy) -> list[ShardedTensor]:
+def snapshot(*saved: Trained | Following) -> list[ShardedTensor]:
     """A host copy of this rank's share, which training can no longer change."""
-    mine = [piece for piece in _policy_pieces(policy) if piece.replica_id == 0]
+    mine = [piece for one in saved for piece in _owned_pieces(one) if piece.replica_id == 0]
     return [replace(piece, data=piece.data.to("cpu", copy=True)) for piece in mine]
 
 
@@ -69,14 +68,14 @@ def index_reports(reports: list[bytes], folder: Path) -> list[Written]:
     return [shard.file for shard in shards]
 
 
-def load_policy(policy: Policy, folder: Path, updates: int) -> None:
+def load_state(saved: Trained | Following, folder: Path, updates: int) -> None:
     """Each rank reads its own pieces alone."""
-    for block, wanted in plan_load(_policy_pieces(policy), folder):
+    for block, wanted in plan_load(_owned_pieces(saved), folder):
         data = read_block(folder, block)
         for piece in wanted:
             box = box_of(piece)
             piece.data[_within(box, block.box)].copy_(data[_within(block.box, box)])
-    policy.adopt_loaded_state(updates)
+    saved.adopt_loaded_state(updates)
 
 
 def plan_load(mine: list[ShardedTensor], folder: Path) -> list[tuple[Block, list[ShardedTensor]]]:

@@ -17,7 +17,7 @@ from megatron_dgpo.batching.sizing import Sizing
 from megatron_dgpo.config.schema import ModelConfig
 from megatron_dgpo.engine.groups import Groups
 from megatron_dgpo.engine.layers import Packing, layer_spec
-from megatron_dgpo.model_files.shape import ModelShape
+from megatron_dgpo.model_files.shape import CriticShape, ModelShape
 
 
 class HiddenStateModel(GPTModel):
@@ -38,12 +38,23 @@ class HiddenStateModel(GPTModel):
         return hidden_states
 
 
+class ValueHead(nn.Linear):
+    def forward(self, states: Tensor) -> Tensor:
+        return F.linear(states.float(), self.weight.float(), self.bias.float()).squeeze(1)
+
+
 class Chunks(nn.ModuleList):
     """This rank's pipeline stages, in order."""
 
     @property
     def config(self) -> TransformerConfig:
         return self[0].config
+
+    @property
+    def value_head(self) -> ValueHead:
+        """A critic's, on the last stage."""
+        last: Any = self[-1]
+        return last.value_head
 
     @property
     def head_weight(self) -> Tensor:
@@ -77,6 +88,9 @@ def build_model(shape: ModelShape, settings: ModelConfig, groups: Groups, sizing
             vp_stage=number if groups.chunks > 1 else None,
             **rotary,
         )
+        if isinstance(shape, CriticShape) and stage == groups.stages - 1:
+            del chunk.output_layer
+            chunk.value_head = ValueHead(shape.width, 1, device=groups.device, dtype=config.params_dtype)
         if not fused:
             chunk.frequencies = RotaryEmbedding(shape.head_size, 1.0, **rotary).inv_freq
         chunk.sizing = sizing if recompute else None

@@ -1,4 +1,4 @@
-"""The policy and the reference together, as a rollout engine sees them."""
+"""A job's models together, as a rollout engine and a checkpoint see them."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -7,15 +7,27 @@ import torch
 from torch import Tensor
 
 from megatron_dgpo.config.schema import Config
+from megatron_dgpo.engine.critic import Critic
+from megatron_dgpo.engine.following import Following
 from megatron_dgpo.engine.groups import Groups
 from megatron_dgpo.engine.policy import Policy
 from megatron_dgpo.engine.reference import Reference
+from megatron_dgpo.engine.trained import Trained
 from megatron_dgpo.model_files.folder import ModelFolder
 
 
 class Models:
-    def __init__(self, policy: Policy, reference: Reference | None) -> None:
-        self.policy, self.reference, self.version = policy, reference, 0
+    def __init__(
+        self,
+        policy: Policy,
+        reference: Reference | None,
+        critic: Critic | None = None,
+        following: Following | None = None,
+    ) -> None:
+        self.policy, self.reference, self.critic, self.following = policy, reference, critic, following
+        self.trained: list[Trained] = [policy, critic] if critic else [policy]
+        self.saved: list[Trained | Following] = [*self.trained, following] if following else [*self.trained]
+        self.version = 0
 
     @property
     def origin(self) -> str:
@@ -26,20 +38,31 @@ class Models:
 
     @contextmanager
     def offloaded(self) -> Iterator[None]:
-        """The optimizer's state and the reference wait on the host; the gradient buffers are simply freed."""
-        frozen = self.reference.model.parameters() if self.reference else ()
-        parked = _park([*self.policy.optimizer_tensors(), *frozen])
-        for chunk in self.policy.ddp:
+        """All but the policy's weights waits on the host; the gradient buffers are simply freed."""
+        tensors = [tensor for model in self.trained for tensor in model.optimizer_tensors()]
+        tensors += self.reference.model.parameters() if self.reference else ()
+        tensors += self.critic.resting_parameters() if self.critic else ()
+        tensors += (exact for _, exact in self.following.exact.values()) if self.following else ()
+        parked, chunks = _park(tensors), [chunk for model in self.trained for chunk in model.ddp]
+        for chunk in chunks:
             chunk.offload_grad_buffers()  # also waits for the copies, and hands the cached blocks to the driver
         yield
         for storage, copy in parked:
             storage.resize_(copy.nbytes()).copy_(copy, non_blocking=True)
-        for chunk in self.policy.ddp:
+        for chunk in chunks:
             chunk.restore_grad_buffers()
 
 
-def load_models(policy: ModelFolder, reference: ModelFolder | None, config: Config, groups: Groups) -> Models:
-    return Models(Policy(policy, config, groups), Reference(reference, config.model, groups) if reference else None)
+def load_models(
+    policy: ModelFolder,
+    reference: ModelFolder | None,
+    config: Config,
+    groups: Groups,
+    critic: ModelFolder | None = None,
+) -> Models:
+    trained, frozen = Policy(policy, config, groups), Reference(reference, config.model, groups) if reference else None
+    following = Following(trained, frozen, config.algorithm) if frozen and config.algorithm.reference_moves else None
+    return Models(trained, frozen, Critic(critic, config, groups) if critic else None, following)
 
 
 def _park(tensors: Iterable[Tensor]) -> list[tuple[torch.UntypedStorage, torch.UntypedStorage]]:

@@ -70,26 +70,26 @@ class ModelFolder:
 def open_model(source: str, parallel: ParallelConfig | None = None, max_positions: int | None = None) -> ModelFolder:
     """`source` is a folder or a hub id. Weights are downloaded only once the architecture and layout have passed."""
     config, shape = read_architecture(source, max_positions)
-    with _blaming(source):
+    with blaming(source):
         if parallel:
             shape.check_layout(parallel.tensor, parallel.pipeline, parallel.chunks)
-        path = _fetch(source, ["config.json", "model*.safetensors", INDEX, *COMPANIONS])
+        path = fetch(source, ["config.json", "model*.safetensors", INDEX, *COMPANIONS])
         converted = (path / MANIFEST).exists() and not any((path / name).exists() for name in (WEIGHTS, INDEX))
         return ModelFolder(path, config, shape, (MegatronFiles if converted else SafetensorFiles)(path, shape))
 
 
 def read_architecture(source: str, max_positions: int | None = None) -> tuple[dict[str, Any], ModelShape]:
     """From config.json alone."""
-    with _blaming(source):
-        config = read_json(_fetch(source, ["config.json"]) / "config.json")
+    with blaming(source):
+        config = read_json(fetch(source, ["config.json"]) / "config.json")
         if max_positions:
             config["max_position_embeddings"] = max_positions
         return config, read_shape(config)
 
 
 def tokenizer_folder(source: str) -> Path:
-    with _blaming(source):
-        return _fetch(source, ["config.json", *COMPANIONS])
+    with blaming(source):
+        return fetch(source, ["config.json", *COMPANIONS])
 
 
 def newest_policy(source: str, note: Callable[[str], None]) -> str:
@@ -106,14 +106,14 @@ def newest_policy(source: str, note: Callable[[str], None]) -> str:
 
 
 @contextmanager
-def _blaming(source: str) -> Iterator[None]:
+def blaming(source: str) -> Iterator[None]:
     try:
         yield
     except DgpoError as error:
         raise DgpoError(f"model {source}: {error}") from None
 
 
-def _fetch(source: str, patterns: list[str]) -> Path:
+def fetch(source: str, patterns: list[str]) -> Path:
     path = Path(source).expanduser()
     if path.is_dir():
         return path

@@ -15,6 +15,8 @@ from megatron_dgpo.model_files.shards import read_block
 from megatron_dgpo.model_files.stored_tensor import StoredTensor
 from megatron_dgpo.model_files.weight_map import Entry, weight_map
 
+_OTHERS = ("optimizer.", "critic.", "reference.")  # what a checkpoint holds beside the policy
+
 
 class MegatronFiles:
     """Opening checks the index and the shards' sizes. Each block is checked when it is read."""
@@ -27,7 +29,7 @@ class MegatronFiles:
             manifest.check_sizes(name for name in manifest.sizes if name.endswith((SHARD_SUFFIX, INDEX)))
         index = read_index(folder, manifest.checksums.get(INDEX))
         self.entries = {name: entry for entry in weight_map(shape) if not entry.copy for name in entry.sources}
-        self.tensors = {key: tensor for key, tensor in index.items() if not key.startswith("optimizer.")}
+        self.tensors = {key: tensor for key, tensor in index.items() if not key.startswith(_OTHERS)}
         expected = {
             entry.key: [*[shape.layers] * entry.in_layer, *entry.whole_shape] for entry in self.entries.values()
         }

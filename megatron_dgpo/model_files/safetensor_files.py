@@ -48,7 +48,7 @@ def _tensor_files(folder: Path, shape: ModelShape) -> dict[str, Path]:
             if size != expected.get(key, size):
                 raise DgpoError(f"{key} has shape {list(size)}, but config.json implies {list(expected[key])}")
             files[key] = file
-    if missing := [key for key in expected if key not in files]:
+    if missing := [key for key in expected if key not in files and key != "score.bias"]:
         raise DgpoError(f"the weights lack {missing[0]}" + (f" and {len(missing) - 1} more" if missing[1:] else ""))
     if shape.tied and "lm_head.weight" in files:
         head, table = (

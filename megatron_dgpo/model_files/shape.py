@@ -1,7 +1,7 @@
 """A model's architecture, read from its config.json. What Megatron would compute differently is refused."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from megatron_dgpo.errors import DgpoError
@@ -28,6 +28,10 @@ class ModelShape:
     qk_norm: bool
     tied: bool
 
+    @property
+    def head_rows(self) -> int:
+        return self.vocab_size
+
     def padded_vocab_size(self, tensor: int) -> int:
         """Every tensor-parallel rank gets equally many rows, in a multiple that suits the matrix kernels."""
         multiple = 8 * tensor
@@ -41,13 +45,13 @@ class ModelShape:
     def forward_flops(self, tokens: int, projected: int) -> int:
         """For one sequence, with causal attention, of whose tokens `projected` go through the head."""
         layer = tokens * (self.layer_products + self.heads * self.head_size * tokens)
-        return 2 * (self.layers * layer + projected * self.vocab_size * self.width)
+        return 2 * (self.layers * layer + projected * self.head_rows * self.width)
 
     def stage_layers(self, stages: int) -> list[int]:
         """Layers for each pipeline stage. The last also runs the head, and gets as many fewer as that is worth."""
         if stages == 1:
             return [self.layers]
-        head = self.vocab_size * self.width / self.layer_products
+        head = self.head_rows * self.width / self.layer_products
 
         def slowest(last: int) -> float:
             return max(last + head, -(-(self.layers - last) // (stages - 1)))
@@ -70,6 +74,19 @@ class ModelShape:
             raise DgpoError(
                 f"parallel.pipeline is {pipeline}{interleaved}, but the model has only {self.layers} layers"
             )
+
+
+@dataclass(frozen=True)
+class CriticShape(ModelShape):
+    """The same layers under a head of one row, with a bias."""
+
+    @classmethod
+    def of(cls, shape: ModelShape) -> "CriticShape":
+        return cls(**asdict(shape) | {"tied": False})
+
+    @property
+    def head_rows(self) -> int:
+        return 1
 
 
 def read_shape(config: Mapping[str, Any]) -> ModelShape:

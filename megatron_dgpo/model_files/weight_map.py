@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from megatron_dgpo.model_files.shape import ModelShape
+from megatron_dgpo.model_files.shape import CriticShape, ModelShape
 
 
 @dataclass(frozen=True)
@@ -87,11 +87,15 @@ def weight_map(shape: ModelShape) -> Sequence[Entry]:
     table, last = (shape.vocab_size, shape.width), shape.layers - 1
     embedding = {"model.embed_tokens.weight": table}
     head = embedding if shape.tied else {"lm_head.weight": table}
+    ends = [Entry(("output_layer.weight",), head, split=0, layer=last, copy=shape.tied)]
+    if isinstance(shape, CriticShape):
+        sizes: dict[str, tuple[int, ...]] = {"weight": (1, shape.width), "bias": (1,)}
+        ends = [Entry((f"value_head.{name}",), {f"score.{name}": size}, layer=last) for name, size in sizes.items()]
     return [
         Entry(("embedding.word_embeddings.weight",), embedding, split=0),
         *(entry for layer in range(shape.layers) for entry in _layer_entries(shape, layer)),
         Entry(("decoder.final_layernorm.weight",), {"model.norm.weight": (shape.width,)}, layer=last),
-        Entry(("output_layer.weight",), head, split=0, layer=last, copy=shape.tied),
+        *ends,
     ]
 
 

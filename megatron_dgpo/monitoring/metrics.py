@@ -1,6 +1,7 @@
 """One step's metrics, gathered over micro-batches, updates and ranks."""
 
 import math
+import statistics
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -80,6 +81,7 @@ class StepMetrics:
             "loss": total["loss"] / updates,
             "grad_norm": sum(norms) / updates,
             "reward/mean": float(np.mean(np.concatenate(rewards))),
+            "reward/std": statistics.pstdev(reward for group in rewards for reward in group),
             "reward/equal_groups": float(np.mean([len({one.reward for one in group}) == 1 for group in groups])),
             "hellinger/mean": total["hellinger"] / tokens,
             "divergence/mean": total["divergence"] / tokens,

@@ -18,6 +18,7 @@ class TokenCredit:
         """Takes the best response of the last groups that differ in reward: by then the policy has moved furthest."""
         mixed = [group for group in groups if len({sample.reward for sample in group}) > 1]
         self.samples = [max(group, key=lambda sample: sample.reward) for group in mixed[::-1][:count]]
+        self.samples = self.samples or [group[0] for group in groups[::-1][:count] if len(group) == 1]
         self.found: dict[int, dict[str, Tensor]] = {}
 
     def add(self, batch: MicroBatch, stats: HeadStats, weight: Tensor) -> None:

@@ -12,7 +12,7 @@ from megatron_dgpo.planning.layouts import Estimate
 from megatron_dgpo.planning.memory import cache_bytes_per_sequence
 from megatron_dgpo.planning.plan import Plan, stop_margin
 
-_COUNTED = ("policy", "gradients", "optimizer", "reference", "engine weights")
+_COUNTED = ("policy", "gradients", "optimizer", "reference", "critic", "engine weights")
 _BEST = 5
 
 
@@ -114,7 +114,7 @@ def _parts(estimate: Estimate) -> Table:
         for name, stage in ends.items()
     }
     table = _table("part", *columns)
-    for part in dict.fromkeys(part for parts in columns.values() for part in parts):
+    for part in dict.fromkeys(part for parts in columns.values() for part in parts if parts[part]):
         sizes = (_gb(parts[part]) if parts.get(part) else "" for parts in columns.values())
         table.add_row(f"{part} (counted)" if part in _COUNTED else part, *sizes)
     table.add_row("total", *(_gb(sum(parts.values())) for parts in columns.values()))

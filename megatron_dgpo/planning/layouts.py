@@ -44,8 +44,8 @@ class Estimate:
 
 def estimate_all(work: Workload, hardware: Hardware, responses: Responses) -> list[Estimate]:
     """Each with the least recompute. Those that fit with room to spare come first, the fastest first."""
-    tensors = set(work.policy.tensor_sizes()) & set(work.reference.tensor_sizes())
-    layers, chunks = min(work.policy.layers, work.reference.layers), work.config.parallel.chunks
+    tensors = set.intersection(*(set(shape.tensor_sizes()) for shape in work.shapes))
+    layers, chunks = min(shape.layers for shape in work.shapes), work.config.parallel.chunks
     layouts = [
         Layout(
             tensor, pipeline, hardware.gpus // (tensor * pipeline), chunks if 1 < pipeline <= layers // chunks else 1
@@ -76,12 +76,18 @@ def estimate(work: Workload, layout: Layout, hardware: Hardware, responses: Resp
     host = max(host_bytes(work, layout, stage) for stage in range(layout.pipeline))
 
     # Without dynamic sampling, groups with equal rewards are generated and then skipped, unless there is a penalty.
-    trained = 1 if config.rollout.dynamic_sampling or config.algorithm.parts.kl_coef else responses.keep_rate
+    trained = (
+        1 if config.rollout.dynamic_sampling or config.algorithm.parts.trains_on_equal_groups else responses.keep_rate
+    )
     room = config.train.max_tokens_per_microbatch
     prompt = min(responses.prompt, room // 2)
     lengths = responses.lengths(max(1, round(trained * work.responses_per_update))).clip(max=room - prompt).tolist()
     one = update_time(work, layout, lengths, prompt, one_node=hardware.gpus <= hardware.gpus_per_node)
     updates = config.train.prompts_per_step * config.rollout.group_size / work.responses_per_update
+    seconds = {"old_logprobs": one.old_logprobs, "reference": updates * one.reference, "update": updates * one.update}
+    if work.critic:
+        critic = update_time(work.of_the_critic, layout, lengths, prompt, hardware.gpus <= hardware.gpus_per_node)
+        seconds |= {"values": updates * critic.forward, "critic": updates * critic.update}
     return Estimate(
         layout,
         work.config.train.recompute,
@@ -89,7 +95,7 @@ def estimate(work: Workload, layout: Layout, hardware: Hardware, responses: Resp
         host * min(hardware.gpus, hardware.gpus_per_node),
         one.bubble,
         one.traffic,
-        {"old_logprobs": one.old_logprobs, "reference": updates * one.reference, "update": updates * one.update},
+        seconds,
         one.computing / one.update,
         fits,
     )

@@ -8,7 +8,7 @@ from functools import cache
 from megatron_dgpo.batching.sizing import Sizing, sizing_for
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.head.tiles import KEPT_BYTES, TILE_SHAPES
-from megatron_dgpo.model_files.shape import ModelShape
+from megatron_dgpo.model_files.shape import CriticShape, ModelShape
 from megatron_dgpo.model_files.weight_map import parameter_count, weight_map
 
 RESERVE = 6 * 10**9
@@ -36,6 +36,15 @@ class Workload:
     config: Config
     policy: ModelShape
     reference: ModelShape
+    critic: ModelShape | None = None
+
+    @property
+    def shapes(self) -> list[ModelShape]:
+        return [self.policy, self.reference, *([self.critic] if self.critic else [])]
+
+    @property
+    def of_the_critic(self) -> "Workload":
+        return replace(self, policy=self.critic or self.policy)
 
     @property
     def itemsize(self) -> int:
@@ -82,7 +91,8 @@ def stage_buckets(shape: ModelShape, layout: Layout, rank: int, overlap: bool = 
         if shape.tied and first != last:  # a copy of a tied embedding goes alone
             buckets.append(table)
         else:
-            sizes = [table] * first + sizes + [table] * (last and not shape.tied)
+            head = [shape.width, 1] if isinstance(shape, CriticShape) else [table] * (not shape.tied)
+            sizes = [table] * first + sizes + head * last
         limit = max(40 * 10**6, 10**6 * layout.data) if overlap and first and layout.data > 1 else math.inf
         buckets.append(0)
         for size in reversed(sizes):
@@ -94,22 +104,32 @@ def stage_buckets(shape: ModelShape, layout: Layout, rank: int, overlap: bool = 
 
 def training_memory(work: Workload, layout: Layout, stage: int) -> dict[str, int]:
     """For the first data-parallel rank of a stage, which has the most."""
-    size, multiple = work.itemsize, math.lcm(layout.data, 128)
-    buckets = stage_buckets(work.policy, layout, stage, work.config.parallel.overlap)
-    buffer = sum(-(-bucket // multiple) * multiple for bucket in buckets)
+    size, buffer = work.itemsize, _buffer(work, layout, stage)
+    critic = _buffer(work.of_the_critic, layout, stage) if work.critic else 0
+    state = 12 if size == 2 else 8  # fp32 weights are their own masters
     last = stage == layout.pipeline - 1
     tokens = -(-work.responses_per_update // layout.data) * work.longest
     frozen = work.config.algorithm.parts.needs_reference
     return {
         "policy": buffer * size,
         "gradients": buffer * 4,
-        "optimizer": buffer // layout.data * (12 if size == 2 else 8),  # fp32 weights are their own masters
+        "optimizer": buffer // layout.data * state,
         "reference": frozen * sum(stage_buckets(work.reference, layout, stage)) * size,
-        "activations": activation_bytes(work, layout, stage),
+        "reference's average": work.config.algorithm.reference_moves * buffer // layout.data * 4,
+        "critic": critic * (size + 4) + critic // layout.data * state,
+        "activations": max(activation_bytes(one, layout, stage) for one in (work, work.of_the_critic)),
         "reference states": frozen * last * tokens * work.reference.width * size // _sequence_split(work, layout),
         "head": last * head_bytes(work, layout),
         "reserve": RESERVE,
     }
+
+
+def _buffer(work: Workload, layout: Layout, stage: int) -> int:
+    multiple, buckets = (
+        math.lcm(layout.data, 128),
+        stage_buckets(work.policy, layout, stage, work.config.parallel.overlap),
+    )
+    return sum(-(-bucket // multiple) * multiple for bucket in buckets)
 
 
 def activation_bytes(work: Workload, layout: Layout, stage: int) -> int:
@@ -158,7 +178,7 @@ def phases(work: Workload, layout: Layout, stage: int, gpu_bytes: int) -> dict[s
     """With servers, the generation phase is that of their GPUs."""
     training, engine = training_memory(work, layout, stage), engine_memory(work, gpu_bytes)
     staying = {
-        "transformers": ("policy", "gradients", "optimizer", "reference", "reserve"),
+        "transformers": ("policy", "gradients", "optimizer", "reference", "reference's average", "critic", "reserve"),
         "vllm": ("policy", "reserve"),
         "vllm_server": ("reserve",),
         "replay": (),
@@ -171,7 +191,7 @@ def phases(work: Workload, layout: Layout, stage: int, gpu_bytes: int) -> dict[s
 
 def least_recompute(work: Workload, layout: Layout, gpu_bytes: int) -> int:
     """The fewest layers of a stage that a full micro-batch must compute again; all of them if even that is tight."""
-    layers = work.recomputing("full").sizing(layout).layers
+    layers = max(one.recomputing("full").sizing(layout).layers for one in (work, work.of_the_critic))
 
     def fits(count: int) -> bool:
         trial = work.recomputing(count)
@@ -184,8 +204,10 @@ def least_recompute(work: Workload, layout: Layout, gpu_bytes: int) -> int:
 def host_bytes(work: Workload, layout: Layout, stage: int) -> int:
     """A checkpoint's snapshot, and what the colocated engine parks. torch may round pinned memory up to double."""
     parts = training_memory(work, layout, stage)
-    parked = parts["optimizer"] + parts["reference"] if work.config.rollout.engine == "vllm" else 0
-    return 3 * parts["gradients"] // layout.data + 2 * parked
+    critic, average = _buffer(work.of_the_critic, layout, stage) if work.critic else 0, parts["reference's average"]
+    parked = parts["optimizer"] + parts["reference"] + average + parts["critic"] - 4 * critic
+    saved = 3 * (parts["gradients"] + 4 * critic) // layout.data + average
+    return saved + 2 * parked * (work.config.rollout.engine == "vllm")
 
 
 def _sequence_split(work: Workload, layout: Layout) -> int:

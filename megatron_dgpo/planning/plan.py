@@ -7,7 +7,8 @@ from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.task import check_stop_ids
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.generation.vllm.settings import check_engine_options, check_engine_split
-from megatron_dgpo.job import check_length, check_vocabularies
+from megatron_dgpo.job import check_length, check_shapes
+from megatron_dgpo.model_files.critic import read_critic_shape
 from megatron_dgpo.model_files.folder import read_architecture
 from megatron_dgpo.planning.generation_time import generation_seconds
 from megatron_dgpo.planning.layouts import Estimate, Hardware, estimate, estimate_all
@@ -69,13 +70,16 @@ def make_plan(config: Config, hardware: Hardware, responses: Responses | None = 
     model, parallel = config.model, config.parallel
     frozen = model.reference_path if config.algorithm.parts.needs_reference else None
     policy, reference = (read_architecture(path or model.path, model.max_positions)[1] for path in (model.path, frozen))
-    work, problems, configured = Workload(config, policy, reference), [], None
+    critic = None
+    if config.algorithm.parts.needs_critic:
+        critic = read_critic_shape(config.critic.path or model.path, model.max_positions)[1]
+    work, problems, configured = Workload(config, policy, reference, critic), [], None
     responses = responses or assumed_responses(config, None, None, None)
     layouts = estimate_all(work, hardware, responses)
     if not layouts:
         raise DgpoError(f"no layout of this model uses {hardware.gpus} GPUs")
     try:
-        for shape in (policy, reference):
+        for shape in work.shapes:
             shape.check_layout(parallel.tensor, parallel.pipeline, parallel.chunks)
         data = max(1, hardware.gpus // parallel.tensor // parallel.pipeline)
         layout = Layout(parallel.tensor, parallel.pipeline, data, parallel.chunks)
@@ -93,7 +97,7 @@ def make_plan(config: Config, hardware: Hardware, responses: Responses | None = 
 def _check_what_training_would(work: Workload, hardware: Hardware) -> None:
     """As far as config.json can tell."""
     config, rollout = work.config, work.config.rollout
-    check_vocabularies(work.policy, work.reference)
+    positions = check_shapes(config, work.policy, work.reference, work.critic)
     if rollout.engine == "replay":
         return
     if not config.data.train:
@@ -104,6 +108,5 @@ def _check_what_training_would(work: Workload, hardware: Hardware) -> None:
         check_engine_split(config, work.policy, hardware.gpus)
     prompt = "data.max_prompt_tokens" if config.data.max_prompt_tokens else "even a prompt of one token"
     tokens = (config.data.max_prompt_tokens or 1) + rollout.max_response_tokens
-    positions = min(work.policy.max_positions, work.reference.max_positions)
     remedy = "lower rollout.max_response_tokens, or "
     check_length(config, tokens, positions, f"{prompt} with rollout.max_response_tokens", remedy)

@@ -18,6 +18,8 @@ class UpdateTime:
 
     old_logprobs: float
     """For all of a step's updates together."""
+    forward: float
+    """One pass with no head."""
     reference: float
     update: float
     bubble: float
@@ -43,7 +45,7 @@ def update_time(
     states = tokens * shape.width * work.itemsize
     exchanged = 4 * states * (layout.tensor - 1) / layout.tensor
     products, exchange = flops / layout.tensor / _FLOPS, exchanged / _NVLINK
-    head = 2 * tokens * shape.vocab_size * shape.width / layout.tensor / _FLOPS
+    head = 2 * tokens * shape.head_rows * shape.width / layout.tensor / _FLOPS
     between = _NVLINK if one_node else _NETWORK
     passed = (layout.pipeline > 1) * layout.chunks * states / layout.tensor
 
@@ -65,7 +67,8 @@ def update_time(
     passes = layers[0, 0] * (2 + frozen + later / (later + 1)) + again[0]
     return UpdateTime(
         old_logprobs=schedule_seconds(np.tile(forward + last * head, later), None, layout.chunks) if later else 0,
-        reference=frozen * schedule_seconds(forward, None, layout.chunks),
+        forward=(once := schedule_seconds(forward, None, layout.chunks)),
+        reference=frozen * once,
         update=whole + reduced / between,
         bubble=1 - busy / whole,
         computing=3 * sum(costs) / _FLOPS / (layout.tensor * layout.pipeline * layout.data),

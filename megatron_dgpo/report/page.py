@@ -23,17 +23,20 @@ _CURVES = {
     "weight/std": "Spread of the weights",
     "weight/ess": "Effective sample size of the weights",
     "tau": "tau",
+    "critic/explained_variance": "Variance that the critic explains",
     "clip/fraction": "Clipped tokens",
     "grad_norm": "Gradient norm",
     "time/step": "Seconds a step",
 }
-_NO_CURVES = ("reward/timeouts", "reward/errors", "reward/equal_groups")
+_NO_CURVES = ("reward/timeouts", "reward/errors", "reward/equal_groups", "reward/std")
 _SCORES = ("avg", "cons", "pass")
 _PHASES = {
     "rollout": "generation and reward",
     "old_logprobs": "old policy",
     "reference": "reference",
     "update": "update",
+    "values": "old values",
+    "critic": "critic",
 }
 _STEPS_SHOWN = 3
 
@@ -47,6 +50,9 @@ def write_report(folders: Sequence[Path], output: Path) -> None:
     titles = {f"eval/{name}/{score}": f"{name}, {score.title()}@k" for name in benchmarks for score in _SCORES}
     keys |= dict.fromkeys(key for run in runs for row in run.metrics for key in row if key not in _NO_CURVES)
     titles |= _CURVES | {key: key for key in keys if re.match("reward/|eval/[^/]+/[^/]+/", key) and key not in _CURVES}
+    phases = {
+        name: title for name, title in _PHASES.items() if name not in ("values", "critic") or "time/critic" in keys
+    }
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__), autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
@@ -57,8 +63,8 @@ def write_report(folders: Sequence[Path], output: Path) -> None:
             benchmarks=benchmarks,
             results=[[_result(run, name) for name in benchmarks] for run in runs],
             curves={title: draw(runs, key) for key, title in titles.items() if any(run.series(key) for run in runs)},
-            phases=[*_PHASES.values(), "other"],
-            times=[_times(run) for run in runs],
+            phases=[*phases.values(), "other"],
+            times=[_times(run, phases) for run in runs],
             differences=_differences([run for run in runs if run.settings]),
             heat_maps=[_heat_maps(run) for run in runs],
         )
@@ -80,11 +86,11 @@ def _result(run: Run, benchmark: str) -> dict[str, Any] | None:
     return last | {"peak": peak[prefix + "avg"], "peak_step": peak["step"]}
 
 
-def _times(run: Run) -> list[float]:
+def _times(run: Run, phases: dict[str, str]) -> list[float]:
     """Mean seconds a step in each phase, then in all else."""
     if not run.series("time/step"):
         return []
-    whole, *parts = (fmean(row.get(f"time/{name}") or 0 for row in run.metrics) for name in ("step", *_PHASES))
+    whole, *parts = (fmean(row.get(f"time/{name}") or 0 for row in run.metrics) for name in ("step", *phases))
     return [*parts, max(0, whole - sum(parts))]
 
 

@@ -30,7 +30,7 @@ class Odds:
     def chances(self) -> list[float]:
         """That a group ends useful, by its number of equal rewards. Unfinished groups count, as in Kaplan-Meier."""
         if self.known is None:
-            guess, stays_equal = 1 - (1 - _FIRST_GUESS) ** (1 / (self.size - 1)), [1.0]
+            guess, stays_equal = 1 - (1 - _FIRST_GUESS) ** (1 / max(1, self.size - 1)), [1.0]
             for equal in range(self.size - 1, 0, -1):
                 hazard = (self.differed[equal] + _GUESS_WEIGHT * guess) / (self.tried[equal] + _GUESS_WEIGHT)
                 stays_equal.append(stays_equal[-1] * (1 - hazard))

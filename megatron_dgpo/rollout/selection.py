@@ -9,7 +9,7 @@ from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.samples import Failure, Group, Score
 
-_OUR_NAMES = ("mean", "accuracy", "timeouts", "errors", "unscored", "equal_groups")
+_OUR_NAMES = ("mean", "std", "accuracy", "timeouts", "errors", "unscored", "equal_groups")
 _MOST_MEANS = 256
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from megatron_dgpo.algorithm.credit import credit_weights
+from megatron_dgpo.algorithm.credit import credit_weights, top_entropy_weights
 from megatron_dgpo.algorithm.future_kl import future_kl_weights
 from megatron_dgpo.algorithm.own_rule import Response, load_rule
 from megatron_dgpo.algorithm.schedules import adapted_tau, scheduled
@@ -43,6 +43,8 @@ class CreditRule:
             options = fipo.model_dump(include={"half_life", "bounds", "safety_ratio"})
             log_rho = stats.logprob - old_logprob
             return future_kl_weights(log_rho, batch.advantage, lengths, clip_dual=self.parts.clip_dual, **options)
+        if self.parts.credit == "top_entropy":
+            return top_entropy_weights(stats.entropy, lengths)
         if self.own:
             columns = batch.targets, batch.advantage, stats.logprob, old_logprob, stats.ref_logprob
             split = (column.clone().split(lengths) for column in (*columns, stats.entropy, stats.divergence))

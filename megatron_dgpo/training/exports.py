@@ -10,6 +10,7 @@ from statistics import fmean
 from typing import Any
 
 from megatron_dgpo.engine.models import Models
+from megatron_dgpo.engine.trained import Trained
 from megatron_dgpo.evaluation.held_out import HeldOut
 from megatron_dgpo.job import Job
 from megatron_dgpo.jsonl import read_json
@@ -31,6 +32,8 @@ class Exports:
 
     def last(self) -> None:
         self._write(self.folder / "hf", "the policy")
+        if self.models.critic:
+            self._write(self.folder / "critic", "the critic", model=self.models.critic)
 
     def after_step(self, step: int) -> None:
         if self.settings.export_every and step % self.settings.export_every == 0:
@@ -70,13 +73,15 @@ class Exports:
     def _of_step(self, step: int) -> Path:
         return self.folder / "exports" / f"step-{step:06}"
 
-    def _write(self, target: Path, what: str, record: dict[str, Any] | None = None) -> None:
-        policy = self.models.policy
+    def _write(
+        self, target: Path, what: str, record: dict[str, Any] | None = None, model: Trained | None = None
+    ) -> None:
+        model = model or self.models.policy
         with PULSE.phase(f"exporting {what}", _WRITING_MINUTES):
-            weights = policy.weights()  # on every rank, since it may first have to gather them
+            weights = model.weights()  # on every rank, since it may first have to gather them
             if self.world.rank == 0:
                 texts = {_RECORD: json.dumps(record) + "\n"} if record else {}
-                write_folder(weights, self.job.policy, target, self.job.config.model.dtype, texts=texts)
-            elif policy.groups.data.rank() == 0:
+                write_folder(weights, model.folder, target, self.job.config.model.dtype, texts=texts)
+            elif model.groups.data.rank() == 0:
                 deque(weights, maxlen=0)  # hand this rank's shards to rank 0
         self.log.say(f"exported {what} to {target}")

@@ -62,7 +62,13 @@ class Guards:
             raise refresh_failed(step, metrics[key], key, self.config)
 
     def check_learning(self, step: int, metrics: Mapping[str, float]) -> None:
-        self.equal_in_a_row = self.equal_in_a_row + 1 if metrics["reward/equal_groups"] == 1 else 0
+        # A critic also compares one prompt's responses with another's.
+        equal = (
+            metrics["reward/std"] == 0
+            if self.config.algorithm.parts.needs_critic
+            else metrics["reward/equal_groups"] == 1
+        )
+        self.equal_in_a_row = self.equal_in_a_row + 1 if equal else 0
         if self.equal_in_a_row % 50 == _EQUAL_STEPS:
             accuracy, truncated = metrics["reward/accuracy"], metrics["response/truncated"]
             self.say(

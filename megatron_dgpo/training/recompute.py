@@ -16,7 +16,9 @@ def choose_recompute(job: Job, world: World, say: Callable[[str], None]) -> Conf
     parallel = job.config.parallel
     if job.config.train.recompute != "auto":
         return job.config
-    work = Workload(job.config, job.policy.shape, (job.reference or job.policy).shape)
+    work = Workload(
+        job.config, job.policy.shape, (job.reference or job.policy).shape, job.critic.shape if job.critic else None
+    )
     layout = Layout(parallel.tensor, parallel.pipeline, parallel.data or 1, parallel.chunks)
     count = least_recompute(work, layout, min(world.gather(_device_bytes(world))))
     say(f"train.recompute is {count}: so many layers of a stage in a full micro-batch, and fewer in a shorter one")

@@ -8,7 +8,7 @@ from typing import Any
 from megatron_dgpo.checkpoints.resume import check_reference
 from megatron_dgpo.checkpoints.sharing import check_shared
 from megatron_dgpo.checkpoints.store import CheckpointStore
-from megatron_dgpo.engine.checkpoint import fingerprint, load_policy, snapshot, write_snapshot
+from megatron_dgpo.engine.checkpoint import fingerprint, load_state, snapshot, write_snapshot
 from megatron_dgpo.engine.models import Models
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.job import Job
@@ -36,7 +36,14 @@ class Saver:
             self.reference = self.reference or checkpoint.state["reference"]  # a later job may use it again
             check_reference(checkpoint, self.job.config, "reference", self.reference)
             with PULSE.phase("loading the checkpoint"):
-                load_policy(self.models.policy, checkpoint.path, checkpoint.state["updates"])
+                held = {"": checkpoint.state["updates"]} | checkpoint.state.get("others", {})
+                for one in self.models.saved:
+                    if one.prefix in held:
+                        load_state(one, checkpoint.path, held.pop(one.prefix))
+                    else:
+                        self.log.say(f"the checkpoint has no {one.prefix[:-1]}, so that starts from its own folder")
+                for prefix in held:
+                    self.log.say(f"warning: these settings have no use for the checkpoint's {prefix[:-1]}")
             self.models.version = checkpoint.step
         with self._on_disk("tidying the output folder"):
             if self.world.rank == 0:
@@ -52,8 +59,9 @@ class Saver:
         self.world.barrier()  # only rank 0 knows whether the last checkpoint was written, so all wait for it
         self.saved = self.models.version
         state = progress | self.job.describe() | {"reference": self.reference, "updates": self.models.policy.updates}
+        state["others"] = {one.prefix: getattr(one, "updates", 0) for one in self.models.saved[1:]}
         with PULSE.phase("copying the checkpoint to the host"):
-            self.writing = self.thread.submit(self._write, self.saved, snapshot(self.models.policy), state)
+            self.writing = self.thread.submit(self._write, self.saved, snapshot(*self.models.saved), state)
 
     def wait(self, block: bool = True) -> None:
         """Rank 0 raises the error of the last write, if any rank had one."""

@@ -10,9 +10,8 @@ from functools import partial
 
 from torch import Tensor
 
-from megatron_dgpo.algorithm.advantages import group_advantages, overlong_penalty
-from megatron_dgpo.algorithm.future_kl import stable_responses
-from megatron_dgpo.algorithm.objective import clipped_loss, importance_weights, kl_penalty, token_shares
+from megatron_dgpo.algorithm.advantages import overlong_penalty
+from megatron_dgpo.algorithm.objective import token_shares
 from megatron_dgpo.batching.microbatch import MicroBatch
 from megatron_dgpo.engine.groups import megatron_groups
 from megatron_dgpo.engine.models import Models, load_models
@@ -25,9 +24,11 @@ from megatron_dgpo.monitoring.metrics import StepMetrics
 from megatron_dgpo.monitoring.performance import performance, profiled, reset_peak_memory
 from megatron_dgpo.monitoring.run_log import RunLog
 from megatron_dgpo.samples import Group, WeightedSample
+from megatron_dgpo.training.baseline import CriticBaseline, GroupBaseline
 from megatron_dgpo.training.credit_rule import CreditRule
 from megatron_dgpo.training.exports import Exports
 from megatron_dgpo.training.guards import Guards
+from megatron_dgpo.training.objective import token_losses
 from megatron_dgpo.training.recompute import choose_recompute
 from megatron_dgpo.training.saver import Saver
 from megatron_dgpo.training.sources import Sources, open_sources
@@ -40,7 +41,7 @@ def train(job: Job, world: World) -> None:
         STOP.deadline = job.started + 60 * budget
     with RunLog(job, world) as log, megatron_groups(config.parallel, world.device, config.seed) as groups:
         with PULSE.phase("loading the models"):
-            models = load_models(job.policy, job.reference, choose_recompute(job, world, log.say), groups)
+            models = load_models(job.policy, job.reference, choose_recompute(job, world, log.say), groups, job.critic)
         saver = Saver(job, models, world, log)
         saver.restore()
         with open_sources(job, models, world, log.say) as sources:
@@ -53,6 +54,7 @@ class Trainer:
         self.rollouts, self.held_out, self.refresh = sources
         self.models, self.policy, self.reference = models, models.policy, models.reference
         self.parts, self.credit = job.config.algorithm.parts, CreditRule(job.config, job.policy.shape.vocab_size)
+        self.baseline = CriticBaseline(job.config, models.critic) if models.critic else GroupBaseline(job.config)
         self.guards, self.exports = Guards(job.config, log.say), Exports(job, models, world, log)
 
     def run(self, saver: Saver) -> None:
@@ -86,8 +88,7 @@ class Trainer:
             self.log.say(f"stopped by {reason} after step {self.models.version}; the same command goes on from there")
 
     def step(self, step: int) -> dict[str, float]:
-        settings = self.config.train
-        lr = settings.lr * min(1, step / max(1, settings.warmup_steps))
+        settings, lr = self.config.train, self.config.learning_rate(step)
         scheduled = self.credit.begin_step(step) | {"lr": lr}
         metrics = StepMetrics(self.world, counts_tokens=self.policy.groups.tensor.rank() == 0)
         with metrics.timing("rollout"):
@@ -98,6 +99,7 @@ class Trainer:
 
         size = settings.prompts_per_update or len(groups)
         updates = [self.pack(groups[start : start + size]) for start in range(0, len(groups), size)]
+        self.baseline.begin_step([batch for batches in updates for batch in batches], metrics)
         with metrics.timing("old_logprobs"), PULSE.phase("old log-probabilities"):
             if self.config.algorithm.old_logprobs == "trainer" and updates[1:]:
                 # The first update's own forward pass runs on the old weights.
@@ -108,9 +110,12 @@ class Trainer:
                     self.backward(batches, metrics, first_update=number == 1)
                     with metrics.timing("update"):
                         grad_norm = self.policy.step(lr)
-                metrics.end_update(grad_norm)
-                self.guards.check_gradient(step, grad_norm)
+                    metrics.end_update(grad_norm)
+                    self.guards.check_gradient(step, grad_norm + self.baseline.update(batches, step, metrics))
+        if self.models.following:
+            self.models.following.after_step(step)
         summary = metrics.summary(groups, [self.rewards(group) for group in groups]) | collected.metrics | scheduled
+        summary |= self.baseline.summary(step, metrics)
         summary |= self.refresh.metrics if self.refresh else {}
         return summary | performance(self.config, self.policy.shape, self.world, groups, updates, summary)
 
@@ -124,21 +129,12 @@ class Trainer:
 
     def loss(self, batch: MicroBatch, stats: HeadStats, metrics: StepMetrics, first_update: bool) -> Tensor:
         """This micro-batch's part of  -mean_i (1/T) sum_t min(rho_t A w_t, clip(rho_t) A w_t),  or of a baseline's."""
-        algorithm, parts = self.config.algorithm, self.parts
         if first_update:
             batch.old_logprob = stats.logprob.detach()
-        old = batch.old_logprob if algorithm.old_logprobs == "trainer" else batch.sampled_logprob
+        old = batch.old_logprob if self.config.algorithm.old_logprobs == "trainer" else batch.sampled_logprob
         assert old is not None
         w = self.credit.weights(batch, stats, old)
-        clips = {"clip_low": parts.clip_low, "clip_high": parts.clip_high, "clip_dual": parts.clip_dual}
-        token_loss, clipped = clipped_loss(stats.logprob, old, batch.advantage * w, **clips)
-        if parts.credit == "future_kl" and algorithm.fipo.drop_unstable:
-            stable = stable_responses(stats.logprob - old, batch.advantage, batch.response_lengths, parts.clip_dual)
-            token_loss = token_loss * stable
-        if algorithm.importance_cap and batch.sampled_logprob is not None:
-            token_loss = token_loss * importance_weights(old, batch.sampled_logprob, algorithm.importance_cap)
-        if parts.kl_coef:
-            token_loss = token_loss + parts.kl_coef * kl_penalty(stats.logprob, stats.ref_logprob)
+        token_loss, clipped = token_losses(self.config.algorithm, batch, stats, old, batch.advantage * w)
         loss = (batch.share * token_loss).sum()
         metrics.add(batch, stats, loss=loss, weight=w, clipped=clipped)
         return loss
@@ -149,12 +145,14 @@ class Trainer:
 
     def pack(self, groups: Sequence[Group]) -> list[MicroBatch]:
         samples = [sample for group in groups for sample in group]
-        advantages = [a for group in groups for a in group_advantages(self.rewards(group))]
+        advantages = [a for group in groups for a in self.baseline.advantages(self.rewards(group))]
         # The denominators are the whole update's, so no split into ranks or micro-batches can change the gradient.
-        shares = token_shares([len(sample.response_ids) for sample in samples], self.parts.aggregation)
+        lengths = [len(sample.response_ids) for sample in samples]
+        shares = token_shares(lengths, self.parts.aggregation, self.config.rollout.max_response_tokens)
         members = list(map(WeightedSample, samples, advantages, shares))
-        # Without an advantage or a penalty there is no gradient. If that is all of them, one runs for the metrics.
-        return self.policy.pack([one for one in members if one.advantage or self.parts.kl_coef] or members[:1])
+        # With no advantage, penalty or critic there is no gradient. If that is all of them, one runs for the metrics.
+        useful = [one for one in members if one.advantage or self.parts.trains_on_equal_groups]
+        return self.policy.pack(useful or members[:1])
 
     def evaluate(self, step: int) -> None:
         if self.held_out and self.held_out.is_due(step) and step != self.log.last_evaluated:

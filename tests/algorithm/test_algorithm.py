@@ -8,9 +8,9 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from megatron_dgpo import credit_weights
 from megatron_dgpo.algorithm.advantages import group_advantages, overlong_penalty
-from megatron_dgpo.algorithm.future_kl import discounted_sums
-from megatron_dgpo.algorithm.objective import clipped_loss
+from megatron_dgpo.algorithm.objective import Clip, token_ratio
 from megatron_dgpo.algorithm.schedules import adapted_tau, scheduled
+from megatron_dgpo.algorithm.sums import discounted_sums
 
 V = 151936
 token = st.tuples(st.floats(0, 1), st.floats(0, math.log(V)))
@@ -83,7 +83,7 @@ def test_overlong_penalty():
 def test_the_clip_binds_only_against_the_advantage():
     rho = torch.tensor([1.5, 1.5, 0.5, 0.5, 1.25])
     logprob, advantage = rho.log().requires_grad_(), torch.tensor([2.0, -2, 2, -2, 2])
-    loss, clipped = clipped_loss(logprob, torch.zeros(5), advantage, clip_low=0.2, clip_high=0.28)
+    loss, clipped = token_ratio(logprob, torch.zeros(5), advantage, [5], Clip(0.2, 0.28))
     assert loss.tolist() == pytest.approx([-2.56, 3, -1, 1.6, -2.5])
     assert clipped.tolist() == [True, False, False, True, False]
     assert torch.autograd.grad(loss.sum(), logprob)[0].tolist() == pytest.approx([0, 3, -1, 0, -2.5])
@@ -91,7 +91,7 @@ def test_the_clip_binds_only_against_the_advantage():
 
 def test_the_dual_clip_holds_only_a_negative_advantage():
     logprob, advantage = torch.tensor([20.0, 20, 5]).log().requires_grad_(), torch.tensor([-1.0, 1, -1])
-    loss, clipped = clipped_loss(logprob, torch.zeros(3), advantage, clip_low=0.2, clip_high=0.28, clip_dual=10)
+    loss, clipped = token_ratio(logprob, torch.zeros(3), advantage, [3], Clip(0.2, 0.28, 10))
     assert loss.tolist() == pytest.approx([10, -1.28, 5]) and clipped.tolist() == [True, True, False]
     assert torch.autograd.grad(loss.sum(), logprob)[0].tolist() == pytest.approx([0, 0, 5])
 

@@ -50,18 +50,18 @@ def test_kept_logits_and_clipped_tokens_save_products_and_the_sink_gets_the_grad
 
 
 def _small_buckets(job):
-    from megatron_dgpo.engine import policy
+    from megatron_dgpo.engine import trained
 
-    def config(real=policy.DistributedDataParallelConfig, **options):
+    def config(real=trained.DistributedDataParallelConfig, **options):
         return real(**options, bucket_size=5000)
 
     @contextmanager
-    def no_sync(self, real=policy.DistributedDataParallel.no_sync):
+    def no_sync(self, real=trained.DistributedDataParallel.no_sync):
         assert torch.is_grad_enabled(), "a forward-only schedule would never leave this"
         with real(self):
             yield
 
-    policy.DistributedDataParallelConfig, policy.DistributedDataParallel.no_sync = config, no_sync
+    trained.DistributedDataParallelConfig, trained.DistributedDataParallel.no_sync = config, no_sync
 
 
 @pytest.mark.parametrize(("tied", "layout"), [(False, "{data: 2}"), (True, "{data: 2, pipeline: 2, chunks: 2}")])
@@ -83,7 +83,7 @@ def test_an_interleaved_run_resumes_without_interleaving(tmp_path):
 
 
 def _update_on_meta_tensors(world, settings, algorithms):
-    from megatron_dgpo.engine import cpu, policy, reference
+    from megatron_dgpo.engine import cpu, reference, trained
     from megatron_dgpo.engine.groups import megatron_groups
     from megatron_dgpo.engine.models import load_models
     from megatron_dgpo.monitoring.metrics import StepMetrics
@@ -91,7 +91,7 @@ def _update_on_meta_tensors(world, settings, algorithms):
 
     cpu._CPU = meta = torch.device("meta")
     cpu._for_megatron("type", lambda _, tensor: "torch.cuda.FloatTensor")
-    policy.load_weights = reference.load_weights = policy._sum_gradients = lambda *_, **__: None
+    trained.load_weights = reference.load_weights = trained._sum_gradients = lambda *_, **__: None
     torch.distributed.all_reduce = lambda *_, **__: None
     folder, counts = SimpleNamespace(shape=read_architecture(settings["model"]["path"])[1], in_bfloat16=True), []
     group = [Sample(np.arange(3), np.arange(4 + n), Score(n), np.zeros(4 + n)) for n in range(3)]

@@ -17,6 +17,7 @@ from megatron_dgpo.config.loading import load_config, make_config
 from megatron_dgpo.doctor.peak import peak_bytes
 from megatron_dgpo.head import tiles
 from megatron_dgpo.model_files.folder import read_architecture
+from megatron_dgpo.model_files.shape import CriticShape
 from megatron_dgpo.planning.layouts import Hardware
 from megatron_dgpo.planning.memory import Layout, Workload, activation_bytes, training_memory
 from megatron_dgpo.planning.plan import make_plan
@@ -31,6 +32,7 @@ BUILDS = [
         for gpus in (128, 512)
     ),
     ("dgpo_32b", "Qwen2.5-32B", 128, ["parallel={tensor: 4, pipeline: 2}"]),
+    ("paper/7b_ppo", "Qwen2.5-7B", 16, ["parallel.pipeline=2"]),
     ("dgpo_7b", "Qwen2.5-1.5B", 36, ["parallel.pipeline=3", "model.dtype=float32"]),  # tied, and uneven stages
 ]
 
@@ -43,14 +45,15 @@ def _build_without_weights(world, cases):
     """One process plays the first and the last stage of each job, on the meta device."""
     from torch.testing._internal.distributed.fake_pg import FakeStore
 
-    from megatron_dgpo.engine import cpu, policy, reference
+    from megatron_dgpo.engine import cpu, critic, policy, reference
+    from megatron_dgpo.engine import trained as training
     from megatron_dgpo.engine.groups import megatron_groups
 
     cpu._CPU = meta = torch.device("meta")
     cpu._for_megatron(
         "type", lambda _, tensor: f"torch.cuda.{torch.empty(0, dtype=tensor.dtype, device='cpu').type()[6:]}"
     )
-    policy.load_weights = reference.load_weights = lambda *_: None
+    training.load_weights = reference.load_weights = lambda *_: None
     real_group, built = dist.new_group, []
     dist.new_group = lambda ranks=None, **_: real_group(ranks)  # no gloo group, which would wait for its members
     dist.destroy_process_group()
@@ -70,6 +73,12 @@ def _build_without_weights(world, cases):
                     "optimizer": _bytes(trained.optimizer_tensors()),
                     "reference": _bytes(frozen.model.parameters()),
                 }
+                if config.algorithm.parts.needs_critic:
+                    values = critic.Critic(
+                        SimpleNamespace(shape=CriticShape.of(shape), in_bfloat16=True), config, groups
+                    )
+                    held = [x for chunk in values.ddp for one in chunk.buffers for x in (one.param_data, one.grad_data)]
+                    parts["critic"] = _bytes([*held, *values.optimizer_tensors()])
                 built.append((config, shape, gpus, groups.pipeline.rank(), parts))
             dist.destroy_process_group()
 
@@ -82,11 +91,11 @@ def test_the_real_models_build_and_take_the_planned_bytes(public_data):
         config = load_config(EXAMPLES / f"{recipe}.yaml", [*overrides, "train.recompute=full"])
         cases.append((config, read_architecture(str(public_data / "models" / model))[1], gpus))
     (built,) = on_ranks(1, _build_without_weights, cases)
-    assert len(built) == 11
+    assert len(built) == 13
     for config, shape, gpus, stage, parts in built:
         tensor, pipeline = config.parallel.tensor, config.parallel.pipeline
         planned = training_memory(
-            Workload(config, shape, shape),
+            Workload(config, shape, shape, CriticShape.of(shape) if "critic" in parts else None),
             Layout(tensor, pipeline, gpus // tensor // pipeline, config.parallel.chunks),
             stage,
         )

@@ -1,0 +1,27 @@
+"""PPO's use of a critic. Tensors are [tokens]: V_t is the value of the state from which token t was sampled."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from megatron_dgpo.algorithm.sums import discounted_sums, responses
+
+
+@torch.no_grad()
+def generalised_advantages(value: Tensor, reward: Tensor, lengths: Sequence[int], gamma: float, lam: float) -> Tensor:
+    """A_t = sum_{k >= t} (gamma lam)^(k - t) (r_k + gamma V_{k+1} - V_k).
+
+    `reward` is the response's, repeated. It is paid at the last token, after which the value is 0.
+    """
+    advantages = []
+    for v, r in zip(responses(value, lengths), responses(reward, lengths), strict=True):
+        later = torch.cat([gamma * v[1:], r[-1:]])
+        advantages.append(discounted_sums(later - v, gamma * lam))
+    return torch.cat(advantages)
+
+
+def value_loss(value: Tensor, old_value: Tensor, returns: Tensor, clip: float) -> tuple[Tensor, Tensor]:
+    """max((V - R)^2, (clip(V, V_old - c, V_old + c) - R)^2) / 2, and whether the clip took its gradient away."""
+    free, held = ((v - returns).square() for v in (value, value.clamp(old_value - clip, old_value + clip)))
+    return torch.where(held > free, held, free) / 2, held > free

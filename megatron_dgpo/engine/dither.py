@@ -1,0 +1,31 @@
+"""Noise below half a bf16 step, for fp32 masters that start on the bf16 grid.
+
+There every master is half a step from changing its weight, so small updates move nothing for a long time. With the
+noise the weights are still the same, and their expected change equals the masters'.
+"""
+
+import hashlib
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+_ROWS_ELEMENTS = 2**22
+_MIXERS = (0xBF58476D1CE4E5B9 - 2**64, 0x94D049BB133111EB - 2**64)  # SplitMix64's
+
+
+def dither(block: Tensor, corner: Sequence[int], whole: Sequence[int], name: str) -> None:
+    """In place. `block` lies at `corner` of a tensor of shape `whole`; only `name` and that place decide the noise."""
+    start = int.from_bytes(hashlib.sha256(name.encode()).digest()[:7])
+    first = 0
+    for offset, size in zip(corner, whole, strict=True):
+        first = first * size + offset
+    matrix = block.view(-1, block.shape[-1])
+    columns = torch.arange(matrix.shape[1], device=block.device) + (start + first)
+    for rows in torch.arange(len(matrix), device=block.device).split(max(1, _ROWS_ELEMENTS // matrix.shape[1])):
+        state = (rows[:, None] * whole[-1] + columns) * _MIXERS[1]
+        for shift, mixer in zip((30, 27), _MIXERS, strict=True):
+            state = (state ^ ((state >> shift) & (2 ** (64 - shift) - 1))) * mixer
+        noise = ((state >> 32) & (2**32 - 1)) % 65535 - 32767
+        values = matrix[rows]
+        matrix[rows] = (values.view(torch.int32) + (noise * (values != 0)).int()).view(torch.float32)

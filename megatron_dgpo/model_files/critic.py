@@ -1,0 +1,61 @@
+"""A critic's files: a classifier with one label, or a language model that gets a new head of zeros."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+
+from megatron_dgpo.config.schema import ParallelConfig
+from megatron_dgpo.jsonl import read_json
+from megatron_dgpo.model_files.folder import ModelFolder, blaming, fetch, open_model
+from megatron_dgpo.model_files.safetensor_files import INDEX, SafetensorFiles
+from megatron_dgpo.model_files.shape import FAMILIES, CriticShape, read_shape
+from megatron_dgpo.model_files.weight_map import hf_shapes
+
+_CLASSIFIERS = ("ForTokenClassification", "ForSequenceClassification")
+
+
+def read_critic_shape(source: str, max_positions: int | None) -> tuple[dict[str, Any], CriticShape]:
+    """From config.json alone."""
+    with blaming(source):
+        config = read_json(fetch(source, ["config.json"]) / "config.json")
+        config |= {"max_position_embeddings": max_positions} if max_positions else {}
+        return config, CriticShape.of(read_shape(config | {"architectures": None} if _classifies(config) else config))
+
+
+def open_critic(source: str, parallel: ParallelConfig, max_positions: int | None) -> ModelFolder:
+    config, shape = read_critic_shape(source, max_positions)
+    if _classifies(config):
+        with blaming(source):
+            shape.check_layout(parallel.tensor, parallel.pipeline, parallel.chunks)
+            path = fetch(source, ["config.json", "model*.safetensors", INDEX])
+            folder = ModelFolder(path, config, shape, files := SafetensorFiles(path, shape))
+        present = set(files.files)
+    else:
+        folder, present = open_model(source, parallel, max_positions), set()
+    zeros = {name: size for name, size in hf_shapes(shape).items() if name.startswith("score.") and name not in present}
+    exported = config | {
+        "architectures": [FAMILIES[config["model_type"]].replace("ForCausalLM", _CLASSIFIERS[0])],
+        "id2label": {"0": "value"},
+        "label2id": {"value": 0},
+        "classifier_dropout": 0.0,
+        "tie_word_embeddings": False,
+    }
+    files_with_head: Any = _WithZeros(folder.files, zeros)
+    return replace(folder, config=exported, shape=shape, files=files_with_head)
+
+
+def _classifies(config: dict[str, Any]) -> bool:
+    return any(str(name).endswith(_CLASSIFIERS) for name in config.get("architectures") or ())
+
+
+@dataclass(frozen=True)
+class _WithZeros:
+    files: Any
+    zeros: dict[str, tuple[int, ...]]
+
+    def read(self, name: str) -> Any:
+        return torch.zeros(self.zeros[name]) if name in self.zeros else self.files.read(name)
+
+    def dtype(self, name: str) -> torch.dtype:
+        return self.files.dtype(name)

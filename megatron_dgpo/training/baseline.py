@@ -1,0 +1,99 @@
+"""What a response's reward is measured against: its group, or a critic."""
+
+from collections.abc import Sequence
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from megatron_dgpo.algorithm.advantages import GROUP_ADVANTAGES
+from megatron_dgpo.algorithm.values import generalised_advantages, value_loss
+from megatron_dgpo.batching.microbatch import MicroBatch
+from megatron_dgpo.config.schema import Config
+from megatron_dgpo.engine.critic import Critic
+from megatron_dgpo.monitoring.metrics import StepMetrics
+
+
+class GroupBaseline:
+    """It learns nothing, so most of its methods have nothing to do."""
+
+    def __init__(self, config: Config) -> None:
+        self.config = config
+
+    def advantages(self, rewards: Sequence[float]) -> list[float]:
+        return GROUP_ADVANTAGES[self.config.algorithm.parts.advantage](rewards)
+
+    def begin_step(self, batches: Sequence[MicroBatch], metrics: StepMetrics) -> None:
+        """Collective, with all of this rank's batches of the step."""
+
+    def update(self, batches: Sequence[MicroBatch], step: int, metrics: StepMetrics) -> float:
+        """Collective. The norm of its gradient."""
+        return 0
+
+    def summary(self, step: int, metrics: StepMetrics) -> dict[str, float]:
+        """Collective."""
+        return {}
+
+
+class CriticBaseline(GroupBaseline):
+    def __init__(self, config: Config, critic: Critic) -> None:
+        super().__init__(config)
+        self.critic, self.groups, self.settings = critic, critic.groups, config.critic
+
+    def advantages(self, rewards: Sequence[float]) -> list[float]:
+        return list(rewards)
+
+    def begin_step(self, batches: Sequence[MicroBatch], metrics: StepMetrics) -> None:
+        """Each token's advantage, whitened over every token of the step on every rank."""
+        self.norms: list[float] = []
+        self.sums = torch.zeros(2, dtype=torch.float64, device=self.groups.device)  # of the loss, and clipped tokens
+        with metrics.timing("values"):
+            self.critic.keep_old_values(batches)
+            if not self.groups.last_stage:
+                return
+            moments = torch.zeros(5, dtype=torch.float64, device=self.groups.device)
+            for batch in batches:
+                assert batch.old_value is not None
+                discounts = self.settings.gamma, self.settings.gae_lambda
+                batch.advantage = generalised_advantages(
+                    batch.old_value, batch.advantage, batch.response_lengths, *discounts
+                )
+                batch.returns = batch.advantage + batch.old_value
+                a, r = batch.advantage.double(), batch.returns.double()
+                moments += torch.stack([torch.ones_like(a), a, a.square(), r, r.square()]).sum(1)
+            dist.all_reduce(moments, group=self.groups.data)
+            self.tokens, means, squares = moments[0], moments[1::2] / moments[0], moments[2::2] / moments[0]
+            self.mean_value = means[1] - means[0]
+            self.variances = (squares - means.square()).clamp(min=0) * self.tokens / (self.tokens - 1).clamp(min=1)
+            for batch in batches:
+                batch.advantage = ((batch.advantage - means[0]) * (self.variances[0] + 1e-8).rsqrt()).float()
+
+    def update(self, batches: Sequence[MicroBatch], step: int, metrics: StepMetrics) -> float:
+        def loss(batch: MicroBatch, value: Tensor) -> Tensor:
+            assert batch.old_value is not None and batch.returns is not None
+            token_loss, clipped = value_loss(value, batch.old_value, batch.returns, self.settings.clip)
+            total = (batch.share * token_loss).sum()
+            self.sums += torch.stack([total.detach(), clipped.sum()])
+            return total
+
+        with metrics.timing("critic"):
+            self.critic.backward(batches, loss)
+            self.norms.append(self.critic.step(self.config.learning_rate(step, critic=True)))
+        return self.norms[-1]
+
+    def summary(self, step: int, metrics: StepMetrics) -> dict[str, float]:
+        found = {}
+        if self.groups.last_stage:
+            dist.all_reduce(self.sums, group=self.groups.data)
+            unexplained, whole = self.variances.tolist()
+            found = {
+                "critic/loss": self.sums[0].item() / len(self.norms),
+                "critic/clip_fraction": (self.sums[1] / self.tokens).item(),
+                "critic/value_mean": self.mean_value.item(),
+                "critic/explained_variance": 1 - unexplained / whole if whole > 1e-10 else float("nan"),
+            }
+        own = {
+            "critic/grad_norm": sum(self.norms) / len(self.norms),
+            "critic/lr": self.config.learning_rate(step, True),
+        }
+        return metrics.world.gather(found)[-1] | own
