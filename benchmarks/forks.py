@@ -63,7 +63,7 @@ def knowing_the_forks(response):
 
 
 def write_model(folder: Path) -> None:
-    """Trained on the exact distribution of each place, so that every choice starts at even odds."""
+    """Trained on the exact distribution of each place."""
     import torch
     from transformers import Qwen2Config, Qwen2ForCausalLM
 
@@ -93,5 +93,9 @@ def write_model(folder: Path) -> None:
         optimizer.step()
         schedule.step()
         optimizer.zero_grad()
+    with torch.no_grad():  # exactly even odds, and a margin so wide that the form is not among the things to learn
+        for pair in pairs.flatten(0, 1).unique(dim=0):
+            model.lm_head.weight[pair] = model.lm_head.weight[pair].mean(0)
+        model.model.norm.weight *= 5
     model.save_pretrained(folder)
     tokenizer.save_pretrained(folder)
