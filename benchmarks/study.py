@@ -39,7 +39,7 @@ METHODS = {
     "DGPO, raw entropy": {"entropy_norm": "none"},
     "DGPO, tau 0.005, moving reference": {"tau": 0.005, "reference_decay": 0.8},
 }
-STEPS, RATES, SEARCH_SEEDS, SEEDS = 40, (5e-4, 1e-3, 2e-3), (0, 1), (10, 11, 12, 13, 14)
+STEPS, RATES, SEARCH_SEEDS, SEEDS = 40, (5e-4, 1e-3, 2e-3, 4e-3), (0, 1), (10, 11, 12, 13, 14)
 STUDENT_95 = 2.776  # for five seeds
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 _WITHOUT_REFERENCE = ("uniform", "future_kl", "top_entropy")
-BUILT_IN_CREDIT = (*_WITHOUT_REFERENCE, "divergence")
+BUILT_IN_CREDIT = ("uniform", "future_kl", "divergence", "top_entropy")
 
 
 @dataclass(frozen=True)

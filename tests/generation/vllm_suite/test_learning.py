@@ -27,10 +27,11 @@ def demo(tmp_path_factory):
     [
         ["rollout.engine=vllm", "rollout.dynamic_sampling=true"],
         ["rollout.engine=vllm", "rollout.max_staleness=1", "rollout.dynamic_sampling=true"],
+        ["rollout.engine=vllm", "algorithm.name=ppo", "critic.lr=1e-3"],
         ["rollout.engine=vllm_server", "algorithm.old_logprobs=engine"],
         ["rollout.engine=vllm_server", "rollout.max_staleness=1", "rollout.dynamic_sampling=true"],
     ],
-    ids=["colocated", "carried", "served", "overlapped"],
+    ids=["colocated", "carried", "ppo", "served", "overlapped"],
 )
 def test_the_demo_task(demo, tmp_path, mode, record_property):
     short = "parallel={tensor: 1, pipeline: 1}", "train.steps=12", "eval.every=null"

@@ -1,0 +1,172 @@
+"""PPO against transformers' token classifier in float64, and across a resume."""
+
+import pytest
+import torch
+from support import oracle
+from support.checkpoints import SHAPE, make_checkpoint, read_tensors
+from support.ranks import on_ranks, rows, write_rows
+from support.runs import assert_same_run, log_all, train
+from support.scenario import OBJECTIVE, random_rollouts, replay_settings
+from transformers import AutoConfig, AutoModelForTokenClassification
+
+from megatron_dgpo.config.loading import make_config
+from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.job import prepare_job
+from megatron_dgpo.model_files.convert import convert
+
+GAMMA, LAMBDA, CLIP = 0.98, 0.9, 0.2
+PPO = ["algorithm.name=ppo", f"critic={{gamma: {GAMMA}, gae_lambda: {LAMBDA}, clip: {CLIP}, lr: 4e-3}}"]
+
+
+def make_critic(folder):
+    """Narrower and deeper than the policy, with a random head."""
+    shape = {"hidden_size": 32, "num_hidden_layers": 4}
+    body = oracle.load(make_checkpoint(folder / "body", seed=5, **shape)).model.state_dict()
+    model = AutoModelForTokenClassification.from_config(AutoConfig.for_model("qwen2", num_labels=1, **SHAPE | shape))
+    model.model.load_state_dict(body)
+    with torch.no_grad():
+        model.score.weight.copy_(torch.linspace(-0.2, 0.2, 32)), model.score.bias.fill_(0.3)
+    model.save_pretrained(folder / "critic")
+    return folder / "critic"
+
+
+def load_critic(folder, weights=None):
+    model = AutoModelForTokenClassification.from_pretrained(folder, dtype=torch.float64).eval()
+    model.load_state_dict(weights or {}, strict=False)
+    return model
+
+
+def _updates(world, job):
+    from megatron_dgpo.engine.trained import Trained
+    from megatron_dgpo.training.trainer import train
+
+    found = {"": [], "critic.": []}
+
+    def step(self, lr, real=Trained.step):
+        gradients, norm = dict(self.gradients()), real(self, lr)
+        found[self.prefix].append({"gradients": gradients, "norm": norm, "weights": dict(self.weights())})
+        return norm
+
+    Trained.step = step
+    train(job, world)
+    return found
+
+
+def values(critic, row):
+    return oracle.response_logits(critic, row)[:, 0]
+
+
+def advantages_and_returns(old, reward):
+    advantage, later, found = 0, 0, []
+    for place in reversed(range(len(old))):
+        delta = reward * (place == len(old) - 1) + GAMMA * later - old[place]
+        advantage, later = delta + GAMMA * LAMBDA * advantage, old[place]
+        found.append(advantage)
+    return torch.stack(found[::-1]), torch.stack(found[::-1]) + old
+
+
+def assert_update(found, loss, model):
+    names, parameters = zip(*model.named_parameters(), strict=True)
+    gradients = torch.autograd.grad(loss, parameters)
+    assert found["gradients"].keys() == set(names)
+    oracle.assert_gradients(found, {"gradients": dict(zip(names, gradients, strict=True))})
+    assert found["norm"] == pytest.approx(torch.cat([x.flatten() for x in gradients]).norm().item(), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [
+        "{}",
+        "{tensor: 2, pipeline: 2}",
+        "{data: 2, tensor: 2, sequence: false}",
+        pytest.param("{data: 2, pipeline: 2, chunks: 2}", marks=pytest.mark.heavy),
+    ],
+)
+def test_both_models_gradients_in_a_first_and_in_a_clipped_update(tmp_path, layout):
+    rollouts = random_rollouts(groups=12, size=1)
+    settings = replay_settings(tmp_path, rollouts, num_hidden_layers=4)
+    overrides = [*PPO, f"critic.path={make_critic(tmp_path)}", f"parallel={layout}", "train.prompts_per_update=6"]
+    job = prepare_job(make_config(settings, [*overrides, "train.recompute=1"]))
+    found = on_ranks(job.config.parallel.ranks, _updates, job)[0]
+
+    def logprob(model, row):
+        exact = (oracle.response_logits(model, row) / OBJECTIVE["temperature"]).log_softmax(-1)
+        return exact[range(len(exact)), row["response_ids"]]
+
+    old_policy, old_critic = oracle.load(tmp_path / "policy"), load_critic(tmp_path / "critic")
+    old = [values(old_critic, row).detach() for row in rollouts]
+    raw, returns = zip(
+        *(advantages_and_returns(v, row["reward"]) for v, row in zip(old, rollouts, strict=True)), strict=True
+    )
+    whitened = [(one - torch.cat(raw).mean()) / torch.cat(raw).std() for one in raw]
+    policies = old_policy, oracle.load(tmp_path / "policy", found[""][0]["weights"])
+    critics, clipped = (old_critic, load_critic(tmp_path / "critic", found["critic."][0]["weights"])), 0
+    for number, part in enumerate((slice(0, 6), slice(6, 12))):
+        a, before, target = (torch.cat(list(column[part])) for column in (whitened, old, returns))
+        rho = torch.cat([logprob(policies[number], r) - logprob(old_policy, r).detach() for r in rollouts[part]]).exp()
+        assert_update(found[""][number], -torch.minimum(rho * a, rho.clamp(0.8, 1.2) * a).mean(), policies[number])
+        now = torch.cat([values(critics[number], row) for row in rollouts[part]])
+        free, held = (now - target) ** 2, (before + (now - before).clamp(-CLIP, CLIP) - target) ** 2
+        assert_update(found["critic."][number], torch.maximum(free, held).mean() / 2, critics[number])
+        clipped += (held > free + 1e-9).sum().item()
+
+    (metrics,) = rows(tmp_path / "run/metrics.jsonl")
+    assert metrics["clip/fraction"] > 0.05 and metrics["critic/clip_fraction"] == pytest.approx(
+        clipped / len(torch.cat(raw))
+    )
+    assert metrics["critic/clip_fraction"] > 0.02
+    explained = 1 - torch.cat(raw).var() / torch.cat(returns).var()
+    assert metrics["critic/explained_variance"] == pytest.approx(explained.item(), abs=1e-4)
+    exported = load_critic(tmp_path / "run/critic").state_dict()
+    torch.testing.assert_close(exported, found["critic."][1]["weights"], check_dtype=False, rtol=0, atol=0)
+
+
+@pytest.fixture
+def settings(tiny_model, tmp_path):
+    (tmp_path / "r.py").write_text("import zlib\ndef f(p, r, a): return zlib.crc32(r.encode()) % 7")
+    return {
+        "output_dir": str(tmp_path / "whole"),
+        "model": {"path": str(tiny_model)},
+        "parallel": {"data": 2},
+        "data": {"train": str(write_rows(tmp_path / "d.jsonl", [{"prompt": f"problem {n}"} for n in range(9)]))},
+        "algorithm": {"name": "ppo", "credit": "divergence", "reference_decay": 0.5},
+        "critic": {"lr": 1e-2, "warmup_steps": 3, "steps_alone": 1},
+        "reward": {"function": f"{tmp_path}/r.py:f", "workers": 1},
+        "rollout": {"group_size": 1, "max_response_tokens": 6},
+        "train": {"steps": 4, "prompts_per_step": 6, "prompts_per_update": 3, "lr": 3e-3},
+    }
+
+
+def test_two_and_two_steps_equal_four_with_a_critic_and_a_moving_reference(settings, tmp_path):
+    assert train(settings) == 0
+    for steps in (2, 4):
+        assert train(settings, f"output_dir={tmp_path}/halves", f"train.steps={steps}") == 0
+    assert_same_run(tmp_path / "whole", tmp_path / "halves")
+    critics = [read_tensors(tmp_path / run / "critic") for run in ("whole", "halves")]
+    torch.testing.assert_close(*critics, rtol=0, atol=0)
+    metrics = rows(tmp_path / "whole/metrics.jsonl")
+    assert [row["lr"] for row in metrics] == [0, 3e-3, 3e-3, 3e-3] and metrics[3]["hellinger/mean"] > 0
+    assert [row["critic/lr"] for row in metrics] == pytest.approx([1e-2 / 3, 2e-2 / 3, 1e-2, 1e-2])
+    assert metrics[0]["critic/value_mean"] == 0 and critics[0]["score.weight"].any()
+
+    convert(str(tmp_path / "whole"), tmp_path / "policy")
+    torch.testing.assert_close(read_tensors(tmp_path / "policy"), read_tensors(tmp_path / "whole/hf"), rtol=0, atol=0)
+    elsewhere = "train.steps=5", "parallel={data: 1, pipeline: 2}", "algorithm.reference_decay=null"
+    assert train(settings, *elsewhere, prepare=log_all) == 0
+    assert "no use for the checkpoint's reference" in (tmp_path / "log").read_text()
+    assert rows(tmp_path / "whole/metrics.jsonl")[4]["critic/value_mean"] > metrics[3]["critic/value_mean"] > 0
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("rollout.dynamic_sampling=true", "rollout.group_size is 1"),
+        ("algorithm.name=dgpo", "rollout.group_size is 1"),
+        ("algorithm.credit=uniform", "no reference that could move"),
+        ("algorithm.importance_mode=mask", "until algorithm.importance_cap is set"),
+        ("critic.path={}", "must read the policy's 326"),
+    ],
+)
+def test_refusals(settings, tmp_path, override, message):
+    with pytest.raises(DgpoError, match=message):
+        prepare_job(make_config(settings, [override.format(make_checkpoint(tmp_path / "small"))]))
