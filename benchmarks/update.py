@@ -1,12 +1,13 @@
-"""One update of DGPO beside GRPO with its KL penalty and beside DAPO, on the same rollouts.
+"""The paper's cost table: one update of PPO, GRPO, DGPO and DAPO, on the same rollouts.
 
     python benchmarks/update.py [--width 1024] [--tokens 1024] [--repeats 15]
 
-The model has Qwen2.5-7B's proportions: its head holds 8.3% as many weights as its layers. The three take turns on the
+The model has Qwen2.5-7B's proportions: its head holds 8.3% as many weights as its layers. The four take turns on the
 same weights at a learning rate of 0, and each ratio is taken within a round. An update is the reference's pass, the
-policy's, and the optimizer's step. Memory is the peak of live tensors, with the weights and the optimizer's state.
-A shared machine's noise can hide a difference of 1%, so the code that differs, the head's sums and the loss, is also
-timed by itself.
+policy's, and the optimizer's step; for PPO also the old values, and the critic's pass and step. PPO and GRPO have a KL
+penalty. Memory is the peak of live tensors, with the weights and the optimizers' state. A shared machine's noise can
+hide a difference of 2%, so operations are counted too: two for each term of a matrix product or of attention, and one
+for each element in any other operator. The code in which DGPO and GRPO differ is also timed by itself.
 
 The trainer's GRPO also logs entropy and distance. On a CPU this benchmark takes that work away, so that the baseline
 does only what GRPO needs. The Triton kernel has no such variant: on a GPU, GRPO's time includes it.
@@ -25,6 +26,8 @@ from unittest.mock import patch
 import numpy as np
 import torch
 from safetensors.torch import save_file
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import megatron_dgpo.launch.setup  # noqa: F401
 from megatron_dgpo.config.loading import make_config
@@ -32,12 +35,37 @@ from megatron_dgpo.head import sweep
 from megatron_dgpo.head.tiles import operand_dtype
 from megatron_dgpo.job import Job
 from megatron_dgpo.launch.local import run_local
+from megatron_dgpo.model_files.critic import open_critic
 from megatron_dgpo.model_files.folder import open_model
 from megatron_dgpo.model_files.shape import read_shape
 from megatron_dgpo.model_files.weight_map import hf_shapes
 from megatron_dgpo.samples import Sample, Score
 
-NAMES, LAYERS = ("grpo", "dgpo", "dapo"), 2
+NAMES, LAYERS = ("ppo", "grpo", "dgpo", "dapo"), 2
+PAPER = {"ppo": "+129.4% | +56.7%", "dgpo": "+3.6% | +0.6%"}  # its time and memory over GRPO's, on Qwen2.5-7B
+
+
+class Operations(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result, name = function(*args, **(kwargs or {})), function.overloadpacket.__name__.rstrip("_")
+        given = [x for x in tree_leaves(args) if isinstance(x, torch.Tensor)]
+        if name in ("mm", "addmm", "bmm"):
+            self.count += 2 * given[-2].numel() * given[-1].shape[-1]
+        elif "attention" in name:  # causal: half of the square
+            self.count += (5 if "backward" in name else 2) * given[0].numel() * given[0].shape[-2]
+        elif not function.is_view and "empty" not in name:
+            self.count += max(
+                (x.numel() for x in tree_leaves((given, result)) if isinstance(x, torch.Tensor)), default=0
+            )
+        return result
+
+
+def operations(update) -> int:
+    with Operations() as counter:
+        update()
+    return counter.count
 
 
 def write_model(folder: Path, width: int) -> None:
@@ -94,11 +122,22 @@ def compare(folder: Path, args: argparse.Namespace, world) -> None:
     ids = partial(rng.integers, model.shape.vocab_size, dtype=np.int32)
     group = [Sample(ids(size=16), ids(size=args.tokens // 4 - 15), Score(n % 2)) for n in range(4)]
     with megatron_groups(job.config.parallel, world.device, 0) as groups:
-        models, differing = load_models(job.policy, job.reference, job.config, groups), {name: [] for name in NAMES}
+        critic = open_critic(str(folder), job.config.parallel, None)
+        models, differing = (
+            load_models(job.policy, job.reference, job.config, groups, critic),
+            {name: [] for name in NAMES},
+        )
 
         def update(name: str) -> float:
-            own = replace(job, config=make_config(settings, [f"algorithm.name={name}"]))
-            used = Models(models.policy, None if name == "dapo" else models.reference)
+            own = replace(
+                job,
+                config=make_config(
+                    settings, [f"algorithm={{name: {name}, kl_coef: {0.001 * (name in NAMES[:2])}}}", "critic.lr=0"]
+                ),
+            )
+            used = Models(
+                models.policy, None if name == "dapo" else models.reference, models.critic if name == "ppo" else None
+            )
             trainer, metrics = (
                 Trainer(own, world, used, (None, None, None), RunLog(own, world)),
                 StepMetrics(world, True),
@@ -108,27 +147,32 @@ def compare(folder: Path, args: argparse.Namespace, world) -> None:
             trainer.loss = counted(trainer.loss, differing[name])
             with patch.object(sweep.Sweep, "_add_sums", counted(sums, differing[name])):
                 start = time.perf_counter()
-                trainer.backward(trainer.pack([group]), metrics, first_update=True)
+                trainer.baseline.begin_step(batches := trainer.pack([group]), metrics)
+                trainer.backward(batches, metrics, first_update=True)
                 with metrics.timing("update"):
                     trainer.policy.step(0)
+                trainer.baseline.update(batches, 1, metrics)
                 return time.perf_counter() - start
 
-        weights = list(models.policy.model.parameters())
-        held = sum(x.nbytes for x in (*weights, *(w.main_grad for w in weights), *models.policy.optimizer_tensors()))
-        frozen = sum(x.nbytes for x in models.reference.model.parameters())
-        update("dgpo")
-        memory = {name: peak_bytes(partial(update, name), held + frozen * (name != "dapo")) for name in NAMES}
+        def held(name: str) -> int:
+            tensors = [] if name == "dapo" else list(models.reference.model.parameters())
+            for one in models.trained[: 1 + (name == "ppo")]:
+                tensors += [*(x for w in one.model.parameters() for x in (w, w.main_grad)), *one.optimizer_tensors()]
+            return sum(x.nbytes for x in tensors)
+
+        update("ppo")
+        memory = {name: peak_bytes(partial(update, name), held(name)) for name in NAMES}
+        counts = {name: operations(partial(update, name)) for name in NAMES}
         rounds = [{name: update(name) for name in np.roll(NAMES, n).tolist()} for n in range(args.repeats)]
 
     print(f"\nwidth {args.width}, {args.tokens} tokens, {dtype}, {world.device}; quartiles of {len(rounds)} rounds")
-    print("| Update | Seconds | DGPO's time over it | Peak memory | DGPO's memory over it |\n" + "|---" * 5 + "|")
-    for name in NAMES:
-        low, middle, high = statistics.quantiles([100 * (one["dgpo"] / one[name] - 1) for one in rounds])
-        seconds, more = statistics.median(one[name] for one in rounds), 100 * (memory["dgpo"] / memory[name] - 1)
-        ratio = f"{middle:+.1f}% ({low:+.1f} to {high:+.1f})"
-        print(
-            f"| {name.upper()} | {seconds:.3g} | {ratio} | {memory[name] / 2**20:.0f} MiB | {more:+.2f}% |", flush=True
-        )
+    print("| Over GRPO's | Time | Operations | Peak memory | The paper's time | Its memory |\n" + "|---" * 6 + "|")
+    for name in (name for name in NAMES if name != "grpo"):
+        low, middle, high = statistics.quantiles([100 * (one[name] / one["grpo"] - 1) for one in rounds])
+        more = " | ".join(f"{figures[name] / figures['grpo'] - 1:+.2%}" for figures in (counts, memory))
+        print(f"| {name.upper()} | {middle:+.1f}% ({low:+.1f} to {high:+.1f}) | {more} | {PAPER.get(name, '|')} |")
+    seconds = statistics.median(one["grpo"] for one in rounds)
+    print(f"GRPO: {seconds:.3g} s, {counts['grpo']:.3g} operations, {memory['grpo'] / 2**20:.0f} MiB")
     if world.device.type == "cpu":  # a GPU's clock would need a synchronisation at each call
         own, other = (statistics.median(differing[name][-len(rounds) :]) for name in ("dgpo", "grpo"))
         share = (own - other) / statistics.median(one["grpo"] for one in rounds)

@@ -64,8 +64,8 @@ VARIANTS = {
         corrected(lambda log: log.sum().exp().clamp(max=1.5)),
     ),
     "masked-geometric": (
-        "{importance_cap: 1.03, importance_level: geometric, importance_mode: mask}",
-        corrected(lambda log: between(log.mean().exp(), 0, 1.03)),
+        "{importance_cap: 1.08, importance_level: geometric, importance_mode: mask}",
+        corrected(lambda log: between(log.mean().exp(), 0, 1.08)),
     ),
 }
 
