@@ -15,7 +15,7 @@ help:  ## List these targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "make %-15s %s\n", $$1, $$2}' Makefile
 
 test: .venv/installed  ## The main suite; needs no GPU and no download
-	.venv/bin/pytest -q
+	.venv/bin/pytest -q --numprocesses=2 --dist=loadfile
 
 test-heavy: .venv/installed .venv-rewards/installed  ## Real data and sizes, launchers, kills, the browser, installs
 	.venv/bin/pip install -q playwright wandb

@@ -22,7 +22,8 @@ import aiohttp
 import numpy as np
 from aiohttp import web
 
-from megatron_dgpo.config.schema import RewardConfig, RolloutConfig
+from megatron_dgpo.config.inputs import RewardConfig
+from megatron_dgpo.config.schema import RolloutConfig
 from megatron_dgpo.data.prompts import Tokenizer
 from megatron_dgpo.generation.interface import Request
 from megatron_dgpo.generation.vllm.pool import ServerPool

@@ -12,7 +12,8 @@ from megatron_dgpo.algorithm.own_rule import load_rule
 from megatron_dgpo.checkpoints.resume import check_output, find_resume
 from megatron_dgpo.checkpoints.store import Checkpoint
 from megatron_dgpo.checkpoints.verify import agree_on_resume
-from megatron_dgpo.config.schema import Config, CriticConfig
+from megatron_dgpo.config.objective import CriticConfig
+from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.task import Task, load_task
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.generation.vllm.settings import check_servers, check_vllm_settings

@@ -7,7 +7,7 @@
 #SBATCH --exclusive
 #SBATCH --mem=0
 #SBATCH --time=24:00:00
-#SBATCH --signal=B:USR1@2700
+#SBATCH --signal=B:USR1@4500
 #SBATCH --requeue
 #SBATCH --output=%x-%A_%a.log
 #SBATCH --open-mode=append

@@ -5,7 +5,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from megatron_dgpo.config.schema import DataConfig
+from megatron_dgpo.config.inputs import DataConfig
 from megatron_dgpo.data.problems import read_problems
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.jsonl import append_jsonl

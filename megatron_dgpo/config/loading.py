@@ -9,7 +9,8 @@ from typing import Any
 import yaml
 from pydantic import ValidationError
 
-from megatron_dgpo.config.schema import Config, Section
+from megatron_dgpo.config.kinds import Section
+from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
 
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from megatron_dgpo.config.schema import DataConfig
+from megatron_dgpo.config.inputs import DataConfig
 from megatron_dgpo.errors import DgpoError
 
 # The first tier that has a column decides. Within a tier, columns must agree.

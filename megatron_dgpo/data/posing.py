@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
-from megatron_dgpo.config.schema import DataConfig
+from megatron_dgpo.config.inputs import DataConfig
 from megatron_dgpo.data import columns
 from megatron_dgpo.data.choices import Choices, Options
 from megatron_dgpo.data.columns import choose, look_up, missing_column, tidy

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from megatron_dgpo.config.schema import DataConfig
+from megatron_dgpo.config.inputs import DataConfig
 from megatron_dgpo.data.columns import tidy
 from megatron_dgpo.data.formats import read_rows
 from megatron_dgpo.data.posing import Poser, Problem, Row

@@ -4,7 +4,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from megatron_dgpo.config.schema import AlgorithmConfig
+from megatron_dgpo.config.objective import AlgorithmConfig
 from megatron_dgpo.engine.policy import Policy
 from megatron_dgpo.engine.reference import Reference
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 from statistics import fmean
 from typing import Any
 
-from megatron_dgpo.config.schema import BUILT_IN, WeightedFunction
+from megatron_dgpo.config.inputs import BUILT_IN, WeightedFunction
 from megatron_dgpo.samples import Score
 
 _MOST_PARTS = 64

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
-from megatron_dgpo.config.schema import RewardConfig
+from megatron_dgpo.config.inputs import RewardConfig
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.grading import user_reward
 from megatron_dgpo.grading.answers import SYMBOLIC, SYMBOLIC_SECONDS, Question, is_mathematics, quick_verdict

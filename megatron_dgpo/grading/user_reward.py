@@ -10,7 +10,7 @@ from functools import reduce
 from pathlib import Path
 from typing import Any
 
-from megatron_dgpo.config.schema import BUILT_IN, RewardConfig, WeightedFunction
+from megatron_dgpo.config.inputs import BUILT_IN, RewardConfig, WeightedFunction
 from megatron_dgpo.errors import DgpoError, describe
 from megatron_dgpo.grading.answers import is_correct
 from megatron_dgpo.grading.case import Case, Needs

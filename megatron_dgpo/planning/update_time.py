@@ -78,16 +78,29 @@ def update_time(
 
 def schedule_seconds(forward: np.ndarray, backward: np.ndarray | None, chunks: int = 1) -> float:
     """One forward, one backward, for times of [stages, batches]. Interleaving is taken to divide the waiting."""
+    end = _forward_only(forward) if backward is None else _both_ways(forward, backward)
+    busy = (forward if backward is None else forward + backward).sum(1).max()
+    return float(busy + (end - busy) / chunks)
+
+
+def _forward_only(times: np.ndarray) -> float:
+    ends = np.zeros(times.shape[1])
+    for stage in times:  # a batch ends after its latest late arrival, and all the work since then
+        total = stage.cumsum()
+        ends = total + np.maximum.accumulate(ends - (total - stage))
+    return ends[-1]
+
+
+def _both_ways(forward: np.ndarray, backward: np.ndarray) -> float:
     stages, count = forward.shape
     orders = []
     for stage in range(stages):
-        ahead = count if backward is None else min(count, stages - 1 - stage)
+        ahead = min(count, stages - 1 - stage)
         order = [(0, n) for n in range(ahead)]
-        for n in range(0 if backward is None else count):
+        for n in range(count):
             order += [(0, n + ahead)] * (n + ahead < count) + [(1, n)]
         orders.append(order[::-1])
-    times: list[list[list[float]]] = [forward.tolist(), [] if backward is None else backward.tolist()]
-    clocks = [0.0] * stages
+    times, clocks = [forward.tolist(), backward.tolist()], [0.0] * stages
     done: dict[tuple[int, int, int], float] = {}
     while any(orders):
         for stage, order in enumerate(orders):
@@ -99,5 +112,4 @@ def schedule_seconds(forward: np.ndarray, backward: np.ndarray | None, chunks: i
                 clocks[stage] = max(clocks[stage], done.get((back, source, n), 0)) + times[back][stage][n]
                 done[back, stage, n] = clocks[stage]
                 order.pop()
-    busy = (forward if backward is None else forward + backward).sum(1).max()
-    return float(busy + (max(clocks) - busy) / chunks)
+    return max(clocks)

@@ -5,7 +5,7 @@ from torch import Tensor
 from megatron_dgpo.algorithm.future_kl import stable_responses
 from megatron_dgpo.algorithm.objective import SURROGATES, Clip, importance_weights, kl_penalty
 from megatron_dgpo.batching.microbatch import MicroBatch
-from megatron_dgpo.config.schema import AlgorithmConfig
+from megatron_dgpo.config.objective import AlgorithmConfig
 from megatron_dgpo.head.stats import HeadStats
 
 

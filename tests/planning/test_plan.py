@@ -4,6 +4,7 @@ import json
 from functools import partial
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
@@ -21,6 +22,7 @@ from megatron_dgpo.model_files.shape import CriticShape
 from megatron_dgpo.planning.layouts import Hardware
 from megatron_dgpo.planning.memory import Layout, Workload, activation_bytes, training_memory
 from megatron_dgpo.planning.plan import make_plan
+from megatron_dgpo.planning.update_time import schedule_seconds
 
 EXAMPLES = ROOT / "examples"
 BUILDS = [
@@ -205,3 +207,9 @@ def test_a_run_gives_the_length_and_the_keep_rate(public_data, capsys, tmp_path)
     )
     assert given == measured and given["gpu_hours"] == pytest.approx(given["seconds"]["step"] * 500 * 16 / 3600)
     assert "measured / planned" in plan_of(public_data, capsys, "dgpo_7b", "--gpus=16", f"--run={tmp_path}")[1]
+
+
+def test_the_schedule_gives_the_textbook_bubble():
+    ones = np.ones((4, 12))
+    assert (schedule_seconds(ones, None), schedule_seconds(ones, 2 * ones)) == (12 + 3, 3 * (12 + 3))
+    assert schedule_seconds(np.array([[1.0, 5, 1], [3, 1, 4]]), None) == 11

@@ -1,0 +1,110 @@
+"""The settings for the objective and its critic."""
+
+from dataclasses import replace
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from megatron_dgpo.config.kinds import (
+    BelowOne,
+    Count,
+    Natural,
+    NonNegative,
+    Numeric,
+    Positive,
+    Section,
+    Text,
+    UpToOne,
+)
+from megatron_dgpo.config.presets import BUILT_IN_CREDIT, PRESETS, Parts
+
+
+def _credit_rule(value: str) -> str:
+    if value not in BUILT_IN_CREDIT and ":" not in value:
+        raise ValueError(f"must be {', '.join(BUILT_IN_CREDIT)}, file.py:name or module:name")
+    return value
+
+
+class FipoConfig(Section):
+    half_life: Positive = 32
+    bounds: tuple[NonNegative, Positive] = (1.0, 1.2)
+    safety_ratio: Positive = 10
+    drop_unstable: bool = True
+
+
+class AlgorithmConfig(Section):
+    name: Literal["dgpo", "grpo", "dapo", "fipo", "ppo", "gspo", "cispo", "dr_grpo", "rloo"] = "dgpo"
+    # These stay None in a saved configuration too, so that another name there still brings its own parts.
+    credit: Annotated[Text, AfterValidator(_credit_rule)] | None = None
+    aggregation: Literal["sequence_mean", "token_mean", "sequence_sum", "constant"] | None = None
+    advantage: Literal["normalised", "centred", "leave_one_out", "critic"] | None = None
+    surrogate: Literal["token_ratio", "sequence_ratio", "clipped_weight"] | None = None
+    clip_low: UpToOne | None = None
+    clip_high: NonNegative | None = None
+    clip_dual: NonNegative | None = None
+    kl_coef: NonNegative | None = None
+
+    tau: Positive = 0.5
+    kappa: NonNegative = 1.0
+    entropy_norm: Literal["log_vocab", "none"] = "log_vocab"
+    divergence: Literal["hellinger", "reverse_kl"] = "hellinger"
+    tau_final: Positive | None = None
+    kappa_final: NonNegative | None = None
+    schedule: Literal["linear", "cosine"] = "linear"
+    schedule_steps: Count | None = None
+    target_weight_std: Positive | None = None
+    fipo: FipoConfig = FipoConfig()
+    old_logprobs: Literal["trainer", "engine"] = "trainer"
+    importance_cap: Annotated[float, Field(ge=1), Numeric] | None = None
+    importance_floor: UpToOne = 0
+    importance_mode: Literal["truncate", "mask"] = "truncate"
+    importance_level: Literal["token", "sequence", "geometric"] = "token"
+    reference_reset_every: Count | None = None
+    reference_decay: BelowOne | None = None
+
+    @property
+    def reference_moves(self) -> bool:
+        return bool(self.reference_reset_every) or self.reference_decay is not None
+
+    @property
+    def parts(self) -> Parts:
+        preset = PRESETS[self.name]
+        return replace(preset, **self.model_dump(include=set(vars(preset)), exclude_none=True))
+
+    @property
+    def uses_engine_logprobs(self) -> bool:
+        return self.old_logprobs == "engine" or self.importance_cap is not None
+
+    @model_validator(mode="after")
+    def _settings_agree(self) -> Self:
+        if 0 < self.parts.clip_dual <= 1:
+            raise ValueError("algorithm.clip_dual must be above 1, or 0 for none")
+        if self.fipo.bounds[0] > self.fipo.bounds[1]:
+            raise ValueError("algorithm.fipo.bounds must be [lowest, highest]")
+        if self.tau_final and self.target_weight_std:
+            raise ValueError("algorithm.tau_final and algorithm.target_weight_std would both decide tau; keep one")
+        for name in ("tau_final", "kappa_final", "target_weight_std"):
+            if getattr(self, name) is not None and self.parts.credit != "divergence":
+                raise ValueError(f"algorithm.{name} steers DGPO's weights, but the credit rule is {self.parts.credit}")
+        if self.old_logprobs == "engine" and self.importance_cap:
+            raise ValueError("with algorithm.old_logprobs: engine, algorithm.importance_cap has nothing to correct")
+        chosen = self.importance_floor, self.importance_mode, self.importance_level
+        if not self.importance_cap and chosen != (0, "truncate", "token"):
+            raise ValueError("the importance correction is off until algorithm.importance_cap is set")
+        if self.parts.clip_dual and self.parts.surrogate == "clipped_weight":
+            raise ValueError("the surrogate clipped_weight has no dual clip; set algorithm.clip_dual to 0")
+        if self.reference_reset_every and self.reference_decay is not None:
+            raise ValueError("algorithm.reference_reset_every and reference_decay would both move it; keep one")
+        if self.reference_moves and not self.parts.needs_reference:
+            raise ValueError(f"{self.name} with the credit rule {self.parts.credit} has no reference that could move")
+        return self
+
+
+class CriticConfig(Section):
+    path: Text | None = None
+    lr: NonNegative = 1e-5
+    warmup_steps: Natural = 0
+    steps_alone: Natural = 0
+    gamma: UpToOne = 1.0
+    gae_lambda: UpToOne = 1.0
+    clip: Positive = 0.5
