@@ -95,7 +95,11 @@ def read_answer(value: Any, worked: bool = False) -> str:
     if isinstance(value, Cell):
         _refuse_mangled(value)
     text = "" if value is None else (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
-    if re.search(r"(^|\s)####[^\n]*$", text):  # GSM8K puts a worked solution first
+    if twice := re.search(r"(?:^|\s)####([^\n]*)\n\s*The answer is:?([^\n]*)$", text):  # as in MetaMath
+        text, again = twice.groups()
+        if plain(text) != plain(again) and (number(plain(text)) is None or number(plain(text)) != number(plain(again))):
+            raise DgpoError(f"the solution gives two answers, {text.strip()[:40]!r} and {again.strip()[:40]!r}")
+    elif re.search(r"(^|\s)####[^\n]*$", text):  # GSM8K puts a worked solution first
         text = text.rpartition("####")[2]
     elif (marked := solution_answer(text)) is not None:
         text = marked

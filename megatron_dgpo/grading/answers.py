@@ -6,14 +6,15 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from megatron_dgpo.grading.choices import expected_letter, picks
+from megatron_dgpo.grading.choices import expected_letter, picks, unlabelled
 from megatron_dgpo.grading.claims import Claim, all_of, any_of
-from megatron_dgpo.grading.compare import same, spelt
+from megatron_dgpo.grading.compare import same, same_text, spelt
 from megatron_dgpo.grading.extract import Final, find_answer, solution_answer
-from megatron_dgpo.grading.notation import items, named
-from megatron_dgpo.grading.numbers import quantity
+from megatron_dgpo.grading.notation import RELATION, clock, has_variable, is_variable, items, named
+from megatron_dgpo.grading.numbers import quantity, unit_of
 from megatron_dgpo.grading.sentences import is_mathematics
 from megatron_dgpo.grading.strict import normal_form, strict_answer
+from megatron_dgpo.grading.units import opposed
 from megatron_dgpo.grading.worker import Worker, WorkerFailed
 
 __all__ = ["SYMBOLIC", "SYMBOLIC_SECONDS", "Question", "is_correct", "is_mathematics", "quick_verdict"]
@@ -81,15 +82,46 @@ def quick_verdict(
 
 
 def _gives(found: Final, answer: str, choices: Sequence[str]) -> Claim:
-    if len(found.parts) == 1 and found.parts[0].strip() == answer.strip() != "" and not choices:
+    is_alone = len(found.parts) == 1 and not choices and found.unit != "%"
+    if is_alone and found.parts[0].strip() == answer.strip() != "":
         return True
     parts, expected = [spelt(part) for part in found.parts], spelt(solution_answer(answer) or answer)
+    if found.unit:
+        parts[-1] = _with_unit(parts[-1], found.unit, expected)
     if choice := expected_letter(expected, choices):
-        return all_of(picks(part, *choice) for part in parts)
+        letter, options = choice
+        is_listed = spelt(found.below) in set(options.values()) - {options.get(letter), letter, ""}
+        return not is_listed and all_of(picks(part, letter, options) for part in parts)
+    if opposed(found.around, expected) and quantity(expected):
+        return False
+    if len(parts) == 1 and unlabelled(expected) == expected:
+        parts = [unlabelled(parts[0])]
     if len(parts) > 1 and not quantity(expected) and len(items(expected)) > 1:
         return same(", ".join(parts), expected)
     if len(parts) > 1 and any("=" in part for part in parts):  # the coordinates of a point, perhaps
         return any_of([all_of(same(part, expected) for part in parts), same(", ".join(parts), expected)])
-    if found.name and named(expected)[0] and "=" not in parts[-1]:
-        parts[-1] = f"{found.name} = {parts[-1]}"
+    if found.sides and "=" not in parts[-1] and (other := _other_unknown(found.sides, named(expected)[0])):
+        parts[-1] = f"{other} = {parts[-1]}"
     return all_of(same(part, expected) for part in parts)
+
+
+def _with_unit(boxed: str, unit: str, expected: str) -> str:
+    """As if the unit that follows the box were inside it, unless the box has its own or holds no single value."""
+    value = named(boxed)[1]
+    if clock(value + unit):
+        return boxed + unit if clock(expected) else boxed
+    if unit != "%" and not ((known := unit_of(unit)) and known.powers):
+        return boxed
+    if number := quantity(value):
+        return boxed if number.percent or number.unit.powers or not quantity(value + unit) else boxed + unit
+    if has_variable(value) or RELATION.search(value) or set(value) & set(",:%"):
+        return boxed
+    enclosed = f" [{unit.strip()}]"  # a bare letter would be a factor
+    return boxed + (unit if unit == "%" else enclosed if unit_of(enclosed) else "")
+
+
+def _other_unknown(sides: tuple[str, ...], name: str) -> str:
+    """What the text solves for, if the expected answer names a variable and this is something else."""
+    if not name or any(same_text(side, name) for side in sides) or quantity(sides[0]):
+        return ""
+    return sides[0] if is_variable(sides[0]) or (is_variable(name) and has_variable(sides[0])) else ""

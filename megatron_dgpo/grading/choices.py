@@ -43,6 +43,13 @@ def expected_letter(expected: str, choices: Sequence[str]) -> tuple[str, dict[st
     return None
 
 
+def unlabelled(given: str) -> str:
+    """The 12 of "(B) 12", for where the expected answer is an option's text and not its letter."""
+    match = re.fullmatch(r"(?:\( ?([A-J]) ?\) ?|([A-J])[.)] )(.+)", given)
+    is_one = match and not _TAKEN_BACK.match(match[3]) and not _names_another(match[3], match[1] or match[2])
+    return match[3] if match and is_one else given
+
+
 def picks(given: str, letter: str, options: dict[str, str]) -> Claim:
     whole, given = given, _LEAD.sub("", unframed(given))
     match = _LETTER.fullmatch(given)

@@ -16,6 +16,7 @@ from megatron_dgpo.grading.notation import (
     Interval,
     bracketed,
     clock,
+    date,
     has_variable,
     is_variable,
     items,
@@ -24,7 +25,8 @@ from megatron_dgpo.grading.notation import (
     split,
 )
 from megatron_dgpo.grading.numbers import Quantity, percent_scales, plain, quantity, same_quantity, unit_of
-from megatron_dgpo.grading.sentences import is_mathematics, stated_value, unframed
+from megatron_dgpo.grading.sentences import is_mathematics, stated_reply, stated_value, unframed
+from megatron_dgpo.grading.units import opposed
 
 _DEEPEST = 8  # shapes within shapes
 _CANDIDATES = re.compile(r"\bor\b|\d +\d")
@@ -69,6 +71,8 @@ def same(given: str, expected: str, roughly: bool = False, depth: int = 0) -> Cl
         return False
     if same_text(given, expected):
         return True
+    if opposed(given, expected):
+        return False
     value, wanted = quantity(given), quantity(expected)
     if value and wanted:
         return same_quantity(value, wanted, roughly)
@@ -81,6 +85,8 @@ def same(given: str, expected: str, roughly: bool = False, depth: int = 0) -> Cl
 
 def _sentence(given: str, expected: str, roughly: bool, depth: int) -> Claim | None:
     inner = unframed(given)
+    if _TRUTH.fullmatch(expected):
+        inner = stated_reply(inner) or inner
     aside = re.fullmatch(r"(.+?) \((?:or )?([^()]+)\)", inner)
     if aside and aside[1] != aside[2] and quantity(aside[1]) and quantity(aside[2]):  # "1/4 (25%)"
         inner = f"{aside[1]} or {aside[2]}"
@@ -205,6 +211,8 @@ def _expressions(given: str, expected: str, roughly: bool) -> Claim:
         return False
     if same_text(given, expected):
         return Fraction(1) in scales
+    if date(given) or date(expected):  # to algebra, a difference or a quotient
+        return date(given) == date(expected)
     if _TIME.search(given) or _TIME.search(expected):
         return False
     if _IN_A_BASE.fullmatch(given) or _IN_A_BASE.fullmatch(expected):  # math-verify would ignore the bases

@@ -4,21 +4,41 @@ import re
 from typing import NamedTuple
 
 from megatron_dgpo.grading.compare import same
-from megatron_dgpo.grading.hedges import corrects, name_before, rivals, side_by_side, unit_after
+from megatron_dgpo.grading.hedges import corrects, line_after, rivals, side_by_side, sides_before, unit_after
 from megatron_dgpo.grading.notation import has_variable, is_balanced, is_name, is_variable, named
 from megatron_dgpo.grading.numbers import LONGEST_ANSWER, plain, quantity
 from megatron_dgpo.grading.sentences import is_changed, is_mathematics, runs
-from megatron_dgpo.grading.units import DOUBT
+from megatron_dgpo.grading.units import CHANGES_VALUE, COUNTS, DOUBT
 
 _TAIL = 400
-_THINKING = re.compile(r"<(/?)think(?:ing)?>", re.IGNORECASE)
+_THINKING = re.compile(
+    r"<(?:(?P<closes>/|\|end_of_)|\|begin_of_)?(?P<name>think|thought|reasoning)(?:ing)?\|?>", re.IGNORECASE
+)
 _TAG = re.compile(r"<answer>(?! tag)", re.IGNORECASE)
 _TAGGED = re.compile(r"<answer>((?:(?!</?answer>).)*+)</answer>", re.IGNORECASE | re.DOTALL)
 _BOX = re.compile(r"\\(?:boxed|fbox|framebox)(?: ?\{| (?=[\d\\-]))")
 _LINE = re.compile(r"(?:(?<![a-z])answer|\u7b54\u6848)[*_`} \t]{0,8}[:\uff1a]", re.IGNORECASE)
 _HASHES = re.compile(r"####(?<!#####)(?!#)")
 _DECORATION = re.compile(r"(?:[*_`}#\s]|(?<=\n)>|\\\[|\$\$)*+")
+_GOES_ON = re.compile(r"\s*(?:or|The (?:final )?answer is)\b")
 _HEADING = re.compile(r"\d+[.):] +[A-Za-z]|(?i:step|case|part|method|example|solution|problem)\b")
+
+# What makes a box only a part of a value: 2 + [12], \sqrt{[12]}, [12]^2, [12]x.
+_OPERATOR = r"(?:[-+*/\u00d7]|\\times|\\cdot|\\div)"
+_PART_BEFORE = re.compile(rf"(?:(?:[\d}})]|\b[a-z]) ?{_OPERATOR} ?|\d|\^\{{?|\\sqrt\{{|frac\{{(?:[^{{}}]*\}}\{{)?)\Z")
+_PART_AFTER = re.compile(
+    rf" ?(?:{_OPERATOR} ?(?:\d|\\(?:d?frac|sqrt|pi)|[ixyz]\b)"
+    rf"|\\(?:sqrt|d?frac ?\{{?\d)|\^\{{?-?\d|![$\\]|[ixyz]\b)|[\dkn]\b"
+)
+_THIN_SPACE = re.compile(r"(?<!\\)\\[,;!]")
+_FILLS_A_BLANK = re.compile(r"[^$\n=,]{0,40}=")  # 15 - [12] = 3
+_SIGN = re.compile(
+    r"(?:(?<![-\w])[-\u2212](?:\\?\$)?|(?<=[=$(\[]) ?[-\u2212] |\b(?:negative|minus) \$?|(?P<both>\\pm ?))\Z"
+)
+# Not "dozen": questions that ask how many dozens are common.
+_SCALE = re.compile(
+    r"(?:\\pi|\u03c0|pi|hundred|thousand|(?:[mb]|tr)illions?|lakh|crore|squared|cubed|factorial)\b(?!-)"
+)
 
 # "12 students do not have pets" and "12 have no pets" deny something, but not the number.
 _OF_SOMETHING_ELSE = re.compile(
@@ -31,8 +51,14 @@ class Final(NamedTuple):
     """The marked answer, or each of several that stand side by side."""
     rivals: tuple[tuple[str, str], ...] = ()
     """Pairs that are one value if the text around the answer restates it, and two if it hedges."""
-    name: str = ""
-    """The variable that the text sets it equal to."""
+    sides: tuple[str, ...] = ()
+    """What the text sets it equal to."""
+    unit: str = ""
+    """The unit, percent sign or half of the day that follows a box."""
+    around: str = ""
+    """The words nearest to a box, which may say which way it points."""
+    below: str = ""
+    """The next line, which may be another option."""
 
 
 def final_answer(response: str, thinking: bool = False) -> str | None:
@@ -56,10 +82,11 @@ def solution_answer(solution: str) -> str | None:
 
 def after_thinking(response: str, opened: bool = False) -> str:
     """What follows the last block of thinking, and nothing if that is unclosed. `opened` is for one in the prompt."""
-    end = 0
+    block, end = "think" if opened else "", 0
     for tag in _THINKING.finditer(response) if "<" in response else ():
-        opened, end = not tag[1], tag.end()
-    return "" if opened else response[end:]
+        if block in ("", tag["name"].lower()):  # inside one block, the tags of another are only text
+            block, end = "" if tag["closes"] else tag["name"].lower(), tag.end()
+    return "" if block else response[end:]
 
 
 def find_answer(response: str, thinking: bool = False) -> Final | None:
@@ -82,8 +109,31 @@ def _final(text: str, marker: re.Match[str], parts: tuple[str, ...], end: int) -
     before = _before(text, marker)
     if marker.re is _HASHES and (earlier := re.search(r"####([^\n#]*)\s*$", before)) and _is_value(earlier[1]):
         parts = (earlier[1], *parts)
-    pairs = rivals(before if len(parts) == 1 else "", parts[-1], text[end : end + LONGEST_ANSWER])
-    return None if pairs is None else Final(parts, tuple(pairs), name_before(before))
+    after = text[end : end + LONGEST_ANSWER]
+    last = _whole_value(before[-24:], parts[-1], after) if marker.re is _BOX else parts[-1]
+    if last is None:
+        return None
+    parts = (*parts[:-1], last)
+    if (pairs := rivals(before if len(parts) == 1 else "", last, after, _joined(parts))) is None:
+        return None
+    below = after.partition("\n")[2].lstrip().partition("\n")[0]
+    if marker.re is not _BOX:
+        return Final(parts, tuple(pairs), below=below)
+    unit = unit_after(after) or " dollars" * before.endswith("\\$")
+    around = before[-24:].rpartition("\n")[2].rpartition(", ")[2] + " " + re.split(r"[.,\n]", after[:32])[0]
+    return Final(parts, tuple(pairs), sides_before(before), unit, around, below)
+
+
+def _whole_value(before: str, boxed: str, after: str) -> str | None:
+    """With the sign and the factor that stand outside the box. None if it is only a term of something longer."""
+    before, after = _THIN_SPACE.sub("", before), _THIN_SPACE.sub(" ", after[:100])
+    if _PART_BEFORE.search(before) or _PART_AFTER.match(after):
+        return boxed if _FILLS_A_BLANK.match(after) else None
+    sign, scale = _SIGN.search(before), _SCALE.match(line_after(after))
+    if not sign and not scale:
+        return boxed
+    value = f"({boxed})" if re.search(r"[-+]", boxed) else boxed
+    return ("" if not sign else sign["both"] or "-") + value + (f" {scale[0]}" if scale else "")
 
 
 def _joined(parts: tuple[str, ...]) -> str:
@@ -113,7 +163,7 @@ def _hash_line(text: str, earlier: re.Match[str] | None) -> re.Match[str] | None
     line, _, later = text[marker.end() :].lstrip().partition("\n")
     if _is_value(line):
         is_closing = len(later) < 200 and later.rstrip().endswith((".", "!"))  # not the body of a numbered section
-        return marker if is_closing or not re.search(r"\d", later) or re.match(r"\s*or\b", later) else None
+        return marker if is_closing or not re.search(r"\d", later) or _GOES_ON.match(later) else None
     return None if earlier or later.strip() or _HEADING.match(plain(line)) else marker
 
 
@@ -150,7 +200,9 @@ def _repeats(sentence: str, boxed: str) -> bool:
         left, _, value = values[at].rpartition("=")
         is_solved = not has_variable(left.replace(" x ", " ")) or is_name(left.strip())  # 7x = 12 repeats nothing
         if is_solved and same(value.strip(), named(boxed)[1]) is True:
-            return not is_changed(" ".join(before.split()[-2:]), after.partition(" ")[0].replace("and", ""))
+            is_count = COUNTS.match(after) and (after != "times" or at == len(values) - 1)  # not "12 times 2"
+            word = "" if is_count else after.partition(" ")[0].replace("and", "")
+            return not CHANGES_VALUE.search(word) and not is_changed(" ".join(before.split()[-2:]), "")
         clause = " ".join(parts[max(0, 2 * at - 2) : 2 * at + 1]) if at and is_variable(values[at - 1]) else before
         is_condition = re.search(r"\b(?:when|where|if|for|at|since|because|as|with)\b", clause)
         if re.search(r"\b(?:is|are|equals|gives|makes|get|be)$", before) and not is_condition:

@@ -2,16 +2,18 @@
 
 "Or" may restate ("3/4, or \\boxed{0.75}"), lead to the next step ("4x = 36, or x = \\boxed{9}") or hedge ("3 or
 \\boxed{4}"). This module tells a step from the other two, and hands back the value on the far side of the "or": a
-rival. The answer stands if each rival turns out to be the same value.
+rival. So is a value on the next line, or one that a later sentence calls the answer. The answer stands if each rival
+turns out to be the same value, and nothing denies it.
 """
 
 import re
 from contextlib import suppress
 
 from megatron_dgpo.grading.compare import same_text
-from megatron_dgpo.grading.notation import RELATION, has_variable, is_name, is_variable, region, split
+from megatron_dgpo.grading.notation import RELATION, has_variable, is_name, is_variable, named, region, split
 from megatron_dgpo.grading.numbers import plain, quantity, unit_of
-from megatron_dgpo.grading.sentences import is_changed, runs
+from megatron_dgpo.grading.sentences import is_changed, is_mathematics, runs
+from megatron_dgpo.grading.units import measures
 
 _REACH = 200
 _UNSURE = r"maybe|perhaps|possibly|alternatively|(?:could|might|may)(?: also| well)? be"
@@ -43,6 +45,36 @@ _JOINS = re.compile(
     r"|(?<=\n)(?:[-\u2022]|\d[.)]) )*+",
     re.IGNORECASE,
 )
+_DENIED = re.compile(
+    r"(?:(?:\bnot|n't|\bcannot|\bnever)(?: be| equal(?: to)?)?"
+    r"|rather than|instead of|wrong answer is|\\neq?|\u2260| !=)"
+    r"(?:[ $*:}]|\\[(\[]|[a-z] ?=)*$",
+    re.IGNORECASE,
+)
+_IS_WRONG = (
+    r"(?:is|was|'s|seems|must be|would be) (?:\w+ly )?(?:wrong|incorrect|a mistake|an error)\b"
+    r"|(?:(?:is|was|'s) not|isn't|wasn't|can't be|cannot be) (?:right(?![ -](?:angle|tri))|correct)\b"
+    r"|(?:is not|isn't|can't be|cannot be) the (?:\w+ )?answer\b"
+)
+_WITHDRAWN = re.compile(
+    rf"(?:^\W*(?:\w+ )?|(?<!if )(?<!whether )\b(?:that|this|(?:the|this|that|my) (?:answer|result)) ?)(?:{_IS_WRONG})"
+    r"|(?<!if )(?<!whether )\bI (?:made a mistake|made an error|was wrong)|\bscratch that|^\W*(?:wrong|incorrect)[.!)]",
+    re.IGNORECASE,
+)
+_SAID_AGAIN = re.compile(
+    r"\b(?:answer (?:is|should be)(?: actually)?:?"
+    r"|(?:wait|actually|no|sorry|oops|correction)[,:]? (?:it is|it's|it should be|I mean|make that)"
+    r"|(?P<curt>wait|actually|no|sorry|oops|correction)[,:]) "
+    r"(?=(?P<value>.{1,200}?)(?:[.!]? ?$|[.;!] |, (?!and )[a-z]{2}))",
+    re.IGNORECASE,
+)
+_OPTION = re.compile(r"(?:Option |Choice )?\(? ?([A-J]|[a-e](?=\)(?: \w|$)|$))(?: ?\)|[.:] |$)")
+_RULED_OUT = re.compile(r"(?:\b(?:is|are|does) not|n't) \w|\b(?:wrong|incorrect|is false)\b", re.IGNORECASE)
+_NAME_ALONE = re.compile(r"(?!Done|Thanks|Explanation|Solution|Reason|Proof)(?:[a-z]+|[A-Z][a-z]+(?: [A-Z][a-z]+)?)")
+_CLOSERS = re.compile(r"(?:\s*(?:\$|\\[\])]))*+")
+_UNIT_WORDS = ("per", "square", "sq", "cubic", "squared", "cubed", "mph", "kph", "Nm", "Ns")
+_EQUATION_STARTS = r"[\n$:;]|\\[(\[\\]|\\(?:q?quad|implies|therefore|\w*arrow)|\\begin\{\w+\*?\}|[,.] "
+_EQUATION_STARTS += r"|(?<![\\\w])(?:[A-Za-z]{3,}|[Ss]o|is|or|of|if|as|to|at)\b\}?"
 
 
 def corrects(text: str) -> bool:
@@ -59,14 +91,37 @@ def side_by_side(between: str) -> bool:
 
 def unit_after(text: str) -> str:
     """The unit with which the text after a box starts, with its space."""
-    match = re.match(r"%|\^\{?\\circ\}?|[A-Za-z/]+", plain(text[:40]))
-    unit = "" if not match else " " * match[0][0].isalpha() + match[0]
-    return unit if unit == "%" or (unit != " in" and unit_of(unit) is not None) else ""
+    if not (line := line_after(text)):
+        return ""
+    if line.startswith("%"):
+        return "%"
+    if half := re.match(r"([ap])\.? ?m\b(?<!\bam(?= [a-z]))", line, re.IGNORECASE):
+        return f" {half[1]}.m"
+    line = re.split(r"[,.;:=]|(?<!/)\(|\bin [^/^]|\\\\|\\end", line)[0]
+    words = re.finditer(r"(?<![\\A-Za-z])[A-Za-z]+", line)
+    other = next((word for word in words if not measures(word[0]) and word[0] not in _UNIT_WORDS), None)
+    measure = line[: other.start() if other else None].rstrip(" /").removesuffix(" per")
+    for unit in (measure, line.partition(" ")[0]):  # or else a noun
+        if unit and unit_of(f" {unit}") is not None:
+            return f" {unit}"
+    return ""
 
 
-def rivals(before: str, answer: str, after: str) -> list[tuple[str, str]] | None:
-    """Pairs of texts that must be the same value if the answer is to stand. None if it is plainly one of a list."""
+def line_after(text: str) -> str:
+    """The `plain` rest of a box's line, which goes on past the end of a display."""
+    line = _CLOSERS.sub("", text[:100], count=1).partition("\n")[0]
+    return plain(f"# {line}")[1:].strip() if line.strip(". ") else ""
+
+
+def rivals(before: str, answer: str, after: str, whole: str) -> list[tuple[str, str]] | None:
+    """Pairs of texts that must be the same value if the answer is to stand. None if it is denied or one of a list.
+
+    `answer` is the last of the boxes that stand side by side, and `whole` is all of them.
+    """
+    later = _later_rivals(whole, after) if after.strip("$. \n") else []
     before, after = before[-_REACH:], after[:_REACH]
+    if later is None or _DENIED.search(before[-24:]):
+        return None
     if _LISTED_BEFORE.search(before[-100:]) or _LISTED_AFTER.match(after):
         return None
     found: list[tuple[str, str] | None] = []
@@ -74,7 +129,71 @@ def rivals(before: str, answer: str, after: str) -> list[tuple[str, str]] | None
         found.append(_rival_before(before, plain(answer), unit_after(after)))
     if _HAS_OR.search(after[:80].lower()):
         found.append(_rival_after(before, plain(answer), after))
-    return [pair for pair in found if pair]
+    return [pair for pair in found if pair] + later
+
+
+def _later_rivals(answer: str, after: str) -> list[tuple[str, str]] | None:
+    """From the lines and sentences that follow. None if they withdraw the answer and do not come back to it."""
+    answer, text, unit = plain(answer), _flat(after), unit_after(after)
+    option = _OPTION.match(answer)
+    said = [(match.start(), value) for match in _SAID_AGAIN.finditer(text) if (value := _said(match, answer))][-1:]
+    if _WITHDRAWN.search(text, said[0][0] if said else 0):
+        return None
+    values = [value for _, value in said] + _listed_below(answer, after)
+    if option:  # letters are compared with letters, and values with the option's text
+        letters = {other[1].upper() for value in values if (other := _OPTION.match(value))}
+        return [] if letters <= {option[1].upper()} else None
+    own = named(answer)[1]
+    own += unit if quantity(own + unit) else ""
+    return [(named(value)[1], own) for value in values if not _OPTION.match(value)]
+
+
+def _said(match: re.Match[str], answer: str) -> str | None:
+    """The value of "The answer is 13" or "No, 13", if it is the same sort of thing as the answer."""
+    value = match["value"].strip()
+    if _OPTION.match(value):
+        return value
+    if match["curt"]:
+        return value if quantity(value) and " " not in value else None
+    if _is_word(answer):
+        return value if re.fullmatch(r"yes|no|true|false|[A-Z][a-z]+", value) else None
+    parts = runs(value)
+    if len(parts) < 3 or parts[0]:
+        return None
+    return value if quantity(value) else parts[1]
+
+
+def _listed_below(answer: str, after: str) -> list[str]:
+    """The next lines, for as long as each holds only another candidate. A check or an explanation is none."""
+    rest, *lines = after.split("\n")
+    if len(plain(rest).split()) > 2:
+        return []
+    found = []
+    for line in filter(None, (plain(re.sub(r"^\s*(?:[-*\u2022]|\d[.)]) ", "", line)) for line in lines[:8])):
+        name, value = named(line)
+        if _OPTION.match(answer):
+            is_candidate = bool(_OPTION.match(line)) and not _RULED_OUT.search(line)
+        elif _NAME_ALONE.fullmatch(answer):
+            is_candidate = bool(_NAME_ALONE.fullmatch(line))
+        else:
+            is_bare = is_mathematics(value) and re.search(r"\d", value) and not RELATION.search(value)
+            is_candidate = name in ("", named(answer)[0]) and bool(
+                is_bare or (quantity(value) and value.count(" ") < 2)
+            )
+        if not is_candidate:
+            break
+        found.append(line)
+    return found
+
+
+def sides_before(before: str) -> tuple[str, ...]:
+    """The x and the 2 + 7 of `x = 2 + 7 = \\boxed{9}`. Nothing if the equation starts on an earlier line."""
+    text = before[-100:].rstrip("$& \n")
+    if not text.endswith("="):
+        return ()
+    equation = re.split(_EQUATION_STARTS, text[:-1].replace("&", "").rstrip("$ "))[-1]
+    sides = split(plain(equation), "=")
+    return tuple(sides) if sides[0] and sides[0].count("(") == sides[0].count(")") else ()
 
 
 def name_before(before: str) -> str:
@@ -165,7 +284,8 @@ def _is_conversion(rival: str, answer: str, link: re.Match[str]) -> bool:
         return True
     value, wanted = quantity(rival), quantity(answer)
     if not value or not wanted:
-        return bool(wanted) and has_variable(rival) and " or " not in rival  # "the area is s^2, or 9"
+        is_step = link.re is _BEFORE and link["comma"]  # "the area is s^2, or 9", but not "9 or 13x"
+        return bool(wanted and is_step) and has_variable(rival) and " or " not in rival
     if _ROUNDED.search(link["link"]) and (value.value == round(wanted.value) or wanted.value == round(value.value)):
         return True
     if value.unit.powers and value.unit.powers == wanted.unit.powers:

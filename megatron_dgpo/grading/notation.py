@@ -24,6 +24,7 @@ _NAME = re.compile(
 )
 _BRACKETS = r"(?P<open>\\begin\b|[(\[{])|(?P<close>\\end\b|[)\]}])"
 _CLOCK = re.compile(r"(\d\d?)(?: ?: ?([0-5]\d)(?::([0-5]\d))?)? ?(?:([ap])\.? ?m\b\.?|(o'clock))?", re.IGNORECASE)
+_DATE = re.compile(r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2\d{4}|\d\d?/\d\d?/\d\d|\d\d-\d\d-\d\d")
 _COMPARISON = re.compile(r" ?(<|>|\\[lg](?:t|eq?|eqslant)(?![a-z])) ?")
 _INFINITY = re.compile(r"([+-]?) ?(?:\\infty|inf|infinity|oo)")
 RELATION = re.compile(rf"=|\\neq?\b|\\in\b|{_COMPARISON.pattern}")
@@ -117,6 +118,12 @@ def clock(text: str) -> Clock | None:
     if not match or not any(match.groups()[1:]):
         return None
     return Clock(int(match[1]), 60 * int(match[2] or 0) + int(match[3] or 0), (match[4] or "").lower())
+
+
+def date(text: str) -> tuple[int, ...] | None:
+    """Its three numbers as they stand, because nothing says which is the day."""
+    text = text.strip("() ")
+    return tuple(map(int, re.split(r"[-/.]", text))) if _DATE.fullmatch(text) else None
 
 
 class Interval(NamedTuple):

@@ -3,7 +3,7 @@
 import re
 
 from megatron_dgpo.grading.notation import is_balanced, is_variable
-from megatron_dgpo.grading.units import CHANGES_VALUE, DOUBT, measures
+from megatron_dgpo.grading.units import CHANGES_VALUE, COUNTS, DOUBT, measures
 
 _FUNCTION = r"sqrt|sin|cos|tan|cot|sec|csc|log|exp"
 _PROSE = re.compile(rf"(?<![\\A-Za-z{{])(?!{_FUNCTION})[A-Za-z]{{3,}}")
@@ -21,6 +21,12 @@ _OPERATES = re.compile(
 )
 _COPULA = re.compile(r"\b(?:is|are|was|were|be|equals|equal to):?$")
 _JOINS = ("or", "and")
+_REPLY = re.compile(r"(yes|no|true|false)(?:[,.!:;]| [-\u2014]) (\S+ .+)", re.IGNORECASE)
+_WAVERS = re.compile(
+    r"\b(?:or|but|however|if|unless|maybe|perhaps|possibly|probably|may|might|could|wait|actually|sure|know|depends)\b"
+)
+_AFFIRMS = re.compile(r"\byes\b|(?<!not )(?<!n't )\b(?:true|correct)\b")
+_DENIES = re.compile(r"\b(?:false|wrong|incorrect|no(?! [a-z]))\b|^[^,.]{0,20}(?:\bnot|n't|cannot|never)\b")
 
 
 def is_mathematics(text: str) -> bool:
@@ -72,7 +78,17 @@ def stated_value(text: str) -> str | None:
     return name + value.rstrip(".,")
 
 
+def stated_reply(text: str) -> str | None:
+    """The "Yes" of "Yes, it is", unless what follows wavers or says the opposite."""
+    if not (match := _REPLY.fullmatch(text)):
+        return None
+    rest, opposite = match[2].lower(), _DENIES if match[1].lower() in ("yes", "true") else _AFFIRMS
+    is_list = not re.search(r"\b(?!(?:yes|no|true|false|and)\b)[a-z]{2}", rest)
+    return None if is_list or _WAVERS.search(rest) or opposite.search(rest) else match[1]
+
+
 def is_changed(before: str, after: str) -> bool:
     """Whether the words around a value make it another. Those before an "is" only say what the value is of."""
+    after = COUNTS.sub("", after)
     subject = _COPULA.search(before) and not re.search(r"\b(?:twice|half|negative|minus|plus|times)\b", before.lower())
     return bool(CHANGES_VALUE.search(after if subject else f"{before} {after}") or _OPERATES.search(before))

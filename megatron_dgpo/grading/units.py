@@ -45,6 +45,11 @@ CHANGES_VALUE = re.compile(
     r"|mil|mln|bil|bln|grand|mille|permille|ppm|ppb|doubled|tripled|halved|sin|cos|tan|log|exp|mod|xyz|abc)\b",
     re.IGNORECASE,
 )
+# Straight after a number these only say what it counts: "5 more apples", "5 times a week", but not "5 more than x".
+COUNTS = re.compile(
+    r"^ ?(?:(?:times )?(?:more|fewer|less)(?:(?: [a-z]+){0,2} than(?= (?:[A-Z][a-z]+|s?he|they|him|her|them)\b)"
+    r"|\b(?! than))|times(?=$|[.,!]| (?:an? [a-z]{3}|(?:per|each|every|daily|weekly|in|as|larger|bigger|faster)\b)))"
+)
 DOUBT = re.compile(
     r"\b(?:or|not|no|nor|never|cannot|but|except|unless|either|maybe|perhaps|possibly|might|could|alternatively"
     r"|wrong|incorrect|mistake|instead)\b|n't\b",
@@ -56,6 +61,15 @@ _FACTOR = re.compile(
     r"(/|\bper\b)|([A-Za-z\u00b0\u00c5\u03a9\u03bc]+)(?: ?\^(?:\{(-?\d)\}|(-?\d)))?|\\cdot|[ ()\[\]*\u00b7]"
 )
 _LONGEST = 60
+# Each group is one way in which a quantity can point.
+_SENSE = re.compile(
+    r"\b(?:(north)|(south)|(east)|(west)|(north-?east)|(north-?west)|(south-?east)|(south-?west)|(left)|(right)"
+    r"|(forward)|(backward)|(clockwise)|((?:counter|anti)-?clockwise)|(early|earlier|ahead)|(later?|behind)"
+    r"|((?-i:BCE?))|((?-i:AD|CE))|(profit|gain|increase|rise|growth|surplus|up|more|higher|faster|longer)"
+    r"|(loss|decrease|fall|drop|decline|reduction|deficit|discount|down|less|fewer|lower|slower|shorter))"
+    r"(?:ward)?[sd]?(?![\w-])(?<!\\left)(?<!\\right)",
+    re.IGNORECASE,
+)
 
 
 def _table() -> dict[str, tuple[str, Fraction]]:
@@ -77,13 +91,20 @@ def measures(word: str) -> tuple[str, Fraction] | None:
     return _UNITS.get(word) or _UNITS.get(name) or (_UNITS.get(name.removesuffix("s")) if len(name) > 2 else None)
 
 
+def opposed(given: str, expected: str) -> bool:
+    """Whether both say which way they point, and differ: north and south, a profit and a loss."""
+    if " " not in expected or not (wanted := {word.lastindex for word in _SENSE.finditer(expected)}):
+        return False
+    return not {word.lastindex for word in _SENSE.finditer(given)} <= wanted
+
+
 @lru_cache(maxsize=1024)
 def read_unit(text: str) -> Unit | None:
     """The unit that `text`, straight after a number, names. None if it may change the number: `2x`, `2 million`."""
     if not text or _CHINESE.fullmatch(text.strip()):
         return Unit()
     text = re.sub(r"(?<=[a-z]) (squared|cubed)\b", lambda word: "^2" if word[1] == "squared" else "^3", text)
-    if len(text) > _LONGEST or CHANGES_VALUE.search(text) or DOUBT.search(text):
+    if len(text) > _LONGEST or CHANGES_VALUE.search(COUNTS.sub("", text)) or DOUBT.search(text):
         return None
     if not text.startswith(" ") and not _TOUCHING.match(text):  # 3m is a product, and 3cm hardly ever
         return None

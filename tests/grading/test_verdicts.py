@@ -389,6 +389,121 @@ NOT_THE_ANSWER = [
     *boxed("5/12", ["5:12"]),
     *boxed("1:2:3", ["2:4:6"], ["1:3:2", "1/6", "1:6"]),
 ]
+BESIDE_A_BOX = [
+    *judged(
+        "12",
+        right=[
+            *(r"2 + 10 = \boxed{12}", r"x + y = \boxed{12}", r"ab = \boxed{12}", r"$x^2 = \boxed{12}$"),
+            *("So:\n- \\boxed{12}", r"The sum - \boxed{12}", r"$15 - \boxed{12} = 3$", r"**\boxed{12}**"),
+            *(r"\boxed{12}\%", r"\boxed{12}^\circ", r"\boxed{12} pies", r"\boxed{12} two-digit primes"),
+            *(r"\boxed{12} \pmod{13}", r"\boxed{12} more than Ann", r"\boxed{12} p.m.", r"It is \boxed{12}!"),
+            *(r"\boxed{12} is not prime.", r"It is not 11 but \boxed{12}.", r"\boxed{12}. So the answer is 12."),
+            *(r"\boxed{12}. Let me see if this is wrong. It holds.", r"\boxed{12}. The answer is correct."),
+            *(r"\boxed{12}. Wait, that is wrong. No, the answer is 12.", r"\boxed{12} dozen"),
+            r"\boxed{12}. One might say 13, which is wrong.",
+        ],
+        wrong=[
+            *(r"-\boxed{12}", r"$x = - \boxed{12}$", r"negative \boxed{12}", r"\pm\boxed{12}", r"\boxed{12}\pi"),
+            *(r"\boxed{12} million", r"$\boxed{12}$ thousand", r"\boxed{12}\text{ billion}", r"\boxed{12}^2"),
+            *(r"\boxed{12}\sqrt{3}", r"\boxed{12} \times 10^3", r"$\boxed{12}x$", r"$\boxed{12}!$", r"\boxed{12}/5"),
+            *(r"5 + \boxed{12}", r"\sqrt{\boxed{12}}", r"\frac{1}{\boxed{12}}", r"2^{\boxed{12}}"),
+            *(r"The answer is not \boxed{12}.", r"It isn't $\boxed{12}$.", r"x \neq \boxed{12}"),
+            *(r"\boxed{12} is incorrect.", r"$\boxed{12}$ is not the answer.", r"\boxed{12}, which is wrong."),
+            *(r"\boxed{12}. Wait, that is wrong. The answer is 13.", r"\boxed{12}. That's not right."),
+            *(r"\boxed{12}. The answer is 13.", r"\boxed{12}. Actually, it's 13.", r"\boxed{12}. No, 13."),
+            *("Answer: 12\nI made a mistake.", r"\boxed{12} or 13x", r"13x or \boxed{12}"),
+        ],
+    ),
+    *judged("12", wrong=[r"-\,\boxed{12}", r"\boxed{12}\,\sqrt2", r"\boxed{12}\frac{1}{2}", r"\boxed{12} millions"]),
+    *judged("12", [r"3! \times 2!=\boxed{12}"]),
+    *judged("1, 2", [r"\boxed{1, 2}. The answer is 1, 2.", r"\boxed{1} and \boxed{2}. The answer is 1 and 2."]),
+    *judged("-12", [r"-\boxed{12}"], [r"-\boxed{-12}"]),
+    *judged(r"12\pi", [r"\boxed{12}\pi"]),
+    *judged("12 million", [r"\boxed{12} million"]),
+    *judged(
+        "x = 12",
+        right=[r"2 + 10 = \boxed{12}", r"So x = 2y = \boxed{12}", r"$7x = 84 \implies x = \boxed{12}$"],
+        wrong=[r"$7x = \boxed{12}$", r"So x + y = \boxed{12}", r"x^2 &= \boxed{12}", r"y = 2 + 10 = \boxed{12}"],
+    ),
+    *judged("0.5", [r"\boxed{50}\%"], [r"\boxed{0.5}\%", r"$\boxed{0.5}$ percent"]),
+    *judged(r"50\%", [r"\boxed{50}\%"], [r"\boxed{0.5}\%"]),
+    *judged("0.25", [r"\boxed{25}\%"]),
+    *judged(
+        "5 km",
+        right=[r"\boxed{5} km", r"\boxed{5000} m", r"\boxed{5} in all", r"$\boxed{5}$ km in 2 hours"],
+        wrong=[r"\boxed{5} m", r"\boxed{5}\,\mathrm{km/h}", "\\[\n\\boxed{5}\n\\] meters.", r"\boxed{5} square km"],
+    ),
+    *judged("5 m/s", [r"\boxed{5} meters per second", r"\boxed{5} \mathrm{~m} / \mathrm{s}"]),
+    *judged(r"\sqrt2 \text{ km}", [r"\boxed{\sqrt2} km"], [r"\boxed{\sqrt2} m"]),
+    *judged("2:30 p.m.", [r"\boxed{2:30} PM"], [r"\boxed{2:30} a.m."]),
+]
+LISTED = [
+    *(
+        case
+        for choices in ((), CITIES)
+        for case in (
+            *judged("A", wrong=["Answer:\nA. Rome\nB. Paris\nC. Oslo", "Answer: A\nB\nC"], choices=choices),
+            *judged(
+                "B",
+                right=["Answer: B. Paris\nA. Rome is not in France.", "Answer: B\nA city in France."],
+                wrong=["Answer: B. Paris\nC. Rome", "Answer: (B)\n\n(C)", "\\boxed{B}. The answer is C."],
+                choices=choices,
+            ),
+        )
+    ),
+    *judged(
+        "12",
+        right=[
+            "Answer: 12\n12",
+            "Answer: 12\n3 * 4 = 12",
+            "Answer: 12\n1. Add them up.",
+            "Answer: 12\n3 cats sit here.",
+        ],
+        wrong=["Answer: 12\n13\n14", "Answer: 12\n12\n\n13", "Answer: x = 12\nx = 13", "\\boxed{12}\n- 13"],
+    ),
+    *judged("A", wrong=["Answer: Option A\nOption B", "Answer: a) 1\nb) 2"]),
+    *judged("A", ["Answer: A\nup a hill"], ["Answer: up a hill\ndown a well"], choices=["up a hill", "down a well"]),
+    *judged("Rome", ["Answer: Rome\nIt is in Italy."], ["Answer:\nRome\nParis"]),
+]
+WORDS = [
+    *boxed("2020-02-01", ["2020-2-1", "2020/02/01"], ["2020-01-02", "2017"]),
+    *boxed("2017", wrong=["2020-01-02"]),
+    *boxed("2/4/2020", ["02/04/2020"], ["1/2/2020", "4/2/2020"]),
+    *boxed("3 m south", ["3 m", "300 cm southward"], ["3 m north", "3 m southeast", "He is 3 m north."]),
+    *judged("3 m south", [r"\boxed{3} m south"], [r"\boxed{3} m north"]),
+    *boxed(r"5\% \text{ profit}", [r"5\% \text{ gain}", r"5\%"], [r"5\% \text{ loss}"]),
+    *judged(r"5\% \text{ profit}", wrong=[r"It is a loss of \boxed{5}\%."]),
+    *boxed(
+        "5",
+        right=[r"5 \text{ more apples}", r"5 \text{ times}", "5 times a week", r"\textbf{(B)}\ 5", "B. 5", "5 🎉"],
+        wrong=["5 more than x", "5 times x", "5 times the radius", "5 or more", "(B) 5 (C) 6", "(B) or 5", "5 ❌"],
+    ),
+    *boxed("5 more", wrong=["5 fewer"]),
+    *judged(
+        "12",
+        right=[
+            *("\\boxed{12}\n\nAnswer: She needs 12 more apples.", "\\boxed{12}\nAnswer: He goes 12 times a week."),
+            *("\\boxed{12}\nAnswer: She has 12 more than Ann.", "#### 12\nThe answer is: 12", "**Answer:** 12 🎉"),
+            r"<reasoning>\boxed{11}</reasoning>\boxed{12}",
+            r"<|begin_of_thought|>a<|end_of_thought|>\boxed{12}",
+            r"<think>Use <reasoning> tags.</think>\boxed{12}",
+        ],
+        wrong=[
+            *("\\boxed{12}\nAnswer: It is 12 more than 5.", "\\boxed{12}\nAnswer: It is 12 times 2."),
+            *("#### 12\nThe answer is: 13", r"<|begin_of_thought|>\boxed{12}", r"<reasoning>\boxed{12}"),
+            *(r"<thought>\boxed{12}", r"<think><thought>a</thought>\boxed{12}"),
+        ],
+    ),
+    *boxed(
+        "yes", ["Yes, it is."], ["Yes, or no", "Yes, it is not.", "Yes, but maybe not", "No, it is.", "Yes, no, no"]
+    ),
+    *boxed("no", ["No, it is not."], ["No, wait, yes", "No, I am not sure", "No one knows"]),
+]
+KINDS = {
+    "thinking": THINKING, "restated": RESTATED, "choices": CHOICES, "markers": MARKERS, "units": UNITS,
+    "decimals": DECIMALS, "percentages": PERCENTAGES, "sets": SETS, "not the answer": NOT_THE_ANSWER,
+    "beside a box": BESIDE_A_BOX, "listed": LISTED, "words": WORDS,
+}  # fmt: skip
 
 
 @pytest.mark.parametrize("row", rows(Path(__file__).with_name("verdicts.jsonl")), ids=lambda row: row["kind"])
@@ -396,11 +511,7 @@ def test_reported_faults(row):
     assert is_correct(row["response"], row["answer"]) is row["correct"]
 
 
-@pytest.mark.parametrize(
-    "cases",
-    [THINKING, RESTATED, CHOICES, MARKERS, UNITS, DECIMALS, PERCENTAGES, SETS, NOT_THE_ANSWER],
-    ids=["thinking", "restated", "choices", "markers", "units", "decimals", "percentages", "sets", "not the answer"],
-)
+@pytest.mark.parametrize("cases", KINDS.values(), ids=list(KINDS))
 def test_others_of_each_kind(cases):
     misjudged = [
         f"{response!r} for {answer!r} should be {verdict}"
@@ -428,11 +539,17 @@ def test_strict_mode_reads_thinking_and_no_new_marker_but_takes_a_list():
         (r"<think>\boxed{3}?</think><answer>4</answer>", "4"),
         (r"\boxed{y = 0}", "y = 0"),
         (r"\frac{8}{4} m", r"\frac{8}{4} m"),
+        ("3*4=12\n#### 12\nThe answer is: 12", "12"),
         (145.0, "145"),
     ],
 )
 def test_the_answer_of_a_solution(solution, answer):
     assert read_answer(solution, worked=True) == answer
+
+
+def test_a_solution_must_not_restate_another_answer():
+    with pytest.raises(DgpoError, match="gives two answers"):
+        read_answer("3*4=12\n#### 12\nThe answer is: 13")
 
 
 def test_a_solution_that_only_thinks_has_no_answer():
