@@ -100,8 +100,8 @@ def _gives(found: Final, answer: str, choices: Sequence[str]) -> Claim:
         return same(", ".join(parts), expected)
     if len(parts) > 1 and any("=" in part for part in parts):  # the coordinates of a point, perhaps
         return any_of([all_of(same(part, expected) for part in parts), same(", ".join(parts), expected)])
-    if found.sides and "=" not in parts[-1] and (other := _other_unknown(found.sides, named(expected)[0])):
-        parts[-1] = f"{other} = {parts[-1]}"
+    if found.sides and "=" not in parts[-1] and _solves_for_another(found.sides, named(expected)[0]):
+        return False
     return all_of(same(part, expected) for part in parts)
 
 
@@ -120,8 +120,8 @@ def _with_unit(boxed: str, unit: str, expected: str) -> str:
     return boxed + (unit if unit == "%" else enclosed if unit_of(enclosed) else "")
 
 
-def _other_unknown(sides: tuple[str, ...], name: str) -> str:
-    """What the text solves for, if the expected answer names a variable and this is something else."""
+def _solves_for_another(sides: tuple[str, ...], name: str) -> bool:
+    """Whether the expected answer names a variable, and the text sets the box equal to something else."""
     if not name or any(same_text(side, name) for side in sides) or quantity(sides[0]):
-        return ""
-    return sides[0] if is_variable(sides[0]) or (is_variable(name) and has_variable(sides[0])) else ""
+        return False
+    return is_variable(sides[0]) or (is_variable(name) and has_variable(sides[0]))
