@@ -76,7 +76,7 @@ def _same_equation(first: Any, second: Any) -> bool:
     """Whether one is the other with terms moved across, times a number."""
     if all(verify(one, other, timeout_seconds=None) for one, other in zip(first.args, second.args, strict=True)):
         return True
-    if not all(isinstance(side, sympy.Expr) for side in (*first.args, *second.args)):
+    if not all(isinstance(side, sympy.Expr) and not side.is_Matrix for side in (*first.args, *second.args)):
         return False
     one, other = (sympy.nsimplify(equation.lhs - equation.rhs, rational=True) for equation in (first, second))
     ratio = sympy.simplify(one / other)
