@@ -18,6 +18,7 @@ from megatron_dgpo.training.trainer import Trainer
 
 _TOLERANCE = {"float32": 1e-2, "bfloat16": 0.2}  # of the worst response's mean error in log-probability
 _RESPONSES_A_RANK = 8
+_REFRESHES = 10  # at most: one may fall between two waves of such short responses
 
 
 class _Stream:
@@ -64,18 +65,25 @@ def check_refresh(trainer: Trainer) -> str:
         with turns.serving():
             preemptions = fleet.run()["rollout/preemptions"]
     trainer.policy.step(lr=0.3 * job.policy.shape.width**-0.5)  # Adam's first step moves each weight by this much
-    trainer.models.version = 1
     weights = dict(trainer.policy.weights())
-    with turns.serving():
-        with fleet.lock:
-            stream.wanted = stream.limit = len(stream.asked) + count
-        fleet.run()
+    for version in range(1, _REFRESHES + 1):
+        trainer.models.version = version
+        with turns.serving():
+            with fleet.lock:
+                stream.wanted = len(stream.asked) + count
+            fleet.run()
+            with fleet.lock:
+                across = sum(len(sample.versions) > 1 for sample in stream.samples)
+            if world.broadcast(across or not pauses or version == _REFRESHES):
+                with fleet.lock:
+                    stream.wanted = stream.limit = len(stream.asked) if pauses else 0
+                fleet.run()
+                break
     if world.rank:
         return ""
     old, new = (dense.load(job.policy.path, world.device, state) for state in (None, weights))
     some = random.Random(0).sample(stream.samples, min(len(stream.samples), max(256, 2 * world.size)))
     report = _judge(some, old, new, config.rollout.engine, _TOLERANCE[config.model.dtype])
-    across = sum(len(sample.versions) > 1 for sample in stream.samples)
     return report + f"; {preemptions:.0f} preemptions, and {across} responses went on across the refresh" * pauses
 
 

@@ -10,8 +10,9 @@ from megatron_dgpo.rollout.selection import remedy
 _UNIFORM_SPREAD, _UNIFORM_STEPS = 0.01, 20
 _EQUAL_STEPS = 3
 _SPREADING = {
-    "divergence": "lower algorithm.tau, or set algorithm.entropy_norm=none or algorithm.target_weight_std",
-    "future_kl": "lower train.prompts_per_update: FIPO's weights come from how far a step's earlier updates moved",
+    "divergence": "algorithm.credit=uniform would train alike with no reference model. A lower algorithm.tau spreads "
+    "the credit, but did not improve learning in our study (docs/experiments.md): compare short runs before a long one",
+    "future_kl": "To spread it, lower train.prompts_per_update: FIPO's weights come from a step's earlier updates",
 }
 
 
@@ -33,7 +34,7 @@ class Guards:
         if spreading and self.uniform_in_a_row % 100 == _UNIFORM_STEPS:
             self.say(
                 f"warning: step {step}: for {self.uniform_in_a_row} steps the credit has been effectively uniform "
-                f"(weight/std is {spread:.2g}), so it changes next to nothing. To spread it, {spreading}"
+                f"(weight/std is {spread:.2g}), so it changes next to nothing. {spreading}"
             )
 
     def check_gradient(self, step: int, grad_norm: float) -> None:
