@@ -86,7 +86,9 @@ def test_the_demo_runs_from_an_install(source, tmp_path):
 
 @pytest.mark.heavy
 def test_a_slurm_script_outside_slurm_checks_the_job_and_prints_its_plan(public_data, tmp_path):
-    model = make_checkpoint(tmp_path / "models/Qwen2.5-32B", vocab_size=152064, max_position_embeddings=32768)
+    model = make_checkpoint(
+        tmp_path / "models/Qwen2.5-32B", vocab_size=152064, max_position_embeddings=32768, num_key_value_heads=8
+    )
     for name in ("tokenizer_config.json", "vocab.json", "merges.txt"):
         shutil.copyfile(public_data / "models/Qwen2.5-7B-Instruct" / name, model / name)
     data = f"data={{train: {public_data}/gsm8k/test.jsonl, eval: {{a: {public_data}/aime/aime25_nemo.jsonl}}}}"
@@ -94,5 +96,9 @@ def test_a_slurm_script_outside_slurm_checks_the_job_and_prints_its_plan(public_
     output = call(
         "bash", ROOT / "slurm/dgpo_32b.sh", data, "rollout.engine=transformers", cwd=tmp_path, env=os.environ | path
     )
-    assert "TP4 x PP2 x DP16 *" in output and "1319 prompts" in output and "nothing was queued" in output
+    assert (
+        output.startswith("This job fits: TP8 x PP1 x DP16")
+        and "1319 prompts" in output
+        and "nothing was queued" in output
+    )
     assert not (tmp_path / "runs").exists()
