@@ -70,6 +70,7 @@ bench-scale: .venv/installed  ## What grows with the ranks: processes, and plann
 	.venv/bin/python benchmarks/saving.py
 
 bench-sampling: .venv-vllm/installed  ## Dynamic sampling and servers' replies; RELEASE is a checkout to compare with
+	.venv-vllm/bin/pip install -q py-spy
 	.venv-vllm/bin/python benchmarks/sampling.py --release "$(RELEASE)"
 	.venv-vllm/bin/python benchmarks/replies.py "$(DGPO_TEST_DATA)/models/Qwen2.5-7B-Instruct"
 

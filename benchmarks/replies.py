@@ -3,15 +3,22 @@
     python benchmarks/replies.py TOKENIZER_FOLDER
 
 Another process on loopback answers every request with one response of 8,000 tokens, in vLLM's JSON or compacted as our
-servers do. The main thread spins in Python meanwhile, and the time that it loses is counted, less what it loses when
-nothing else runs. The baseline is the first release's way: the JSON parsed, and the text decoded, in Python.
+servers do. The baseline is the first release's way: the JSON parsed, and the text decoded, in Python.
+
+"Held" is from py-spy's samples of the lock's holder. "Lost" is what a thread that spins in Python loses meanwhile,
+which also counts every handover of the lock, and the waits for a core.
 """
 
 import asyncio
 import json
 import multiprocessing
+import os
+import re
+import signal
 import socket
+import subprocess
 import sys
+import tempfile
 import threading
 import time
 from collections.abc import Callable
@@ -31,7 +38,7 @@ from megatron_dgpo.generation.vllm.wire import COMPACT, GENERATE, compacted
 from megatron_dgpo.grading.case import Case
 from megatron_dgpo.grading.scoring import Scorer
 
-LENGTH, STEP_TOKENS = 8000, 130e6
+LENGTH, STEP_TOKENS, RATE = 8000, 130e6, 100
 
 
 def serve(listener: socket.socket, ids: list[int]) -> None:
@@ -80,17 +87,31 @@ def lost(work: Callable[[], object]) -> tuple[float, float]:
     return passed - (time.thread_time() - own), passed
 
 
+def held(work: Callable[[], object]) -> float:
+    with tempfile.NamedTemporaryFile("r") as samples:
+        options = "--gil", "--nonblocking", "--format=raw", f"--rate={RATE}", f"--output={samples.name}"
+        command = [Path(sys.executable).with_name("py-spy"), "record", *options, f"--pid={os.getpid()}"]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as spy:
+            time.sleep(2)
+            work()
+            spy.send_signal(signal.SIGINT)
+            taken, failed = map(int, re.findall(r"Samples: (\d+) Errors: (\d+)", spy.communicate()[0])[0])
+        return (taken + failed) / RATE
+
+
 def main() -> None:
     tokenizer, listener = Tokenizer(Path(sys.argv[1])), socket.create_server(("127.0.0.1", 0))
-    text = "Let x be the number of jars, so that 4x + 9 = 37 and hence x = 7. " * LENGTH + "\nAnswer: 1"
+    text = "Let x be the number of jars, so that 4x + 9 = 37 and hence x = 7. " * 400 + "\nAnswer: 1"
     ids = tokenizer.backend(text, verbose=False)["input_ids"][-LENGTH:]
     multiprocessing.get_context("fork").Process(target=serve, args=(listener, ids), daemon=True).start()
     url, scorer = f"http://127.0.0.1:{listener.getsockname()[1]}", Scorer(RewardConfig())
-    time.sleep(10)  # for both to start
+    time.sleep(5)  # for both to start
     idle = np.divide(*lost(partial(time.sleep, 3)))
-    for way, count in ((released, 100), (ours, 1000)):
+    for way, count in ((released, 60), (ours, 1000)):
+        holding = held(partial(asyncio.run, way(url, tokenizer, scorer, 3 * count))) / 3
         seconds, passed = lost(partial(asyncio.run, way(url, tokenizer, scorer, count)))
-        print(f"{way.__name__}: {(seconds - idle * passed) / count / LENGTH * STEP_TOKENS:.0f} s a step")
+        scale = STEP_TOKENS / count / LENGTH
+        print(f"{way.__name__}: held {holding * scale:.0f} s a step, lost {(seconds - idle * passed) * scale:.0f} s")
     scorer.close()
 
 

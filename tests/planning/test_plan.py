@@ -101,6 +101,8 @@ def test_the_real_models_build_and_take_the_planned_bytes(public_data):
             Layout(tensor, pipeline, gpus // tensor // pipeline, config.parallel.chunks),
             stage,
         )
+        if "critic" in parts:  # the gap that aligns the weight after its head's bias has no optimizer state
+            assert 0 <= planned["critic"] - parts.pop("critic") < 4096
         assert stage in (0, pipeline - 1) and parts == {name: planned[name] for name in parts}
 
 
