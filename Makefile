@@ -78,7 +78,7 @@ bench-data: .venv/installed  ## Loading and grading
 	.venv/bin/python benchmarks/grading.py
 	.venv/bin/python benchmarks/data.py "$(DGPO_TEST_DATA)/dapo/dapo-math-17k.parquet"
 
-study: .venv/installed  ## The small study and the stability experiment
+study: .venv/installed  ## The study of token credit, and the stability experiment
 	.venv/bin/python benchmarks/stability.py
 	.venv/bin/python benchmarks/study.py
 
