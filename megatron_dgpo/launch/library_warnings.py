@@ -34,6 +34,7 @@ _HARMLESS = re.compile(
 # What vLLM says of any CPU, and of the options that it gets there.
 _HARMLESS_ON_CPUS = re.compile(
     r"Triton|CPU backend|on CPU|LD_PRELOAD|torch\.compile|Inductor compilation|disabling chunked prefill|SSM cache"
+    r"|exceeds max_num_seqs"
 )
 _ON_CPUS = os.environ.get("CUDA_VISIBLE_DEVICES") == "" or not Path("/dev/nvidiactl").exists()
 _held: deque[str] = deque()
