@@ -32,7 +32,7 @@ class Run:
 
     def __init__(self, rewards, delay, needed=3, slots=(99,), margin=1.5, position=None, **rollout):
         settings = {"output_dir": "-", "model": {"path": "-"}, "data": {"train": "-"}}
-        settings["rollout"] = {"engine": "vllm", "group_size": SIZE, "max_rounds": 100} | rollout
+        settings["rollout"] = {"engine": "vllm_server", "group_size": SIZE, "max_rounds": 100} | rollout
         config = make_config(settings | {"train": {"prompts_per_step": needed}})
         self.rewards, self.delay, self.slots, self.tokens = rewards, delay, slots, 0
         self.scheduler = Scheduler(config, self.requests, margin)
