@@ -43,7 +43,8 @@ def check_full_length(run: Config, shape: ModelShape, groups: Groups, world: Wor
     if world.device.type == "cpu":
         if parameter_count(shape) > _CPU_PARAMETERS:
             return "left out: at this width it needs a GPU", []
-        work = _with_budget(work, int(_CPU_FLOPS / shape.forward_flops(1, 1)) // groups.stages)
+        affordable = max(64, int(_CPU_FLOPS / shape.forward_flops(1, 1)) // groups.stages)
+        work = work.with_train(max_tokens_per_microbatch=min(run.train.max_tokens_per_microbatch, affordable, 2048))
     budget = work.config.train.max_tokens_per_microbatch
     budget -= budget % groups.token_multiple
     longest = min(work.longest, budget)
@@ -71,12 +72,6 @@ def check_full_length(run: Config, shape: ModelShape, groups: Groups, world: Wor
         f"{budget} tokens, in sequences of up to {longest}, through {shape.layers} layers of width {shape.width}: "
         f"{kernel.name}; working memory {measured / 1e9:.3g} GB, {measured / planned:.2f} of the plan's"
     ), warnings
-
-
-def _with_budget(work: Workload, tokens: int) -> Workload:
-    tokens = min(work.config.train.max_tokens_per_microbatch, max(64, tokens), 2048)
-    train = work.config.train.model_copy(update={"max_tokens_per_microbatch": tokens})
-    return replace(work, config=work.config.model_copy(update={"train": train}))
 
 
 def _run(work: Workload, lengths: list[int], groups: Groups) -> tuple[Any, int]:

@@ -47,16 +47,15 @@ class Scorer:
 
     def vote(self, response: str, correct: bool, thinking: bool = False) -> str | None:
         """A text that is the same for equivalent answers. With the user's reward, any response counts as an answer."""
-        own = self.own
-        if self.settings.strict and not own:
+        if self.settings.strict and not self.own:
             return strict_answer(response)
         given = plain(final_answer(response, thinking) or "")
         if (value := number(given)) is not None:
             return str(value)
-        if given and not own and not correct and is_mathematics(given):  # correct answers vote together anyway
+        if given and not self.own and not correct and is_mathematics(given):  # correct answers vote together anyway
             with suppress(WorkerFailed), self._worker() as worker:
                 return worker.call((given, None), self.seconds)
-        return given or (response.strip() if own else None)
+        return given or (response.strip() if self.own else None)
 
     def close(self) -> None:
         """Without waiting for calls in progress: an error elsewhere may be waiting to be reported."""

@@ -64,7 +64,10 @@ class Workload:
         return sizing_for(train.max_tokens_per_microbatch, layers, train.recompute, layout.pipeline, layout.chunks)
 
     def recomputing(self, recompute: str | int) -> "Workload":
-        train = self.config.train.model_copy(update={"recompute": recompute})
+        return self.with_train(recompute=recompute)
+
+    def with_train(self, **settings: object) -> "Workload":
+        train = self.config.train.model_copy(update=settings)
         return replace(self, config=self.config.model_copy(update={"train": train}))
 
 

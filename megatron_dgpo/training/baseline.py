@@ -18,10 +18,10 @@ class GroupBaseline:
     """It learns nothing, so most of its methods have nothing to do."""
 
     def __init__(self, config: Config) -> None:
-        self.config = config
+        self.config, self.parts = config, config.algorithm.parts
 
     def advantages(self, rewards: Sequence[float]) -> list[float]:
-        return GROUP_ADVANTAGES[self.config.algorithm.parts.advantage](rewards)
+        return GROUP_ADVANTAGES[self.parts.advantage](rewards)
 
     def begin_step(self, batches: Sequence[MicroBatch], metrics: StepMetrics) -> None:
         """Collective, with all of this rank's batches of the step."""

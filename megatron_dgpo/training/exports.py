@@ -37,7 +37,7 @@ class Exports:
 
     def after_step(self, step: int) -> None:
         if self.settings.export_every and step % self.settings.export_every == 0:
-            self._write(self._of_step(step), f"the policy of step {step}")
+            self._write(self.folder / "exports" / f"step-{step:06}", f"the policy of step {step}")
 
     def after_evaluation(self, step: int, scores: Mapping[str, float], held_out: HeldOut) -> None:
         """Only rank 0 has the scores. The record is inside the folder, so no kill can part the two."""
@@ -69,9 +69,6 @@ class Exports:
         for prompts in (prompts for one, prompts in held_out.task.benchmarks.items() if name in ("*", one)):
             digest.update(b"".join(prompt.ids.tobytes() for prompt in prompts))
         return digest.hexdigest()[:16]
-
-    def _of_step(self, step: int) -> Path:
-        return self.folder / "exports" / f"step-{step:06}"
 
     def _write(
         self, target: Path, what: str, record: dict[str, Any] | None = None, model: Trained | None = None
