@@ -1,54 +1,92 @@
-"""What grows with the ranks: processor seconds for each rank, and rank 0's open files, on a tiny model at TP4 x PP2.
+"""What grows with the ranks: a profile of every rank of a tiny job at TP4 x PP2, at start-up and in a step.
 
-    python benchmarks/ranks.py [--release CHECKOUT] [--ranks 16 64 128]
+    python benchmarks/ranks.py [--ranks 16 64 128]
 
-Every rank has one response a step. Start-up is all that comes before the first step's end, less one later step. A
-figure that stays level grows linearly over the whole job.
+Every rank has one response a step, so a figure that stays level grows linearly over the whole job. Start-up runs from
+the joined ranks to the first step, and the step is the second. Times are the processor's, in milliseconds for the mean
+rank, under cProfile. "Ours" is the main thread's time in this package's functions, with the built-in ones that they
+call, as for pickling. "Other threads" are mostly gloo's, which poll.
 """
 
 import argparse
+import cProfile
+import json
 import tempfile
 import time
-from contextlib import suppress
+from collections import Counter
+from functools import partial
 from pathlib import Path
 
-import psutil
-from small_job import HERE, start, write_job
+from small_job import write_job
 
-JOB = "rollout.max_response_tokens=8", "train.steps=99", "checkpoint.every=99", "parallel={tensor: 4, pipeline: 2}"
+import megatron_dgpo.launch.setup  # noqa: F401
+from megatron_dgpo.config.loading import load_config
+from megatron_dgpo.job import Job, prepare_job
+from megatron_dgpo.launch.local import run_local
+from megatron_dgpo.launch.stalls import Patience
+from megatron_dgpo.launch.world import World
+
+JOB = "rollout.max_response_tokens=8", "train.steps=2", "parallel={tensor: 4, pipeline: 2}"
+PRELOAD = "megatron_dgpo.training.trainer", "megatron_dgpo.generation.transformers_engine"
+PHASES = "start-up", "step"
 
 
-def measure(config: Path, run: Path, ranks: int, checkout: Path) -> list[float]:
-    sizes = f"parallel.data={ranks // 8}", f"train.prompts_per_step={ranks // 4}"
-    job, metrics, marks = start(config, run, *JOB, *sizes, checkout=checkout), run / "metrics.jsonl", []
-    for step in (1, 3):
-        while not metrics.exists() or metrics.read_text().count("\n") < step:
-            assert job.poll() is None
-            time.sleep(0.05)
-        processes = psutil.Process(job.pid).children(recursive=True)
-        marks.append(sum(sum(process.cpu_times()[:2]) for process in processes) / ranks)
-    files = max(process.num_fds() for process in processes)
-    for process in (job, *processes):
-        with suppress(psutil.NoSuchProcess):
-            process.kill()
-    job.wait()
-    step_seconds = (marks[1] - marks[0]) / 2
-    return [marks[0] - step_seconds, step_seconds, files]
+class Phase:
+    def __init__(self) -> None:
+        self.profile, self.began = cProfile.Profile(time.thread_time), (time.thread_time(), time.process_time())
+        self.profile.enable()
+
+    def end(self) -> dict:
+        self.profile.disable()
+        main, ours = time.thread_time() - self.began[0], Counter[str]()
+        others = time.process_time() - self.began[1] - main
+        for entry in self.profile.getstats():
+            if (file := getattr(entry.code, "co_filename", "").rpartition("/megatron_dgpo/"))[1]:
+                built_in = sum(call.inlinetime for call in entry.calls or () if isinstance(call.code, str))
+                ours[f"{file[2]} {entry.code.co_qualname}"] += entry.inlinetime + built_in
+        return {"ours": ours, "libraries": main - ours.total(), "other threads": others}
+
+
+def profile_rank(job: Job, world: World) -> None:
+    from megatron_dgpo.training import trainer
+
+    def step(self: trainer.Trainer, number: int, real=trainer.Trainer.step) -> dict[str, float]:
+        if number == 1:
+            found.append(start_up.end())
+            return real(self, number)
+        phase, metrics = Phase(), real(self, number)
+        (job.config.output_dir / f"profile-{world.rank}").write_text(json.dumps([*found, phase.end()]))
+        return metrics
+
+    trainer.Trainer.step, found, start_up = step, list[dict](), Phase()
+    trainer.train(job, world)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--release", type=Path)
     parser.add_argument("--ranks", type=int, nargs="+", default=[16, 64, 128])
-    args = parser.parse_args()
-    print("| code | ranks | start-up | a step | open files |\n|---|---|---|---|---|")
+    counts, rows, functions = parser.parse_args().ranks, [], {}
     with tempfile.TemporaryDirectory() as name:
         reward = "import zlib\ndef score(p, response, a): return zlib.crc32(response.encode())"
         config = write_job(Path(name), reward, hidden_size=64, intermediate_size=96, num_key_value_heads=4)
-        for code, checkout in ({"now": HERE} | ({"released": args.release} if args.release else {})).items():
-            for ranks in args.ranks:
-                begin, step, files = measure(config, Path(name, f"{code}-{ranks}"), ranks, checkout)
-                print(f"| {code} | {ranks} | {begin:.2f} | {step:.3f} | {files} |", flush=True)
+        for ranks in counts:
+            sizes = f"parallel.data={ranks // 8}", f"train.prompts_per_step={ranks // 4}"
+            job = prepare_job(load_config(config, [f"output_dir={name}/{ranks}", *JOB, *sizes]))
+            preload = *PRELOAD, "transformers.models.qwen2.modeling_qwen2"
+            assert run_local(partial(profile_rank, job), ranks, Patience(), preload) == 0
+            profiles = [json.loads(Path(name, f"{ranks}/profile-{rank}").read_text()) for rank in range(ranks)]
+            for phase, each in zip(PHASES, zip(*profiles, strict=True), strict=True):
+                ours = functions[phase, ranks] = sum((Counter(one["ours"]) for one in each), Counter())
+                sums = [ours.total(), *(sum(one[key] for one in each) for key in ("libraries", "other threads"))]
+                seconds = sum(each[0]["ours"].values()), *(total / ranks for total in sums)
+                rows.append(f"| {phase} | {ranks} | {' | '.join(f'{1000 * x:.0f}' for x in seconds)} |")
+    print("| Phase | Ranks | Ours, on rank 0 | Ours | Libraries | Other threads |", "|---" * 6 + "|", sep="\n")
+    print(*sorted(rows, key=lambda row: row.split()[1]), sep="\n")
+    for phase in PHASES:
+        print(f"\nOur functions that grow most in {phase}, at {counts} ranks:")
+        means = {key: [1000 * functions[phase, n][key] / n for n in counts] for key in functions[phase, counts[-1]]}
+        for key in sorted(means, key=lambda key: means[key][0] - means[key][-1])[:8]:
+            print(" ".join(f"{x:7.1f}" for x in means[key]), key)
 
 
 if __name__ == "__main__":
