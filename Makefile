@@ -66,7 +66,7 @@ bench-cluster: .venv/installed  ## A cluster step, modelled
 	.venv/bin/python benchmarks/cluster.py
 
 bench-scale: .venv/installed  ## What grows with the ranks: processes, and planning a save
-	.venv/bin/python benchmarks/ranks.py $(if $(RELEASE),--release "$(RELEASE)")
+	.venv/bin/python benchmarks/ranks.py
 	.venv/bin/python benchmarks/saving.py
 
 bench-sampling: .venv-vllm/installed  ## Dynamic sampling and servers' replies; RELEASE is a checkout to compare with

@@ -86,7 +86,7 @@ def every_ranks_pieces(ranks: int) -> Iterator[list[Any]]:
                     piece
                     for x, start, flat in flats
                     for prefix in PREFIXES
-                    for piece in pieces(entries[x], x.shape, flat, start, SHAPE.layers, place, prefix)
+                    for piece in pieces(entries[x], x.shape, flat, start, SHAPE, place, prefix)
                     if piece.replica_id == 0
                 ]
 

@@ -91,12 +91,12 @@ def open_inputs(config: Config) -> Job:
         raise DgpoError("report.wandb_project needs Weights & Biases: install this package's extra, '.[wandb]'")
     parts = config.algorithm.parts
     load_rule(parts.credit)
-    policy = reference = open_model(model.path, config.parallel, model.max_positions)
+    policy = reference = open_model(model.path, config.parallel, model)
     if model.reference_path and parts.needs_reference:
-        reference = open_model(model.reference_path, config.parallel, model.max_positions)
+        reference = open_model(model.reference_path, config.parallel, model)
     critic = None
     if parts.needs_critic:
-        critic = open_critic(config.critic.path or model.path, config.parallel, model.max_positions)
+        critic = open_critic(config.critic.path or model.path, config.parallel, model)
     positions = check_shapes(config, policy.shape, reference.shape, critic.shape if critic else None)
 
     if config.rollout.engine in ("vllm", "vllm_server"):
@@ -110,9 +110,14 @@ def open_inputs(config: Config) -> Job:
         notes.append(f"warning: {config.algorithm.name} has no critic, so the critic's settings do nothing")
     if config.train.dither_masters and not (model.dtype == "bfloat16" and policy.in_bfloat16):
         notes.append("train.dither_masters does nothing, unless model.dtype and the checkpoint are both bfloat16")
+    engine_is_old = config.algorithm.old_logprobs == "engine" and not config.rollout.replay_path
+    if policy.shape.experts and config.train.router_replay and engine_is_old and not config.rollout.routes:
+        notes.append(
+            "warning: with algorithm.old_logprobs: engine, there are no routes to replay without rollout.routes"
+        )
     source: Task | Replay
     if config.rollout.replay_path:
-        source = Replay(config.rollout.replay_path, policy.shape.vocab_size, config)
+        source = Replay(config.rollout.replay_path, policy.shape, config)
         config = _fit_replay(config, source)
         check_length(config, source.longest, positions, f"the longest sequence in {source.path}", "")
         if not critic and all(len(rows) == 1 for groups in source.offsets.values() for rows in groups.values()):
@@ -140,6 +145,11 @@ def _check_keep_best(config: Config, note: Callable[[str], None]) -> None:
 
 def check_shapes(config: Config, policy: ModelShape, reference: ModelShape, critic: ModelShape | None) -> int:
     """Returns the positions that all of them have."""
+    if not policy.experts and (config.parallel.expert > 1 or config.rollout.routes):
+        setting = "rollout.routes" if config.rollout.routes else "parallel.expert"
+        raise DgpoError(f"{setting} is for a mixture of experts, and the policy is dense")
+    if policy.experts and policy.experts.count > 256 and config.rollout.routes:
+        raise DgpoError(f"rollout.routes can tell 256 experts apart, and the policy has {policy.experts.count}")
     if critic and critic.vocab_size < policy.vocab_size:
         raise DgpoError(
             f"the critic has a vocabulary of {critic.vocab_size}, and must read the policy's {policy.vocab_size}"
@@ -158,13 +168,19 @@ def check_shapes(config: Config, policy: ModelShape, reference: ModelShape, crit
 
 def fit_ranks(config: Config, launched: int | None) -> Config:
     parallel = config.parallel
-    replica = parallel.tensor * parallel.pipeline
-    data = parallel.data or max(1, (launched or replica) // replica)
+    replica, least = parallel.layout.replica, parallel.layout.lockstep
+    data = parallel.data or (max(1, launched // replica) if launched else least)
     if launched is not None and launched != replica * data:
         wanted = f"x parallel.data {data} makes {replica * data}" if parallel.data else "does not divide that"
         raise DgpoError(
             f"the launcher started {launched} rank(s), but parallel.tensor {parallel.tensor} "
-            f"x parallel.pipeline {parallel.pipeline} {wanted}"
+            + f"x parallel.context {parallel.context} " * (parallel.context > 1)
+            + f"x parallel.pipeline {parallel.pipeline} {wanted}"
+        )
+    if data % least:
+        raise DgpoError(
+            f"parallel.expert ({parallel.expert}) must divide the {replica * data // parallel.pipeline} rank(s) "
+            "that the launcher started for each pipeline stage"
         )
     if launched is None and torch.cuda.is_available() and replica * data > torch.cuda.device_count():
         raise DgpoError(
@@ -217,7 +233,7 @@ def check_length(config: Config, tokens: int, positions: int, what: str, remedy:
         raise DgpoError(
             f"{what} needs {tokens} positions and the model has {positions}; {remedy}raise model.max_positions"
         )
-    budget, multiple = config.train.max_tokens_per_microbatch, config.parallel.tensor
+    budget, multiple = config.train.max_tokens_per_microbatch, config.parallel.layout.token_multiple
     needed = -(-(tokens - 1) // multiple) * multiple
     if trained and needed > budget:
         raise DgpoError(

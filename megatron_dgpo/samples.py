@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 # Arrays, not lists: a full-size step holds some 10^8 tokens, and every rank receives them all.
 TokenIds: TypeAlias = NDArray[np.int32]
 Logprobs: TypeAlias = NDArray[np.float32]
+Routes: TypeAlias = NDArray[np.uint8]
+"""The experts that each input token took in each layer: [input, layers, active], flattened."""
 Versions: TypeAlias = tuple[tuple[int, int], ...]
 """From a server: (steps that the sampling weights had been trained, token count) for each stretch of a response."""
 
@@ -45,6 +47,7 @@ class Sample:
     """Of each response token, under the distribution that it was sampled from."""
     truncated: bool = False
     versions: Versions = ()
+    routes: Routes | None = None
 
     @property
     def reward(self) -> float:

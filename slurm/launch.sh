@@ -154,12 +154,18 @@ after_the_run() { :; }
 
 # train DEFAULT_NODES CONFIG [overrides]. Outside a job, this only checks what the job would do.
 train() {
-    local total=${SLURM_JOB_NUM_NODES:-${DGPO_NODES:-$1}} settings output engine tensor tp pp generating=0 urls=()
+    local total=${SLURM_JOB_NUM_NODES:-${DGPO_NODES:-$1}} settings output engine tensor tp cp pp ep generating=0 urls=()
     shift
-    local keys=(output_dir rollout.engine rollout.vllm.tensor parallel.tensor parallel.pipeline)
+    local keys=(output_dir rollout.engine rollout.vllm.tensor parallel.tensor parallel.context parallel.pipeline parallel.expert)
     settings=$(once "${dgpo[@]}" config "$@" "${keys[@]/#/--get=}") || exit
-    { read -r output; read -r engine; read -r tensor; read -r tp; read -r pp; } <<<"$settings"
-    if [[ $engine == vllm_server ]]; then generating=$(generation_nodes "$total" $((tp * pp))) || exit; fi
+    { read -r output; read -r engine; read -r tensor; read -r tp; read -r cp; read -r pp; read -r ep; } <<<"$settings"
+    local stage=$((tp * cp))  # the fewest ranks that a pipeline stage can have
+    while ((stage % ep)); do stage=$((stage + tp * cp)); done
+    local least=$((stage * pp)) layout=TP$tp
+    if ((cp > 1)); then layout+=" x CP$cp"; fi
+    layout+=" x PP$pp"
+    if ((ep > 1)); then layout+=" with EP$ep"; fi
+    if [[ $engine == vllm_server ]]; then generating=$(generation_nodes "$total" "$least") || exit; fi
     if [[ -z ${SLURM_JOB_ID:-} ]]; then
         plan "$@" || exit
         once "${dgpo[@]}" train "$@" --check || exit
@@ -169,13 +175,13 @@ train() {
 
     enter_allocation
     local attempt=${SLURM_RESTART_COUNT:-0} training=("${nodes[@]:0:total-generating}")
-    ((${#training[@]} * ranks_per_node % (tp * pp) == 0)) ||
-        fail "TP$tp x PP$pp does not divide the $((${#training[@]} * ranks_per_node)) GPUs that would train"
+    ((${#training[@]} * ranks_per_node % least == 0)) ||
+        fail "$layout does not divide the $((${#training[@]} * ranks_per_node)) GPUs that would train"
     mkdir -p "$output" || exit
     use_environment "$(realpath "$output")"
     if ((attempt == 0)); then once "${dgpo[@]}" train "$@" --check || exit; fi
     # The doctor sees the generation nodes too, if the layout can spread over them.
-    ((total * ranks_per_node % (tp * pp) == 0)) || nodes=("${training[@]}")
+    ((total * ranks_per_node % least == 0)) || nodes=("${training[@]}")
     if doctor "$@" parallel.data=null; then
         nodes=("${training[@]}")
         if ((generating)); then start_servers "$generating" "$tensor" "$@"; fi

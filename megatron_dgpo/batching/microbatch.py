@@ -1,19 +1,37 @@
 """Samples packed into the tensors of one forward pass."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
+from megatron_dgpo.batching.context import held_tokens
 from megatron_dgpo.samples import Sample, WeightedSample
+
+
+class Split(NamedTuple):
+    """What batching needs to know of a rank."""
+
+    data_rank: int
+    data_ranks: int
+    token_multiple: int
+    device: torch.device
+    context_rank: int = 0
+    context_ranks: int = 1
+    lockstep: int = 1
+    """That many neighbouring data-parallel ranks share experts, and so must run their micro-batches together."""
+
+    def padded(self, sample: Sample) -> int:
+        return sample.input_length + (-sample.input_length % (2 * self.context_ranks) if self.context_ranks > 1 else 0)
 
 
 @dataclass
 class MicroBatch:
-    """[input] counts all the packed tokens; [response] counts those that are trained on."""
+    """[input] counts the packed tokens that this context rank holds; [response], all those that are trained on."""
 
     samples: Sequence[Sample]
     tokens: Tensor
@@ -21,10 +39,17 @@ class MicroBatch:
     places: Tensor
     """[input], fp32: each token's position in its own sequence."""
     sequence_lengths: list[int]
+    """Over all context ranks, like the boundaries."""
     boundaries: Tensor
     """[sequences + 1], int32: where each sequence starts."""
+    own: Tensor
+    """The response tokens that this context rank predicts."""
     positions: Tensor
-    """[response]: the input position that predicts each response token."""
+    """[own]: the input position that predicts each of them."""
+    sources: NDArray[np.int64]
+    """[input], on the host: each token's place among the samples' input tokens; -1 for padding."""
+    size: int
+    """The tokens that decide how many layers are computed again. Ranks that share experts must agree on that."""
     targets: Tensor
     """[response]"""
     response_lengths: list[int]
@@ -41,6 +66,8 @@ class MicroBatch:
     """[response], on the last stage: the critic's values before the step's first update, and its targets."""
     ref_hidden: Tensor | None = None
     """The reference's last hidden states, on the last stage, from its forward pass until the policy's."""
+    routes: dict[int, Tensor] = field(default_factory=dict)
+    """For each of this rank's layers: the policy's experts for this rank's tokens, once they have been chosen."""
 
     def logprob_gap(self) -> Tensor | None:
         """[response]: how far the engine's log-probabilities are from the trainer's, where both are known."""
@@ -49,27 +76,36 @@ class MicroBatch:
         return (self.old_logprob - self.sampled_logprob).abs()
 
 
-def make_microbatch(members: Sequence[WeightedSample], multiple: int, device: torch.device) -> MicroBatch:
+def make_microbatch(members: Sequence[WeightedSample], split: Split, size: int = 0) -> MicroBatch:
     """With no members, the batch is padding that keeps an idle rank in step."""
     samples, advantages, shares = zip(*members, strict=True) if members else ((), (), ())
 
     def joined(arrays: Sequence[ArrayLike], dtype: type) -> Tensor:
-        return torch.from_numpy(np.concatenate([np.empty(0), *arrays]).astype(dtype)).to(device)
+        return torch.from_numpy(np.concatenate([np.empty(0), *arrays]).astype(dtype)).to(split.device)
 
-    lengths = [sample.input_length for sample in samples]
+    lengths = [split.padded(sample) for sample in samples]
+    padding = -sum(lengths) % split.token_multiple if samples else split.token_multiple
+    lengths += [padding] if padding else []
+    boundaries = np.cumsum([0, *lengths])
+    tokens, real, predicts = (np.zeros(boundaries[-1], kind) for kind in (np.int64, bool, bool))
+    for start, sample in zip(boundaries, samples, strict=False):
+        end = start + sample.input_length
+        tokens[start:end], real[start:end] = np.append(sample.prompt_ids, sample.response_ids[:-1]), True
+        predicts[end - len(sample.response_ids) : end] = True
+
+    held = held_tokens(lengths, split.context_rank, split.context_ranks)
     responses = [len(sample.response_ids) for sample in samples]
-    padding = -sum(lengths) % multiple if samples else multiple
-    sequence_lengths = [*lengths, padding] if padding else lengths
-    inputs = [part for sample in samples for part in (sample.prompt_ids, sample.response_ids[:-1])]
-    ends = np.cumsum(sequence_lengths)
     logprobs = [sample.logprobs for sample in samples if sample.logprobs is not None]
     return MicroBatch(
         samples=samples,
-        tokens=joined([*inputs, np.zeros(padding)], np.int64),
-        places=joined([np.arange(length) for length in sequence_lengths], np.float32),
-        sequence_lengths=sequence_lengths,
-        boundaries=joined([[0], ends], np.int32),
-        positions=joined([np.arange(end - count, end) for end, count in zip(ends, responses, strict=False)], np.int64),
+        tokens=joined([tokens[held]], np.int64),
+        places=joined([held - np.repeat(boundaries[:-1], lengths)[held]], np.float32),
+        sequence_lengths=lengths,
+        boundaries=joined([boundaries], np.int32),
+        own=joined([(predicts.cumsum() - 1)[held][predicts[held]]], np.int64),
+        positions=joined([np.flatnonzero(predicts[held])], np.int64),
+        sources=np.where(real, real.cumsum() - 1, -1)[held],
+        size=size or len(tokens),
         targets=joined([sample.response_ids for sample in samples], np.int64),
         response_lengths=responses,
         advantage=joined([np.repeat(advantages, responses)], np.float32),

@@ -2,7 +2,7 @@
 
 Invariants: every sequence lands in exactly one micro-batch of one rank; no micro-batch passes the token budget; no
 two ranks' loads differ by more than the cost of one sequence; the same input gives the same plan on every rank.
-Ranks may get different numbers of micro-batches: they meet only at the gradient reduction after the last.
+Ranks may get different numbers of micro-batches, unless they share experts: they meet only at the gradient reduction.
 """
 
 import heapq
@@ -37,14 +37,14 @@ def pack(lengths: Sequence[int], budget: int) -> list[list[int]]:
 
 
 def pack_evenly(
-    lengths: Sequence[int], costs: Sequence[float], budget: int, stages: int, others: int = 0
+    lengths: Sequence[int], costs: Sequence[float], budget: int, stages: int, others: int = 0, least: int = 1
 ) -> list[list[int]]:
     """Micro-batches of like cost, since a pipeline moves at the pace of its slowest.
 
-    With `others` more, their number is a multiple of `stages`, as interleaving needs. Some are empty only if there are
-    too few sequences.
+    With `others` more, their number is at least `least`, and a multiple of `stages`, as interleaving needs. Some are
+    empty only if there are too few sequences.
     """
-    count = max(not others, len(pack(lengths, budget)))
+    count = max(least - others, len(pack(lengths, budget)))
     while True:
         count += -(count + others) % stages
         if (batches := _deal(lengths, costs, budget, count)) is not None:

@@ -40,7 +40,9 @@ def find_resume(
         return None
 
     now = describe()
-    if changed := next(_changes(checkpoint.state["shapes"], now["shapes"]), None):
+    # What an earlier release did not note of a shape, its models did not have.
+    then = {name: dict.fromkeys(now["shapes"].get(name, ())) | one for name, one in checkpoint.state["shapes"].items()}
+    if changed := next(_changes(then, now["shapes"]), None):
         raise DgpoError(f"{checkpoint.path} belongs to another model: {changed}")
     check_reference(checkpoint, config, "reference_sample", now["reference_sample"])
     if checkpoint.step > config.train.steps:

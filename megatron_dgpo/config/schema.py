@@ -1,6 +1,7 @@
 """A run's settings, each with its type, bounds and default. docs/configuration.md describes them."""
 
 import re
+from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
 
@@ -22,6 +23,7 @@ from megatron_dgpo.config.kinds import (
     UserPath,
     listed,
 )
+from megatron_dgpo.config.layout import Layout
 from megatron_dgpo.config.objective import AlgorithmConfig, CriticConfig
 
 
@@ -44,18 +46,26 @@ def _score_name(value: str) -> str:
     return value
 
 
+class YarnConfig(Section):
+    factor: Annotated[float, Field(gt=1), Numeric]
+    original_positions: Count | None = None
+
+
 class ModelConfig(Section):
     path: Text
     reference_path: Text | None = None
     dtype: Literal["bfloat16", "float32"] = "bfloat16"
     max_positions: Count | None = None
+    yarn: YarnConfig | None = None
     layer_spec: Literal["auto", "transformer_engine", "torch"] = "auto"
 
 
 class ParallelConfig(Section):
     tensor: Count = 1
     pipeline: Count = 1
+    context: Count = 1
     data: Count | None = None
+    expert: Count = 1
     chunks: Count = 1
     sequence: bool = True
     overlap: bool = True
@@ -63,13 +73,28 @@ class ParallelConfig(Section):
     stall_minutes: Positive | None = 10
 
     @property
+    def layout(self) -> Layout:
+        """Without `data`, the smallest that holds the experts."""
+        one = Layout(self.tensor, self.pipeline, 1, self.chunks, self.context, self.expert)
+        return replace(one, data=self.data or one.lockstep)
+
+    @property
     def ranks(self) -> int:
-        return self.tensor * self.pipeline * (self.data or 1)
+        return self.layout.ranks
 
     @model_validator(mode="after")
     def _chunks_need_stages(self) -> Self:
         if self.chunks > 1 and self.pipeline == 1:
             raise ValueError("parallel.chunks interleaves pipeline stages, so it needs a parallel.pipeline above 1")
+        return self
+
+    @model_validator(mode="after")
+    def _experts_have_their_ranks(self) -> Self:
+        if self.data and self.data % self.layout.lockstep:
+            raise ValueError(
+                f"parallel.expert ({self.expert}) takes its ranks from a pipeline stage's, so it must divide "
+                f"parallel.tensor x parallel.context x parallel.data ({self.tensor * self.context * self.data})"
+            )
         return self
 
 
@@ -99,6 +124,7 @@ class RolloutConfig(Section):
     engine: Literal["transformers", "vllm", "vllm_server", "replay"] = "transformers"
     replay_path: UserPath | None = None
     record: bool = False
+    routes: bool = False
     group_size: Count = 16
     max_response_tokens: Count = 1024
     temperature: Positive = 1.0
@@ -141,6 +167,7 @@ class TrainConfig(Section):
     grad_clip: Positive = 1.0
     max_tokens_per_microbatch: Count = 24576
     recompute: Annotated[Literal["none", "full", "auto"] | int, BeforeValidator(_recompute)] = "none"
+    router_replay: bool = True
     max_skipped_updates: Count = 5
     time_budget_minutes: Positive | None = None
 
@@ -213,6 +240,8 @@ class Config(Section):
                 "rollout.group_size is 1, but must be greater than or equal to 2 for a group's rewards to differ; "
                 "only a critic does without, as in algorithm.name ppo with no dynamic sampling"
             )
+        if self.rollout.routes and not self.train.router_replay:
+            raise ValueError("rollout.routes asks for routes that train.router_replay: false would not use")
         if self.reward.overlong_buffer > self.rollout.max_response_tokens:
             raise ValueError("reward.overlong_buffer cannot exceed rollout.max_response_tokens")
         if self.rollout.engine == "replay":  # the file gives the prompts and the size of each step

@@ -8,11 +8,12 @@ import itertools
 import random
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 from tokenizers.pre_tokenizers import ByteLevel
 from torch.nn.utils.rnn import pad_sequence
-from transformers import Qwen2Config, Qwen2ForCausalLM, Qwen2Tokenizer
+from transformers import AutoConfig, AutoModelForCausalLM, Qwen2Tokenizer
 
 from megatron_dgpo.jsonl import append_jsonl
 
@@ -24,7 +25,7 @@ _IGNORED = -100
 Digits = tuple[int, ...]
 
 
-def build_demo(folder: Path, seed: int) -> None:
+def build_demo(folder: Path, seed: int, family: str = "qwen2", **shape: Any) -> None:
     """Writes model/, train.jsonl and heldout.jsonl. The warm-up never sees a held-out problem."""
     rng = random.Random(seed)
     problems: list[Digits] = list(itertools.product(range(5), repeat=4))
@@ -35,8 +36,9 @@ def build_demo(folder: Path, seed: int) -> None:
 
     tokenizer = byte_tokenizer()
     torch.manual_seed(seed)
-    model = Qwen2ForCausalLM(
-        Qwen2Config(
+    model = AutoModelForCausalLM.from_config(
+        AutoConfig.for_model(
+            family,
             vocab_size=len(tokenizer),
             hidden_size=64,
             intermediate_size=128,
@@ -47,6 +49,7 @@ def build_demo(folder: Path, seed: int) -> None:
             tie_word_embeddings=True,
             initializer_range=0.06,
             eos_token_id=tokenizer.eos_token_id,
+            **shape,
         )
     )
     _warm_up(model, tokenizer, train, rng)
@@ -69,7 +72,7 @@ def _worked(digits: Digits) -> str:
     return f"{sum(digits[:2])}+{sum(digits[2:])}\nAnswer: {sum(digits)}"
 
 
-def _warm_up(model: Qwen2ForCausalLM, tokenizer: Qwen2Tokenizer, train: Sequence[Digits], rng: random.Random) -> None:
+def _warm_up(model: Any, tokenizer: Qwen2Tokenizer, train: Sequence[Digits], rng: random.Random) -> None:
     optimizer = torch.optim.AdamW(model.parameters(), betas=(0.9, 0.98), weight_decay=0.1, fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(
         optimizer, 4e-3, total_steps=WARMUP_STEPS, pct_start=0.1, cycle_momentum=False

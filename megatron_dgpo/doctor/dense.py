@@ -10,12 +10,16 @@ from torch import Tensor
 from transformers import AutoModelForCausalLM
 
 from megatron_dgpo.doctor.miniature import OBJECTIVE, TEMPERATURE
+from megatron_dgpo.model_files.weight_map import as_stored
 from megatron_dgpo.samples import Group, Sample
 
 
 def load(folder: Path, device: torch.device, weights: Mapping[str, Tensor] | None = None) -> Any:
-    model = AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float64, attn_implementation="sdpa").to(device)
-    model.load_state_dict(weights or {}, strict=False)
+    kernels = {"attn_implementation": "sdpa", "experts_implementation": "eager"}
+    model = AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float64, **kernels).to(device)
+    stored = as_stored(model.state_dict().items())
+    for name, tensor in (weights or {}).items():
+        stored[name].copy_(tensor)
     return model
 
 
@@ -40,7 +44,7 @@ def gradients(policy: Any, reference: Any, groups: Sequence[Group]) -> dict[str,
                 gate = (-(log_p.exp() * log_p).sum(-1) / math.log(log_p.shape[1])) ** OBJECTIVE["kappa"]
                 share = (distance * gate / OBJECTIVE["tau"]).softmax(0)
             (-advantage.item() * (share * _sampled(log_p, sample)).sum() / sum(map(len, groups))).backward()
-    return {name: parameter.grad for name, parameter in policy.named_parameters()}
+    return as_stored((name, parameter.grad) for name, parameter in policy.named_parameters())
 
 
 @torch.no_grad()

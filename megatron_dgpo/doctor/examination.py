@@ -120,13 +120,12 @@ def _check_gradients(trainer: Trainer) -> str:
         return ""
     policy, reference = (dense.load(folder.path, world.device) for folder in (job.policy, job.reference) if folder)
     exact = dense.gradients(policy, reference, groups)
-    errors = {name: float(((found[name] - x).norm() / x.norm()).nan_to_num(1e9)) for name, x in exact.items()}
+    errors = {
+        name: float(((found[name] - x).norm() / x.norm().clamp(min=1e-30)).nan_to_num(1e9)) for name, x in exact.items()
+    }
     worst, tolerance = max(errors, key=errors.__getitem__), _GRADIENT_TOLERANCE[config.model.dtype]
     fused = trainer.policy.model.config.transformer_impl == "transformer_engine"
-    setup = (
-        f"{config.model.dtype}, {'Transformer Engine' if fused else 'torch'} layers, "
-        f"TP{config.parallel.tensor} x PP{config.parallel.pipeline} x DP{config.parallel.data}"
-    )
+    setup = f"{config.model.dtype}, {'Transformer Engine' if fused else 'torch'} layers, {config.parallel.layout}"
     if errors[worst] > tolerance:
         remedy = "; try model.layer_spec=torch" if fused else ""
         raise DgpoError(f"the gradient of {worst} is off by {errors[worst]:.2g} of its norm ({setup}){remedy}")

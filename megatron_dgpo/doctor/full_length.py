@@ -27,7 +27,7 @@ from megatron_dgpo.launch.world import World
 from megatron_dgpo.model_files.folder import ModelFolder
 from megatron_dgpo.model_files.shape import ModelShape
 from megatron_dgpo.model_files.weight_map import hf_shapes, parameter_count
-from megatron_dgpo.planning.memory import DOUBT, Layout, Workload, activation_bytes, head_bytes
+from megatron_dgpo.planning.memory import DOUBT, Workload, activation_bytes, head_bytes
 from megatron_dgpo.samples import Sample, Score, WeightedSample
 
 _LAYERS_A_STAGE = 2
@@ -46,8 +46,9 @@ def check_full_length(run: Config, shape: ModelShape, groups: Groups, world: Wor
         affordable = max(64, int(_CPU_FLOPS / shape.forward_flops(1, 1)) // groups.stages)
         work = work.with_train(max_tokens_per_microbatch=min(run.train.max_tokens_per_microbatch, affordable, 2048))
     budget = work.config.train.max_tokens_per_microbatch
-    budget -= budget % groups.token_multiple
-    longest = min(work.longest, budget)
+    multiple = groups.split.token_multiple
+    budget -= budget % multiple
+    longest = min(work.longest + -work.longest % multiple, budget)
     try:
         kernel, measured = _run(work, [longest] * (budget // longest) + [budget % longest], groups)
     except torch.OutOfMemoryError:
@@ -59,7 +60,7 @@ def check_full_length(run: Config, shape: ModelShape, groups: Groups, world: Wor
     gc.collect()
     torch.cuda.empty_cache()
 
-    layout = Layout(groups.tensor.size(), groups.pipeline.size(), groups.data.size(), groups.chunks)
+    layout = groups.layout
     planned = activation_bytes(work, layout, groups.pipeline.rank())
     planned += groups.last_stage * head_bytes(work, layout, device_kind(world.device))
     measured, planned = max(world.gather((measured, planned)), key=lambda pair: pair[0] / pair[1])
@@ -84,7 +85,7 @@ def _run(work: Workload, lengths: list[int], groups: Groups) -> tuple[Any, int]:
     ids = np.random.default_rng(0).integers(work.policy.vocab_size, size=max(lengths), dtype=np.int32)
     members = [WeightedSample(Sample(ids[:1], ids[:length], Score(0))) for length in lengths if length]
     count = groups.pipeline.size() * min(2, groups.chunks)  # as many as are ever in flight
-    batches = [make_microbatch(members, groups.token_multiple, groups.device) for _ in range(count)]
+    batches = [make_microbatch(members, groups.split) for _ in range(count)]
     if models.reference:
         models.reference.forward(batches)
     peak = peak_bytes(partial(models.policy.backward, batches, models.reference, loss), groups.device)
@@ -95,11 +96,14 @@ class _RandomFiles:
     """Each tensor is one random row, repeated, so that nothing of a real model's size is made or read."""
 
     def __init__(self, shape: ModelShape) -> None:
-        self.shapes = hf_shapes(shape)
+        self.shapes, self.mixture = hf_shapes(shape), bool(shape.experts)
 
     def dtype(self, name: str) -> torch.dtype:
         return torch.bfloat16
 
     def read(self, name: str) -> Tensor:
         size = self.shapes[name]
+        if name.endswith(("mlp.gate.weight", "embed_tokens.weight")) and self.mixture:  # or all would take one route
+            rows = torch.randn(min(size[0], 1024), size[1], generator=torch.Generator().manual_seed(0)).bfloat16()
+            return rows.repeat(-(-size[0] // len(rows)), 1)[: size[0]] / size[1] ** 0.5
         return (torch.randn(size[-1], generator=torch.Generator().manual_seed(0)) / size[-1]).bfloat16().expand(size)

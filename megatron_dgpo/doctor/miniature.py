@@ -12,7 +12,7 @@ import torch
 from safetensors.torch import save_file
 
 from megatron_dgpo.config.loading import make_config
-from megatron_dgpo.config.schema import Config, ServerConfig
+from megatron_dgpo.config.schema import Config, ParallelConfig, ServerConfig
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.job import Job, check_layer_spec, fit_ranks, open_inputs
 from megatron_dgpo.jsonl import append_jsonl
@@ -50,13 +50,17 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
     model, head_size, family, tied = {}, 128 if gpus else 32, "qwen2", False
     engine, engine_tensor, options = "vllm" if find_spec("vllm") else "transformers", 1, {}
     if run:
-        original, shape = read_architecture(run.model.path)
+        original, shape = read_architecture(run.model.path, run.model)
         head_size, family, tied = max(32, shape.head_size), original["model_type"], shape.tied
         model, parallel = run.model.model_dump(include={"dtype", "layer_spec"}), run.parallel.model_dump()
         engine = "transformers" if run.rollout.engine == "replay" else run.rollout.engine
         engine_tensor, options = run.rollout.vllm.tensor, run.rollout.vllm.options
         if not place and run.parallel.ranks > ranks:
-            parallel, engine_tensor = parallel | spread | {"data": None, "chunks": 1}, math.gcd(engine_tensor, ranks, 2)
+            parallel |= spread | {"data": None, "chunks": 1, "context": 1}
+            if run.parallel.context > 1 and ranks % 2 == 0:  # in the place of the pipeline, or else of the tensor ranks
+                parallel |= {"context": 2, "pipeline": 1, "tensor": spread["pipeline"]}
+            parallel["expert"] = math.gcd(run.parallel.expert, ranks // parallel["pipeline"])
+            engine_tensor = math.gcd(engine_tensor, ranks, 2)
             notes.append("the run's layout needs more ranks than this machine has, so a smaller one is checked")
     if engine == "vllm_server" and gpus:  # the server shares GPUs with the last ranks, but NCCL keeps it off rank 0's
         engine_tensor = math.gcd(engine_tensor, gpus // 2)
@@ -66,9 +70,9 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
     startup_seconds = (run.rollout.server if run else ServerConfig()).startup_seconds
     block = options.get("block_size") or (16 if gpus else 128)
     options = options | {"num_gpu_blocks_override": max(2, _CACHE_TOKENS // block) + 1}
-    replica = parallel["tensor"] * parallel["pipeline"]
     if gpus and not place and not parallel.get("data"):
-        parallel["data"] = gpus // replica
+        least = ParallelConfig(**parallel).layout
+        parallel["data"] = gpus // least.ranks * least.data
     settings = {
         "output_dir": "-",
         "model": model | {"path": "-"},
@@ -82,6 +86,7 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
             "max_response_tokens": 16,
             "max_sequences": 7,  # few CUDA graphs to capture
             "temperature": TEMPERATURE,
+            "routes": bool(run and run.rollout.routes),
             "max_logprob_gap": None,  # the doctor has a sharper check of its own
             "stop_token_ids": list(range(0, _VOCABULARY, 16)),
             "vllm": {"tensor": engine_tensor, "memory_fraction": 0.2, "options": options},
@@ -89,7 +94,7 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
         },
         "train": {
             "prompts_per_step": max(2, -(-ranks // _GROUP)),  # at least one response from every replica
-            "max_tokens_per_microbatch": 64,
+            "max_tokens_per_microbatch": max(64, ParallelConfig(**parallel).layout.token_multiple),
             "recompute": run.train.recompute if run and run.train.recompute in ("none", "full") else 1,
         },
     }
@@ -110,10 +115,28 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
     }
     real = None
     if run:
+        architecture |= _features(shape, config)
         with suppress(DgpoError):
-            shape.check_layout(config.parallel.tensor, config.parallel.pipeline, config.parallel.chunks)
+            shape.check_layout(config.parallel)
             real = run.model_copy(update={"parallel": config.parallel}), shape
     return Miniature(config, architecture, notes, run.output_dir if run else None, real)
+
+
+def _features(shape: ModelShape, config: Config) -> dict[str, Any]:
+    """The real model's experts and YaRN, in small."""
+    features: dict[str, Any] = {}
+    if shape.yarn:
+        features["rope_scaling"] = {"rope_type": "yarn", "factor": 16.0, "original_max_position_embeddings": 16}
+    if shape.experts:
+        count = math.lcm(config.parallel.expert, 4)
+        features |= {
+            "num_experts": count,
+            # bf16 and float64 would choose differently among experts that are nearly tied, so there all are taken.
+            "num_experts_per_tok": 2 if config.model.dtype == "float32" else count,
+            "moe_intermediate_size": 64 * config.rollout.vllm.tensor,
+            "norm_topk_prob": shape.experts.normalised,
+        }
+    return features
 
 
 def build_job(miniature: Miniature, folder: Path) -> Job:

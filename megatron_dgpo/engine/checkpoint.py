@@ -29,7 +29,7 @@ def _owned_pieces(saved: Trained | Following) -> list[ShardedTensor]:
             start, tensors = owned
             for name, flat in tensors.items():
                 prefix = saved.prefix + ("" if name == "master" else f"optimizer.state.{name}.")
-                found += pieces(entry, parameter.shape, flat.detach(), start, saved.shape.layers, saved.groups, prefix)
+                found += pieces(entry, parameter.shape, flat.detach(), start, saved.shape, saved.groups, prefix)
     return found
 
 
@@ -100,19 +100,19 @@ def fingerprint(reference: Reference, world: World) -> str:
     """Depends on every weight and its place, but not on the layout or the files that the weights came from."""
     sums: Counter[str] = Counter()
     for entry, _, parameter in locate(reference.model, reference.shape, reference.groups):
-        if parameter is not None and reference.groups.data.rank() == 0:
-            for piece in pieces(
-                entry, parameter.shape, parameter.view(-1), 0, reference.shape.layers, reference.groups
-            ):
+        if parameter is not None and reference.groups.copies(parameter).rank() == 0:
+            for piece in pieces(entry, parameter.shape, parameter.view(-1), 0, reference.shape, reference.groups):
                 if piece.replica_id == 0:
-                    sums[f"{piece.key} {entry.layer}"] += _checksum(piece, entry.in_layer)
+                    sums[" ".join(map(str, [piece.key, entry.layer, *entry.place[1:]]))] += _checksum(
+                        piece, len(entry.place)
+                    )
     total: Counter[str] = Counter()
     for share in world.gather(sums):
         total.update(share)
     return hashlib.sha256(repr(sorted((key, value % 2**64) for key, value in total.items())).encode()).hexdigest()
 
 
-def _checksum(piece: ShardedTensor, stacked: bool) -> int:
+def _checksum(piece: ShardedTensor, stacked: int) -> int:
     """The sum of bit patterns, each times an odd number for its row and one for its column, modulo 2^64."""
     first_row, first_column = (*piece.global_offset[stacked:], 0)[:2]
     matrix = piece.data.view(piece.local_shape[stacked], -1)

@@ -49,6 +49,9 @@ class _Stream:
 
     def synchronize(self) -> None: ...
 
+    def record_event(self) -> "_Stream":
+        return self
+
 
 def _names_cuda(device: object) -> bool:
     return str(device).startswith("cuda")
@@ -80,6 +83,11 @@ def _cuda_type_name(original: Callable[..., Any], *args: Any, **options: Any) ->
 def _matmul(left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
     """The same fp32 sums, rounded once, as in a bf16 product, but much faster where the CPU only emulates bf16."""
     return torch.matmul(operand(left), operand(right)).to(left.dtype)
+
+
+def _on_host(counts: Any, as_numpy: bool = False, **_: Any) -> Any:
+    """Megatron converts the experts' token counts only where it has to move them."""
+    return counts.numpy() if as_numpy and torch.is_tensor(counts) else counts
 
 
 @contextlib.contextmanager
@@ -129,6 +137,7 @@ def adapt_megatron() -> None:
         _get_cuda_rng_state=lambda *_, **__: generator.get_state(),
         _set_cuda_rng_state=lambda state, *_, **__: generator.set_state(state),
     )
+    vars(sys.modules["megatron.core.transformer.moe.token_dispatcher"]).update(maybe_move_tensor_to_cpu=_on_host)
     _for_megatron("cuda", lambda _, tensor, *__, **___: tensor)
     _for_megatron("matmul", lambda _, left, right: _matmul(left, right))
     _for_megatron("type", _cuda_type_name)  # the optimizers know parameters by names like torch.cuda.FloatTensor

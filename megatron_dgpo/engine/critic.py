@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from torch import Tensor
 
 from megatron_dgpo.batching.microbatch import MicroBatch
-from megatron_dgpo.engine.schedule import response_states, run_pipeline
+from megatron_dgpo.engine.schedule import response_states, run_pipeline, whole_responses
 from megatron_dgpo.engine.trained import Trained
 
 
@@ -23,4 +23,4 @@ class Critic(Trained):
 
     def _values(self, batch: MicroBatch, hidden: Tensor) -> Tensor:
         """[response], fp32. Every tensor-parallel rank computes them all, so the head's gradient needs no sum."""
-        return self.model.value_head(response_states(hidden, batch, self.groups))
+        return whole_responses(self.model.value_head(response_states(hidden, batch, self.groups)), batch, self.groups)

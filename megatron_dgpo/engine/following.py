@@ -46,5 +46,5 @@ class Following:
             if parameter in self.exact:
                 start, exact = self.exact[parameter]
                 theirs.view(-1)[start : start + len(exact)] = exact
-            if self.groups.data.size() > 1:
-                dist.all_reduce(theirs, group=self.groups.data)
+            if (copies := self.groups.copies(parameter)).size() > 1:
+                dist.all_reduce(theirs, group=copies)

@@ -17,6 +17,7 @@ from megatron_dgpo.batching.sizing import Sizing
 from megatron_dgpo.config.schema import ModelConfig
 from megatron_dgpo.engine.groups import Groups
 from megatron_dgpo.engine.layers import Packing, layer_spec
+from megatron_dgpo.engine.router import Router
 from megatron_dgpo.model_files.shape import CriticShape, ModelShape
 
 
@@ -28,9 +29,9 @@ class HiddenStateModel(GPTModel):
 
     def forward(self, batch: MicroBatch) -> Tensor:
         if self.sizing:  # Megatron reads this in each forward pass
-            kept = self.sizing.kept_layers(len(batch.tokens))
+            kept = self.sizing.kept_layers(batch.size)
             self.config.recompute_num_layers = max(0, len(self.decoder.layers) - kept)
-        packing = Packing(batch, self.frequencies, self.config.params_dtype)
+        packing = Packing(batch, self.frequencies, self.config.params_dtype, self.pg_collection.cp)
         return super().forward(batch.tokens[None], None, None, packed_seq_params=packing)
 
     def _postprocess(self, hidden_states: Tensor, *_: Any, **__: Any) -> Tensor:
@@ -91,8 +92,15 @@ def build_model(shape: ModelShape, settings: ModelConfig, groups: Groups, sizing
         if isinstance(shape, CriticShape) and stage == groups.stages - 1:
             del chunk.output_layer
             chunk.value_head = ValueHead(shape.width, 1, device=groups.device, dtype=config.params_dtype)
-        if not fused:
-            chunk.frequencies = RotaryEmbedding(shape.head_size, 1.0, **rotary).inv_freq
+        rotation = chunk.rotary_pos_emb if fused else RotaryEmbedding(shape.head_size, 1.0, **rotary)
+        if shape.yarn:
+            rotation.inv_freq = shape.yarn.stretch(rotation.inv_freq, shape.rope_theta)
+        chunk.frequencies = None if fused else rotation.inv_freq
+        for layer in chunk.decoder.layers if shape.experts else ():
+            layer.mlp.router = Router(layer, shape, groups)
+            # Without expert parallelism Megatron would sum these like any others, and leave out the tensor ranks.
+            for parameter in layer.mlp.experts.parameters():
+                parameter.allreduce = False
         chunk.sizing = sizing if recompute else None
         model.append(chunk)
     return model
@@ -112,6 +120,19 @@ def transformer_config(shape: ModelShape, settings: ModelConfig, groups: Groups,
     layout = [["decoder"] * count for count in shape.stage_layers(stages)]
     layout[0].insert(0, "embedding")
     layout[-1].append("loss")
+    mixture: dict[str, Any] = {}
+    if shape.experts:
+        mixture = {
+            "num_moe_experts": shape.experts.count,
+            "moe_router_topk": shape.experts.active,
+            "moe_router_pre_softmax": True,  # unused, but the default is refused with one active expert
+            "moe_router_dtype": "fp32",
+            "moe_router_load_balancing_type": "none",
+            "moe_ffn_hidden_size": shape.ffn_width,
+            "moe_grouped_gemm": engine,
+            "expert_model_parallel_size": groups.expert.size(),
+            "expert_tensor_parallel_size": 1,
+        }
     return TransformerConfig(
         num_layers=shape.layers,
         hidden_size=shape.width,
@@ -119,6 +140,7 @@ def transformer_config(shape: ModelShape, settings: ModelConfig, groups: Groups,
         num_attention_heads=shape.heads,
         num_query_groups=shape.kv_heads,
         kv_channels=shape.head_size,
+        softmax_scale=shape.attention_scale,
         normalization="RMSNorm",
         layernorm_epsilon=shape.norm_epsilon,
         activation_func=F.silu,
@@ -138,6 +160,7 @@ def transformer_config(shape: ModelShape, settings: ModelConfig, groups: Groups,
         output_layer_init_method=_leave_unset,
         tensor_model_parallel_size=groups.tensor.size(),
         sequence_parallel=groups.sequence_parallel,
+        context_parallel_size=groups.context.size(),
         pipeline_model_parallel_size=groups.pipeline.size(),
         virtual_pipeline_model_parallel_size=groups.chunks if groups.chunks > 1 else None,
         overlap_p2p_comm=groups.chunks > 1,  # batched, two ranks could not tell their two directions apart
@@ -146,7 +169,7 @@ def transformer_config(shape: ModelShape, settings: ModelConfig, groups: Groups,
         pipeline_model_parallel_layout=layout if stages > 1 else None,
         deallocate_pipeline_outputs=groups.chunks == 1,  # 0.16 would free an output that is still being sent
         variable_seq_lengths=True,
-        moe_token_dispatcher_type="alltoall",  # unused, but the default is refused beside variable lengths
+        moe_token_dispatcher_type="alltoall",  # even without experts, the default is refused beside variable lengths
         calculate_per_token_loss=True,  # makes Megatron sum gradients; the loss brings its own denominators
         recompute_granularity="full" if recompute else None,
         recompute_method="block" if recompute else None,
@@ -155,6 +178,7 @@ def transformer_config(shape: ModelShape, settings: ModelConfig, groups: Groups,
         apply_rope_fusion=engine,
         bias_activation_fusion=engine,
         gradient_accumulation_fusion=engine and parallel_layers._grad_accum_fusion_available,  # Apex's kernel
+        **mixture,
     )
 
 

@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 import torch.distributed as dist
 from megatron.core import parallel_state, tensor_parallel
+from torch import Tensor
 
-from megatron_dgpo.batching.batches import Split
+from megatron_dgpo.batching.microbatch import Split
+from megatron_dgpo.config.layout import Layout
 from megatron_dgpo.config.schema import ParallelConfig
 from megatron_dgpo.engine.cpu import sharing_groups
 
@@ -17,7 +19,12 @@ from megatron_dgpo.engine.cpu import sharing_groups
 class Groups:
     tensor: dist.ProcessGroup
     pipeline: dist.ProcessGroup
+    context: dist.ProcessGroup
     data: dist.ProcessGroup
+    """Batches are dealt over it."""
+    expert: dist.ProcessGroup
+    _copies: dist.ProcessGroup
+    _expert_copies: dist.ProcessGroup
     device: torch.device
     sequence_parallel: bool
     chunks: int
@@ -32,17 +39,33 @@ class Groups:
         return self.pipeline.rank() == self.pipeline.size() - 1
 
     @property
+    def leads(self) -> bool:
+        """Tensor and context ranks all see the same tokens' statistics, and this one speaks for them."""
+        return self.tensor.rank() == self.context.rank() == 0
+
+    @property
     def stages(self) -> int:
         return self.pipeline.size() * self.chunks
 
     @property
-    def token_multiple(self) -> int:
+    def layout(self) -> Layout:
+        tensor, pipeline, data = self.tensor.size(), self.pipeline.size(), self.data.size()
+        return Layout(tensor, pipeline, data, self.chunks, self.context.size(), self.expert.size())
+
+    @property
+    def sequence_parts(self) -> int:
         """Sequence parallelism gives each tensor-parallel rank an equal part of a micro-batch."""
         return self.tensor.size() if self.sequence_parallel else 1
 
     @property
     def split(self) -> Split:
-        return Split(self.data.rank(), self.data.size(), self.token_multiple, self.device)
+        layout, data, context = self.layout, self.data, self.context
+        multiple = replace(layout, tensor=self.sequence_parts).token_multiple
+        return Split(data.rank(), data.size(), multiple, self.device, context.rank(), context.size(), layout.lockstep)
+
+    def copies(self, parameter: Tensor) -> dist.ProcessGroup:
+        """The ranks that hold the same parameter. They sum its gradient, and share its optimizer state."""
+        return self._copies if getattr(parameter, "allreduce", True) else self._expert_copies
 
 
 @contextmanager
@@ -52,6 +75,9 @@ def megatron_groups(parallel: ParallelConfig, device: torch.device, seed: int) -
             parallel.tensor,
             parallel.pipeline,
             parallel.chunks if parallel.chunks > 1 else None,
+            context_parallel_size=parallel.context,
+            expert_model_parallel_size=parallel.expert,
+            expert_tensor_parallel_size=1,
             distributed_timeout_minutes=parallel.timeout_minutes,
             create_gloo_process_groups=False,  # only the optimizer's own checkpoints use them
         )
@@ -59,7 +85,11 @@ def megatron_groups(parallel: ParallelConfig, device: torch.device, seed: int) -
     groups = Groups(
         tensor=parallel_state.get_tensor_model_parallel_group(),
         pipeline=parallel_state.get_pipeline_model_parallel_group(),
+        context=parallel_state.get_context_parallel_group(),
         data=parallel_state.get_data_parallel_group(),
+        expert=parallel_state.get_expert_model_parallel_group(),
+        _copies=parallel_state.get_data_parallel_group(with_context_parallel=True),
+        _expert_copies=parallel_state.get_expert_data_parallel_group(),
         device=device,
         sequence_parallel=parallel.sequence and parallel.tensor > 1,
         chunks=parallel.chunks,

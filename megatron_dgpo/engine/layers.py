@@ -1,23 +1,31 @@
 """The layer spec: Transformer Engine's, or Megatron's torch-native one with the two modules that it lacks."""
 
+from functools import partial
+from itertools import accumulate
 from typing import Any, cast
 
 import torch
+import torch.distributed as dist
 import torch.nn.functional as F
 from megatron.core.models.gpt import gpt_layer_specs
 from megatron.core.packed_seq_params import PackedSeqParams
+from megatron.core.tensor_parallel import gather_from_sequence_parallel_region
 from megatron.core.transformer.transformer_block import TransformerBlockSubmodules
 from megatron.core.transformer.transformer_config import TransformerConfig
 from torch import Tensor, nn
+from torch.nn.attention.bias import causal_lower_right
 from torch.nn.attention.varlen import varlen_attn
 
+from megatron_dgpo.batching.context import parts_of, visible_keys
 from megatron_dgpo.batching.microbatch import MicroBatch
 
 
 class Packing(PackedSeqParams):
-    """Megatron's description of packed sequences, plus their lengths on the host, where reading them costs no sync."""
+    """Megatron's description of packed sequences, plus what our own modules need, made once for all layers."""
 
-    def __init__(self, batch: MicroBatch, frequencies: Tensor | None, dtype: torch.dtype) -> None:
+    def __init__(
+        self, batch: MicroBatch, frequencies: Tensor | None, dtype: torch.dtype, context: dist.ProcessGroup
+    ) -> None:
         longest = max(batch.sequence_lengths)
         super().__init__(
             qkv_format="thd",
@@ -26,17 +34,30 @@ class Packing(PackedSeqParams):
             max_seqlen_q=longest,
             max_seqlen_kv=longest,
         )
-        self.lengths = batch.sequence_lengths
-        if frequencies is not None:  # once for all layers
-            angles = batch.places[:, None, None] * frequencies
-            self.cos, self.sin = (
-                angles.cos().repeat(1, 1, 2).to(dtype),
-                torch.cat([-angles.sin(), angles.sin()], -1).to(dtype),
-            )
+        self.batch, self.context = batch, context
+        if frequencies is None:  # Transformer Engine rotates and attends by itself, also across context ranks
+            return
+        angles = batch.places[:, None, None] * frequencies
+        self.cos, self.sin = (
+            angles.cos().repeat(1, 1, 2).to(dtype),
+            torch.cat([-angles.sin(), angles.sin()], -1).to(dtype),
+        )
+        # Each part of the queries attends to its sequence so far. On the host, reading their lengths costs no sync.
+        place = batch.sequence_lengths, context.rank(), context.size()
+        self.queries = [part.stop - part.start for part in parts_of(*place)]
+        self.keys = [part.stop - part.sequence for part in parts_of(*place)]
+        self.extents = [batch.boundaries, batch.boundaries]
+        if context.size() > 1:
+            self.visible = _to_device(visible_keys(*place), batch.tokens)
+            self.extents = [_to_device([0, *accumulate(one)], batch.boundaries) for one in (self.queries, self.keys)]
 
     def rotate(self, heads: Tensor) -> Tensor:
         """[tokens, heads, size]"""
         return heads * self.cos + heads.roll(heads.shape[-1] // 2, -1) * self.sin
+
+
+def _to_device(values: Any, like: Tensor) -> Tensor:
+    return torch.tensor(values, dtype=like.dtype, pin_memory=like.is_cuda).to(like.device, non_blocking=True)
 
 
 class RMSNorm(nn.Module):
@@ -54,10 +75,14 @@ class RMSNorm(nn.Module):
 
 
 class PackedAttention(nn.Module):
-    """The rotary embedding, and causal attention within each packed sequence, which Megatron's own refuses."""
+    """The rotary embedding, and causal attention within each packed sequence, which Megatron's own refuses.
 
-    def __init__(self, *_: Any, **__: Any) -> None:
+    Context ranks exchange keys and values, and not heads, so any number of them suits any model.
+    """
+
+    def __init__(self, config: TransformerConfig, *_: Any, **__: Any) -> None:
         super().__init__()
+        self.scale = config.softmax_scale
 
     def forward(
         self, query: Tensor, key: Tensor, value: Tensor, *_: Any, packed_seq_params: Packing, **__: Any
@@ -65,14 +90,31 @@ class PackedAttention(nn.Module):
         """query [tokens, heads, size], key and value [tokens, kv heads, size] -> [tokens, heads, size]."""
         packing = packed_seq_params
         query, key = packing.rotate(query), packing.rotate(key)
-        if has_flash_attention(query):  # one call for all the sequences
-            extents = packing.cu_seqlens_q, packing.cu_seqlens_q, packing.max_seqlen_q, packing.max_seqlen_q
-            return cast(Tensor, varlen_attn(query, key, value, *extents, window_size=(-1, 0), enable_gqa=True))
-        # With enable_gqa, fp32 on CUDA would fall back to the kernel whose memory is quadratic.
-        key, value = (x.repeat_interleave(query.shape[1] // x.shape[1], dim=1) for x in (key, value))
-        sequences = (x.transpose(0, 1)[None].split(packing.lengths, dim=2) for x in (query, key, value))
-        outputs = [F.scaled_dot_product_attention(q, k, v, is_causal=True) for q, k, v in zip(*sequences, strict=True)]
-        return torch.cat([output[0].transpose(0, 1) for output in outputs])
+        if packing.context.size() > 1:
+            everyones = gather_from_sequence_parallel_region(torch.stack([key, value], 1), group=packing.context)
+            key, value = (x.index_select(0, packing.visible) for x in everyones.unbind(1))
+        if has_flash_attention(query):  # one call for all the parts; its causal mask ends at the last key
+            extents: Any = *packing.extents, max(packing.queries), max(packing.keys)
+            options: Any = {"scale": self.scale, "window_size": (-1, 0), "enable_gqa": True}
+            return cast(Tensor, varlen_attn(query, key, value, *extents, **options))
+        if query.is_cuda:  # given fewer heads of keys, fp32 would fall back to the kernel whose memory is quadratic
+            key, value = (x.repeat_interleave(query.shape[1] // x.shape[1], dim=1) for x in (key, value))
+        sizes = (query, packing.queries), (key, packing.keys), (value, packing.keys)
+        parts = zip(*(x.transpose(0, 1)[None].split(lengths, dim=2) for x, lengths in sizes), strict=True)
+        return torch.cat([_attend(q, k, v, self.scale)[0].transpose(0, 1) for q, k, v in parts])
+
+
+def _attend(query: Tensor, key: Tensor, value: Tensor, scale: float) -> Tensor:
+    """[1, heads, tokens, size]. The queries are those of the last keys."""
+    queries, keys = query.shape[2], key.shape[2]
+    attention = partial(F.scaled_dot_product_attention, scale=scale, enable_gqa=query.shape[1] > key.shape[1])
+    if queries == keys:
+        return attention(query, key, value, is_causal=True)
+    if query.is_cuda:
+        return attention(query, key, value, causal_lower_right(queries, keys))
+    # The CPU's kernel needs a mask. With the queries reversed it depends on row + column, so one line holds all of it.
+    mask = F.pad(query.new_zeros(keys), (0, queries), value=-torch.inf).as_strided((queries, keys), (1, 1))
+    return attention(query.flip(2), key, value, mask).flip(2)
 
 
 def has_flash_attention(query: Tensor) -> bool:
@@ -82,9 +124,14 @@ def has_flash_attention(query: Tensor) -> bool:
 
 def layer_spec(config: TransformerConfig, layers: int) -> Any:
     """The spec for a stage of `layers` layers."""
+    options = {
+        "qk_layernorm": config.qk_layernorm,
+        "num_experts": config.num_moe_experts,
+        "moe_grouped_gemm": config.moe_grouped_gemm,
+    }
     if config.transformer_impl == "transformer_engine":
-        return gpt_layer_specs.get_gpt_layer_with_transformer_engine_spec(qk_layernorm=config.qk_layernorm)
-    spec = gpt_layer_specs.get_gpt_layer_local_spec(qk_layernorm=config.qk_layernorm)
+        return gpt_layer_specs.get_gpt_layer_with_transformer_engine_spec(**options)
+    spec = gpt_layer_specs.get_gpt_layer_local_spec(**options)
     layer, attention = spec.submodules, spec.submodules.self_attention.submodules
     layer.input_layernorm = layer.pre_mlp_layernorm = RMSNorm
     attention.core_attention = PackedAttention

@@ -11,19 +11,26 @@ from megatron.core.dist_checkpointing import ShardedTensor
 from torch import Tensor
 
 from megatron_dgpo.engine.groups import Groups
+from megatron_dgpo.model_files.shape import ModelShape
 from megatron_dgpo.model_files.weight_map import Entry
 
 
 def pieces(
-    entry: Entry, local_shape: tuple[int, ...], flat: Tensor, start: int, layers: int, groups: Groups, prefix: str = ""
+    entry: Entry,
+    local_shape: tuple[int, ...],
+    flat: Tensor,
+    start: int,
+    shape: ModelShape,
+    groups: Groups,
+    prefix: str = "",
 ) -> Iterator[ShardedTensor]:
     """Views of `flat`, which holds the parameter's elements from number `start` on."""
     rank, vector = groups.tensor.rank(), len(local_shape) == 1
     whole = entry.whole_shape
     columns = 1 if vector else local_shape[1]
     first_column = rank * columns if entry.split == 1 else 0
-    stack, place = ((layers,), (entry.layer,)) if entry.in_layer else ((), ())
-    duplicate = entry.copy or (entry.split is None and rank > 0)
+    stack, place = entry.stack(shape), entry.place
+    duplicate = entry.copy or (entry.split is None and entry.expert is None and rank > 0)
 
     for local_row, count, whole_row in _row_runs(entry, local_shape[0], whole[0], rank):
         low, high = max(start, local_row * columns), min(start + len(flat), (local_row + count) * columns)

@@ -11,7 +11,8 @@ from megatron_dgpo.batching.microbatch import MicroBatch
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.engine.groups import Groups
 from megatron_dgpo.engine.reference import Reference
-from megatron_dgpo.engine.schedule import response_states, run_pipeline
+from megatron_dgpo.engine.router import Router
+from megatron_dgpo.engine.schedule import response_states, run_pipeline, whole_responses
 from megatron_dgpo.engine.trained import Trained
 from megatron_dgpo.head.passes import GradientSink
 from megatron_dgpo.head.stats import HeadStats, head_stats
@@ -28,6 +29,9 @@ class Policy(Trained):
             "temperature": config.rollout.temperature,
             "group": groups.tensor,
         }
+        self.routers = [module for module in self.model.modules() if isinstance(module, Router)]
+        for router in self.routers:
+            router.records, router.replays = True, config.train.router_replay
 
     def _head_weight(self) -> Any:
         """Megatron awaits a parameter's gather when its module runs, and the output layer never does."""
@@ -45,6 +49,27 @@ class Policy(Trained):
 
         return GradientSink(weight.main_grad, stand_in)
 
+    def _stats(self, batch: MicroBatch, states: Tensor, weight: Tensor, theirs: Any, **options: Any) -> HeadStats:
+        """Each context rank projects its own tokens, and only these few numbers a token cross between them."""
+        stats = head_stats(states, weight, theirs, batch.targets[batch.own], **options | self.head_options)
+        if self.groups.context.size() == 1:
+            return stats
+        logprob, *others = whole_responses(torch.stack([*vars(stats).values()], 1), batch, self.groups).unbind(1)
+        return HeadStats(logprob, *(other.detach() for other in others))
+
+    def expert_load(self, batches: Sequence[MicroBatch]) -> dict[str, float]:
+        """The metrics of batches that have been trained on."""
+        if not self.shape.experts:
+            return {}
+        load = torch.zeros(self.shape.layers, self.shape.experts.count, dtype=torch.int64, device=self.groups.device)
+        for router in self.routers:
+            load[router.layer] = sum(map(router.load, batches))
+        torch.distributed.all_reduce(load)
+        return {
+            "experts/load_max": (load.amax(1) / load.double().mean(1)).max().item(),
+            "experts/unused": (load == 0).double().mean().item(),
+        }
+
     def pack(self, members: Sequence[WeightedSample]) -> list[MicroBatch]:
         """This rank's share."""
         return make_batches(members, self.shape, self.sizing, self.groups.split)
@@ -52,9 +77,7 @@ class Policy(Trained):
     def keep_old_logprobs(self, batches: Sequence[MicroBatch]) -> None:
         def keep(batch: MicroBatch, hidden: Tensor) -> None:
             states = response_states(hidden, batch, self.groups)
-            batch.old_logprob = head_stats(
-                states, self._head_weight(), None, batch.targets, **self.head_options
-            ).logprob
+            batch.old_logprob = self._stats(batch, states, self._head_weight(), None).logprob
 
         run_pipeline(self.ddp, batches, keep, self.groups, backward=False)
 
@@ -69,10 +92,7 @@ class Policy(Trained):
         def head(batch: MicroBatch, hidden: Tensor) -> Tensor:
             states, weight = response_states(hidden, batch, self.groups), self._head_weight()
             theirs = reference.take_projection(batch) if reference else None
-            options: dict[str, Any] = {
-                "with_kl": self.reverse_kl and bool(reference),
-                "sink": self._sink(weight),
-            } | self.head_options
-            return loss(batch, head_stats(states, weight, theirs, batch.targets, **options))
+            with_kl = self.reverse_kl and bool(reference)
+            return loss(batch, self._stats(batch, states, weight, theirs, with_kl=with_kl, sink=self._sink(weight)))
 
         self.accumulate(batches, head)

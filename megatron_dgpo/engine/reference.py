@@ -29,7 +29,7 @@ class Reference:
         run_pipeline(list(self.model), batches, keep, self.groups, backward=False)
 
     def take_projection(self, batch: MicroBatch) -> tuple[Tensor, Tensor]:
-        """Hidden states [response, width] and head weight [shard, width]. The batch lets go of the states."""
+        """Hidden states [own, width] and head weight [shard, width]. The batch lets go of the states."""
         assert batch.ref_hidden is not None, "forward() comes first"
         hidden, batch.ref_hidden = batch.ref_hidden, None
         return response_states(hidden, batch, self.groups), self.model.head_weight

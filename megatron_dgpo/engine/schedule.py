@@ -20,7 +20,7 @@ class _KnownShapes(P2PCommunicator):
 
     def __init__(self, config: Any, batches: Sequence[MicroBatch], groups: Groups) -> None:
         super().__init__(groups.pipeline, config)
-        shapes = [[len(batch.tokens) // groups.token_multiple, 1, config.hidden_size] for batch in batches]
+        shapes = [[len(batch.tokens) // groups.sequence_parts, 1, config.hidden_size] for batch in batches]
         size = groups.pipeline.size()
 
         def arrivals(receiving_chunks: int) -> Iterator[list[int]]:
@@ -76,8 +76,18 @@ def run_pipeline(
 
 
 def response_states(hidden: Tensor, batch: MicroBatch, groups: Groups) -> Tensor:
-    """[response, width] from a stage's output: only these positions are projected."""
+    """[own, width] from a stage's output: only these positions are projected."""
     if groups.sequence_parallel:
         # The head sums its gradient over the group, so on the way back each rank just keeps its own part.
         hidden = gather_from_sequence_parallel_region(hidden, tensor_parallel_output_grad=False, group=groups.tensor)
     return hidden.squeeze(1).index_select(0, batch.positions)
+
+
+def whole_responses(values: Tensor, batch: MicroBatch, groups: Groups) -> Tensor:
+    """[own, ...] -> [response, ...]. Every context rank then computes the same loss, and its own tokens' gradient."""
+    if groups.context.size() == 1:
+        return values
+    whole = values.new_zeros(len(batch.targets), *values.shape[1:]).index_copy_(0, batch.own, values.detach())
+    if len(whole):
+        torch.distributed.all_reduce(whole, group=groups.context)
+    return whole.index_copy(0, batch.own, values)

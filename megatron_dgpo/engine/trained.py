@@ -33,11 +33,11 @@ class Trained:
     def __init__(self, folder: ModelFolder, config: Config, groups: Groups) -> None:
         train = config.train
         self.folder, self.groups, self.shape, self.grad_clip = folder, groups, folder.shape, train.grad_clip
-        layers, pipeline = max(folder.shape.stage_layers(groups.stages)), groups.pipeline.size()
-        self.sizing = sizing_for(train.max_tokens_per_microbatch, layers, train.recompute, pipeline, groups.chunks)
+        layers = max(folder.shape.stage_layers(groups.stages))
+        self.sizing = sizing_for(train.max_tokens_per_microbatch, layers, train.recompute, groups.layout)
         self.model = build_model(folder.shape, config.model, groups, self.sizing)
         load_weights(self.model, folder, groups)  # before the optimizer copies them into its fp32 masters
-        self.overlap, self.gather_is_due = config.parallel.overlap and groups.data.size() > 1, False
+        self.overlap, self.gather_is_due = config.parallel.overlap and groups.layout.copies() > 1, False
         overlap = dict.fromkeys(("overlap_grad_reduce", "overlap_param_gather"), self.overlap)
         sharding = DistributedDataParallelConfig(use_distributed_optimizer=True, grad_reduce_in_fp32=True, **overlap)
         self.ddp = [
@@ -58,10 +58,12 @@ class Trained:
         self.optimizer = get_megatron_optimizer(settings, self.ddp, use_gloo_process_groups=False)
         for group in self.optimizer.param_groups:  # Megatron's scheduler would do this; it spares norms and biases
             group["weight_decay"] = train.weight_decay * group["wd_mult"]
-        (self.sharded,) = self.optimizer.chained_optimizers
-        self.adam = self.sharded.optimizer
-        for master in self.optimizer.get_parameters():  # now, not at the first step, so that they can be loaded into
-            self.adam.state[master].update({name: torch.zeros_like(master) for name in _MOMENTS})
+        self.sharded = self.optimizer.chained_optimizers  # the experts have their own, over other ranks
+        self.adams = [one.optimizer for one in self.sharded]
+        self.masters = [master for one in self.sharded for master in one.get_parameters()]
+        for one in self.sharded:
+            for master in one.get_parameters():  # now, not at the first step, so that they can be loaded into
+                one.optimizer.state[master].update({name: torch.zeros_like(master) for name in _MOMENTS})
         self._count_updates(0)
         if self.model.config.bf16 and not folder.in_bfloat16:
             # Masters that began on the bf16 grid would lose the checkpoint's digits, and would all have to travel
@@ -78,23 +80,25 @@ class Trained:
         for entry, _, parameter in locate(self.model, self.shape, self.groups):
             if parameter is not None and (owned := self.owned_state(parameter)):
                 master = owned[1]["master"].detach()
-                for piece in pieces(entry, parameter.shape, master, owned[0], self.shape.layers, self.groups):
+                for piece in pieces(entry, parameter.shape, master, owned[0], self.shape, self.groups):
                     dither(piece.data, piece.global_offset, piece.global_shape, f"{seed} {self.prefix}{piece.key}")
 
     def owned_state(self, parameter: Tensor) -> tuple[int, dict[str, Tensor]] | None:
-        """Where this data-parallel rank's flat range of `parameter` starts, and its fp32 weights and moments."""
-        if parameter not in self.sharded.model_param_group_index_map:
-            return None
-        group, order = self.sharded.model_param_group_index_map[parameter]
-        master = self.adam.param_groups[group]["params"][order]
-        moments = {name: self.adam.state[master][name] for name in _MOMENTS}
-        return self.sharded._get_model_param_range_map(parameter)["param"].start, {"master": master} | moments
+        """Where this rank's flat range of `parameter` starts, and its fp32 weights and moments."""
+        for sharded, adam in zip(self.sharded, self.adams, strict=True):
+            if parameter in sharded.model_param_group_index_map:
+                group, order = sharded.model_param_group_index_map[parameter]
+                master = adam.param_groups[group]["params"][order]
+                moments = {name: adam.state[master][name] for name in _MOMENTS}
+                return sharded._get_model_param_range_map(parameter)["param"].start, {"master": master} | moments
+        return None
 
     @torch.no_grad()
     def adopt_loaded_state(self, updates: int) -> None:
         """After the tensors of `owned_state` have been overwritten."""
         self._count_updates(updates)
-        self.sharded._copy_main_params_to_model_params()
+        for sharded in self.sharded:
+            sharded._copy_main_params_to_model_params()
         self._gather()
 
     def _gather(self) -> None:
@@ -105,17 +109,17 @@ class Trained:
     def _count_updates(self, updates: int) -> None:
         """torch's Adam counts for each parameter; the fused ones of Transformer Engine and Apex for each group."""
         self.updates = updates
-        for group in self.adam.param_groups:
-            if isinstance(self.adam, torch.optim.AdamW):
+        for adam, group in ((one, group) for one in self.adams for group in one.param_groups):
+            if isinstance(adam, torch.optim.AdamW):
                 for master in group["params"]:
-                    self.adam.state[master]["step"] = torch.tensor(float(updates))
+                    adam.state[master]["step"] = torch.tensor(float(updates))
             else:
                 group["step"] = updates
 
     def optimizer_tensors(self) -> list[Tensor]:
         """Adam's moments, and the masters unless they are the weights themselves, as they are in fp32."""
-        moments = [state[name] for state in self.adam.state.values() for name in _MOMENTS]
-        return moments + (self.optimizer.get_parameters() if self.model.config.bf16 else [])
+        moments = [state[name] for adam in self.adams for state in adam.state.values() for name in _MOMENTS]
+        return moments + (self.masters if self.model.config.bf16 else [])
 
     def resting_parameters(self) -> Iterator[Tensor]:
         if self.gather_is_due:  # with overlap, that is left to the next forward pass
@@ -130,12 +134,12 @@ class Trained:
         """Whole, under Hugging Face names, for checks. Between `backward` and `step`."""
 
         def whole(parameter: Any) -> Tensor:
-            # After the reduce-scatter, a data-parallel rank holds the true sum only for the part that it optimises.
+            # After the reduce-scatter, a rank holds the true sum only for the part that it optimises.
             gradient = torch.zeros_like(parameter.main_grad)
             if owned := self.owned_state(parameter):
                 part = slice(owned[0], owned[0] + len(owned[1]["master"]))
                 gradient.view(-1)[part] = parameter.main_grad.view(-1)[part]
-            torch.distributed.all_reduce(gradient, group=self.groups.data)
+            torch.distributed.all_reduce(gradient, group=self.groups.copies(parameter))
             return gradient
 
         return stream_weights(self.model, self.shape, self.groups, whole)
@@ -163,7 +167,7 @@ class Trained:
         if math.isfinite(norm):
             for group in self.optimizer.param_groups:
                 group["lr"] = lr
-            clip_grad_by_total_norm_fp32(self.optimizer.get_parameters(), self.grad_clip, norm)
+            clip_grad_by_total_norm_fp32(self.masters, self.grad_clip, norm)
             self.optimizer.step_with_ready_grads()
             self.updates += 1
             self.gather_is_due = self.overlap

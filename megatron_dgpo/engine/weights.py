@@ -14,7 +14,7 @@ from megatron_dgpo.model_files.weight_map import Entry, weight_map
 
 
 def locate(model: nn.Module, shape: ModelShape, groups: Groups) -> list[tuple[Entry, int, nn.Parameter | None]]:
-    """Each entry of the map, the pipeline rank that holds it, and its parameter if that rank is this one."""
+    """Each entry of the map, the pipeline rank that holds it, and its parameter if this rank has it."""
     counts = shape.stage_layers(groups.stages)
     places = [
         (*divmod(stage, groups.pipeline.size()), index) for stage, count in enumerate(counts) for index in range(count)
@@ -26,11 +26,10 @@ def locate(model: nn.Module, shape: ModelShape, groups: Groups) -> list[tuple[En
             continue
         chunk, stage, index = places[entry.layer]
         parameter = None
-        if stage == groups.pipeline.rank():
-            names = [
-                f"{chunk}.decoder.layers.{index}.{name}" if entry.in_layer else f"{chunk}.{name}"
-                for name in entry.names
-            ]
+        holder, number = _expert_place(entry, shape, groups)
+        if (stage, holder) == (groups.pipeline.rank(), groups.expert.rank()):
+            prefix = f"{chunk}.decoder.layers.{index}." if entry.in_layer else f"{chunk}."
+            names = [prefix + name.format(number) for name in entry.names]
             parameter = next((unclaimed.pop(name) for name in names if name in unclaimed), None)
             if parameter is None:
                 raise RuntimeError(f"the model has no parameter {names[0]}")
@@ -38,6 +37,13 @@ def locate(model: nn.Module, shape: ModelShape, groups: Groups) -> list[tuple[En
     if unclaimed:
         raise RuntimeError(f"the weight map would leave these parameters unloaded: {', '.join(unclaimed)}")
     return located
+
+
+def _expert_place(entry: Entry, shape: ModelShape, groups: Groups) -> tuple[int, int]:
+    """The expert-parallel rank that holds it, and its number there. Every such rank holds what is not an expert's."""
+    if entry.expert is None or shape.experts is None:
+        return groups.expert.rank(), 0
+    return divmod(entry.expert, shape.experts.count // groups.expert.size())
 
 
 def read_shards(model: nn.Module, folder: ModelFolder, groups: Groups) -> Iterator[tuple[nn.Parameter, Tensor]]:
@@ -71,6 +77,8 @@ def stream_weights(
         else:
             tensors = entry.unshard(_gather(value(parameter), entry, groups.tensor))
         for name, tensor in tensors.items():
+            if entry.expert is not None and groups.expert.size() > 1 and stage == groups.pipeline.rank():
+                dist.broadcast(tensor, group=groups.expert, group_src=_expert_place(entry, shape, groups)[0])
             if groups.pipeline.size() > 1:
                 dist.broadcast(tensor, group=groups.pipeline, group_src=stage)
             yield name, tensor

@@ -76,7 +76,7 @@ def prepare_evaluation(config: Config, place: Placement | None, source: str | No
     ran = (config.output_dir / "resolved_config.yaml").exists()
     source = newest_policy(source or (str(config.output_dir) if ran else config.model.path), notes.append)
     config = config.model_copy(update={"parallel": _replicas(config, place)})
-    model = open_model(source, None, config.model.max_positions)
+    model = open_model(source, None, config.model)
     if config.rollout.engine != "transformers":
         check_vllm_settings(config, model.shape)
     if config.rollout.engine == "vllm_server":

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 from torch import Tensor
 
-from megatron_dgpo.samples import Logprobs, Sample, Score, TokenIds, Versions
+from megatron_dgpo.samples import Logprobs, Routes, Sample, Score, TokenIds, Versions
 
 T = TypeVar("T")
 
@@ -37,10 +37,12 @@ class Completion:
     """Under the distribution that was sampled from: after temperature and top-p."""
     truncated: bool
     versions: Versions = ()
+    routes: Routes | None = None
+    """Of the prompt too."""
 
     def sample(self, request: "Request", score: Score) -> Sample:
         ids = request.prompt_ids, self.response_ids
-        return Sample(*ids, score, self.logprobs, self.truncated, self.versions)
+        return Sample(*ids, score, self.logprobs, self.truncated, self.versions, self.routes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +68,10 @@ class Request:
         if (begun := self.begun) is None:
             return rest
         ids, logprobs = np.append(begun.response_ids, rest.response_ids), np.append(begun.logprobs, rest.logprobs)
-        return Completion(ids, logprobs, rest.truncated, begun.versions + rest.versions)
+        routes = rest.routes
+        if routes is not None and begun.routes is not None:  # those under which each token was sampled
+            routes = np.append(begun.routes, routes[len(begun.routes) :])
+        return Completion(ids, logprobs, rest.truncated, begun.versions + rest.versions, routes)
 
 
 class Load(NamedTuple):

@@ -19,6 +19,7 @@ from megatron_dgpo.generation.interface import Completion, Load, Request, T, Wei
 from megatron_dgpo.head.tiles import operand_dtype
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.model_files.folder import ModelFolder
+from megatron_dgpo.model_files.weight_map import as_stored
 
 
 class TransformersGenerator:
@@ -35,10 +36,13 @@ class TransformersGenerator:
             model = AutoModelForCausalLM.from_config(settings, dtype=fastest)
         model.tie_weights()
         self.model = model.to(world.device).eval().requires_grad_(False)
+        self.routed: list[Tensor] = []  # in the latest forward pass: for each layer, [tokens, active]
+        for layer in self.model.model.layers if config.rollout.routes else ():
+            layer.mlp.gate.register_forward_hook(lambda _, __, output: self.routed.append(output[2]))
 
     @contextmanager
     def serving(self, policy: WeightSource) -> Iterator[None]:
-        stale = dict(self.model.named_parameters())
+        stale = as_stored(self.model.named_parameters())
         for name, tensor in policy.weights():
             stale.pop(name).copy_(tensor)
         if stale:
@@ -82,13 +86,25 @@ class TransformersGenerator:
         source = [prompts.setdefault(request.prompt_ids.tobytes(), len(prompts)) for request in requests]
         inputs, mask = (x.to(device) for x in _left_padded([np.frombuffer(ids, np.int32) for ids in prompts]))
         live = np.arange(len(requests))
-        cache = None
+        cache, routes = None, list[list[np.ndarray]]()
+
+        def completion(row: int, length: int, truncated: bool) -> Completion:
+            taken = np.concatenate(routes[row]).ravel() if routes else None
+            return Completion(tokens[row, :length].copy(), logprobs[row, :length].copy(), truncated, routes=taken)
+
         for length in range(1, limit + 1):
             positions = (mask.cumsum(1) - 1).clamp(min=0)[:, -inputs.shape[1] :]
             output = self.model(
                 inputs, mask, position_ids=positions, past_key_values=cache, use_cache=True, logits_to_keep=1
             )
             logits, cache = output.logits[:, -1], output.past_key_values
+            if self.routed:
+                taken = torch.stack(self.routed, 1).unflatten(0, inputs.shape).byte().cpu().numpy()
+                self.routed.clear()
+                if length == 1:
+                    routes = [[taken[n, -len(one.prompt_ids) :]] for n, one in zip(source, requests, strict=True)]
+                for row, one in zip(live, taken, strict=True) if length > 1 else ():
+                    routes[row].append(one)
             if length == 1:  # each prompt was read once; now every request gets a row of its own
                 keep = torch.tensor(source, device=device)
                 cache.batch_select_indices(keep)
@@ -100,7 +116,7 @@ class TransformersGenerator:
             done = stopped | (length == limits[live])
             self.tokens += len(live)
             yield [
-                (keys[row], Completion(tokens[row, :length].copy(), logprobs[row, :length].copy(), not ended))
+                (keys[row], completion(row, length, not ended))
                 for row, ended in zip(live[done].tolist(), stopped[done], strict=True)
                 if keys[row] in self.wanted
             ]

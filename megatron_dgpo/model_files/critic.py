@@ -5,34 +5,34 @@ from typing import Any
 
 import torch
 
-from megatron_dgpo.config.schema import ParallelConfig
+from megatron_dgpo.config.schema import ModelConfig, ParallelConfig
 from megatron_dgpo.jsonl import read_json
-from megatron_dgpo.model_files.folder import ModelFolder, blaming, fetch, open_model
+from megatron_dgpo.model_files.folder import ModelFolder, blaming, fetch, open_model, with_positions
 from megatron_dgpo.model_files.safetensor_files import INDEX, SafetensorFiles
-from megatron_dgpo.model_files.shape import FAMILIES, CriticShape, read_shape
+from megatron_dgpo.model_files.shape import FAMILIES, CriticShape
 from megatron_dgpo.model_files.weight_map import hf_shapes
 
 _CLASSIFIERS = ("ForTokenClassification", "ForSequenceClassification")
 
 
-def read_critic_shape(source: str, max_positions: int | None) -> tuple[dict[str, Any], CriticShape]:
+def read_critic_shape(source: str, settings: ModelConfig) -> tuple[dict[str, Any], CriticShape]:
     """From config.json alone."""
     with blaming(source):
         config = read_json(fetch(source, ["config.json"]) / "config.json")
-        config |= {"max_position_embeddings": max_positions} if max_positions else {}
-        return config, CriticShape.of(read_shape(config | {"architectures": None} if _classifies(config) else config))
+        placed, shape = with_positions(config | {"architectures": None} if _classifies(config) else config, settings)
+        return placed | {"architectures": config.get("architectures")}, CriticShape.of(shape)
 
 
-def open_critic(source: str, parallel: ParallelConfig, max_positions: int | None) -> ModelFolder:
-    config, shape = read_critic_shape(source, max_positions)
+def open_critic(source: str, parallel: ParallelConfig, settings: ModelConfig) -> ModelFolder:
+    config, shape = read_critic_shape(source, settings)
     if _classifies(config):
         with blaming(source):
-            shape.check_layout(parallel.tensor, parallel.pipeline, parallel.chunks)
+            shape.check_layout(parallel)
             path = fetch(source, ["config.json", "model*.safetensors", INDEX])
             folder = ModelFolder(path, config, shape, files := SafetensorFiles(path, shape))
         present = set(files.files)
     else:
-        folder, present = open_model(source, parallel, max_positions), set()
+        folder, present = open_model(source, parallel, settings), set()
     zeros = {name: size for name, size in hf_shapes(shape).items() if name.startswith("score.") and name not in present}
     exported = config | {
         "architectures": [FAMILIES[config["model_type"]].replace("ForCausalLM", _CLASSIFIERS[0])],

@@ -13,13 +13,14 @@ from torch import Tensor
 
 from megatron_dgpo.checkpoints.manifest import MANIFEST
 from megatron_dgpo.checkpoints.store import CheckpointStore
-from megatron_dgpo.config.schema import ParallelConfig
+from megatron_dgpo.config.schema import ModelConfig, ParallelConfig
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.jsonl import read_json
 from megatron_dgpo.model_files.megatron_files import MegatronFiles
 from megatron_dgpo.model_files.safetensor_files import INDEX, WEIGHTS, SafetensorFiles
 from megatron_dgpo.model_files.shape import ModelShape, read_shape
 from megatron_dgpo.model_files.weight_map import hf_shapes, weight_map
+from megatron_dgpo.model_files.yarn import with_yarn
 
 # What an export carries over beside the weights and config.json.
 COMPANIONS = (
@@ -57,9 +58,10 @@ class ModelFolder:
     @cached_property
     def identity(self) -> str:
         """Quick, so it reads only the start of some tensors: any training changes those. The format plays no part."""
-        digest, ends = hashlib.sha256(repr(replace(self.shape, max_positions=0)).encode()), (0, self.shape.layers - 1)
+        digest, ends = hashlib.sha256(self.shape.signature.encode()), (0, self.shape.layers - 1)
         for entry in weight_map(self.shape):
-            for name in entry.sources if entry.layer in ends or entry.split is None else ():
+            sampled = entry.layer in ends or (entry.split is None and entry.expert is None)
+            for name in entry.sources if sampled else ():
                 digest.update(self.read(name)[:256].float().numpy().tobytes())
         return digest.hexdigest()
 
@@ -67,24 +69,39 @@ class ModelFolder:
         return ((name, self.read(name)[:]) for name in hf_shapes(self.shape))
 
 
-def open_model(source: str, parallel: ParallelConfig | None = None, max_positions: int | None = None) -> ModelFolder:
+def open_model(source: str, parallel: ParallelConfig | None = None, settings: ModelConfig | None = None) -> ModelFolder:
     """`source` is a folder or a hub id. Weights are downloaded only once the architecture and layout have passed."""
-    config, shape = read_architecture(source, max_positions)
+    config, shape = read_architecture(source, settings)
     with blaming(source):
         if parallel:
-            shape.check_layout(parallel.tensor, parallel.pipeline, parallel.chunks)
+            shape.check_layout(parallel)
         path = fetch(source, ["config.json", "model*.safetensors", INDEX, *COMPANIONS])
         converted = (path / MANIFEST).exists() and not any((path / name).exists() for name in (WEIGHTS, INDEX))
         return ModelFolder(path, config, shape, (MegatronFiles if converted else SafetensorFiles)(path, shape))
 
 
-def read_architecture(source: str, max_positions: int | None = None) -> tuple[dict[str, Any], ModelShape]:
+def read_architecture(source: str, settings: ModelConfig | None = None) -> tuple[dict[str, Any], ModelShape]:
     """From config.json alone."""
     with blaming(source):
-        config = read_json(fetch(source, ["config.json"]) / "config.json")
-        if max_positions:
-            config["max_position_embeddings"] = max_positions
-        return config, read_shape(config)
+        return with_positions(read_json(fetch(source, ["config.json"]) / "config.json"), settings)
+
+
+def with_positions(config: dict[str, Any], settings: ModelConfig | None) -> tuple[dict[str, Any], ModelShape]:
+    """A config.json, and its shape, under `model.yarn` and `model.max_positions`."""
+    if settings and settings.yarn:
+        config = with_yarn(config, settings.yarn, read_shape(config).max_positions)
+    shape = read_shape(config)
+    if shape.yarn:  # vLLM fails without the original length, and would take it for the limit
+        key = "rope_scaling" if config.get("rope_scaling") else "rope_parameters"
+        rope = config[key] | {"original_max_position_embeddings": shape.yarn.original_positions}
+        config = config | {key: rope, "max_position_embeddings": shape.max_positions}
+    if not (positions := settings and settings.max_positions):
+        return config, shape
+    if shape.yarn and positions > shape.max_positions:
+        raise DgpoError(
+            f"model.max_positions is {positions}, but its YaRN ends at {shape.max_positions}; raise model.yarn.factor"
+        )
+    return config | {"max_position_embeddings": positions}, replace(shape, max_positions=positions)
 
 
 def tokenizer_folder(source: str) -> Path:

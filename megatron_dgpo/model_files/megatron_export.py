@@ -33,7 +33,7 @@ def _parts(source: ModelFolder, dtype: str | None, advance: Callable[[int], None
         own = getattr(torch, dtype) if dtype else source.files.dtype(name)
         types[key] = torch.promote_types(types.get(key, own), own)
     for entry in entries:
-        stack, place = ((source.shape.layers,), (entry.layer,)) if entry.in_layer else ((), ())
+        stack, place = entry.stack(source.shape), entry.place
         whole, across = (*stack, *entry.whole_shape), entry.whole_shape[1:]
         height = max(1, BLOCK_ELEMENTS // math.prod(across))
         for name, rows, start in entry.runs():

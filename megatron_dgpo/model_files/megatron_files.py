@@ -30,9 +30,7 @@ class MegatronFiles:
         index = read_index(folder, manifest.checksums.get(INDEX))
         self.entries = {name: entry for entry in weight_map(shape) if not entry.copy for name in entry.sources}
         self.tensors = {key: tensor for key, tensor in index.items() if not key.startswith(_OTHERS)}
-        expected = {
-            entry.key: [*[shape.layers] * entry.in_layer, *entry.whole_shape] for entry in self.entries.values()
-        }
+        expected = {entry.key: [*entry.stack(shape), *entry.whole_shape] for entry in self.entries.values()}
         for key, size in expected.items():
             if key not in self.tensors:
                 raise DgpoError(f"the weights lack {key}")
@@ -67,8 +65,8 @@ class _LazyTensor:
             if name == self.name and (part := _overlap(run, rows))
         ]
         result = torch.empty(len(rows), len(columns), dtype=self.stored.dtype)
-        stacked = self.entry.in_layer
-        layer = (self.entry.layer, 0, 0)[1 - stacked : 1 + len(shape)], (*[1] * stacked, *self.entry.whole_shape)
+        stacked = len(self.entry.place)
+        layer = (*self.entry.place, *[0] * len(shape)), (*[1] * stacked, *self.entry.whole_shape)
         for block in self.stored.overlapping(*layer):
             spans = [range(first, first + count) for first, count in zip(block.box.corner, block.box.size, strict=True)]
             down, along, *_ = (*spans[stacked:], range(1))  # a vector has one column

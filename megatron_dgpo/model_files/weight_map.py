@@ -1,7 +1,7 @@
 """The one map between Hugging Face tensors and Megatron parameters. Loading, export and rollout refresh all read it."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -30,11 +30,23 @@ class Entry:
     """`names` are relative to the layer, which each stage numbers from 0."""
     copy: bool = False
     """A second copy of tensors that another entry exports: the last stage's share of a tied embedding."""
+    expert: int | None = None
+    """Only the expert-parallel rank that holds this expert has it, and puts its own number for it into `names`."""
+
+    @property
+    def place(self) -> tuple[int, ...]:
+        """Checkpoints stack the layers, and within them the experts."""
+        return (self.layer,) * self.in_layer + (() if self.expert is None else (self.expert,))
+
+    def stack(self, shape: ModelShape) -> tuple[int, ...]:
+        return (shape.layers, shape.experts.count if shape.experts else 0)[: len(self.place)]
 
     @property
     def key(self) -> str:
-        """Its name in Megatron's checkpoints, which use Transformer Engine's names and stack the layers."""
+        """Its name in Megatron's checkpoints, which follow Transformer Engine's."""
         name = "embedding.word_embeddings.weight" if self.copy else self.names[-1]
+        if self.expert is not None:
+            name = name.replace("experts.", "experts.experts.").format("")
         return f"decoder.layers.{name}" if self.in_layer else name
 
     @property
@@ -100,9 +112,9 @@ def weight_map(shape: ModelShape) -> Sequence[Entry]:
 
 
 def _layer_entries(shape: ModelShape, layer: int) -> list[Entry]:
-    def entry(names: str, sources: dict[str, tuple[int, ...]], **layout: int) -> Entry:
+    def entry(names: str, sources: dict[str, tuple[int, ...]], **layout: Any) -> Entry:
         named = {f"model.layers.{layer}.{name}": size for name, size in sources.items()}
-        return Entry(tuple(names.split(" | ")), named, layout.get("split"), layout.get("groups"), layer, in_layer=True)
+        return Entry(tuple(names.split(" | ")), named, layer=layer, in_layer=True, **layout)
 
     width, ffn, q, kv = shape.width, shape.ffn_width, shape.heads * shape.head_size, shape.kv_heads * shape.head_size
     qkv = {"self_attn.q_proj": q, "self_attn.k_proj": kv, "self_attn.v_proj": kv}
@@ -118,17 +130,27 @@ def _layer_entries(shape: ModelShape, layer: int) -> list[Entry]:
             groups=shape.kv_heads,
         ),
         entry("self_attention.linear_proj.weight", {"self_attn.o_proj.weight": (width, q)}, split=1),
-        entry(
-            "pre_mlp_layernorm.weight | mlp.linear_fc1.layer_norm_weight",
-            {"post_attention_layernorm.weight": (width,)},
-        ),
-        entry(
-            "mlp.linear_fc1.weight",
-            {"mlp.gate_proj.weight": (ffn, width), "mlp.up_proj.weight": (ffn, width)},
-            split=0,
-        ),
-        entry("mlp.linear_fc2.weight", {"mlp.down_proj.weight": (width, ffn)}, split=1),
     ]
+    norm: dict[str, tuple[int, ...]] = {"post_attention_layernorm.weight": (width,)}
+    mlp = {"fc1": {"gate_proj": (ffn, width), "up_proj": (ffn, width)}, "fc2": {"down_proj": (width, ffn)}}
+    if shape.experts:
+        entries.append(entry("pre_mlp_layernorm.weight", norm))
+        entries.append(entry("mlp.router.weight", {"mlp.gate.weight": (shape.experts.count, width)}))
+        entries += [
+            entry(
+                f"mlp.experts.local_experts.{{}}.linear_{fc}.weight | mlp.experts.linear_{fc}.weight{{}}",
+                {f"mlp.experts.{expert}.{name}.weight": size for name, size in sources.items()},
+                expert=expert,
+            )
+            for expert in range(shape.experts.count)
+            for fc, sources in mlp.items()
+        ]
+    else:
+        entries.append(entry("pre_mlp_layernorm.weight | mlp.linear_fc1.layer_norm_weight", norm))
+        entries += [
+            entry(f"mlp.linear_{fc}.weight", {f"mlp.{name}.weight": size for name, size in sources.items()}, split=cut)
+            for cut, (fc, sources) in enumerate(mlp.items())
+        ]
     if shape.qkv_bias:
         biases: dict[str, tuple[int, ...]] = {f"{name}.bias": (rows,) for name, rows in qkv.items()}
         entries.append(entry("self_attention.linear_qkv.bias", biases, split=0, groups=shape.kv_heads))
@@ -143,6 +165,21 @@ def _layer_entries(shape: ModelShape, layer: int) -> list[Entry]:
 def hf_shapes(shape: ModelShape) -> dict[str, tuple[int, ...]]:
     """Every tensor that a checkpoint of this shape holds."""
     return {name: size for entry in weight_map(shape) for name, size in entry.sources.items()}
+
+
+def as_stored(tensors: Iterable[tuple[str, Tensor]]) -> dict[str, Tensor]:
+    """Views, under the names in the files. In memory, transformers stacks a layer's experts and fuses gate with up."""
+    stored = {}
+    for name, tensor in tensors:
+        experts, _, kind = name.rpartition(".")
+        if not experts.endswith(".experts"):
+            stored[name] = tensor
+            continue
+        parts = kind.removesuffix("_proj").split("_")
+        for number, expert in enumerate(tensor):
+            for part, view in zip(parts, expert.chunk(len(parts)), strict=True):
+                stored[f"{experts}.{number}.{part}_proj.weight"] = view
+    return stored
 
 
 @lru_cache(maxsize=4)

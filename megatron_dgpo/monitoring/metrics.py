@@ -21,7 +21,7 @@ from megatron_dgpo.samples import Group
 
 class StepMetrics:
     def __init__(self, world: World, counts_tokens: bool) -> None:
-        """Tensor-parallel ranks see the same tokens, so only one of each group `counts_tokens`."""
+        """Of the ranks that see the same tokens, only one `counts_tokens`."""
         self.world, self.counts_tokens = world, counts_tokens
         self.started = time.perf_counter()
         self.seconds: dict[str, float] = {}

@@ -48,7 +48,7 @@ class RunLog:
         self.cleanup.callback(self.progress.close)
         self.say(
             f"training {config.model.path} in {config.model.dtype} on {self.world.size} {self.world.device.type} "
-            f"rank(s): TP{parallel.tensor} x PP{parallel.pipeline} x DP{parallel.data}"
+            f"rank(s): {parallel.layout}"
         )
         parts = ", ".join(f"{name} {value}" for name, value in vars(config.algorithm.parts).items())
         for note in (f"{config.algorithm.name}: {parts}", *self.job.notes):

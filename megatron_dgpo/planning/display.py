@@ -14,13 +14,14 @@ from megatron_dgpo.planning.plan import Plan, stop_margin
 
 _COUNTED = ("policy", "gradients", "optimizer", "reference", "critic", "engine weights")
 _BEST = 5
+_GROUPS = {"tensor": "TP", "context": "CP", "expert": "EP", "pipeline": "PP", "data": "DP"}
 
 
 def show(plan: Plan, every_layout: bool, measured: Sequence[Mapping[str, float]] = ()) -> None:
     """`measured` are some steps' metrics, from a run of this configuration on this hardware."""
     work, hardware, responses = plan.work, plan.hardware, plan.responses
     console = Console(markup=False, highlight=False, emoji=False, width=120)
-    console.print(*_verdict(plan), sep="\n")
+    console.print(*_verdict(plan), sep="\n", soft_wrap=True)
     servers = f", and {hardware.server_gpus} for servers" * bool(hardware.server_gpus)
     console.print(
         f"\n{work.config.model.path}: {parameter_count(work.policy) / 1e9:.2f} billion parameters, on {hardware.gpus} "
@@ -65,9 +66,12 @@ def _verdict(plan: Plan) -> list[str]:
             "No layout fits. Use more GPUs, a smaller train.max_tokens_per_microbatch, or, for generation, a larger "
             "rollout.vllm.tensor or a smaller rollout.vllm.memory_fraction.",
         ]
-    chunks = f" parallel.chunks={best.layout.chunks}" * (config.parallel.chunks > 1)
+    sizes = {
+        name: (getattr(best.layout, name), getattr(config.parallel, name)) for name in ("context", "expert", "chunks")
+    }
+    more = "".join(f" parallel.{name}={both[0]}" for name, both in sizes.items() if max(both) > 1)
     lines.append(
-        f"Recommended: parallel.tensor={best.layout.tensor} parallel.pipeline={best.layout.pipeline}{chunks} "
+        f"Recommended: parallel.tensor={best.layout.tensor} parallel.pipeline={best.layout.pipeline}{more} "
         f"train.recompute={best.recompute} (or auto), for about {plan.seconds(best)['step']:,.0f} s a step."
     )
     if nodes := plan.best_generation_nodes():
@@ -91,7 +95,9 @@ def _times(plan: Plan, one: Estimate, measured: Sequence[Mapping[str, float]]) -
 
 
 def _layouts(layouts: Sequence[Estimate]) -> Table:
-    headings = "recompute", "training GB", "generation GB", "bubble", "TP / PP / DP GB an update", "training s", "fits"
+    used = [name for name in _GROUPS if name not in ("context", "expert") or any(one.traffic[name] for one in layouts)]
+    traffic = "/".join(_GROUPS[name] for name in used) + " GB an update"
+    headings = "recompute", "training GB", "generation GB", "bubble", traffic, "training s", "fits"
     table = _table("layout", *headings)
     for one in layouts:
         table.add_row(
@@ -99,7 +105,7 @@ def _layouts(layouts: Sequence[Estimate]) -> Table:
             str(one.recompute),
             *(_gb(one.peak(phase)) for phase in ("training", "generation")),
             f"{abs(one.bubble):.0%}",
-            " / ".join(map(_gb, one.traffic.values())),
+            "/".join(f"{one.traffic[name] / 1e9:.0f}" for name in used),
             f"{one.training_seconds:,.0f}",
             "yes" if one.fits else "no",
         )

@@ -30,9 +30,10 @@ def decoder(work: Workload, gpu_bytes: int) -> Decoder:
     tensor, parameters = work.config.rollout.vllm.tensor, parameter_count(work.policy)
     each = cache_bytes_per_sequence(work, tensor) / work.longest
     capacity = round(engine_memory(work, gpu_bytes)["engine cache"] / each)
-    return Decoder(
-        parameters * work.itemsize / tensor / _BYTES, 2 * parameters / tensor / _FLOPS, each / _BYTES, capacity
-    )
+    shape, active = work.policy, parameters
+    if shape.experts:  # a batch reads every expert, but a token is multiplied by its own alone
+        active -= 3 * shape.layers * shape.width * shape.ffn_width * (shape.experts.count - shape.experts.active)
+    return Decoder(parameters * work.itemsize / tensor / _BYTES, 2 * active / tensor / _FLOPS, each / _BYTES, capacity)
 
 
 def generation_seconds(work: Workload, responses: Responses, gpus: int, gpu_bytes: int) -> float:

@@ -1,12 +1,16 @@
 """The valid layouts for a number of GPUs, each with its memory and the time of its updates."""
 
+import itertools
+import math
 from dataclasses import dataclass
 
-from megatron_dgpo.planning.memory import COMFORTABLE, Layout, Workload, host_bytes, least_recompute, phases
+from megatron_dgpo.config.layout import Layout
+from megatron_dgpo.planning.memory import COMFORTABLE, Workload, host_bytes, least_recompute, phases
 from megatron_dgpo.planning.responses import Responses
 from megatron_dgpo.planning.update_time import update_time
 
 _CLOSE = 1.02
+_CONTEXT_TOKENS = 12288
 
 
 @dataclass(frozen=True)
@@ -44,17 +48,7 @@ class Estimate:
 
 def estimate_all(work: Workload, hardware: Hardware, responses: Responses) -> list[Estimate]:
     """Each with the least recompute. Those that fit with room to spare come first, the fastest first."""
-    tensors = set.intersection(*(set(shape.tensor_sizes()) for shape in work.shapes))
-    layers, chunks = min(shape.layers for shape in work.shapes), work.config.parallel.chunks
-    layouts = [
-        Layout(
-            tensor, pipeline, hardware.gpus // (tensor * pipeline), chunks if 1 < pipeline <= layers // chunks else 1
-        )
-        for tensor in sorted(tensors)  # which stays within a node
-        for pipeline in range(1, layers + 1)
-        if hardware.gpus % (tensor * pipeline) == 0 and min(hardware.gpus_per_node, hardware.gpus) % tensor == 0
-    ]
-    estimates = [estimate(work.recomputing("auto"), layout, hardware, responses) for layout in layouts]
+    estimates = [estimate(work.recomputing("auto"), one, hardware, responses) for one in _layouts(work, hardware)]
 
     def order(one: Estimate) -> tuple[float, float]:
         memory = max(*map(one.peak, ("training", "generation")), COMFORTABLE * hardware.gpu_bytes)
@@ -63,8 +57,28 @@ def estimate_all(work: Workload, hardware: Hardware, responses: Responses) -> li
     ranked = sorted(estimates, key=order)
     # The estimate cannot tell such close ones apart, and the smallest replica suits the most numbers of nodes.
     close = [one for one in ranked if order(one) <= (order(ranked[0])[0], _CLOSE * ranked[0].training_seconds)]
-    close.sort(key=lambda one: -one.layout.data)
+    close.sort(key=lambda one: (-one.layout.data, one.layout.expert))
     return close + ranked[len(close) :]
+
+
+def _layouts(work: Workload, hardware: Hardware) -> list[Layout]:
+    """Context ranks are tried only where each would have enough tokens, and expert ranks only up to four nodes."""
+    parallel, node = work.config.parallel, min(hardware.gpus_per_node, hardware.gpus)
+    tensors = set.intersection(*(set(shape.tensor_sizes()) for shape in work.shapes))
+    contexts = {1, parallel.context, *(n for n in (2, 4, 8) if work.longest > n * _CONTEXT_TOKENS)}
+    count = math.gcd(*(shape.experts.count for shape in work.shapes if shape.experts)) if work.policy.experts else 1
+    experts = [n for n in range(1, max(4 * node, parallel.expert) + 1) if count % n == 0]
+    layers, layouts = min(shape.layers for shape in work.shapes), []
+    for tensor, context, pipeline, expert in itertools.product(
+        sorted(tensors), sorted(contexts), range(1, layers + 1), experts
+    ):
+        data, rest = divmod(hardware.gpus, tensor * context * pipeline)
+        chunks = parallel.chunks if 1 < pipeline <= layers // parallel.chunks else 1
+        one = Layout(tensor, pipeline, data, chunks, context, expert)
+        whole = work.policy.experts and not parallel.sequence and tensor > 1
+        if not rest and node % tensor == 0 and data % one.lockstep == 0 and not whole:
+            layouts.append(one)
+    return layouts
 
 
 def estimate(work: Workload, layout: Layout, hardware: Hardware, responses: Responses) -> Estimate:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 from megatron_dgpo.batching.sizing import Sizing, sizing_for
+from megatron_dgpo.config.layout import Layout
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.head.tiles import KEPT_BYTES, TILE_SHAPES
 from megatron_dgpo.model_files.shape import CriticShape, ModelShape
@@ -18,17 +19,6 @@ COMFORTABLE = 0.92
 """Of a GPU's memory. An estimate that only just fits is no recommendation."""
 DOUBT = 0.2
 """Measured activations have been up to a fifth above their estimate."""
-
-
-@dataclass(frozen=True)
-class Layout:
-    tensor: int
-    pipeline: int
-    data: int
-    chunks: int = 1
-
-    def __str__(self) -> str:
-        return f"TP{self.tensor} x PP{self.pipeline} x DP{self.data}" + f", {self.chunks} chunks" * (self.chunks > 1)
 
 
 @dataclass(frozen=True)
@@ -61,7 +51,7 @@ class Workload:
 
     def sizing(self, layout: Layout) -> Sizing:
         train, layers = self.config.train, max(self.policy.stage_layers(layout.pipeline * layout.chunks))
-        return sizing_for(train.max_tokens_per_microbatch, layers, train.recompute, layout.pipeline, layout.chunks)
+        return sizing_for(train.max_tokens_per_microbatch, layers, train.recompute, layout)
 
     def recomputing(self, recompute: str | int) -> "Workload":
         return self.with_train(recompute=recompute)
@@ -73,9 +63,9 @@ class Workload:
 
 @cache
 def _layer_sizes(shape: ModelShape, tensor: int) -> list[int]:
-    """One layer's parameters on one tensor-parallel rank, in the order that Megatron registers them."""
-    order = ("input_layernorm", "linear_proj", "linear_qkv", "q_layernorm", "k_layernorm", "pre_mlp", "fc1", "fc2")
-    entries = [entry for entry in weight_map(shape) if entry.in_layer and entry.layer == 0]
+    """One layer's parameters on one tensor-parallel rank, but the experts', in the order that Megatron has them."""
+    order = ("input_layernorm", "proj", "qkv", "q_layernorm", "k_layernorm", "pre_mlp", "router", "fc1", "fc2")
+    entries = [entry for entry in weight_map(shape) if entry.place == (0,)]
     entries.sort(key=lambda entry: next(n for n, word in enumerate(order) if word in entry.names[0]))
     return [math.prod(entry.whole_shape) // (1 if entry.split is None else tensor) for entry in entries]
 
@@ -96,43 +86,66 @@ def stage_buckets(shape: ModelShape, layout: Layout, rank: int, overlap: bool = 
         else:
             head = [shape.width, 1] if isinstance(shape, CriticShape) else [table] * (not shape.tied)
             sizes = [table] * first + sizes + head * last
-        limit = max(40 * 10**6, 10**6 * layout.data) if overlap and first and layout.data > 1 else math.inf
-        buckets.append(0)
-        for size in reversed(sizes):
-            if buckets[-1] >= limit:
-                buckets.append(0)
-            buckets[-1] += size
+        buckets += _bucketed(sizes, layout, overlap and first)
+    return buckets
+
+
+def expert_buckets(shape: ModelShape, layout: Layout, rank: int, overlap: bool = False) -> list[int]:
+    """The same for a rank's experts, which have buffers of their own."""
+    if not shape.experts:
+        return []
+    matrix, chunks = shape.width * shape.ffn_width, enumerate(rank_layers(shape, layout, rank))
+    layer = [2 * matrix, matrix] * (shape.experts.count // layout.expert)
+    return [size for n, layers in chunks for size in _bucketed(layer * layers, layout, overlap and (rank, n) == (0, 0))]
+
+
+def _bucketed(sizes: list[int], layout: Layout, overlap: bool) -> list[int]:
+    if not overlap or layout.copies() == 1:
+        return [sum(sizes)]
+    buckets, limit = [0], max(40 * 10**6, 10**6 * layout.copies())
+    for size in reversed(sizes):
+        if buckets[-1] >= limit:
+            buckets.append(0)
+        buckets[-1] += size
     return buckets
 
 
 def training_memory(work: Workload, layout: Layout, stage: int) -> dict[str, int]:
     """For the first data-parallel rank of a stage, which has the most."""
-    size, buffer = work.itemsize, _buffer(work, layout, stage)
-    critic = _buffer(work.of_the_critic, layout, stage) if work.critic else 0
+    size, (buffer, owned) = work.itemsize, _buffer(work, layout, stage)
+    critic, critic_owned = _buffer(work.of_the_critic, layout, stage) if work.critic else (0, 0)
     state = 12 if size == 2 else 8  # fp32 weights are their own masters
     last = stage == layout.pipeline - 1
-    tokens = -(-work.responses_per_update // layout.data) * work.longest
+    tokens = (
+        -(-work.responses_per_update // layout.data) * work.longest // layout.context // _sequence_split(work, layout)
+    )
     frozen = work.config.algorithm.parts.needs_reference
+    reference = stage_buckets(work.reference, layout, stage) + expert_buckets(work.reference, layout, stage)
+    experts, train = work.policy.experts, work.config.train
+    updates = train.prompts_per_step // (train.prompts_per_update or train.prompts_per_step)
     return {
         "policy": buffer * size,
         "gradients": buffer * 4,
-        "optimizer": buffer // layout.data * state,
-        "reference": frozen * sum(stage_buckets(work.reference, layout, stage)) * size,
-        "reference's average": work.config.algorithm.reference_moves * buffer // layout.data * 4,
-        "critic": critic * (size + 4) + critic // layout.data * state,
+        "optimizer": owned * state,
+        "reference": frozen * sum(reference) * size,
+        "reference's average": work.config.algorithm.reference_moves * owned * 4,
+        "critic": critic * (size + 4) + critic_owned * state,
         "activations": max(activation_bytes(one, layout, stage) for one in (work, work.of_the_critic)),
-        "reference states": frozen * last * tokens * work.reference.width * size // _sequence_split(work, layout),
+        "reference states": frozen * last * tokens * work.reference.width * size,
+        "routes": updates * tokens * sum(rank_layers(work.policy, layout, stage)) * experts.active if experts else 0,
         "head": last * head_bytes(work, layout),
         "reserve": RESERVE,
     }
 
 
-def _buffer(work: Workload, layout: Layout, stage: int) -> int:
-    multiple, buckets = (
-        math.lcm(layout.data, 128),
-        stage_buckets(work.policy, layout, stage, work.config.parallel.overlap),
-    )
-    return sum(-(-bucket // multiple) * multiple for bucket in buckets)
+def _buffer(work: Workload, layout: Layout, stage: int) -> tuple[int, int]:
+    """The elements of a rank's buffers, with their padding, and those that it optimises."""
+    held = owned = 0
+    for buckets, copies in ((stage_buckets, layout.copies()), (expert_buckets, layout.copies(of_an_expert=True))):
+        multiple = math.lcm(copies, 128)
+        size = sum(one + -one % multiple for one in buckets(work.policy, layout, stage, work.config.parallel.overlap))
+        held, owned = held + size, owned + size // copies
+    return held, owned
 
 
 def activation_bytes(work: Workload, layout: Layout, stage: int) -> int:
@@ -140,23 +153,29 @@ def activation_bytes(work: Workload, layout: Layout, stage: int) -> int:
     shape, train = work.policy, work.config.train
     stream = shape.width / _sequence_split(work, layout)
     attention, mlp = shape.heads * shape.head_size / layout.tensor, shape.ffn_width / layout.tensor
+    mlp *= shape.experts.active if shape.experts else 1  # under an even load; a rank routes only its own tokens
     # Each norm's input, scaled input and output; queries, keys, values and the result twice; gate, up, silu, product.
     kept = 6 * stream + 5 * attention + 4 * mlp
     passing = 2 * mlp + 2 * shape.width  # gradients and gathered inputs, in one layer's backward pass
+    if shape.experts:  # a copy of a token for each expert, before and after it; the router's fp32 input and output
+        kept += 2 * shape.experts.active * stream + mlp + 4 * (stream + shape.experts.count) / work.itemsize
+        passing += 2 * shape.experts.active * stream
+    if layout.context > 1:  # the keys and values of whole sequences
+        kept += 2 * layout.context * shape.kv_heads * shape.head_size / layout.tensor
     ahead = layout.pipeline - 1 - stage  # the forward passes that run before the first backward pass
     in_flight = 1 + (ahead if layout.chunks == 1 else 2 * ahead + (layout.chunks - 1) * layout.pipeline)
     layers = max(rank_layers(shape, layout, stage))
     again = max(0, layers - work.sizing(layout).kept)
     per_token = in_flight * (again * stream + (layers - again) * kept) + kept * bool(again) + passing
-    return round(per_token * train.max_tokens_per_microbatch * work.itemsize)
+    return round(per_token * train.max_tokens_per_microbatch / layout.context * work.itemsize)
 
 
 def head_bytes(work: Workload, layout: Layout, device: str = "cuda") -> int:
     """Three fp32 tiles and the kept ones, both models' states, their fp32 gradient, and a stand-in for the weight's."""
-    shape, size = work.policy, work.itemsize
-    states = work.config.train.max_tokens_per_microbatch * shape.width * (3 * size + 4)
+    shape, size, tokens = work.policy, work.itemsize, work.config.train.max_tokens_per_microbatch // layout.context
+    states = tokens * shape.width * (3 * size + 4)
     weight = shape.padded_vocab_size(layout.tensor) // layout.tensor * shape.width * size
-    kept = min(KEPT_BYTES[device], 4 * work.config.train.max_tokens_per_microbatch * shape.vocab_size // layout.tensor)
+    kept = min(KEPT_BYTES[device], 4 * tokens * shape.vocab_size // layout.tensor)
     return kept + 3 * 4 * math.prod(TILE_SHAPES[device]) + states + weight
 
 
@@ -207,9 +226,10 @@ def least_recompute(work: Workload, layout: Layout, gpu_bytes: int) -> int:
 def host_bytes(work: Workload, layout: Layout, stage: int) -> int:
     """A checkpoint's snapshot, and what the colocated engine parks. torch may round pinned memory up to double."""
     parts = training_memory(work, layout, stage)
-    critic, average = _buffer(work.of_the_critic, layout, stage) if work.critic else 0, parts["reference's average"]
+    critic, owned = _buffer(work.of_the_critic, layout, stage) if work.critic else (0, 0)
+    average = parts["reference's average"]
     parked = parts["optimizer"] + parts["reference"] + average + parts["critic"] - 4 * critic
-    saved = 3 * (parts["gradients"] + 4 * critic) // layout.data + average
+    saved = 12 * (_buffer(work, layout, stage)[1] + owned) + average
     return saved + 2 * parked * (work.config.rollout.engine == "vllm")
 
 

@@ -12,7 +12,7 @@ from megatron_dgpo.model_files.critic import read_critic_shape
 from megatron_dgpo.model_files.folder import read_architecture
 from megatron_dgpo.planning.generation_time import generation_seconds
 from megatron_dgpo.planning.layouts import Estimate, Hardware, estimate, estimate_all
-from megatron_dgpo.planning.memory import Layout, Workload
+from megatron_dgpo.planning.memory import Workload
 from megatron_dgpo.planning.responses import Responses, assumed_responses
 
 _SAVING_SECONDS = 420  # for the last checkpoint, and the two minutes that the launcher keeps for its requeue
@@ -54,8 +54,8 @@ class Plan:
         for count in range(1, nodes) if self.configured and hardware.server_gpus else ():
             assert self.configured
             gpus, layout = (nodes - count) * each, self.configured.layout
-            if gpus % (layout.tensor * layout.pipeline) == 0:
-                layout = replace(layout, data=gpus // (layout.tensor * layout.pipeline))
+            if gpus % (layout.replica * layout.lockstep) == 0:
+                layout = replace(layout, data=gpus // layout.replica)
                 if (one := estimate(self.work, layout, replace(hardware, gpus=gpus), self.responses)).fits:
                     times[count] = self.seconds(one, count * each)["step"]
         return min(times, key=times.__getitem__, default=None)
@@ -69,10 +69,10 @@ def stop_margin(training: Estimate) -> int:
 def make_plan(config: Config, hardware: Hardware, responses: Responses | None = None) -> Plan:
     model, parallel = config.model, config.parallel
     frozen = model.reference_path if config.algorithm.parts.needs_reference else None
-    policy, reference = (read_architecture(path or model.path, model.max_positions)[1] for path in (model.path, frozen))
+    policy, reference = (read_architecture(path or model.path, model)[1] for path in (model.path, frozen))
     critic = None
     if config.algorithm.parts.needs_critic:
-        critic = read_critic_shape(config.critic.path or model.path, model.max_positions)[1]
+        critic = read_critic_shape(config.critic.path or model.path, model)[1]
     work, problems, configured = Workload(config, policy, reference, critic), [], None
     responses = responses or assumed_responses(config, None, None, None)
     layouts = estimate_all(work, hardware, responses)
@@ -80,11 +80,14 @@ def make_plan(config: Config, hardware: Hardware, responses: Responses | None = 
         raise DgpoError(f"no layout of this model uses {hardware.gpus} GPUs")
     try:
         for shape in work.shapes:
-            shape.check_layout(parallel.tensor, parallel.pipeline, parallel.chunks)
-        data = max(1, hardware.gpus // parallel.tensor // parallel.pipeline)
-        layout = Layout(parallel.tensor, parallel.pipeline, data, parallel.chunks)
-        if layout.tensor * layout.pipeline * (parallel.data or layout.data) != hardware.gpus:
-            raise DgpoError(f"parallel.tensor x parallel.pipeline x parallel.data cannot make {hardware.gpus} GPUs")
+            shape.check_layout(parallel)
+        layout = replace(parallel.layout, data=parallel.data or max(1, hardware.gpus // parallel.layout.replica))
+        if layout.ranks != hardware.gpus:
+            sizes = f"parallel.tensor{' x parallel.context' * (layout.context > 1)} x parallel.pipeline x parallel.data"
+            raise DgpoError(f"{sizes} cannot make {hardware.gpus} GPUs")
+        if layout.data % layout.lockstep:
+            stage = layout.ranks // layout.pipeline
+            raise DgpoError(f"parallel.expert ({layout.expert}) must divide the {stage} GPUs of a pipeline stage")
         configured = estimate(work, layout, hardware, responses)
         _check_what_training_would(work, hardware)
         if not configured.fits:

@@ -7,9 +7,11 @@ import numpy as np
 
 from megatron_dgpo.batching.packing import share_out
 from megatron_dgpo.batching.sizing import Sizing
-from megatron_dgpo.planning.memory import Layout, Workload, rank_layers, stage_buckets
+from megatron_dgpo.config.layout import Layout
+from megatron_dgpo.planning.memory import Workload, expert_buckets, rank_layers, stage_buckets
 
 _FLOPS, _NVLINK, _NETWORK = 100e12, 300e9, 20e9
+_NODE = 8  # GPUs
 
 
 @dataclass(frozen=True)
@@ -40,13 +42,19 @@ def update_time(
     batches = sizing.plan(sizes, [costs[index] for index in mine])
     tokens = np.array([max(1, sum(sizes[n] for n in batch)) for batch in batches])
 
-    # Seconds, [batches]: the products of one layer's forward pass, its four exchanges, and one product of the head.
+    # Seconds, [batches]: the products of one layer's forward pass, its exchanges, and one product of the head.
     flops = np.array([sum(shape.forward_flops(sizes[n], 0) for n in batch) / shape.layers for batch in batches])
-    states = tokens * shape.width * work.itemsize
-    exchanged = 4 * states * (layout.tensor - 1) / layout.tensor
-    products, exchange = flops / layout.tensor / _FLOPS, exchanged / _NVLINK
-    head = 2 * tokens * shape.head_rows * shape.width / layout.tensor / _FLOPS
+    states, parts = tokens / layout.context * shape.width * work.itemsize, layout.tensor * layout.context
+    keys = 2 * tokens * shape.kv_heads * shape.head_size * work.itemsize / layout.tensor
+    routed = 2 * states / layout.tensor * (shape.experts.active if shape.experts else 0)
+    exchanged = {  # the bytes, and how many neighbouring ranks they cross
+        "tensor": ((2 if shape.experts else 4) * states * (1 - 1 / layout.tensor), layout.tensor),
+        "context": (keys * (1 - 1 / layout.context), parts),
+        "expert": (routed * (1 - 1 / layout.expert), layout.expert),
+    }
     between = _NVLINK if one_node else _NETWORK
+    exchange = sum(size / (_NVLINK if span <= _NODE else between) for size, span in exchanged.values())
+    products, head = flops / parts / _FLOPS, 2 * tokens * shape.head_rows * shape.width / parts / _FLOPS
     passed = (layout.pipeline > 1) * layout.chunks * states / layout.tensor
 
     # [stages, batches]
@@ -63,7 +71,8 @@ def update_time(
 
     training = forward + last * (1 + frozen) * head
     busy, whole = (training + backward).sum(1).max(), schedule_seconds(training, backward, layout.chunks)
-    reduced = round(sum(stage_buckets(shape, layout, 0)) * (4 + work.itemsize) * (layout.data - 1) / layout.data)
+    held = (stage_buckets(shape, layout, 0), layout.copies()), (expert_buckets(shape, layout, 0), layout.copies(True))
+    reduced = round(sum(sum(buckets) * (4 + work.itemsize) * (1 - 1 / copies) for buckets, copies in held))
     passes = layers[0, 0] * (2 + frozen + later / (later + 1)) + again[0]
     return UpdateTime(
         old_logprobs=schedule_seconds(np.tile(forward + last * head, later), None, layout.chunks) if later else 0,
@@ -71,8 +80,9 @@ def update_time(
         reference=frozen * once,
         update=whole + reduced / between,
         bubble=1 - busy / whole,
-        computing=3 * sum(costs) / _FLOPS / (layout.tensor * layout.pipeline * layout.data),
-        traffic={"tensor": round((passes * exchanged).sum()), "pipeline": round(4 * passed.sum()), "data": reduced},
+        computing=3 * sum(costs) / _FLOPS / layout.ranks,
+        traffic={name: round((passes * size).sum()) for name, (size, _) in exchanged.items()}
+        | {"pipeline": round(4 * passed.sum()), "data": reduced},
     )
 
 

@@ -1,8 +1,10 @@
 """Recorded rollouts: writing them, and training from them with no generator, data set or tokenizer."""
 
+import base64
 import json
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +14,11 @@ import numpy as np
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.jsonl import read_jsonl
+from megatron_dgpo.model_files.shape import ModelShape
 from megatron_dgpo.rollout.draws import Position
 from megatron_dgpo.rollout.interface import Collected
 from megatron_dgpo.rollout.selection import Selection
-from megatron_dgpo.samples import Group, Sample, Score
+from megatron_dgpo.samples import Group, Routes, Sample, Score
 
 
 def record(path: Path, step: int, groups: Sequence[Group]) -> None:
@@ -30,6 +33,7 @@ def record(path: Path, step: int, groups: Sequence[Group]) -> None:
             "logprobs": np.asarray(sample.logprobs).tolist() if usable else None,
             "truncated": sample.truncated,
             **({"versions": sample.versions} if sample.versions else {}),
+            **({} if sample.routes is None else {"routes": sample.routes.tobytes()}),  # in base64
             **({"parts": sample.score.parts} if sample.score.parts else {}),
             **({"data_source": sample.score.source} if sample.score.source else {}),
             **({} if sample.score.correct is None else {"correct": sample.score.correct}),
@@ -44,8 +48,8 @@ def record(path: Path, step: int, groups: Sequence[Group]) -> None:
 class Replay:
     """Checks the whole file when it is made, and keeps only where each row starts."""
 
-    def __init__(self, path: Path, vocab_size: int, config: Config) -> None:
-        self.path, self.vocab_size, self.config = path, vocab_size, config
+    def __init__(self, path: Path, shape: ModelShape, config: Config) -> None:
+        self.path, self.shape, self.vocab_size, self.config = path, shape, shape.vocab_size, config
         self.offsets: dict[int, dict[int, list[int]]] = {}
         self.longest = 0
         """Tokens in the longest prompt with its response."""
@@ -95,7 +99,27 @@ class Replay:
             if not isinstance(logprobs, list) or len(logprobs) != len(response) or not all(map(_finite, logprobs)):
                 raise DgpoError("logprobs must hold one finite number for each response token")
             logprobs = np.array(logprobs, np.float32)
-        return Sample(prompt, response, _score(row), logprobs, bool(row.get("truncated")))
+        routes = self._routes(row.get("routes"), len(prompt) + len(response) - 1)
+        return Sample(prompt, response, _score(row), logprobs, bool(row.get("truncated")), routes=routes)
+
+    def _routes(self, value: object, tokens: int) -> Routes | None:
+        if value is None and self.config.rollout.routes:
+            raise DgpoError("rollout.routes needs the field routes")
+        if value is None or not (experts := self.shape.experts):
+            return None
+        size = tokens, self.shape.layers, experts.active
+        with suppress(ValueError, TypeError):
+            if isinstance(value, str):
+                routes = np.frombuffer(base64.b64decode(value, validate=True), np.uint8).reshape(size)
+            else:
+                routes = np.array(value)
+            fits = routes.shape == size and routes.dtype.kind in "iu" and routes.min() >= 0
+            if fits and routes.max() < min(256, experts.count) and np.diff(np.sort(routes)).all():
+                return routes.astype(np.uint8).ravel()
+        raise DgpoError(
+            f"routes must name {experts.active} different experts of {experts.count} for each of {tokens} input tokens "
+            f"in each of {self.shape.layers} layers, as nested lists or as bytes in base64"
+        )
 
     def _ids(self, row: dict[str, Any], key: str) -> np.ndarray:
         ids = row.get(key)

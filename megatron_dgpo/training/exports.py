@@ -79,6 +79,6 @@ class Exports:
             if self.world.rank == 0:
                 texts = {_RECORD: json.dumps(record) + "\n"} if record else {}
                 write_folder(weights, model.folder, target, self.job.config.model.dtype, texts=texts)
-            elif model.groups.data.rank() == 0:
+            elif model.groups.data.rank() < model.groups.layout.lockstep:
                 deque(weights, maxlen=0)  # hand this rank's shards to rank 0
         self.log.say(f"exported {what} to {target}")

@@ -8,19 +8,17 @@ import torch
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.job import Job
 from megatron_dgpo.launch.world import World
-from megatron_dgpo.planning.memory import RESERVE, Layout, Workload, least_recompute
+from megatron_dgpo.planning.memory import RESERVE, Workload, least_recompute
 
 
 def choose_recompute(job: Job, world: World, say: Callable[[str], None]) -> Config:
     """Collective. The job's configuration, with a number in the place of `auto`."""
-    parallel = job.config.parallel
     if job.config.train.recompute != "auto":
         return job.config
     work = Workload(
         job.config, job.policy.shape, (job.reference or job.policy).shape, job.critic.shape if job.critic else None
     )
-    layout = Layout(parallel.tensor, parallel.pipeline, parallel.data or 1, parallel.chunks)
-    count = least_recompute(work, layout, min(world.gather(_device_bytes(world))))
+    count = least_recompute(work, job.config.parallel.layout, min(world.gather(_device_bytes(world))))
     say(f"train.recompute is {count}: so many layers of a stage in a full micro-batch, and fewer in a shorter one")
     return work.recomputing(count).config
 

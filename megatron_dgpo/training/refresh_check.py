@@ -47,7 +47,7 @@ class RefreshCheck:
         mine = [
             (names[sample], part.nan_to_num(1e9).tolist())
             for batch in batches
-            if batch.samples and groups.tensor.rank() == 0 and (gap := batch.logprob_gap()) is not None
+            if batch.samples and groups.leads and (gap := batch.logprob_gap()) is not None
             for sample, part in zip(batch.samples, gap.split(batch.response_lengths), strict=True)
         ]
         found: dict[str, list[float]] = {}

@@ -7,6 +7,7 @@ prompts -> rollout -> reward -> advantages -> packed micro-batches
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import chain
 
 from torch import Tensor
 
@@ -90,7 +91,7 @@ class Trainer:
     def step(self, step: int) -> dict[str, float]:
         settings, lr = self.config.train, self.config.learning_rate(step)
         scheduled = self.credit.begin_step(step) | {"lr": lr}
-        metrics = StepMetrics(self.world, counts_tokens=self.policy.groups.tensor.rank() == 0)
+        metrics = StepMetrics(self.world, counts_tokens=self.policy.groups.leads)
         with metrics.timing("rollout"):
             collected = self.rollouts.collect(step)
         groups = collected.groups
@@ -99,11 +100,11 @@ class Trainer:
 
         size = settings.prompts_per_update or len(groups)
         updates = [self.pack(groups[start : start + size]) for start in range(0, len(groups), size)]
-        self.baseline.begin_step([batch for batches in updates for batch in batches], metrics)
+        self.baseline.begin_step(list(chain(*updates)), metrics)
         with metrics.timing("old_logprobs"), PULSE.phase("old log-probabilities"):
             if self.config.algorithm.old_logprobs == "trainer" and updates[1:]:
                 # The first update's own forward pass runs on the old weights.
-                self.policy.keep_old_logprobs([batch for batches in updates[1:] for batch in batches])
+                self.policy.keep_old_logprobs(list(chain(*updates[1:])))
         with self.log.token_credit(step, groups) as metrics.tokens, profiled(self.config, self.world, step):
             for number, batches in enumerate(updates, 1):
                 with PULSE.phase(f"update {number} of {len(updates)}"):
@@ -115,7 +116,7 @@ class Trainer:
         if self.models.following:
             self.models.following.after_step(step)
         summary = metrics.summary(groups, [self.rewards(group) for group in groups]) | collected.metrics | scheduled
-        summary |= self.baseline.summary(step, metrics)
+        summary |= self.baseline.summary(step, metrics) | self.policy.expert_load(list(chain(*updates)))
         summary |= self.refresh.metrics if self.refresh else {}
         return summary | performance(self.config, self.policy.shape, self.world, groups, updates, summary)
 

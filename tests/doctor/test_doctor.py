@@ -6,6 +6,8 @@ from functools import partial
 
 import pytest
 import torch
+from engine.test_parity import MIXTURE
+from support.checkpoints import make_checkpoint
 from support.ranks import dgpo, on_ranks, redirect, run_ranks
 
 from megatron_dgpo.config.loading import make_config
@@ -74,6 +76,35 @@ def test_what_it_finds(tiny_model, tmp_path, fault, message):
     run = {"output_dir": "-", "model": {"path": str(tiny_model)}, "data": {"train": "-"}, "parallel": {"tensor": 2}}
     status = run_ranks(2, partial(_examine, shrink(make_config(run), None), fault, tmp_path / "log"))
     assert message in (tmp_path / "log").read_text() and status == (fault is not nothing)
+
+
+def expert_gradients_left_unsummed(world):
+    from megatron_dgpo.engine import trained
+
+    def build_model(*args, real=trained.build_model):
+        model = real(*args)
+        for parameter in model.parameters():
+            parameter.allreduce = True
+        return model
+
+    trained.build_model = build_model
+
+
+@pytest.mark.parametrize(
+    ("dtype", "parallel", "fault", "message"),
+    [
+        ("bfloat16", {"context": 2, "expert": 2}, nothing, "TP1 x CP2 x PP1 x DP1, EP2: every parameter within"),
+        ("float32", {"tensor": 2}, expert_gradients_left_unsummed, "_proj.weight is off by"),
+    ],
+)
+def test_it_takes_the_runs_experts_context_and_yarn(tmp_path, dtype, parallel, fault, message):
+    model = {"path": str(make_checkpoint(tmp_path / "model", **MIXTURE)), "dtype": dtype, "yarn": {"factor": 8}}
+    miniature = shrink(
+        make_config({"output_dir": "-", "model": model, "data": {"train": "-"}, "parallel": parallel}), None
+    )
+    status = run_ranks(2, partial(_examine, miniature, fault, tmp_path / "log"))
+    assert message in (tmp_path / "log").read_text() and status == (fault is not nothing)
+    assert {"num_experts", "rope_scaling"} <= miniature.architecture.keys()
 
 
 def _three_nodes_of_which_one_is_slow(world):

@@ -21,6 +21,16 @@ LLAMA = UNTIED | {
     "max_position_embeddings": 65536,
     "rope_parameters": LLAMA3_ROPE | {"original_max_position_embeddings": 8192},
 }
+MIXTURE = UNTIED | QWEN3 | {"family": "qwen3_moe", "num_experts": 6, "num_experts_per_tok": 2}
+MIXTURE |= {"moe_intermediate_size": 40, "norm_topk_prob": True}
+# The longest sequence has three times the original positions.
+YARN = {
+    "rope_parameters": {"rope_type": "yarn", "rope_theta": 300.0, "factor": 8.0, "original_max_position_embeddings": 8}
+}
+YARN |= {"max_position_embeddings": 64}
+# At TP2, a rank has seven query heads and one key-value head, as Qwen2.5-7B has at TP4.
+SEVEN_HEADS = {"hidden_size": 112, "num_attention_heads": 14, "num_key_value_heads": 2}
+CP, EP = "parallel.context=2", "parallel.expert=2"
 
 CASES = {
     "one-rank": ([], {}),
@@ -43,6 +53,14 @@ CASES = {
         {"num_hidden_layers": 6},
     ),
     "llama-tp2": ([TP], LLAMA),
+    "cp2-yarn": ([CP], YARN),
+    "cp2-tp2-pp2": ([CP, TP, PP, RECOMPUTE], SEVEN_HEADS),
+    "cp3-dp2": (["parallel.context=3", DP], UNTIED),
+    "ep2": ([EP, "train.recompute=2"], MIXTURE),
+    "ep2-cp2": ([EP, CP], MIXTURE | {"norm_topk_prob": False, "tie_word_embeddings": True}),
+    "ep2-tp2-pp2-dp2": ([EP, TP, PP, DP, RECOMPUTE], MIXTURE | {"num_experts": 24}),
+    "ep3-interleaved-pp2": (["parallel={expert: 3, pipeline: 2, chunks: 2}"], MIXTURE | {"num_hidden_layers": 4}),
+    "mixture-tp2": ([TP], MIXTURE),
     "bf16-one-rank": ([BF16], UNTIED),
     "bf16-tp2-pp2-dp2": ([BF16, TP, PP, DP, RECOMPUTE], {}),
 }
@@ -54,6 +72,14 @@ GPU_CASES = {
         [BF16, PP, DP, "parallel.chunks=2", "model.layer_spec=transformer_engine"],
         WIDE_HEADS | UNTIED | {"num_hidden_layers": 4},
     ),
+    "gpu-fp32-ep2-cp2-tp2": ([EP, CP, TP], MIXTURE | YARN),
+    **{
+        f"gpu-bf16-{spec}-ep2-cp2-tp2": (
+            [BF16, EP, CP, TP, f"model.layer_spec={spec}"],
+            MIXTURE | YARN | {"head_dim": 64, "num_experts_per_tok": 6},  # all, so that rounding changes no route
+        )
+        for spec in ("torch", "transformer_engine")
+    },
     "gpu-bf16-torch-dp2": ([BF16, DP, "model.layer_spec=torch"], WIDE_HEADS),
     "gpu-bf16-transformer-engine-tp2-pp2": ([BF16, TP, PP, "model.layer_spec=transformer_engine"], WIDE_HEADS),
 }
@@ -146,7 +172,7 @@ def test_weights_follow_adamw_with_clipping(run):
 
 
 def test_export_is_the_final_policy(run):
-    exported = dict(oracle.load(run.folder / "run" / "hf").named_parameters())
+    exported = oracle.file_names(oracle.load(run.folder / "run" / "hf").named_parameters())
     assert exported.keys() == run.updates[-1]["weights"].keys() == read_tensors(run.folder / "run" / "hf").keys()
     for name, value in run.updates[-1]["weights"].items():
         assert torch.equal(exported[name], value.double()), name

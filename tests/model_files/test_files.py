@@ -7,8 +7,10 @@ import pytest
 import torch
 from safetensors.torch import save_file
 from support.checkpoints import edit_config, make_checkpoint, read_tensors
+from support.oracle import file_names
 from transformers import AutoConfig, AutoModelForCausalLM
 
+from megatron_dgpo.config.schema import ModelConfig
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.model_files.export import write_folder
 from megatron_dgpo.model_files.folder import open_model
@@ -21,14 +23,16 @@ def folder(tiny_model, tmp_path):
     return shutil.copytree(tiny_model, tmp_path / "model")
 
 
-@pytest.mark.parametrize("name", ["Qwen2.5-0.5B", "Qwen2.5-1.5B", "Qwen2.5-7B", "Qwen2.5-32B", "Qwen3-0.6B"])
+@pytest.mark.parametrize(
+    "name", ["Qwen2.5-0.5B", "Qwen2.5-1.5B", "Qwen2.5-7B", "Qwen2.5-32B", "Qwen3-0.6B", "Qwen3-30B-A3B"]
+)
 def test_the_map_covers_the_real_architectures(public_data, name):
     path = public_data / "models" / name
     config = AutoConfig.from_pretrained(path)
     with torch.device("meta"):
         model = AutoModelForCausalLM.from_config(config)
     shape = read_shape(json.loads((path / "config.json").read_text()))
-    assert hf_shapes(shape) == {key: tuple(value.shape) for key, value in model.named_parameters()}
+    assert hf_shapes(shape) == {key: tuple(value.shape) for key, value in file_names(model.named_parameters()).items()}
     assert (shape.rope_theta, shape.norm_epsilon) == (config.rope_parameters["rope_theta"], config.rms_norm_eps)
 
 
@@ -39,7 +43,8 @@ def test_the_map_covers_the_real_architectures(public_data, name):
         ({"architectures": ["Qwen2ForSequenceClassification"]}, "architecture"),
         ({"use_sliding_window": True}, "sliding window"),
         ({"layer_types": ["full_attention", "sliding_attention"]}, "sliding window"),
-        ({"rope_scaling": {"type": "yarn", "factor": 4}}, "rope scaling"),
+        ({"rope_scaling": {"type": "yarn", "factor": 4, "mscale": 1}}, "YaRN with mscale is not supported"),
+        ({"rope_scaling": {"type": "yarn"}}, "YaRN's factor must be a number from 1"),
         ({"rope_parameters": {"rope_type": "linear", "factor": 2}}, "rope scaling"),
         ({"hidden_act": "gelu"}, "hidden_act"),
         ({"quantization_config": {"bits": 4}}, "quantised"),
@@ -87,7 +92,7 @@ def test_a_hub_id_is_resolved_through_the_hub_cache(tiny_model, tmp_path, monkey
 
 
 def test_a_sharded_export_loads_in_transformers(folder, tmp_path):
-    source, tensors = open_model(str(folder), max_positions=999), read_tensors(folder)
+    source, tensors = open_model(str(folder), settings=ModelConfig(path="-", max_positions=999)), read_tensors(folder)
     ordered = [(name, tensors[name]) for name in hf_shapes(source.shape)]
     write_folder(ordered, source, tmp_path / "hf", "bfloat16", shard_bytes=50_000)
     assert len(list((tmp_path / "hf").glob("*.safetensors"))) >= math.ceil(sum(x.numel() for _, x in ordered) / 25_000)

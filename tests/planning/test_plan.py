@@ -1,6 +1,7 @@
 """The plan against what Megatron really builds and allocates."""
 
 import json
+from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 
@@ -14,13 +15,14 @@ from support.runs import train
 from support.scenario import replay_settings
 
 from megatron_dgpo.cli import main
+from megatron_dgpo.config.layout import Layout
 from megatron_dgpo.config.loading import load_config, make_config
 from megatron_dgpo.doctor.peak import peak_bytes
 from megatron_dgpo.head import tiles
 from megatron_dgpo.model_files.folder import read_architecture
 from megatron_dgpo.model_files.shape import CriticShape
 from megatron_dgpo.planning.layouts import Hardware
-from megatron_dgpo.planning.memory import Layout, Workload, activation_bytes, training_memory
+from megatron_dgpo.planning.memory import Workload, activation_bytes, training_memory
 from megatron_dgpo.planning.plan import make_plan
 from megatron_dgpo.planning.update_time import schedule_seconds
 
@@ -36,6 +38,9 @@ BUILDS = [
     ("dgpo_32b", "Qwen2.5-32B", 128, ["parallel={tensor: 4, pipeline: 2}"]),
     ("paper/7b_ppo", "Qwen2.5-7B", 16, ["parallel.pipeline=2"]),
     ("dgpo_7b", "Qwen2.5-1.5B", 36, ["parallel.pipeline=3", "model.dtype=float32"]),  # tied, and uneven stages
+    ("dgpo_32b_64k", "Qwen2.5-32B", 128, []),
+    ("qwen3_30b_a3b", "Qwen3-30B-A3B", 64, []),
+    ("qwen3_30b_a3b", "Qwen3-30B-A3B", 96, ["parallel={tensor: 2, context: 2, pipeline: 2, expert: 16}"]),
 ]
 
 
@@ -68,7 +73,7 @@ def _build_without_weights(world, cases):
                     policy.Policy(folder, config, groups),
                     reference.Reference(folder, config.model, groups),
                 )
-                buffers = [buffer for chunk in trained.ddp for buffer in chunk.buffers]
+                buffers = [buffer for chunk in trained.ddp for buffer in chunk.buffers + chunk.expert_parallel_buffers]
                 parts = {
                     "policy": _bytes(buffer.param_data for buffer in buffers),
                     "gradients": _bytes(buffer.grad_data for buffer in buffers),
@@ -93,17 +98,17 @@ def test_the_real_models_build_and_take_the_planned_bytes(public_data):
         config = load_config(EXAMPLES / f"{recipe}.yaml", [*overrides, "train.recompute=full"])
         cases.append((config, read_architecture(str(public_data / "models" / model))[1], gpus))
     (built,) = on_ranks(1, _build_without_weights, cases)
-    assert len(built) == 13
+    assert len(built) == 17
     for config, shape, gpus, stage, parts in built:
-        tensor, pipeline = config.parallel.tensor, config.parallel.pipeline
+        layout = config.parallel.layout
         planned = training_memory(
             Workload(config, shape, shape, CriticShape.of(shape) if "critic" in parts else None),
-            Layout(tensor, pipeline, gpus // tensor // pipeline, config.parallel.chunks),
+            replace(layout, data=gpus // layout.replica),
             stage,
         )
         if "critic" in parts:  # the gap that aligns the weight after its head's bias has no optimizer state
             assert 0 <= planned["critic"] - parts.pop("critic") < 4096
-        assert stage in (0, pipeline - 1) and parts == {name: planned[name] for name in parts}
+        assert stage in (0, layout.pipeline - 1) and parts == {name: planned[name] for name in parts}
 
 
 def _measure_the_backward_pass(folder, job):

@@ -29,7 +29,7 @@ def make_checkpoint(folder, family="qwen2", seed=0, drift=0.0, shard="1GB", toke
         for name, value in model.named_parameters():
             noise = torch.randn(value.shape, generator=base) + drift * torch.randn(value.shape, generator=other)
             scale = (
-                0.3 if value.ndim == 1 else (2 if "embed" in name or "lm_head" in name else 1) / value.shape[1] ** 0.5
+                0.3 if value.ndim == 1 else (2 if "embed" in name or "lm_head" in name else 1) / value.shape[-1] ** 0.5
             )
             value.copy_((noise * scale + ("norm" in name)).bfloat16())  # the same weights in every type
     if tokenizer:

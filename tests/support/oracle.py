@@ -2,17 +2,34 @@
 
 import math
 from collections import defaultdict
+from functools import partial
 
 import torch
 from transformers import AutoModelForCausalLM
 
 
 def load(folder, weights=None):
-    model = AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float64, attn_implementation="sdpa")
+    kernels = {"attn_implementation": "sdpa", "experts_implementation": "eager"}
+    model = AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float64, **kernels)
     with torch.no_grad():
-        for name, parameter in model.named_parameters() if weights else ():
+        for name, parameter in file_names(model.named_parameters()).items() if weights else ():
             parameter.copy_(weights[name])
     return model
+
+
+def file_names(tensors):
+    """transformers holds a layer's experts in two tensors, and the files hold three for each expert."""
+    named = {}
+    for name, tensor in tensors:
+        if name.endswith("experts.gate_up_proj"):
+            for n, (gate, up) in enumerate(tensor.unflatten(1, (2, -1))):
+                named[name.replace("gate_up_proj", f"{n}.gate_proj.weight")] = gate
+                named[name.replace("gate_up_proj", f"{n}.up_proj.weight")] = up
+        elif name.endswith("experts.down_proj"):
+            named |= {name.replace("down_proj", f"{n}.down_proj.weight"): down for n, down in enumerate(tensor)}
+        else:
+            named[name] = tensor
+    return named
 
 
 def dense_stats(logits, ref_logits, targets, temperature=1.0):
@@ -21,8 +38,25 @@ def dense_stats(logits, ref_logits, targets, temperature=1.0):
     return logprob, torch.special.entr(p).sum(-1).detach(), (1 - (p * q).sqrt().sum(-1)).detach()
 
 
-def response_logits(model, row):
-    return model(torch.tensor([[*row["prompt_ids"], *row["response_ids"]]])).logits[0, len(row["prompt_ids"]) - 1 : -1]
+def response_logits(model, row, routes=None):
+    """A mixture takes `routes`, [input, layers, active], if given. It leaves those it took in `model.routes`."""
+
+    def route(layer, gate, _, output):
+        logits, weights, chosen = output
+        if routes is not None:
+            chosen = torch.as_tensor(routes)[:, layer].long()
+            weights = logits.softmax(-1).gather(1, chosen)
+            weights = weights / weights.sum(-1, keepdim=True) if gate.norm_topk_prob else weights
+        taken.append(chosen)
+        return logits, weights, chosen
+
+    taken, gates = [], [layer.mlp.gate for layer in model.model.layers if hasattr(layer.mlp, "gate")]
+    hooks = [gate.register_forward_hook(partial(route, layer)) for layer, gate in enumerate(gates)]
+    logits = model(torch.tensor([[*row["prompt_ids"], *row["response_ids"][:-1]]])).logits
+    for hook in hooks:
+        hook.remove()
+    model.routes = torch.stack(taken, 1) if taken else None
+    return logits[0, len(row["prompt_ids"]) - 1 :]
 
 
 def advantages(rows):
@@ -46,15 +80,16 @@ def update(
 ):
     """The loss of one update, each response's token statistics, and every parameter's gradient.
 
-    `variant` departs from DGPO: token_mean, high, dual, beta, reverse_kl, raw_entropy, fipo, or weight(entropy).
+    `variant` departs from DGPO: token_mean, high, dual, beta, reverse_kl, raw_entropy, fipo, free_routes,
+    or weight(entropy).
     """
     loss, tokens = 0, {}
     for row, advantage in zip(rows, advantages(rows), strict=True):
         targets = torch.tensor(row["response_ids"])
         with torch.no_grad():
             ref_logits = response_logits(reference, row)
-            old_logprob = dense_stats(response_logits(old, row), ref_logits, targets, temperature)[0]
-        logits = response_logits(policy, row)
+            old_logprob = dense_stats(response_logits(old, row, row.get("routes")), ref_logits, targets, temperature)[0]
+        logits = response_logits(policy, row, None if variant.get("free_routes") else old.routes)
         logprob, entropy, distance = dense_stats(logits, ref_logits, targets, temperature)
         sampled = torch.tensor(row.get("logprobs", []), dtype=torch.float64)
         rho = (logprob - (sampled if engine_is_old else old_logprob)).exp()
@@ -92,12 +127,13 @@ def update(
     return {
         "loss": loss.item(),
         "tokens": tokens,
-        "gradients": dict(zip(names, torch.autograd.grad(loss, parameters), strict=True)),
+        "gradients": file_names(zip(names, torch.autograd.grad(loss, parameters), strict=True)),
     }
 
 
 def relative_error(actual, expected):
-    return ((actual.double() - expected).norm() / expected.norm()).item()
+    """An expert that got no token must get no gradient."""
+    return ((actual.double() - expected).norm() / expected.norm().clamp(min=1e-300)).item()
 
 
 def assert_gradients(update, expected):

@@ -52,5 +52,7 @@ def load_with_stock_megatron(world, model_path, checkpoint):
         model = build_model(shape, ModelConfig(path="-", dtype="float32"), groups)
         wanted = model[0].sharded_state_dict(metadata={"dp_cp_group": groups.data})
         tensors = {key: value for key, value in wanted.items() if not isinstance(value, ShardedObject)}
+        for value in tensors.values() if shape.experts else ():  # its two layer specs name this one differently
+            value.key = value.key.replace("mlp.linear_fc1.layer_norm_", "pre_mlp_layernorm.")
         model[0].load_state_dict(dist_checkpointing.load(tensors, checkpoint), strict=False)
         return dict(stream_weights(model, shape, groups))

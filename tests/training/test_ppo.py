@@ -78,6 +78,7 @@ def assert_update(found, loss, model):
     [
         "{}",
         "{tensor: 2, pipeline: 2}",
+        "{context: 2}",
         "{data: 2, tensor: 2, sequence: false}",
         pytest.param("{data: 2, pipeline: 2, chunks: 2}", marks=pytest.mark.heavy),
     ],

@@ -21,7 +21,7 @@ from vllm import LLM, SamplingParams
 from vllm.distributed import get_tp_group
 from vllm.sampling_params import RequestOutputKind
 
-from megatron_dgpo.generation.vllm.worker import repack_tied_head
+from megatron_dgpo.generation.vllm.worker import repack
 
 # An engine that is collected destroys the default process group, which the ranks need until they part.
 _ENGINES: list[Any] = []
@@ -57,7 +57,7 @@ class ColocatedGenerator:
         with policy.offloaded(), torch.cuda.stream(self.stream):  # offloading and sleeping each synchronise
             self.llm.wake_up(tags=["weights"])
             self.llm.collective_rpc("reload_weights", kwargs={"weights_iterator": policy.weights()})
-            self.llm.apply_model(repack_tied_head)
+            self.llm.apply_model(repack)
             torch.cuda.empty_cache()
             self.llm.wake_up(tags=["kv_cache"])
             yield
@@ -77,7 +77,8 @@ class ColocatedGenerator:
         for key in keys:  # vLLM's abort returns nothing
             state = self.engine.output_processor.request_states[self._retire(key).request_id]
             if ids := state.detokenizer.output_token_ids:
-                parts[key] = _completion(ids, state.logprobs_processor.logprobs, truncated=False)
+                routes = np.concatenate(state.routed_experts_chunks) if state.routed_experts_chunks else None
+                parts[key] = _completion(ids, state.logprobs_processor.logprobs, False, routes)
         if keys:
             self.engine.abort_request(list(map(str, keys)))
         return parts
@@ -88,7 +89,8 @@ class ColocatedGenerator:
             if output.finish_reason not in ("stop", "length"):
                 raise RuntimeError(f"vLLM ended a response with the reason {output.finish_reason!r}")
             self._retire(key)
-            ended.append((key, _completion(output.token_ids, output.logprobs, output.finish_reason == "length")))
+            cut = output.finish_reason == "length"
+            ended.append((key, _completion(output.token_ids, output.logprobs, cut, output.routed_experts)))
         return ended
 
     def load(self) -> Load:
@@ -114,6 +116,7 @@ class ColocatedGenerator:
         return request
 
 
-def _completion(ids: Sequence[int], flat: Any, truncated: bool) -> Completion:
+def _completion(ids: Sequence[int], flat: Any, truncated: bool, routes: np.ndarray | None) -> Completion:
     """Each position's first log-probability is the sampled token's."""
-    return Completion(np.array(ids, np.int32), np.array(flat.logprobs, np.float32)[flat.start_indices], truncated)
+    logprobs, taken = np.array(flat.logprobs, np.float32), None if routes is None else routes.astype(np.uint8).ravel()
+    return Completion(np.array(ids, np.int32), logprobs[flat.start_indices], truncated, routes=taken)

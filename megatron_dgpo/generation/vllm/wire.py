@@ -4,6 +4,8 @@ vLLM spells each token out in some 130 bytes of JSON. Read on rank 0, a step's r
 for a quarter of an hour, so each server turns its own into arrays.
 """
 
+import io
+
 import msgspec
 import numpy as np
 
@@ -27,10 +29,12 @@ class Reply(msgspec.Struct, array_like=True):
     ids: bytes
     logprobs: bytes
     versions: tuple[tuple[int, int], ...]
+    routes: bytes = b""
 
     def completion(self) -> Completion:
         arrays = np.frombuffer(self.ids, np.int32).copy(), np.frombuffer(self.logprobs, np.float32).copy()
-        return Completion(*arrays, self.finish_reason == "length", self.versions)
+        routes = np.frombuffer(self.routes, np.uint8).copy() if self.routes else None
+        return Completion(*arrays, self.finish_reason == "length", self.versions, routes)
 
 
 class _Token(msgspec.Struct, gc=False):
@@ -52,6 +56,8 @@ class _Choice(msgspec.Struct):
     token_ids: list[int] | None = None
     logprobs: _Logprobs | None = None
     weight_versions: list[_Stretch] | None = None
+    routed_experts: bytes | None = None
+    """A NumPy file, in base64."""
 
 
 class _Answer(msgspec.Struct):
@@ -68,6 +74,7 @@ def read_reply(content: bytes, content_type: str) -> Reply:
         np.array(choice.token_ids or [], np.int32).tobytes(),
         np.array([token.logprob for token in tokens], np.float32).tobytes(),
         tuple((int(one.version), one.end - one.start) for one in choice.weight_versions or ()),
+        np.load(io.BytesIO(choice.routed_experts)).astype(np.uint8).tobytes() if choice.routed_experts else b"",
     )
 
 

@@ -1,4 +1,4 @@
-"""What vLLM's workers lack on CPUs: a weight-transfer backend, and a tied head that follows its embedding."""
+"""What vLLM's workers lack on CPUs: a weight-transfer backend, and packed copies that follow their weights."""
 
 from typing import Any
 
@@ -11,11 +11,14 @@ from megatron_dgpo.generation.vllm.gloo import GlooChannel
 _TRANSFER_SECONDS = 600
 
 
-def repack_tied_head(model: Any) -> None:
-    """On CPUs the head multiplies with a packed copy of its weight, which a reload renews only if it is untied."""
+def repack(model: Any) -> None:
+    """On CPUs, products use packed copies of the weights. A reload renews neither a tied head's nor the experts'."""
     head = model.lm_head
     if head.weight.is_cpu:
         head.quant_method.process_weights_after_loading(head)
+        for module in model.modules():
+            if kernel := getattr(getattr(module, "quant_method", None), "moe_kernel", None):
+                kernel.fused_experts.process_weights_after_loading(module)
 
 
 class GlooTransfer(NCCLWeightTransferEngine):
@@ -29,7 +32,7 @@ class GlooTransfer(NCCLWeightTransferEngine):
 
     def finish_weight_update(self) -> None:
         super().finish_weight_update()
-        repack_tied_head(self.model)
+        repack(self.model)
 
 
 class Extension:

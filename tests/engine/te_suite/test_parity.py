@@ -5,12 +5,17 @@ from functools import partial
 import pytest
 from engine.test_parity import (  # noqa: F401  pytest collects the tests here too, with this module's `run`
     BF16,
+    CP,
     DP,
+    EP,
+    MIXTURE,
     PP,
     QWEN3,
     RECOMPUTE,
+    SEVEN_HEADS,
     TP,
     UNTIED,
+    YARN,
     examine,
     test_every_gradient,
     test_export_is_the_final_policy,
@@ -32,6 +37,10 @@ CASES = {
         True,
     ),
     "qwen3-tp2-no-sequence-parallel": ([TP, "parallel.sequence=false"], QWEN3, False),
+    "cp2-tp2-pp2-yarn": ([CP, TP, PP, RECOMPUTE], SEVEN_HEADS | YARN, False),
+    "ep2-cp2-fused-accumulation": ([EP, CP], MIXTURE, True),
+    "ep2-tp2-pp2": ([EP, TP, PP, RECOMPUTE], MIXTURE | {"num_experts": 24}, False),
+    "mixture-tp2": ([TP], MIXTURE, False),
     "bf16-untied-dp2": ([BF16, DP], UNTIED, False),
     "bf16-tp2-pp2-fused-accumulation": ([BF16, TP, PP, RECOMPUTE], {}, True),
 }
@@ -42,14 +51,15 @@ def run(request, tmp_path_factory):
     overrides, model, apex = CASES[request.param]
     folder = tmp_path_factory.mktemp("parity")
     run = examine(folder, [*overrides, "model.layer_spec=transformer_engine"], model, partial(watch, folder, apex=apex))
-    run.apex, run.qk_norms = apex, model.get("family") == "qwen3"
+    run.apex, run.qk_norms = apex, model.get("family", "").startswith("qwen3")
+    run.more = ["ring"] * (CP in overrides) + ["grouped gemm"] * ("num_experts" in model)
     return run
 
 
 def test_every_rank_went_through_transformer_engine(run):
     ranks = entered(run.folder)
     assert len(ranks) == len(run.updates[0]["tied_copies"])
-    assert_fused(ranks, run.apex)
+    assert_fused(ranks, run.apex, run.more)
     # Besides the final norm, only those of queries and keys are modules of their own.
     last = ranks[-1]["modules"]
     assert (last["RMSNorm"] > 2 * last["DotProductAttention"]) == run.qk_norms

@@ -41,7 +41,7 @@ def _with_torchs_adam(job):
     from megatron_dgpo.engine.policy import Policy
 
     def step(self, lr, real=Policy.step):
-        assert type(self.adam) is torch.optim.AdamW and self.model.config.transformer_impl == "local"
+        assert type(self.adams[0]) is torch.optim.AdamW and self.model.config.transformer_impl == "local"
         return real(self, lr)
 
     optimizer.USING_PYTORCH_OPTIMIZER, distrib_optimizer.Adam, Policy.step = True, torch.optim.AdamW, step

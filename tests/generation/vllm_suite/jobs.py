@@ -11,9 +11,10 @@ TEMPERATURE = 0.7
 REWARDS = Path(__file__).with_name("rewards.py")
 
 
-def small_job(folder, engine, tied=True):
+def small_job(folder, engine, tied=True, **model):
     """vLLM's attention needs a head size of 32. The prompts are longer than a cache block, so prefixes are reused."""
     shape = {"hidden_size": 128, "num_attention_heads": 4, "num_key_value_heads": 2, "num_hidden_layers": 2}
+    shape |= model
     model = make_checkpoint(folder / "model", tokenizer=True, vocab_size=326, tie_word_embeddings=tied, **shape)
     (model / "generation_config.json").write_text('{"top_k": 2, "repetition_penalty": 1.5, "do_sample": true}')
     data = write_rows(folder / "data.jsonl", [{"prompt": "shared text " * 21 + f"{n:03}"} for n in range(200)])

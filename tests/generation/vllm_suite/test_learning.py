@@ -41,6 +41,17 @@ def test_the_demo_task(demo, tmp_path, mode, record_property):
     assert before < 0.45 and after > 0.7
 
 
+@pytest.mark.vllm
+def test_a_mixture_learns_the_demo_task(tmp_path, record_property):
+    mixture = {"num_experts": 4, "num_experts_per_tok": 2, "moe_intermediate_size": 64, "norm_topk_prob": True}
+    build_demo(tmp_path, 0, "qwen3_moe", head_dim=32, **mixture)
+    short = "parallel={tensor: 1, pipeline: 1, expert: 2}", "train.steps=24", "eval.every=null"
+    assert train(demo_settings(tmp_path), "rollout.engine=vllm", *short) == 0
+    before, after = (row["eval/heldout/avg"] for row in rows(tmp_path / "eval.jsonl"))
+    record_property("accuracy", (before, after))
+    assert before < 0.45 and after > 0.7
+
+
 @pytest.mark.long
 def test_the_addition_job_colocated_under_torchrun(tmp_path, record_property):
     subprocess.run([sys.executable, EXAMPLE / "prepare.py", "runs/addition-inputs"], cwd=tmp_path, check=True)

@@ -7,13 +7,19 @@ import re
 import signal
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
 from generation.vllm_suite.jobs import REWARDS, assert_versions, errors, policies, small_job
+from support.checkpoints import edit_config
 from support.ranks import rows
 from support.runs import log_errors, train
 from support.spy import spy_on
 
+from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.generation.vllm.wire import COMPACT, compacted, read_reply
+
+YARN = {"rope_type": "yarn", "rope_theta": 300.0, "factor": 8.0, "original_max_position_embeddings": 64}
 TRAINER = ["parallel.tensor=2", "parallel.pipeline=2"]
 
 
@@ -38,7 +44,7 @@ def _watch_and_spoil(log):
             if not torch.cuda.is_available() and self.shapes:
                 ruined = ((name, torch.ones(shape)) for name, shape in self.shapes)
                 super().collective_rpc("reload_weights", kwargs={"weights_iterator": ruined})
-                self.apply_model(colocated.repack_tied_head)
+                self.apply_model(colocated.repack)
             note(f"sleep {level}")
             super().sleep(level)
 
@@ -97,6 +103,42 @@ def test_the_engine_matches_the_trainer_after_three_large_updates(tmp_path, engi
         start = ["offload", "build", "sleep 2", "restore"]
         each_step = ["offload", "wake weights", "reload_weights", "wake kv_cache", "sleep 2", "restore"]
         assert (tmp_path / "calls").read_text().splitlines() == start + 4 * each_step
+
+
+@pytest.mark.vllm
+@pytest.mark.parametrize(("engine", "tensor"), [("vllm", 2), ("vllm_server", 1)])
+def test_a_mixture_under_yarn_matches_the_trainer_after_three_large_updates(tmp_path, engine, tensor, record_property):
+    mixture = {
+        "family": "qwen3_moe",
+        "head_dim": 32,
+        "num_experts": 4,
+        "num_experts_per_tok": 2,
+        "norm_topk_prob": True,
+    }
+    settings = small_job(tmp_path, engine, tied=False, moe_intermediate_size=64, **mixture)
+    watch = partial(_watch_and_spoil, tmp_path / "calls") if engine == "vllm" else None
+    overrides = "parallel.expert=2", f"rollout.vllm.tensor={tensor}", "model.yarn={factor: 8, original_positions: 64}"
+    updates = spy_on(settings, overrides, watch)
+    edit_config(tmp_path / "model", rope_parameters=YARN, max_position_embeddings=512)
+    models, recorded = policies(settings, updates), rows(tmp_path / "run/rollouts.jsonl")
+    for step in (1, 2, 3, 4):
+        sampled = [row for row in recorded if row["step"] == step]
+        record_property("worst", worst := torch.cat([errors(models[step - 1], row) for row in sampled]).max().item())
+        assert worst < 1e-4
+        assert step == 1 or torch.cat([errors(models[step - 2], row) for row in sampled]).mean() > 0.1
+    assert all(row["rollout/logprob_gap"] < 1e-4 for row in rows(tmp_path / "run/metrics.jsonl"))
+    with pytest.raises(DgpoError, match="CPU build cannot report routes"):
+        train(settings, *overrides, "rollout.routes=true")
+
+
+@pytest.mark.vllm
+def test_routes_come_through_a_servers_reply_as_vllm_writes_it():
+    from vllm.entrypoints.scale_out.token_in_token_out import protocol, serving
+
+    routes = np.random.default_rng(0).integers(128, size=(5, 3, 2))
+    choice = protocol.GenerateTokensChoice(index=0, token_ids=[7, 8], routed_experts=serving.numpy2base64(routes))
+    reply = compacted(f'{{"choices": [{choice.model_dump_json()}]}}'.encode())
+    assert read_reply(reply, COMPACT).completion().routes.tolist() == routes.ravel().tolist()
 
 
 def _signal_one_member_in_step_two(job):

@@ -9,7 +9,6 @@ from collections import Counter
 from enum import IntEnum
 
 import torch
-import torch.nn.functional as F
 
 calls = Counter()
 
@@ -96,6 +95,22 @@ def generic_gemm(
     return out, bias_gradient, None, None
 
 
+def te_general_grouped_gemm(
+    a, transpose_a, b, transpose_b, out, out_type, splits, bias, bias_type, single_output, gelu_inputs, is_gradient,
+    workspaces, workspace_size, accumulate, *unused,
+):  # fmt: skip
+    assert not any(one.numel() for one in (*bias, *gelu_inputs))
+    calls["grouped gemm"] += 1
+    for left, right, target in zip(b, a, out[0].split(list(splits)) if single_output else out, strict=True):
+        product = (left.T if transpose_b else left).float() @ (right.T if transpose_a else right).float()
+        target.copy_(target + product if accumulate else product)
+    return bias
+
+
+def get_num_cublas_streams():
+    return 1
+
+
 # RMSNorm
 
 
@@ -125,22 +140,26 @@ def _lengths(boundaries, tokens):
     return boundaries.diff().tolist()
 
 
-def _rotate(heads, angles, starts, layout, interleaved, boundaries, cp_size, direction):
-    assert layout == "NVTE_THD" and starts is None and not interleaved and cp_size == 1
+def _rotate(heads, angles, layout, starts, interleaved, boundaries, ranks, rank, direction):
+    """A context rank has two of the 2 x ranks parts of each sequence, and `boundaries` are those of the whole ones."""
+    assert layout == "NVTE_THD" and starts is None and not interleaved
     assert angles.dtype == torch.float32 and angles.shape[1:] == (1, 1, heads.shape[-1])
-    turn = direction * torch.cat([angles[:length, 0] for length in _lengths(boundaries, len(heads))])
+    turns = [angles[:length, 0] for length in _lengths(boundaries, ranks * len(heads))]
+    if ranks > 1:
+        turns = [one.unflatten(0, (2 * ranks, -1))[part] for one in turns for part in (rank, -1 - rank)]
+    turn = direction * torch.cat(turns)
     first, second = heads.float().chunk(2, -1)
     return (heads * turn.cos() + torch.cat([-second, first], -1) * turn.sin()).to(heads.dtype)
 
 
 def fused_rope_forward(heads, angles, starts, layout, interleaved, boundaries, cp_size, cp_rank):
     calls["rope"] += 1
-    return _rotate(heads, angles, starts, layout, interleaved, boundaries, cp_size, 1)
+    return _rotate(heads, angles, layout, starts, interleaved, boundaries, cp_size, cp_rank, 1)
 
 
 def fused_rope_backward(gradient, angles, starts, layout, interleaved, boundaries, cp_size, cp_rank):
     calls["rope backward"] += 1
-    return _rotate(gradient, angles, starts, layout, interleaved, boundaries, cp_size, -1)
+    return _rotate(gradient, angles, layout, starts, interleaved, boundaries, cp_size, cp_rank, -1)
 
 
 def get_fused_attn_backend(problem):
@@ -148,11 +167,19 @@ def get_fused_attn_backend(problem):
     return NVTE_Fused_Attn_Backend.NVTE_F16_arbitrary_seqlen, ""
 
 
-def _attend(query, key, value, boundaries, scale):
-    lengths = _lengths(boundaries, len(query))
-    sequences = zip(*(x.float().transpose(0, 1).split(lengths, 1) for x in (query, key, value)), strict=True)
-    outputs = [F.scaled_dot_product_attention(*one, is_causal=True, scale=scale, enable_gqa=True) for one in sequences]
-    return torch.cat(outputs, 1).transpose(0, 1).contiguous()
+def _scores(query, key, boundaries, key_boundaries, scale, mask_type):
+    """[queries, heads, keys], and -inf where a query may not look."""
+    lengths = _lengths(boundaries, len(query)), _lengths(key_boundaries, len(key))
+    visible = torch.block_diag(*(torch.ones(size, dtype=torch.bool) for size in zip(*lengths, strict=True)))
+    if mask_type != "NVTE_PADDING_MASK":
+        assert mask_type == "NVTE_PADDING_CAUSAL_MASK" and lengths[0] == lengths[1]
+        visible = visible.tril()
+    scores = torch.einsum("qhd,khd->qhk", query.float(), _for_each_head(key, query)) * scale
+    return scores.masked_fill(~visible[:, None], -torch.inf)
+
+
+def _for_each_head(shared, query):
+    return shared.float().repeat_interleave(query.shape[1] // shared.shape[1], 1)
 
 
 def fused_attn_fwd(
@@ -161,22 +188,28 @@ def fused_attn_fwd(
     padded_boundaries, *unused,
 ):  # fmt: skip
     assert (out_format, bias_type, softmax_type) == ("NVTE_THD", "NVTE_NO_BIAS", "NVTE_VANILLA_SOFTMAX")
-    assert mask_type == "NVTE_PADDING_CAUSAL_MASK" and tuple(window) == (-1, 0) and dropout == 0
-    assert torch.equal(boundaries, key_boundaries) and torch.equal(boundaries, padded_boundaries)
-    assert min(longest_query, longest_key) >= boundaries.diff().max()
+    assert window[0] == -1 and dropout == 0 and torch.equal(boundaries, padded_boundaries)
+    assert longest_query >= boundaries.diff().max() and longest_key >= key_boundaries.diff().max()
     calls["attention"] += 1
-    softmax_statistics, generator_state = torch.empty(0), torch.empty(0)  # only the real backward kernel needs them
-    return [_attend(query, key, value, boundaries, scale).to(query.dtype), softmax_statistics, generator_state]
+    scores = _scores(query, key, boundaries, key_boundaries, scale, mask_type)
+    output = torch.einsum("qhk,khd->qhd", scores.softmax(2), _for_each_head(value, query))
+    return [output.to(query.dtype).contiguous(), scores.logsumexp(2, keepdim=True), torch.empty(0)]
 
 
 def fused_attn_bwd(
     longest_query, longest_key, scale, dropout, zero_fill, layout, out_format, gradient_format, gradient_layout,
     scale_format, gradient_scale_format, bias_type, mask_type, softmax_type, window, bottom_right, deterministic,
-    boundaries, key_boundaries, query, key, value, output, gradient, *unused,
+    boundaries, key_boundaries, query, key, value, output, gradient, dtype, saved, *unused,
 ):  # fmt: skip
+    """In a ring, the output and the log-sum-exp are those over all keys, and these keys are only some of them."""
     calls["attention backward"] += 1
+
+    def part(query, key, value):
+        weights = (_scores(query, key, boundaries, key_boundaries, scale, mask_type) - saved[0]).exp()
+        return torch.einsum("qhk,khd->qhd", weights, _for_each_head(value, query)) - weights.sum(2, True) * output
+
     of_bias = of_softmax_offset = None
-    return [*_vjp(lambda *x: _attend(*x, boundaries, scale), (query, key, value), gradient), of_bias, of_softmax_offset]
+    return [*_vjp(part, (query, key, value), gradient), of_bias, of_softmax_offset]
 
 
 def convert_thd_to_bshd(packed, boundaries, sequences, longest):
@@ -190,6 +223,41 @@ def convert_thd_to_bshd(packed, boundaries, sequences, longest):
 
 def convert_bshd_to_thd(padded, boundaries, tokens):
     return torch.cat([row[:length] for row, length in zip(padded, _lengths(boundaries, tokens), strict=True)])
+
+
+# Ring attention works on the halves of each sequence. A log-sum-exp is [heads, tokens].
+
+
+def _half(boundaries, second):
+    ends = zip(boundaries[:-1].tolist(), boundaries[1:].tolist(), strict=True)
+    return torch.cat([torch.arange(*one).view(2, -1)[int(second)] for one in ends])
+
+
+def thd_read_half_tensor(packed, boundaries, second):
+    return packed[_half(boundaries, second)]
+
+
+def thd_read_second_half_lse(sums, boundaries, packed, tokens):
+    return sums[:, _half(boundaries, True)]
+
+
+def thd_second_half_lse_correction(sums, more, boundaries, packed):
+    sums[:, _half(boundaries, True)] = sums[:, _half(boundaries, True)].logaddexp(more)
+
+
+def thd_out_correction(output, more, old_sums, sums, more_sums, boundaries, second_half, packed):
+    calls["ring"] += 1
+    rows = _half(boundaries, True) if second_half else slice(None)
+    kept, added = ((one - sums[:, rows]).exp().T[..., None] for one in (old_sums[:, rows], more_sums))
+    output[rows] = (output[rows] * kept + more * added).to(output.dtype)
+
+
+def thd_grad_correction(gradient, more, boundaries, *actions):
+    for second, action in enumerate(actions):
+        rows = _half(boundaries, second)
+        if action != "none":
+            given = 0 if action == "zero" else more if len(more) == len(rows) else more[rows]
+            gradient[rows] = given + gradient[rows] if action == "add" else given
 
 
 # The optimizer

@@ -17,6 +17,9 @@ class PretendCuda:
 
     nvtx = SimpleNamespace(range=lambda *_: nullcontext(), range_push=lambda *_: None, range_pop=lambda: None)
 
+    Event = current_stream = Mock()  # the CPU's work is done in order
+    stream = staticmethod(nullcontext)
+
     def __getattr__(self, name):
         return getattr(torch.cuda, name)
 
@@ -30,7 +33,7 @@ class PretendCuda:
         return 9, 0
 
     def get_device_properties(self, device=None):
-        return SimpleNamespace(major=9, minor=0)
+        return SimpleNamespace(major=9, minor=0, multi_processor_count=78)
 
     def is_current_stream_capturing(self):
         return False
@@ -45,3 +48,15 @@ torch.pretend_cuda = PretendCuda()
 sys.modules["transformer_engine_torch"] = kernels
 sys.modules["transformer_engine.pytorch.onnx_extensions"] = Mock()  # for export only; it would need ONNX installed
 import_module("transformer_engine.pytorch")
+import_module("megatron.core.extensions.transformer_engine").TEDotProductAttention.cp_stream = Mock()
+ring = import_module("transformer_engine.pytorch.attention.dot_product_attention.context_parallel")
+
+
+def _exchange(*arguments, begin=ring.flash_attn_p2p_communicate):
+    """The ring waits twice for each transfer. NCCL allows that, and gloo would wait for another."""
+    for request in begin(*arguments):
+        request.wait()
+    return []
+
+
+ring.flash_attn_p2p_communicate = _exchange

@@ -32,7 +32,7 @@ def watch(folder, job=None, *, apex=False):
         seen = {
             "kernels": kernels.calls,
             "modules": modules,
-            "optimizer": _from_transformer_engine(self.adam),
+            "optimizer": _from_transformer_engine(self.adams[-1]),
             "attention": attention_kernel(self.model.config, self.groups.device),
         }
         (folder / f"entered-{torch.distributed.get_rank()}.json").write_text(json.dumps(seen))
@@ -57,9 +57,9 @@ def entered(folder):
     return records
 
 
-def assert_fused(records, apex=False):
+def assert_fused(records, apex=False, more=()):
     for rank in records:
-        assert rank["kernels"].keys() == FUSED | ({"gemm into main_grad"} if apex else set())
+        assert rank["kernels"].keys() == FUSED | {*more} | ({"gemm into main_grad"} if apex else set())
         assert rank["modules"].keys() >= MODULES
         assert rank["optimizer"] == ["FusedAdam"]
         assert rank["attention"] == ["Transformer Engine's cuDNN fused attention", False]
