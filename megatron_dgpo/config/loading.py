@@ -4,7 +4,7 @@ import difflib
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import yaml
 from pydantic import ValidationError
@@ -51,7 +51,7 @@ def _overlaid(base: Mapping[str, Any], layer: Mapping[str, Any], prefix: str = "
 
 
 def _is_section(key: str) -> bool:
-    return any(known.startswith(f"{key}.") for known in known_keys())
+    return any(known.startswith(f"{key}.") for known in known_keys(optional=False))
 
 
 def make_config(settings: Mapping[str, Any], overrides: Sequence[str] = ()) -> Config:
@@ -123,11 +123,13 @@ def _parse(text: str | bytes, source: str) -> Any:
         raise DgpoError(f"{source} is not UTF-8 or UTF-16 text: {str(error).splitlines()[0]}") from None
 
 
-def known_keys(section: type[Section] = Config, prefix: str = "") -> Iterator[str]:
+def known_keys(section: type[Section] = Config, prefix: str = "", optional: bool = True) -> Iterator[str]:
+    """With `optional`, also those inside a section that may be null."""
     for name, field in section.model_fields.items():
         yield prefix + name
-        if isinstance(field.annotation, type) and issubclass(field.annotation, Section):
-            yield from known_keys(field.annotation, f"{prefix}{name}.")
+        for kind in (field.annotation, *get_args(field.annotation) * optional):
+            if isinstance(kind, type) and issubclass(kind, Section):
+                yield from known_keys(kind, f"{prefix}{name}.", optional)
 
 
 def _explain(fault: Mapping[str, Any]) -> str:
