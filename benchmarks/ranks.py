@@ -76,15 +76,17 @@ def main() -> None:
             assert run_local(partial(profile_rank, job), ranks, Patience(), preload) == 0
             profiles = [json.loads(Path(name, f"{ranks}/profile-{rank}").read_text()) for rank in range(ranks)]
             for phase, each in zip(PHASES, zip(*profiles, strict=True), strict=True):
-                ours = functions[phase, ranks] = sum((Counter(one["ours"]) for one in each), Counter())
+                ours = sum((Counter(one["ours"]) for one in each), Counter())
+                functions[f"{phase}, for the mean rank", ranks] = Counter({key: x / ranks for key, x in ours.items()})
+                functions[f"{phase}, on rank 0", ranks] = Counter(each[0]["ours"])
                 sums = [ours.total(), *(sum(one[key] for one in each) for key in ("libraries", "other threads"))]
                 seconds = sum(each[0]["ours"].values()), *(total / ranks for total in sums)
                 rows.append(f"| {phase} | {ranks} | {' | '.join(f'{1000 * x:.0f}' for x in seconds)} |")
     print("| Phase | Ranks | Ours, on rank 0 | Ours | Libraries | Other threads |", "|---" * 6 + "|", sep="\n")
     print(*sorted(rows, key=lambda row: row.split()[1]), sep="\n")
-    for phase in PHASES:
+    for phase in dict.fromkeys(phase for phase, _ in functions):
         print(f"\nOur functions that grow most in {phase}, at {counts} ranks:")
-        means = {key: [1000 * functions[phase, n][key] / n for n in counts] for key in functions[phase, counts[-1]]}
+        means = {key: [1000 * functions[phase, n][key] for n in counts] for key in functions[phase, counts[-1]]}
         for key in sorted(means, key=lambda key: means[key][0] - means[key][-1])[:8]:
             print(" ".join(f"{x:7.1f}" for x in means[key]), key)
 

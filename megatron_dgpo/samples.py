@@ -1,7 +1,7 @@
 """The record that passes from rollouts to training."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 # Arrays, not lists: a full-size step holds some 10^8 tokens, and every rank receives them all.
 TokenIds: TypeAlias = NDArray[np.int32]
 Logprobs: TypeAlias = NDArray[np.float32]
+Mask: TypeAlias = NDArray[np.bool_]
+Message: TypeAlias = dict[str, Any]
 Routes: TypeAlias = NDArray[np.uint8]
 """The experts that each input token took in each layer: [input, layers, active], flattened."""
 Versions: TypeAlias = tuple[tuple[int, int], ...]
@@ -37,6 +39,25 @@ class Score(NamedTuple):
         return self.reward > 0 if self.correct is None else self.correct
 
 
+class Episode(NamedTuple):
+    """What happened between a response's turns."""
+
+    turns: int
+    calls: int
+    """Of tools, and of the environment's `step`."""
+    failed_calls: int
+    seconds: float
+    """Spent waiting for them."""
+    out_of_turns: bool = False
+    first_error: str = ""
+    messages: tuple[Message, ...] = ()
+    """All that follow the prompt."""
+    reward: dict[str, float] | None = None
+    """The environment's: a score and its parts."""
+    failure: Failure | None = None
+    """The environment's own."""
+
+
 @dataclass(frozen=True, eq=False)
 class Sample:
     prompt_ids: TokenIds
@@ -48,6 +69,9 @@ class Sample:
     truncated: bool = False
     versions: Versions = ()
     routes: Routes | None = None
+    mask: Mask | None = None
+    """False for the response tokens that the model only reads, such as a tool's. None if it sampled them all."""
+    episode: Episode | None = None
 
     @property
     def reward(self) -> float:
@@ -58,6 +82,15 @@ class Sample:
     def input_length(self) -> int:
         """Tokens that the model reads: the last one is only ever a target."""
         return len(self.prompt_ids) + len(self.response_ids) - 1
+
+    @property
+    def trained_length(self) -> int:
+        """The paper's T."""
+        return len(self.response_ids) if self.mask is None else int(np.count_nonzero(self.mask))
+
+    def trained(self, values: np.ndarray) -> np.ndarray:
+        """From [response] to [T]."""
+        return values if self.mask is None else values[self.mask]
 
 
 Group: TypeAlias = list[Sample]

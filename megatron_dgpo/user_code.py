@@ -1,15 +1,20 @@
 """Functions that a setting names as "file.py:name" or "module:name"."""
 
+import hashlib
 import importlib
 import importlib.util
+import inspect
 import sys
-from collections.abc import Callable
+import sysconfig
+from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from megatron_dgpo.errors import DgpoError, describe
+
+_INSTALLED = tuple(f"{sysconfig.get_path(kind)}/" for kind in ("stdlib", "purelib", "platlib"))
 
 
 def load_function(spec: str, setting: str) -> Callable[..., Any]:
@@ -30,6 +35,22 @@ def load_module(spec: str, setting: str) -> ModuleType:
         return _import_file(path, path.read_bytes())
     except Exception as error:
         raise DgpoError(f"{setting}: cannot import {source}: {describe(error)}") from None
+
+
+def file_digests(specs: Sequence[str]) -> dict[str, str]:
+    """Of each function's file, and of the modules that have been imported from its folder or below."""
+    files = {Path(load_module(spec, spec).__file__ or "").resolve() for spec in specs}
+    folders = tuple(f"{file.parent}/" for file in files)
+    for name, module in list(sys.modules.items()) if specs else ():
+        file = str(vars(module).get("__file__") or "") if inspect.ismodule(module) else ""
+        if (
+            file.startswith(folders)
+            and not file.startswith(_INSTALLED)
+            and not name.startswith(("megatron_dgpo", "__"))
+        ):
+            files.add(Path(file))
+    found = sorted(path for path in files if path.is_file())
+    return {f"{path.parent.name}/{path.name}": hashlib.sha256(path.read_bytes()).hexdigest() for path in found}
 
 
 def _import_module(name: str) -> ModuleType:

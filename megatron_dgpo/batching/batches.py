@@ -13,7 +13,7 @@ def make_batches(
     members: Sequence[WeightedSample], shape: ModelShape, sizing: Sizing, split: Split
 ) -> list[MicroBatch]:
     """`members` are the same on every rank. Each gets at least one batch, and as many as those in its lockstep."""
-    costs = [shape.forward_flops(one.sample.input_length, len(one.sample.response_ids)) for one in members]
+    costs = [shape.forward_flops(one.sample.input_length, one.sample.trained_length) for one in members]
     lengths, place = [split.padded(one.sample) for one in members], split.data_rank % split.lockstep
     shares = packing.share_out(costs, split.data_ranks)[split.data_rank - place :][: split.lockstep]
     plans = sizing._replace(budget=sizing.budget - sizing.budget % split.token_multiple).plan_together(

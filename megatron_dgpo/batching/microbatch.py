@@ -91,11 +91,11 @@ def make_microbatch(members: Sequence[WeightedSample], split: Split, size: int =
     for start, sample in zip(boundaries, samples, strict=False):
         end = start + sample.input_length
         tokens[start:end], real[start:end] = np.append(sample.prompt_ids, sample.response_ids[:-1]), True
-        predicts[end - len(sample.response_ids) : end] = True
+        predicts[end - len(sample.response_ids) : end] = True if sample.mask is None else sample.mask
 
     held = held_tokens(lengths, split.context_rank, split.context_ranks)
-    responses = [len(sample.response_ids) for sample in samples]
-    logprobs = [sample.logprobs for sample in samples if sample.logprobs is not None]
+    responses = [sample.trained_length for sample in samples]
+    logprobs = [sample.trained(sample.logprobs) for sample in samples if sample.logprobs is not None]
     return MicroBatch(
         samples=samples,
         tokens=joined([tokens[held]], np.int64),
@@ -106,7 +106,7 @@ def make_microbatch(members: Sequence[WeightedSample], split: Split, size: int =
         positions=joined([np.flatnonzero(predicts[held])], np.int64),
         sources=np.where(real, real.cumsum() - 1, -1)[held],
         size=size or len(tokens),
-        targets=joined([sample.response_ids for sample in samples], np.int64),
+        targets=joined([sample.trained(sample.response_ids) for sample in samples], np.int64),
         response_lengths=responses,
         advantage=joined([np.repeat(advantages, responses)], np.float32),
         share=joined([np.repeat(shares, responses)], np.float32),

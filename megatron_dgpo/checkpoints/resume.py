@@ -66,7 +66,7 @@ def _with_inputs(checkpoint: Checkpoint, now: dict[str, Any], note: Callable[[st
             )
         return checkpoint
     for name in (name for name, digest in new["reward"].items() if old["reward"].get(name, digest) != digest):
-        note(f"warning: the reward's file {name} has changed since then, so rewards may jump")
+        note(f"warning: your file {name} has changed since then, so rewards may jump")
     for name in (name for name, digest in new["eval"].items() if old["eval"].get(name, digest) != digest):
         note(f"warning: data.eval.{name} has changed since then, so its scores may jump")
     files = ", ".join(now["config"]["data"]["train"])

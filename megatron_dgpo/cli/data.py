@@ -41,13 +41,13 @@ def run(args: argparse.Namespace) -> int:
 def _summarise(args: argparse.Namespace) -> dict[str, Any]:
     from megatron_dgpo.config.loading import make_config
     from megatron_dgpo.data.problems import read_problems, unasked
-    from megatron_dgpo.grading.user_reward import Reward
+    from megatron_dgpo.data.task import data_and_reward
 
     if stray := [word for word in args.overrides if "=" not in word]:
         raise DgpoError(f"{stray[0]} is not a setting; for several files give their folder, or a glob in quotes")
     config = make_config({"output_dir": "-", "model": {"path": "-"}, "data": {"train": args.source}}, args.overrides)
-    settings, reward = config.data, Reward(config.reward)
-    found, graded = read_problems([Path(args.source).expanduser()], settings, reward.needs), not reward.needs.own
+    settings, reward, needs = data_and_reward(config)
+    found, graded = read_problems([Path(args.source).expanduser()], settings, needs), not needs.own
     texts = ["\n\n".join(content for _, content in problem.messages) for problem in found.problems]
     summary: dict[str, Any] = {
         "rows": found.rows,

@@ -51,6 +51,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _rescore(config: "Config", folder: Path) -> int:
     from megatron_dgpo.checkpoints.lock import locked
+    from megatron_dgpo.environments.loading import reward_settings
     from megatron_dgpo.evaluation import generations
     from megatron_dgpo.evaluation.grading import grade
     from megatron_dgpo.evaluation.table import score_table
@@ -59,7 +60,7 @@ def _rescore(config: "Config", folder: Path) -> int:
     finished = generations.read_scores(folder)
     if not finished:
         raise DgpoError(f"{folder} holds no finished evaluation")
-    with locked(folder), closing(Scorer(config.reward)) as scorer:
+    with locked(folder), closing(Scorer(reward_settings(config))) as scorer:
         rows = generations.read_generations(folder)
         wanted = [
             (name, problem, sample)

@@ -1,4 +1,4 @@
-"""The settings for data and rewards."""
+"""The settings for data, rewards and tools."""
 
 import re
 from datetime import date
@@ -18,7 +18,7 @@ from megatron_dgpo.config.kinds import (
     listed,
 )
 
-BUILT_IN = "built_in"
+BUILT_IN, ENVIRONMENT = "built_in", "environment"
 
 
 def _benchmark_name(value: str) -> str:
@@ -132,3 +132,12 @@ class RewardConfig(Section):
         if isinstance(self.function, str):
             return [] if self.function == BUILT_IN else [WeightedFunction(function=self.function)]
         return self.function or []
+
+
+class CallsConfig(Section):
+    per_turn: Count = 8
+    timeout_seconds: Positive = 30
+    max_characters: Count = 8000
+    workers: Count = 8
+    concurrency: Count = 256
+    memory_megabytes: Count = 4096

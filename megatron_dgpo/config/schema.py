@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from megatron_dgpo.algorithm.schedules import learning_rate
-from megatron_dgpo.config.inputs import DataConfig, RewardConfig
+from megatron_dgpo.config.inputs import CallsConfig, DataConfig, RewardConfig
 from megatron_dgpo.config.kinds import (
     BelowOne,
     Count,
@@ -136,8 +136,16 @@ class RolloutConfig(Section):
     max_logprob_gap: Positive | None = 0.2
     max_staleness: Natural = 0
     at_staleness_bound: Literal["restart", "wait"] = "restart"
+    tools: Annotated[list[Text], BeforeValidator(listed)] = []
+    environment: Text | None = None
+    max_turns: Count = 10
+    calls: CallsConfig = CallsConfig()
     vllm: VllmConfig = VllmConfig()
     server: ServerConfig = ServerConfig()
+
+    @property
+    def has_turns(self) -> bool:
+        return bool(self.tools or self.environment)
 
     @model_validator(mode="after")
     def _settings_suit_the_engine(self) -> Self:
@@ -240,6 +248,8 @@ class Config(Section):
                 "rollout.group_size is 1, but must be greater than or equal to 2 for a group's rewards to differ; "
                 "only a critic does without, as in algorithm.name ppo with no dynamic sampling"
             )
+        if self.rollout.tools and "tools" in self.data.chat_template_options:
+            raise ValueError("rollout.tools gives the template its tools, so data.chat_template_options cannot")
         if self.rollout.routes and not self.train.router_replay:
             raise ValueError("rollout.routes asks for routes that train.router_replay: false would not use")
         if self.reward.overlong_buffer > self.rollout.max_response_tokens:

@@ -51,7 +51,7 @@ def read_problems(
     by_prompt: dict[object, list[Problem]] = {}
     for one in counts:
         by_prompt.setdefault((one.messages, one.fields, one.template_options), []).append(one)
-    if needs.own:
+    if needs.own or needs.every_column:
         found.problems = list(itertools.chain.from_iterable(by_prompt.values()))
         absent = dict.fromkeys(name for one in counts for name in one.row)  # as in a table, where a cell may be null
         for one in counts:
@@ -59,7 +59,7 @@ def read_problems(
         if apart := len(counts) - sum(len({one.answer for one in some}) for some in by_prompt.values()):
             found.warnings.append(
                 f"{apart} row(s) repeat another's prompt and answer, but differ in a column that reward.function "
-                "is given, so they are problems of their own"
+                "or rollout.environment is given, so they are problems of their own"
             )
         return found
     found.problems = [max(some, key=counts.__getitem__) for some in by_prompt.values()]

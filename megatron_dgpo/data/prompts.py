@@ -18,7 +18,7 @@ from megatron_dgpo.jsonl import read_json
 from megatron_dgpo.samples import TokenIds
 
 _BATCH = 1024
-_TAGS = ("<think>", "</think>", "<answer>", "</answer>")
+TAGS = ("<think>", "</think>", "<answer>", "</answer>")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +45,8 @@ class Tokenizer:
         marks = [token for token in self.backend.get_added_vocab() if len(token) > 3 and token in template]
         self.opening_marks = (*marks, *filter(None, [start]))
         special = {n: str(token) for n, token in self.backend.added_tokens_decoder.items() if token.special}
-        hidden_tags = any(token in _TAGS for token in special.values())
-        self.special_but_tags = [n for n, token in special.items() if token not in _TAGS] if hidden_tags else None
+        hidden_tags = any(token in TAGS for token in special.values())
+        self.special_but_tags = [n for n, token in special.items() if token not in TAGS] if hidden_tags else None
 
     def end_ids(self) -> list[int]:
         """Every end token that the checkpoint names. Qwen's instruct models have two."""
@@ -60,7 +60,7 @@ class Tokenizer:
             return []
         turns = [{"role": "user", "content": "Hi"}, {"role": "assistant", "content": "THE-REPLY"}]
         try:
-            _, reply, after = self._apply(turns, {}, add_generation_prompt=False).rpartition("THE-REPLY")
+            _, reply, after = self.apply(turns, {}, add_generation_prompt=False).rpartition("THE-REPLY")
         except Exception:  # a template may raise anything; if it does for the real prompts, that is reported
             return []
         ids = self.backend(after.strip(), add_special_tokens=False)["input_ids"][:1] if reply else []
@@ -89,7 +89,7 @@ class Tokenizer:
         turns = problem.turns
         begun = turns.pop()["content"] if turns[-1]["role"] == "assistant" and self.settings.continue_assistant else ""
         try:
-            text = self._apply(turns, json.loads(problem.template_options or "{}"), add_generation_prompt=True)
+            text = self.apply(turns, json.loads(problem.template_options or "{}"), add_generation_prompt=True)
         except Exception as error:  # a template may raise anything
             raise DgpoError(f"the chat template refuses the prompt {problem.question[:60]!r}: {error}") from None
         # Appended, since templates rewrite a reply that they take for finished, as Qwen3's does its thinking.
@@ -97,7 +97,7 @@ class Tokenizer:
             text = re.sub(r"<think>\s*$", "", text)
         return text + begun, True
 
-    def _apply(self, turns: list[dict[str, Any]], own: dict[str, Any], add_generation_prompt: bool) -> str:
+    def apply(self, turns: list[dict[str, Any]], own: dict[str, Any], add_generation_prompt: bool) -> str:
         options = self.settings.chat_template_options | own
         template = self.backend.get_chat_template(tools=options.get("tools"))
         if "strftime_now" in template:
@@ -111,7 +111,7 @@ class Tokenizer:
             return False
         role, last = problem.messages[-1]
         starts = [
-            text.rfind(mark) for mark in self.opening_marks if mark not in _TAGS and mark != self.backend.bos_token
+            text.rfind(mark) for mark in self.opening_marks if mark not in TAGS and mark != self.backend.bos_token
         ]
         reply = last if role == "assistant" else text[max(starts) :] if max(starts, default=-1) >= 0 else ""
         return "<think>" in reply.rpartition("</think>")[2] or text.rstrip().endswith("<think>")

@@ -1,21 +1,29 @@
 """Everything that a run needs to pose its problems, read and checked before any model loads."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Sequence
+import json
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from megatron_dgpo.config.inputs import DataConfig, RewardConfig
 from megatron_dgpo.config.schema import Config
+from megatron_dgpo.data.chat import Chat
+from megatron_dgpo.data.posing import Problem
 from megatron_dgpo.data.problems import read_problems, unasked
 from megatron_dgpo.data.prompts import Prompt, Tokenizer
-from megatron_dgpo.data.templates import bare_question
+from megatron_dgpo.data.templates import bare_question, is_chat_formatted
+from megatron_dgpo.environments.loading import load_tools, reward_settings, tool_schemas
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.grading.case import Case, Needs
 from megatron_dgpo.grading.user_reward import Reward
 from megatron_dgpo.model_files.folder import ModelFolder
-from megatron_dgpo.samples import TokenIds
+from megatron_dgpo.samples import Episode, Mask, TokenIds
+from megatron_dgpo.user_code import file_digests
 
 
 @dataclass(frozen=True)
@@ -25,20 +33,32 @@ class Task:
     benchmarks: dict[str, list[Prompt]]
     stop_ids: list[int]
     needs: Needs
-    reward_files: dict[str, str]
-    """Their digests."""
+    reward_code: dict[str, str]
+    answering_code: dict[str, str]
+    """Digests of the user's files: the reward's, and those of the tools and the environment."""
     order: str
     """A digest of the training questions in their order, which a position in the data refers to."""
+    reward: RewardConfig
+    chat: Chat | None
+    """Only with tools or an environment."""
 
     @property
     def longest_prompt(self) -> int:
         return max(len(prompt.ids) for prompts in (self.train, *self.benchmarks.values()) for prompt in prompts)
 
-    def case(self, prompt: Prompt, ids: TokenIds, truncated: bool) -> Case:
+    @property
+    def is_scored_on_rank_0(self) -> bool:
+        return self.needs.groups or self.chat is not None
+
+    def case(
+        self, prompt: Prompt, ids: TokenIds, truncated: bool, mask: Mask | None = None, episode: Episode | None = None
+    ) -> Case:
+        """The response is the last turn alone, so that nothing that a tool says is taken for the model's answer."""
+        last_turn = ids if mask is None else ids[np.flatnonzero(~mask).max(initial=-1) + 1 :]
         one, decode = prompt.problem, self.tokenizer.decode if self.needs.own else self.tokenizer.decode_for_grading
         return Case(
             prompt=one.question,
-            response=partial(decode, ids),
+            response=partial(decode, last_turn),
             answer=one.answer,
             accepted=one.accepted,
             choices=one.choices,
@@ -50,13 +70,15 @@ class Task:
             messages=one.turns if "messages" in self.needs.fields and not one.is_text else (),
             response_ids=ids,
             raw_response=partial(self.tokenizer.decode, ids, special=True),
+            episode=episode,
         )
 
     @cached_property
     def digests(self) -> dict[str, Any]:
         """What a checkpoint notes, so that a resumed run can tell what has changed."""
         sets = {name: _content(prompts) for name, prompts in self.benchmarks.items()}
-        return {"order": self.order, "content": _content(self.train), "eval": sets, "reward": self.reward_files}
+        code = self.reward_code | self.answering_code
+        return {"order": self.order, "content": _content(self.train), "eval": sets, "reward": code}
 
 
 def _content(prompts: Sequence[Prompt]) -> str:
@@ -72,8 +94,10 @@ def _digest(parts: Iterable[bytes]) -> str:
 
 def load_task(config: Config, folder: ModelFolder, note: Callable[[str], None], training: bool = True) -> Task:
     """`note` hears what was read, merged and left out."""
-    data, vocab_size, reward = config.data, folder.shape.vocab_size, Reward(config.reward)
-    tokenizer, needs = Tokenizer(folder.path, data), reward.needs
+    rollout, vocab_size, (data, reward, needs) = config.rollout, folder.shape.vocab_size, data_and_reward(config)
+    tokenizer, tools = Tokenizer(folder.path, data), list(load_tools(rollout))
+    if chat := Chat(tokenizer) if rollout.has_turns else None:
+        chat.check(tools)
     for warning in reward.warnings():
         note(f"warning: {warning}")
 
@@ -94,9 +118,8 @@ def load_task(config: Config, folder: ModelFolder, note: Callable[[str], None], 
             + (f", {len(prompts) - len(kept)} over {limit} tokens left out" if len(prompts) > len(kept) else "")
             + (f"; unused columns: {', '.join(found.unused)}" if found.unused else "")
         )
-        for warning in filter(
-            None, [*found.warnings, *tokenizer.ignored(found.problems), not needs.own and unasked(found.problems, data)]
-        ):
+        warnings = [*found.warnings, *tokenizer.ignored(found.problems), *_other_tools(found.problems, tools)]
+        for warning in filter(None, [*warnings, not needs.own and unasked(found.problems, data)]):
             note(f"warning: {name}: {warning}")
         return kept
 
@@ -121,7 +144,24 @@ def load_task(config: Config, folder: ModelFolder, note: Callable[[str], None], 
         for one in train
     )
     order = _digest(repr(pair).encode() for pair in zip(bare, rest, strict=True))
-    return Task(tokenizer, train, benchmarks, stop_ids, needs, reward.file_digests(), order)
+    code = file_digests(reward.specs), file_digests([*rollout.tools, *filter(None, [rollout.environment])])
+    return Task(tokenizer, train, benchmarks, stop_ids, needs, *code, order, reward.settings, chat)
+
+
+def data_and_reward(config: Config) -> tuple[DataConfig, Reward, Needs]:
+    """With what tools and an environment add: schemas for the template, a reward, and the need for whole rows."""
+    data, reward = config.data, Reward(reward_settings(config))
+    if schemas := tool_schemas(config.rollout):
+        data = data.model_copy(update={"chat_template_options": data.chat_template_options | {"tools": schemas}})
+    return data, reward, reward.needs._replace(every_column=True) if config.rollout.environment else reward.needs
+
+
+def _other_tools(problems: Sequence[Problem], tools: Sequence[str]) -> Iterator[str]:
+    """Warnings of prompts that do not get the schemas of rollout.tools."""
+    if tools and (count := sum("tools" in json.loads(one.template_options or "{}") for one in problems)):
+        yield f"{count} prompt(s) show the model their own column of tools; only those in rollout.tools can be run"
+    if tools and (count := sum(is_chat_formatted(one.messages[0][1]) for one in problems)):
+        yield f"{count} prompt(s) are in a chat format already, so the schemas of rollout.tools are not added"
 
 
 def check_stop_ids(given: list[int] | None, vocab_size: int) -> None:

@@ -12,19 +12,25 @@ from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.evaluation import generations
 from megatron_dgpo.evaluation.generations import Place, Row
 from megatron_dgpo.evaluation.grading import OF_THE_RESPONSE, grade, posed, unposed
+from megatron_dgpo.generation.dispatch import Demand
+from megatron_dgpo.generation.episodes import Episodes
 from megatron_dgpo.generation.interface import Completion
 from megatron_dgpo.generation.listed import Listed
+from megatron_dgpo.generation.player import Player
 from megatron_dgpo.generation.requests import EVALUATION, make_requests
 from megatron_dgpo.generation.turns import Turns
 from megatron_dgpo.grading.scoring import Scorer
 from megatron_dgpo.launch.world import World
 
 
-def sampling_identity(config: Config, stop_ids: list[int], model: str) -> str:
+def sampling_identity(config: Config, task: Task, model: str) -> str:
     """All that decides a response's distribution, but for its prompt."""
-    sampling = config.eval.temperature, config.eval.top_p, config.rollout.max_response_tokens, stop_ids
-    engine = config.rollout.engine, sorted(config.rollout.vllm.options.items()), config.model.dtype
-    return hashlib.sha256(repr((model, engine, config.seed, sampling)).encode()).hexdigest()[:8]
+    rollout, calls = config.rollout, config.rollout.calls
+    sampling = config.eval.temperature, config.eval.top_p, rollout.max_response_tokens, task.stop_ids
+    engine = rollout.engine, sorted(rollout.vllm.options.items()), config.model.dtype
+    limits = rollout.max_turns, calls.per_turn, calls.max_characters, calls.timeout_seconds
+    turns = [rollout.tools, rollout.environment, limits, task.answering_code] if task.chat else []
+    return hashlib.sha256(repr((model, engine, config.seed, sampling, *turns)).encode()).hexdigest()[:8]
 
 
 class Evaluator:
@@ -44,7 +50,7 @@ class Evaluator:
 
     def find_missing(self, model: str, replace_others: bool = False) -> int:
         """`model` identifies the weights. Generations of another model, prompt or sampling are never mixed in."""
-        self.identity = sampling_identity(self.config, self.task.stop_ids, model)
+        self.identity = sampling_identity(self.config, self.task, model)
         if self.world.rank == 0:
             self.folder.mkdir(parents=True, exist_ok=True)
             saved = generations.read_generations(self.folder)
@@ -68,20 +74,24 @@ class Evaluator:
         self.missing = self.world.broadcast([key for key in self.requests if key not in self.rows])
         return len(self.missing)
 
-    def generate(self, turns: Turns, stay: bool = False) -> None:
+    def generate(self, turns: Turns, player: Player | None, stay: bool = False) -> None:
         def keep(index: int, done: Completion) -> None:
             key = self.missing[index]
-            case = self.task.case(self._prompt(key), done.response_ids, done.truncated).spelt_out(self.task.needs)
+            case = self.task.case(self._prompt(key), done.response_ids, done.truncated, done.mask)
+            case = case.spelt_out(self.task.needs)
             self.rows[key] = self._posed(key) | {
                 "response": case.response,
                 "tokens": len(done.response_ids),
                 "truncated": done.truncated,
                 **{name: getattr(case, name) for name in self.task.needs.fields & OF_THE_RESPONSE},
+                **({"episode": done.episode._asdict()} if done.episode else {}),
             }
             generations.append_part(self.folder, self.world.rank, self.rows[key])
 
+        demand: Demand = Listed([self.requests[key] for key in self.missing], keep)
+        demand = Episodes(demand, player, lambda order: self._prompt(self.missing[order.id])) if player else demand
         with turns.serving(stay):
-            turns.generator.fleet(Listed([self.requests[key] for key in self.missing], keep)).run()
+            turns.generator.fleet(demand).run()
 
     def score(self, scorer: Scorer | None, step: int = 0) -> dict[str, dict[str, float]]:
         """Only rank 0 gets the scores. Answers come from the data as it is now, so a corrected one counts."""
@@ -107,4 +117,5 @@ class Evaluator:
     def _origin(self, key: Place) -> str:
         if key not in self.requests:  # saved by an evaluation that asked for more
             return self.identity
-        return f"{self.identity}-{hashlib.sha256(self.requests[key].prompt_ids.tobytes()).hexdigest()[:8]}"
+        row = self._prompt(key).problem.variant if self.config.rollout.environment else b""
+        return f"{self.identity}-{hashlib.sha256(self.requests[key].prompt_ids.tobytes() + row).hexdigest()[:8]}"

@@ -13,7 +13,7 @@ from megatron_dgpo.evaluation.scores import Vote, benchmark_scores
 from megatron_dgpo.grading.case import Case, Needs
 from megatron_dgpo.grading.scoring import Scorer
 from megatron_dgpo.launch.pulse import PULSE
-from megatron_dgpo.samples import Failure
+from megatron_dgpo.samples import Episode, Failure
 
 _OF_THE_PROBLEM = {"accepted": "accepted", "choices": "choices", "thinking": "thinking", "source": "data_source"}
 _ON_DEMAND = ("row", "ground_truth", "messages", "response_ids", "raw_response")
@@ -39,7 +39,7 @@ def unposed(row: Row) -> Row:
 
 
 def _case(row: Row, needs: Needs, progress: tuple[int, int]) -> Case:
-    lacking = [name for name in _ON_DEMAND if name in needs.fields and name not in row]
+    lacking = [name for name in (*_ON_DEMAND, "episode") if name in needs.fields and name not in row]
     if "*" not in row.get("columns_read", "*"):
         lacking += [
             "the whole row" if name == "*" else name for name in _columns(needs) if name not in row["columns_read"]
@@ -51,6 +51,8 @@ def _case(row: Row, needs: Needs, progress: tuple[int, int]) -> Case:
         )
     known = {name: row[key] for name, key in _OF_THE_PROBLEM.items() if key in row}
     known |= {name: row[name] for name in (*_ON_DEMAND, "truncated") if name in row}
+    if episode := row.get("episode"):
+        known["episode"] = Episode(**episode | {"failure": episode["failure"] and Failure(*episode["failure"])})
     return Case(row["prompt"], row["response"], row["answer"], progress=progress, **known)
 
 
@@ -79,6 +81,8 @@ def _summary(rows: list[Row]) -> dict[str, float]:
         sources[f"accuracy/{row.get('data_source', '')}"].append(row["correct"])
         for name, value in row["parts"].items():
             parts[f"reward/{name}"].append(value)
+        for name in ("turns", "calls", "failed_calls") if "episode" in row else ():
+            parts[name].append(row["episode"][name])
     return benchmark_scores(list(problems.values())) | {
         "problems": len(problems),
         "samples": len(rows) // len(problems),

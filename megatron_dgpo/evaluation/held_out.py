@@ -7,6 +7,7 @@ from megatron_dgpo.data.task import Task
 from megatron_dgpo.evaluation.evaluator import Evaluator
 from megatron_dgpo.evaluation.generations import step_folder
 from megatron_dgpo.evaluation.scores import flatten
+from megatron_dgpo.generation.player import Player
 from megatron_dgpo.generation.turns import Turns
 from megatron_dgpo.grading.scoring import Scorer
 from megatron_dgpo.launch.world import World
@@ -18,7 +19,8 @@ class HeldOut:
     task: Task
     turns: Turns
     scorer: Scorer | None
-    """Only rank 0 needs one."""
+    player: Player | None
+    """Only rank 0 needs these two."""
     world: World
 
     def is_due(self, step: int) -> bool:
@@ -29,5 +31,5 @@ class HeldOut:
         """Collective; rank 0 gets the scores. If a step follows, the engine keeps these weights for it."""
         evaluator = Evaluator(self.config, self.task, step_folder(self.config.output_dir, step), self.world)
         if evaluator.find_missing(model=f"{self.turns.policy.origin} after step {step}", replace_others=True):
-            evaluator.generate(self.turns, stay=step < self.config.train.steps)
+            evaluator.generate(self.turns, self.player, stay=step < self.config.train.steps)
         return flatten(evaluator.score(self.scorer, step))

@@ -18,6 +18,7 @@ from megatron_dgpo.evaluation.evaluator import Evaluator, sampling_identity
 from megatron_dgpo.evaluation.generations import SETTINGS, write_json
 from megatron_dgpo.evaluation.table import score_table
 from megatron_dgpo.generation.engines import open_generator
+from megatron_dgpo.generation.player import open_player
 from megatron_dgpo.generation.turns import Turns
 from megatron_dgpo.generation.vllm.settings import check_servers, check_vllm_settings
 from megatron_dgpo.grading.scoring import Scorer
@@ -52,16 +53,17 @@ class Evaluation:
             if missing:
                 weights = _SavedWeights(self.model, getattr(torch, config.model.dtype), world.device)
                 generator = cleanup.enter_context(open_generator(self.model, config, self.task, weights, world, say))
+                player = cleanup.enter_context(open_player(config.rollout, self.task, world.rank))
                 try:
-                    evaluator.generate(Turns(generator, weights, world))
+                    evaluator.generate(Turns(generator, weights, world), player)
                 except Stopped as reason:
                     raise DgpoError(f"stopped by {reason} before the end; the same command goes on from here") from None
-            scorer = cleanup.enter_context(closing(Scorer(config.reward))) if world.rank == 0 else None
+            scorer = cleanup.enter_context(closing(Scorer(self.task.reward))) if world.rank == 0 else None
             scores = evaluator.score(scorer)
             say(f"{score_table(scores)}\ngenerations and scores are in {folder}")
 
     def _settings(self) -> dict[str, Any]:
-        rollout = {"engine", "max_response_tokens"}
+        rollout = {"engine", "max_response_tokens", *("tools", "environment", "max_turns") * bool(self.task.chat)}
         shown = {"seed": True, "eval": {"samples", "temperature", "top_p"}, "rollout": rollout, "model": {"dtype"}}
         return self.config.model_dump(mode="json", include=shown) | {"evaluated": str(self.model.path.resolve())}  # type: ignore[arg-type]
 
@@ -86,7 +88,7 @@ def prepare_evaluation(config: Config, place: Placement | None, source: str | No
     task = load_task(config, model, notes.append, training=False)
     check_prompt_lengths(config, task, model.shape.max_positions)
 
-    output = output or config.output_dir / "eval" / f"model-{sampling_identity(config, task.stop_ids, model.identity)}"
+    output = output or config.output_dir / "eval" / f"model-{sampling_identity(config, task, model.identity)}"
     check_output(output)
     return Evaluation(config.model_copy(update={"output_dir": output}), model, task, notes)
 

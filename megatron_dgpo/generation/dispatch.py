@@ -1,7 +1,8 @@
 """Which replica gets which response, and when. Pure logic: reports in, orders out.
 
 Responses wait here, in one queue, and go to whichever replica has the most room. A replica gets as many at once as its
-cache can be expected to hold, since a response that is preempted must be computed again.
+cache can be expected to hold, since a response that is preempted must be computed again. For the same reason
+an episode's next turn goes to the replica that had its last one, unless that is well past its share.
 """
 
 import heapq
@@ -15,6 +16,7 @@ from megatron_dgpo.generation.messages import Order, Orders, Report, Result
 
 _FILL = 0.85  # of the cache, at the expected lengths; the rest is for their variance
 _FULL = 0.95  # of the cache in use: whatever was expected, no more is admitted
+_HOMECOMING = 1.1  # of a replica's limit: the place that a turn left has usually been filled by the time the next comes
 
 
 class Demand(Protocol):
@@ -69,22 +71,27 @@ class Dispatcher:
             self.live.pop(key, None)
             if (replica := self._vacate(key)) is not None:
                 orders[replica].abort.append(key)
-        open_to_more = (n for n, load in self.loads.items() if load.used <= _FULL * (load.capacity or load.used))
-        emptiest = [(self.counts[n], n) for n in open_to_more]
+        limits = {n: self._limit(x) for n, x in self.loads.items() if x.used <= _FULL * (x.capacity or x.used)}
+        emptiest = [(self.counts[n], n) for n in limits]
         heapq.heapify(emptiest)
         while emptiest:
             count, replica = heapq.heappop(emptiest)
-            if count < self._limit(self.loads[replica]):
+            if count >= limits[replica]:
+                continue
+            if count == self.counts[replica]:  # or a turn has come home to it since
                 if not (order := self._next()):
                     break
-                orders[replica].add.append(order)
-                self.places[order.id], self.counts[replica] = replica, count + 1
-                heapq.heappush(emptiest, (count + 1, replica))
+                home = order.request.home
+                place = home if home in limits and self.counts[home] < _HOMECOMING * limits[home] else replica
+                orders[place].add.append(order)
+                self.places[order.id] = place
+                self.counts[place] += 1
+            heapq.heappush(emptiest, (self.counts[replica], replica))
         return orders
 
     def requeue(self) -> None:
         """The engines have been emptied. What is still wanted goes first next time, from where it had got to."""
-        self.waiting = deque(self.live.values())
+        self.waiting = deque(replace(one, request=replace(one.request, home=None)) for one in self.live.values())
         self.places.clear()
         self.counts.clear()
 

@@ -74,7 +74,8 @@ class _Fleet(Fleet):
 
     def _run(self) -> None:
         self.ended, self.gone, idle = False, 0, 0
-        for report in self.world.collect(Report(self.engine.number, self.replica.load() if self.leads else None)):
+        self.load = self.replica.load() if self.leads else None
+        for report in self.world.collect(Report(self.engine.number, self.load)):
             self.dispatcher.hear(report)
         self.start_counting()
         for turn in itertools.count():
@@ -139,7 +140,7 @@ class _Fleet(Fleet):
 
     def _whole(self, order: Order, part: Completion) -> Completion:
         versions = ((self.engine.version, len(part.response_ids)),) if self.carry else ()
-        return order.request.joined(replace(part, versions=versions))
+        return order.request.joined(replace(part, versions=versions, home=self.engine.number))
 
     def _tell(self, last: bool = False) -> None:
         report = self.report
@@ -150,7 +151,8 @@ class _Fleet(Fleet):
         if self.scoring:  # each has a deadline
             PULSE.beat()
         if self.leads and (last or time.monotonic() > self.load_told + _LOAD_SECONDS):
-            report.load, self.load_told = self.replica.load(), time.monotonic()
+            load, self.load_told = self.replica.load(), time.monotonic()
+            report.load, self.load = load if load != self.load else None, load  # rank 0 would hear every idle replica
         report.last, report.stop = last, STOP.reason
         if report.left or report.results or report.load or report.stop or last:
             self.engine.reports.post(report)

@@ -2,13 +2,13 @@
 
 from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from torch import Tensor
 
-from megatron_dgpo.samples import Logprobs, Routes, Sample, Score, TokenIds, Versions
+from megatron_dgpo.samples import Episode, Logprobs, Mask, Routes, Sample, Score, TokenIds, Versions
 
 T = TypeVar("T")
 
@@ -39,10 +39,22 @@ class Completion:
     versions: Versions = ()
     routes: Routes | None = None
     """Of the prompt too."""
+    home: int | None = None
+    """The replica or server whose cache held it last."""
+    mask: Mask | None = None
+    episode: Episode | None = None
+    """These two only once all of its turns are over."""
 
     def sample(self, request: "Request", score: Score) -> Sample:
         ids = request.prompt_ids, self.response_ids
-        return Sample(*ids, score, self.logprobs, self.truncated, self.versions, self.routes)
+        episode = self.episode and self.episode._replace(messages=())  # every rank gets every sample
+        return Sample(*ids, score, self.logprobs, self.truncated, self.versions, self.routes, self.mask, episode)
+
+    def followed_by(self, ids: TokenIds) -> "Completion":
+        """Tokens that were not sampled. They count with the version before them."""
+        versions = (*self.versions[:-1], *((version, count + len(ids)) for version, count in self.versions[-1:]))
+        logprobs = np.pad(self.logprobs, (0, len(ids)))
+        return replace(self, response_ids=np.append(self.response_ids, ids), logprobs=logprobs, versions=versions)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +66,9 @@ class Request:
     top_p: float
     max_tokens: int
     begun: Completion | None = None
-    """The start of the response, from an earlier step."""
+    """The start of the response, from an earlier step or turn."""
+    home: int | None = None
+    """Where its prompt may still be cached."""
 
     def remainder(self) -> "Request":
         """What an engine is asked. The seed changes, since some engines would repeat their random numbers."""
@@ -62,7 +76,8 @@ class Request:
             return self
         ids = self.begun.response_ids
         seed = int(np.random.default_rng([self.seed, len(ids)]).integers(2**62))
-        return Request(np.append(self.prompt_ids, ids), seed, self.temperature, self.top_p, self.max_tokens - len(ids))
+        prompt, room = np.append(self.prompt_ids, ids), self.max_tokens - len(ids)
+        return Request(prompt, seed, self.temperature, self.top_p, room, home=self.begun.home)
 
     def joined(self, rest: Completion) -> Completion:
         if (begun := self.begun) is None:
@@ -71,7 +86,7 @@ class Request:
         routes = rest.routes
         if routes is not None and begun.routes is not None:  # those under which each token was sampled
             routes = np.append(begun.routes, routes[len(begun.routes) :])
-        return Completion(ids, logprobs, rest.truncated, begun.versions + rest.versions, routes)
+        return Completion(ids, logprobs, rest.truncated, begun.versions + rest.versions, routes, rest.home)
 
 
 class Load(NamedTuple):

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from megatron_dgpo.samples import Episode
+
 Text = str | Callable[[], str]
 """A function is called off the caller's thread, and only if it is needed: making text from ids takes time."""
 
@@ -32,6 +34,15 @@ class Case(NamedTuple):
     """With special tokens."""
     progress: tuple[int, int] = (0, 0)
     """Steps trained, of how many."""
+    episode: Episode | None = None
+
+    @property
+    def prompt_messages(self) -> list[Mapping[str, Any]]:
+        return list(self.messages) or [{"role": "user", "content": self.prompt}]
+
+    @property
+    def replies(self) -> list[Mapping[str, Any]]:
+        return list(self.episode.messages) if self.episode else [{"role": "assistant", "content": self.response}]
 
     def spelt_out(self, needs: "Needs") -> "Case":
         def text(value: Text) -> str:

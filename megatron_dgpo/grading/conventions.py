@@ -13,7 +13,7 @@ from megatron_dgpo.grading.case import Case, Needs
 Parts = dict[str, list[Any]]
 """What a function has logged."""
 _FIRST_THREE = ("prompt", "response", "answer")
-_EXTRAS = ("row", "truncated", "response_ids", "raw_response")
+_EXTRAS = ("row", "truncated", "response_ids", "raw_response", "messages")
 _VERL_RESPONSES = ("solution_str", "model_output", "predict_str")  # the last two in some of verl's own scorers
 _VERL = ("data_source", "solution_str", "ground_truth", "extra_info")
 _TRL_BATCHES = ("prompts", "completions", "completion_ids")
@@ -55,6 +55,10 @@ class Convention:
         return [name for name in self.names if name in names]
 
 
+def _named(case: Case, names: Sequence[str]) -> dict[str, Any]:
+    return {name: case.prompt_messages + case.replies if name == "messages" else getattr(case, name) for name in names}
+
+
 class ThreeArguments(Convention):
     """(prompt, response, answer) by position, whatever they are called, and any of the extras by name."""
 
@@ -77,7 +81,7 @@ class ThreeArguments(Convention):
         return Needs(False, True, frozenset(self.extras), every_column="row" in self.extras)
 
     def call(self, cases: Sequence[Case], logged: Parts) -> list[Any]:
-        return [self.function(*case[:3], **{name: getattr(case, name) for name in self.extras}) for case in cases]
+        return [self.function(*case[:3], **_named(case, self.extras)) for case in cases]
 
 
 class ByName(Convention):
@@ -85,14 +89,14 @@ class ByName(Convention):
 
     def fits(self) -> bool:
         asked = self.among((*_FIRST_THREE, *_EXTRAS))
-        return bool(self.among(("response", "raw_response", "response_ids"))) and self.binds(keywords=asked)
+        return bool(self.among(("response", "raw_response", "response_ids", "messages"))) and self.binds(keywords=asked)
 
     def needs(self) -> Needs:
         return Needs(False, True, frozenset(self.among(_EXTRAS)), every_column="row" in self.names)
 
     def call(self, cases: Sequence[Case], logged: Parts) -> list[Any]:
         asked = self.among((*_FIRST_THREE, *_EXTRAS))
-        return [self.function(**{name: getattr(case, name) for name in asked}) for case in cases]
+        return [self.function(**_named(case, asked)) for case in cases]
 
 
 class Verl(Convention):
@@ -125,7 +129,8 @@ class Verl(Convention):
     def value(self, name: str, case: Case) -> Any:
         if name == "extra_info":
             info = case.row.get(name) or {}
-            return info | {"num_turns": None, "rollout_reward_scores": {}} if isinstance(info, dict) else info
+            turns = case.episode and 2 * case.episode.turns  # verl counts both sides', and the prompt
+            return info | {"num_turns": turns, "rollout_reward_scores": {}} if isinstance(info, dict) else info
         return {"data_source": case.source, "ground_truth": case.ground_truth}.get(name, case.response)
 
 
@@ -157,11 +162,8 @@ class Trl(Convention):
         columns = [name for name in cases[0].row if name not in ("prompt", "completion", *self.options)]
         given: dict[str, Any] = {name: [case.row[name] for case in cases] for name in columns}
         given |= {
-            "prompts": [
-                list(case.messages) or [{"role": "user", "content": case.prompt}] if talks else case.prompt
-                for case in cases
-            ],
-            "completions": [[{"role": "assistant", "content": c.response}] if talks else c.response for c in cases],
+            "prompts": [case.prompt_messages if talks else case.prompt for case in cases],
+            "completions": [case.replies if talks else case.response for case in cases],
             "completion_ids": [case.response_ids for case in cases],
             "trainer_state": SimpleNamespace(global_step=cases[0].progress[0], max_steps=cases[0].progress[1]),
             "log_metric": lambda name, value: logged.setdefault(name, []).append(value),
@@ -180,7 +182,8 @@ def recognise(function: Callable[..., Any], options: Mapping[str, Any], spec: st
     # Neither verl nor TRL could call a function of just three arguments, so there the names say nothing.
     plain = len(three.required) == 3 and not three.takes_any and "extra_info" not in three.names
     others = [kind(function, options) for kind in (Verl, VerlBatched, Trl, ByName)]
-    if set(three.names[:3]) - {*_FIRST_THREE, *_EXTRAS} and three.fits():  # it has names of its own for the three
+    ours = {*_FIRST_THREE, *_EXTRAS} - {"messages"}  # which is also a likely name for the prompt
+    if set(three.names[:3]) - ours and three.fits():  # it has names of its own for the three
         others.pop()
     for convention in [three, *others] if plain else [*others, three]:
         if convention.fits():

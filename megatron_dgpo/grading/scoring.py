@@ -112,7 +112,8 @@ class Scorer:
             result.set_result(list(map(self._score, cases, outcomes)))
 
     def _is_settled(self, case: Case) -> bool:
-        return case.truncated and self.settings.on_truncation is not None
+        failed = case.episode and case.episode.failure
+        return bool(failed) or (case.truncated and self.settings.on_truncation is not None)
 
     def _built_in(self, case: Case) -> Outcome:
         expected, strict = case.accepted or case.answer, self.settings.strict
@@ -144,7 +145,9 @@ class Scorer:
         return Failure(failed.timed_out, f"{culprit} {too_slow(self.seconds) if failed.timed_out else failed}")
 
     def _score(self, case: Case, outcome: Outcome) -> Score:
-        if self._is_settled(case):
+        if case.episode and case.episode.failure:
+            outcome = Score(self.settings.on_failure, case.episode.failure)
+        elif self._is_settled(case):
             reward = self.settings.on_truncation or 0.0
             outcome = Score(reward, correct=False if reward > 0 else None)
         elif isinstance(outcome, Failure):

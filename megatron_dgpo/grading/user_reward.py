@@ -1,26 +1,21 @@
 """The user's reward functions, plain or async: loading them, and running them in a worker."""
 
 import asyncio
-import hashlib
 import inspect
-import sys
-import sysconfig
 from collections.abc import Callable, Sequence
 from functools import reduce
-from pathlib import Path
 from typing import Any
 
-from megatron_dgpo.config.inputs import BUILT_IN, RewardConfig, WeightedFunction
+from megatron_dgpo.config.inputs import BUILT_IN, ENVIRONMENT, RewardConfig, WeightedFunction
 from megatron_dgpo.errors import DgpoError, describe
 from megatron_dgpo.grading.answers import is_correct
 from megatron_dgpo.grading.case import Case, Needs
 from megatron_dgpo.grading.conventions import Convention, Parts, Trl, recognise
 from megatron_dgpo.grading.results import BadResult, combine, read_result
 from megatron_dgpo.samples import Failure, Score
-from megatron_dgpo.user_code import load_function, load_module
+from megatron_dgpo.user_code import load_function
 
 Outcome = Score | Failure
-_INSTALLED = tuple(f"{sysconfig.get_path(kind)}/" for kind in ("stdlib", "purelib", "platlib"))
 
 
 class _BuiltIn(Convention):
@@ -40,9 +35,23 @@ class _BuiltIn(Convention):
         return [1.0 if verdict else -1.0 for verdict in verdicts]
 
 
+class _Environment(Convention):
+    """What the environment gave when the episode ended."""
+
+    def __init__(self) -> None:
+        super().__init__(lambda case: case.episode.reward, {})
+
+    def needs(self) -> Needs:
+        return Needs(False, True, frozenset({"episode"}))
+
+    def call(self, cases: Sequence[Case], logged: Parts) -> list[Any]:
+        return list(map(self.function, cases))
+
+
 class Reward:
     def __init__(self, settings: RewardConfig) -> None:
-        self.functions = settings.functions
+        self.settings, self.functions = settings, settings.functions
+        self.specs = [one.function for one in self.functions if one.function not in (BUILT_IN, ENVIRONMENT)]
         self.conventions = [_load(one, settings.strict) for one in self.functions]
         self.needs = reduce(Needs.union, (one.needs() for one in self.conventions), Needs(not self.functions))
         functions = [one.function.func for one in self.conventions]
@@ -52,31 +61,13 @@ class Reward:
         pairs = zip(self.functions, self.conventions, strict=True)
         return [f"reward.function {one.function} {way.warning}" for one, way in pairs if way.warning]
 
-    def file_digests(self) -> dict[str, str]:
-        """Of each function's file, and of the modules that have been imported from its folder or below."""
-        own = [one.function for one in self.functions if one.function != BUILT_IN]
-        files = {Path(load_module(spec, "reward.function").__file__ or "").resolve() for spec in own}
-        folders = tuple(f"{file.parent}/" for file in files)
-        for name, module in list(sys.modules.items()) if own else ():
-            file = str(vars(module).get("__file__") or "") if inspect.ismodule(module) else ""
-            if (
-                file.startswith(folders)
-                and not file.startswith(_INSTALLED)
-                and not name.startswith(("megatron_dgpo", "__"))
-            ):
-                files.add(Path(file))
-        digests = {}
-        for path in sorted(path for path in files if path.is_file()):
-            digests[f"{path.parent.name}/{path.name}"] = hashlib.sha256(path.read_bytes()).hexdigest()
-        return digests
-
 
 def _load(one: WeightedFunction, strict: bool) -> Convention:
-    if one.function != BUILT_IN:
+    if one.function not in (BUILT_IN, ENVIRONMENT):
         return recognise(load_function(one.function, "reward.function"), one.options, one.function)
     if one.options:
-        raise DgpoError(f"reward.function {BUILT_IN} takes no options")
-    return _BuiltIn(strict)
+        raise DgpoError(f"reward.function {one.function} takes no options")
+    return _BuiltIn(strict) if one.function == BUILT_IN else _Environment()
 
 
 class _Failed(Exception):

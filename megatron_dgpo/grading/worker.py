@@ -76,7 +76,7 @@ class Worker:
             problem = "its process ended"
         if problem:
             self._stop()
-            raise DgpoError(f"cannot start a reward worker: {problem}")
+            raise DgpoError(f"cannot start a worker process: {problem}")
         return pipe
 
     def _stop(self) -> None:

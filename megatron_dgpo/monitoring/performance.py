@@ -27,7 +27,7 @@ def performance(
 ) -> dict[str, float]:
     """Collective."""
     trained = [sample for batches in updates for batch in batches for sample in batch.samples]
-    flops = 3 * sum(shape.forward_flops(sample.input_length, len(sample.response_ids)) for sample in trained)
+    flops = 3 * sum(shape.forward_flops(sample.input_length, sample.trained_length) for sample in trained)
     shares = world.gather((flops, _peak_bytes(world.device)))
     replica = config.parallel.layout.replica  # its ranks all hold the same batches
     achieved = sum(flops for flops, _ in shares) / replica / world.size / times["time/update"] / 1e12

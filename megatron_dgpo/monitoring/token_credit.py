@@ -8,7 +8,7 @@ from torch import Tensor
 from megatron_dgpo.batching.microbatch import MicroBatch
 from megatron_dgpo.head.stats import HeadStats
 from megatron_dgpo.launch.world import World
-from megatron_dgpo.samples import Group, TokenIds
+from megatron_dgpo.samples import Group, Mask, TokenIds
 
 _LONGEST_CHARACTER = 8  # in tokens; past that, the bytes are simply not text
 
@@ -39,8 +39,16 @@ class TokenCredit:
             prompt = decode(sample.prompt_ids) if decode else " ".join(map(str, sample.prompt_ids))
             pieces = token_texts(sample.response_ids, decode) if decode else [f"{n} " for n in sample.response_ids]
             facts = {"prompt": prompt, "reward": sample.reward, "advantage": columns.pop("advantage")[0]}
+            if sample.mask is not None:
+                columns = {name: _spread(values, sample.mask) for name, values in columns.items()}
+                facts["response_mask"] = sample.mask.astype(int).tolist()
             rows.append(facts | {"tokens": pieces} | columns)
         return rows
+
+
+def _spread(values: list[float | None], mask: Mask) -> list[float | None]:
+    remaining = iter(values)
+    return [next(remaining) if sampled else None for sampled in mask]
 
 
 def _rounded(values: Tensor) -> list[float | None]:

@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import dataclass
+from itertools import compress
 
 from megatron_dgpo.report.runs import Row, is_number
 
@@ -16,6 +17,8 @@ class Span:
     heat: float
     """From -1, for the least credit, to 1."""
     details: str
+    sampled: bool = True
+    """False of a tool's text."""
 
 
 @dataclass(frozen=True)
@@ -30,13 +33,15 @@ class HeatMap:
 def heat_map(row: Row, distance: str) -> HeatMap:
     """The scale is the response's own, since weights often lie within a few percent of 1. Outliers do not set it."""
     logs = [math.log(max(weight, _LEAST_WEIGHT)) if is_number(weight) else 0 for weight in row["weight"]]
-    scale = max(sorted(map(abs, logs))[len(logs) * 98 // 100], max(logs) / 8, _SMALLEST_SPREAD)
+    mask = row.get("response_mask") or [1] * len(logs)
+    sizes = sorted(map(abs, compress(logs, mask)))
+    scale = max(sizes[len(sizes) * 98 // 100], max(logs) / 8, _SMALLEST_SPREAD)
     spans, start = [], 0
     for end, text in enumerate(row["tokens"], 1):
         if text is not None:  # tokens that split a character share its span
             heat = max(logs[start:end], key=abs) / scale
             details = "\n".join(_details(row, token, distance) for token in range(start, end))
-            spans.append(Span(visible(text), min(1, max(-1, heat)), details))
+            spans.append(Span(visible(text), min(1, max(-1, heat)), details, any(mask[start:end])))
             start = end
     return HeatMap(row, visible(row["prompt"]), spans, math.exp(scale))
 

@@ -18,6 +18,10 @@ _CURVES = {
     "reward/accuracy": "Training accuracy",
     "response/length_mean": "Response length, tokens",
     "response/truncated": "Responses at the length limit",
+    "episode/turns_mean": "Turns",
+    "episode/calls_mean": "Calls in a response",
+    "episode/failed_calls_mean": "Failed calls in a response",
+    "episode/seconds_mean": "Seconds that a response waits for its calls",
     "entropy/mean": "Entropy, nats",
     "hellinger/mean": "Hellinger distance from the reference",
     "weight/std": "Spread of the weights",
@@ -102,7 +106,8 @@ def _differences(runs: Sequence[Run]) -> dict[str, dict[str, Any]]:
 
 def _heat_maps(run: Run) -> list[tuple[int, list[HeatMap]]]:
     """The last recorded step first, then some that are spread over the run."""
-    uneven = (row for row in run.credit if set(row.get("weight", ())) != {1})  # GRPO's and DAPO's would be blank
+    # GRPO's and DAPO's would be blank. An episode's weights hold None, so it is shown with any algorithm.
+    uneven = (row for row in run.credit if set(row.get("weight", ())) != {1})
     steps = sorted({row["step"] for row in uneven}, reverse=True)
     shown = dict.fromkeys(steps[n * (len(steps) - 1) // (_STEPS_SHOWN - 1)] for n in range(_STEPS_SHOWN) if steps)
     distance = "KL" if run.settings.get("algorithm.divergence") == "reverse_kl" else "distance"

@@ -6,26 +6,33 @@ from dataclasses import replace
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.prompts import Prompt
 from megatron_dgpo.data.task import Task
+from megatron_dgpo.generation.dispatch import Demand
+from megatron_dgpo.generation.episodes import Episodes
 from megatron_dgpo.generation.interface import Completion, Request
 from megatron_dgpo.generation.messages import Order
+from megatron_dgpo.generation.player import Player
 from megatron_dgpo.generation.requests import TRAINING, make_requests
 from megatron_dgpo.generation.turns import Turns
 from megatron_dgpo.grading.scoring import Scorer
 from megatron_dgpo.rollout.draws import Position, draw_prompt
 from megatron_dgpo.rollout.interface import Collected
 from megatron_dgpo.rollout.scheduler import Scheduler
-from megatron_dgpo.rollout.whole_groups import WholeGroups
+from megatron_dgpo.rollout.scored_here import ScoredHere
 from megatron_dgpo.samples import Score
 
 
 class LiveRollouts:
-    def __init__(self, config: Config, task: Task, turns: Turns, scorer: Scorer | None) -> None:
-        """A rank that never gets a response needs no scorer. Only rank 0's scheduler is used."""
+    def __init__(
+        self, config: Config, task: Task, turns: Turns, scorer: Scorer | None, player: Player | None = None
+    ) -> None:
+        """A rank that never gets a response needs no scorer. Only rank 0's scheduler and player are used."""
         self.config, self.task, self.turns, self.scorer, self.world = config, task, turns, scorer, turns.world
         self.scheduler = Scheduler(config, self._requests)
         self.trained, carry = 0, config.rollout.max_staleness > 0
-        if task.needs.groups:
-            self.fleet = turns.generator.fleet(WholeGroups(self.scheduler, self._score), None, carry)
+        if task.is_scored_on_rank_0:
+            demand: Demand = ScoredHere(self.scheduler, self._score, task.needs.groups)
+            demand = Episodes(demand, player, lambda order: self._prompt(order.draw)) if player else demand
+            self.fleet = turns.generator.fleet(demand, None, carry)
         else:
             self.fleet = turns.generator.fleet(self.scheduler, lambda order, done: self._score([order], [done]), carry)
 
@@ -46,7 +53,8 @@ class LiveRollouts:
     def seek(self, position: Position) -> None:
         self.scheduler.draws.seek(position)
 
-    def _prompt(self, draw: int) -> Prompt:
+    def _prompt(self, draw: int | None) -> Prompt:
+        assert draw is not None
         return draw_prompt(self.task.train, self.config.seed, draw)
 
     def _requests(self, draw: int, version: int) -> list[Request]:
@@ -55,7 +63,9 @@ class LiveRollouts:
         return make_requests(self.config, key, self._prompt(draw), rollout.group_size, rollout)
 
     def _score(self, orders: list[Order], completions: list[Completion]) -> Future[list[Score]]:
-        assert self.scorer is not None and orders[0].draw is not None
+        assert self.scorer is not None
         prompt, progress = self._prompt(orders[0].draw), (self.trained, self.config.train.steps)
-        cases = (self.task.case(prompt, done.response_ids, done.truncated) for done in completions)
+        cases = (
+            self.task.case(prompt, done.response_ids, done.truncated, done.mask, done.episode) for done in completions
+        )
         return self.scorer.submit(*(case._replace(progress=progress) for case in cases))

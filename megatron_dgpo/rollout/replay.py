@@ -18,7 +18,7 @@ from megatron_dgpo.model_files.shape import ModelShape
 from megatron_dgpo.rollout.draws import Position
 from megatron_dgpo.rollout.interface import Collected
 from megatron_dgpo.rollout.selection import Selection
-from megatron_dgpo.samples import Group, Routes, Sample, Score
+from megatron_dgpo.samples import Group, Mask, Routes, Sample, Score
 
 
 def record(path: Path, step: int, groups: Sequence[Group]) -> None:
@@ -32,6 +32,7 @@ def record(path: Path, step: int, groups: Sequence[Group]) -> None:
             "reward": sample.reward,
             "logprobs": np.asarray(sample.logprobs).tolist() if usable else None,
             "truncated": sample.truncated,
+            **({} if sample.mask is None else {"response_mask": sample.mask.astype(int).tolist()}),
             **({"versions": sample.versions} if sample.versions else {}),
             **({} if sample.routes is None else {"routes": sample.routes.tobytes()}),  # in base64
             **({"parts": sample.score.parts} if sample.score.parts else {}),
@@ -100,7 +101,8 @@ class Replay:
                 raise DgpoError("logprobs must hold one finite number for each response token")
             logprobs = np.array(logprobs, np.float32)
         routes = self._routes(row.get("routes"), len(prompt) + len(response) - 1)
-        return Sample(prompt, response, _score(row), logprobs, bool(row.get("truncated")), routes=routes)
+        mask = _mask(row.get("response_mask"), len(response))
+        return Sample(prompt, response, _score(row), logprobs, bool(row.get("truncated")), routes=routes, mask=mask)
 
     def _routes(self, value: object, tokens: int) -> Routes | None:
         if value is None and self.config.rollout.routes:
@@ -128,6 +130,16 @@ class Replay:
         if min(ids) < 0 or max(ids) >= self.vocab_size:
             raise DgpoError(f"{key} holds an id outside the model's vocabulary of {self.vocab_size}")
         return np.array(ids, np.int32)
+
+
+def _mask(value: object, tokens: int) -> Mask | None:
+    if value is None:
+        return None
+    if not isinstance(value, list) or not len(value) == value.count(0) + value.count(1) == tokens:
+        raise DgpoError(f"response_mask must hold a 0 or a 1 for each of the {tokens} response tokens")
+    if 1 not in value:
+        raise DgpoError("response_mask is all 0, which leaves nothing to train on")
+    return np.array(value, bool)
 
 
 def _score(row: dict[str, Any]) -> Score:

@@ -3,11 +3,11 @@
 import math
 from collections import defaultdict
 from dataclasses import replace
-from statistics import fmean
+from statistics import fmean, mode
 
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.samples import Failure, Group, Score
+from megatron_dgpo.samples import Episode, Failure, Group, Score
 
 _OUR_NAMES = ("mean", "std", "accuracy", "timeouts", "errors", "unscored", "equal_groups")
 _MOST_MEANS = 256
@@ -27,6 +27,7 @@ class Selection:
     def __init__(self, config: Config) -> None:
         self.settings, self.reward = config.rollout, config.reward
         self.failures: list[Failure] = []
+        self.episodes: list[Episode] = []
         self.groups = self.dropped = self.responses = self.correct = self.truncated = self.unscored = 0
         self.means: dict[str, list[float]] = defaultdict(list)
 
@@ -36,6 +37,9 @@ class Selection:
         self.responses += len(group)
         for sample in group:
             self._count(sample.score)
+            if sample.episode:
+                self.episodes.append(sample.episode)
+                self.means["episode/read_tokens_mean"].append(len(sample.response_ids) - sample.trained_length)
         self.truncated += sum(sample.truncated for sample in group)
         drop = self.settings.dynamic_sampling and len({sample.reward for sample in scored(group)}) == 1
         self.dropped += drop
@@ -56,10 +60,13 @@ class Selection:
         failed = {"reward/timeouts": timeouts, "reward/errors": len(self.failures) - timeouts}
         failed |= {"reward/unscored": self.unscored} if self.unscored else {}
         named = {key: fmean(self.means[key]) for key in sorted(self.means)[:_MOST_MEANS]}
-        return named | seen | failed | {"rollout/groups_dropped": self.dropped}
+        return named | seen | failed | {"rollout/groups_dropped": self.dropped} | _of_episodes(self.episodes)
 
     def warning(self) -> str | None:
         if not self.failures:
+            errors = [one.first_error for one in self.episodes if one.failed_calls]
+            if errors and all(one.failed_calls == one.calls for one in self.episodes):
+                return f"every tool call failed; most often, {mode(errors)!r}"
             return None
         return (
             f"{len(self.failures)} of {self.responses} responses could not be scored; first, {self.failures[0].message}"
@@ -81,7 +88,21 @@ class Selection:
         return DgpoError(
             f"step {step} needs {needed} groups, but after {self.settings.max_rounds} rounds of dynamic sampling only "
             f"{self.seen()}. {advice}; or raise rollout.group_size or rollout.max_rounds"
+            + (f". Also, {warning}" if (warning := self.warning()) else "")
         )
+
+
+def _of_episodes(episodes: list[Episode]) -> dict[str, float]:
+    if not episodes:
+        return {}
+    return {
+        "episode/turns_mean": fmean(one.turns for one in episodes),
+        "episode/out_of_turns": fmean(one.out_of_turns for one in episodes),
+        "episode/calls_mean": fmean(one.calls for one in episodes),
+        "episode/failed_calls_mean": fmean(one.failed_calls for one in episodes),
+        "episode/seconds_mean": fmean(one.seconds for one in episodes),
+        "episode/seconds_max": max(one.seconds for one in episodes),
+    }
 
 
 def remedy(accuracy: float, truncated: float) -> str:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from megatron_dgpo.engine.models import Models
 from megatron_dgpo.evaluation.held_out import HeldOut
 from megatron_dgpo.generation.engines import open_generator
+from megatron_dgpo.generation.player import open_player
 from megatron_dgpo.generation.turns import Turns
 from megatron_dgpo.grading.scoring import Scorer
 from megatron_dgpo.job import Job
@@ -32,7 +33,8 @@ def open_sources(job: Job, models: Models, world: World, say: Callable[[str], No
     with open_generator(job.policy, config, task, models, world, say) as generator, ExitStack() as cleanup:
         check = RefreshCheck(config, task, generator, models, world)
         turns = Turns(generator, models, world, check)
-        scores_here = world.rank == 0 if task.needs.groups else generator.yields_here
-        scorer = cleanup.enter_context(closing(Scorer(config.reward))) if scores_here else None
-        held_out = HeldOut(config, task, turns, scorer, world) if task.benchmarks else None
-        yield Sources(LiveRollouts(config, task, turns, scorer), held_out, check)
+        scores_here = world.rank == 0 if task.is_scored_on_rank_0 else generator.yields_here
+        scorer = cleanup.enter_context(closing(Scorer(task.reward))) if scores_here else None
+        player = cleanup.enter_context(open_player(config.rollout, task, world.rank))
+        held_out = HeldOut(config, task, turns, scorer, player, world) if task.benchmarks else None
+        yield Sources(LiveRollouts(config, task, turns, scorer, player), held_out, check)

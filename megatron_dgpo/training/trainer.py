@@ -148,7 +148,7 @@ class Trainer:
         samples = [sample for group in groups for sample in group]
         advantages = [a for group in groups for a in self.baseline.advantages(self.rewards(group))]
         # The denominators are the whole update's, so no split into ranks or micro-batches can change the gradient.
-        lengths = [len(sample.response_ids) for sample in samples]
+        lengths = [sample.trained_length for sample in samples]
         shares = token_shares(lengths, self.parts.aggregation, self.config.rollout.max_response_tokens)
         members = list(map(WeightedSample, samples, advantages, shares))
         # With no advantage, penalty or critic there is no gradient. If that is all of them, one runs for the metrics.

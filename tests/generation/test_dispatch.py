@@ -50,6 +50,14 @@ def test_an_unfinished_response_goes_first_and_from_where_it_was():
     assert order.request.joined(completion(2)).logprobs.tolist() == [0, -1, -2, -3, -4, -5, -6, 0, -1]
 
 
+def test_a_later_turn_goes_home_unless_home_is_far_past_its_share():
+    homes = [*[None] * 19, 0, 0, 0, 7]
+    made = Dispatcher(Listed([Request(np.zeros(1, np.int32), 0, 1, 1, 9, home=home) for home in homes], print))
+    made.hear(Report(0, Load(10)))
+    made.hear(Report(1, Load(12)))
+    assert {replica: ids[-3:] for replica, ids in admitted(made).items()} == {0: [16, 18, 19], 1: [20, 21, 22]}
+
+
 def test_a_mailbox_keeps_order_and_content_past_the_size_of_a_stored_value():
     store, score = dist.HashStore(), Score(-1.0, Failure(True, "late"))
     writer, reader = (Mailbox(store, "box", Report, reads_here) for reads_here in (False, True))

@@ -1,5 +1,6 @@
 """The paper, computed densely in float64 on transformers' models, one response at a time. Imports nothing of ours."""
 
+import itertools
 import math
 from collections import defaultdict
 from functools import partial
@@ -38,6 +39,11 @@ def dense_stats(logits, ref_logits, targets, temperature=1.0):
     return logprob, torch.special.entr(p).sum(-1).detach(), (1 - (p * q).sqrt().sum(-1)).detach()
 
 
+def sampled(row, key="response_ids"):
+    """Without the tokens that the model only read."""
+    return [x for x, own in zip(row.get(key, []), row.get("response_mask") or itertools.repeat(1), strict=False) if own]
+
+
 def response_logits(model, row, routes=None):
     """A mixture takes `routes`, [input, layers, active], if given. It leaves those it took in `model.routes`."""
 
@@ -56,7 +62,8 @@ def response_logits(model, row, routes=None):
     for hook in hooks:
         hook.remove()
     model.routes = torch.stack(taken, 1) if taken else None
-    return logits[0, len(row["prompt_ids"]) - 1 :]
+    logits = logits[0, len(row["prompt_ids"]) - 1 :]
+    return logits[torch.tensor(row["response_mask"]).bool()] if row.get("response_mask") else logits
 
 
 def advantages(rows):
@@ -85,14 +92,14 @@ def update(
     """
     loss, tokens = 0, {}
     for row, advantage in zip(rows, advantages(rows), strict=True):
-        targets = torch.tensor(row["response_ids"])
+        targets = torch.tensor(sampled(row))
         with torch.no_grad():
             ref_logits = response_logits(reference, row)
             old_logprob = dense_stats(response_logits(old, row, row.get("routes")), ref_logits, targets, temperature)[0]
         logits = response_logits(policy, row, None if variant.get("free_routes") else old.routes)
         logprob, entropy, distance = dense_stats(logits, ref_logits, targets, temperature)
-        sampled = torch.tensor(row.get("logprobs", []), dtype=torch.float64)
-        rho = (logprob - (sampled if engine_is_old else old_logprob)).exp()
+        engine = torch.tensor(sampled(row, "logprobs"), dtype=torch.float64)
+        rho = (logprob - (engine if engine_is_old else old_logprob)).exp()
 
         log_p, log_q = ((x.detach() / temperature).log_softmax(-1) for x in (logits, ref_logits))
         divergence = (log_p.exp() * (log_p - log_q)).sum(-1) if variant.get("reverse_kl") else distance
@@ -109,13 +116,13 @@ def update(
             gain = torch.maximum(gain, variant["dual"] * advantage * weight)
         clipped, dropped = gain != free, "fipo" in variant and advantage < 0 and (rho > 10).sum() > 1
         gain = gain * (
-            0 if dropped else (old_logprob - sampled).exp().clamp(max=importance_cap) if importance_cap else 1
+            0 if dropped else (old_logprob - engine).exp().clamp(max=importance_cap) if importance_cap else 1
         )
         q_over_p = (log_q[range(len(targets)), targets] - logprob).exp()
         gain = gain - variant.get("beta", 0) * (q_over_p - q_over_p.log() - 1)
-        everything = sum(len(other["response_ids"]) for other in rows)
+        everything = sum(len(sampled(other)) for other in rows)
         loss = loss - (gain.sum() / everything if variant.get("token_mean") else gain.mean() / len(rows))
-        tokens[tuple(row["response_ids"])] = {
+        tokens[tuple(sampled(row))] = {
             "logprob": logprob.detach(),
             "entropy": entropy,
             "hellinger": distance,

@@ -30,7 +30,7 @@ def log_all(job):
 
 
 def untimed(folder, but="time/"):
-    measured = ("time/", "perf/", but)
+    measured = ("time/", "perf/", *([but] if isinstance(but, str) else but))
     return [{k: v for k, v in row.items() if not k.startswith(measured)} for row in rows(folder / "metrics.jsonl")]
 
 

@@ -24,6 +24,17 @@ def random_rollouts(steps=1, groups=4, size=3, vocab_size=101, seed=0):
     return made
 
 
+def with_masks(rollouts, seed=0):
+    """Most get stretches that are only read, also at their start or end, and one has a single token to train on."""
+    rng = random.Random(seed)
+    for number, row in enumerate(rollouts):
+        if number % 5:
+            mask = [n % 2 for n in range(rng.randint(0, 1), 30) for _ in range(rng.randint(1, 4))]
+            row["response_mask"] = mask = [x * (number != 2) for x in mask[: len(row["response_ids"])]]
+            mask[rng.randrange(len(mask))] = 1
+    return rollouts
+
+
 def replay_settings(folder, rollouts, **model):
     return {
         "output_dir": str(folder / "run"),

@@ -1,4 +1,4 @@
-"""PPO against transformers' token classifier in float64, and across a resume."""
+"""PPO against transformers' token classifier in float64, with and without masks, and across a resume."""
 
 import pytest
 import torch
@@ -6,7 +6,7 @@ from support import oracle
 from support.checkpoints import SHAPE, make_checkpoint, read_tensors
 from support.ranks import on_ranks, rows, write_rows
 from support.runs import assert_same_run, log_all, train
-from support.scenario import OBJECTIVE, random_rollouts, replay_settings
+from support.scenario import OBJECTIVE, random_rollouts, replay_settings, with_masks
 from transformers import AutoConfig, AutoModelForTokenClassification
 
 from megatron_dgpo.config.loading import make_config
@@ -84,7 +84,7 @@ def assert_update(found, loss, model):
     ],
 )
 def test_both_models_gradients_in_a_first_and_in_a_clipped_update(tmp_path, layout):
-    rollouts = random_rollouts(groups=12, size=1)
+    rollouts = with_masks(random_rollouts(groups=12, size=1))
     settings = replay_settings(tmp_path, rollouts, num_hidden_layers=4)
     overrides = [*PPO, f"critic.path={make_critic(tmp_path)}", f"parallel={layout}", "train.prompts_per_update=6"]
     job = prepare_job(make_config(settings, [*overrides, "train.recompute=1"]))
@@ -92,7 +92,7 @@ def test_both_models_gradients_in_a_first_and_in_a_clipped_update(tmp_path, layo
 
     def logprob(model, row):
         exact = (oracle.response_logits(model, row) / OBJECTIVE["temperature"]).log_softmax(-1)
-        return exact[range(len(exact)), row["response_ids"]]
+        return exact[range(len(exact)), oracle.sampled(row)]
 
     old_policy, old_critic = oracle.load(tmp_path / "policy"), load_critic(tmp_path / "critic")
     old = [values(old_critic, row).detach() for row in rollouts]

@@ -8,7 +8,7 @@ import asyncio
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import aiohttp
@@ -53,7 +53,7 @@ class ServerPool:
     ) -> None:
         self.servers = [_Server(url) for url in urls]
         self.key, self.settings, self.stop_ids, self.say = key, settings, stop_ids, say
-        self.waiting: deque[asyncio.Future[_Server]] = deque()
+        self.waiting: deque[tuple[asyncio.Future[_Server], int | None]] = deque()
         self.earlier = Status()  # the counts of servers' past lives
 
     async def open(self) -> None:
@@ -107,9 +107,9 @@ class ServerPool:
     async def complete(self, request: Request) -> Completion:
         failures = 0
         while True:
-            server = await self._acquire()
+            server = await self._acquire(None if failures else request.home)
             try:
-                return await self._generate(server, request)
+                return replace(await self._generate(server, request), home=self.servers.index(server))
             except _Failed as failure:
                 await self._blame(server, failure)
                 failures += server.death is None  # deaths are bounded by the number of servers
@@ -148,9 +148,9 @@ class ServerPool:
     def _all_dead(self) -> DgpoError:
         return DgpoError("every vLLM server is dead: " + "; ".join(f"{s.url} ({s.death})" for s in self.servers))
 
-    async def _acquire(self) -> _Server:
+    async def _acquire(self, home: int | None) -> _Server:
         turn: asyncio.Future[_Server] = asyncio.get_running_loop().create_future()
-        self.waiting.append(turn)
+        self.waiting.append((turn, home))
         self._dispatch()
         try:
             return await turn
@@ -169,9 +169,11 @@ class ServerPool:
             server = min(self._live(), key=lambda server: server.load, default=None)
             if server and server.load >= self.settings.max_sequences:
                 return
-            turn = self.waiting.popleft()
+            turn, home = self.waiting.popleft()
             if turn.cancelled():
                 continue
+            if home is not None and not (own := self.servers[home]).death and own.load < self.settings.max_sequences:
+                server = own
             if server is None:
                 turn.set_exception(self._all_dead())
             else:

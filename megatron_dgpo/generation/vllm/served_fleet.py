@@ -13,6 +13,8 @@ from megatron_dgpo.launch.stopping import STOP
 if TYPE_CHECKING:
     from megatron_dgpo.generation.vllm.served import ServedGenerator
 
+_LOOK_SECONDS = 0.1
+
 
 class ServedFleet(Fleet):
     """To the dispatcher, the pool is one replica. It is fed on the pool's loop, so that can go on during training."""
@@ -29,7 +31,6 @@ class ServedFleet(Fleet):
         self.servers.run(self._begin())
         while not self.over.wait(0.2) and not STOP.reason:
             PULSE.beat()  # each request has a deadline
-            self.servers.loop.call_soon_threadsafe(self._hear, Report(0))  # the caches' use may have fallen
         if self.failure:
             raise self.failure
         self.servers.run(self._end())
@@ -39,13 +40,19 @@ class ServedFleet(Fleet):
         if not self.active:
             await self._count()
             self.start_counting()
-            self.active = True
+            self.active, self.looking = True, asyncio.create_task(self._keep_looking())
         self._hear(Report(0))
+
+    async def _keep_looking(self) -> None:
+        """With no reply to prompt it, the caches' use may fall, and a tool or a reward may answer."""
+        while True:
+            await asyncio.sleep(_LOOK_SECONDS)
+            self._hear(Report(0))
 
     async def _end(self) -> None:
         if STOP.reason or not self.carry:
             self.active = False
-            for task in self.tasks.values():
+            for task in (self.looking, *self.tasks.values()):
                 task.cancel()
             with self.lock:
                 self.dispatcher.requeue()

@@ -44,8 +44,9 @@ def policies(settings, updates):
 @torch.no_grad()
 def errors(model, row):
     """How far each recorded log-probability is from `model`'s."""
-    exact = (oracle.response_logits(model, row) / TEMPERATURE).log_softmax(-1)
-    return (exact[range(len(exact)), row["response_ids"]] - torch.tensor(row["logprobs"])).abs()
+    exact = (oracle.response_logits(model, row | {"response_mask": None}) / TEMPERATURE).log_softmax(-1)
+    found = (exact[range(len(exact)), row["response_ids"]] - torch.tensor(row["logprobs"])).abs()
+    return found * torch.tensor(row.get("response_mask", 1))
 
 
 def assert_versions(models, row, bound):

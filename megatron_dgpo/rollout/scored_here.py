@@ -1,4 +1,4 @@
-"""For a reward that takes a batch, and may compare its responses: each group is scored at once, on rank 0."""
+"""Scoring on rank 0: for a reward that takes a batch, and for episodes, whose turns come together only there."""
 
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -17,17 +17,20 @@ class _Group:
     results: dict[int, Result] = field(default_factory=dict)
 
 
-class WholeGroups:
+class ScoredHere:
     """Stands between a fleet with no judge and a demand whose `more` gives one group."""
 
-    def __init__(self, demand: Demand, judge: Callable[[list[Order], list[Completion]], Future[list[Score]]]) -> None:
-        self.demand, self.judge = demand, judge
+    def __init__(
+        self, demand: Demand, judge: Callable[[list[Order], list[Completion]], Future[list[Score]]], together: bool
+    ) -> None:
+        """With `together`, a group's responses are scored at once."""
+        self.demand, self.judge, self.together = demand, judge, together
         self.owners: dict[int, _Group] = {}
         self.scoring: dict[_Group, Future[list[Score]]] = {}
 
     def more(self) -> list[Order]:
         group = _Group(self.demand.more())
-        self.owners |= dict.fromkeys((order.id for order in group.orders), group)
+        self.owners |= {order.id: group if self.together else _Group([order]) for order in group.orders}
         return group.orders
 
     def hear(self, result: Result) -> None:

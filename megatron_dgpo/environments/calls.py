@@ -1,0 +1,84 @@
+"""Gets calls to the workers, each within its deadline. Lives on one event loop.
+
+A plain call has a worker to itself. Async calls share one, and each returns as soon as it has ended. If that worker
+dies or blocks, those that were in it run again one by one, so that only the culprit fails.
+"""
+
+import asyncio
+import itertools
+import queue
+import time
+from collections import OrderedDict
+from concurrent.futures import ThreadPoolExecutor
+
+from megatron_dgpo.config.schema import RolloutConfig
+from megatron_dgpo.environments import host
+from megatron_dgpo.environments.host import Answer, Call
+from megatron_dgpo.grading.worker import Worker, WorkerFailed
+from megatron_dgpo.samples import Failure
+
+_Waiting = tuple[Call, asyncio.Future[Answer | None]]
+
+
+class Calls:
+    def __init__(self, settings: RolloutConfig) -> None:
+        def worker(method: str) -> Worker:
+            return Worker(f"{host.__name__}:start", (settings, method), settings.calls.memory_megabytes)
+
+        self.limits, self.seconds = settings.calls, settings.calls.timeout_seconds
+        self.shared, self.own = worker("together"), [worker("alone") for _ in range(self.limits.workers)]
+        self.idle: queue.LifoQueue[Worker] = queue.LifoQueue()  # so that a light load starts few
+        for one in self.own:
+            self.idle.put(one)
+        self.threads, self.shared_thread = ThreadPoolExecutor(len(self.own)), ThreadPoolExecutor(1)
+        self.waiting, self.keys = OrderedDict[int, _Waiting](), itertools.count()
+        self.feeding: asyncio.Task[None] | None = None
+        self.too_slow = Answer(failure=Failure(True, f"took more than {self.seconds:g} s"))
+
+    async def call(self, call: Call, is_async: bool) -> Answer:
+        loop = asyncio.get_running_loop()
+        if is_async:
+            self.waiting[next(self.keys)] = call, (result := loop.create_future())
+            self.feeding = self.feeding or loop.create_task(self._feed())
+            if answer := await result:
+                return answer
+        return await loop.run_in_executor(self.threads, self._alone, call)
+
+    def close(self) -> None:
+        """From any thread, and without waiting for calls in progress."""
+        for worker in (self.shared, *self.own):
+            worker.close()
+        for threads in (self.threads, self.shared_thread):
+            threads.shutdown(wait=False, cancel_futures=True)
+
+    def _alone(self, call: Call) -> Answer:
+        worker = self.idle.get()
+        try:
+            return worker.call((call,), self.seconds)
+        except WorkerFailed as failed:
+            return Answer(failure=Failure(failed.timed_out, str(failed)))
+        finally:
+            self.idle.put(worker)
+
+    async def _feed(self) -> None:
+        running: dict[int, _Waiting] = {}
+        deadlines: dict[int, float] = {}
+        late: list[int] = []
+        while self.waiting or running or late:
+            new = {}
+            while self.waiting and len(running) < self.limits.concurrency:
+                key, one = self.waiting.popitem(last=False)
+                if not one[1].cancelled():
+                    running[key], new[key] = one, one[0]
+            try:
+                exchange = self.shared_thread.submit(self.shared.call, (new, late), self.seconds + 1)
+                answers = await asyncio.wrap_future(exchange)
+            except Exception:  # a worker that cannot start is reported by the calls alone
+                answers = dict.fromkeys(running)
+            now = time.monotonic()
+            deadlines = {key: deadlines.get(key, now + self.seconds) for key in running.keys() - answers.keys()}
+            late = [key for key, deadline in deadlines.items() if deadline < now or running[key][1].cancelled()]
+            for key, answer in (answers | dict.fromkeys(late, self.too_slow)).items():
+                if not (result := running.pop(key)[1]).cancelled():
+                    result.set_result(answer)
+        self.feeding = None

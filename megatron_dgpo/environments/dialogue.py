@@ -1,0 +1,102 @@
+"""The other side of one episode. Tools answer a turn that calls them, and the environment any other."""
+
+import asyncio
+import inspect
+import time
+from typing import Any
+
+from megatron_dgpo.config.schema import RolloutConfig
+from megatron_dgpo.environments.calls import Calls
+from megatron_dgpo.environments.host import Answer, Call, State
+from megatron_dgpo.environments.loading import load_environment, load_tools
+from megatron_dgpo.environments.tool_calls import ToolCall, read_calls
+from megatron_dgpo.samples import Episode, Failure, Message
+
+
+class Counterpart:
+    """What all episodes share."""
+
+    def __init__(self, settings: RolloutConfig) -> None:
+        self.settings, self.calls = settings, Calls(settings)
+        self.tools, self.kind = load_tools(settings), load_environment(settings)
+
+
+class Dialogue:
+    def __init__(self, shared: Counterpart, row: dict[str, Any], thinking: bool) -> None:
+        """With `thinking`, a turn begins inside a thinking block."""
+        self.shared, self.settings, self.thinking = shared, shared.settings, thinking
+        self.state: State = row
+        self.messages: list[Message] = []
+        self.errors: list[str] = []
+        self.turns, self.calls, self.seconds, self.out_of_turns = 0, 0, 0.0, False
+        self.failure: Failure | None = None
+        self.stepping: asyncio.Task[list[Message]] | None = None
+
+    async def answer(self, text: str, cut_off: bool) -> list[Message]:
+        """To one turn. No messages end the episode. They are not part of it until the caller adds them."""
+        self.turns += 1
+        content, calls = read_calls(text, self.thinking) if self.shared.tools else (text, [])
+        made = [
+            {"type": "function", "function": {"name": c.name, "arguments": c.arguments}} for c in calls if not c.fault
+        ]
+        self.messages.append({"role": "assistant", "content": content} | ({"tool_calls": made} if made else {}))
+        last, replies = self.turns == self.settings.max_turns, []
+        if cut_off:
+            return []
+        if calls and not last:
+            most = self.settings.calls.per_turn
+            calls[most:] = [ToolCall(fault=f"a turn may make {most} call(s); the rest were not run")] * (
+                len(calls) > most
+            )
+            return [await self._tool(call) for call in calls]
+        if not calls and self.shared.kind:
+            self.stepping = asyncio.create_task(self._step(text))
+            replies = await asyncio.shield(self.stepping)  # whatever it opens must be known to `close`
+        self.out_of_turns = last and bool(calls or replies)
+        return [] if last else replies
+
+    async def end(self, wanted: bool) -> Episode:
+        """Also of an episode that is not `wanted` any more, so that its environment is closed."""
+        kind, reward = self.shared.kind, None
+        if self.stepping:
+            await self.stepping
+        scored = wanted and not self.failure and hasattr(kind, "reward")
+        if scored or (isinstance(self.state, bytes) and hasattr(kind, "close")):
+            methods = (getattr(kind, name, None) for name in ("reward", "close"))
+            reward, failure = await self._call(("end", (self.state, scored)), *filter(None, methods))
+            self.fail(failure)
+        counts = self.turns, self.calls, len(self.errors), self.seconds, self.out_of_turns
+        return Episode(*counts, "".join(self.errors[:1]), tuple(self.messages), reward, self.failure)
+
+    def fail(self, failure: Failure | None) -> None:
+        if failure and not self.failure:
+            self.failure = failure._replace(
+                message=f"rollout.environment {self.settings.environment} {failure.message}"
+            )
+
+    async def _tool(self, call: ToolCall) -> Message:
+        tools, fault, text = self.shared.tools, call.fault, ""
+        self.calls += 1
+        if not fault and call.name not in tools:
+            fault = f"there is no tool {call.name[:80]!r}; the tools are {', '.join(tools)}"
+        if not fault:
+            text, failure = await self._call(("tool", (call.name, call.arguments)), tools[call.name])
+            fault = f"{call.name} {failure.message}" if failure else ""
+        self.errors += [fault[:200]] if fault else []
+        return {"role": "tool", "name": call.name[:80], "content": f"Error: {fault}" if fault else text}
+
+    async def _step(self, text: str) -> list[Message]:
+        self.calls += 1
+        value, failure = await self._call(("step", (self.state, text)), self.shared.kind.step)
+        self.fail(failure)
+        if failure:
+            self.errors.append(failure.message[:200])
+            return []
+        self.state, messages = value
+        return messages
+
+    async def _call(self, call: Call, *functions: Any) -> Answer:
+        began = time.monotonic()
+        answer = await self.shared.calls.call(call, all(map(inspect.iscoroutinefunction, functions)))
+        self.seconds += time.monotonic() - began
+        return answer

@@ -1,0 +1,130 @@
+"""Inside a worker: runs the user's tools and environment.
+
+A call brings all that it needs, and an environment travels as a pickle. So any worker can take any call, and one that
+dies takes no other episode's state with it.
+"""
+
+import asyncio
+import inspect
+import json
+import pickle
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from pydantic import ValidationError, validate_call
+
+from megatron_dgpo.config.schema import RolloutConfig
+from megatron_dgpo.environments.loading import load_environment, load_tools
+from megatron_dgpo.errors import describe
+from megatron_dgpo.grading.results import BadResult, read_result
+from megatron_dgpo.samples import Failure, Message
+
+Call = tuple[str, tuple[Any, ...]]
+"""A method of `Host`, and its arguments."""
+State = bytes | dict[str, Any]
+"""A pickled environment, or the row from which to make one."""
+_POLL_SECONDS = 0.02
+_ROLES = ("user", "tool", "system")
+
+
+class Answer(NamedTuple):
+    value: Any = None
+    failure: Failure | None = None
+
+
+class Host:
+    def __init__(self, settings: RolloutConfig) -> None:
+        checked = validate_call(config={"arbitrary_types_allowed": True})
+        self.tools = {name: checked(tool) for name, tool in load_tools(settings).items()}
+        self.kind, self.limit = load_environment(settings), settings.calls.max_characters
+        self.loop = asyncio.new_event_loop()  # one for good, so that clients can keep connections
+        self.tasks: dict[int, asyncio.Task[Answer]] = {}
+
+    def alone(self, call: Call) -> Answer:
+        """Outside the loop, since a plain function may run its own. Nothing suspends here: see `_settled`."""
+        try:
+            self._answer(call).send(None)
+        except StopIteration as end:
+            return end.value
+        raise AssertionError("a call was suspended outside the loop")
+
+    def together(self, new: dict[int, Call], late: list[int]) -> dict[int, Answer]:
+        """Begins some calls, gives up others, and runs them all for a moment. Returns those that have ended."""
+        for key in late:
+            self.tasks.pop(key).cancel()
+        self.tasks |= {key: self.loop.create_task(self._answer(call)) for key, call in new.items()}
+        moment = asyncio.wait(self.tasks.values(), timeout=_POLL_SECONDS) if self.tasks else asyncio.sleep(0)
+        self.loop.run_until_complete(moment)
+        return {key: self.tasks.pop(key).result() for key, task in list(self.tasks.items()) if task.done()}
+
+    async def tool(self, name: str, arguments: dict[str, Any]) -> str:
+        result = await self._settled(self.tools[name](**arguments))
+        return self._cut(result if isinstance(result, str) else json.dumps(result, ensure_ascii=False, default=str))
+
+    async def step(self, state: State, text: str) -> tuple[bytes, list[Message]]:
+        environment = self._environment(state)
+        messages = self._messages(await self._settled(environment.step(text)))
+        try:
+            return pickle.dumps(environment), messages
+        except Exception as error:
+            raise BadResult(
+                f"cannot be pickled, as it is between turns ({error}); keep connections and the like in its module"
+            ) from None
+
+    async def end(self, state: State, scored: bool) -> dict[str, float] | None:
+        environment = self._environment(state)
+        try:
+            if not scored or not hasattr(environment, "reward"):
+                return None
+            score = read_result(await self._settled(environment.reward()), {}, lenient=False)
+            return {"score": score.reward} | (score.parts or {})
+        finally:
+            if hasattr(environment, "close"):
+                await self._settled(environment.close())
+
+    async def _answer(self, call: Call) -> Answer:
+        try:
+            return Answer(await getattr(self, call[0])(*call[1]))
+        except (Exception, asyncio.CancelledError) as error:
+            return Answer(failure=Failure(False, self._cut(_explain(error, to_the_model=call[0] == "tool"))))
+
+    async def _settled(self, result: Any) -> Any:
+        if not inspect.isawaitable(result):
+            return result
+        return await result if self.loop.is_running() else self.loop.run_until_complete(result)
+
+    def _environment(self, state: State) -> Any:
+        return pickle.loads(state) if isinstance(state, bytes) else self.kind(state)
+
+    def _messages(self, reply: Any) -> list[Message]:
+        one = {"role": "user", "content": reply} if isinstance(reply, str) else reply
+        messages = [] if reply is None else [one] if isinstance(one, dict) else one
+        if not isinstance(messages, list) or not all(
+            isinstance(one, dict) and one.get("role") in _ROLES and isinstance(one.get("content"), str)
+            for one in messages
+        ):
+            raise BadResult(
+                f"returned {repr(reply)[:80]} from step, not None, text, or messages with text as their content "
+                f"and one of the roles {', '.join(_ROLES)}"
+            )
+        return [
+            {key: str(one[key]) for key in ("role", "name") if key in one} | {"content": self._cut(one["content"])}
+            for one in messages
+        ]
+
+    def _cut(self, text: str) -> str:
+        over = len(text) - self.limit
+        return f"{text[: self.limit]}\n[{over} more characters were cut]" if over > 0 else str(text)
+
+
+def _explain(error: BaseException, to_the_model: bool) -> str:
+    """The model is not shown where the user's files are."""
+    if not to_the_model:
+        return str(error) if isinstance(error, BadResult) else f"failed with {describe(error)}"
+    if isinstance(error, ValidationError):
+        return "refused " + "; ".join(f"{'.'.join(map(str, one['loc']))}: {one['msg']}" for one in error.errors())
+    return f"failed with {type(error).__name__}: {error}".removesuffix(": ")
+
+
+def start(settings: RolloutConfig, method: str) -> Callable[..., Any]:
+    return getattr(Host(settings), method)

@@ -1,0 +1,68 @@
+"""The tools and the environment that the settings name, loaded and checked."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from megatron_dgpo.config.inputs import ENVIRONMENT, RewardConfig
+from megatron_dgpo.config.schema import Config, RolloutConfig
+from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.user_code import load_function
+
+_METHODS = {"step": ("text",), "reward": (), "close": ()}
+
+
+def load_tools(settings: RolloutConfig) -> dict[str, Callable[..., Any]]:
+    """By the names that the model calls them."""
+    tools: dict[str, Callable[..., Any]] = {}
+    for spec in settings.tools:
+        if not inspect.isroutine(inspect.unwrap(tool := load_function(spec, "rollout.tools"))):
+            raise DgpoError(f"rollout.tools: {spec} is not a function; a class goes in rollout.environment")
+        if any(one.kind is one.POSITIONAL_ONLY for one in inspect.signature(tool).parameters.values()):
+            raise DgpoError(f"rollout.tools: {spec} has a positional-only parameter, and a model gives them by name")
+        if tool.__name__ in tools:
+            raise DgpoError(f"rollout.tools has two functions named {tool.__name__}")
+        tools[tool.__name__] = tool
+    return tools
+
+
+def tool_schemas(settings: RolloutConfig) -> list[dict[str, Any]]:
+    schemas = []
+    for name, tool in load_tools(settings).items():
+        from transformers.utils import get_json_schema
+
+        try:
+            schemas.append(get_json_schema(tool))
+        except Exception as error:  # it raises plain subclasses of Exception, and whatever a type hint does
+            raise DgpoError(
+                f"rollout.tools: {name} needs type hints, and a docstring that lists its parameters under Args: "
+                f"({error})"
+            ) from None
+    return schemas
+
+
+def load_environment(settings: RolloutConfig) -> Any:
+    """The class, or None."""
+    if not (spec := settings.environment):
+        return None
+    kind = load_function(spec, "rollout.environment")
+    if not inspect.isclass(kind) or not hasattr(kind, "step"):
+        raise DgpoError(f"rollout.environment: {spec} must be a class with __init__(self, row) and step(self, text)")
+    for name, arguments in {"__init__": ("row",), **_METHODS}.items():
+        try:
+            if name == "__init__":
+                inspect.signature(kind).bind(*arguments)
+            elif hasattr(kind, name):
+                inspect.signature(getattr(kind, name)).bind("self", *arguments)
+        except (TypeError, ValueError):
+            wanted = f"{name}({', '.join(['self', *arguments])})"
+            raise DgpoError(f"rollout.environment: {spec} must have its {name} as the method {wanted}") from None
+    return kind
+
+
+def reward_settings(config: Config) -> RewardConfig:
+    """An environment's own reward is the default."""
+    reward, gives = config.reward, hasattr(load_environment(config.rollout), "reward")
+    if not gives and any(one.function == ENVIRONMENT for one in reward.functions):
+        raise DgpoError(f"reward.function names {ENVIRONMENT}, but no rollout.environment has a method reward")
+    return reward.model_copy(update={"function": ENVIRONMENT}) if gives and reward.function is None else reward

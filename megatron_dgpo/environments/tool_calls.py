@@ -1,0 +1,54 @@
+"""The tool calls in a turn's text, in Qwen's form: <tool_call>{"name": ..., "arguments": {...}}</tool_call>"""
+
+import json
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+OPEN, CLOSE = "<tool_call>", "</tool_call>"
+_SPACE = re.compile(r"\s*")
+
+
+class ToolCall(NamedTuple):
+    name: str = ""
+    arguments: Mapping[str, Any] = {}
+    fault: str = ""
+    """Why it cannot be read."""
+
+
+def read_calls(text: str, thinking: bool = False) -> tuple[str, list[ToolCall]]:
+    """The text without its well-formed calls, and all the calls. One that the model only thinks of is no call."""
+    said, calls, done = "", [], 0
+    at = _past_thought(text, 0) if thinking else 0
+    while tag := re.compile(f"<think>|{OPEN}").search(text, at):
+        if tag[0] != OPEN:
+            at = _past_thought(text, tag.end())
+            continue
+        call, at = _read(text, tag.end())
+        calls.append(call)
+        if not call.fault:
+            said, done = said + text[done : tag.start()], at
+    return (said + text[done:]).rstrip() if done else text, calls
+
+
+def _past_thought(text: str, at: int) -> int:
+    return end if (end := text.find("</think>", at)) >= 0 else len(text)
+
+
+def _read(text: str, at: int) -> tuple[ToolCall, int]:
+    """JSON decides where a call ends, since its strings may hold the tags."""
+    try:
+        value, end = json.JSONDecoder().raw_decode(text, _past_space(text, at))
+    except (ValueError, RecursionError) as error:
+        return ToolCall(fault=f"the call is not valid JSON ({getattr(error, 'msg', 'it is too large')})"), at
+    if not text.startswith(CLOSE, end := _past_space(text, end)):
+        return ToolCall(fault=f"the call's JSON must be followed by {CLOSE}"), end
+    name, arguments = (value.get("name"), value.get("arguments", {})) if isinstance(value, dict) else (None, None)
+    if not isinstance(name, str) or not isinstance(arguments, dict):
+        return ToolCall(fault='a call must be {"name": a string, "arguments": an object}'), end
+    return ToolCall(name, arguments), end + len(CLOSE)
+
+
+def _past_space(text: str, at: int) -> int:
+    space = _SPACE.match(text, at)
+    return space.end() if space else at

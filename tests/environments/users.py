@@ -1,0 +1,100 @@
+"""Tools and environments, as a user might write them. Each call leaves a line in the file that $NOTES names."""
+
+import asyncio
+import os
+import threading
+import time
+from pathlib import Path
+
+
+def note(line):
+    with Path(os.environ["NOTES"]).open("a") as file:
+        print(line, file=file)
+
+
+def add(a: int, b: int) -> int:
+    """Add two numbers.
+
+    Args:
+        a: One.
+        b: The other.
+    """
+    return a + b
+
+
+def act(how: str):
+    """Behave well or badly.
+
+    Args:
+        how: In what way.
+    """
+    if how == "hang":
+        time.sleep(600)
+    if how == "crash":
+        os._exit(3)
+    if how == "raise":
+        raise KeyError("no such thing")
+    if how == "hoard":
+        return bytearray(2**33)
+    if how == "own loop":
+        return asyncio.run(asyncio.sleep(0, {"é": [1]}))
+    return "x" * 10**7 if how == "flood" else how
+
+
+async def wait(how: str):
+    """The same, or wait for a file.
+
+    Args:
+        how: In what way.
+    """
+    note(f"began {how}")
+    if how == "dawdle":
+        await asyncio.sleep(600)
+    while how.startswith("/") and not Path(how).exists():
+        await asyncio.sleep(0.01)
+    return act(how)
+
+
+class Guess:
+    def __init__(self, row):
+        self.secret, self.tries, self.found = row["secret"], 0, False
+
+    def step(self, text):
+        self.tries += 1
+        if text in ("hang", "crash", "raise"):
+            act(text)
+        if text == "lock":
+            self.lock = threading.Lock()
+        if text == "speak for it":
+            return [{"role": "assistant", "content": "7"}]
+        self.found = text == str(self.secret)
+        return None if self.found else f"no, try {self.tries}"
+
+    async def reward(self):
+        return {"score": self.found / max(1, self.tries), "tries": self.tries}
+
+    def close(self):
+        note(f"closed after {self.tries}")
+
+
+class Chatter:
+    """Says something that depends on the whole episode, twice."""
+
+    def __init__(self, row):
+        self.heard = []
+
+    async def step(self, text):
+        self.heard.append(text)
+        return [{"role": "tool", "content": f"{len(''.join(self.heard))} so far"}] * (len(self.heard) < 3)
+
+    def reward(self):
+        return sum("".join(self.heard).encode()) % 11 - 5
+
+
+def undocumented(a: int): ...
+
+
+class Deaf:
+    def __init__(self, row): ...
+
+    def step(self): ...
