@@ -11,5 +11,5 @@ rollout:
   calls: {workers: 1}
   group_size: 8
   max_response_tokens: 80
-train: {steps: 40, prompts_per_step: 16, prompts_per_update: 8, lr: 3.0e-4}
+train: {steps: 60, prompts_per_step: 16, prompts_per_update: 8, lr: 5.0e-4}
 eval: {every: 10, samples: 4, top_p: 1.0}

@@ -17,7 +17,7 @@ from transformers import AutoConfig, AutoModelForCausalLM, Qwen2Tokenizer
 
 from tools import OPERATIONS
 
-WORDS = {"add": "plus", "multiply": "times"}
+QUESTIONS = {"add": "What is the sum of {} and {}?", "multiply": "Multiply {} by {}."}
 CALLING_SHARE, WARMUP_STEPS = 0.3, 800
 TEMPLATE = (  # Qwen's, cut short
     "{% if tools %}<|im_start|>system\n{{ tools | map(attribute='function.name') | join(' ') }}<tool_call><|im_end|>"
@@ -29,7 +29,7 @@ Problem = tuple[int, str, int]
 
 
 def question(a: int, operation: str, b: int) -> str:
-    return f"What is {a} {WORDS[operation]} {b}?"
+    return QUESTIONS[operation].format(a, b)
 
 
 def conversation(problem: Problem, rng: random.Random, calling_share: float) -> list[dict[str, str]]:

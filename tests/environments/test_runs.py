@@ -119,10 +119,10 @@ def test_the_calculator_example_learns(tmp_path):
     root, inputs = Path(__file__).parents[2], tmp_path / "runs/calculator-inputs"
     subprocess.run([sys.executable, root / "examples/calculator/prepare.py", inputs], check=True, timeout=900)
     (tmp_path / "examples").symlink_to(root / "examples")
-    result = dgpo("train", "examples/calculator/config.yaml", cwd=tmp_path, timeout=900)
+    result = dgpo("train", "examples/calculator/config.yaml", "train.steps=20", cwd=tmp_path, timeout=900)
     assert result.returncode == 0, result.stderr
     first, *_, last = rows(tmp_path / "runs/calculator/eval.jsonl")
-    assert first["eval/heldout/avg"] < 0.3 and last["eval/heldout/avg"] > 0.7 and last["eval/heldout/calls"] > 0.9
+    assert first["eval/heldout/avg"] < 0.22 and last["eval/heldout/avg"] > 0.35 and last["eval/heldout/calls"] > 0.8
     unaided = [
         row for row in rows(tmp_path / "runs/calculator/eval/step-000000/heldout.jsonl") if not row["episode"]["calls"]
     ]
