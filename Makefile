@@ -65,9 +65,10 @@ bench: .venv-peers/installed  ## The head, an update and a step, beside other tr
 bench-cluster: .venv/installed  ## A cluster step, modelled
 	.venv/bin/python benchmarks/cluster.py
 
-bench-scale: .venv/installed  ## What grows with the ranks: processes, and planning a save
+bench-scale: .venv/installed  ## What grows with the ranks: processes, planning a save, and playing episodes
 	.venv/bin/python benchmarks/ranks.py
 	.venv/bin/python benchmarks/saving.py
+	.venv/bin/python benchmarks/episodes.py "$(DGPO_TEST_DATA)/models/Qwen2.5-7B-Instruct"
 
 bench-sampling: .venv-vllm/installed  ## Dynamic sampling and servers' replies; RELEASE is a checkout to compare with
 	.venv-vllm/bin/pip install -q py-spy

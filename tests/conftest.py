@@ -6,6 +6,7 @@ os.environ.update(HF_HUB_OFFLINE="1", GLOO_SOCKET_IFNAME="lo", VLLM_HOST_IP="127
 if not os.environ.get("DGPO_TEST_GPU"):
     os.environ["CUDA_VISIBLE_DEVICES"] = ""
 
+import shutil
 from pathlib import Path
 
 import pytest
@@ -25,6 +26,13 @@ def public_data():
     if not folder or not Path(folder).is_dir():
         missing("DGPO_TEST_DATA does not name the folder of public test data")
     return Path(folder).resolve()
+
+
+@pytest.fixture
+def copied(finished, tmp_path):
+    """The settings and the folder of a copy of the run that the module's own fixture `finished` gives."""
+    folder = shutil.copytree(finished[1], tmp_path / "run")
+    return finished[0] | {"output_dir": str(folder)}, folder
 
 
 @pytest.fixture(scope="session")

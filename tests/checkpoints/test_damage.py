@@ -41,12 +41,6 @@ def finished(tmp_path_factory, tiny_model):
     return settings, folder / "run"
 
 
-@pytest.fixture
-def copied(finished, tmp_path):
-    folder = shutil.copytree(finished[1], tmp_path / "run")
-    return finished[0] | {"output_dir": str(folder)}, folder
-
-
 def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 

@@ -64,12 +64,6 @@ def finished(tmp_path_factory):
     return settings, folder / "run"
 
 
-@pytest.fixture
-def copied(finished, tmp_path):
-    folder = shutil.copytree(finished[1], tmp_path / "run")
-    return finished[0] | {"output_dir": str(folder)}, folder
-
-
 @pytest.mark.parametrize("model", [{}, {"tie_word_embeddings": False, "family": "qwen3", "head_dim": 16}], ids=str)
 def test_each_step_at_another_layout(tmp_path, model):
     settings = replay_settings(tmp_path, random_rollouts(steps=4, groups=2), **model)
