@@ -13,3 +13,4 @@ train:
   lr: 1.0e-6          # the paper's
   weight_decay: 0.1   # the paper's
   recompute: full
+  dither_masters: true   # not in the paper; lets the first updates move bf16 weights
