@@ -130,6 +130,8 @@ def transformer_config(shape: ModelShape, settings: ModelConfig, groups: Groups,
             "moe_router_load_balancing_type": "none",
             "moe_ffn_hidden_size": shape.ffn_width,
             "moe_grouped_gemm": engine,
+            # Unfused, a token's experts are summed by atomic adds in bf16, in another order at every pass.
+            "moe_permute_fusion": engine and groups.device.type == "cuda",
             "expert_model_parallel_size": groups.expert.size(),
             "expert_tensor_parallel_size": 1,
         }

@@ -111,7 +111,9 @@ def _attend(query: Tensor, key: Tensor, value: Tensor, scale: float) -> Tensor:
     if queries == keys:
         return attention(query, key, value, is_causal=True)
     if query.is_cuda:
-        return attention(query, key, value, causal_lower_right(queries, keys))
+        bias = causal_lower_right(0, 0)  # it is a tensor, and would allocate its two arguments' product
+        bias.seq_len_q, bias.seq_len_kv = queries, keys
+        return attention(query, key, value, bias)
     # The CPU's kernel needs a mask. With the queries reversed it depends on row + column, so one line holds all of it.
     mask = F.pad(query.new_zeros(keys), (0, queries), value=-torch.inf).as_strided((queries, keys), (1, 1))
     return attention(query.flip(2), key, value, mask).flip(2)

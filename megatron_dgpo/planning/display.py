@@ -34,7 +34,7 @@ def show(plan: Plan, every_layout: bool, measured: Sequence[Mapping[str, float]]
         console.print(_times(plan, shown, measured))
         console.print(f"{shown.layout} with train.recompute={shown.recompute}, GB on each GPU:")
         console.print(_parts(shown))
-        console.print(f"Host memory for saving and offloading: up to {_gb(shown.host_bytes)} GB a node.")
+        console.print(f"Host memory for saving, offloading and any routes: up to {_gb(shown.host_bytes)} GB a node.")
         if work.config.rollout.engine in ("vllm", "vllm_server"):
             each = cache_bytes_per_sequence(work, work.config.rollout.vllm.tensor)
             count = shown.stages[0]["generation"]["engine cache"] // each

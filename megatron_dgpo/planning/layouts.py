@@ -88,6 +88,9 @@ def estimate(work: Workload, layout: Layout, hardware: Hardware, responses: Resp
     stages = [phases(work, layout, stage, hardware.gpu_bytes) for stage in range(layout.pipeline)]
     fits = all(sum(parts.values()) <= hardware.gpu_bytes for stage in stages for parts in stage.values())
     host = max(host_bytes(work, layout, stage) for stage in range(layout.pipeline))
+    if config.rollout.routes and work.policy.experts:  # every rank holds the whole step's
+        tokens = config.train.prompts_per_step * config.rollout.group_size * (responses.prompt + responses.mean)
+        host += round(tokens * work.policy.layers * work.policy.experts.active)
 
     # Without dynamic sampling, groups with equal rewards are generated and then skipped, unless there is a penalty.
     trained = (

@@ -216,6 +216,17 @@ def test_a_run_gives_the_length_and_the_keep_rate(public_data, capsys, tmp_path)
     assert "measured / planned" in plan_of(public_data, capsys, "dgpo_7b", "--gpus=16", f"--run={tmp_path}")[1]
 
 
+def test_an_engines_routes_are_counted_on_the_host_and_refused_where_vllm_would_crash(public_data, capsys):
+    command = ["plan", str(EXAMPLES / "qwen3_30b_a3b.yaml"), f"model.path={public_data}/models/Qwen3-30B-A3B"]
+    command += ["--gpus=64", "--mean-length=850", "--json"]
+    host = []
+    for routes in (False, True):
+        main([*command, f"rollout.routes={routes}", "rollout.vllm.tensor=1"])
+        host.append(json.loads(capsys.readouterr().out)["as_configured"]["host_bytes"])
+    assert host[1] - host[0] == 8 * 8192 * 1000 * 384
+    assert main([*command, "rollout.routes=true"]) == 1 and "cannot report routes" in "".join(capsys.readouterr())
+
+
 def test_the_schedule_gives_the_textbook_bubble():
     ones = np.ones((4, 12))
     assert (schedule_seconds(ones, None), schedule_seconds(ones, 2 * ones)) == (12 + 3, 3 * (12 + 3))

@@ -51,6 +51,11 @@ def check_engine_split(config: Config, shape: ModelShape, ranks: int | None = No
             f"rollout.vllm.tensor is {size}, but it must divide the model's {shape.heads} attention heads and MLP "
             f"width {shape.ffn_width}, and divide or be a multiple of its {shape.kv_heads} key-value heads"
         )
+    if config.rollout.routes and config.rollout.engine == "vllm" and size > 1:
+        raise DgpoError(  # each of its ranks runs a scheduler, and all but the first would find no routes and raise
+            "vLLM cannot report routes from inside the training ranks at a rollout.vllm.tensor above 1; "
+            "use rollout.engine: vllm_server, or unset rollout.routes, and the trainer's own are replayed"
+        )
     if ranks and config.rollout.engine == "vllm" and ranks % size:
         raise DgpoError(f"rollout.vllm.tensor ({size}) must divide the job's {ranks} rank(s)")
 
