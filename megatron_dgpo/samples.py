@@ -56,6 +56,8 @@ class Episode(NamedTuple):
     """The environment's: a score and its parts."""
     failure: Failure | None = None
     """The environment's own."""
+    thinking: bool = False
+    """The last turn began inside a thinking block."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +89,14 @@ class Sample:
     def trained_length(self) -> int:
         """The paper's T."""
         return len(self.response_ids) if self.mask is None else int(np.count_nonzero(self.mask))
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in vars(self).values() if isinstance(array, np.ndarray))
+
+    def spent(self, limit: int) -> int:
+        """Its length, for a penalty. An episode that met a limit may be short: the result that did not fit is gone."""
+        return limit if self.truncated and self.mask is not None else len(self.response_ids)
 
     def trained(self, values: np.ndarray) -> np.ndarray:
         """From [response] to [T]."""

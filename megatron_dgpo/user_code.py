@@ -37,9 +37,12 @@ def load_module(spec: str, setting: str) -> ModuleType:
         raise DgpoError(f"{setting}: cannot import {source}: {describe(error)}") from None
 
 
-def file_digests(specs: Sequence[str]) -> dict[str, str]:
-    """Of each function's file, and of the modules that have been imported from its folder or below."""
-    files = {Path(load_module(spec, spec).__file__ or "").resolve() for spec in specs}
+def file_digests(specs: Sequence[str], but: Sequence[str] = ()) -> dict[str, str]:
+    """Of each function's file, and of the modules that have been imported from its folder or below.
+
+    The files of `but` do not count as such modules.
+    """
+    files, others = ({Path(load_module(spec, spec).__file__ or "").resolve() for spec in some} for some in (specs, but))
     folders = tuple(f"{file.parent}/" for file in files)
     for name, module in list(sys.modules.items()) if specs else ():
         file = str(vars(module).get("__file__") or "") if inspect.ismodule(module) else ""
@@ -48,7 +51,7 @@ def file_digests(specs: Sequence[str]) -> dict[str, str]:
             and not file.startswith(_INSTALLED)
             and not name.startswith(("megatron_dgpo", "__"))
         ):
-            files.add(Path(file))
+            files |= {Path(file)} - others
     found = sorted(path for path in files if path.is_file())
     return {f"{path.parent.name}/{path.name}": hashlib.sha256(path.read_bytes()).hexdigest() for path in found}
 

@@ -1,4 +1,4 @@
-"""Between the turns of an episode: a turn's text for those who answer it, and the ids of their answer.
+"""The ids of what is said between the turns of an episode.
 
 Only new messages are tokenised. The template is applied to them after a stand-in for the conversation so far, so it
 cannot rewrite what the model has sampled.
@@ -12,8 +12,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from megatron_dgpo.data.posing import Problem
-from megatron_dgpo.data.prompts import TAGS, Tokenizer
-from megatron_dgpo.environments.tool_calls import CLOSE, OPEN
+from megatron_dgpo.data.prompts import Tokenizer
+from megatron_dgpo.environments.tool_calls import OPEN
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.samples import Message, TokenIds
 
@@ -24,10 +24,8 @@ class Chat:
         if not (tokenizer.settings.chat_template and self.backend.chat_template):
             lack = f"{tokenizer.folder} has none" if tokenizer.settings.chat_template else "data.chat_template is false"
             raise DgpoError(f"rollout.tools and rollout.environment need a chat template, and {lack}")
-        added = {n: str(token) for n, token in self.backend.added_tokens_decoder.items()}
-        special = [n for n, token in self.backend.added_tokens_decoder.items() if token.special]
-        self.hidden = [n for n in special if added[n] not in (*TAGS, OPEN, CLOSE)]
-        words = [re.escape(text.strip()) for text in added.values() if len(text.strip()) > 1]
+        added = (text.strip() for text in self.backend.get_added_vocab())
+        words = [re.escape(text) for text in added if len(text) > 1]
         self.word_start = re.compile(f"(?={'|'.join(words) or '(?!)'}).")
 
     def check(self, tool_names: Sequence[str]) -> None:
@@ -41,10 +39,6 @@ class Chat:
                 f"rollout.tools needs a chat template that lists the tools and asks for calls in {OPEN} tags, as "
                 f"Qwen's does, and that of {self.tokenizer.folder} does not; rollout.environment can read any form"
             )
-
-    def text(self, ids: TokenIds) -> str:
-        """With the tags of thinking and of calls, also where those are special tokens."""
-        return self.tokenizer.decode(ids[~np.isin(ids, self.hidden)], special=True)
 
     def ids(self, messages: Sequence[Message], problem: Problem, last_id: int) -> TokenIds:
         """All from a turn's last token to the next turn's first.

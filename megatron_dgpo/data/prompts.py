@@ -13,12 +13,13 @@ import numpy as np
 
 from megatron_dgpo.config.inputs import DataConfig
 from megatron_dgpo.data.posing import Problem
+from megatron_dgpo.environments.tool_calls import CLOSE, OPEN
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.jsonl import read_json
 from megatron_dgpo.samples import TokenIds
 
 _BATCH = 1024
-TAGS = ("<think>", "</think>", "<answer>", "</answer>")
+_TAGS = ("<think>", "</think>", "<answer>", "</answer>")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +46,8 @@ class Tokenizer:
         marks = [token for token in self.backend.get_added_vocab() if len(token) > 3 and token in template]
         self.opening_marks = (*marks, *filter(None, [start]))
         special = {n: str(token) for n, token in self.backend.added_tokens_decoder.items() if token.special}
-        hidden_tags = any(token in TAGS for token in special.values())
-        self.special_but_tags = [n for n, token in special.items() if token not in TAGS] if hidden_tags else None
+        hidden = [n for n, token in special.items() if token not in (*_TAGS, OPEN, CLOSE)]
+        self.special_but_tags = hidden if len(hidden) < len(special) else None
 
     def end_ids(self) -> list[int]:
         """Every end token that the checkpoint names. Qwen's instruct models have two."""
@@ -111,7 +112,7 @@ class Tokenizer:
             return False
         role, last = problem.messages[-1]
         starts = [
-            text.rfind(mark) for mark in self.opening_marks if mark not in TAGS and mark != self.backend.bos_token
+            text.rfind(mark) for mark in self.opening_marks if mark not in _TAGS and mark != self.backend.bos_token
         ]
         reply = last if role == "assistant" else text[max(starts) :] if max(starts, default=-1) >= 0 else ""
         return "<think>" in reply.rpartition("</think>")[2] or text.rstrip().endswith("<think>")
@@ -137,8 +138,8 @@ class Tokenizer:
             found.append(f"the chat template prints today's date; it gets data.chat_template_date ({day}) instead")
         return found
 
-    def decode_for_grading(self, ids: TokenIds) -> str:
-        """With the tags of thinking and answers, also where those are special tokens."""
+    def decode_with_tags(self, ids: TokenIds) -> str:
+        """With the tags of thinking, answers and tool calls, also where those are special tokens."""
         if self.special_but_tags is None:
             return self.decode(ids)
         return self.decode(ids[~np.isin(ids, self.special_but_tags)], special=True)

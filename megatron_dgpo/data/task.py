@@ -55,14 +55,14 @@ class Task:
     ) -> Case:
         """The response is the last turn alone, so that nothing that a tool says is taken for the model's answer."""
         last_turn = ids if mask is None else ids[np.flatnonzero(~mask).max(initial=-1) + 1 :]
-        one, decode = prompt.problem, self.tokenizer.decode if self.needs.own else self.tokenizer.decode_for_grading
+        one, decode = prompt.problem, self.tokenizer.decode if self.needs.own else self.tokenizer.decode_with_tags
         return Case(
             prompt=one.question,
             response=partial(decode, last_turn),
             answer=one.answer,
             accepted=one.accepted,
             choices=one.choices,
-            thinking=prompt.thinking,
+            thinking=episode.thinking if episode else prompt.thinking,
             source=one.source,
             truncated=truncated,
             row=one.row,
@@ -144,7 +144,10 @@ def load_task(config: Config, folder: ModelFolder, note: Callable[[str], None], 
         for one in train
     )
     order = _digest(repr(pair).encode() for pair in zip(bare, rest, strict=True))
-    code = file_digests(reward.specs), file_digests([*rollout.tools, *filter(None, [rollout.environment])])
+    code = (
+        file_digests(reward.specs),
+        file_digests([*rollout.tools, *filter(None, [rollout.environment])], but=reward.specs),
+    )
     return Task(tokenizer, train, benchmarks, stop_ids, needs, *code, order, reward.settings, chat)
 
 

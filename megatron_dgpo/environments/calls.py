@@ -10,10 +10,11 @@ import queue
 import time
 from collections import OrderedDict
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 from megatron_dgpo.config.schema import RolloutConfig
 from megatron_dgpo.environments import host
-from megatron_dgpo.environments.host import Answer, Call
+from megatron_dgpo.environments.host import OUT_OF_MEMORY, Answer, Call
 from megatron_dgpo.grading.worker import Worker, WorkerFailed
 from megatron_dgpo.samples import Failure
 
@@ -54,11 +55,24 @@ class Calls:
     def _alone(self, call: Call) -> Answer:
         worker = self.idle.get()
         try:
-            return worker.call((call,), self.seconds)
+            answer = worker.call((call,), self.seconds)
+            if answer.failure == OUT_OF_MEMORY:  # which a leak would make it for good
+                worker.stop()
+            return answer
         except WorkerFailed as failed:
             return Answer(failure=Failure(failed.timed_out, str(failed)))
         finally:
             self.idle.put(worker)
+
+    def _exchange(self, new: dict[int, Call], late: list[int], running: list[int]) -> dict[int, Answer | None]:
+        """None for a call that must run again, alone. That also reports a worker that cannot start."""
+        answers: dict[int, Answer | None] = {}
+        with suppress(Exception):
+            answers = self.shared.call((new, late), self.seconds + 1)
+            if not any(one and one.failure == OUT_OF_MEMORY for one in answers.values()):
+                return answers
+        self.shared.stop()
+        return dict.fromkeys(running) | answers
 
     async def _feed(self) -> None:
         running: dict[int, _Waiting] = {}
@@ -70,11 +84,7 @@ class Calls:
                 key, one = self.waiting.popitem(last=False)
                 if not one[1].cancelled():
                     running[key], new[key] = one, one[0]
-            try:
-                exchange = self.shared_thread.submit(self.shared.call, (new, late), self.seconds + 1)
-                answers = await asyncio.wrap_future(exchange)
-            except Exception:  # a worker that cannot start is reported by the calls alone
-                answers = dict.fromkeys(running)
+            answers = await asyncio.wrap_future(self.shared_thread.submit(self._exchange, new, late, list(running)))
             now = time.monotonic()
             deadlines = {key: deadlines.get(key, now + self.seconds) for key in running.keys() - answers.keys()}
             late = [key for key, deadline in deadlines.items() if deadline < now or running[key][1].cancelled()]

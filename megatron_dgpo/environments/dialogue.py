@@ -22,9 +22,8 @@ class Counterpart:
 
 
 class Dialogue:
-    def __init__(self, shared: Counterpart, row: dict[str, Any], thinking: bool) -> None:
-        """With `thinking`, a turn begins inside a thinking block."""
-        self.shared, self.settings, self.thinking = shared, shared.settings, thinking
+    def __init__(self, shared: Counterpart, row: dict[str, Any]) -> None:
+        self.shared, self.settings, self.thinking = shared, shared.settings, False
         self.state: State = row
         self.messages: list[Message] = []
         self.errors: list[str] = []
@@ -32,9 +31,12 @@ class Dialogue:
         self.failure: Failure | None = None
         self.stepping: asyncio.Task[list[Message]] | None = None
 
-    async def answer(self, text: str, cut_off: bool) -> list[Message]:
-        """To one turn. No messages end the episode. They are not part of it until the caller adds them."""
-        self.turns += 1
+    async def answer(self, text: str, thinking: bool, cut_off: bool) -> list[Message]:
+        """To one turn. No messages end the episode. They are not part of it until the caller adds them.
+
+        With `thinking`, the turn began inside a thinking block.
+        """
+        self.turns, self.thinking = self.turns + 1, thinking
         content, calls = read_calls(text, self.thinking) if self.shared.tools else (text, [])
         made = [
             {"type": "function", "function": {"name": c.name, "arguments": c.arguments}} for c in calls if not c.fault
@@ -66,7 +68,7 @@ class Dialogue:
             reward, failure = await self._call(("end", (self.state, scored)), *filter(None, methods))
             self.fail(failure)
         counts = self.turns, self.calls, len(self.errors), self.seconds, self.out_of_turns
-        return Episode(*counts, "".join(self.errors[:1]), tuple(self.messages), reward, self.failure)
+        return Episode(*counts, "".join(self.errors[:1]), tuple(self.messages), reward, self.failure, self.thinking)
 
     def fail(self, failure: Failure | None) -> None:
         if failure and not self.failure:

@@ -23,6 +23,7 @@ Call = tuple[str, tuple[Any, ...]]
 """A method of `Host`, and its arguments."""
 State = bytes | dict[str, Any]
 """A pickled environment, or the row from which to make one."""
+OUT_OF_MEMORY = Failure(False, "ran out of memory")
 _POLL_SECONDS = 0.02
 _ROLES = ("user", "tool", "system")
 
@@ -59,7 +60,7 @@ class Host:
 
     async def tool(self, name: str, arguments: dict[str, Any]) -> str:
         result = await self._settled(self.tools[name](**arguments))
-        return self._cut(result if isinstance(result, str) else json.dumps(result, ensure_ascii=False, default=str))
+        return self._cut(result if isinstance(result, str) else json.dumps(result, ensure_ascii=False, default=_plain))
 
     async def step(self, state: State, text: str) -> tuple[bytes, list[Message]]:
         environment = self._environment(state)
@@ -68,7 +69,7 @@ class Host:
             return pickle.dumps(environment), messages
         except Exception as error:
             raise BadResult(
-                f"cannot be pickled, as it is between turns ({error}); keep connections and the like in its module"
+                f"cannot be pickled, as it is between turns ({error}); hold no connection or the like in it"
             ) from None
 
     async def end(self, state: State, scored: bool) -> dict[str, float] | None:
@@ -85,6 +86,8 @@ class Host:
     async def _answer(self, call: Call) -> Answer:
         try:
             return Answer(await getattr(self, call[0])(*call[1]))
+        except MemoryError:
+            return Answer(failure=OUT_OF_MEMORY)
         except (Exception, asyncio.CancelledError) as error:
             return Answer(failure=Failure(False, self._cut(_explain(error, to_the_model=call[0] == "tool"))))
 
@@ -115,6 +118,10 @@ class Host:
     def _cut(self, text: str) -> str:
         over = len(text) - self.limit
         return f"{text[: self.limit]}\n[{over} more characters were cut]" if over > 0 else str(text)
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
 def _explain(error: BaseException, to_the_model: bool) -> str:

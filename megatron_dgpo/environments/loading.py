@@ -9,7 +9,7 @@ from megatron_dgpo.config.schema import Config, RolloutConfig
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.user_code import load_function
 
-_METHODS = {"step": ("text",), "reward": (), "close": ()}
+_METHODS = {"__init__": ("self", "row"), "step": ("self", "text"), "reward": ("self",), "close": ("self",)}
 
 
 def load_tools(settings: RolloutConfig) -> dict[str, Callable[..., Any]]:
@@ -46,17 +46,16 @@ def load_environment(settings: RolloutConfig) -> Any:
     if not (spec := settings.environment):
         return None
     kind = load_function(spec, "rollout.environment")
-    if not inspect.isclass(kind) or not hasattr(kind, "step"):
+    if not inspect.isclass(kind) or not hasattr(kind, "step") or kind.__init__ is object.__init__:
         raise DgpoError(f"rollout.environment: {spec} must be a class with __init__(self, row) and step(self, text)")
-    for name, arguments in {"__init__": ("row",), **_METHODS}.items():
+    for name, arguments in _METHODS.items():
         try:
-            if name == "__init__":
-                inspect.signature(kind).bind(*arguments)
-            elif hasattr(kind, name):
-                inspect.signature(getattr(kind, name)).bind("self", *arguments)
+            if hasattr(kind, name):
+                inspect.signature(getattr(kind, name)).bind(*arguments)
         except (TypeError, ValueError):
-            wanted = f"{name}({', '.join(['self', *arguments])})"
-            raise DgpoError(f"rollout.environment: {spec} must have its {name} as the method {wanted}") from None
+            raise DgpoError(
+                f"rollout.environment: {spec} must have the method {name}({', '.join(arguments)})"
+            ) from None
     return kind
 
 

@@ -1,11 +1,13 @@
 """The tool calls in a turn's text, in Qwen's form: <tool_call>{"name": ..., "arguments": {...}}</tool_call>"""
 
 import json
+import math
 import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 OPEN, CLOSE = "<tool_call>", "</tool_call>"
+_DEEPEST = 32
 _SPACE = re.compile(r"\s*")
 
 
@@ -39,14 +41,24 @@ def _read(text: str, at: int) -> tuple[ToolCall, int]:
     """JSON decides where a call ends, since its strings may hold the tags."""
     try:
         value, end = json.JSONDecoder().raw_decode(text, _past_space(text, at))
+        _check(value, _DEEPEST)
     except (ValueError, RecursionError) as error:
-        return ToolCall(fault=f"the call is not valid JSON ({getattr(error, 'msg', 'it is too large')})"), at
+        why = getattr(error, "msg", "a number is too large, or it is nested too deeply")
+        return ToolCall(fault=f"the call is not valid JSON ({why})"), at
     if not text.startswith(CLOSE, end := _past_space(text, end)):
         return ToolCall(fault=f"the call's JSON must be followed by {CLOSE}"), end
     name, arguments = (value.get("name"), value.get("arguments", {})) if isinstance(value, dict) else (None, None)
     if not isinstance(name, str) or not isinstance(arguments, dict):
         return ToolCall(fault='a call must be {"name": a string, "arguments": an object}'), end
     return ToolCall(name, arguments), end + len(CLOSE)
+
+
+def _check(value: Any, depth: int) -> None:
+    """Python reads more than it can pickle for a worker, or save as JSON."""
+    if depth < 0 or (isinstance(value, float) and not math.isfinite(value)):
+        raise ValueError
+    for inner in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
+        _check(inner, depth - 1)
 
 
 def _past_space(text: str, at: int) -> int:

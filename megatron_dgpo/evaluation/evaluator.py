@@ -99,7 +99,8 @@ class Evaluator:
         if self.world.rank == 0:
             assert scorer is not None
             for key in self.requests:
-                self.rows[key] = unposed(self.rows[key]) | self._posed(key)
+                self.rows[key] = row = unposed(self.rows[key]) | self._posed(key)
+                row |= {"thinking": row["episode"]["thinking"]} if "episode" in row else {}
             scores = grade((self.rows[key] for key in self.requests), scorer, (step, self.config.train.steps))
             generations.write_generations(self.folder, self.rows)
             generations.write_json(self.folder / generations.SCORES, generations.read_scores(self.folder) | scores)

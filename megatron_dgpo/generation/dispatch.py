@@ -64,13 +64,18 @@ class Dispatcher:
             if order := self.live.get(key):
                 self.live[key] = replace(order, request=replace(order.request, begun=part))
 
-    def orders(self) -> dict[int, Orders]:
-        """For each replica that has any."""
+    def give_up(self) -> dict[int, Orders]:
+        """What the demand no longer wants, for each replica that is still at work on any of it."""
         orders: dict[int, Orders] = defaultdict(Orders)
         for key in self.demand.unwanted():
             self.live.pop(key, None)
             if (replica := self._vacate(key)) is not None:
                 orders[replica].abort.append(key)
+        return orders
+
+    def orders(self) -> dict[int, Orders]:
+        """For each replica that has any."""
+        orders = self.give_up()
         limits = {n: self._limit(x) for n, x in self.loads.items() if x.used <= _FULL * (x.capacity or x.used)}
         emptiest = [(self.counts[n], n) for n in limits]
         heapq.heapify(emptiest)

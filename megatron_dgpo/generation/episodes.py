@@ -95,5 +95,6 @@ class Episodes:
             PULSE.beat()
         while self.ended:
             self.answering.discard(episode := self.ended.popleft())
-            if self.open.pop(episode.order.id, None) and episode.whole:
-                self.demand.hear(Result(episode.order.id, episode.whole.result()))
+            whole, episode.whole = episode.whole, None  # its callback holds the episode
+            if self.open.pop(episode.order.id, None) and whole:
+                self.demand.hear(Result(episode.order.id, whole.result()))

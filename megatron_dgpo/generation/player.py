@@ -19,6 +19,7 @@ from megatron_dgpo.generation.interface import Completion, Request
 from megatron_dgpo.launch.pulse import PULSE
 from megatron_dgpo.samples import Failure
 
+_CLOSING_SECONDS = 120
 Generate = Callable[[Request], Awaitable[Completion]]
 
 
@@ -27,7 +28,6 @@ class Player:
 
     def __init__(self, settings: RolloutConfig, chat: Chat) -> None:
         self.counterpart, self.chat, self.loop = Counterpart(settings), chat, asyncio.new_event_loop()
-        self.seconds = settings.calls.timeout_seconds
         self.playing: set[Future[Completion]] = set()
         threading.Thread(target=self.loop.run_forever, daemon=True).start()
 
@@ -39,17 +39,18 @@ class Player:
         return result
 
     def close(self) -> None:
-        """Open environments get one call's time to be closed."""
+        """Gives up every episode, and waits a while for their environments to be closed."""
         for result in list(self.playing):
             result.cancel()
         PULSE.result(asyncio.run_coroutine_threadsafe(self._wind_up(), self.loop))
         self.loop.call_soon_threadsafe(self.loop.stop)
 
     async def _play(self, prompt: Prompt, request: Request, turn: Completion, generate: Generate) -> Completion:
-        dialogue = Dialogue(self.counterpart, prompt.problem.row, prompt.thinking)
-        done, mask, ended = turn, [True] * len(turn.response_ids), False
+        dialogue = Dialogue(self.counterpart, prompt.problem.row)
+        done, mask, ended = turn, np.ones(len(turn.response_ids), bool), False
+        thinking, text = prompt.thinking, self.chat.tokenizer.decode_with_tags
         try:
-            while replies := await dialogue.answer(self.chat.text(turn.response_ids), turn.truncated):
+            while replies := await dialogue.answer(text(turn.response_ids), thinking, turn.truncated):
                 try:
                     heard = self.chat.ids(replies, prompt.problem, int(turn.response_ids[-1]))
                 except DgpoError as error:
@@ -61,18 +62,19 @@ class Player:
                 dialogue.messages += replies
                 request = replace(request, begun=done.followed_by(heard))
                 turn = await generate(request.remainder())
-                done, mask = request.joined(turn), mask + [False] * len(heard) + [True] * len(turn.response_ids)
+                done, thinking = request.joined(turn), text(heard).rstrip().endswith("<think>")
+                mask = np.append(mask, np.repeat([False, True], [len(heard), len(turn.response_ids)]))
             ended = True
         finally:
             episode = await asyncio.shield(dialogue.end(wanted=ended))
-        return replace(done, truncated=done.truncated or episode.out_of_turns, mask=np.array(mask), episode=episode)
+        return replace(done, truncated=done.truncated or episode.out_of_turns, mask=mask, episode=episode)
 
     async def _wind_up(self) -> None:
         def others() -> set[asyncio.Task[object]]:
             return asyncio.all_tasks() - {asyncio.current_task()}
 
         if others() and hasattr(self.counterpart.kind, "close"):
-            await asyncio.wait(others(), timeout=self.seconds)
+            await asyncio.wait(others(), timeout=_CLOSING_SECONDS)
         self.counterpart.calls.close()
         for task in (late := others()):
             task.cancel()

@@ -52,6 +52,9 @@ class Case(NamedTuple):
             response=text(self.response),
             raw_response=text(self.raw_response) if "raw_response" in needs.fields else "",
             response_ids=np.asarray(self.response_ids).tolist() if "response_ids" in needs.fields else (),
+            episode=self.episode._replace(messages=())
+            if self.episode and "messages" not in needs.fields
+            else self.episode,
         )
 
 

@@ -43,11 +43,11 @@ class Worker:
         try:
             pipe.send((tuple(arguments), seconds))
             if not pipe.poll(seconds):
-                self._stop()
+                self.stop()
                 raise WorkerFailed(f"took more than {seconds:g} s", timed_out=True)
             result, error = pipe.recv()
         except (EOFError, OSError):
-            self._stop()
+            self.stop()
             raise WorkerFailed("lost its process") from None
         if error:
             raise WorkerFailed(error)
@@ -56,7 +56,7 @@ class Worker:
     def close(self) -> None:
         """From any thread, and without waiting for a call in progress."""
         self.closed = True
-        self._stop()
+        self.stop()
 
     def start(self) -> Connection:
         if self.closed:
@@ -75,11 +75,12 @@ class Worker:
         except (EOFError, OSError):
             problem = "its process ended"
         if problem:
-            self._stop()
+            self.stop()
             raise DgpoError(f"cannot start a worker process: {problem}")
         return pipe
 
-    def _stop(self) -> None:
+    def stop(self) -> None:
+        """The next call starts a new process."""
         if self.pipe:
             self.pipe = None
             self.kill()

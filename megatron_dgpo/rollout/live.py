@@ -2,6 +2,7 @@
 
 from concurrent.futures import Future
 from dataclasses import replace
+from itertools import pairwise
 
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.prompts import Prompt
@@ -14,11 +15,14 @@ from megatron_dgpo.generation.player import Player
 from megatron_dgpo.generation.requests import TRAINING, make_requests
 from megatron_dgpo.generation.turns import Turns
 from megatron_dgpo.grading.scoring import Scorer
+from megatron_dgpo.launch.pulse import PULSE
 from megatron_dgpo.rollout.draws import Position, draw_prompt
 from megatron_dgpo.rollout.interface import Collected
 from megatron_dgpo.rollout.scheduler import Scheduler
 from megatron_dgpo.rollout.scored_here import ScoredHere
 from megatron_dgpo.samples import Score
+
+_PART_BYTES = 2**28
 
 
 class LiveRollouts:
@@ -44,7 +48,9 @@ class LiveRollouts:
             metrics = self.fleet.run()
         with self.fleet.lock:
             taken = self.scheduler.take() if self.world.rank == 0 else None
-        return self.world.broadcast(taken and replace(taken, metrics=taken.metrics | metrics))
+            if not self.fleet.carry:  # the engines are empty, but surplus episodes would hold their environments
+                self.fleet.dispatcher.give_up()
+        return self._shared(taken and replace(taken, metrics=taken.metrics | metrics))
 
     def position(self) -> Position:
         with self.fleet.lock:
@@ -52,6 +58,17 @@ class LiveRollouts:
 
     def seek(self, position: Position) -> None:
         self.scheduler.draws.seek(position)
+
+    def _shared(self, taken: Collected | None) -> Collected:
+        """Rank 0's, on every rank. In parts, since a rank holds three copies of what it is receiving."""
+        groups = taken.groups if taken else []
+        size = sum(sample.nbytes for group in groups for sample in group)
+        first = (replace(taken, groups=[]), 1 + size // _PART_BYTES) if taken else None
+        outline, parts = self.world.broadcast(first)
+        for start, end in pairwise(len(groups) * part // parts for part in range(parts + 1)):
+            PULSE.beat()
+            outline.groups.extend(self.world.broadcast(groups[start:end]))
+        return outline
 
     def _prompt(self, draw: int | None) -> Prompt:
         assert draw is not None

@@ -142,7 +142,7 @@ class Trainer:
 
     def rewards(self, group: Group) -> list[float]:
         limit, buffer = self.config.rollout.max_response_tokens, self.config.reward.overlong_buffer
-        return [sample.reward + overlong_penalty(len(sample.response_ids), limit, buffer) for sample in group]
+        return [sample.reward + overlong_penalty(sample.spent(limit), limit, buffer) for sample in group]
 
     def pack(self, groups: Sequence[Group]) -> list[MicroBatch]:
         samples = [sample for group in groups for sample in group]

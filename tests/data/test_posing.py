@@ -239,7 +239,7 @@ def test_the_grader_sees_tags_that_are_special_tokens(tiny_model, tmp_path):
     backend.add_tokens(["<think>", "</think>"], special_tokens=True)
     backend.save_pretrained(tmp_path)
     ids = np.array([*backend.encode("<think>1</think>2"), backend.eos_token_id])
-    assert (Tokenizer(tmp_path).decode(ids), Tokenizer(tmp_path).decode_for_grading(ids)) == ("12", "<think>1</think>2")
+    assert (Tokenizer(tmp_path).decode(ids), Tokenizer(tmp_path).decode_with_tags(ids)) == ("12", "<think>1</think>2")
 
 
 def test_svamp_mmlu_and_minerva(public_data):

@@ -15,6 +15,7 @@ from transformers import AutoTokenizer
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.data.task import load_task
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.evaluation.evaluator import sampling_identity
 from megatron_dgpo.generation.dispatch import Dispatcher
 from megatron_dgpo.generation.episodes import Episodes
 from megatron_dgpo.generation.interface import Completion, Load, Request
@@ -151,7 +152,7 @@ def test_whatever_a_tool_does_the_model_is_told_and_goes_on(settings, tool):
         "hang": f"Error: {tool} took more than 3 s",
         "crash": f"Error: {tool} lost its process",
         "raise": f"Error: {tool} failed with KeyError: 'no such thing'",
-        "hoard": f"Error: {tool} failed with MemoryError",
+        "hoard": f"Error: {tool} ran out of memory",
         "flood": "x" * 200 + "\n[9999800 more characters were cut]",
         "fine": "fine",
     } | ({"own loop": '{"é": [1]}'} if tool == "act" else {"dawdle": "Error: wait took more than 3 s"})
@@ -160,6 +161,30 @@ def test_whatever_a_tool_does_the_model_is_told_and_goes_on(settings, tool):
     assert [heard(done) for done in stage.run()] == [[text, "5"] for text in expected.values()]
     assert [done.episode.failed_calls for done in stage.run()] == [text[:5] == "Error" for text in expected.values()]
     assert {score.reward for score in stage.scores()} == {1} and stage.done[0].episode.seconds >= 3
+
+
+@pytest.mark.parametrize("tool", ["act", "wait"])
+def test_a_worker_that_has_leaked_its_memory_is_replaced(settings, tool):
+    script = [*[call(tool, how="leak")] * 6, "Done"]
+    (done,) = played(settings, [script], TOOLS, "rollout.calls.memory_megabytes=250").run()
+    assert heard(done) == ["leak", "leak", f"Error: {tool} ran out of memory"] * 2
+
+
+def test_an_error_that_cannot_be_told_spoils_no_other_async_call(settings, tmp_path):
+    scripts = [[call("wait", how=str(tmp_path / "go")), "Last"], [call("wait", how="mumble"), "Next"]]
+    with closing(Stage(settings, scripts, TOOLS)) as stage:
+        stage.run(until=lambda: stage.done)
+        (tmp_path / "go").touch()
+        assert [heard(done)[0][:18] for done in stage.run()] == [str(tmp_path)[:18], "Error: wait failed"]
+
+
+def test_only_a_turn_that_begins_in_a_thought_is_read_so(settings, tmp_path):
+    begun = [{"role": "user", "content": "Go"}, {"role": "assistant", "content": "<think>So"}]
+    file = write_rows(tmp_path / "d.jsonl", [{"prompt": begun, "answer": 1}])
+    data = f"data={{train: {file}, continue_assistant: true}}"
+    one, two = call("add", a=0, b=1), call("add", a=1, b=1)
+    stage = played(settings, [[f"{one}</think>{two}", one, "Answer: 1"]], TOOLS, data)
+    assert heard(stage.done[0]) == ["2", "1"] and stage.scores()[0].reward == 1
 
 
 def test_bad_calls_go_back_as_text(settings):
@@ -188,6 +213,8 @@ def test_limits_end_an_episode_on_the_models_own_tokens(settings):
     found = [(x.truncated, x.episode.out_of_turns, x.episode.turns, x.episode.calls, x.mask[-1]) for x in stage.run()]
     assert found == [(1, 1, 2, 1, 1), (1, 0, 1, 1, 1), (1, 0, 2, 1, 1), (0, 0, 1, 0, 1)]
     assert len(stage.done[2].response_ids) == 300 and heard(stage.done[1]) == []
+    spent = [done.sample(Request(stage.prompt.ids, 0, 1, 1, 300), None).spent(300) for done in stage.run()]
+    assert spent == [300, 300, 300, len(stage.done[3].response_ids)]
 
 
 def test_a_tools_text_is_not_the_answer_but_a_reward_can_read_it(settings, tmp_path):
@@ -228,6 +255,18 @@ def test_an_episode_that_is_given_up_is_closed_and_never_heard(settings, notes):
         stage.given_up.append(0)
         stage.run(until=lambda: len(notes()) == 3)
     assert notes()[2:] == ["closed after 1"] * 2 and not stage.done
+
+
+def test_a_reward_beside_the_tools_can_change_without_spoiling_saved_generations(settings, tmp_path):
+    def identity(reward, tool):
+        (tmp_path / "reward.py").write_text(f"def f(response): return {reward}")
+        (tmp_path / "tool.py").write_text(f"def g():\n    'A tool.'\n    return {tool}")
+        job = prepare_job(
+            make_config(settings, [f"rollout.tools={tmp_path}/tool.py:g", f"reward.function={tmp_path}/reward.py:f"])
+        )
+        return sampling_identity(job.config, job.source, "model")
+
+    assert identity(1, 1) == identity(2, 1) != identity(2, 2)
 
 
 def test_rows_that_differ_only_for_the_environment_are_different_problems(settings, tmp_path):

@@ -36,8 +36,9 @@ def test_calls_are_found_outside_thinking(text, thinking, said, names):
         '{"name": "a", "arguments": [1]}',
         "[" * 10**5,
         "9" * 5000,
+        *(f'{{"name": "a", "arguments": {{"x": {x}}}}}' for x in ("NaN", "1e999", "[" * 600 + "]" * 600)),
     ],
-    ids=range(8),
+    ids=range(11),
 )
 def test_a_malformed_call_says_why(inner):
     text = f"<tool_call>{inner}</tool_call>"

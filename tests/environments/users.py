@@ -6,6 +6,8 @@ import threading
 import time
 from pathlib import Path
 
+LEAKED = []
+
 
 def note(line):
     with Path(os.environ["NOTES"]).open("a") as file:
@@ -36,6 +38,10 @@ def act(how: str):
         raise KeyError("no such thing")
     if how == "hoard":
         return bytearray(2**33)
+    if how == "leak":
+        LEAKED.append(bytearray(100 * 2**20))
+    if how == "mumble":
+        raise type("Mumbled", (Exception,), {"__str__": None})
     if how == "own loop":
         return asyncio.run(asyncio.sleep(0, {"é": [1]}))
     return "x" * 10**7 if how == "flood" else how

@@ -1,11 +1,16 @@
+from types import SimpleNamespace
+
 import numpy as np
 import torch.distributed as dist
+from support.ranks import on_ranks
 
 from megatron_dgpo.generation.dispatch import Dispatcher
 from megatron_dgpo.generation.interface import Completion, Load, Request
 from megatron_dgpo.generation.listed import Listed
 from megatron_dgpo.generation.mailbox import Mailbox
 from megatron_dgpo.generation.messages import Report, Result
+from megatron_dgpo.rollout import live
+from megatron_dgpo.rollout.interface import Collected
 from megatron_dgpo.samples import Failure, Score
 
 
@@ -56,6 +61,19 @@ def test_a_later_turn_goes_home_unless_home_is_far_past_its_share():
     made.hear(Report(0, Load(10)))
     made.hear(Report(1, Load(12)))
     assert {replica: ids[-3:] for replica, ids in admitted(made).items()} == {0: [16, 18, 19], 1: [20, 21, 22]}
+
+
+def _shared_in_parts(world):
+    live._PART_BYTES = 100
+    groups = [[completion(n + 1).sample(Request(np.zeros(9, np.int32), 0, 1, 1, 9), Score(n))] * 2 for n in range(5)]
+    taken = Collected(groups, {"x": 1}, "careful") if world.rank == 0 else None
+    return live.LiveRollouts._shared(SimpleNamespace(world=world), taken)
+
+
+def test_a_large_step_reaches_every_rank_whole_and_in_order():
+    for found in on_ranks(2, _shared_in_parts):
+        assert [[len(one.response_ids) for one in group] for group in found.groups] == [[n, n] for n in range(1, 6)]
+        assert (found.metrics, found.warning) == ({"x": 1}, "careful")
 
 
 def test_a_mailbox_keeps_order_and_content_past_the_size_of_a_stored_value():
