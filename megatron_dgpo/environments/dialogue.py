@@ -37,7 +37,7 @@ class Dialogue:
         With `thinking`, the turn began inside a thinking block.
         """
         self.turns, self.thinking = self.turns + 1, thinking
-        content, calls = read_calls(text, self.thinking) if self.shared.tools else (text, [])
+        content, calls = read_calls(text, thinking) if self.shared.tools else (text, [])
         made = [
             {"type": "function", "function": {"name": c.name, "arguments": c.arguments}} for c in calls if not c.fault
         ]
@@ -46,10 +46,8 @@ class Dialogue:
         if cut_off:
             return []
         if calls and not last:
-            most = self.settings.calls.per_turn
-            calls[most:] = [ToolCall(fault=f"a turn may make {most} call(s); the rest were not run")] * (
-                len(calls) > most
-            )
+            if len(calls) > (most := self.settings.calls.per_turn):
+                calls[most:] = [ToolCall(fault=f"a turn may make {most} call(s); the rest were not run")]
             return [await self._tool(call) for call in calls]
         if not calls and self.shared.kind:
             self.stepping = asyncio.create_task(self._step(text))

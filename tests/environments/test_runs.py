@@ -95,6 +95,22 @@ def test_the_report_leaves_what_was_only_read_unshaded(run):
         assert sum(filter(None, row["weight"])) == pytest.approx(sum(row["response_mask"]), rel=1e-4)
 
 
+def test_under_dynamic_sampling_every_environment_that_was_opened_is_closed(tmp_path):
+    (tmp_path / "coin.py").write_text(
+        "import pathlib, uuid\n"
+        "HERE = pathlib.Path(__file__).parent\n"
+        "class Coin:\n"
+        "    def __init__(self, row): self.file = HERE / f'{uuid.uuid4()}.open'; self.file.touch()\n"
+        "    def step(self, text): self.text = text; return 'Again' if len(text) % 2 else None\n"
+        "    def reward(self): return len(getattr(self, 'text', '')) > 6\n"
+        "    def close(self): self.file.rename(self.file.with_suffix('.closed'))\n"
+    )
+    assert train(chat_job(tmp_path), f"rollout={{environment: '{tmp_path}/coin.py:Coin', dynamic_sampling: true}}") == 0
+    metrics = rows(tmp_path / "run/metrics.jsonl")
+    assert sum(row["rollout/groups_dropped"] for row in metrics) > 0 == metrics[1]["reward/equal_groups"]
+    assert len(list(tmp_path.glob("*.closed"))) > 24 and not list(tmp_path.glob("*.open"))
+
+
 def test_tools_that_hang_crash_and_flood_lose_no_prompt(tmp_path):
     words = [
         call("act", how=how) + " " * n
