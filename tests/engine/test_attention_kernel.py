@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 import torch
+import torch.distributed as dist
 from support.ranks import on_ranks
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
@@ -18,10 +19,11 @@ def _run_torchs_attention(world, allowed):
     from megatron_dgpo.engine.attention_kernel import attention_kernel
     from megatron_dgpo.engine.layers import PackedAttention
 
-    heads, packing = torch.ones(9, 2, 32), SimpleNamespace(rotate=lambda heads: heads, lengths=[4, 5])
+    heads, config = torch.ones(9, 2, 32), tiny_config("local")
+    packing = SimpleNamespace(rotate=lambda heads: heads, queries=[4, 5], keys=[4, 5], context=dist.group.WORLD)
     with sdpa_kernel([getattr(SDPBackend, name) for name in allowed]), torch.profiler.profile() as profile:
-        PackedAttention()(heads, heads, heads, packed_seq_params=packing)
-        kernel = attention_kernel(tiny_config("local"), world.device)
+        PackedAttention(config)(heads, heads, heads, packed_seq_params=packing)
+        kernel = attention_kernel(config, world.device)
     return tuple(kernel), {event.name for event in profile.events()}
 
 
