@@ -24,7 +24,10 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         print(json.dumps(summary, indent=1))
         return 0
-    lines = [f"{path}: prompts in {at['prompt']}, answers in {at['answer']}" for path, at in summary["columns"].items()]
+    lines = [
+        f"{path}: prompts in {at['prompt']}, " + (f"answers in {at['answer']}" if at["answer"] else "no answers")
+        for path, at in summary["columns"].items()
+    ]
     lines.append(f"{summary['rows']} rows, {summary['unique']} distinct problems")
     lines += [f"unused columns: {', '.join(summary['unused'])}"] * bool(summary["unused"])
     for unit in ("characters", "tokens"):
