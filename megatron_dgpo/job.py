@@ -16,7 +16,7 @@ from megatron_dgpo.config.objective import CriticConfig
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.task import Task, load_task
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.generation.vllm.settings import check_servers, check_vllm_settings
+from megatron_dgpo.generation.vllm.settings import check_servers, check_vllm_device, check_vllm_settings
 from megatron_dgpo.launch.placement import Placement
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.model_files.critic import open_critic
@@ -66,6 +66,7 @@ def prepare_job(config: Config, place: Placement | None = None) -> Job:
     """`place` is this rank's, if torchrun or srun has started it."""
     config = fit_ranks(config, place.size if place else None)
     check_layer_spec(config)
+    check_vllm_device(config)
     if config.rollout.engine == "vllm_server":
         check_servers(config, place.local_size if place else config.parallel.ranks)
     if place and place.rank:  # rank 0 looks at the checkpoints for all, or every rank would ask after every shard

@@ -21,11 +21,12 @@ def run(args: argparse.Namespace) -> int:
         raise DgpoError(f"rollout.engine is {config.rollout.engine}; only vllm_server uses servers")
     from megatron_dgpo.data.task import Task
     from megatron_dgpo.generation.vllm.process import ServerProcess
-    from megatron_dgpo.generation.vllm.settings import engine_options
+    from megatron_dgpo.generation.vllm.settings import check_vllm_device, engine_options
     from megatron_dgpo.job import open_inputs
     from megatron_dgpo.launch.devices import refuse_unusable_gpus
 
     refuse_unusable_gpus()
+    check_vllm_device(config, serving=True)
     job = open_inputs(config)
     assert isinstance(job.source, Task)
     options = engine_options(job.policy, config, job.source.longest_prompt)

@@ -14,6 +14,7 @@ from safetensors.torch import save_file
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.config.schema import Config, ParallelConfig, ServerConfig
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.generation.vllm.settings import check_vllm_device, vllm_lacks_a_gpu
 from megatron_dgpo.job import Job, check_layer_spec, fit_ranks, open_inputs
 from megatron_dgpo.jsonl import append_jsonl
 from megatron_dgpo.launch.placement import Placement
@@ -42,7 +43,7 @@ class Miniature:
 
 
 def shrink(run: Config | None, place: Placement | None) -> Miniature:
-    """With no run to imitate, it takes bf16, vLLM if that is installed, and up to TP2 x PP2."""
+    """With no run to imitate, it takes bf16, vLLM if that can run here, and up to TP2 x PP2."""
     gpus, notes = torch.cuda.device_count() if torch.cuda.is_available() else 0, []
     ranks = place.size if place else gpus or 4
     spread = {"tensor": 2 if ranks % 2 == 0 else 1, "pipeline": 2 if ranks % 4 == 0 else 1}
@@ -62,6 +63,9 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
             parallel["expert"] = math.gcd(run.parallel.expert, ranks // parallel["pipeline"])
             engine_tensor = math.gcd(engine_tensor, ranks, 2)
             notes.append("the run's layout needs more ranks than this machine has, so a smaller one is checked")
+    elif vllm_lacks_a_gpu():
+        engine = "transformers"
+        notes.append("this vLLM needs a GPU and there is none, so the transformers engine is checked in its place")
     if engine == "vllm_server" and gpus:  # the server shares GPUs with the last ranks, but NCCL keeps it off rank 0's
         engine_tensor = math.gcd(engine_tensor, gpus // 2)
         if gpus == 1:
@@ -100,6 +104,7 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
     }
     config = fit_ranks(make_config(settings), place.size if place else None)
     check_layer_spec(config)
+    check_vllm_device(config)
     kv_heads = math.lcm(config.parallel.tensor, engine_tensor, 2)
     architecture = {
         "model_type": family,

@@ -20,7 +20,7 @@ from megatron_dgpo.evaluation.table import score_table
 from megatron_dgpo.generation.engines import open_generator
 from megatron_dgpo.generation.player import open_player
 from megatron_dgpo.generation.turns import Turns
-from megatron_dgpo.generation.vllm.settings import check_servers, check_vllm_settings
+from megatron_dgpo.generation.vllm.settings import check_servers, check_vllm_device, check_vllm_settings
 from megatron_dgpo.grading.scoring import Scorer
 from megatron_dgpo.job import check_prompt_lengths
 from megatron_dgpo.launch.placement import Placement
@@ -81,6 +81,7 @@ def prepare_evaluation(config: Config, place: Placement | None, source: str | No
     model = open_model(source, None, config.model)
     if config.rollout.engine != "transformers":
         check_vllm_settings(config, model.shape)
+        check_vllm_device(config)
     if config.rollout.engine == "vllm_server":
         if config.rollout.server.urls:  # a live run would be sending its own weights to the same servers
             check_unlocked(config.output_dir)
