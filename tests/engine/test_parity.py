@@ -100,8 +100,8 @@ def examine(folder, overrides, model, prepare=None):
     # the trainer's weights. That those weights are right is a test of its own.
     moved = oracle.load(folder / "policy", updates[0]["weights"])
     expected = [
-        oracle.update(policy, old, reference, part, **OBJECTIVE)
-        for policy, part in ((old, rollouts[:6]), (moved, rollouts[6:]))
+        oracle.update(policy, old, reference, part, **OBJECTIVE, rounded=bf16 and update["tokens"])
+        for policy, part, update in zip((old, moved), (rollouts[:6], rollouts[6:]), updates, strict=True)
     ]
     (metrics,) = rows(folder / "run" / "metrics.jsonl")
     return SimpleNamespace(
@@ -128,8 +128,7 @@ def test_every_gradient(run, update, record_property):
     assert actual["gradients"].keys() == expected["gradients"].keys()
     errors = {name: relative_error(actual["gradients"][name], value) for name, value in expected["gradients"].items()}
     record_property("worst", max(errors.values()))
-    # In bf16, rounding can move a token across the clip's edge, which adds or removes its whole gradient.
-    tolerance = (0.06, 0.2)[update] if run.bf16 else run.tolerance
+    tolerance = (0.06, 0.12)[update] if run.bf16 else run.tolerance
     assert max(errors.values()) < tolerance, errors
     norm = torch.cat([value.flatten() for value in expected["gradients"].values()]).norm().item()
     assert actual["grad_norm"] == pytest.approx(norm, rel=tolerance)

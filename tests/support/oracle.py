@@ -82,13 +82,23 @@ def fipo_factor(rho, advantage, low, high, safety):
     return torch.where((advantage < 0) & (rho > safety), factor.clamp(0.8, 1), factor)
 
 
+def on_the_side_of(rounded, rho):
+    """Rounding can move a token across the clip's edge, which adds or removes its whole gradient. Such a token, and no
+    other, takes the rounded ratio."""
+    edges = torch.tensor([0.8, 1.2])
+    crossed = torch.bucketize(rounded, edges) != torch.bucketize(rho, edges)
+    factor = torch.where(crossed, rounded / rho.detach(), 1)
+    assert factor.log().abs().max() < 0.3, "too far for rounding"
+    return rho * factor
+
+
 def update(
     policy, old, reference, rows, *, temperature, tau, kappa, importance_cap=None, engine_is_old=False, **variant
 ):
     """The loss of one update, each response's token statistics, and every parameter's gradient.
 
     `variant` departs from DGPO: token_mean, high, dual, beta, reverse_kl, raw_entropy, fipo, free_routes,
-    or weight(entropy).
+    or weight(entropy). With `rounded`, a bf16 trainer's token statistics, the clip takes the trainer's side.
     """
     loss, tokens = 0, {}
     for row, advantage in zip(rows, advantages(rows), strict=True):
@@ -100,6 +110,8 @@ def update(
         logprob, entropy, distance = dense_stats(logits, ref_logits, targets, temperature)
         engine = torch.tensor(sampled(row, "logprobs"), dtype=torch.float64)
         rho = (logprob - (engine if engine_is_old else old_logprob)).exp()
+        if variant.get("rounded"):
+            rho = on_the_side_of(variant["rounded"][tuple(sampled(row))]["ratio"], rho)
 
         log_p, log_q = ((x.detach() / temperature).log_softmax(-1) for x in (logits, ref_logits))
         divergence = (log_p.exp() * (log_p - log_q)).sum(-1) if variant.get("reverse_kl") else distance

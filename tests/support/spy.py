@@ -27,10 +27,12 @@ def _spy(world, jobs, prepare):
     updates, tokens, real_loss, real_step = [], {}, trainer.Trainer.loss, Policy.step
 
     def loss(self, batch, stats, **options):
-        columns = {name: value.detach().cpu().split(batch.response_lengths) for name, value in vars(stats).items()}
+        result = real_loss(self, batch, stats, **options)
+        seen = vars(stats) | ({} if batch.old_logprob is None else {"ratio": (stats.logprob - batch.old_logprob).exp()})
+        columns = {name: value.detach().cpu().split(batch.response_lengths) for name, value in seen.items()}
         for n, targets in enumerate(batch.targets.split(batch.response_lengths) if batch.response_lengths else ()):
             tokens[tuple(targets.tolist())] = {name: parts[n] for name, parts in columns.items()}
-        return real_loss(self, batch, stats, **options)
+        return result
 
     def step(self, lr):
         gradients = {name: x.cpu() for name, x in self.gradients()}
