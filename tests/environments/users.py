@@ -97,6 +97,22 @@ class Chatter:
         return sum("".join(self.heard).encode()) % 11 - 5
 
 
+class Relay(Chatter):
+    """Its row may name a file to write in, and a file with the number of lines to wait for there."""
+
+    def __init__(self, row):
+        super().__init__(row)
+        self.row = row
+
+    async def step(self, text):
+        if self.row.get("writes"):
+            Path(self.row["writes"]).write_text("begun\n")
+        file = Path(self.row.get("awaits") or __file__)
+        while not file.exists() or file.read_text().count("\n") < (self.row.get("lines") or 0):
+            await asyncio.sleep(0.05)
+        return await super().step(text)
+
+
 def undocumented(a: int): ...
 
 

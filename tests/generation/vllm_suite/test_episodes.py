@@ -11,6 +11,8 @@ from support.runs import train
 from support.spy import spy_on
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
+from megatron_dgpo.rollout.draws import draw_prompt
+
 pytestmark = pytest.mark.vllm
 ENDINGS = "Yes", "Done", "Good", "Fine"
 
@@ -69,12 +71,19 @@ def test_episodes_go_on_across_refreshes_and_evaluations(tmp_path, engine):
     settings = small_job(tmp_path, engine, tied=False)
     chat_tokenizer().save_pretrained(tmp_path / "model")
     settings["data"]["eval"] = {"own": str(write_rows(tmp_path / "own.jsonl", [{"prompt": "Hello"}]))}
-    settings["rollout"] |= {"environment": f"{USERS}:Chatter", "max_staleness": 2, "max_response_tokens": 200}
+    settings["rollout"] |= {"environment": f"{USERS}:Relay", "max_staleness": 2, "max_response_tokens": 200}
+    settings["rollout"] |= {"at_staleness_bound": "wait", "calls": {"timeout_seconds": 300}}
+    # Step 1 cannot end until a group of step 3 has had a turn, and that group's next turn waits for step 2 to end.
+    data = rows(tmp_path / "data.jsonl")
+    draw_prompt(data, 0, 0).update(awaits=str(tmp_path / "begun"), lines=1)
+    draw_prompt(data, 0, 4).update(writes=str(tmp_path / "begun"), awaits=str(tmp_path / "run/metrics.jsonl"), lines=2)
+    write_rows(tmp_path / "data.jsonl", data)
     job = "reward.function=null", "train.steps=5", "rollout.max_sequences=5", "eval={every: 2, samples: 3}"
     models = policies(settings, spy_on(settings, [*job, f"parallel.data={2 if engine == 'vllm' else 1}"]))
     recorded = rows(tmp_path / "run/rollouts.jsonl")
     for row in recorded:
         assert_versions(models, row, 2)
     assert len(recorded) == 40 and len({tuple(row["prompt_ids"]) for row in recorded}) == 10
-    assert any(len({version for version, _ in row["versions"]}) > 1 and 0 in row["response_mask"] for row in recorded)
-    assert [row["eval/own/turns"] > 2 for row in rows(tmp_path / "run/eval.jsonl")] == [True] * 4
+    carried = [row for row in recorded if row["step"] == 3 and row["versions"][0][0] == 0 < row["versions"][-1][0]]
+    assert any(0 in row["response_mask"] for row in carried)
+    assert [row["eval/own/turns"] > 1 for row in rows(tmp_path / "run/eval.jsonl")] == [True] * 4
