@@ -12,9 +12,7 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import torch
 from small_job import HERE, train
-from transformers import AutoModelForCausalLM, AutoTokenizer
 
 
 def main() -> None:
@@ -24,9 +22,8 @@ def main() -> None:
         parser.add_argument(f"--{name}", type=int, default=default)
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as name, ThreadPoolExecutor(2) as pool:
-        AutoModelForCausalLM.from_pretrained(args.inputs / "model", dtype=torch.bfloat16).save_pretrained(name)
-        AutoTokenizer.from_pretrained(args.inputs / "model").save_pretrained(name)
-        job = f"model.path={name}", f"data={{train: {args.inputs}/problems.jsonl, eval: {{}}}}", "parallel.pipeline=1"
+        data = f"data={{train: {args.inputs}/problems.jsonl, eval: {{}}}}"
+        job = f"model.path={args.inputs}/model", data, "parallel.pipeline=1"
 
         def accuracies(seed: int, dither: bool) -> list[float]:
             own = f"seed={seed}", f"train={{steps: {args.steps}, dither_masters: {dither}}}"

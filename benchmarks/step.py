@@ -4,7 +4,7 @@
 
 Both get one process with all the cores or one GPU, the same model, prompts and reward, 4 prompts x 8 responses a step,
 and the type that multiplies fastest on this device. TRL has beta 0.001, micro-batches of 8, fused Adam and no
-recompute. Neither evaluates or saves. Memory is the process's peak, or the GPU's.
+recompute. Neither evaluates, saves or dithers its masters. Memory is the process's peak, or the GPU's.
 
 As the model learns, whole groups come out right; they have no advantage, and we skip them. So the update is also
 timed alone, under a reward of noise that leaves every group with an advantage.
@@ -64,10 +64,8 @@ def our_steps(job, record: Path, world) -> None:
 def ours(inputs: Path, steps: int, noisy: bool):
     overrides = [f"model={{path: {inputs}/model, dtype: {str(DTYPE)[6:]}}}", "parallel.pipeline=1", "report.every=999"]
     overrides += [f"data={{train: {inputs}/problems.jsonl, eval: {{}}}}", f"output_dir={inputs}/run"]
-    overrides += [
-        f"train.steps={steps + 1}",
-        *[f"reward.function={__file__}:noise"] * noisy,
-    ]  # the last would be logged
+    overrides += [f"train={{steps: {steps + 1}, dither_masters: false}}"]  # the last step would be logged
+    overrides += [f"reward.function={__file__}:noise"] * noisy
     job = prepare_job(load_config(EXAMPLE / "config.yaml", overrides))
     if run_local(partial(our_steps, job, inputs / "record.json"), 1):
         raise SystemExit(1)

@@ -29,6 +29,12 @@ def public_data():
 
 
 @pytest.fixture
+def online(monkeypatch):
+    """Lets the test's own subprocesses download from the Hugging Face hub."""
+    monkeypatch.delenv("HF_HUB_OFFLINE")
+
+
+@pytest.fixture
 def copied(finished, tmp_path):
     """The settings and the folder of a copy of the run that the module's own fixture `finished` gives."""
     folder = shutil.copytree(finished[1], tmp_path / "run")

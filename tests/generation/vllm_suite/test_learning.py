@@ -11,7 +11,7 @@ from support.runs import train
 from megatron_dgpo.demo.build import build_demo
 from megatron_dgpo.demo.settings import demo_settings
 
-EXAMPLE = ROOT / "examples/addition"
+EXAMPLE, HUB_ID = ROOT / "examples/addition", "HuggingFaceTB/SmolLM2-135M-Instruct"
 
 
 @pytest.fixture(scope="module")
@@ -53,10 +53,10 @@ def test_a_mixture_learns_the_demo_task(tmp_path, record_property):
 
 
 @pytest.mark.long
-def test_the_addition_job_colocated_under_torchrun(tmp_path, record_property):
+def test_the_addition_job_from_a_hub_id_colocated_under_torchrun(tmp_path, online, record_property):
     subprocess.run([sys.executable, EXAMPLE / "prepare.py", "runs/addition-inputs"], cwd=tmp_path, check=True)
     torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
-    overrides = ["rollout.engine=vllm", "train.steps=2", "eval.samples=1"]
+    overrides = [f"model.path={HUB_ID}", "rollout.engine=vllm", "train.steps=2", "eval.samples=1"]
     launcher = [*torchrun, f"--master-port={free_port()}"]
     result = dgpo("train", EXAMPLE / "config.yaml", *overrides, launcher=launcher, cwd=tmp_path, timeout=1200)
     assert result.returncode == 0, result.stderr
