@@ -15,7 +15,7 @@ def prepare_ranks(modules: Sequence[str]) -> None:
     """Returns at once, so the imports can run while the inputs are checked. Only the first call counts."""
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
     os.environ.setdefault("VLLM_HOST_IP", "127.0.0.1")
-    forkserver.set_forkserver_preload([SETUP, *modules])
+    forkserver.set_forkserver_preload([SETUP, *modules, "megatron_dgpo.launch.frozen"])
     # CUDA does not survive a fork, so its ranks are spawned.
     if os.environ.get("CUDA_VISIBLE_DEVICES") == "" or not Path("/dev/nvidiactl").exists():
         with shielding_children():
