@@ -82,7 +82,17 @@ def settings(section=None, prefix=""):
             literals = [one for one in (kind, *typing.get_args(kind)) if typing.get_origin(one) is typing.Literal]
             choices = sorted(choice for one in literals for choice in typing.get_args(one))
             found[prefix + name] = {"default": repr(field.default), "choices": choices, "required": field.is_required()}
+            if inner := next(_sections_in(kind), None):
+                found[prefix + name]["keys"] = settings(inner)
     return found
+
+
+def _sections_in(kind):
+    """Yields the sections inside a setting's type, as in `YarnConfig | None` or `list[WeightedFunction]`."""
+    for inner in typing.get_args(kind):
+        if isinstance(inner, type) and issubclass(inner, pydantic.BaseModel):
+            yield inner
+        yield from _sections_in(inner)
 
 
 def variables():

@@ -14,9 +14,11 @@ from support.ranks import rows
 from support.runs import train, untimed
 
 from megatron_dgpo.cli import main
+from megatron_dgpo.model_files.folder import open_model
 
 RELEASES = sorted(Path(__file__).parent.glob("format-*"))
 ONLY_WITH_OVERLAP = {f"rollout/{name}" for name in ("groups_restarted", "staleness_max", "staleness_mean")}
+ONLY_SOMETIMES = ONLY_WITH_OVERLAP | {"reward/unscored"}
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.name)
@@ -58,36 +60,43 @@ def test_the_comparison_notices_each_kind_of_loss(stored):
     assert len(list(lost(old, new))) == 6
 
 
-def assert_as_the_release_went_on(run, stored):
-    expected = read_tensors(stored / "expected")
-    for name, value in read_tensors(run / "hf").items():
-        assert relative_error(value, expected[name].double()) < 1e-3, name  # Adam magnifies another CPU's rounding
-    for got, want in zip(untimed(run), untimed(stored / "expected"), strict=True):
+def assert_as_the_release_went_on(run, stored, but=()):
+    for ours, theirs in (("hf", "expected"), ("critic", "expected/critic")):
+        found, expected = read_tensors(run / ours), read_tensors(stored / theirs)
+        assert found.keys() == expected.keys()
+        for name, value in found.items():
+            assert relative_error(value, expected[name].double()) < 1e-3, name  # Adam magnifies another CPU's rounding
+    for got, want in zip(untimed(run), untimed(stored / "expected", ("episode/seconds", *but)), strict=True):
         assert {key: got[key] for key in want} == pytest.approx(want, rel=2e-3, abs=1e-4)
 
 
 def test_a_stopped_run_resumes_at_another_layout_and_is_reported_on(stored):
     before = (stored / "run/metrics.jsonl").read_bytes()
     settings = yaml.safe_load((stored / "run/resolved_config.yaml").read_text())
-    assert train(settings, "parallel={tensor: 1, pipeline: 2, data: 1}") == 0
+    assert train(settings, "parallel={tensor: 1, pipeline: 2, data: 1, expert: 1}") == 0
     assert (stored / "run/metrics.jsonl").read_bytes().startswith(before)
     assert_as_the_release_went_on(stored / "run", stored)
-    for name, keys in (("rollouts", ("step", "prompt_ids", "response_ids", "reward")), ("eval", ("eval/sums/avg",))):
-        got, want = ([[row[key] for key in keys] for row in rows(f"{at}/{name}.jsonl")] for at in ("run", "expected"))
+    sampled = "step", "prompt_ids", "response_ids", "reward", "response_mask", "routes"
+    for name, keys in (("rollouts", sampled), ("eval", ("eval/sums/avg",))):
+        got, want = ([list(map(row.get, keys)) for row in rows(f"{at}/{name}.jsonl")] for at in ("run", "expected"))
         assert got == want
+    if settings["checkpoint"].get("keep_best"):  # the stored best policy still counts, and no later one beats it
+        assert rows("run/best/best.json") == rows("expected/best.json") and not list(stored.glob("run/best-*"))
+        torch.testing.assert_close(read_tensors(stored / "run/best"), read_tensors(stored / "run/exports/step-000002"))
 
     released = {*json.loads((stored / "surface.json").read_text())["metrics"], *rows("expected/metrics.jsonl")[0]}
-    assert released - rows("run/metrics.jsonl")[-1].keys() == ONLY_WITH_OVERLAP
+    assert released - rows("run/metrics.jsonl")[-1].keys() == released & ONLY_SOMETIMES
     source = "".join(path.read_text() for path in ROOT.glob("megatron_dgpo/**/*.py"))
-    assert all(f'"{key}"' in source for key in ONLY_WITH_OVERLAP)  # their values are the vLLM suite's to check
+    assert all(f'"{key}"' in source for key in ONLY_SOMETIMES)  # other suites check their values
     assert rows("expected/eval.jsonl")[-1].keys() <= rows("run/eval.jsonl")[-1].keys()
 
 
 def test_recorded_rollouts_replay_on_the_converted_model(stored):
     replay = "rollout={engine: replay, replay_path: expected/rollouts.jsonl}", "model.path=converted"
     settings = yaml.safe_load((stored / "config.yaml").read_text())
-    assert train(settings, *replay, "output_dir=again", "parallel={tensor: 1, data: 1}") == 0
-    assert_as_the_release_went_on(stored / "again", stored)
+    assert train(settings, *replay, "output_dir=again", "parallel={tensor: 1, data: 1, expert: 1}") == 0
+    live = "episode/", "rollout/probe_gap", "rollout/tokens_generated", "rollout/preemptions"
+    assert_as_the_release_went_on(stored / "again", stored, but=live)
 
 
 def test_the_converted_model_and_the_checkpoint_convert_back(stored):
@@ -106,3 +115,11 @@ def test_the_run_and_the_evaluation_are_reported_on_and_scored_again(stored):
     assert main(["eval", "config.yaml", "--rescore=evaluation"]) == 0
     again = json.loads((stored / "evaluation/scores.json").read_text())
     assert {key: again["sums"][key] for key in scores["sums"]} == pytest.approx(scores["sums"])
+
+
+@pytest.mark.parametrize("folder", ["best", "exports/step-000002"])
+def test_a_stored_export_opens_as_the_policy_of_its_step(folder, tmp_path):
+    run = Path(__file__).with_name("format-2") / "run"
+    assert main(["convert", str(run), str(tmp_path / "policy")]) == 0
+    exported = dict(open_model(str(run / folder)).weights())
+    torch.testing.assert_close(exported, read_tensors(tmp_path / "policy"), rtol=0, atol=0)

@@ -1,0 +1,233 @@
+output_dir: run
+seed: 0
+model:
+  path: model
+  reference_path: null
+  dtype: float32
+  max_positions: null
+  yarn: null
+  layer_spec: auto
+parallel:
+  tensor: 2
+  pipeline: 1
+  context: 1
+  data: 2
+  expert: 2
+  chunks: 1
+  sequence: true
+  overlap: true
+  timeout_minutes: 120
+  stall_minutes: 10.0
+data:
+  train:
+  - problems.jsonl
+  eval:
+    sums: problems.jsonl
+  prompt_column: null
+  answer_column: null
+  encoding: null
+  skip_invalid: false
+  prompt_template: '{question}'
+  chat_template: true
+  max_prompt_tokens: null
+  system_prompt: null
+  template_columns: []
+  chat_template_options: {}
+  chat_template_date: '2026-01-01'
+  continue_assistant: false
+  choices_column: null
+  choice_answer: null
+  answer_list: null
+algorithm:
+  name: ppo
+  credit: divergence
+  aggregation: null
+  advantage: null
+  surrogate: null
+  clip_low: null
+  clip_high: null
+  clip_dual: null
+  kl_coef: null
+  tau: 0.1
+  kappa: 1.0
+  entropy_norm: log_vocab
+  divergence: hellinger
+  tau_final: null
+  kappa_final: null
+  schedule: linear
+  schedule_steps: null
+  target_weight_std: 0.2
+  fipo:
+    half_life: 32.0
+    bounds:
+    - 1.0
+    - 1.2
+    safety_ratio: 10.0
+    drop_unstable: true
+  old_logprobs: trainer
+  importance_cap: null
+  importance_floor: 0.0
+  importance_mode: truncate
+  importance_level: token
+  reference_reset_every: null
+  reference_decay: 0.5
+critic:
+  path: null
+  lr: 0.003
+  warmup_steps: 0
+  steps_alone: 0
+  gamma: 1.0
+  gae_lambda: 1.0
+  clip: 0.5
+reward:
+  function: reward.py:noise
+  workers: 1
+  strict: false
+  concurrency: 32
+  timeout_seconds: null
+  memory_megabytes: 4096
+  on_failure: -1.0
+  max_failure_rate: 0.25
+  overlong_buffer: 0
+  on_truncation: null
+rollout:
+  engine: transformers
+  replay_path: null
+  record: true
+  routes: true
+  group_size: 3
+  max_response_tokens: 64
+  temperature: 1.0
+  top_p: 1.0
+  stop_token_ids:
+  - 0
+  - 4
+  - 8
+  - 12
+  - 16
+  - 20
+  - 24
+  - 28
+  - 32
+  - 36
+  - 40
+  - 44
+  - 48
+  - 52
+  - 56
+  - 60
+  - 64
+  - 68
+  - 72
+  - 76
+  - 80
+  - 84
+  - 88
+  - 92
+  - 96
+  - 100
+  - 104
+  - 108
+  - 112
+  - 116
+  - 120
+  - 124
+  - 128
+  - 132
+  - 136
+  - 140
+  - 144
+  - 148
+  - 152
+  - 156
+  - 160
+  - 164
+  - 168
+  - 172
+  - 176
+  - 180
+  - 184
+  - 188
+  - 192
+  - 196
+  - 200
+  - 204
+  - 208
+  - 212
+  - 216
+  - 220
+  - 224
+  - 228
+  - 232
+  - 236
+  - 240
+  - 244
+  - 248
+  - 252
+  - 262
+  max_sequences: 128
+  dynamic_sampling: false
+  max_rounds: 10
+  max_logprob_gap: 0.2
+  max_staleness: 0
+  at_staleness_bound: restart
+  tools:
+  - tools.py:add
+  environment: null
+  max_turns: 2
+  calls:
+    per_turn: 8
+    timeout_seconds: 30.0
+    max_characters: 8000
+    workers: 1
+    concurrency: 256
+    memory_megabytes: 4096
+  vllm:
+    tensor: 1
+    memory_fraction: 0.7
+    options: {}
+  server:
+    count: 1
+    urls: []
+    startup_seconds: 1800.0
+    timeout_seconds: 120.0
+    request_timeout_seconds: 3600.0
+    retries: 3
+    bucket_megabytes: 512.0
+train:
+  steps: 4
+  prompts_per_step: 2
+  prompts_per_update: 1
+  lr: 0.003
+  warmup_steps: 3
+  lr_decay: none
+  lr_final_share: 0.0
+  lr_decay_steps: null
+  dither_masters: false
+  weight_decay: 0.1
+  betas:
+  - 0.9
+  - 0.999
+  grad_clip: 1.0
+  max_tokens_per_microbatch: 24576
+  recompute: none
+  router_replay: true
+  max_skipped_updates: 5
+  time_budget_minutes: null
+eval:
+  every: 2
+  samples: 2
+  temperature: 1.0
+  top_p: 0.7
+report:
+  every: 1
+  responses: 4
+  peak_tflops: null
+  profile_step: null
+  wandb_project: null
+  progress_seconds: 60.0
+checkpoint:
+  every: 10
+  keep: 2
+  keep_best: eval/sums/avg
+  export_every: 2
