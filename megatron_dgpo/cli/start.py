@@ -1,7 +1,7 @@
 """From a configuration to running ranks. Imports wait until needed, so that a mistake is reported at once."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING, TypeVar
 
 from megatron_dgpo.config.schema import Config
@@ -28,11 +28,13 @@ def start_ranks(read_config: Callable[[], C], prepare: Callable[[C, Placement | 
     if place := launcher_placement():
         from megatron_dgpo.launch.rank import run_launched
 
+        read_once = cache(read_config)
+
         def timed() -> tuple["Work", "Patience"]:
-            work, config = prepare(read_config(), place)
+            work, config = prepare(read_once(), place)
             return work, _patience(config)
 
-        run_launched(place, timed)
+        run_launched(place, timed, lambda: _patience(read_once()))
         return 0
     given: C = read_config()
     prepare_ranks(["megatron_dgpo.training.trainer", *_ENGINE_MODULES.get(given.rollout.engine if given else "", [])])
@@ -44,9 +46,11 @@ def start_ranks(read_config: Callable[[], C], prepare: Callable[[C, Placement | 
     return run_local(work, config.parallel.ranks, _patience(config))
 
 
-def _patience(config: Config) -> "Patience":
+def _patience(config: Config | None) -> "Patience":
     from megatron_dgpo.launch.stalls import Patience
 
+    if config is None:
+        return Patience()
     return Patience(config.parallel.timeout_minutes, config.parallel.stall_minutes, config.output_dir)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.launch.hub import HUB
 
 FORMATS = (".parquet", ".arrow", ".jsonl", ".ndjson", ".json", ".csv", ".tsv")
 _NOT_DATA = ("dataset_info.json", "dataset_infos.json", "dataset_dict.json", "state.json")
@@ -38,18 +39,13 @@ def find_files(source: Path, held_out: bool, note: Callable[[str], None]) -> lis
 
 def _download(source: Path) -> Path:
     """OWNER/NAME, perhaps with a path inside. Only data files are fetched: a loading script is never run."""
-    from huggingface_hub import snapshot_download
-
     inner = "/".join(source.parts[2:])
     patterns = [f"{inner}{'/' * bool(inner)}*{suffix}{packed}" for suffix in FORMATS for packed in ("", ".gz")]
+    wanted = [inner] if format_of(Path(inner)) in FORMATS else patterns
     try:
-        wanted = [inner] if format_of(Path(inner)) in FORMATS else patterns
-        return Path(snapshot_download("/".join(source.parts[:2]), repo_type="dataset", allow_patterns=wanted), inner)
-    except Exception as error:  # the hub's errors share no narrower base
-        reason = str(error).strip().partition("\n")[0]
-        raise DgpoError(
-            f"cannot read {source}: there is no such file, and the Hugging Face hub did not supply it: {reason}"
-        ) from None
+        return HUB.fetch("/".join(source.parts[:2]), "dataset", wanted) / inner
+    except DgpoError as error:
+        raise DgpoError(f"cannot read {source}: there is no such file, and {error}") from None
 
 
 def _is_data(path: Path) -> bool:

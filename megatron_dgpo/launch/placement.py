@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 from megatron_dgpo.errors import DgpoError
 
+_SCONTROL_SECONDS = 60
+
 
 @dataclass(frozen=True)
 class Placement:
@@ -35,6 +37,7 @@ def launcher_placement() -> Placement | None:
 def _first_host(nodes: str) -> str:
     try:
         command = ["scontrol", "show", "hostnames", nodes]
-        return subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()[0]
-    except (OSError, subprocess.CalledProcessError):
+        result = subprocess.run(command, capture_output=True, text=True, check=True, timeout=_SCONTROL_SECONDS)
+        return result.stdout.split()[0]
+    except (OSError, IndexError, subprocess.SubprocessError):
         raise DgpoError(f"scontrol cannot name the first of {nodes}; set MASTER_ADDR to that node") from None

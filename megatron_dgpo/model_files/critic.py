@@ -1,6 +1,7 @@
 """A critic's files: a classifier with one label, or a language model that gets a new head of zeros."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -8,7 +9,7 @@ import torch
 from megatron_dgpo.config.schema import ModelConfig, ParallelConfig
 from megatron_dgpo.jsonl import read_json
 from megatron_dgpo.model_files.folder import ModelFolder, blaming, fetch, open_model, with_positions
-from megatron_dgpo.model_files.safetensor_files import INDEX, SafetensorFiles
+from megatron_dgpo.model_files.safetensor_files import SafetensorFiles
 from megatron_dgpo.model_files.shape import FAMILIES, CriticShape
 from megatron_dgpo.model_files.weight_map import hf_shapes
 
@@ -18,9 +19,13 @@ _CLASSIFIERS = ("ForTokenClassification", "ForSequenceClassification")
 def read_critic_shape(source: str, settings: ModelConfig) -> tuple[dict[str, Any], CriticShape]:
     """From config.json alone."""
     with blaming(source):
-        config = read_json(fetch(source, ["config.json"]) / "config.json")
-        placed, shape = with_positions(config | {"architectures": None} if _classifies(config) else config, settings)
-        return placed | {"architectures": config.get("architectures")}, CriticShape.of(shape)
+        return _read_config(fetch(source), settings)
+
+
+def _read_config(folder: Path, settings: ModelConfig) -> tuple[dict[str, Any], CriticShape]:
+    config = read_json(folder / "config.json")
+    placed, shape = with_positions(config | {"architectures": None} if _classifies(config) else config, settings)
+    return placed | {"architectures": config.get("architectures")}, CriticShape.of(shape)
 
 
 def open_critic(source: str, parallel: ParallelConfig, settings: ModelConfig) -> ModelFolder:
@@ -28,11 +33,13 @@ def open_critic(source: str, parallel: ParallelConfig, settings: ModelConfig) ->
     if _classifies(config):
         with blaming(source):
             shape.check_layout(parallel)
-            path = fetch(source, ["config.json", "model*.safetensors", INDEX])
+            path = fetch(source, weights=True)
+            config, shape = _read_config(path, settings)  # the weights may be those of an older, cached revision
             folder = ModelFolder(path, config, shape, files := SafetensorFiles(path, shape))
         present = set(files.files)
     else:
         folder, present = open_model(source, parallel, settings), set()
+        config, shape = _read_config(folder.path, settings)
     zeros = {name: size for name, size in hf_shapes(shape).items() if name.startswith("score.") and name not in present}
     exported = config | {
         "architectures": [FAMILIES[config["model_type"]].replace("ForCausalLM", _CLASSIFIERS[0])],

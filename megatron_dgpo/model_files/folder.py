@@ -1,7 +1,7 @@
 """Find a model, in Hugging Face's format or Megatron's, and check it from its headers, without reading a weight."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,6 +16,7 @@ from megatron_dgpo.checkpoints.store import CheckpointStore
 from megatron_dgpo.config.schema import ModelConfig, ParallelConfig
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.jsonl import read_json
+from megatron_dgpo.launch.hub import HUB
 from megatron_dgpo.model_files.megatron_files import MegatronFiles
 from megatron_dgpo.model_files.safetensor_files import INDEX, WEIGHTS, SafetensorFiles
 from megatron_dgpo.model_files.shape import ModelShape, read_shape
@@ -71,11 +72,15 @@ class ModelFolder:
 
 def open_model(source: str, parallel: ParallelConfig | None = None, settings: ModelConfig | None = None) -> ModelFolder:
     """`source` is a folder or a hub id. Weights are downloaded only once the architecture and layout have passed."""
-    config, shape = read_architecture(source, settings)
+    _, shape = read_architecture(source, settings)
     with blaming(source):
         if parallel:
             shape.check_layout(parallel)
-        path = fetch(source, ["config.json", "model*.safetensors", INDEX, *COMPANIONS])
+        path = fetch(source, COMPANIONS, weights=True)
+        # If the download failed, these are the weights of an older revision, which has its own config.json.
+        config, shape = with_positions(read_json(path / "config.json"), settings)
+        if parallel:
+            shape.check_layout(parallel)
         converted = (path / MANIFEST).exists() and not any((path / name).exists() for name in (WEIGHTS, INDEX))
         return ModelFolder(path, config, shape, (MegatronFiles if converted else SafetensorFiles)(path, shape))
 
@@ -83,7 +88,7 @@ def open_model(source: str, parallel: ParallelConfig | None = None, settings: Mo
 def read_architecture(source: str, settings: ModelConfig | None = None) -> tuple[dict[str, Any], ModelShape]:
     """From config.json alone."""
     with blaming(source):
-        return with_positions(read_json(fetch(source, ["config.json"]) / "config.json"), settings)
+        return with_positions(read_json(fetch(source) / "config.json"), settings)
 
 
 def with_positions(config: dict[str, Any], settings: ModelConfig | None) -> tuple[dict[str, Any], ModelShape]:
@@ -106,7 +111,7 @@ def with_positions(config: dict[str, Any], settings: ModelConfig | None) -> tupl
 
 def tokenizer_folder(source: str) -> Path:
     with blaming(source):
-        return fetch(source, ["config.json", *COMPANIONS])
+        return fetch(source, COMPANIONS)
 
 
 def newest_policy(source: str, note: Callable[[str], None]) -> str:
@@ -130,16 +135,21 @@ def blaming(source: str) -> Iterator[None]:
         raise DgpoError(f"model {source}: {error}") from None
 
 
-def fetch(source: str, patterns: list[str]) -> Path:
+def fetch(source: str, companions: Sequence[str] = (), weights: bool = False) -> Path:
+    """Returns the model's folder. For a hub id, only config.json and the files that are asked for are downloaded."""
     path = Path(source).expanduser()
     if path.is_dir():
         return path
     if path.exists() or source.startswith(("/", ".", "~")) or source.count("/") > 1:
         raise DgpoError("there is no such folder")
-    from huggingface_hub import snapshot_download
-
+    patterns = ["config.json", *companions, *("model*.safetensors", INDEX) * weights]
     try:
-        return Path(snapshot_download(source, allow_patterns=patterns))
-    except Exception as error:  # the hub's errors share no narrower base
-        reason = str(error).strip().partition("\n")[0]
-        raise DgpoError(f"there is no such folder, and the Hugging Face hub did not supply it: {reason}") from None
+        return HUB.fetch(source, "model", patterns, lambda copy: not weights or _has_weights(copy), preview=not weights)
+    except DgpoError as error:
+        raise DgpoError(f"there is no such folder, and {error}") from None
+
+
+def _has_weights(folder: Path) -> bool:
+    if (folder / WEIGHTS).exists() or not (folder / INDEX).exists():
+        return (folder / WEIGHTS).exists()
+    return all((folder / name).exists() for name in read_json(folder / INDEX).get("weight_map", {}).values())

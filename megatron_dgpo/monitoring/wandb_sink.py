@@ -1,10 +1,15 @@
-"""Copies the metrics to Weights & Biases. Its troubles never end a run."""
+"""Copies the metrics to Weights & Biases. Its troubles never end a run, and never hold one up for long."""
 
+import os
 import secrets
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from megatron_dgpo.config.schema import Config
+from megatron_dgpo.launch.hub import call_within
+
+_TIMEOUT_SECONDS = 120
+"""W&B itself waits without end for a login, for its service process and for the last upload."""
 
 
 class WandbSink:
@@ -14,8 +19,9 @@ class WandbSink:
         self.say, self.run, identity = say, None, config.output_dir / ".wandb-id"
         if not resuming or not identity.exists():
             identity.write_text(secrets.token_hex(8))
-        try:
-            self.run = wandb.init(
+
+        def start() -> Any:
+            run = wandb.init(
                 project=config.report.wandb_project,
                 name=config.output_dir.resolve().name,
                 dir=config.output_dir,
@@ -24,21 +30,25 @@ class WandbSink:
                 config=config.model_dump(mode="json"),
                 settings=wandb.Settings(console="off", silent=True, save_code=False),
             )
-            self.run.define_metric("*", step_metric="step")  # its own step could not go back to a checkpoint
+            run.define_metric("*", step_metric="step")  # its own step could not go back to a checkpoint
+            return run
+
+        try:
+            self.run = call_within(_TIMEOUT_SECONDS + float(os.environ.get("WANDB_INIT_TIMEOUT", 0)), start)
         except Exception as error:
             self._give_up(error)
 
     def log(self, row: Mapping[str, Any]) -> None:
         try:
-            if self.run:
-                self.run.log(dict(row))
+            if run := self.run:
+                call_within(_TIMEOUT_SECONDS, lambda: run.log(dict(row)))
         except Exception as error:
             self._give_up(error)
 
     def close(self) -> None:
         try:
             if self.run:
-                self.run.finish()
+                call_within(_TIMEOUT_SECONDS, self.run.finish)
         except Exception as error:
             self._give_up(error)
 
