@@ -1,14 +1,28 @@
 # shellcheck shell=bash
 # The launcher that the job scripts source. docs/cluster.md lists the DGPO_* variables that steer it.
 
+# The traps come first, because either signal would end bash silently. They only take note. $signalled is the second of
+# the job at which SIGUSR1 came, and the job script may have set it already.
+signalled=${signalled:-} terminated=''
+note_signals() {
+    [[ -n ${SLURM_JOB_ID:-} ]] || return 0
+    trap 'signalled=$SECONDS' USR1
+    trap 'terminated=1' TERM  # Slurm sends this one to the ranks itself
+}
+note_signals
+stopping() { [[ -n $signalled$terminated ]]; }
+
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 say() { echo "$(date '+%m-%d %H:%M:%S') launcher: $*"; }
 fail() { echo "error: $*" >&2; exit 1; }
+# shellcheck source=slurm/allocation.sh
+source "$root/slurm/allocation.sh" || exit
 
 # The environment: your own file, or else the checkout's .venv, or else the one that sbatch was called in.
 if [[ -n ${DGPO_SETUP:-} ]]; then
     # shellcheck source=/dev/null
     source "$DGPO_SETUP" || fail "DGPO_SETUP=$DGPO_SETUP could not be sourced"
+    note_signals  # the file may have set traps of its own
 elif [[ -z ${DGPO_CONTAINER:-} && -x $root/.venv/bin/dgpo ]] && ! command -v dgpo >/dev/null; then
     PATH=$root/.venv/bin:$PATH
 fi
@@ -16,10 +30,16 @@ set -u
 [[ -n ${DGPO_CONTAINER:-} ]] || command -v dgpo >/dev/null ||
     fail "dgpo is not on PATH; activate its environment, or set DGPO_SETUP"
 
+ranks_per_node=${DGPO_RANKS_PER_NODE:-8} step_gres=''
+[[ $ranks_per_node =~ ^[1-9][0-9]*$ ]] || fail "DGPO_RANKS_PER_NODE=$ranks_per_node is not a positive whole number"
+if [[ -n ${SLURM_JOB_ID:-} ]]; then read_allocation; fi
+
 # Sets the commands. A container sees the checkout, the current folder, DGPO_MOUNTS and the folder given here.
 use_environment() {
     local mounts=$root,$PWD${DGPO_MOUNTS:+,$DGPO_MOUNTS}${1:+,$1}
-    python=(python3) srun_options=(--kill-on-bad-exit --cpu-bind=none --export=ALL)
+    python=(python3) srun_options=(--kill-on-bad-exit --cpu-bind=none --export=ALL ${step_gres:+"--gres=$step_gres"})
+    # Inside a job, srun would otherwise try for ever to create a step whose resources are busy.
+    if [[ -n ${SLURM_JOB_ID:-} ]]; then srun_options+=(--immediate=300); fi
     case ${DGPO_CONTAINER:-} in
         "") ;;
         *.sif) python=(apptainer exec --nv --bind "$mounts" "$DGPO_CONTAINER" python3) ;;
@@ -28,7 +48,6 @@ use_environment() {
     dgpo=("${python[@]}" -m megatron_dgpo)
 }
 use_environment
-ranks_per_node=${DGPO_RANKS_PER_NODE:-${SLURM_GPUS_ON_NODE:-8}}
 
 # Defaults for H20 nodes. A value that is already set wins.
 export CUDA_DEVICE_MAX_CONNECTIONS=${CUDA_DEVICE_MAX_CONNECTIONS:-1}  # Megatron's overlap needs kernels in order
@@ -44,65 +63,17 @@ export TRITON_CACHE_DIR=${TRITON_CACHE_DIR:-$caches/triton} VLLM_CACHE_ROOT=${VL
 export FLASHINFER_WORKSPACE_BASE=${FLASHINFER_WORKSPACE_BASE:-$caches} CUDA_CACHE_PATH=${CUDA_CACHE_PATH:-$caches/cuda}
 ulimit -S -n hard -l hard 2>/dev/null  # for srun itself; each rank raises its own
 
-# Runs a command once: here, or on the first node if it needs Slurm's container plug-in.
+# Runs a command once: here, or on the first node if it needs Slurm's container plug-in. The hour allows for a
+# queue and for the import of an image.
 once() {
     if [[ -n ${DGPO_CONTAINER:-} && $DGPO_CONTAINER != *.sif ]]; then
-        srun "${srun_options[@]}" --nodes=1 --ntasks=1 "$@"
+        timeout --verbose --foreground --kill-after=30 1h srun "${srun_options[@]}" --nodes=1 --ntasks=1 "$@"
     else
         "$@"
     fi
 }
 
-# on_nodes NODE,NODE TASKS_PER_NODE COMMAND...: starts a job step in the background and sets $step to its process.
-on_nodes() {
-    local list=$1 each=$2 commas=${1//[^,]/}
-    shift 2
-    local count=$((${#commas} + 1))
-    srun "${srun_options[@]}" --nodelist="$list" --nodes=$count --ntasks=$((count * each)) --ntasks-per-node="$each" \
-        "$@" &
-    step=$!
-}
-
-# One rank on each GPU of the training nodes. Returns their exit status.
-run_ranks() {
-    [[ -z $signalled ]] || return 1
-    # A port of its own for each step, below the range that the kernel hands out.
-    export MASTER_ADDR=${nodes[0]} MASTER_PORT=$((20000 + (SLURM_JOB_ID * 16 + ++steps) % 10000))
-    on_nodes "$(IFS=,; echo "${nodes[*]}")" "$ranks_per_node" "${dgpo[@]}" "$@"
-    ranks=$step
-    while kill -0 "$ranks" 2>/dev/null; do
-        if [[ -n $last_moment ]] && (($(date +%s) > last_moment)); then  # Slurm never requeues a job that times out
-            say "the time limit is too close to wait for the step in progress"
-            return 1
-        fi
-        sleep 1
-    done
-    wait "$ranks"
-    local status=$?
-    ranks=
-    return $status
-}
-
-warned() {
-    local end
-    signalled=1
-    if [[ -n $ranks ]]; then kill -USR1 "$ranks"; fi
-    end=$(SLURM_TIME_FORMAT=%s squeue --noheader --jobs="$job" --format=%e)
-    if [[ $end =~ ^[0-9]+$ ]]; then last_moment=$((end - 120)); fi
-    say "got SIGUSR1: stopping"
-}
-
-enter_allocation() {
-    mapfile -t nodes < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
-    all_nodes=("${nodes[@]}")
-    steps=0 ranks='' signalled='' terminated='' last_moment=''
-    # The last task of an array has the array's own number, which would name all of its tasks.
-    job=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
-    job=${job:-$SLURM_JOB_ID}
-    trap warned USR1
-    trap 'signalled=1 terminated=1' TERM  # Slurm sends this one to the ranks itself
-    say "job $SLURM_JOB_ID, attempt $((${SLURM_RESTART_COUNT:-0} + 1)), on $SLURM_JOB_NODELIST"
-}
+announce() { say "job $SLURM_JOB_ID, attempt $((attempt + 1)), on $SLURM_JOB_NODELIST"; }
 
 # How many of $1 nodes generate, when the engine is vllm_server. The others hold whole replicas of $2 ranks.
 generation_nodes() {
@@ -121,8 +92,9 @@ start_servers() {
     local hosts=("${all_nodes[@]: -count}") each=$((ranks_per_node / tensor))
     for host in "${hosts[@]}"; do
         # Looked up from here: on the node itself, its name may stand for loopback.
-        address=$(scontrol show node "$host" | sed -n 's/.*NodeAddr=\([^ ]*\).*/\1/p')
-        read -r address _ < <(getent ahostsv4 "$address") || fail "cannot find the address of $host"
+        address=$(bounded scontrol show node "$host" | sed -n 's/.*NodeAddr=\([^ ]*\).*/\1/p')
+        address=$(bounded getent ahostsv4 "$address") || fail "cannot find the address of $host"
+        address=${address%% *}
         addresses+=("$address")
         for ((n = 0; n < each; n++)); do list+=("http://$address:$((port + n))"); done
     done
@@ -139,18 +111,17 @@ start_servers() {
 
 doctor() { [[ ${DGPO_DOCTOR:-1} == 0 ]] || run_ranks doctor "$@"; }
 
-requeue() {
-    say "requeueing: $1"
-    scontrol requeue "$job" || fail "Slurm refused to requeue the job; the same sbatch command resumes it"
-    exit 0
-}
-
 plan() {
     once "${dgpo[@]}" plan "$@" --gpus=$(((total - generating) * ranks_per_node)) --gpus-per-node="$ranks_per_node" \
         --server-gpus=$((generating * ranks_per_node)) --gpu-memory="${DGPO_GPU_MEMORY:-96}"
 }
 
 after_the_run() { :; }
+
+newest_checkpoint() {
+    local checkpoints=("$output"/checkpoints/step-*)
+    echo "${checkpoints[-1]##*/}"
+}
 
 # train DEFAULT_NODES CONFIG [overrides]. Outside a job, this only checks what the job would do.
 train() {
@@ -173,18 +144,21 @@ train() {
         exit 0
     fi
 
-    enter_allocation
-    local attempt=${SLURM_RESTART_COUNT:-0} training=("${nodes[@]:0:total-generating}")
+    announce
+    local training=("${nodes[@]:0:total-generating}")
     ((${#training[@]} * ranks_per_node % least == 0)) ||
         fail "$layout does not divide the $((${#training[@]} * ranks_per_node)) GPUs that would train"
     mkdir -p "$output" || exit
     use_environment "$(realpath "$output")"
-    if ((attempt == 0)); then once "${dgpo[@]}" train "$@" --check || exit; fi
+    if ((attempt == 0)) && [[ -z $terminated ]]; then once "${dgpo[@]}" train "$@" --check || exit; fi
+    check_time_limit
+    local resumed
+    resumed=$(newest_checkpoint)
     # The doctor sees the generation nodes too, if the layout can spread over them.
     ((total * ranks_per_node % least == 0)) || nodes=("${training[@]}")
     if doctor "$@" parallel.data=null; then
         nodes=("${training[@]}")
-        if ((generating)); then start_servers "$generating" "$tensor" "$@"; fi
+        if ((generating)) && ! stopping; then start_servers "$generating" "$tensor" "$@"; fi
         local before
         before=$(stat -c %y "$output/status" 2>&1)
         run_ranks train "$@" "${urls[@]}"
@@ -193,7 +167,7 @@ train() {
             after_the_run "$@"
             exit 0
         fi
-    elif ((attempt == 0)) && [[ -z $signalled ]]; then  # later, the likely cause is one bad node
+    elif ((attempt == 0)) && ! stopping; then  # later, the likely cause is one bad node
         fail "dgpo doctor failed, so training was not started"
     fi
     if [[ -n $terminated ]]; then
@@ -201,23 +175,29 @@ train() {
         exit 0
     fi
 
+    [[ $(newest_checkpoint) != "$resumed" ]] || refuse_short_time_limit
+
     # Attempts that end with no new checkpoint are counted, so neither a crash nor a short time limit loops for ever.
-    local record=$output/.restarts newest seen='' count=0 limit=${DGPO_MAX_RESTARTS:-3} checkpoints
-    checkpoints=("$output"/checkpoints/step-*)
-    newest=$SLURM_JOB_ID/${checkpoints[-1]##*/}
+    local record=$output/.restarts newest seen='' count=0 limit=${DGPO_MAX_RESTARTS:-3} advice="see the errors above"
+    newest=$SLURM_JOB_ID/$(newest_checkpoint)
+    if [[ -n $signalled ]]; then advice="SIGUSR1 came before a step was done, so give sbatch a longer --time"; fi
     if [[ -e $record ]]; then read -r seen count <"$record"; fi
     [[ $seen == "$newest" ]] || count=0
-    ((limit > 0)) || fail "the run is not finished, and may not restart; see above"
-    ((count < limit)) || fail "$limit restart(s) in a row brought no new checkpoint; see the errors above"
+    ((limit > 0)) || fail "the run is not finished, and may not restart; $advice"
+    ((count < limit)) || fail "$limit restart(s) in a row brought no new checkpoint; $advice"
     echo "$newest $((count + 1))" >"$record" || fail "cannot count restarts in $record; is the disk full?"
-    requeue "the run is not finished"
+    requeue "the run is not finished${signalled:+, and SIGUSR1 asked the job to stop}"
 }
 
 # evaluate ARGUMENTS of dgpo eval, which keeps its generations and so goes on after a requeue.
 evaluate() {
     [[ -n ${SLURM_JOB_ID:-} ]] || fail "start this script with sbatch"
-    enter_allocation
+    announce
+    check_time_limit
     doctor && run_ranks eval "$@" && exit 0
-    [[ -n $signalled && -z $terminated ]] && ((${SLURM_RESTART_COUNT:-0} < ${DGPO_MAX_RESTARTS:-3})) || exit 1
-    requeue "the evaluation is not finished"
+    [[ -n $signalled && -z $terminated ]] || exit 1
+    refuse_short_time_limit
+    ((attempt < ${DGPO_MAX_RESTARTS:-3})) ||
+        fail "the evaluation is not finished after $attempt restart(s); the same sbatch command resumes it"
+    requeue "the evaluation is not finished, and SIGUSR1 asked the job to stop"
 }

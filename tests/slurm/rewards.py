@@ -32,5 +32,10 @@ def freezing_its_rank_until_requeued(prompt, response, answer):
     return varied(prompt, response, answer)
 
 
+def noting_its_gpus(prompt, response, answer):
+    Path(f"gpus-{os.environ['SLURM_JOB_ID']}-{os.environ['SLURM_PROCID']}").write_text(os.environ["SLURM_STEP_GPUS"])
+    return varied(prompt, response, answer)
+
+
 def crashing(prompt, response, answer):
     raise RuntimeError("a crash")

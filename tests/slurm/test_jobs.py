@@ -117,6 +117,48 @@ def test_a_mistake_is_not_requeued(cluster, tmp_path):
     assert log == "error: unknown setting train.step; did you mean train.steps?\n"
 
 
+def test_a_job_starts_one_rank_on_each_gpu_that_it_asked_for(cluster, tmp_path):
+    small = "rollout.engine=transformers", "parallel.pipeline=1", "train.steps=1"
+    script = SCRIPTS / "one_node.sh", *tiny(tmp_path, "noting_its_gpus", *small)
+    variables = {"DGPO_DOCTOR": "0", "DGPO_RANKS_PER_NODE": ""}
+    short = "--time=10", "--signal=B:USR1@30"  # within the script's own margin, but not within this one
+    jobs = {
+        gpus: Job(
+            cluster, tmp_path, "--nodes=1", f"--gres=gpu:{gpus}", *more, *script, f"output_dir=on-{gpus}", **variables
+        )
+        for gpus, more in ((1, short), (2, ()))
+    }
+    for gpus, job in jobs.items():
+        log = job.finish("COMPLETED")
+        assert f"starting {gpus} rank(s) of dgpo train" in log and f"TP1 x PP1 x DP{gpus}" in log
+        seen = [len(file.read_text().split(",")) for file in tmp_path.glob(f"gpus-{job.number}-*")]
+        assert seen == [gpus] * gpus
+
+
+def test_a_time_limit_within_the_margin_is_one_error_and_is_not_requeued(cluster, tmp_path):
+    overrides = tiny(tmp_path, "varied", "rollout.engine=transformers", "parallel.pipeline=1")
+    scripts = [SCRIPTS / "one_node.sh"], [SCRIPTS / "eval.sh", ROOT / "examples/one_node.yaml"]
+    for job in [Job(cluster, tmp_path, "--nodes=1", "--time=5", *script, *overrides) for script in scripts]:
+        log = job.finish("FAILED")
+        (error,) = re.findall("error.*", log)
+        assert "time limit of 5 minute(s)" in error and "longer --time" in error and "--signal" in error
+        assert "rank(s) of dgpo" not in log
+
+
+def test_a_signal_during_the_setup_requeues_the_job(cluster, tmp_path):
+    setup = tmp_path / "setup.sh"
+    setup.write_text("[[ -z ${SLURM_RESTART_COUNT:-} ]] || exit 0\nkill -USR1 $$\n")  # the second attempt does nothing
+    overrides = tiny(tmp_path, "varied", "rollout.engine=transformers")
+    log = Job(cluster, tmp_path, SCRIPTS / "dgpo_7b.sh", *overrides, DGPO_SETUP=str(setup)).finish(
+        "COMPLETED", restarts=1
+    )
+    assert (
+        "SIGUSR1 asked the job to stop" in log
+        and "rank(s) of dgpo" not in log
+        and "error:" not in log.split("requeueing")[0]
+    )
+
+
 def test_the_evaluation_job_with_vllm_on_both_nodes(cluster, tmp_path):
     overrides = tiny(tmp_path, "varied", "data.eval.tiny=data.jsonl", "eval.samples=1", "--output=scores")
     log = Job(cluster, tmp_path, SCRIPTS / "eval.sh", SCRIPTS.parent / "examples/dgpo_7b.yaml", *overrides).finish(
