@@ -131,8 +131,10 @@ class Scheduler:
         if self.selection.groups + len(self.open) >= (self.settings.max_rounds + self.bound) * self.needed:
             return False
         mean, deviation = self.odds.expected()
-        mean += len(self.chosen) + self.useful
-        if mean - self.margin * deviation < self.needed - 1e-9:
+        certain = len(self.chosen) + self.useful
+        mean += certain
+        # Once enough groups are certain, `_settle` would abort another at the next result, whatever the margin says.
+        if max(certain, mean - self.margin * deviation) < self.needed - 1e-9:
             return True
         # Ahead, for later steps: only as many as those can be expected to take before they are too old.
         steps = self.bound + self.collecting

@@ -2,6 +2,7 @@
 
 import itertools
 import random
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -143,3 +144,19 @@ def test_idle_servers_begin_nothing_that_would_be_too_old():
 def test_dynamic_sampling_gives_up(staleness):
     with pytest.raises(DgpoError, match=r"after 4 rounds .* 0 of 12 groups .* accuracy of 0\.0%"):
         Run(rewards_at(0), long_tailed(0), dynamic_sampling=True, max_rounds=4, **staleness).step(1)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_no_group_is_started_twice_in_a_step(seed):
+    """Slow groups that are unlikely to be useful must not make the scheduler draw a group that it then aborts."""
+    started, rng = Counter(), random.Random(seed)
+
+    def delay(draw):
+        started[draw] += 1
+        return rng.randint(1, 200)
+
+    run = Run(rewards_at(0.3), delay, needed=20, slots=(999,), margin=6, dynamic_sampling=True)
+    for step in (1, 2, 3):
+        started.clear()
+        run.step(step)
+        assert set(started.values()) == {SIZE}
