@@ -11,7 +11,6 @@ the baseline is unpickling and Megatron's `create_local_plan`.
 
 import argparse
 import os
-import pickle
 import random
 import statistics
 import tempfile
@@ -40,11 +39,12 @@ from torch.testing._internal.distributed.fake_pg import FakeStore
 from megatron_dgpo.checkpoints.manifest import Written
 from megatron_dgpo.config.loading import load_config
 from megatron_dgpo.engine import cpu, policy, trained
-from megatron_dgpo.engine.checkpoint import box_of, index_reports, plan_load
+from megatron_dgpo.engine.checkpoint import box_of, plan_load
 from megatron_dgpo.engine.groups import megatron_groups
 from megatron_dgpo.engine.pieces import pieces
 from megatron_dgpo.engine.weights import locate
-from megatron_dgpo.model_files.index import INDEX
+from megatron_dgpo.launch.mailbox import Mailbox
+from megatron_dgpo.model_files.index import INDEX, write_index
 from megatron_dgpo.model_files.shape import ModelShape
 from megatron_dgpo.model_files.shards import Block, Shard, shard_name
 
@@ -102,13 +102,20 @@ def owned_ranges(built: policy.Policy, rank: int, ranks: int) -> Iterator[tuple[
                 yield parameter, low - start, high - low
 
 
+MAILBOX = Mailbox(dist.HashStore(), "reports", Shard, reads_here=True)
+
+
 def report(rank: int, mine: list[Any]) -> bytes:
     """What the rank would send to rank 0. The checksums are arbitrary numbers of the right size."""
     name, offset, blocks = shard_name(rank), 0, []
     for piece in mine:
         blocks.append(Block(box_of(piece), piece.dtype, name, offset, piece.data.nbytes, random.getrandbits(32)))
         offset += piece.data.nbytes
-    return pickle.dumps(Shard(Written(name, offset, 0), blocks))
+    return MAILBOX.encode(Shard(Written(name, offset, 0), blocks))
+
+
+def index_reports(reports: list[bytes], folder: Path) -> None:
+    write_index(folder, list(map(MAILBOX.decode, reports)))
 
 
 def for_megatron(mine: list[Any]) -> dict[str, Any]:

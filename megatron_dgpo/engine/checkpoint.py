@@ -1,7 +1,6 @@
 """Models' fp32 weights and Adam's moments as a Megatron distributed checkpoint, and the reference's identity."""
 
 import hashlib
-import pickle
 from collections import Counter, defaultdict
 from dataclasses import replace
 from pathlib import Path
@@ -10,16 +9,16 @@ import torch
 from megatron.core.dist_checkpointing import ShardedTensor
 
 from megatron_dgpo.checkpoints.manifest import Written
-from megatron_dgpo.checkpoints.reports import collect_reports, send_report
 from megatron_dgpo.engine.following import Following
 from megatron_dgpo.engine.pieces import pieces
 from megatron_dgpo.engine.reference import Reference
 from megatron_dgpo.engine.trained import Trained
 from megatron_dgpo.engine.weights import locate
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.launch.mailbox import collect_by_mail
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.model_files.index import read_index, write_index
-from megatron_dgpo.model_files.shards import Block, Box, read_block, shard_name, write_shard
+from megatron_dgpo.model_files.shards import Block, Box, Shard, read_block, shard_name, write_shard
 
 
 def _owned_pieces(saved: Trained | Following) -> list[ShardedTensor]:
@@ -50,21 +49,21 @@ def write_snapshot(mine: list[ShardedTensor], folder: Path, world: World) -> lis
     nothing, as soon as they have reported.
     """
     name = shard_name(world.rank)
+    report: Shard | str
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        report = pickle.dumps(write_shard(folder / name, ((box_of(piece), piece.data) for piece in mine)))
+        report = write_shard(folder / name, ((box_of(piece), piece.data) for piece in mine))
     except Exception as error:  # whatever it is, rank 0 is waiting to hear
-        report = pickle.dumps(f"rank {world.rank} could not write {name}: {str(error) or type(error).__name__}")
-    send_report(world, folder.name, report)
-    return index_reports(collect_reports(world, folder.name), folder) if world.rank == 0 else []
-
-
-def index_reports(reports: list[bytes], folder: Path) -> list[Written]:
-    """Each report is a rank's shard, or the text of its failure."""
-    shards = [pickle.loads(report) for report in reports]
-    if failures := [shard for shard in shards if isinstance(shard, str)]:
+        report = f"rank {world.rank} could not write {name}: {str(error) or type(error).__name__}"
+    try:
+        reports = collect_by_mail(world, f"dgpo/written/{folder.name}", Shard | str, report)
+    except TimeoutError as missing:
+        raise DgpoError(f"rank {missing} has not finished writing within parallel.timeout_minutes") from None
+    if failures := [one for one in reports if isinstance(one, str)]:
         raise DgpoError(failures[0])
-    write_index(folder, shards)
+    shards = [one for one in reports if isinstance(one, Shard)]
+    if world.rank == 0:
+        write_index(folder, shards)
     return [shard.file for shard in shards]
 
 

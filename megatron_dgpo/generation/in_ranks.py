@@ -16,8 +16,8 @@ from functools import cache
 from megatron_dgpo.generation.dispatch import Demand
 from megatron_dgpo.generation.fleet import Fleet, Judge
 from megatron_dgpo.generation.interface import Completion, Replica, Request, WeightSource
-from megatron_dgpo.generation.mailbox import Mailbox
 from megatron_dgpo.generation.messages import Order, Orders, Report, Result
+from megatron_dgpo.launch.mailbox import Mailbox
 from megatron_dgpo.launch.pulse import PULSE
 from megatron_dgpo.launch.stopping import STOP
 from megatron_dgpo.launch.world import World
@@ -58,6 +58,7 @@ class InRanks:
             self.replica.add(key, request)
         while len(done) < len(requests):
             done.update(self.replica.turn())
+        self.replica.agree(None)  # a member that has diverged must hear of it before the others wait in the gather
         answers = self.world.gather([] if self.member else [done[key] for key in sorted(done)])
         return {f"the replica on rank {rank}": mine for rank, mine in enumerate(answers) if mine}
 

@@ -7,8 +7,8 @@ from support.ranks import on_ranks
 from megatron_dgpo.generation.dispatch import Dispatcher
 from megatron_dgpo.generation.interface import Completion, Load, Request
 from megatron_dgpo.generation.listed import Listed
-from megatron_dgpo.generation.mailbox import Mailbox
 from megatron_dgpo.generation.messages import Report, Result
+from megatron_dgpo.launch.mailbox import Mailbox
 from megatron_dgpo.rollout import live
 from megatron_dgpo.rollout.interface import Collected
 from megatron_dgpo.samples import Failure, Score
