@@ -9,7 +9,7 @@ usage: tools/install_gpu.sh [--apex] [FOLDER]
 Installs into the virtual environment FOLDER (default: .venv in the checkout), which every node must see.
 Run it again to finish an interrupted install, or after any other pip install there, but not under a running job.
 
-  --apex                also build NVIDIA's Apex, for fused gradient accumulation
+  --apex                also build NVIDIA's Apex; training does not need it
 
   PYTHON                Python 3.12 (default: python3.12)
   CUDA_HOME             the CUDA toolkit (default: that of the nvcc on PATH, or /usr/local/cuda)

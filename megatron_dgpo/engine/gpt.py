@@ -1,5 +1,7 @@
 """A Megatron GPTModel of a checkpoint's shape, which ends at the last hidden states."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import Any
 
@@ -19,6 +21,19 @@ from megatron_dgpo.engine.groups import Groups
 from megatron_dgpo.engine.layers import Packing, layer_spec
 from megatron_dgpo.engine.router import Router
 from megatron_dgpo.model_files.shape import CriticShape, ModelShape
+
+
+@contextmanager
+def _without_the_apex_check() -> Iterator[None]:
+    """Megatron's output layer refuses fused gradient accumulation unless Apex is installed.
+
+    That layer never runs here, and Transformer Engine's layers accumulate with kernels of their own.
+    """
+    available, parallel_layers._grad_accum_fusion_available = parallel_layers._grad_accum_fusion_available, True
+    try:
+        yield
+    finally:
+        parallel_layers._grad_accum_fusion_available = available
 
 
 class HiddenStateModel(GPTModel):
@@ -65,6 +80,7 @@ class Chunks(nn.ModuleList):
         return last.shared_embedding_or_output_weight() if tied else last.output_layer.weight
 
 
+@_without_the_apex_check()
 def build_model(shape: ModelShape, settings: ModelConfig, groups: Groups, sizing: Sizing | None = None) -> Chunks:
     """This rank's part of the model, with its weights not yet set."""
     recompute = sizing is not None and sizing.kept < sizing.layers
@@ -91,7 +107,7 @@ def build_model(shape: ModelShape, settings: ModelConfig, groups: Groups, sizing
         )
         if isinstance(shape, CriticShape) and stage == groups.stages - 1:
             del chunk.output_layer
-            chunk.value_head = ValueHead(shape.width, 1, device=groups.device, dtype=config.params_dtype)
+            chunk.value_head = ValueHead(shape.width, 1, dtype=config.params_dtype)
         rotation = chunk.rotary_pos_emb if fused else RotaryEmbedding(shape.head_size, 1.0, **rotary)
         if shape.yarn:
             rotation.inv_freq = shape.yarn.stretch(rotation.inv_freq, shape.rope_theta)
@@ -103,7 +119,8 @@ def build_model(shape: ModelShape, settings: ModelConfig, groups: Groups, sizing
                 parameter.allreduce = False
         chunk.sizing = sizing if recompute else None
         model.append(chunk)
-    return model
+    # Megatron makes some parameters on the host, such as a router's, and would move them only when they are used.
+    return model.to(groups.device)
 
 
 def uses_transformer_engine(settings: ModelConfig, device: torch.device) -> bool:
@@ -179,7 +196,7 @@ def transformer_config(shape: ModelShape, settings: ModelConfig, groups: Groups,
         transformer_impl="transformer_engine" if engine else "local",
         apply_rope_fusion=engine,
         bias_activation_fusion=engine,
-        gradient_accumulation_fusion=engine and parallel_layers._grad_accum_fusion_available,  # Apex's kernel
+        gradient_accumulation_fusion=engine,
         **mixture,
     )
 

@@ -94,8 +94,27 @@ def megatron_groups(parallel: ParallelConfig, device: torch.device, seed: int) -
         sequence_parallel=parallel.sequence and parallel.tensor > 1,
         chunks=parallel.chunks,
     )
-    # NCCL needs every member in a group's first call, and the schedule's first is between two stages only.
-    dist.all_reduce(torch.zeros(1, device=device), group=groups.pipeline)
+    _warm_up(groups)
     yield groups
     # Not on failure: the other ranks may be inside a collective, and the process is about to end.
     parallel_state.destroy_model_parallel()
+
+
+def _warm_up(groups: Groups) -> None:
+    """Makes NCCL and cuBLAS allocate their memory now, while the GPU is empty.
+
+    Both do so at their first use, outside torch's allocator, and fail if its cache has filled the GPU by then. NCCL
+    also needs every member in a group's first call, and the pipeline schedule's first is between two stages only.
+    """
+    megatrons = (
+        parallel_state.get_embedding_group(check_initialized=False),  # only the first and the last stage are in it
+        parallel_state.get_intra_distributed_optimizer_instance_group(),  # for the gradient norm
+        parallel_state.get_expert_tensor_and_model_parallel_group(),
+    )
+    ours = (group for group in vars(groups).values() if isinstance(group, dist.ProcessGroup))
+    for group in (dist.group.WORLD, *ours, *megatrons):
+        if isinstance(group, dist.ProcessGroup):
+            dist.all_reduce(torch.zeros(1, device=groups.device), group=group)
+    if groups.device.type == "cuda":  # the backward pass has a thread, and so a cuBLAS handle, of its own
+        matrix = torch.ones(8, 8, device=groups.device, requires_grad=True)
+        torch.nn.functional.linear(matrix, matrix, matrix[0]).sum().backward()

@@ -1,15 +1,15 @@
 """A job's models together, as a rollout engine and a checkpoint see them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
-import torch
 from torch import Tensor
 
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.engine.critic import Critic
 from megatron_dgpo.engine.following import Following
 from megatron_dgpo.engine.groups import Groups
+from megatron_dgpo.engine.memory import clear_caches, offload, reserved_unallocated_bytes, restore, separate_segments
 from megatron_dgpo.engine.policy import Policy
 from megatron_dgpo.engine.reference import Reference
 from megatron_dgpo.engine.trained import Trained
@@ -28,6 +28,8 @@ class Models:
         self.trained: list[Trained] = [policy, critic] if critic else [policy]
         self.saved: list[Trained | Following] = [*self.trained, following] if following else [*self.trained]
         self.version = 0
+        self.reserved_unallocated: int | None = None
+        """The bytes that torch's allocator could not release at the latest offload from a GPU."""
 
     @property
     def origin(self) -> str:
@@ -43,14 +45,18 @@ class Models:
         tensors += self.reference.model.parameters() if self.reference else ()
         tensors += self.critic.resting_parameters() if self.critic else ()
         tensors += (exact for _, exact in self.following.exact.values()) if self.following else ()
-        parked, chunks = _park(tensors), [chunk for model in self.trained for chunk in model.ddp]
+        device = self.policy.groups.device
+        clear_caches((one.model for one in (*self.trained, self.reference) if one), device)
+        on_host, chunks = offload(tensors), [chunk for model in self.trained for chunk in model.ddp]
         for chunk in chunks:
             chunk.offload_grad_buffers()  # also waits for the copies, and hands the cached blocks to the driver
+        if device.type == "cuda":
+            self.reserved_unallocated = reserved_unallocated_bytes(device)
         yield
-        for storage, copy in parked:
-            storage.resize_(copy.nbytes()).copy_(copy, non_blocking=True)
-        for chunk in chunks:
-            chunk.restore_grad_buffers()
+        with separate_segments(device):
+            restore(on_host)
+            for chunk in chunks:
+                chunk.restore_grad_buffers()  # also waits for the copies
 
 
 def load_models(
@@ -63,15 +69,3 @@ def load_models(
     trained, frozen = Policy(policy, config, groups), Reference(reference, config.model, groups) if reference else None
     following = Following(trained, frozen, config.algorithm) if frozen and config.algorithm.reference_moves else None
     return Models(trained, frozen, Critic(critic, config, groups) if critic else None, following)
-
-
-def _park(tensors: Iterable[Tensor]) -> list[tuple[torch.UntypedStorage, torch.UntypedStorage]]:
-    """Empty the storages rather than move the tensors, so that every view and reference to them stays valid."""
-    parked = []
-    for storage in (tensor.untyped_storage() for tensor in tensors):
-        if size := storage.nbytes():
-            copy = torch.empty(size, dtype=torch.uint8, pin_memory=storage.is_cuda).untyped_storage()
-            copy.copy_(storage, non_blocking=True)
-            storage.resize_(0)
-            parked.append((storage, copy))
-    return parked

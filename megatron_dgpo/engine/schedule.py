@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from megatron_dgpo.batching.microbatch import MicroBatch
 from megatron_dgpo.engine.groups import Groups
+from megatron_dgpo.engine.memory import keep_headroom
 from megatron_dgpo.launch.pulse import PULSE
 
 
@@ -73,6 +74,7 @@ def run_pipeline(
             collect_non_loss_data=not backward,
             **options,
         )
+    keep_headroom(groups.device)
 
 
 def response_states(hidden: Tensor, batch: MicroBatch, groups: Groups) -> Tensor:

@@ -57,6 +57,9 @@ def read_shards(model: nn.Module, folder: ModelFolder, groups: Groups) -> Iterat
 
 @torch.no_grad()
 def load_weights(model: nn.Module, folder: ModelFolder, groups: Groups) -> None:
+    for name, tensor in (*model.named_parameters(), *model.named_buffers()):
+        if tensor.device != groups.device:  # the copy below would accept it, and the first forward pass would not
+            raise RuntimeError(f"{name} is on {tensor.device}, and its model is on {groups.device}")
     for parameter, shard in read_shards(model, folder, groups):
         parameter.copy_(shard)
 

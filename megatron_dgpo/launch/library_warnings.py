@@ -25,6 +25,7 @@ _HARMLESS = re.compile(
             r"assuming the intent is to load in a single process",  # each rank reads its own pieces
             r"Using None for EOS token id|Chat template warmup failed",  # vLLM gets ids, and no tokenizer
             r"The global random seed is set",  # every request has its own
+            r"tensor model parallel size is 1. Disabling sequence parallel",  # of an expert, which is never split
             r"MimoModelConfig is experimental",
             r"full_param_layout not provided",
             r"The .grad attribute of a Tensor that is not a leaf",  # Megatron's schedule looks at it

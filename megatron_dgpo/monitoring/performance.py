@@ -24,19 +24,23 @@ def performance(
     groups: Sequence[Group],
     updates: Sequence[Sequence[MicroBatch]],
     times: dict[str, float],
+    reserved_unallocated: int | None,
 ) -> dict[str, float]:
-    """Collective."""
+    """Collective. `reserved_unallocated` is in bytes, and is None unless the trainer was offloaded from a GPU."""
     trained = [sample for batches in updates for batch in batches for sample in batch.samples]
     flops = 3 * sum(shape.forward_flops(sample.input_length, sample.trained_length) for sample in trained)
-    shares = world.gather((flops, _peak_bytes(world.device)))
+    all_flops, peaks, reserved = zip(
+        *world.gather((flops, _peak_bytes(world.device), reserved_unallocated)), strict=True
+    )
     replica = config.parallel.layout.replica  # its ranks all hold the same batches
-    achieved = sum(flops for flops, _ in shares) / replica / world.size / times["time/update"] / 1e12
+    achieved = sum(all_flops) / replica / world.size / times["time/update"] / 1e12
     tokens = sum(sample.input_length + 1 for group in groups for sample in group)
     return {
         "perf/tokens_per_second_per_gpu": tokens / times["time/step"] / world.size,
         "perf/tflops_per_gpu": achieved,
         "perf/mfu": achieved / (config.report.peak_tflops or _known_peak(config, world.device)),
-        "perf/peak_memory_gb": max(peak for _, peak in shares) / 1e9,
+        "perf/peak_memory_gb": max(peaks) / 1e9,
+        **({} if reserved_unallocated is None else {"perf/reserved_unallocated_gb": max(reserved) / 1e9}),
     }
 
 

@@ -118,7 +118,8 @@ class Trainer:
         summary = metrics.summary(groups, [self.rewards(group) for group in groups]) | collected.metrics | scheduled
         summary |= self.baseline.summary(step, metrics) | self.policy.expert_load(list(chain(*updates)))
         summary |= self.refresh.metrics if self.refresh else {}
-        return summary | performance(self.config, self.policy.shape, self.world, groups, updates, summary)
+        reserved = self.models.reserved_unallocated
+        return summary | performance(self.config, self.policy.shape, self.world, groups, updates, summary, reserved)
 
     def backward(self, batches: Sequence[MicroBatch], metrics: StepMetrics, first_update: bool) -> None:
         if self.reference:

@@ -7,21 +7,15 @@ import torch
 from support.te import kernels
 
 FUSED = {"gemm", "rmsnorm", "rope", "rope backward", "attention", "attention backward", "gradient norm", "adam"}
+FUSED.add("gemm into main_grad")  # fused gradient accumulation, which needs no Apex
 MODULES = {"LayerNormLinear", "Linear", "DotProductAttention", "FusedAttention"}
 
 
-def watch(folder, job=None, *, apex=False):
-    """For `prepare`: after each update, each rank writes what it has entered into `folder`.
-
-    `apex` turns on fused gradient accumulation. Megatron asks that Apex be there, but the products are Transformer
-    Engine's own: Apex's kernel is for the output layer, which never runs.
-    """
-    from megatron.core.tensor_parallel import layers
-
+def watch(folder, job=None):
+    """For `prepare`: after each update, each rank writes what it has entered into `folder`."""
     from megatron_dgpo.engine.attention_kernel import attention_kernel
     from megatron_dgpo.engine.policy import Policy
 
-    layers._grad_accum_fusion_available = apex
     modules = Counter()
 
     def note(module, _):
@@ -57,9 +51,9 @@ def entered(folder):
     return records
 
 
-def assert_fused(records, apex=False, more=()):
+def assert_fused(records, more=()):
     for rank in records:
-        assert rank["kernels"].keys() == FUSED | {*more} | ({"gemm into main_grad"} if apex else set())
+        assert rank["kernels"].keys() == FUSED | {*more}
         assert rank["modules"].keys() >= MODULES
         assert rank["optimizer"] == ["FusedAdam"]
         assert rank["attention"] == ["Transformer Engine's cuDNN fused attention", False]
