@@ -120,4 +120,4 @@ class Replica(Protocol):
     def load(self) -> Load: ...
 
     def agree(self, value: T) -> T:
-        """The first member's."""
+        """Returns the first member's value. Raises if the members have not done the same work so far."""

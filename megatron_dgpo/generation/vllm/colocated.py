@@ -11,6 +11,7 @@ import torch
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.task import Task
 from megatron_dgpo.generation.interface import Completion, Load, Request, T, WeightSource
+from megatron_dgpo.generation.vllm.consistency import ScheduleCheck
 from megatron_dgpo.generation.vllm.settings import engine_options, sampling_options, vllm_environment
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.model_files.folder import ModelFolder
@@ -48,6 +49,7 @@ class ColocatedGenerator:
         _ENGINES.append(self.llm)
         self.engine = self.llm.llm_engine
         self.core = self.engine.engine_core.engine_core
+        self.check = ScheduleCheck(self.core.scheduler, get_tp_group().cpu_group)
         self.requests: dict[int, Any] = {}  # the scheduler's own records, which count tokens and preemptions
         self.tokens = self.preemptions = 0
 
@@ -63,6 +65,7 @@ class ColocatedGenerator:
             yield
             while self.core.batch_queue or self.core.scheduler.has_requests():  # an abort may leave a batch in flight
                 self.engine.step()
+            self.check.compare()
             self.llm.sleep(level=2)  # discards the weights, and the prefix cache that they computed
             torch.cuda.empty_cache()
 
@@ -79,8 +82,8 @@ class ColocatedGenerator:
             if ids := state.detokenizer.output_token_ids:
                 routes = np.concatenate(state.routed_experts_chunks) if state.routed_experts_chunks else None
                 parts[key] = _completion(ids, state.logprobs_processor.logprobs, False, routes)
-        if keys:
-            self.engine.abort_request(list(map(str, keys)))
+            # Given several ids, vLLM frees their KV cache blocks in the order of a set, which differs between ranks.
+            self.engine.abort_request([str(key)])
         return parts
 
     def turn(self) -> list[tuple[int, Completion]]:
@@ -89,6 +92,7 @@ class ColocatedGenerator:
             if output.finish_reason not in ("stop", "length"):
                 raise RuntimeError(f"vLLM ended a response with the reason {output.finish_reason!r}")
             self._retire(key)
+            self.check.record(key, *output.token_ids)
             cut = output.finish_reason == "length"
             ended.append((key, _completion(output.token_ids, output.logprobs, cut, output.routed_experts)))
         return ended
@@ -104,9 +108,10 @@ class ColocatedGenerator:
         )
 
     def agree(self, value: T) -> T:
-        values, group = [value], get_tp_group()
+        values = [value]
+        self.check.compare()
         if self.members > 1:
-            torch.distributed.broadcast_object_list(values, group=group.cpu_group, group_src=0)
+            torch.distributed.broadcast_object_list(values, group=self.check.group, group_src=0)
         return values[0]
 
     def _retire(self, key: int) -> Any:

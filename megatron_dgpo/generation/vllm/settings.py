@@ -1,7 +1,10 @@
 """What vLLM is told, the same way for the colocated engine and for servers. Does not import vLLM."""
 
+import json
 import os
+import re
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib.metadata import distributions
 from importlib.util import find_spec
 from typing import Any
@@ -25,6 +28,8 @@ _OURS = {
     *("weight_transfer_config", "worker_extension_cls", "middleware", "host", "port", "api_key", "config"),
     "enable_return_routed_experts",
 }
+# These are on by default, and FlashInfer compiles their kernels with nvcc at the first call, with no fallback.
+_FLASHINFER_VARIABLES = ("VLLM_ALLREDUCE_USE_FLASHINFER", "VLLM_USE_FLASHINFER_SAMPLER")
 _CPU_BLOCK_TOKENS, _CPU_CACHE_BYTES = 128, 2**31
 
 
@@ -98,6 +103,7 @@ def check_servers(config: Config, local_ranks: int) -> None:
 def vllm_environment() -> dict[str, str]:
     """Defaults, for variables that the user has not set."""
     wanted = {"VLLM_NO_USAGE_STATS": "1", "DO_NOT_TRACK": "1"}
+    wanted |= dict.fromkeys(_FLASHINFER_VARIABLES, "0")
     if not torch.cuda.is_available():
         wanted["VLLM_CPU_OMP_THREADS_BIND"] = "nobind"  # several engines share the cores
         wanted["TORCH_COMPILE_DISABLE"] = "1"  # even eager vLLM compiles some helpers: minutes, and a C++ compiler
@@ -127,6 +133,7 @@ def engine_options(folder: ModelFolder, config: Config, longest_prompt: int) -> 
         options["enable_return_routed_experts"] = True
     if cuda:
         options["enable_flashinfer_autotune"] = False  # it would run across the whole job, for kernels we do not use
+        options["compilation_config"] = {"pass_config": {"fuse_allreduce_rms": False}}  # FlashInfer's, which needs nvcc
     allocator = os.environ.get("PYTORCH_ALLOC_CONF", "") + os.environ.get("PYTORCH_CUDA_ALLOC_CONF", "")
     if "expandable_segments:True" in allocator.replace(" ", ""):  # such memory has no handle to share with its peers
         options["disable_custom_all_reduce"] = True
@@ -136,7 +143,33 @@ def engine_options(folder: ModelFolder, config: Config, longest_prompt: int) -> 
         options |= {"enforce_eager": True, "kv_cache_memory_bytes": cache}
         # Its CPU worker crashes when it reads a seeded request's prompt in parts.
         options |= {"enable_chunked_prefill": False, "max_num_batched_tokens": max(tokens, 4096)}
-    return options | {key.replace("-", "_"): value for key, value in rollout.vllm.options.items()}
+    return _merged(options, _user_options(config))
+
+
+def _user_options(config: Config) -> dict[str, Any]:
+    """vLLM takes a compilation_config in three forms: a mapping, its JSON text, or the number of a mode."""
+    options = {key.replace("-", "_"): value for key, value in config.rollout.vllm.options.items()}
+    if isinstance(given := options.get("compilation_config"), str):
+        with suppress(ValueError):
+            given = options["compilation_config"] = json.loads(given)
+    return options | {"compilation_config": {"mode": given}} if isinstance(given, int) else options
+
+
+def _merged(ours: Any, theirs: Any) -> Any:
+    """The user's values win, and our other defaults stay, also inside a nested option."""
+    if isinstance(ours, dict) and isinstance(theirs, dict):
+        return ours | {key: _merged(ours.get(key), value) for key, value in theirs.items()}
+    return theirs
+
+
+def flashinfer_settings(config: Config) -> list[str]:
+    """Returns the user's variables and options that make vLLM use FlashInfer, which compiles with nvcc."""
+    variables = (*_FLASHINFER_VARIABLES, "VLLM_ALLREDUCE_USE_FLASHINFER_PCIE_IPC")
+    return [f"{name}=1" for name in variables if os.environ.get(name) == "1"] + [
+        f"rollout.vllm.options.{key}"
+        for key, value in _user_options(config).items()
+        if re.search("flashinfer|'fuse_allreduce_rms': true", str(value), re.IGNORECASE)
+    ]
 
 
 def sampling_options(request: Request, stop_ids: Sequence[int]) -> dict[str, Any]:
