@@ -11,10 +11,12 @@ import torch
 
 from megatron_dgpo.checkpoints.sharing import blind_nodes
 from megatron_dgpo.doctor import dense
+from megatron_dgpo.doctor.compilers import check_compilers
 from megatron_dgpo.doctor.far_servers import with_far_servers
 from megatron_dgpo.doctor.full_length import check_full_length
 from megatron_dgpo.doctor.hardware import check_collectives, check_limits, check_products, check_versions
 from megatron_dgpo.doctor.miniature import Miniature, build_job
+from megatron_dgpo.doctor.offload import check_offload
 from megatron_dgpo.doctor.refresh import check_refresh
 from megatron_dgpo.doctor.speeds import describe_speeds, measure_speeds
 from megatron_dgpo.engine.checkpoint import load_state, snapshot, write_snapshot
@@ -59,6 +61,7 @@ def examine(miniature: Miniature, world: World) -> None:
         checks = _Checks(world, say)
         checks.run("versions", lambda: check_versions(world))
         checks.run("limits", lambda: check_limits(world))
+        checks.run("compilers", lambda: check_compilers(miniature.config, world))
         checks.run("matrix products", lambda: check_products(world))
         checks.run("collectives", lambda: check_collectives(world))
         checks.run("speeds", lambda: describe_speeds(measure_speeds(world)))
@@ -79,6 +82,8 @@ def _examine_training(miniature: Miniature, folder: Path, world: World, checks: 
             trainer = Trainer(job, world, models, sources, RunLog(job, world))
             checks.run("gradients", lambda: _check_gradients(trainer))
             checks.run("engine refresh", lambda: check_refresh(trainer) + far * bool(job.config.rollout.server.urls))
+            if real and (held_out := sources.held_out):
+                checks.run("offload", lambda: check_offload(*real, groups, world, held_out.turns.serving))
         checks.run("checkpoint", lambda: _check_checkpoint(models.policy, miniature.output_dir, world))
 
 

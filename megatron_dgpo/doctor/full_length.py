@@ -4,6 +4,7 @@ The tiny model's short sequences would pass with an attention kernel whose memor
 """
 
 import gc
+import math
 import socket
 from dataclasses import replace
 from functools import partial
@@ -19,7 +20,7 @@ from megatron_dgpo.config.schema import Config
 from megatron_dgpo.doctor.peak import peak_bytes
 from megatron_dgpo.engine.attention_kernel import attention_kernel
 from megatron_dgpo.engine.groups import Groups
-from megatron_dgpo.engine.models import load_models
+from megatron_dgpo.engine.models import Models, load_models
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.head.stats import HeadStats
 from megatron_dgpo.head.tiles import device_kind
@@ -36,21 +37,17 @@ _CPU_PARAMETERS, _CPU_FLOPS = 10**8, 2e10  # what a laptop does in seconds
 
 def check_full_length(run: Config, shape: ModelShape, groups: Groups, world: World) -> tuple[str, list[str]]:
     """Collective. The report, and any warnings. `run` has the layout of `groups`."""
-    shape = replace(shape, layers=min(shape.layers, _LAYERS_A_STAGE * groups.stages))
-    work = Workload(run, shape, shape).recomputing(
-        run.train.recompute if run.train.recompute in ("none", "full") else 1
-    )
+    work = few_layers(run, shape, groups)
+    shape = work.policy
     if world.device.type == "cpu":
         if parameter_count(shape) > _CPU_PARAMETERS:
             return "left out: at this width it needs a GPU", []
         affordable = max(64, int(_CPU_FLOPS / shape.forward_flops(1, 1)) // groups.stages)
         work = work.with_train(max_tokens_per_microbatch=min(run.train.max_tokens_per_microbatch, affordable, 2048))
-    budget = work.config.train.max_tokens_per_microbatch
-    multiple = groups.split.token_multiple
-    budget -= budget % multiple
-    longest = min(work.longest + -work.longest % multiple, budget)
+    lengths = _lengths(work, groups)
+    budget, longest = sum(lengths), lengths[0]
     try:
-        kernel, measured = _run(work, [longest] * (budget // longest) + [budget % longest], groups)
+        kernel, measured = _run(work, groups)
     except torch.OutOfMemoryError:
         raise DgpoError(
             f"rank {world.rank} on {socket.gethostname()} ran out of memory with only {shape.layers} layers and a "
@@ -75,21 +72,44 @@ def check_full_length(run: Config, shape: ModelShape, groups: Groups, world: Wor
     ), warnings
 
 
-def _run(work: Workload, lengths: list[int], groups: Groups) -> tuple[Any, int]:
-    def loss(batch: MicroBatch, stats: HeadStats) -> Tensor:
-        return stats.logprob.mean()
-
-    files: Any = _RandomFiles(work.policy)
-    folder = ModelFolder(Path(), {}, work.policy, files)
-    models = load_models(folder, folder if work.config.algorithm.parts.needs_reference else None, work.config, groups)
-    ids = np.random.default_rng(0).integers(work.policy.vocab_size, size=max(lengths), dtype=np.int32)
-    members = [WeightedSample(Sample(ids[:1], ids[:length], Score(0))) for length in lengths if length]
-    count = groups.pipeline.size() * min(2, groups.chunks)  # as many as are ever in flight
-    batches = [make_microbatch(members, groups.split) for _ in range(count)]
+def _run(work: Workload, groups: Groups) -> tuple[Any, int]:
+    models, batches = random_models(work, groups), full_batches(work, groups)
     if models.reference:
         models.reference.forward(batches)
-    peak = peak_bytes(partial(models.policy.backward, batches, models.reference, loss), groups.device)
+    peak = peak_bytes(partial(models.policy.backward, batches, models.reference, mean_logprob), groups.device)
     return attention_kernel(models.policy.model.config, groups.device), peak
+
+
+def few_layers(run: Config, shape: ModelShape, groups: Groups) -> Workload:
+    """Returns the run's workload with only a few of its layers in each pipeline stage."""
+    shape = replace(shape, layers=min(shape.layers, _LAYERS_A_STAGE * groups.stages))
+    recompute = run.train.recompute if run.train.recompute in ("none", "full") else 1
+    return Workload(run, shape, shape).recomputing(recompute)
+
+
+def random_models(work: Workload, groups: Groups) -> Models:
+    files: Any = _RandomFiles(work.policy)
+    folder = ModelFolder(Path(), {}, work.policy, files)
+    return load_models(folder, folder if work.config.algorithm.parts.needs_reference else None, work.config, groups)
+
+
+def full_batches(work: Workload, groups: Groups, share: float = 1) -> list[MicroBatch]:
+    """Returns as many full micro-batches as are ever in flight. Their sequences have `share` of the longest length."""
+    lengths = _lengths(work, groups, share)
+    ids = np.random.default_rng(0).integers(work.policy.vocab_size, size=max(lengths), dtype=np.int32)
+    members = [WeightedSample(Sample(ids[:1], ids[:length], Score(0))) for length in lengths if length]
+    return [make_microbatch(members, groups.split) for _ in range(groups.pipeline.size() * min(2, groups.chunks))]
+
+
+def _lengths(work: Workload, groups: Groups, share: float = 1) -> list[int]:
+    budget, multiple = work.config.train.max_tokens_per_microbatch, groups.split.token_multiple
+    budget -= budget % multiple
+    longest = min(math.ceil(share * work.longest / multiple) * multiple, budget)
+    return [longest] * (budget // longest) + [budget % longest]
+
+
+def mean_logprob(batch: MicroBatch, stats: HeadStats) -> Tensor:
+    return stats.logprob.mean()
 
 
 class _RandomFiles:

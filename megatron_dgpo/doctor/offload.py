@@ -1,0 +1,63 @@
+"""Checks that offloading the trainer gives a colocated vLLM its memory back, also after updates of varied lengths."""
+
+import gc
+import socket
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+
+import numpy as np
+import torch
+
+from megatron_dgpo.config.schema import Config
+from megatron_dgpo.doctor.full_length import few_layers, full_batches, mean_logprob, random_models
+from megatron_dgpo.engine.groups import Groups
+from megatron_dgpo.engine.models import Models
+from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.launch.world import World
+from megatron_dgpo.model_files.shape import ModelShape
+from megatron_dgpo.planning.memory import Workload, training_memory
+
+_ROUNDS = 4
+_SLACK_BYTES = 10**9  # this much is tolerated even where the weights alone leave vLLM no room, which the plan reports
+
+
+def check_offload(
+    run: Config, shape: ModelShape, groups: Groups, world: World, wake: Callable[[], AbstractContextManager[None]]
+) -> str | None:
+    """Collective. `wake` wakes the engine, and puts it to sleep again. Sleeping frees memory only on a GPU."""
+    if world.device.type != "cuda" or run.rollout.engine != "vllm":
+        return None
+    work, device, place = few_layers(run, shape, groups), world.device, (groups.layout, groups.pipeline.rank())
+    small, whole = training_memory(work, *place), training_memory(Workload(work.config, shape, shape), *place)
+    models = random_models(work, groups)
+    with models.offloaded():
+        before, (free, total) = torch.cuda.memory_reserved(device), torch.cuda.mem_get_info(device)
+    room = free - (whole["policy"] - small["policy"]) - run.rollout.vllm.memory_fraction * total
+
+    kept = 0.0
+    for share in np.geomspace(1, 0.1, _ROUNDS):  # each length makes tables of another size
+        _update(models, work, groups, share)
+        with models.offloaded():
+            kept = max(kept, torch.cuda.memory_reserved(device) - before)
+            with wake():
+                pass
+    if kept >= small["gradients"]:  # this may be the gradient buffer's segment, which grows with the layers
+        kept *= whole["gradients"] / small["gradients"]
+    if kept > max(room, _SLACK_BYTES):
+        raise DgpoError(
+            f"after an offload, torch keeps about {kept / 1e9:.3g} GB reserved on rank {world.rank} "
+            f"({socket.gethostname()}), and vLLM leaves only {max(room, 0) / 1e9:.3g} GB, so it would fail to wake; "
+            "lower rollout.vllm.memory_fraction, or use rollout.engine: vllm_server"
+        )
+    del models
+    gc.collect()
+    kept, room = max(world.gather((kept, room)))
+    return f"after {_ROUNDS} updates and wake-ups, {kept / 1e9:.2f} GB stays reserved; vLLM leaves {room / 1e9:.3g} GB"
+
+
+def _update(models: Models, work: Workload, groups: Groups, share: float) -> None:
+    batches = full_batches(work, groups, share)
+    if models.reference:
+        models.reference.forward(batches)
+    models.policy.backward(batches, models.reference, mean_logprob)
+    models.policy.step(lr=0)
