@@ -11,6 +11,9 @@ from megatron_dgpo.config.layout import Layout
 from megatron_dgpo.planning.memory import Workload, expert_buckets, rank_layers, stage_buckets
 
 _FLOPS, _NVLINK, _NETWORK = 100e12, 300e9, 20e9
+# A mixture has many small products, and sorts its tokens. This rate gives Qwen3-30B-A3B an MFU within the 31% to 40%
+# that verl publishes for it on H20s, in its docs/perf/dpsk.md.
+_MIXTURE_FLOPS = 60e12
 _NODE = 8  # GPUs
 
 
@@ -54,7 +57,8 @@ def update_time(
     }
     between = _NVLINK if one_node else _NETWORK
     exchange = sum(size / (_NVLINK if span <= _NODE else between) for size, span in exchanged.values())
-    products, head = flops / parts / _FLOPS, 2 * tokens * shape.head_rows * shape.width / parts / _FLOPS
+    rate = _MIXTURE_FLOPS if shape.experts else _FLOPS
+    products, head = flops / parts / rate, 2 * tokens * shape.head_rows * shape.width / parts / _FLOPS
     passed = (layout.pipeline > 1) * layout.chunks * states / layout.tensor
 
     # [stages, batches]
@@ -80,7 +84,7 @@ def update_time(
         reference=frozen * once,
         update=whole + reduced / between,
         bubble=1 - busy / whole,
-        computing=3 * sum(costs) / _FLOPS / layout.ranks,
+        computing=3 * sum(costs) / rate / layout.ranks,
         traffic={name: round((passes * size).sum()) for name, (size, _) in exchanged.items()}
         | {"pipeline": round(4 * passed.sum()), "data": reduced},
     )

@@ -24,7 +24,7 @@ from megatron_dgpo.model_files.shape import CriticShape
 from megatron_dgpo.planning.layouts import Hardware
 from megatron_dgpo.planning.memory import Workload, activation_bytes, training_memory
 from megatron_dgpo.planning.plan import make_plan
-from megatron_dgpo.planning.update_time import schedule_seconds
+from megatron_dgpo.planning.update_time import schedule_seconds, update_time
 
 EXAMPLES = ROOT / "examples"
 BUILDS = [
@@ -156,6 +156,17 @@ def test_each_recipe_fits_96_gb(public_data, recipe):
     for gpus in (64, 128, 512) if large else (16, 128):
         plan = make_plan(config, Hardware(gpus, 8, 96 * 10**9))
         assert not plan.problems and max(map(plan.configured.peak, ("training", "generation"))) < 96e9
+
+
+@pytest.mark.parametrize(("gpus", "layout"), [(32, "{tensor: 1, expert: 8}"), (64, "{}")], ids=["verl's", "ours"])
+def test_a_mixture_is_planned_within_the_mfu_that_verl_publishes(public_data, gpus, layout):
+    """verl's docs/perf/dpsk.md gives 31% to 40% for Qwen3-30B-A3B on H20s, whose peak is 148 TFLOPS."""
+    model = f"model.path={public_data}/models/Qwen3-30B-A3B"
+    config = load_config(EXAMPLES / "qwen3_30b_a3b.yaml", [model, f"parallel={layout}", "train.recompute=none"])
+    shape, layout = read_architecture(config.model.path)[1], config.parallel.layout
+    layout, lengths = replace(layout, data=gpus // layout.replica), [8192] * 1024
+    seconds = update_time(Workload(config, shape, shape), layout, lengths, 128, one_node=False).update
+    assert 0.31 < 3 * len(lengths) * shape.forward_flops(128 + 8192, 8192) / seconds / gpus / 148e12 < 0.40
 
 
 def test_the_command_recommends_and_warns(public_data, capsys):
