@@ -18,6 +18,7 @@ from pkgutil import resolve_name
 from typing import Any
 
 from megatron_dgpo.errors import DgpoError, describe
+from megatron_dgpo.launch.pulse import IMPORTING_MINUTES
 from megatron_dgpo.launch.stopping import listen, shielding_children
 
 
@@ -71,7 +72,9 @@ class Worker:
         self.kill, self.pipe = weakref.finalize(self, _kill, process, os.getpid()), pipe
         try:
             pipe.send(self.setup)
-            problem = pipe.recv()  # the imports count against no call's deadline
+            # The imports count against no call's deadline, and have a long one of their own.
+            started = pipe.poll(60 * IMPORTING_MINUTES)
+            problem = pipe.recv() if started else f"its imports took more than {IMPORTING_MINUTES:g} minutes"
         except (EOFError, OSError):
             problem = "its process ended"
         if problem:
