@@ -9,7 +9,7 @@ import psutil
 import torch
 
 from megatron_dgpo.algorithm.own_rule import load_rule
-from megatron_dgpo.checkpoints.resume import check_output, find_resume
+from megatron_dgpo.checkpoints.resume import check_output, check_writable, find_resume
 from megatron_dgpo.checkpoints.store import Checkpoint
 from megatron_dgpo.checkpoints.verify import agree_on_resume
 from megatron_dgpo.config.objective import CriticConfig
@@ -70,7 +70,7 @@ def prepare_job(config: Config, place: Placement | None = None) -> Job:
     if config.rollout.engine == "vllm_server":
         check_servers(config, place.local_size if place else config.parallel.ranks)
     if place and place.rank:  # rank 0 looks at the checkpoints for all, or every rank would ask after every shard
-        check_output(config.output_dir)
+        check_writable(config.output_dir)  # and not its lock, which this job's own rank 0 may hold by now
         return open_inputs(config)
     return check_job(config)
 

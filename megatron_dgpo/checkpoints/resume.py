@@ -16,11 +16,15 @@ _SHAPES_THE_RESULT = ("seed", "algorithm.", "data.train", "train.lr", "train.pro
 
 
 def check_output(folder: Path) -> None:
+    check_writable(folder)
+    check_unlocked(folder)
+
+
+def check_writable(folder: Path) -> None:
     nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if os.path.lexists(path))
     if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
         raise DgpoError(f"cannot write output_dir {folder}: {nearest} is not a writable folder")
     check_lockable(nearest)
-    check_unlocked(folder)
 
 
 def find_resume(

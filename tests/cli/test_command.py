@@ -46,6 +46,7 @@ def write_job(folder, model):
         "rollout": {"group_size": 4, "max_response_tokens": 10, "temperature": 0.7, "record": True},
         "train": {"steps": 3, "prompts_per_step": 4, "prompts_per_update": 2, "lr": 0.01},
         "eval": {"every": 2, "samples": 2},
+        "report": {"progress_seconds": 3600},  # a slow machine would add progress lines to the log
     }
     (folder / "config.yaml").write_text(yaml.safe_dump(settings))
     return folder / "config.yaml"

@@ -1,8 +1,8 @@
 """`dgpo doctor` passes here, and fails when something is really broken."""
 
 import socket
-import time
 from functools import partial
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -21,7 +21,11 @@ from megatron_dgpo.doctor.speeds import describe_speeds
 def test_with_no_arguments(where):
     result = dgpo("doctor")
     assert (result.returncode, result.stderr) == (0, "")
-    assert result.stdout.count("ok  ") == 8 and "bfloat16" in result.stdout and "TP2 x PP2" in result.stdout
+    assert (
+        result.stdout.count("ok  ") == 8 + (where == "gpu")
+        and "bfloat16" in result.stdout
+        and "TP2 x PP2" in result.stdout
+    )
 
 
 def _examine(miniature, fault, log, world):
@@ -108,17 +112,21 @@ def test_it_takes_the_runs_experts_context_and_yarn(tmp_path, dtype, parallel, f
 
 
 def _three_nodes_of_which_one_is_slow(world):
-    from megatron_dgpo.doctor.speeds import measure_speeds
+    """The transfers are real. The clock is not: work takes one second, or ten if the slow node has a part in it."""
+    from megatron_dgpo.doctor import speeds
 
-    def late(real, *args):
-        time.sleep(0.05)
-        return real(*args)
+    def timed(real, slow):
+        def call(*args):
+            clock[0] += 10 if world.rank == 1 or slow(*args) else 1
+            return real(*args)
 
-    socket.gethostname = lambda: f"node{world.rank}"
-    if world.rank == 1:
-        torch.Tensor.__matmul__ = lambda left, right: late(torch.matmul, left, right)
-        torch.distributed.batch_isend_irecv = partial(late, torch.distributed.batch_isend_irecv)
-    return measure_speeds(world)
+        return call
+
+    clock, socket.gethostname = [0], lambda: f"node{world.rank}"
+    speeds.time = SimpleNamespace(perf_counter=lambda: clock[0])
+    torch.Tensor.__matmul__ = timed(torch.matmul, lambda *_: False)
+    torch.distributed.batch_isend_irecv = timed(torch.distributed.batch_isend_irecv, lambda pair: pair[0].peer == 1)
+    return speeds.measure_speeds(world)
 
 
 def test_it_names_a_slow_node_and_not_its_neighbours():

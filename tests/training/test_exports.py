@@ -3,7 +3,6 @@
 import json
 import re
 import time
-from functools import partial
 
 import pytest
 import torch
@@ -67,20 +66,25 @@ def test_a_score_that_will_never_come_is_refused(settings, key, message):
         prepare_job(make_config(settings, [f"checkpoint.keep_best={key}"]))
 
 
-def _slowly(job):
+def _wait_for_a_progress_line(job):
+    """Step 2 samples no token until a progress line has described it, however slow or fast the machine is."""
     from megatron_dgpo.generation import transformers_engine
+    from megatron_dgpo.launch.pulse import PULSE
 
-    def sample(real, *args):
-        time.sleep(0.1)
+    def sample(*args, real=transformers_engine.sample):
+        log, deadline = job.config.output_dir.parent / "log", time.monotonic() + 120
+        while PULSE.name == "step 2, generating" and not re.search("step 2, generating.* 8 running", log.read_text()):
+            assert time.monotonic() < deadline
+            time.sleep(0.02)
         return real(*args)
 
-    transformers_engine.sample = partial(sample, transformers_engine.sample)
+    transformers_engine.sample = sample
     log_all(job)
 
 
 def test_a_run_says_how_far_it_is_and_that_it_learns_nothing(settings, tmp_path):
     plain = "checkpoint={keep_best: null, export_every: null, every: 9}", "data.eval={}", "report.progress_seconds=0.15"
-    assert train(settings, *plain, f"reward.function={tmp_path}/r.py:no", prepare=_slowly) == 0
+    assert train(settings, *plain, f"reward.function={tmp_path}/r.py:no", prepare=_wait_for_a_progress_line) == 0
     log = (tmp_path / "log").read_text()
     assert re.search(
         r"step 2, generating: \d of 2 groups kept.*; \d responses done, 8 running, [\d,]+ tokens a second", log

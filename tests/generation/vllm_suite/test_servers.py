@@ -1,4 +1,4 @@
-"""Two real servers from `dgpo serve`, shared by the tests. The last ones kill them."""
+"""Two real servers from `dgpo serve`, shared by the tests. Some tests kill one, and it is started again."""
 
 import asyncio
 import json
@@ -9,6 +9,7 @@ import sys
 import time
 import urllib.error
 from collections import Counter
+from contextlib import suppress
 from functools import partial
 from types import SimpleNamespace
 
@@ -37,7 +38,7 @@ def _know_the_secret():
 
 
 @pytest.fixture(scope="module")
-def farm(tmp_path_factory):
+def started(tmp_path_factory):
     folder, ports = tmp_path_factory.mktemp("servers"), [free_port(), free_port()]
     settings = small_job(folder, "vllm_server")
     urls = settings["rollout"]["server"]["urls"] = [f"http://127.0.0.1:{port}" for port in ports]
@@ -48,21 +49,30 @@ def farm(tmp_path_factory):
         patch.setenv("DGPO_SERVER_SECRET", SECRET)
         servers = [subprocess.Popen([*serve, f"--port={port}"], stdout=log, stderr=log) for port in ports]
         try:
-            deadline = time.monotonic() + 300
-            while any(_not_ready(url, SECRET, 5) for url in urls):
-                assert time.monotonic() < deadline and all(s.poll() is None for s in servers), (
-                    folder / "log"
-                ).read_text()
-                time.sleep(1)
-            children = (child for server in servers for child in psutil.Process(server.pid).children())
-            groups = [child.pid for child in children if os.getpgid(child.pid) == child.pid]
-            yield SimpleNamespace(settings=settings, folder=folder, urls=urls, servers=servers, groups=groups)
+            yield SimpleNamespace(settings=settings, folder=folder, urls=urls, servers=servers)
         finally:
             for server in servers:
                 for child in psutil.Process(server.pid).children(recursive=True) if server.poll() is None else ():
                     child.kill()
                 server.kill()
                 server.wait()
+
+
+@pytest.fixture
+def farm(started):
+    """Both servers are ready, whatever an earlier test did to them. `groups` are their present process groups."""
+    deadline = time.monotonic() + 300
+    while any(_not_ready(url, SECRET, 5) for url in started.urls):
+        alive = all(server.poll() is None for server in started.servers)
+        assert alive and time.monotonic() < deadline, (started.folder / "log").read_text()
+        time.sleep(1)
+    children = (child for server in started.servers for child in psutil.Process(server.pid).children())
+    started.groups = [child.pid for child in children if os.getpgid(child.pid) == child.pid]
+    yield started
+    for group in started.groups:  # its supervisor would take two minutes to give a frozen server up
+        with suppress(psutil.NoSuchProcess):
+            if psutil.Process(group).status() == psutil.STATUS_STOPPED:
+                os.killpg(group, signal.SIGKILL)
 
 
 def test_every_route_needs_the_secret(farm):
@@ -197,14 +207,12 @@ def _kill_a_server_and_train_until_it_is_back(group, job):
 
 
 def test_a_killed_server_is_started_again_and_rejoins_at_a_refresh(farm, tmp_path):
-    deadline = time.monotonic() + 300
-    while _not_ready(farm.urls[1], SECRET, 5):  # from the last test's kill
-        assert time.monotonic() < deadline
-        time.sleep(1)
-    (group,) = (one.pid for one in psutil.Process(farm.servers[1].pid).children() if os.getpgid(one.pid) == one.pid)
     data = write_rows(tmp_path / "d.jsonl", [{"prompt": "problem"}])
     overrides = f"output_dir={tmp_path}/run", f"data.eval.one={data}", "eval.samples=1", "train.lr=0.001"
-    assert train(farm.settings, *overrides, prepare=partial(_kill_a_server_and_train_until_it_is_back, group)) == 0
+    assert (
+        train(farm.settings, *overrides, prepare=partial(_kill_a_server_and_train_until_it_is_back, farm.groups[1]))
+        == 0
+    )
     log, metrics = (tmp_path / "log").read_text(), rows(tmp_path / "run/metrics.jsonl")
     assert log.index("is dead") < log.index("step 2/4") < log.index("is back") < log.index("step 3/4")
     assert metrics[3]["its tokens"] - metrics[2]["its tokens"] > 16  # a probe's
