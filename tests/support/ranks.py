@@ -11,7 +11,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import torch
-from support import te
+from support import cuda, te
 
 from megatron_dgpo.launch.local import run_local
 from megatron_dgpo.launch.stalls import Patience
@@ -21,7 +21,9 @@ PRELOAD = ["megatron_dgpo.training.trainer", "megatron_dgpo.generation.transform
 PRELOAD.append("transformers.models.qwen2.modeling_qwen2")
 if find_spec("vllm"):
     PRELOAD.append("megatron_dgpo.generation.vllm.colocated")
-if te.on_path():
+if cuda.is_wanted():
+    PRELOAD.insert(0, "support.cuda.load")
+elif te.on_path():
     PRELOAD.insert(0, "support.te.load")
 
 

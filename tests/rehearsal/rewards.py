@@ -1,0 +1,5 @@
+import zlib
+
+
+def noise(prompt, response, answer):
+    return zlib.crc32(response.encode()) / 2**31 - 1

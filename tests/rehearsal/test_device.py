@@ -1,0 +1,58 @@
+"""Every recipe on the pretended GPU. `model.layer_spec: auto` takes Transformer Engine when that is on the path."""
+
+import json
+import os
+from functools import partial
+
+import pytest
+from rehearsal.recipes import RECIPES, assert_trained_evaluated_and_resumed, distinct, model_of, shrink, write_inputs
+from support import te
+from support.ranks import redirect, rows, run_ranks
+
+from megatron_dgpo.config.loading import load_config, make_config
+from megatron_dgpo.launch.placement import Placement
+
+pytestmark = pytest.mark.device
+
+
+def _code_path(config):
+    """Two recipes take the same path if they differ only in real numbers that are not 0, such as tau."""
+    return model_of(config), json.loads(json.dumps(shrink(config)), parse_float=lambda text: bool(float(text)))
+
+
+IN_CI = distinct(_code_path)
+EVERY_RECIPE = [pytest.param(name, marks=[] if name in IN_CI else [pytest.mark.long]) for name in RECIPES]
+
+
+def _train_and_resume(settings, colocated, folder, world):
+    from rehearsal.watch import watch_memory
+
+    from megatron_dgpo.engine.gpt import uses_transformer_engine
+    from megatron_dgpo.job import prepare_job
+    from megatron_dgpo.training.trainer import train
+
+    os.chdir(folder)
+    redirect("log")
+    model = make_config(settings).model
+    assert world.device.type == "cuda"
+    assert uses_transformer_engine(model, world.device) == (te.on_path() and model.dtype == "bfloat16")
+    watch_memory(colocated)
+    # A tiny model needs no recomputation, so the second run asks for what the real one would get.
+    for overrides in (["train.steps=1"], ["train.recompute=1"] * (settings["train"]["recompute"] == "auto")):
+        train(prepare_job(make_config(settings, overrides), Placement(*(world.rank, world.size) * 2)), world)
+        world.barrier()
+
+
+@pytest.mark.parametrize("name", EVERY_RECIPE)
+def test_a_recipe_trains_evaluates_saves_and_resumes(name, tmp_path):
+    recipe = load_config(RECIPES[name])
+    settings, colocated = shrink(recipe), recipe.rollout.engine == "vllm"
+    settings["rollout"] |= {"engine": "transformers", "max_staleness": 0}
+    if te.on_path() and recipe.parallel.expert > 1:  # its fused permutation is very slow in Triton's interpreter
+        settings["parallel"]["data"] = 1
+    write_inputs(recipe, tmp_path)
+    status = run_ranks(make_config(settings).parallel.ranks, partial(_train_and_resume, settings, colocated, tmp_path))
+    log = (tmp_path / "log").read_text()
+    assert status == 0, log
+    assert_trained_evaluated_and_resumed(tmp_path / "run", log, largest_gap=0.1)
+    assert ("perf/reserved_unallocated_gb" in rows(tmp_path / "run/metrics.jsonl")[-1]) == colocated

@@ -1,0 +1,150 @@
+"""The recipes that use vLLM, on its V2 model runner with asynchronous scheduling and chunked prefill, as on CUDA."""
+
+import os
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+from rehearsal.recipes import RECIPES, assert_trained_evaluated_and_resumed, distinct, model_of, shrink, write_inputs
+from support.ranks import redirect, rows, run_ranks
+from support.runs import train
+
+from megatron_dgpo.config.loading import load_config, make_config
+from megatron_dgpo.generation.interface import Request
+from megatron_dgpo.job import prepare_job
+from megatron_dgpo.model_files.folder import open_model
+
+pytestmark = pytest.mark.runner
+BLOCK = 32
+EVERYTHING = {"AsyncScheduler on runner V2", "chunked prefill", "preemption", "abort"}
+# Between them, these two have all that the engine does for any recipe. The recipes themselves follow as long tests.
+IN_CI = [
+    pytest.param("dgpo_32b.yaml", [], id="colocated-tp2"),
+    pytest.param(
+        "qwen3_30b_a3b.yaml",
+        ["rollout={engine: vllm_server, max_staleness: 1, at_staleness_bound: wait, routes: true, vllm: {tensor: 1}}"],
+        id="served-mixture-with-routes",
+    ),
+]
+
+
+def _engine_settings(config):
+    settings, critic = shrink(config), config.algorithm.parts.needs_critic
+    return (
+        None
+        if config.rollout.engine == "transformers"
+        else (model_of(config), settings["model"], settings["rollout"], critic)
+    )
+
+
+LONG = [pytest.param(name, [], id=name, marks=pytest.mark.long) for name in distinct(_engine_settings)]
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def strained(recipe, folder, blocks):
+    """The prompts all but fill a block, so a response needs another, and the KV cache has too few of them."""
+    settings = shrink(recipe)
+    write_inputs(recipe, folder, prompt_tokens=BLOCK - 2)
+    settings["parallel"] |= {"data": 1} if recipe.parallel.tensor > 1 else {}
+    settings["rollout"] |= {"max_sequences": 6, "record": True}
+    settings["rollout"]["vllm"]["options"] |= {
+        "enable_chunked_prefill": True,
+        "max_num_batched_tokens": 3 * BLOCK // 2,
+        "block_size": BLOCK,
+        "num_gpu_blocks_override": blocks + 1,  # vLLM keeps one for itself
+    }
+    return settings
+
+
+def _overfill(job):
+    """The dispatcher would admit only what the KV cache can hold, and the scheduler only what a step needs."""
+    from megatron_dgpo.generation import dispatch
+    from megatron_dgpo.rollout import odds
+
+    dispatch._FILL = dispatch._FULL = 100
+    odds.Odds.chances = lambda self: [0.5] * (self.size + 1)
+    redirect("log")
+
+
+@pytest.mark.parametrize(("name", "overrides"), IN_CI + LONG)
+def test_a_recipe_trains_evaluates_saves_and_resumes(name, overrides, tmp_path):
+    recipe = load_config(RECIPES[name], overrides)
+    settings = strained(recipe, tmp_path, blocks=4)
+    for change in ("train.steps=1", "rollout.max_staleness=0"):  # only an on-policy step aborts its surplus
+        assert train(settings, change, prepare=_overfill) == 0, (tmp_path / "log").read_text()
+    assert_trained_evaluated_and_resumed(tmp_path / "run", (tmp_path / "log").read_text(), largest_gap=0.1)
+    events = set((tmp_path / "scheduler-events").read_text().splitlines())
+    assert events == EVERYTHING
+    assert all(("routes" in row) == recipe.rollout.routes for row in rows(tmp_path / "run/rollouts.jsonl"))
+
+
+def _abort_then_diverge(job, world):
+    from megatron_dgpo.evaluation.standalone import _SavedWeights
+    from megatron_dgpo.generation.vllm.colocated import ColocatedGenerator
+
+    def add(keys):
+        for key in keys:
+            replica.add(key, Request(np.full(BLOCK + 1, key % 100, np.int32), key, 1.0, 1.0, 6))
+
+    def finish():
+        while replica.requests:
+            replica.turn()
+
+    redirect("log")
+    weights = _SavedWeights(job.policy, job.policy.read("model.norm.weight")[:].dtype, world.device)
+    replica = ColocatedGenerator(job.policy, job.config, job.source, weights, world)
+    with replica.serving(weights):
+        add(range(8))
+        replica.turn()
+        replica.abort(range(8))
+        free = replica.core.scheduler.kv_cache_manager.block_pool.free_block_queue.get_all_free_blocks
+        add(range(10, 16))  # these evict the cached prompts that were freed first
+        finish()
+        first, second = world.gather([(block.block_id, block.block_hash) for block in free()])
+        assert first == second
+        add(range(100, 108))  # the aborted prompts return
+        finish()
+        print("the ranks agreed after the aborts", flush=True)
+        if world.rank == 1:
+            replica.llm.reset_prefix_cache()
+        add([207])
+        finish()
+
+
+def test_tensor_parallel_ranks_agree_after_aborts_and_name_a_divergence(tmp_path):
+    settings = strained(load_config(RECIPES["dgpo_32b.yaml"]), tmp_path, blocks=16)
+    roomy = "rollout={max_sequences: 8, stop_token_ids: []}", "rollout.vllm.options.max_num_batched_tokens=512"
+    job = prepare_job(make_config(settings, roomy))
+    assert run_ranks(2, partial(_abort_then_diverge, job)) == 1
+    *_, agreed, error = (tmp_path / "log").read_text().splitlines()
+    assert agreed == "the ranks agreed after the aborts", (tmp_path / "log").read_text()
+    assert error.startswith("error: the tensor-parallel ranks of a vLLM replica have scheduled different batches")
+    assert f"1 tokens of 1 requests on rank 0, {BLOCK + 1} tokens of 1 requests on rank 1" in error
+
+
+@pytest.mark.parametrize("own", ["{}", "{compilation_config: {cudagraph_mode: PIECEWISE}}", "{compilation-config: 3}"])
+def test_vllm_takes_the_options_for_cuda_and_none_of_them_needs_nvcc(own, tmp_path, monkeypatch):
+    from vllm import EngineArgs, envs
+    from vllm.utils.argparse_utils import FlexibleArgumentParser
+
+    from megatron_dgpo.generation.vllm import process, settings
+
+    recipe = load_config(RECIPES["dgpo_32b.yaml"], [f"rollout.vllm.options={own}"])
+    write_inputs(recipe, tmp_path)
+    with monkeypatch.context() as on_cuda:
+        on_cuda.setattr(torch.cuda, "is_available", lambda: True)
+        options = settings.engine_options(open_model("model"), recipe, longest_prompt=8)
+        command, variables = process.server_command(options, "127.0.0.1", 1), process.server_environment("key")
+    served, _ = EngineArgs.add_cli_args(FlexibleArgumentParser()).parse_known_args(command[3:])
+    for arguments in (EngineArgs(**options), EngineArgs.from_cli_args(served)):
+        compilation = arguments.compilation_config
+        assert compilation.pass_config.fuse_allreduce_rms is False and arguments.tensor_parallel_size == 4
+        assert (compilation.cudagraph_mode is None and compilation.mode is None) == (own == "{}")
+    monkeypatch.setattr(os, "environ", variables)
+    assert not envs.environment_variables["VLLM_ALLREDUCE_USE_FLASHINFER"]()
+    assert not envs.environment_variables["VLLM_USE_FLASHINFER_SAMPLER"]()
