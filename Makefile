@@ -34,13 +34,13 @@ test-slurm: .venv-vllm/installed  ## The job scripts on a two-node Slurm; needs 
 
 # Python 3.12 gets another megatron-core, so the tests that touch Megatron run there too.
 test-py312: .venv-py312/installed  ## The engine on Python 3.12 and megatron-core 0.21, and the Triton kernels
-	.venv-py312/bin/pytest -q tests/engine tests/planning tests/training/test_resume.py tests/model_files/test_convert.py \
+	.venv-py312/bin/pytest -q tests/mcore tests/planning tests/training/test_resume.py tests/model_files/test_convert.py \
 		-k "not activation_estimate and not bit_exact"
 	TRITON_INTERPRET=1 .venv-py312/bin/pytest -q -m triton
 
 # The ranks' fork server finds modules only through PYTHONPATH.
 test-te: .venv-te/installed  ## Parity, resume and refresh through Transformer Engine's Python, on CPUs
-	PYTHONPATH="$(CURDIR)/.venv-te:$(CURDIR)/tests:$(CURDIR)" .venv-py312/bin/pytest -q -m te tests/engine/te_suite
+	PYTHONPATH="$(CURDIR)/.venv-te:$(CURDIR)/tests:$(CURDIR)" .venv-py312/bin/pytest -q -m te tests/mcore/te_suite
 
 test-rehearsal: rehearse-device rehearse-runner  ## Every recipe on a pretended GPU, and on vLLM's V2 model runner
 

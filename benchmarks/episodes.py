@@ -18,13 +18,13 @@ from small_job import HERE
 
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.data.chat import Chat
-from megatron_dgpo.data.posing import Problem
 from megatron_dgpo.data.prompts import Tokenizer
+from megatron_dgpo.data.row_parser import Problem
 from megatron_dgpo.data.task import data_and_reward
-from megatron_dgpo.generation.dispatch import Dispatcher
 from megatron_dgpo.generation.episodes import Episodes
 from megatron_dgpo.generation.interface import Completion, Load, Request
 from megatron_dgpo.generation.listed import Listed
+from megatron_dgpo.generation.load_balancer import Dispatcher
 from megatron_dgpo.generation.messages import Report, Result
 from megatron_dgpo.generation.player import Player
 

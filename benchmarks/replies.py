@@ -35,8 +35,8 @@ from megatron_dgpo.data.prompts import Tokenizer
 from megatron_dgpo.generation.interface import Request
 from megatron_dgpo.generation.vllm.pool import ServerPool
 from megatron_dgpo.generation.vllm.wire import COMPACT, GENERATE, compacted
-from megatron_dgpo.grading.case import Case
-from megatron_dgpo.grading.scoring import Scorer
+from megatron_dgpo.rewards.inputs import Case
+from megatron_dgpo.rewards.scoring import Scorer
 
 LENGTH, STEP_TOKENS, RATE = 8000, 130e6, 100
 

@@ -38,12 +38,12 @@ from torch.testing._internal.distributed.fake_pg import FakeStore
 
 from megatron_dgpo.checkpoints.manifest import Written
 from megatron_dgpo.config.loading import load_config
-from megatron_dgpo.engine import cpu, policy, trained
-from megatron_dgpo.engine.checkpoint import box_of, plan_load
-from megatron_dgpo.engine.groups import megatron_groups
-from megatron_dgpo.engine.pieces import pieces
-from megatron_dgpo.engine.weights import locate
 from megatron_dgpo.launch.mailbox import Mailbox
+from megatron_dgpo.mcore import cpu, policy, trainable
+from megatron_dgpo.mcore.checkpoint import box_of, plan_load
+from megatron_dgpo.mcore.pieces import pieces
+from megatron_dgpo.mcore.process_groups import megatron_groups
+from megatron_dgpo.mcore.weights import locate
 from megatron_dgpo.model_files.index import INDEX, write_index
 from megatron_dgpo.model_files.shape import ModelShape
 from megatron_dgpo.model_files.shards import Block, Shard, shard_name
@@ -58,7 +58,7 @@ META, REPEATS = torch.device("meta"), 3
 def build_without_weights() -> None:
     cpu._CPU = META
     cpu._for_megatron("type", lambda _, x: f"torch.cuda.{torch.empty(0, dtype=x.dtype, device='cpu').type()[6:]}")
-    trained.load_weights = lambda *_: None
+    trainable.load_weights = lambda *_: None
     real_group = dist.new_group
     dist.new_group = lambda ranks=None, **_: real_group(ranks)  # a gloo group would wait for its members
 

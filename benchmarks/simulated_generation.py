@@ -12,8 +12,8 @@ import numpy as np
 from simulated_replica import Response, SimulatedReplica
 
 from megatron_dgpo.config.schema import Config
-from megatron_dgpo.generation.dispatch import Dispatcher
 from megatron_dgpo.generation.interface import Completion, Load, Request
+from megatron_dgpo.generation.load_balancer import Dispatcher
 from megatron_dgpo.generation.messages import Report, Result
 from megatron_dgpo.planning.generation_time import Decoder
 from megatron_dgpo.planning.responses import Responses

@@ -46,8 +46,8 @@ def peak_bytes() -> int:
 
 
 def our_steps(job, record: Path, world) -> None:
-    from megatron_dgpo.engine.groups import megatron_groups
-    from megatron_dgpo.engine.models import load_models
+    from megatron_dgpo.mcore.models import load_models
+    from megatron_dgpo.mcore.process_groups import megatron_groups
     from megatron_dgpo.monitoring.run_log import RunLog
     from megatron_dgpo.training.sources import open_sources
     from megatron_dgpo.training.trainer import Trainer

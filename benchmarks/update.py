@@ -109,8 +109,8 @@ def peak_bytes(update, held: int) -> int:
 
 
 def compare(folder: Path, args: argparse.Namespace, world) -> None:
-    from megatron_dgpo.engine.groups import megatron_groups
-    from megatron_dgpo.engine.models import Models, load_models
+    from megatron_dgpo.mcore.models import Models, load_models
+    from megatron_dgpo.mcore.process_groups import megatron_groups
     from megatron_dgpo.monitoring.metrics import StepMetrics
     from megatron_dgpo.monitoring.run_log import RunLog
     from megatron_dgpo.training.trainer import Trainer

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from megatron_dgpo.algorithm.credit import credit_weights
-    from megatron_dgpo.grading.answers import is_correct
+    from megatron_dgpo.grader.answers import is_correct
     from megatron_dgpo.head.stats import TokenStats, token_stats, token_stats_from_logits
 
 __version__ = "0.1.0.dev0"
@@ -15,7 +15,7 @@ __all__ = ["TokenStats", "credit_weights", "is_correct", "token_stats", "token_s
 _HOMES = {
     "TokenStats": "head.stats",
     "credit_weights": "algorithm.credit",
-    "is_correct": "grading.answers",
+    "is_correct": "grader.answers",
     "token_stats": "head.stats",
     "token_stats_from_logits": "head.stats",
 }

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.launch.pulse import PULSE
+from megatron_dgpo.launch.heartbeat import PULSE
 
 FORMAT_VERSION = 2
 MANIFEST = "manifest.json"

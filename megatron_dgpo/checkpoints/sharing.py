@@ -8,7 +8,7 @@ from pathlib import Path
 
 from megatron_dgpo.checkpoints.lock import check_unlocked
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.launch.pulse import PULSE
+from megatron_dgpo.launch.heartbeat import PULSE
 from megatron_dgpo.launch.world import World
 
 _PATIENCE_SECONDS = 70  # NFS may cache a folder's listing for a minute

@@ -12,7 +12,7 @@ from megatron_dgpo.checkpoints.sharing import check_shared
 from megatron_dgpo.checkpoints.store import Checkpoint
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.launch.pulse import PULSE, speaking
+from megatron_dgpo.launch.heartbeat import PULSE, speaking
 from megatron_dgpo.launch.world import World
 
 

@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from megatron_dgpo.launch.pulse import IMPORTING_MINUTES, PULSE
+from megatron_dgpo.launch.heartbeat import IMPORTING_MINUTES, PULSE
 
 if TYPE_CHECKING:
     from megatron_dgpo.config.schema import Config

@@ -55,7 +55,7 @@ def _rescore(config: "Config", folder: Path) -> int:
     from megatron_dgpo.evaluation import generations
     from megatron_dgpo.evaluation.grading import grade
     from megatron_dgpo.evaluation.table import score_table
-    from megatron_dgpo.grading.scoring import Scorer
+    from megatron_dgpo.rewards.scoring import Scorer
 
     finished = generations.read_scores(folder)
     if not finished:

@@ -5,9 +5,9 @@ from functools import cache, partial
 from typing import TYPE_CHECKING, TypeVar
 
 from megatron_dgpo.config.schema import Config
+from megatron_dgpo.launch.heartbeat import IMPORTING_MINUTES, PULSE
 from megatron_dgpo.launch.placement import Placement, launcher_placement
 from megatron_dgpo.launch.preload import prepare_ranks
-from megatron_dgpo.launch.pulse import IMPORTING_MINUTES, PULSE
 from megatron_dgpo.launch.stopping import listen
 
 if TYPE_CHECKING:

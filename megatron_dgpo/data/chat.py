@@ -11,8 +11,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from megatron_dgpo.data.posing import Problem
 from megatron_dgpo.data.prompts import Tokenizer
+from megatron_dgpo.data.row_parser import Problem
 from megatron_dgpo.environments.tool_calls import OPEN
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.samples import Message, TokenIds

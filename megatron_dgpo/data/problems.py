@@ -9,11 +9,11 @@ from pathlib import Path
 from megatron_dgpo.config.inputs import DataConfig
 from megatron_dgpo.data.columns import tidy
 from megatron_dgpo.data.formats import read_rows
-from megatron_dgpo.data.posing import Poser, Problem, Row
+from megatron_dgpo.data.row_parser import Poser, Problem, Row
 from megatron_dgpo.data.sources import find_files, format_of
 from megatron_dgpo.data.templates import asks_for_any_form
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.grading.case import Needs
+from megatron_dgpo.rewards.inputs import Needs
 
 _BUILT_IN = Needs()
 

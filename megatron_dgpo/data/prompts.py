@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from megatron_dgpo.config.inputs import DataConfig
-from megatron_dgpo.data.posing import Problem
+from megatron_dgpo.data.row_parser import Problem
 from megatron_dgpo.environments.tool_calls import CLOSE, OPEN
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.jsonl import read_json

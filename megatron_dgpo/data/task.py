@@ -13,15 +13,15 @@ import numpy as np
 from megatron_dgpo.config.inputs import DataConfig, RewardConfig
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.chat import Chat
-from megatron_dgpo.data.posing import Problem
 from megatron_dgpo.data.problems import read_problems, unasked
 from megatron_dgpo.data.prompts import Prompt, Tokenizer
+from megatron_dgpo.data.row_parser import Problem
 from megatron_dgpo.data.templates import bare_question, is_chat_formatted
 from megatron_dgpo.environments.loading import load_tools, reward_settings, tool_schemas
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.grading.case import Case, Needs
-from megatron_dgpo.grading.user_reward import Reward
 from megatron_dgpo.model_files.folder import ModelFolder
+from megatron_dgpo.rewards.functions import Reward
+from megatron_dgpo.rewards.inputs import Case, Needs
 from megatron_dgpo.samples import Episode, Mask, TokenIds
 from megatron_dgpo.user_code import file_digests
 

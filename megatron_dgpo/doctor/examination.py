@@ -17,15 +17,15 @@ from megatron_dgpo.doctor.full_length import check_full_length
 from megatron_dgpo.doctor.hardware import check_collectives, check_limits, check_products, check_versions
 from megatron_dgpo.doctor.miniature import Miniature, build_job
 from megatron_dgpo.doctor.offload import check_offload
-from megatron_dgpo.doctor.refresh import check_refresh
 from megatron_dgpo.doctor.speeds import describe_speeds, measure_speeds
-from megatron_dgpo.engine.checkpoint import load_state, snapshot, write_snapshot
-from megatron_dgpo.engine.groups import megatron_groups
-from megatron_dgpo.engine.models import load_models
-from megatron_dgpo.engine.policy import Policy
+from megatron_dgpo.doctor.weight_sync import check_refresh
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.launch.pulse import PULSE, speaking
+from megatron_dgpo.launch.heartbeat import PULSE, speaking
 from megatron_dgpo.launch.world import World
+from megatron_dgpo.mcore.checkpoint import load_state, snapshot, write_snapshot
+from megatron_dgpo.mcore.models import load_models
+from megatron_dgpo.mcore.policy import Policy
+from megatron_dgpo.mcore.process_groups import megatron_groups
 from megatron_dgpo.monitoring.metrics import StepMetrics
 from megatron_dgpo.monitoring.run_log import RunLog
 from megatron_dgpo.samples import Score

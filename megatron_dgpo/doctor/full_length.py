@@ -18,13 +18,13 @@ from torch import Tensor
 from megatron_dgpo.batching.microbatch import MicroBatch, make_microbatch
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.doctor.peak import peak_bytes
-from megatron_dgpo.engine.attention_kernel import attention_kernel
-from megatron_dgpo.engine.groups import Groups
-from megatron_dgpo.engine.models import Models, load_models
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.head.stats import HeadStats
 from megatron_dgpo.head.tiles import device_kind
 from megatron_dgpo.launch.world import World
+from megatron_dgpo.mcore.attention_kernel import attention_kernel
+from megatron_dgpo.mcore.models import Models, load_models
+from megatron_dgpo.mcore.process_groups import Groups
 from megatron_dgpo.model_files.folder import ModelFolder
 from megatron_dgpo.model_files.shape import ModelShape
 from megatron_dgpo.model_files.weight_map import hf_shapes, parameter_count

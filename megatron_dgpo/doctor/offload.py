@@ -10,10 +10,10 @@ import torch
 
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.doctor.full_length import few_layers, full_batches, mean_logprob, random_models
-from megatron_dgpo.engine.groups import Groups
-from megatron_dgpo.engine.models import Models
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.launch.world import World
+from megatron_dgpo.mcore.models import Models
+from megatron_dgpo.mcore.process_groups import Groups
 from megatron_dgpo.model_files.shape import ModelShape
 from megatron_dgpo.planning.memory import Workload, training_memory
 

@@ -16,7 +16,7 @@ from pydantic import ValidationError, validate_call
 from megatron_dgpo.config.schema import RolloutConfig
 from megatron_dgpo.environments.loading import load_environment, load_tools
 from megatron_dgpo.errors import describe
-from megatron_dgpo.grading.results import BadResult, read_result
+from megatron_dgpo.rewards.results import BadResult, read_result
 from megatron_dgpo.samples import Failure, Message
 
 Call = tuple[str, tuple[Any, ...]]

@@ -12,15 +12,15 @@ from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.evaluation import generations
 from megatron_dgpo.evaluation.generations import Place, Row
 from megatron_dgpo.evaluation.grading import OF_THE_RESPONSE, grade, posed, unposed
-from megatron_dgpo.generation.dispatch import Demand
 from megatron_dgpo.generation.episodes import Episodes
 from megatron_dgpo.generation.interface import Completion
 from megatron_dgpo.generation.listed import Listed
+from megatron_dgpo.generation.load_balancer import Demand
 from megatron_dgpo.generation.player import Player
 from megatron_dgpo.generation.requests import EVALUATION, make_requests
-from megatron_dgpo.generation.turns import Turns
-from megatron_dgpo.grading.scoring import Scorer
+from megatron_dgpo.generation.weight_sync import Turns
 from megatron_dgpo.launch.world import World
+from megatron_dgpo.rewards.scoring import Scorer
 
 
 def sampling_identity(config: Config, task: Task, model: str) -> str:

@@ -10,9 +10,9 @@ from statistics import fmean
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.evaluation.generations import Row, place
 from megatron_dgpo.evaluation.scores import Vote, benchmark_scores
-from megatron_dgpo.grading.case import Case, Needs
-from megatron_dgpo.grading.scoring import Scorer
-from megatron_dgpo.launch.pulse import PULSE
+from megatron_dgpo.launch.heartbeat import PULSE
+from megatron_dgpo.rewards.inputs import Case, Needs
+from megatron_dgpo.rewards.scoring import Scorer
 from megatron_dgpo.samples import Episode, Failure
 
 _OF_THE_PROBLEM = {"accepted": "accepted", "choices": "choices", "thinking": "thinking", "source": "data_source"}

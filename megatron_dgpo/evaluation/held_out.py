@@ -8,9 +8,9 @@ from megatron_dgpo.evaluation.evaluator import Evaluator
 from megatron_dgpo.evaluation.generations import step_folder
 from megatron_dgpo.evaluation.scores import flatten
 from megatron_dgpo.generation.player import Player
-from megatron_dgpo.generation.turns import Turns
-from megatron_dgpo.grading.scoring import Scorer
+from megatron_dgpo.generation.weight_sync import Turns
 from megatron_dgpo.launch.world import World
+from megatron_dgpo.rewards.scoring import Scorer
 
 
 @dataclass(frozen=True)

@@ -19,15 +19,15 @@ from megatron_dgpo.evaluation.generations import SETTINGS, write_json
 from megatron_dgpo.evaluation.table import score_table
 from megatron_dgpo.generation.engines import open_generator
 from megatron_dgpo.generation.player import open_player
-from megatron_dgpo.generation.turns import Turns
 from megatron_dgpo.generation.vllm.settings import check_servers, check_vllm_device, check_vllm_settings
-from megatron_dgpo.grading.scoring import Scorer
+from megatron_dgpo.generation.weight_sync import Turns
 from megatron_dgpo.job import check_prompt_lengths
+from megatron_dgpo.launch.heartbeat import PULSE, speaking
 from megatron_dgpo.launch.placement import Placement
-from megatron_dgpo.launch.pulse import PULSE, speaking
 from megatron_dgpo.launch.stopping import Stopped
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.model_files.folder import ModelFolder, newest_policy, open_model
+from megatron_dgpo.rewards.scoring import Scorer
 
 
 @dataclass(frozen=True)

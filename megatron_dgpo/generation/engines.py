@@ -5,10 +5,10 @@ from contextlib import ExitStack, contextmanager
 
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.task import Task
-from megatron_dgpo.generation.fleet import Generator
 from megatron_dgpo.generation.in_ranks import InRanks
 from megatron_dgpo.generation.interface import WeightSource
-from megatron_dgpo.launch.pulse import PULSE
+from megatron_dgpo.generation.manager import Generator
+from megatron_dgpo.launch.heartbeat import PULSE
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.model_files.folder import ModelFolder
 

@@ -13,11 +13,11 @@ from dataclasses import dataclass
 from functools import partial
 
 from megatron_dgpo.data.prompts import Prompt
-from megatron_dgpo.generation.dispatch import Demand
 from megatron_dgpo.generation.interface import Completion, Request
+from megatron_dgpo.generation.load_balancer import Demand
 from megatron_dgpo.generation.messages import Order, Result
 from megatron_dgpo.generation.player import Player
-from megatron_dgpo.launch.pulse import PULSE
+from megatron_dgpo.launch.heartbeat import PULSE
 
 
 @dataclass(eq=False)

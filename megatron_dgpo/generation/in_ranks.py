@@ -13,12 +13,12 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
 
-from megatron_dgpo.generation.dispatch import Demand
-from megatron_dgpo.generation.fleet import Fleet, Judge
 from megatron_dgpo.generation.interface import Completion, Replica, Request, WeightSource
+from megatron_dgpo.generation.load_balancer import Demand
+from megatron_dgpo.generation.manager import Fleet, Judge
 from megatron_dgpo.generation.messages import Order, Orders, Report, Result
+from megatron_dgpo.launch.heartbeat import PULSE
 from megatron_dgpo.launch.mailbox import Mailbox
-from megatron_dgpo.launch.pulse import PULSE
 from megatron_dgpo.launch.stopping import STOP
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.samples import Score

@@ -16,7 +16,7 @@ from megatron_dgpo.data.task import Task
 from megatron_dgpo.environments.dialogue import Counterpart, Dialogue
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.generation.interface import Completion, Request
-from megatron_dgpo.launch.pulse import PULSE
+from megatron_dgpo.launch.heartbeat import PULSE
 from megatron_dgpo.samples import Failure
 
 _CLOSING_SECONDS = 120

@@ -21,8 +21,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.launch.heartbeat import PULSE
 from megatron_dgpo.launch.placement import Placement
-from megatron_dgpo.launch.pulse import PULSE
 from megatron_dgpo.launch.stopping import shielding_children
 
 if TYPE_CHECKING:

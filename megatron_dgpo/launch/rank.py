@@ -12,10 +12,10 @@ import torch.distributed as dist
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.launch.devices import refuse_unusable_gpus, take_device
 from megatron_dgpo.launch.failure import failing_together, leave, pass_on_warnings
+from megatron_dgpo.launch.heartbeat import PULSE
 from megatron_dgpo.launch.hub import HUB
 from megatron_dgpo.launch.limits import check_locked_memory, check_open_files
 from megatron_dgpo.launch.placement import Placement
-from megatron_dgpo.launch.pulse import PULSE
 from megatron_dgpo.launch.stalls import Patience, StallWatch
 from megatron_dgpo.launch.world import World
 

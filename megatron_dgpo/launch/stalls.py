@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import torch.distributed as dist
 
-from megatron_dgpo.launch.pulse import IMPORTING_MINUTES, PULSE
+from megatron_dgpo.launch.heartbeat import IMPORTING_MINUTES, PULSE
 
 _BUSY = 0.2  # of a core
 

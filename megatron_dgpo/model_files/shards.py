@@ -13,7 +13,7 @@ from torch import Tensor
 
 from megatron_dgpo.checkpoints.manifest import SHARD_SUFFIX, Written
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.launch.pulse import PULSE
+from megatron_dgpo.launch.heartbeat import PULSE
 
 
 class Box(NamedTuple):

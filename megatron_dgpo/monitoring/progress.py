@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-from megatron_dgpo.launch.pulse import Voice
+from megatron_dgpo.launch.heartbeat import Voice
 
 
 def duration(seconds: float) -> str:

@@ -7,15 +7,15 @@ from itertools import pairwise
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.prompts import Prompt
 from megatron_dgpo.data.task import Task
-from megatron_dgpo.generation.dispatch import Demand
 from megatron_dgpo.generation.episodes import Episodes
 from megatron_dgpo.generation.interface import Completion, Request
+from megatron_dgpo.generation.load_balancer import Demand
 from megatron_dgpo.generation.messages import Order
 from megatron_dgpo.generation.player import Player
 from megatron_dgpo.generation.requests import TRAINING, make_requests
-from megatron_dgpo.generation.turns import Turns
-from megatron_dgpo.grading.scoring import Scorer
-from megatron_dgpo.launch.pulse import PULSE
+from megatron_dgpo.generation.weight_sync import Turns
+from megatron_dgpo.launch.heartbeat import PULSE
+from megatron_dgpo.rewards.scoring import Scorer
 from megatron_dgpo.rollout.draws import Position, draw_prompt
 from megatron_dgpo.rollout.interface import Collected
 from megatron_dgpo.rollout.scheduler import Scheduler

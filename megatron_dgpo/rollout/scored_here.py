@@ -4,10 +4,10 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 
-from megatron_dgpo.generation.dispatch import Demand
 from megatron_dgpo.generation.interface import Completion
+from megatron_dgpo.generation.load_balancer import Demand
 from megatron_dgpo.generation.messages import Order, Result
-from megatron_dgpo.launch.pulse import PULSE
+from megatron_dgpo.launch.heartbeat import PULSE
 from megatron_dgpo.samples import Score
 
 

@@ -10,7 +10,7 @@ from megatron_dgpo.algorithm.advantages import GROUP_ADVANTAGES
 from megatron_dgpo.algorithm.values import generalised_advantages, value_loss
 from megatron_dgpo.batching.microbatch import MicroBatch
 from megatron_dgpo.config.schema import Config
-from megatron_dgpo.engine.critic import Critic
+from megatron_dgpo.mcore.critic import Critic
 from megatron_dgpo.monitoring.metrics import StepMetrics
 
 

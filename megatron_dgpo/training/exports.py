@@ -9,13 +9,13 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from megatron_dgpo.engine.models import Models
-from megatron_dgpo.engine.trained import Trained
 from megatron_dgpo.evaluation.held_out import HeldOut
 from megatron_dgpo.job import Job
 from megatron_dgpo.jsonl import read_json
-from megatron_dgpo.launch.pulse import PULSE
+from megatron_dgpo.launch.heartbeat import PULSE
 from megatron_dgpo.launch.world import World
+from megatron_dgpo.mcore.models import Models
+from megatron_dgpo.mcore.trainable import Trained
 from megatron_dgpo.model_files.export import recover, write_folder
 from megatron_dgpo.monitoring.run_log import RunLog
 

@@ -8,12 +8,12 @@ from typing import Any
 from megatron_dgpo.checkpoints.resume import check_reference
 from megatron_dgpo.checkpoints.sharing import check_shared
 from megatron_dgpo.checkpoints.store import CheckpointStore
-from megatron_dgpo.engine.checkpoint import fingerprint, load_state, snapshot, write_snapshot
-from megatron_dgpo.engine.models import Models
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.job import Job
-from megatron_dgpo.launch.pulse import PULSE
+from megatron_dgpo.launch.heartbeat import PULSE
 from megatron_dgpo.launch.world import World
+from megatron_dgpo.mcore.checkpoint import fingerprint, load_state, snapshot, write_snapshot
+from megatron_dgpo.mcore.models import Models
 from megatron_dgpo.model_files.export import write_companions
 from megatron_dgpo.monitoring.run_log import RunLog
 

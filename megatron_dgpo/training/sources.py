@@ -4,18 +4,18 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from typing import NamedTuple
 
-from megatron_dgpo.engine.models import Models
 from megatron_dgpo.evaluation.held_out import HeldOut
 from megatron_dgpo.generation.engines import open_generator
 from megatron_dgpo.generation.player import open_player
-from megatron_dgpo.generation.turns import Turns
-from megatron_dgpo.grading.scoring import Scorer
+from megatron_dgpo.generation.weight_sync import Turns
 from megatron_dgpo.job import Job
 from megatron_dgpo.launch.world import World
+from megatron_dgpo.mcore.models import Models
+from megatron_dgpo.rewards.scoring import Scorer
 from megatron_dgpo.rollout.interface import Rollouts
 from megatron_dgpo.rollout.live import LiveRollouts
 from megatron_dgpo.rollout.replay import Replay
-from megatron_dgpo.training.refresh_check import RefreshCheck
+from megatron_dgpo.training.sync_check import RefreshCheck
 
 
 class Sources(NamedTuple):

@@ -14,13 +14,13 @@ from torch import Tensor
 from megatron_dgpo.algorithm.advantages import overlong_penalty
 from megatron_dgpo.algorithm.objective import token_shares
 from megatron_dgpo.batching.microbatch import MicroBatch
-from megatron_dgpo.engine.groups import megatron_groups
-from megatron_dgpo.engine.models import Models, load_models
 from megatron_dgpo.head.stats import HeadStats
 from megatron_dgpo.job import Job
-from megatron_dgpo.launch.pulse import PULSE
+from megatron_dgpo.launch.heartbeat import PULSE
 from megatron_dgpo.launch.stopping import STOP, Stopped
 from megatron_dgpo.launch.world import World
+from megatron_dgpo.mcore.models import Models, load_models
+from megatron_dgpo.mcore.process_groups import megatron_groups
 from megatron_dgpo.monitoring.metrics import StepMetrics
 from megatron_dgpo.monitoring.performance import performance, profiled, reset_peak_memory
 from megatron_dgpo.monitoring.run_log import RunLog

@@ -20,8 +20,8 @@ from megatron_dgpo.checkpoints import manifest
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.job import check_job, prepare_job
+from megatron_dgpo.launch.heartbeat import PULSE
 from megatron_dgpo.launch.placement import Placement
-from megatron_dgpo.launch.pulse import PULSE
 from megatron_dgpo.model_files.convert import convert
 from megatron_dgpo.model_files.folder import newest_policy, open_model
 from megatron_dgpo.model_files.index import read_index

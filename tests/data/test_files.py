@@ -20,7 +20,7 @@ from megatron_dgpo.cli import main
 from megatron_dgpo.config.schema import DataConfig
 from megatron_dgpo.data.problems import Problem, read_problems
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.grading.case import Needs
+from megatron_dgpo.rewards.inputs import Needs
 
 PAIRS = [('caf\u00e9, "1";\n2', "25"), ("1\u2028+\x85\x0c1 \u4e2d", "18446744073709551617")]
 EXPECTED = [Problem((("user", question),), answer) for question, answer in PAIRS]

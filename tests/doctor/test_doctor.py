@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from engine.test_parity import MIXTURE
+from mcore.test_parity import MIXTURE
 from support.checkpoints import make_checkpoint
 from support.ranks import dgpo, on_ranks, redirect, run_ranks
 
@@ -46,7 +46,7 @@ def a_bad_device(world):
 
 
 def norm_gradients_left_unsummed(world):
-    from megatron_dgpo.engine.layers import RMSNorm
+    from megatron_dgpo.mcore.layers import RMSNorm
 
     def init(self, *args, real=RMSNorm.__init__, **options):
         real(self, *args, **options)
@@ -56,7 +56,7 @@ def norm_gradients_left_unsummed(world):
 
 
 def one_replica_never_refreshed(world):
-    from megatron_dgpo.engine.models import Models
+    from megatron_dgpo.mcore.models import Models
 
     first = []
 
@@ -83,15 +83,15 @@ def test_what_it_finds(tiny_model, tmp_path, fault, message):
 
 
 def expert_gradients_left_unsummed(world):
-    from megatron_dgpo.engine import trained
+    from megatron_dgpo.mcore import trainable
 
-    def build_model(*args, real=trained.build_model):
+    def build_model(*args, real=trainable.build_model):
         model = real(*args)
         for parameter in model.parameters():
             parameter.allreduce = True
         return model
 
-    trained.build_model = build_model
+    trainable.build_model = build_model
 
 
 @pytest.mark.parametrize(

@@ -16,15 +16,15 @@ from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.data.task import load_task
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.evaluation.evaluator import sampling_identity
-from megatron_dgpo.generation.dispatch import Dispatcher
 from megatron_dgpo.generation.episodes import Episodes
 from megatron_dgpo.generation.interface import Completion, Load, Request
 from megatron_dgpo.generation.listed import Listed
+from megatron_dgpo.generation.load_balancer import Dispatcher
 from megatron_dgpo.generation.messages import Report, Result
 from megatron_dgpo.generation.player import Player
-from megatron_dgpo.grading.scoring import Scorer
 from megatron_dgpo.job import prepare_job
 from megatron_dgpo.model_files.folder import open_model
+from megatron_dgpo.rewards.scoring import Scorer
 
 TOOLS = f"rollout.tools=['{USERS}:add', '{USERS}:act', '{USERS}:wait']"
 GUESS = f"rollout.environment={USERS}:Guess"

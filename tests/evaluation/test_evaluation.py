@@ -20,7 +20,7 @@ from megatron_dgpo.config.schema import RewardConfig
 from megatron_dgpo.evaluation.grading import grade
 from megatron_dgpo.evaluation.scores import bootstrap_interval, wilson_interval
 from megatron_dgpo.evaluation.standalone import prepare_evaluation
-from megatron_dgpo.grading.scoring import Scorer
+from megatron_dgpo.rewards.scoring import Scorer
 
 
 @pytest.fixture(scope="module")

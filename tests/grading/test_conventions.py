@@ -17,11 +17,11 @@ from megatron_dgpo.cli import main
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.config.schema import RewardConfig
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.grading import user_reward
-from megatron_dgpo.grading.case import Case
-from megatron_dgpo.grading.conventions import recognise
-from megatron_dgpo.grading.scoring import Scorer
 from megatron_dgpo.job import prepare_job
+from megatron_dgpo.rewards import functions
+from megatron_dgpo.rewards.conventions import recognise
+from megatron_dgpo.rewards.inputs import Case
+from megatron_dgpo.rewards.scoring import Scorer
 from megatron_dgpo.rollout.selection import scored
 from megatron_dgpo.samples import Sample, Score
 

@@ -17,9 +17,9 @@ from megatron_dgpo import is_correct
 from megatron_dgpo.config.schema import DataConfig, RewardConfig
 from megatron_dgpo.data.problems import read_problems
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.grading.answers import quick_verdict
-from megatron_dgpo.grading.case import Case
-from megatron_dgpo.grading.scoring import Scorer
+from megatron_dgpo.grader.answers import quick_verdict
+from megatron_dgpo.rewards.inputs import Case
+from megatron_dgpo.rewards.scoring import Scorer
 from megatron_dgpo.samples import Score
 
 RIGHT = [
@@ -183,7 +183,7 @@ def test_every_dapo_answer_is_itself_and_not_its_neighbour(public_data):
 
 def test_from_a_thread_a_power_tower_times_out_and_the_next_answer_still_scores(monkeypatch):
     assert is_correct(r"\boxed{2^2}", "4")
-    monkeypatch.setattr("megatron_dgpo.grading.answers.SYMBOLIC_SECONDS", 1.5)
+    monkeypatch.setattr("megatron_dgpo.grader.answers.SYMBOLIC_SECONDS", 1.5)
     with ThreadPoolExecutor(1) as thread:
         verdicts = thread.map(is_correct, [r"\boxed{9^{9^{9^{9}}}}", r"\boxed{2^3}"], ["4", "8"])
         assert list(verdicts) == [False, True]

@@ -10,8 +10,8 @@ from support.ranks import rows
 from megatron_dgpo import is_correct
 from megatron_dgpo.data.values import read_answer
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.grading.answers import Question, quick_verdict
-from megatron_dgpo.grading.extract import final_answer
+from megatron_dgpo.grader.answers import Question, quick_verdict
+from megatron_dgpo.grader.extract import final_answer
 
 
 def judged(answer, right=(), wrong=(), **options):

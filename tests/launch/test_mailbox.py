@@ -10,10 +10,10 @@ import torch
 import torch.distributed as dist
 from checkpoints.spoiling import MakesFolder
 
-from megatron_dgpo.engine.checkpoint import write_snapshot
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.launch.mailbox import Mailbox, collect_by_mail
 from megatron_dgpo.launch.world import World
+from megatron_dgpo.mcore.checkpoint import write_snapshot
 
 
 @pytest.fixture

@@ -19,7 +19,7 @@ SHAPE = {"vocab_size": 326, "hidden_size": 128, "num_attention_heads": 16, "num_
 
 
 def _keep_gradients_and_die_in_step_two(job):
-    from megatron_dgpo.engine.policy import Policy
+    from megatron_dgpo.mcore.policy import Policy
     from megatron_dgpo.training.saver import Saver
 
     def step(self, lr, real=Policy.step):

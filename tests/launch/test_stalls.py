@@ -10,8 +10,8 @@ from functools import partial
 import pytest
 from support.ranks import PRELOAD, redirect
 
+from megatron_dgpo.launch.heartbeat import PULSE
 from megatron_dgpo.launch.local import run_local
-from megatron_dgpo.launch.pulse import PULSE
 from megatron_dgpo.launch.stalls import Judge, Patience, Sign
 
 

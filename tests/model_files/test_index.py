@@ -15,7 +15,7 @@ from torch.distributed.checkpoint import FileSystemReader, filesystem, metadata
 
 from megatron_dgpo.checkpoints.manifest import Written, file_checksum
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.launch.pulse import PULSE
+from megatron_dgpo.launch.heartbeat import PULSE
 from megatron_dgpo.model_files.convert import convert
 from megatron_dgpo.model_files.folder import open_model
 from megatron_dgpo.model_files.index import read_index, write_index

@@ -52,9 +52,9 @@ def _build_without_weights(world, cases):
     """One process plays the first and the last stage of each job, on the meta device."""
     from torch.testing._internal.distributed.fake_pg import FakeStore
 
-    from megatron_dgpo.engine import cpu, critic, policy, reference
-    from megatron_dgpo.engine import trained as training
-    from megatron_dgpo.engine.groups import megatron_groups
+    from megatron_dgpo.mcore import cpu, critic, policy, reference
+    from megatron_dgpo.mcore import trainable as training
+    from megatron_dgpo.mcore.process_groups import megatron_groups
 
     cpu._CPU = meta = torch.device("meta")
     cpu._for_megatron(
@@ -112,7 +112,7 @@ def test_the_real_models_build_and_take_the_planned_bytes(public_data):
 
 
 def _measure_the_backward_pass(folder, job):
-    from megatron_dgpo.engine.policy import Policy
+    from megatron_dgpo.mcore.policy import Policy
 
     tiles.KEPT_BYTES["cpu"] = 0  # the plan counts the head apart
 

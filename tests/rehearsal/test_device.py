@@ -27,8 +27,8 @@ EVERY_RECIPE = [pytest.param(name, marks=[] if name in IN_CI else [pytest.mark.l
 def _train_and_resume(settings, colocated, folder, world):
     from rehearsal.watch import watch_memory
 
-    from megatron_dgpo.engine.gpt import uses_transformer_engine
     from megatron_dgpo.job import prepare_job
+    from megatron_dgpo.mcore.gpt import uses_transformer_engine
     from megatron_dgpo.training.trainer import train
 
     os.chdir(folder)

@@ -79,7 +79,7 @@ def _a_table_keeps_its_segment():
     """The pretended allocator has no segments, so this says that one of 30 GB stays while a table is cached."""
     import torch
 
-    from megatron_dgpo.engine import models, policy
+    from megatron_dgpo.mcore import models, policy
 
     def backward(self, *args, real=policy.Policy.backward):
         self.table = torch.ones(8, device="cuda")

@@ -63,10 +63,10 @@ def strained(recipe, folder, blocks):
 
 def _overfill(job):
     """The dispatcher would admit only what the KV cache can hold, and the scheduler only what a step needs."""
-    from megatron_dgpo.generation import dispatch
+    from megatron_dgpo.generation import load_balancer
     from megatron_dgpo.rollout import odds
 
-    dispatch._FILL = dispatch._FULL = 100
+    load_balancer._FILL = load_balancer._FULL = 100
     odds.Odds.chances = lambda self: [0.5] * (self.size + 1)
     redirect("log")
 

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.generation.dispatch import Dispatcher
 from megatron_dgpo.generation.interface import Completion, Load, Request
+from megatron_dgpo.generation.load_balancer import Dispatcher
 from megatron_dgpo.generation.messages import Report, Result
 from megatron_dgpo.rollout.scheduler import Scheduler
 from megatron_dgpo.samples import Score

@@ -43,9 +43,9 @@ def load_with_stock_megatron(world, model_path, checkpoint):
     from megatron.core import dist_checkpointing
     from megatron.core.dist_checkpointing import ShardedObject
 
-    from megatron_dgpo.engine.gpt import build_model
-    from megatron_dgpo.engine.groups import megatron_groups
-    from megatron_dgpo.engine.weights import stream_weights
+    from megatron_dgpo.mcore.gpt import build_model
+    from megatron_dgpo.mcore.process_groups import megatron_groups
+    from megatron_dgpo.mcore.weights import stream_weights
 
     shape = open_model(model_path).shape
     with megatron_groups(ParallelConfig(tensor=2), world.device, 0) as groups:

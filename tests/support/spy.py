@@ -21,7 +21,7 @@ def spy_on_each(settings, each, prepare=None):
 
 
 def _spy(world, jobs, prepare):
-    from megatron_dgpo.engine.policy import Policy
+    from megatron_dgpo.mcore.policy import Policy
     from megatron_dgpo.training import trainer
 
     updates, tokens, real_loss, real_step = [], {}, trainer.Trainer.loss, Policy.step

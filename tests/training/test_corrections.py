@@ -16,10 +16,10 @@ from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.generation.in_ranks import InRanks
 from megatron_dgpo.generation.interface import Completion, Load
-from megatron_dgpo.generation.turns import Turns
-from megatron_dgpo.grading.scoring import Scorer
+from megatron_dgpo.generation.weight_sync import Turns
 from megatron_dgpo.job import prepare_job
 from megatron_dgpo.launch.world import World
+from megatron_dgpo.rewards.scoring import Scorer
 from megatron_dgpo.rollout.live import LiveRollouts
 from megatron_dgpo.training.guards import Guards
 

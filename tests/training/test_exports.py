@@ -69,7 +69,7 @@ def test_a_score_that_will_never_come_is_refused(settings, key, message):
 def _wait_for_a_progress_line(job):
     """Step 2 samples no token until a progress line has described it, however slow or fast the machine is."""
     from megatron_dgpo.generation import transformers_engine
-    from megatron_dgpo.launch.pulse import PULSE
+    from megatron_dgpo.launch.heartbeat import PULSE
 
     def sample(*args, real=transformers_engine.sample):
         log, deadline = job.config.output_dir.parent / "log", time.monotonic() + 120

@@ -37,7 +37,7 @@ def load_critic(folder, weights=None):
 
 
 def _updates(world, job):
-    from megatron_dgpo.engine.trained import Trained
+    from megatron_dgpo.mcore.trainable import Trained
     from megatron_dgpo.training.trainer import train
 
     found = {"": [], "critic.": []}

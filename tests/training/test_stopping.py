@@ -50,7 +50,7 @@ def _signal_rank_one_in_generation(token, job):
 
 
 def _signal_between_updates(job):
-    from megatron_dgpo.engine.policy import Policy
+    from megatron_dgpo.mcore.policy import Policy
 
     def step(self, lr, real=Policy.step):
         os.kill(os.getpid(), signal.SIGTERM)
@@ -72,7 +72,7 @@ def test_a_run_that_is_stopped_twice_ends_like_one_that_never_was(settings, tmp_
 
 
 def _spend_the_budget_in_step_one(job):
-    from megatron_dgpo.engine.policy import Policy
+    from megatron_dgpo.mcore.policy import Policy
 
     def step(self, lr, real=Policy.step):
         time.time = lambda: job.started + 60 * 600 + 1

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from megatron_dgpo.generation.vllm.gloo import GlooChannel, address_towards
 from megatron_dgpo.generation.vllm.secret import header
-from megatron_dgpo.launch.pulse import PULSE
+from megatron_dgpo.launch.heartbeat import PULSE
 
 Bucket = list[tuple[str, Tensor]]
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))  # a proxy would see the secret

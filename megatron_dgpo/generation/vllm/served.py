@@ -9,16 +9,16 @@ from typing import Any, TypeVar
 
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.task import Task
-from megatron_dgpo.generation.dispatch import Demand
-from megatron_dgpo.generation.fleet import Fleet, Judge
 from megatron_dgpo.generation.interface import Completion, Request, WeightSource
+from megatron_dgpo.generation.load_balancer import Demand
+from megatron_dgpo.generation.manager import Fleet, Judge
 from megatron_dgpo.generation.vllm.link import WeightLink, buckets
 from megatron_dgpo.generation.vllm.pool import ServerPool
 from megatron_dgpo.generation.vllm.secret import given_secret
-from megatron_dgpo.generation.vllm.served_fleet import ServedFleet
+from megatron_dgpo.generation.vllm.served_manager import ServedFleet
 from megatron_dgpo.generation.vllm.startup import start_servers
+from megatron_dgpo.launch.heartbeat import PULSE
 from megatron_dgpo.launch.limits import check_open_files
-from megatron_dgpo.launch.pulse import PULSE
 from megatron_dgpo.launch.stopping import STOP
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.model_files.folder import ModelFolder

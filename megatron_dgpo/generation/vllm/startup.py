@@ -15,7 +15,7 @@ from megatron_dgpo.generation.vllm.link import call
 from megatron_dgpo.generation.vllm.process import LOOPBACK, ServerProcess
 from megatron_dgpo.generation.vllm.secret import VARIABLE, given_secret
 from megatron_dgpo.generation.vllm.settings import engine_options
-from megatron_dgpo.launch.pulse import PULSE
+from megatron_dgpo.launch.heartbeat import PULSE
 from megatron_dgpo.launch.stopping import STOP
 from megatron_dgpo.model_files.folder import ModelFolder
 

@@ -1,0 +1,252 @@
+"""From one file's rows to problems: what the model is asked, and what the reward is told."""
+
+import hashlib
+import json
+from collections import Counter
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+from megatron_dgpo.config.inputs import DataConfig
+from megatron_dgpo.data import columns
+from megatron_dgpo.data.choices import Choices, Options
+from megatron_dgpo.data.columns import choose, look_up, missing_column, tidy
+from megatron_dgpo.data.messages import Messages, other_fields, read_messages, read_turns, structured
+from megatron_dgpo.data.templates import TEMPLATES, apply_template, fill, is_chat_formatted, last_question
+from megatron_dgpo.data.values import as_list, as_python, raw_answer, read_answer, read_answers, unpack
+from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.rewards.inputs import Needs
+
+Row = dict[str, Any]
+_text_answer = lru_cache(maxsize=2**16)(read_answer)
+_apply_template = lru_cache(maxsize=2**15)(lambda messages, template: apply_template(messages, template, {}))
+
+
+@dataclass(frozen=True, slots=True)
+class Problem:
+    """Two that are equal are one problem."""
+
+    messages: Messages
+    answer: str
+    accepted: tuple[str, ...] = ()
+    """For the built-in reward, where that is not just `answer`: any one of these is right."""
+    choices: tuple[str, ...] = ()
+    fields: tuple[str, ...] = ()
+    """JSON, such as tool calls, for each of the last so many messages."""
+    template_options: str = ""
+    """JSON, such as tools."""
+    variant: bytes = b""
+    """A digest of `row`."""
+    row: Row = field(default_factory=dict, compare=False)
+    """The columns that the reward reads."""
+    ground_truth: Any = field(default=None, compare=False)
+    source: str = field(default="", compare=False)
+    is_text: bool = field(default=False, compare=False)
+    """The file gave no conversation."""
+
+    @property
+    def question(self) -> str:
+        """The last thing that the user said."""
+        return self.messages[last_question(self.messages)][1]
+
+    @property
+    def turns(self) -> list[dict[str, Any]]:
+        fields = ("{}",) * (len(self.messages) - len(self.fields)) + self.fields
+        pairs = zip(self.messages, fields, strict=True)
+        return [{"role": role, "content": content} | json.loads(more) for (role, content), more in pairs]
+
+
+class Poser:
+    """A file's first row decides its columns, so that no row can switch."""
+
+    def __init__(self, first: Row, settings: DataConfig, needs: Needs, padded: bool) -> None:
+        """`padded` says that a struct has a null for each field that only other rows have."""
+        self.settings, self.needs, self.padded = settings, needs, padded
+        self.prompt, self.answer = _prompt_and_answer(first, settings, needs.built_in)
+        self.choices, own = Choices(first, settings), {tidy(key): key for key in first}
+        self.tools, self.options, self.source = (
+            own.get(name, name) for name in ("tools", "chat_template_kwargs", "data_source")
+        )
+        for name in (*settings.template_columns, *self.choices.columns):
+            if not _has(first, name) and not (name == "choices" and self.choices.columns):
+                raise DgpoError(f"there is no column {name}; the columns are {', '.join(first)}")
+        if lacking := sorted(name for name in needs.required if not _has(first, name)):
+            raise DgpoError(f"reward.function takes the column {lacking[0]}; the columns are {', '.join(first)}")
+        self.worked = self.answer is None or self.answer.lower() == "solution"
+        self.seen: dict[str, None] = {}
+        self.remarks: Counter[str] = Counter()
+        """Each follows a number of rows."""
+        self.dropped: set[str] = set()
+
+    def pose(self, row: Row) -> Problem:
+        if row.keys() - self.seen.keys():
+            self.seen |= dict.fromkeys(row)
+        turns = read_turns(look_up(row, self.prompt, unpack)) if self.prompt else "-"
+        messages, fields = read_messages(turns), other_fields(turns, self.padded)
+        answer = look_up(row, self.answer, unpack) if self.answer else None
+        if messages[-1][0] == "assistant" and not self.settings.continue_assistant:
+            self.remarks[
+                "end with the assistant's reply, which is left out of the prompt; with data.continue_assistant=true "
+                "the model goes on from it"
+            ] += 1
+            answer, messages, fields = answer if self.answer else messages[-1][1], messages[:-1], fields[:-1]
+        elif self.needs.built_in and not self.answer:
+            raise missing_column(row, "answer", "found no answer")
+        if all(role == "assistant" for role, _ in messages):
+            raise DgpoError("the prompt has nothing but the assistant's reply")
+
+        if messages[-1][0] == "assistant" and fields and fields[-1] != "{}":
+            self.remarks["end with a reply of which only the content is continued, without tool calls or the like"] += 1
+
+        options = self.choices.options(row)
+        lettered, accepted = options if self.choices.form else Options(), tuple[str, ...]()
+        if self.needs.built_in:
+            accepted = self._accepted(answer, lettered)
+        elif lettered.texts:  # so that its generations can be graded again by the built-in reward
+            with suppress(DgpoError):
+                accepted = tuple(self.choices.letters(lettered, answer))
+        shown = raw_answer(answer) if self.needs.own else accepted[0] if len(accepted) == 1 else json.dumps(accepted)
+        read = self._read_by_the_reward(row)
+        return Problem(
+            self._worded(messages, options, row),
+            shown,
+            () if accepted == (shown,) else accepted,
+            lettered.texts if all(len(one) == 1 for one in accepted) else (),
+            fields,
+            self._template_options(row),
+            hashlib.blake2b(repr(sorted(read.items())).encode(), digest_size=16).digest() if read else b"",
+            read,
+            as_python(answer) if "ground_truth" in self.needs.fields else None,
+            str(row.get(self.source) or ""),
+            isinstance(turns, str),
+        )
+
+    def _accepted(self, answer: Any, options: Options) -> tuple[str, ...]:
+        if type(answer) is str and len(answer) < 100 and not options.texts and answer[:1] != "[":
+            return (_text_answer(answer, self.worked),)
+        if isinstance(answer, str) and isinstance(listed := as_list(answer), list):
+            answer = listed if self.settings.answer_list else answer
+            self.remarks[
+                "have an answer that is text but looks like a list; only with data.answer_list is it read as one"
+            ] += not self.settings.answer_list
+        several = (
+            self.choices.letters(options, answer) if options.texts else read_answers(answer, self.worked, self.dropped)
+        )
+        if several[1:] and not self.settings.answer_list:
+            self.remarks[
+                "have a list of answers, and any one of them is taken to be right; say so with data.answer_list=any, "
+                "or demand them all with data.answer_list=all"
+            ] += 1
+        return (", ".join(several),) if self.settings.answer_list == "all" else tuple(dict.fromkeys(several))
+
+    def _worded(self, messages: Messages, options: Options, row: Row) -> Messages:
+        """The options, then the template, then the system prompt."""
+        settings, last = self.settings, last_question(messages)
+        values = {name: self._text(row, name, options) for name in settings.template_columns}
+        role, text = messages[last]
+        if options.texts and not {"choices", *self.choices.columns} & values.keys() and not options.are_in(text):
+            if is_chat_formatted(text):
+                self.remarks["are in a chat format already, so their options are not added"] += 1
+            else:
+                messages = (*messages[:last], (role, f"{text}\n{options.listed()}"), *messages[last + 1 :])
+        if template := settings.prompt_template:
+            messages, why = (
+                apply_template(messages, template, values) if values else _apply_template(messages, template)
+            )
+            self.remarks[f"{why}, so data.prompt_template is not applied to them"] += bool(why)
+        if system := settings.system_prompt and fill(settings.system_prompt, values):
+            if messages[0][0] != "system" and not is_chat_formatted(messages[0][1]):
+                messages = (("system", system), *messages)
+            elif system not in messages[0][1]:
+                self.remarks["have their own system message or chat format, so data.system_prompt is not added"] += 1
+        return messages
+
+    def _text(self, row: Row, name: str, options: Options) -> str:
+        if options.texts and name in ("choices", *self.choices.columns):
+            return options.listed()
+        if not _has(row, name):
+            raise DgpoError(f"there is no column {name}, which data.template_columns lists")
+        value = look_up(row, name, unpack)
+        return (
+            json.dumps(as_python(value), ensure_ascii=False, default=str)
+            if isinstance(value, list | dict)
+            else raw_answer(value)
+        )
+
+    def _template_options(self, row: Row) -> str:
+        if not (row.get(self.tools) or row.get(self.options)):
+            return ""
+        tools, options = (
+            structured(row.get(self.tools) or [], self.padded),
+            structured(row.get(self.options) or {}, self.padded),
+        )
+        if not isinstance(tools, list) or not isinstance(options, dict) or not all(type(one) is dict for one in tools):
+            self.remarks["have tools or chat_template_kwargs that are no JSON objects, and so are left out"] += 1
+            return ""
+        return json.dumps(options | ({"tools": tools} if tools else {}), default=str)
+
+    def _read_by_the_reward(self, row: Row) -> Row:
+        named = {name: look_up(row, name, unpack) for name in self.needs.columns if _has(row, name)}
+        named |= dict.fromkeys(self.needs.required - named.keys())
+        whole = row.items() if self.needs.every_column else ()  # pandas adds an index, which would part every repeat
+        return as_python({key: value for key, value in whole if not key.startswith("__index_level_")} | named)
+
+    def unused(self) -> list[str]:
+        """The columns that neither the model nor the reward is given."""
+        return [] if self.needs.every_column else [name for name in self._unseen() if name not in self.needs.columns]
+
+    def _unseen(self) -> list[str]:
+        used = [self.prompt, self.answer, self.tools, self.options, self.source]
+        used += self.choices.columns + self.settings.template_columns
+        roots = {tidy(name.partition(".")[0]) for name in used if name} | {tidy(name) for name in used if name}
+        return [name for name in self.seen if tidy(name) not in roots and not name.startswith("__index_level_")]
+
+    def warnings(self) -> list[str]:
+        found, unseen = [], self._unseen()
+        if others := columns.left_out(unseen, self.prompt):
+            setting = "system_prompt" if "system" in others[0].lower() else "prompt_template"
+            text = f"{{{others[0]}}}" + " {question}" * (setting == "prompt_template")
+            found.append(
+                f"the prompts are the column {self.prompt} alone, without {', '.join(others)}; to add it, set "
+                f"data.template_columns={others[0]} and data.{setting}: '{text}'"
+            )
+        if not self.prompt and (names := [name for name in unseen if tidy(name) in columns.PROMPT_NAMES]):
+            found.append(f"data.prompt_template has no {{question}}, so the model will not see the column {names[0]}")
+        if names := columns.media(unseen):
+            found.append(f"the model reads only text, and will not see the column {', '.join(names)}")
+        templates = (self.settings.prompt_template or "") + (self.settings.system_prompt or "")
+        if names := [name for name in unseen if f"{{{name}}}" in templates]:
+            found.append(f"{{{names[0]}}} stays in the template as it is, since data.template_columns does not list it")
+        if self.dropped:
+            found.append(
+                f"the answer is a struct, and the built-in reward drops its {', '.join(sorted(self.dropped))}. If that "
+                "matters to what is right, it will reward wrong responses: write a reward.function, which gets it all"
+            )
+        if "data_source" in self.needs.columns and self.source not in self.seen:
+            found.append("there is no column data_source, so reward.function gets an empty one")
+        found += [f"{count} row(s) {remark}" for remark, count in self.remarks.items() if count]
+        return found + [self.choices.assumed] * bool(self.choices.assumed)
+
+
+def _has(row: Mapping[str, Any], name: str) -> bool:
+    return name in row or tidy(name) in map(tidy, row) or look_up(row, name, unpack) is not None
+
+
+def _prompt_and_answer(row: Row, settings: DataConfig, graded: bool) -> tuple[str | None, str | None]:
+    def same_prompt(first: Any, other: Any) -> bool:
+        return read_messages(other)[-1][1].strip() in "".join(content for _, content in read_messages(first))
+
+    def same_answer(first: Any, other: Any) -> bool:
+        try:
+            return first == other or (graded and read_answers(first, False, set()) == read_answers(other, False, set()))
+        except DgpoError:
+            return False
+
+    prompt = None
+    if "{question}" in TEMPLATES.get(settings.prompt_template or "dapo", settings.prompt_template or ""):
+        prompt = choose(row, "prompt", settings.prompt_column, unpack, same_prompt)
+        if prompt is None:
+            raise missing_column(row, "prompt", "found no prompt")
+    return prompt, choose(row, "answer", settings.answer_column, unpack, same_answer)

@@ -1,0 +1,127 @@
+"""Whether a response gives the expected answer: `extract` finds it, `compare` or `choices` judges it."""
+
+import os
+import queue
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+from megatron_dgpo.grader.choices import expected_letter, picks, unlabelled
+from megatron_dgpo.grader.claims import Claim, all_of, any_of
+from megatron_dgpo.grader.compare import same, same_text, spelt
+from megatron_dgpo.grader.extract import Final, find_answer, solution_answer
+from megatron_dgpo.grader.notation import RELATION, clock, has_variable, is_variable, items, named
+from megatron_dgpo.grader.numbers import quantity, unit_of
+from megatron_dgpo.grader.sentences import is_mathematics
+from megatron_dgpo.grader.strict import normal_form, strict_answer
+from megatron_dgpo.grader.units import opposed
+from megatron_dgpo.workers.worker import Worker, WorkerFailed
+
+__all__ = ["SYMBOLIC", "SYMBOLIC_SECONDS", "Question", "is_correct", "is_mathematics", "quick_verdict"]
+
+SYMBOLIC, SYMBOLIC_SECONDS = "megatron_dgpo.grader.symbolic:start", 5.0
+_MEGABYTES = 1024
+
+
+class Question(NamedTuple):
+    """What only algebra can settle: the arguments of a call to the `SYMBOLIC` worker."""
+
+    given: str
+    claim: Claim
+
+
+def is_correct(
+    response: str,
+    answer: str | Sequence[str],
+    *,
+    strict: bool = False,
+    thinking: bool = False,
+    choices: Sequence[str] = (),
+) -> bool:
+    """Whether the response's last marked answer, outside its thinking, is `answer`. Safe to call from any thread.
+
+    A list or tuple of answers means any one of them; one string with commas means all, in any order. `thinking` says
+    that the prompt opened a `<think>` block. With `choices`, `answer` is a letter, and that option's text counts too.
+
+    Numbers are compared exactly (`025`, `25.0` and `50/2` are all 25). Other mathematics goes to math-verify in a
+    worker process, and is wrong if that takes more than 5 seconds or 1 GB. `strict` gives DAPO's verdict instead,
+    which knows nothing of thinking or choices.
+    """
+    verdict = quick_verdict(response, answer, strict, thinking=thinking, choices=choices)
+    if isinstance(verdict, bool):
+        return verdict
+    worker = Worker(SYMBOLIC, (), _MEGABYTES)
+    with suppress(queue.Empty):
+        worker = _idle[0].get_nowait()
+    try:
+        return bool(worker.call(verdict, SYMBOLIC_SECONDS))
+    except WorkerFailed:
+        return False
+    finally:
+        _idle[0].put(worker)
+
+
+_idle: list[queue.SimpleQueue[Worker]] = [queue.SimpleQueue()]
+os.register_at_fork(after_in_child=lambda: _idle.insert(0, queue.SimpleQueue()))  # the workers stay the parent's
+
+
+def quick_verdict(
+    response: str, answer: str | Sequence[str], strict: bool, *, thinking: bool = False, choices: Sequence[str] = ()
+) -> bool | Question:
+    """`is_correct` as far as it goes without a worker."""
+    answers = [str(one) for one in answer] if isinstance(answer, list | tuple) else [str(answer)]
+    if strict:
+        return strict_answer(response) in [normal_form(one) for one in answers]
+    found = find_answer(response, thinking)
+    if not found:
+        return False
+    claim = any_of(_gives(found, one, choices) for one in answers)
+    if claim and found.rivals:
+        claim = all_of([claim, *(same(*pair, roughly=True) for pair in found.rivals)])
+    return claim if isinstance(claim, bool) else Question(", ".join(found.parts), claim)
+
+
+def _gives(found: Final, answer: str, choices: Sequence[str]) -> Claim:
+    is_alone = len(found.parts) == 1 and not choices and found.unit != "%"
+    if is_alone and found.parts[0].strip() == answer.strip() != "":
+        return True
+    parts, expected = [spelt(part) for part in found.parts], spelt(solution_answer(answer) or answer)
+    if found.unit:
+        parts[-1] = _with_unit(parts[-1], found.unit, expected)
+    if choice := expected_letter(expected, choices):
+        letter, options = choice
+        is_listed = spelt(found.below) in set(options.values()) - {options.get(letter), letter, ""}
+        return not is_listed and all_of(picks(part, letter, options) for part in parts)
+    if opposed(found.around, expected) and quantity(expected):
+        return False
+    if len(parts) == 1 and unlabelled(expected) == expected:
+        parts = [unlabelled(parts[0])]
+    if len(parts) > 1 and not quantity(expected) and len(items(expected)) > 1:
+        return same(", ".join(parts), expected)
+    if len(parts) > 1 and any("=" in part for part in parts):  # the coordinates of a point, perhaps
+        return any_of([all_of(same(part, expected) for part in parts), same(", ".join(parts), expected)])
+    if found.sides and "=" not in parts[-1] and _solves_for_another(found.sides, named(expected)[0]):
+        return False
+    return all_of(same(part, expected) for part in parts)
+
+
+def _with_unit(boxed: str, unit: str, expected: str) -> str:
+    """As if the unit that follows the box were inside it, unless the box has its own or holds no single value."""
+    value = named(boxed)[1]
+    if clock(value + unit):
+        return boxed + unit if clock(expected) else boxed
+    if unit != "%" and not ((known := unit_of(unit)) and known.powers):
+        return boxed
+    if number := quantity(value):
+        return boxed if number.percent or number.unit.powers or not quantity(value + unit) else boxed + unit
+    if has_variable(value) or RELATION.search(value) or set(value) & set(",:%"):
+        return boxed
+    enclosed = f" [{unit.strip()}]"  # a bare letter would be a factor
+    return boxed + (unit if unit == "%" else enclosed if unit_of(enclosed) else "")
+
+
+def _solves_for_another(sides: tuple[str, ...], name: str) -> bool:
+    """Whether the expected answer names a variable, and the text sets the box equal to something else."""
+    if not name or any(same_text(side, name) for side in sides) or quantity(sides[0]):
+        return False
+    return is_variable(sides[0]) or (is_variable(name) and has_variable(sides[0]))

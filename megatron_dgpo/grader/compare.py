@@ -1,0 +1,249 @@
+"""Whether two answers are the same. The shape of each is settled here, and only single expressions go to algebra.
+
+math-verify is generous with shapes: it reads only the right of an equation, a time as a quotient, and a word as a
+product of letters.
+"""
+
+import re
+from collections.abc import Sequence
+from fractions import Fraction
+from itertools import pairwise
+from math import gcd
+
+from megatron_dgpo.grader.claims import Claim, Equal, all_of, any_of
+from megatron_dgpo.grader.notation import (
+    RELATION,
+    Interval,
+    bracketed,
+    clock,
+    date,
+    has_variable,
+    is_variable,
+    items,
+    named,
+    region,
+    split,
+)
+from megatron_dgpo.grader.numbers import Quantity, percent_scales, plain, quantity, same_quantity, unit_of
+from megatron_dgpo.grader.sentences import is_mathematics, stated_reply, stated_value, unframed
+from megatron_dgpo.grader.units import opposed
+
+_DEEPEST = 8  # shapes within shapes
+_CANDIDATES = re.compile(r"\bor\b|\d +\d")
+_IN_A_BASE = re.compile(r"\d+_\{?\d+\}?")
+_TIME = re.compile(r"(?<!\d)\d\d? ?: ?[0-5]\d(?!\d)")
+_LABEL = re.compile(r"\\(?:triangle|angle|overline|overrightarrow|vec|to|rightarrow)\b|[ {}()\u2192-]")
+_TRUTH = re.compile(r"true|false|yes|no|[TF]", re.IGNORECASE)
+_UNIT = re.compile(r"(?<=[^\s,=+-])(?:(?: (?:[a-z]{4,}|cm|mm|km|kg|eV|Hz|m/s)){1,3}(?: ?\^\{?[23]\}?)?| \[[^\[]+\])$")
+_UPRIGHT = re.compile(r"(?:(?<=[\d}])|(?<=\\pi))(?: |~|\\[ ,;]){0,3}\\(?:text|mathrm|mbox) ?\{")
+
+
+def spelt(text: str) -> str:
+    """`plain`, but a dollar sign becomes a unit, and what the type face says of a last letter is kept.
+
+    Set as text that is a unit, and comes back in square brackets. Bare after a fraction it is a factor, and loses its
+    space: \\frac{1}{2} m is half of m.
+    """
+    if "\\" not in text:
+        return plain(text)
+    whole = plain(re.sub(r"(\\[dt]?frac\{\d+\}\{\d+\}) ([A-Za-z])(?=[\s$.]*$)", r"\1\2", text))
+    if "\\$" in text and re.fullmatch(r"-?[\d.,]+", whole):
+        return f"{whole} dollars"
+    if (upright := _UPRIGHT.search(text)) and not quantity(whole):
+        value, unit = plain(text[: upright.start()]), plain(text[upright.start() :])
+        if "\\" in value and (known := unit_of(f" {unit}")) and known.powers:
+            return f"{value} [{unit}]"
+    return whole
+
+
+def same_text(given: str, expected: str) -> bool:
+    """Spacing does not matter, unless it separates digits. Nor does case, in words."""
+    given, expected = (re.sub(r"(?<!\d) | (?!\d)", "", text) for text in (given, expected))
+    if given == expected:
+        return True
+    is_words = re.fullmatch(r"[^\W\d_]|(?i:no)|[^\W\d_][^\d_\\^=+/()]{2,}", expected)  # but Co is not CO
+    return bool(is_words) and given.casefold() == expected.casefold()
+
+
+def same(given: str, expected: str, roughly: bool = False, depth: int = 0) -> Claim:
+    """Both are `plain`. `roughly` allows a short rounding, as where a response restates its own answer."""
+    if not given or not expected or depth > _DEEPEST:
+        return False
+    if same_text(given, expected):
+        return True
+    if opposed(given, expected):
+        return False
+    value, wanted = quantity(given), quantity(expected)
+    if value and wanted:
+        return same_quantity(value, wanted, roughly)
+    # Each rule returns None for shapes that are not its own.
+    for rule in (_sentence, _times, _regions, _lists, _equations, _tuples, _ratios):
+        if (claim := rule(given, expected, roughly, depth + 1)) is not None:
+            return claim
+    return _expressions(given, expected, roughly)
+
+
+def _sentence(given: str, expected: str, roughly: bool, depth: int) -> Claim | None:
+    inner = unframed(given)
+    if _TRUTH.fullmatch(expected):
+        inner = stated_reply(inner) or inner
+    aside = re.fullmatch(r"(.+?) \((?:or )?([^()]+)\)", inner)
+    if aside and aside[1] != aside[2] and quantity(aside[1]) and quantity(aside[2]):  # "1/4 (25%)"
+        inner = f"{aside[1]} or {aside[2]}"
+    is_value = quantity(given) or named(given)[0]
+    if inner == given and not is_value and (quantity(expected) or is_mathematics(expected) or clock(expected)):
+        inner = stated_value(given) or given
+    return None if inner == given else same(inner, expected, roughly, depth)
+
+
+def _times(given: str, expected: str, roughly: bool, depth: int) -> Claim | None:
+    first, second = clock(named(given)[1]), clock(expected)
+    if first and second:
+        return first.agrees(second)
+    if not first and not second:
+        return None
+    # It may still be a ratio, but only as it stands and in lowest terms: 5:12 is 5/12, while 2:30 is not 1/15.
+    time, other = (named(given)[1], expected) if first else (expected, given)
+    terms, value = re.fullmatch(r"([1-9]\d?) ?: ?([1-9]\d)", time), quantity(other)
+    if not terms or not value or value.decimal is not None or gcd(int(terms[1]), int(terms[2])) > 1:
+        return False
+    return value.value == Fraction(int(terms[1]), int(terms[2]))
+
+
+def _regions(given: str, expected: str, roughly: bool, depth: int) -> Claim | None:
+    if not re.search(rf"{RELATION.pattern}|\\cup|inf|\\mathbb", f"{given} {expected}"):
+        return None
+    first, second = region(given), region(expected)
+    if not first or not second:
+        return None
+    if first[0] and second[0] and first[0] != second[0]:
+        return False
+
+    def agree(one: Interval, other: Interval) -> Claim:
+        return one.brackets == other.brackets and _in_order(one[1:], other[1:], roughly, depth)
+
+    return _paired([[agree(one, other) for other in second[1]] for one in first[1]])
+
+
+def _lists(given: str, expected: str, roughly: bool, depth: int) -> Claim | None:
+    wanted = [expected] if quantity(expected) else items(expected)
+    found = [given] if len(wanted) == 1 and quantity(given) else items(given)
+    if (found, wanted) == ([given], [expected]):
+        return None
+    if len(found) == 1 or len(wanted) == 1:
+        for members, other in ((found, expected), (wanted, given)):
+            if (point := _coordinates(members)) and (entries := bracketed(named(other)[1])):
+                return _in_order(point, entries[1], roughly, depth)
+        # Several for one are a hedge, unless each is that one in another form. "3 and 3" is still two things.
+        if len(found) > 1 and len(split(given, r",? or |\u6216")) != len(found):
+            return False
+        return all_of(same(one, other, roughly, depth) for one in found for other in wanted)
+    # Without their names, the values of x and y are told apart only by their order.
+    unnamed = _coordinates(wanted) and not any(named(one)[0] for one in found)
+    if unnamed or all(map(_TRUTH.fullmatch, wanted)):
+        return _in_order(found, wanted, roughly, depth)
+    if len(found) != len(wanted):
+        return False
+    for one in list(found):  # each member is used once, so that 1, 1, 2 is not 1, 2, 2
+        matches = (other for other in wanted if same(one, other, roughly, depth) is True)
+        if (match := one if one in wanted else next(matches, None)) is not None:
+            found.remove(one)
+            wanted.remove(match)
+    return not found or _paired([[same(one, other, roughly, depth) for other in wanted] for one in found])
+
+
+def _coordinates(members: list[str]) -> list[str] | None:
+    """The values of `y = 2, x = 1` in the order of their names, if each has a name of its own."""
+    pairs = dict(map(named, members))
+    if len(members) < 2 or len(pairs) < len(members) or not all(map(is_variable, pairs)):
+        return None
+    return [pairs[name] for name in sorted(pairs, key=lambda name: (name.startswith("\\"), name))]
+
+
+def _equations(given: str, expected: str, roughly: bool, depth: int) -> Claim | None:
+    if not re.search(r"=|\\approx", given + expected):
+        return None
+    (name, value), (wanted_name, wanted) = named(given), named(expected)
+    if len(sides := split(wanted, "=")) > 1:
+        if not any(map(has_variable, sides)):  # the answer shows its working
+            return same(given, sides[-1], roughly, depth)
+        return len(split(given, "=")) > 1 and _expressions(given, expected, roughly)
+    if name and wanted_name and not same_text(name, wanted_name):
+        return has_variable(wanted) and not quantity(wanted) and _expressions(given, expected, roughly)
+    if name or (wanted_name and len(split(given, "=")) == 1):
+        return same(value, wanted, roughly, depth)
+    if wanted_name and has_variable(wanted) and not quantity(wanted):  # the same line or curve, rearranged
+        return _expressions(given, expected, roughly)
+    steps = split(given, "=")
+    if len(steps) > 1:  # a calculation: each step must be the answer, which 7x in "7x = 12" is not
+        return all_of(same(step, wanted, roughly, depth) for step in steps)
+    steps = [step for step in split(given, r"\\approx") if step]
+    if steps == [given]:
+        return None
+    agree = all_of(same(one, other, True, depth) for one, other in pairwise(steps))
+    return all_of([agree, any_of(same(step, wanted, roughly, depth) for step in steps)])
+
+
+def _tuples(given: str, expected: str, roughly: bool, depth: int) -> Claim | None:
+    first, second = bracketed(given), bracketed(expected)
+    if not first or not second:
+        return None
+    # Beyond two entries there is no interval, and the kind of bracket means nothing.
+    return (first[0] == second[0] or len(first[1]) > 2) and _in_order(first[1], second[1], roughly, depth)
+
+
+def _ratios(given: str, expected: str, roughly: bool, depth: int) -> Claim | None:
+    first, second = split(given, ":"), split(expected, ":")
+    if max(len(first), len(second)) < 3:
+        return None
+    quotients = ([f"({term})/({terms[0]})" for term in terms[1:]] for terms in (first, second))
+    return not clock(given) and _in_order(next(quotients), next(quotients), roughly, depth)
+
+
+def _expressions(given: str, expected: str, roughly: bool) -> Claim:
+    value, wanted = quantity(given), quantity(expected)
+    if not value and _CANDIDATES.search(given) and not _CANDIDATES.search(expected):
+        return False
+    scales = percent_scales(given.endswith("%"), expected.endswith("%"), wanted.value if wanted else None)
+    (given, unit), (expected, wanted_unit) = _bare(given, value), _bare(expected, wanted)
+    measured = [found for text in (unit, wanted_unit) if (found := unit_of(text)) and found.powers]
+    if len(set(measured)) > 1:
+        return False
+    if same_text(given, expected):
+        return Fraction(1) in scales
+    if date(given) or date(expected):  # to algebra, a difference or a quotient
+        return date(given) == date(expected)
+    if _TIME.search(given) or _TIME.search(expected):
+        return False
+    if _IN_A_BASE.fullmatch(given) or _IN_A_BASE.fullmatch(expected):  # math-verify would ignore the bases
+        return len({re.sub(r"[{} ]|_\{?10\}?$", "", text) for text in (given, expected)}) == 1
+    if not is_mathematics(given) or not is_mathematics(expected) or (_is_label(given) and _is_label(expected)):
+        return False  # to algebra, "east" and "seat" are one product
+    return any_of(Equal(given if by == 1 else f"({given}) \\cdot ({by})", expected, roughly) for by in scales)
+
+
+def _is_label(text: str) -> bool:
+    """Letters whose order is their meaning: a word, a ranking, a path, a ray, a compound."""
+    rest = _LABEL.sub("", text)
+    is_word = bool(re.fullmatch(r"[A-Za-z ]{2,}", text))
+    return is_word or bool(re.fullmatch(r"(?:[A-Z][a-z]?_?\d*){2,}", rest) and not text.startswith("-"))
+
+
+def _bare(text: str, value: Quantity | None) -> tuple[str, str]:
+    """The mathematics and its unit. Only a long word is a unit here: a short one may be a product of variables."""
+    words = _UNIT.search(text)
+    unit = words[0] if words and unit_of(words[0]) is not None else ""
+    if value is None:
+        return text.removesuffix(unit).removesuffix("%").strip(), unit
+    if value.decimal is not None and 1e-4 < abs(value.value) < 1e6:  # so that algebra can take it for a rounding
+        return format(value.decimal.copy_sign(-1 if value.value < 0 else 1), "f"), unit
+    return str(value.value), unit
+
+
+def _in_order(found: Sequence[str], wanted: Sequence[str], roughly: bool, depth: int) -> Claim:
+    return len(found) == len(wanted) and all_of(same(*pair, roughly, depth) for pair in zip(found, wanted, strict=True))
+
+
+def _paired(table: list[list[Claim]]) -> Claim:
+    """Whether the table is square, and each row and each column has a match."""
+    return len(table) == len(table[0]) and all_of(map(any_of, [*table, *zip(*table, strict=True)]))

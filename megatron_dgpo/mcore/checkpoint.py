@@ -1,0 +1,123 @@
+"""Models' fp32 weights and Adam's moments as a Megatron distributed checkpoint, and the reference's identity."""
+
+import hashlib
+from collections import Counter, defaultdict
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+from megatron.core.dist_checkpointing import ShardedTensor
+
+from megatron_dgpo.checkpoints.manifest import Written
+from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.launch.mailbox import collect_by_mail
+from megatron_dgpo.launch.world import World
+from megatron_dgpo.mcore.ema_reference import Following
+from megatron_dgpo.mcore.pieces import pieces
+from megatron_dgpo.mcore.reference import Reference
+from megatron_dgpo.mcore.trainable import Trained
+from megatron_dgpo.mcore.weights import locate
+from megatron_dgpo.model_files.index import read_index, write_index
+from megatron_dgpo.model_files.shards import Block, Box, Shard, read_block, shard_name, write_shard
+
+
+def _owned_pieces(saved: Trained | Following) -> list[ShardedTensor]:
+    found: list[ShardedTensor] = []
+    for entry, _, parameter in locate(saved.model, saved.shape, saved.groups):
+        if parameter is not None and (owned := saved.owned_state(parameter)):
+            start, tensors = owned
+            for name, flat in tensors.items():
+                prefix = saved.prefix + ("" if name == "master" else f"optimizer.state.{name}.")
+                found += pieces(entry, parameter.shape, flat.detach(), start, saved.shape, saved.groups, prefix)
+    return found
+
+
+def box_of(piece: ShardedTensor) -> Box:
+    return Box(piece.key, tuple(piece.global_shape), tuple(piece.global_offset), tuple(piece.local_shape))
+
+
+def snapshot(*saved: Trained | Following) -> list[ShardedTensor]:
+    """A host copy of this rank's share, which training can no longer change."""
+    mine = [piece for one in saved for piece in _owned_pieces(one) if piece.replica_id == 0]
+    return [replace(piece, data=piece.data.to("cpu", copy=True)) for piece in mine]
+
+
+def write_snapshot(mine: list[ShardedTensor], folder: Path, world: World) -> list[Written]:
+    """Every rank calls it, and a thread may, since it uses no group.
+
+    Rank 0 waits for all, writes the index, and returns the shards or raises the first failure. The others return
+    nothing, as soon as they have reported.
+    """
+    name = shard_name(world.rank)
+    report: Shard | str
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        report = write_shard(folder / name, ((box_of(piece), piece.data) for piece in mine))
+    except Exception as error:  # whatever it is, rank 0 is waiting to hear
+        report = f"rank {world.rank} could not write {name}: {str(error) or type(error).__name__}"
+    try:
+        reports = collect_by_mail(world, f"dgpo/written/{folder.name}", Shard | str, report)
+    except TimeoutError as missing:
+        raise DgpoError(f"rank {missing} has not finished writing within parallel.timeout_minutes") from None
+    if failures := [one for one in reports if isinstance(one, str)]:
+        raise DgpoError(failures[0])
+    shards = [one for one in reports if isinstance(one, Shard)]
+    if world.rank == 0:
+        write_index(folder, shards)
+    return [shard.file for shard in shards]
+
+
+def load_state(saved: Trained | Following, folder: Path, updates: int) -> None:
+    """Each rank reads its own pieces alone."""
+    for block, wanted in plan_load(_owned_pieces(saved), folder):
+        data = read_block(folder, block)
+        for piece in wanted:
+            box = box_of(piece)
+            piece.data[_within(box, block.box)].copy_(data[_within(block.box, box)])
+    saved.adopt_loaded_state(updates)
+
+
+def plan_load(mine: list[ShardedTensor], folder: Path) -> list[tuple[Block, list[ShardedTensor]]]:
+    """Each block to read, in the order of the files, with the pieces that take a part of it."""
+    index, plan = read_index(folder), defaultdict(list)
+    for piece in mine:
+        box = box_of(piece)
+        if box.key not in index or index[box.key].shape != box.whole:
+            raise DgpoError(f"the checkpoint {folder} has no {box.key} of shape {list(box.whole)}")
+        for block in index[box.key].overlapping(box.corner, box.size):
+            plan[block].append(piece)
+    return sorted(plan.items(), key=lambda item: (item[0].file, item[0].offset))
+
+
+def _within(box: Box, other: Box) -> tuple[slice, ...]:
+    """The part of `box` that `other` shares, counted from the corner of `box`."""
+    axes = zip(box.corner, other.corner, other.size, strict=True)
+    return tuple(slice(max(0, theirs - ours), theirs + count - ours) for ours, theirs, count in axes)
+
+
+def fingerprint(reference: Reference, world: World) -> str:
+    """Depends on every weight and its place, but not on the layout or the files that the weights came from."""
+    sums: Counter[str] = Counter()
+    for entry, _, parameter in locate(reference.model, reference.shape, reference.groups):
+        if parameter is not None and reference.groups.copies(parameter).rank() == 0:
+            for piece in pieces(entry, parameter.shape, parameter.view(-1), 0, reference.shape, reference.groups):
+                if piece.replica_id == 0:
+                    sums[" ".join(map(str, [piece.key, entry.layer, *entry.place[1:]]))] += _checksum(
+                        piece, len(entry.place)
+                    )
+    total: Counter[str] = Counter()
+    for share in world.gather(sums):
+        total.update(share)
+    return hashlib.sha256(repr(sorted((key, value % 2**64) for key, value in total.items())).encode()).hexdigest()
+
+
+def _checksum(piece: ShardedTensor, stacked: int) -> int:
+    """The sum of bit patterns, each times an odd number for its row and one for its column, modulo 2^64."""
+    first_row, first_column = (*piece.global_offset[stacked:], 0)[:2]
+    matrix = piece.data.view(piece.local_shape[stacked], -1)
+    rows, columns = (
+        2 * torch.arange(first, first + count, device=matrix.device) + 1
+        for first, count in zip((first_row, first_column), matrix.shape, strict=True)
+    )
+    row_sums = [(block.float().view(torch.int32) * columns).sum(1) for block in matrix.split(1024)]
+    return int((torch.cat(row_sums) * rows).sum())

@@ -1,0 +1,50 @@
+"""A reference that follows the policy: reset every so many steps, or a moving average."""
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from megatron_dgpo.config.objective import AlgorithmConfig
+from megatron_dgpo.mcore.policy import Policy
+from megatron_dgpo.mcore.reference import Reference
+
+
+class Following:
+    """Its fp32 weights are shared out like the policy's masters. In bf16, an average would round its steps away."""
+
+    prefix = "reference."
+
+    def __init__(self, policy: Policy, reference: Reference, settings: AlgorithmConfig) -> None:
+        self.policy, self.settings = policy, settings
+        self.model, self.shape, self.groups = policy.model, policy.shape, policy.groups
+        self.pairs = list(zip(policy.model.parameters(), reference.model.parameters(), strict=True))
+        self.exact: dict[Tensor, tuple[int, Tensor]] = {}
+        for parameter, theirs in self.pairs:
+            if owned := policy.owned_state(parameter):
+                part = theirs.view(-1)[owned[0] : owned[0] + len(owned[1]["master"])]
+                self.exact[parameter] = owned[0], part.to(torch.float32, copy=True)
+
+    @torch.no_grad()
+    def after_step(self, step: int) -> None:
+        every, decay = self.settings.reference_reset_every, self.settings.reference_decay
+        if every and step % every:
+            return
+        for parameter, (_, exact) in self.exact.items():
+            owned = self.policy.owned_state(parameter)
+            assert owned
+            exact.lerp_(owned[1]["master"], 1 - (decay or 0))  # exactly the master at 1
+        self.adopt_loaded_state(0)
+
+    def owned_state(self, parameter: Tensor) -> tuple[int, dict[str, Tensor]] | None:
+        return (self.exact[parameter][0], {"master": self.exact[parameter][1]}) if parameter in self.exact else None
+
+    @torch.no_grad()
+    def adopt_loaded_state(self, updates: int) -> None:
+        """Each element is 0 on all ranks but one, so the sum is exact."""
+        for parameter, theirs in self.pairs:
+            theirs.zero_()
+            if parameter in self.exact:
+                start, exact = self.exact[parameter]
+                theirs.view(-1)[start : start + len(exact)] = exact
+            if (copies := self.groups.copies(parameter)).size() > 1:
+                dist.all_reduce(theirs, group=copies)

@@ -1,0 +1,205 @@
+"""A Megatron GPTModel of a checkpoint's shape, which ends at the last hidden states."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from megatron.core.extensions.transformer_engine import HAVE_TE
+from megatron.core.models.common.embeddings import RotaryEmbedding
+from megatron.core.models.gpt import GPTModel
+from megatron.core.tensor_parallel import layers as parallel_layers
+from megatron.core.transformer.transformer_config import TransformerConfig
+from torch import Tensor, nn
+
+from megatron_dgpo.batching.microbatch import MicroBatch
+from megatron_dgpo.batching.sizing import Sizing
+from megatron_dgpo.config.schema import ModelConfig
+from megatron_dgpo.mcore.layers import Packing, layer_spec
+from megatron_dgpo.mcore.process_groups import Groups
+from megatron_dgpo.mcore.router import Router
+from megatron_dgpo.model_files.shape import CriticShape, ModelShape
+
+
+@contextmanager
+def _without_the_apex_check() -> Iterator[None]:
+    """Megatron's output layer refuses fused gradient accumulation unless Apex is installed.
+
+    That layer never runs here, and Transformer Engine's layers accumulate with kernels of their own.
+    """
+    available, parallel_layers._grad_accum_fusion_available = parallel_layers._grad_accum_fusion_available, True
+    try:
+        yield
+    finally:
+        parallel_layers._grad_accum_fusion_available = available
+
+
+class HiddenStateModel(GPTModel):
+    frequencies: Tensor | None = None
+    """Of the rotary embedding, when the attention applies it."""
+    sizing: Sizing | None = None
+    """When some layers are computed again."""
+
+    def forward(self, batch: MicroBatch) -> Tensor:
+        if self.sizing:  # Megatron reads this in each forward pass
+            kept = self.sizing.kept_layers(batch.size)
+            self.config.recompute_num_layers = max(0, len(self.decoder.layers) - kept)
+        packing = Packing(batch, self.frequencies, self.config.params_dtype, self.pg_collection.cp)
+        return super().forward(batch.tokens[None], None, None, packed_seq_params=packing)
+
+    def _postprocess(self, hidden_states: Tensor, *_: Any, **__: Any) -> Tensor:
+        """Skip the output layer: the tiled head projects with its weight instead."""
+        return hidden_states
+
+
+class ValueHead(nn.Linear):
+    def forward(self, states: Tensor) -> Tensor:
+        return F.linear(states.float(), self.weight.float(), self.bias.float()).squeeze(1)
+
+
+class Chunks(nn.ModuleList):
+    """This rank's pipeline stages, in order."""
+
+    @property
+    def config(self) -> TransformerConfig:
+        return self[0].config
+
+    @property
+    def value_head(self) -> ValueHead:
+        """A critic's, on the last stage."""
+        last: Any = self[-1]
+        return last.value_head
+
+    @property
+    def head_weight(self) -> Tensor:
+        """[shard, width], on the last stage."""
+        last: Any = self[-1]
+        tied = last.share_embeddings_and_output_weights
+        return last.shared_embedding_or_output_weight() if tied else last.output_layer.weight
+
+
+@_without_the_apex_check()
+def build_model(shape: ModelShape, settings: ModelConfig, groups: Groups, sizing: Sizing | None = None) -> Chunks:
+    """This rank's part of the model, with its weights not yet set."""
+    recompute = sizing is not None and sizing.kept < sizing.layers
+    config, model = transformer_config(shape, settings, groups, recompute), Chunks()
+    fused = config.transformer_impl == "transformer_engine"
+    rotary: dict[str, Any] = {
+        "rotary_base": shape.rope_theta,
+        "rope_scaling": shape.llama3_rope_factor is not None,
+        "rope_scaling_factor": shape.llama3_rope_factor or 1.0,
+    }
+    for number, stage in enumerate(range(groups.pipeline.rank(), groups.stages, groups.pipeline.size())):
+        chunk = HiddenStateModel(
+            config=config,
+            transformer_layer_spec=layer_spec(config, shape.stage_layers(groups.stages)[stage]),
+            vocab_size=shape.padded_vocab_size(groups.tensor.size()),
+            max_sequence_length=shape.max_positions,
+            pre_process=stage == 0,
+            post_process=stage == groups.stages - 1,
+            share_embeddings_and_output_weights=shape.tied,
+            # Unfused, Megatron's rotation of packed sequences reads their lengths back from the device in each layer.
+            position_embedding_type="rope" if fused else "none",
+            vp_stage=number if groups.chunks > 1 else None,
+            **rotary,
+        )
+        if isinstance(shape, CriticShape) and stage == groups.stages - 1:
+            del chunk.output_layer
+            chunk.value_head = ValueHead(shape.width, 1, dtype=config.params_dtype)
+        rotation = chunk.rotary_pos_emb if fused else RotaryEmbedding(shape.head_size, 1.0, **rotary)
+        if shape.yarn:
+            rotation.inv_freq = shape.yarn.stretch(rotation.inv_freq, shape.rope_theta)
+        chunk.frequencies = None if fused else rotation.inv_freq
+        for layer in chunk.decoder.layers if shape.experts else ():
+            layer.mlp.router = Router(layer, shape, groups)
+            # Without expert parallelism Megatron would sum these like any others, and leave out the tensor ranks.
+            for parameter in layer.mlp.experts.parameters():
+                parameter.allreduce = False
+        chunk.sizing = sizing if recompute else None
+        model.append(chunk)
+    # Megatron makes some parameters on the host, such as a router's, and would move them only when they are used.
+    return model.to(groups.device)
+
+
+def uses_transformer_engine(settings: ModelConfig, device: torch.device) -> bool:
+    """`auto` takes it only where it has a fused kernel for packed attention; its fallback is quadratic in memory."""
+    if settings.layer_spec == "auto":
+        usable = HAVE_TE and device.type == "cuda" and settings.dtype == "bfloat16"
+        return usable and (torch.cuda.get_device_capability(device) >= (9, 0) or find_spec("flash_attn") is not None)
+    return settings.layer_spec == "transformer_engine"
+
+
+def transformer_config(shape: ModelShape, settings: ModelConfig, groups: Groups, recompute: bool) -> TransformerConfig:
+    dtype, stages = getattr(torch, settings.dtype), groups.stages
+    engine = uses_transformer_engine(settings, groups.device)
+    layout = [["decoder"] * count for count in shape.stage_layers(stages)]
+    layout[0].insert(0, "embedding")
+    layout[-1].append("loss")
+    mixture: dict[str, Any] = {}
+    if shape.experts:
+        mixture = {
+            "num_moe_experts": shape.experts.count,
+            "moe_router_topk": shape.experts.active,
+            "moe_router_pre_softmax": True,  # unused, but the default is refused with one active expert
+            "moe_router_dtype": "fp32",
+            "moe_router_load_balancing_type": "none",
+            "moe_ffn_hidden_size": shape.ffn_width,
+            "moe_grouped_gemm": engine,
+            # Unfused, a token's experts are summed by atomic adds in bf16, in another order at every pass.
+            "moe_permute_fusion": engine and groups.device.type == "cuda",
+            "expert_model_parallel_size": groups.expert.size(),
+            "expert_tensor_parallel_size": 1,
+        }
+    return TransformerConfig(
+        num_layers=shape.layers,
+        hidden_size=shape.width,
+        ffn_hidden_size=shape.ffn_width,
+        num_attention_heads=shape.heads,
+        num_query_groups=shape.kv_heads,
+        kv_channels=shape.head_size,
+        softmax_scale=shape.attention_scale,
+        normalization="RMSNorm",
+        layernorm_epsilon=shape.norm_epsilon,
+        activation_func=F.silu,
+        gated_linear_unit=True,
+        add_bias_linear=False,
+        add_qkv_bias=shape.qkv_bias,
+        qk_layernorm=shape.qk_norm,
+        # Megatron's default of 0.1 would make the policy differ from the one that sampled.
+        hidden_dropout=0.0,
+        attention_dropout=0.0,
+        params_dtype=dtype,
+        pipeline_dtype=dtype,
+        bf16=dtype == torch.bfloat16,
+        # perform_initialization=False would also skip marking the tensor-parallel weights, and spoil the gradient norm.
+        init_method=_leave_unset,
+        embedding_init_method=_leave_unset,
+        output_layer_init_method=_leave_unset,
+        tensor_model_parallel_size=groups.tensor.size(),
+        sequence_parallel=groups.sequence_parallel,
+        context_parallel_size=groups.context.size(),
+        pipeline_model_parallel_size=groups.pipeline.size(),
+        virtual_pipeline_model_parallel_size=groups.chunks if groups.chunks > 1 else None,
+        overlap_p2p_comm=groups.chunks > 1,  # batched, two ranks could not tell their two directions apart
+        batch_p2p_comm=groups.chunks == 1,
+        batch_p2p_sync=False,
+        pipeline_model_parallel_layout=layout if stages > 1 else None,
+        deallocate_pipeline_outputs=groups.chunks == 1,  # 0.16 would free an output that is still being sent
+        variable_seq_lengths=True,
+        moe_token_dispatcher_type="alltoall",  # even without experts, the default is refused beside variable lengths
+        calculate_per_token_loss=True,  # makes Megatron sum gradients; the loss brings its own denominators
+        recompute_granularity="full" if recompute else None,
+        recompute_method="block" if recompute else None,
+        recompute_num_layers=1 if recompute else None,
+        transformer_impl="transformer_engine" if engine else "local",
+        apply_rope_fusion=engine,
+        bias_activation_fusion=engine,
+        gradient_accumulation_fusion=engine,
+        **mixture,
+    )
+
+
+def _leave_unset(weight: Tensor) -> Tensor:
+    return weight

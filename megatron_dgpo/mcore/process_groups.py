@@ -1,0 +1,120 @@
+"""Megatron's process groups for one layout."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, replace
+
+import torch
+import torch.distributed as dist
+from megatron.core import parallel_state, tensor_parallel
+from torch import Tensor
+
+from megatron_dgpo.batching.microbatch import Split
+from megatron_dgpo.config.layout import Layout
+from megatron_dgpo.config.schema import ParallelConfig
+from megatron_dgpo.mcore.cpu import sharing_groups
+
+
+@dataclass(frozen=True)
+class Groups:
+    tensor: dist.ProcessGroup
+    pipeline: dist.ProcessGroup
+    context: dist.ProcessGroup
+    data: dist.ProcessGroup
+    """Batches are dealt over it."""
+    expert: dist.ProcessGroup
+    _copies: dist.ProcessGroup
+    _expert_copies: dist.ProcessGroup
+    device: torch.device
+    sequence_parallel: bool
+    chunks: int
+    """Runs of layers on each rank. Above 1, the ranks take turns: stage s is on pipeline rank s % size."""
+
+    @property
+    def first_stage(self) -> bool:
+        return self.pipeline.rank() == 0
+
+    @property
+    def last_stage(self) -> bool:
+        return self.pipeline.rank() == self.pipeline.size() - 1
+
+    @property
+    def leads(self) -> bool:
+        """Tensor and context ranks all see the same tokens' statistics, and this one speaks for them."""
+        return self.tensor.rank() == self.context.rank() == 0
+
+    @property
+    def stages(self) -> int:
+        return self.pipeline.size() * self.chunks
+
+    @property
+    def layout(self) -> Layout:
+        tensor, pipeline, data = self.tensor.size(), self.pipeline.size(), self.data.size()
+        return Layout(tensor, pipeline, data, self.chunks, self.context.size(), self.expert.size())
+
+    @property
+    def sequence_parts(self) -> int:
+        """Sequence parallelism gives each tensor-parallel rank an equal part of a micro-batch."""
+        return self.tensor.size() if self.sequence_parallel else 1
+
+    @property
+    def split(self) -> Split:
+        layout, data, context = self.layout, self.data, self.context
+        multiple = replace(layout, tensor=self.sequence_parts).token_multiple
+        return Split(data.rank(), data.size(), multiple, self.device, context.rank(), context.size(), layout.lockstep)
+
+    def copies(self, parameter: Tensor) -> dist.ProcessGroup:
+        """The ranks that hold the same parameter. They sum its gradient, and share its optimizer state."""
+        return self._copies if getattr(parameter, "allreduce", True) else self._expert_copies
+
+
+@contextmanager
+def megatron_groups(parallel: ParallelConfig, device: torch.device, seed: int) -> Iterator[Groups]:
+    with sharing_groups() if device.type == "cpu" else nullcontext():
+        parallel_state.initialize_model_parallel(
+            parallel.tensor,
+            parallel.pipeline,
+            parallel.chunks if parallel.chunks > 1 else None,
+            context_parallel_size=parallel.context,
+            expert_model_parallel_size=parallel.expert,
+            expert_tensor_parallel_size=1,
+            distributed_timeout_minutes=parallel.timeout_minutes,
+            create_gloo_process_groups=False,  # only the optimizer's own checkpoints use them
+        )
+    tensor_parallel.model_parallel_cuda_manual_seed(seed)  # initialisation and recompute insist on the tracker
+    groups = Groups(
+        tensor=parallel_state.get_tensor_model_parallel_group(),
+        pipeline=parallel_state.get_pipeline_model_parallel_group(),
+        context=parallel_state.get_context_parallel_group(),
+        data=parallel_state.get_data_parallel_group(),
+        expert=parallel_state.get_expert_model_parallel_group(),
+        _copies=parallel_state.get_data_parallel_group(with_context_parallel=True),
+        _expert_copies=parallel_state.get_expert_data_parallel_group(),
+        device=device,
+        sequence_parallel=parallel.sequence and parallel.tensor > 1,
+        chunks=parallel.chunks,
+    )
+    _warm_up(groups)
+    yield groups
+    # Not on failure: the other ranks may be inside a collective, and the process is about to end.
+    parallel_state.destroy_model_parallel()
+
+
+def _warm_up(groups: Groups) -> None:
+    """Makes NCCL and cuBLAS allocate their memory now, while the GPU is empty.
+
+    Both do so at their first use, outside torch's allocator, and fail if its cache has filled the GPU by then. NCCL
+    also needs every member in a group's first call, and the pipeline schedule's first is between two stages only.
+    """
+    megatrons = (
+        parallel_state.get_embedding_group(check_initialized=False),  # only the first and the last stage are in it
+        parallel_state.get_intra_distributed_optimizer_instance_group(),  # for the gradient norm
+        parallel_state.get_expert_tensor_and_model_parallel_group(),
+    )
+    ours = (group for group in vars(groups).values() if isinstance(group, dist.ProcessGroup))
+    for group in (dist.group.WORLD, *ours, *megatrons):
+        if isinstance(group, dist.ProcessGroup):
+            dist.all_reduce(torch.zeros(1, device=groups.device), group=group)
+    if groups.device.type == "cuda":  # the backward pass has a thread, and so a cuBLAS handle, of its own
+        matrix = torch.ones(8, 8, device=groups.device, requires_grad=True)
+        torch.nn.functional.linear(matrix, matrix, matrix[0]).sum().backward()

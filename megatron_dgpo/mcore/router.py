@@ -1,0 +1,75 @@
+"""A mixture's router, in fp32, which can take each token to the experts that it took before.
+
+Rounding, or one update, is enough to change a token's experts, and with them its probability. So the ratio of the new
+probability to the old compares like with like only if both passes take the same experts. Their weights still come from
+the current router, which therefore learns. The routes travel in the micro-batch, so no schedule can mix them up.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from megatron_dgpo.batching.microbatch import MicroBatch
+from megatron_dgpo.mcore.process_groups import Groups
+from megatron_dgpo.model_files.shape import ModelShape
+
+
+class Router(nn.Module):
+    """Takes the place, and the weight, of Megatron's."""
+
+    def __init__(self, layer: Any, shape: ModelShape, groups: Groups) -> None:
+        super().__init__()
+        assert shape.experts
+        self.weight, self.layer = layer.mlp.router.weight, layer.layer_number - 1
+        self.experts, self.layers, self.groups = shape.experts, shape.layers, groups
+        self.records = self.replays = False  # only the policy's do
+        layer.register_forward_pre_hook(self._note_batch, with_kwargs=True)
+
+    def _note_batch(self, _layer: nn.Module, _arguments: Any, options: dict[str, Any]) -> None:
+        """Megatron passes the same packing when it computes a layer again."""
+        self.batch: MicroBatch = options["packed_seq_params"].batch
+
+    def forward(self, states: Tensor, *_: Any, **__: Any) -> tuple[Tensor, Tensor]:
+        """[tokens, 1, width] -> each expert's weight, and whether it was chosen, both [tokens, experts]."""
+        logits = F.linear(states.flatten(0, 1).float(), self.weight.float())
+        routes = self._routes(logits.detach()).long()
+        weights = (
+            logits.gather(1, routes).softmax(1) if self.experts.normalised else logits.softmax(1).gather(1, routes)
+        )
+        chosen = torch.zeros_like(logits, dtype=torch.bool).scatter_(1, routes, True)
+        return torch.zeros_like(logits).scatter(1, routes, weights), chosen
+
+    def _routes(self, logits: Tensor) -> Tensor:
+        """[tokens, active]"""
+        batch = self.batch
+        if self.replays and self.layer in batch.routes:
+            return batch.routes[self.layer]
+        routes = logits.topk(self.experts.active).indices.to(torch.uint8 if self.experts.count <= 256 else torch.int16)
+        if self.replays and any(sample.routes is not None for sample in batch.samples):
+            sampled = torch.from_numpy(self._sampled(batch)).to(logits.device)
+            routes = torch.where(sampled < 0, routes, sampled).to(routes.dtype)
+        if self.records:
+            batch.routes[self.layer] = routes
+        return routes
+
+    def _sampled(self, batch: MicroBatch) -> np.ndarray:
+        """The engine's routes for this rank's tokens; -1 where it gave none."""
+        active = self.experts.active
+        known = [
+            np.full((one.input_length, active), -1, np.int16)
+            if one.routes is None
+            else one.routes.reshape(-1, self.layers, active)[:, self.layer]
+            for one in batch.samples
+        ]
+        return np.concatenate([*known, np.full((1, active), -1, np.int16)])[self._sources(batch)]
+
+    def _sources(self, batch: MicroBatch) -> np.ndarray:
+        return np.split(batch.sources, self.groups.sequence_parts)[self.groups.tensor.rank()]
+
+    def load(self, batch: MicroBatch) -> Tensor:
+        """[experts]: how many of this rank's tokens each was given, without the padding."""
+        real = torch.from_numpy(np.flatnonzero(self._sources(batch) >= 0)).to(self.groups.device)
+        return batch.routes[self.layer][real].flatten().bincount(minlength=self.experts.count)

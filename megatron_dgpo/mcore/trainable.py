@@ -1,0 +1,179 @@
+"""A model under training, with Megatron's DDP and distributed optimizer."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from megatron.core.distributed import DistributedDataParallel, DistributedDataParallelConfig, finalize_model_grads
+from megatron.core.optimizer import OptimizerConfig, get_megatron_optimizer
+from megatron.core.optimizer.clip_grads import clip_grad_by_total_norm_fp32
+from torch import Tensor
+
+from megatron_dgpo.batching.microbatch import MicroBatch
+from megatron_dgpo.batching.sizing import sizing_for
+from megatron_dgpo.config.schema import Config
+from megatron_dgpo.mcore.dither import dither
+from megatron_dgpo.mcore.gpt import build_model
+from megatron_dgpo.mcore.pieces import pieces
+from megatron_dgpo.mcore.process_groups import Groups
+from megatron_dgpo.mcore.schedule import run_pipeline
+from megatron_dgpo.mcore.weights import load_weights, locate, read_shards, stream_weights
+from megatron_dgpo.model_files.folder import ModelFolder
+
+_MOMENTS = ("exp_avg", "exp_avg_sq")
+
+
+class Trained:
+    """Every method is collective."""
+
+    prefix = ""
+    """Of its tensors' names in a checkpoint."""
+
+    def __init__(self, folder: ModelFolder, config: Config, groups: Groups) -> None:
+        train = config.train
+        self.folder, self.groups, self.shape, self.grad_clip = folder, groups, folder.shape, train.grad_clip
+        layers = max(folder.shape.stage_layers(groups.stages))
+        self.sizing = sizing_for(train.max_tokens_per_microbatch, layers, train.recompute, groups.layout)
+        self.model = build_model(folder.shape, config.model, groups, self.sizing)
+        load_weights(self.model, folder, groups)  # before the optimizer copies them into its fp32 masters
+        self.overlap, self.gather_is_due = config.parallel.overlap and groups.layout.copies() > 1, False
+        overlap = dict.fromkeys(("overlap_grad_reduce", "overlap_param_gather"), self.overlap)
+        sharding = DistributedDataParallelConfig(use_distributed_optimizer=True, grad_reduce_in_fp32=True, **overlap)
+        self.ddp = [
+            DistributedDataParallel(self.model.config, sharding, chunk, disable_bucketing=number > 0)
+            for number, chunk in enumerate(self.model)
+        ]
+        self.model.config.finalize_model_grads_func = _sum_gradients
+        settings = OptimizerConfig(
+            optimizer="adam",
+            lr=train.lr,
+            weight_decay=train.weight_decay,
+            adam_beta1=train.betas[0],
+            adam_beta2=train.betas[1],
+            bf16=self.model.config.bf16,
+            params_dtype=self.model.config.params_dtype,
+            use_distributed_optimizer=True,
+        )
+        self.optimizer = get_megatron_optimizer(settings, self.ddp, use_gloo_process_groups=False)
+        for group in self.optimizer.param_groups:  # Megatron's scheduler would do this; it spares norms and biases
+            group["weight_decay"] = train.weight_decay * group["wd_mult"]
+        self.sharded = self.optimizer.chained_optimizers  # the experts have their own, over other ranks
+        self.adams = [one.optimizer for one in self.sharded]
+        self.masters = [master for one in self.sharded for master in one.get_parameters()]
+        for one in self.sharded:
+            for master in one.get_parameters():  # now, not at the first step, so that they can be loaded into
+                one.optimizer.state[master].update({name: torch.zeros_like(master) for name in _MOMENTS})
+        self._count_updates(0)
+        if self.model.config.bf16 and not folder.in_bfloat16:
+            # Masters that began on the bf16 grid would lose the checkpoint's digits, and would all have to travel
+            # half a bf16 step before any weight moved.
+            for parameter, exact in read_shards(self.model, folder, groups):
+                if owned := self.owned_state(parameter):
+                    start, master = owned[0], owned[1]["master"].detach()
+                    master.copy_(exact.flatten()[start : start + len(master)])
+        elif self.model.config.bf16 and train.dither_masters:
+            self._dither(config.seed)
+
+    @torch.no_grad()
+    def _dither(self, seed: int) -> None:
+        for entry, _, parameter in locate(self.model, self.shape, self.groups):
+            if parameter is not None and (owned := self.owned_state(parameter)):
+                master = owned[1]["master"].detach()
+                for piece in pieces(entry, parameter.shape, master, owned[0], self.shape, self.groups):
+                    dither(piece.data, piece.global_offset, piece.global_shape, f"{seed} {self.prefix}{piece.key}")
+
+    def owned_state(self, parameter: Tensor) -> tuple[int, dict[str, Tensor]] | None:
+        """Where this rank's flat range of `parameter` starts, and its fp32 weights and moments."""
+        for sharded, adam in zip(self.sharded, self.adams, strict=True):
+            if parameter in sharded.model_param_group_index_map:
+                group, order = sharded.model_param_group_index_map[parameter]
+                master = adam.param_groups[group]["params"][order]
+                moments = {name: adam.state[master][name] for name in _MOMENTS}
+                return sharded._get_model_param_range_map(parameter)["param"].start, {"master": master} | moments
+        return None
+
+    @torch.no_grad()
+    def adopt_loaded_state(self, updates: int) -> None:
+        """After the tensors of `owned_state` have been overwritten."""
+        self._count_updates(updates)
+        for sharded in self.sharded:
+            sharded._copy_main_params_to_model_params()
+        self._gather()
+
+    def _gather(self) -> None:
+        for chunk in self.ddp:
+            chunk.start_param_sync(force_sync=True)
+        self.gather_is_due = False
+
+    def _count_updates(self, updates: int) -> None:
+        """torch's Adam counts for each parameter; the fused ones of Transformer Engine and Apex for each group."""
+        self.updates = updates
+        for adam, group in ((one, group) for one in self.adams for group in one.param_groups):
+            if isinstance(adam, torch.optim.AdamW):
+                for master in group["params"]:
+                    adam.state[master]["step"] = torch.tensor(float(updates))
+            else:
+                group["step"] = updates
+
+    def optimizer_tensors(self) -> list[Tensor]:
+        """Adam's moments, and the masters unless they are the weights themselves, as they are in fp32."""
+        moments = [state[name] for adam in self.adams for state in adam.state.values() for name in _MOMENTS]
+        return moments + (self.masters if self.model.config.bf16 else [])
+
+    def resting_parameters(self) -> Iterator[Tensor]:
+        if self.gather_is_due:  # with overlap, that is left to the next forward pass
+            self._gather()
+        return self.model.parameters()
+
+    def weights(self) -> Iterator[tuple[str, Tensor]]:
+        self.resting_parameters()
+        return stream_weights(self.model, self.shape, self.groups)
+
+    def gradients(self) -> Iterator[tuple[str, Tensor]]:
+        """Whole, under Hugging Face names, for checks. Between `backward` and `step`."""
+
+        def whole(parameter: Any) -> Tensor:
+            # After the reduce-scatter, a rank holds the true sum only for the part that it optimises.
+            gradient = torch.zeros_like(parameter.main_grad)
+            if owned := self.owned_state(parameter):
+                part = slice(owned[0], owned[0] + len(owned[1]["master"]))
+                gradient.view(-1)[part] = parameter.main_grad.view(-1)[part]
+            torch.distributed.all_reduce(gradient, group=self.groups.copies(parameter))
+            return gradient
+
+        return stream_weights(self.model, self.shape, self.groups, whole)
+
+    def accumulate(self, batches: Sequence[MicroBatch], loss: Callable[[MicroBatch, Tensor], Tensor]) -> None:
+        """Leave in the buffers the gradient of `loss(batch, hidden)`, summed over the batches of every rank."""
+        for chunk in self.ddp:
+            chunk.zero_grad_buffer()
+        self.optimizer.zero_grad()
+        # With overlap, this holds the reduction back until the last micro-batch. Only for this pass: a
+        # forward-only schedule would enter it and never leave, and its garbage could start a later one early.
+        holds = [chunk.no_sync for chunk in self.ddp]
+        self.model.config.no_sync_func = holds if holds[1:] else holds[0]
+        run_pipeline(self.ddp, batches, loss, self.groups, backward=True)
+        self.model.config.no_sync_func = None
+
+    @torch.no_grad()
+    def step(self, lr: float) -> float:
+        """Clip and apply the gradient; return its norm before clipping. If that is not finite, nothing changes.
+
+        Megatron's own `step` checks for overflow only under fp16 loss scaling, so its parts are called in turn.
+        """
+        self.optimizer.prepare_grads()
+        norm = float(self.optimizer.get_grad_norm())  # reduced over all ranks, so they all decide alike
+        if math.isfinite(norm):
+            for group in self.optimizer.param_groups:
+                group["lr"] = lr
+            clip_grad_by_total_norm_fp32(self.masters, self.grad_clip, norm)
+            self.optimizer.step_with_ready_grads()
+            self.updates += 1
+            self.gather_is_due = self.overlap
+        return norm
+
+
+def _sum_gradients(model: list[Any], _token_count: Tensor, **options: Any) -> None:
+    """Given no token count, Megatron reduces the gradients and divides by nothing."""
+    finalize_model_grads(model, None, **options)

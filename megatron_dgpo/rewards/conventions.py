@@ -1,0 +1,195 @@
+"""The ways in which a reward function is called, ours, verl's and TRL's, told apart by its parameters' names."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from inspect import Parameter
+from types import SimpleNamespace
+from typing import Any
+
+from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.rewards.inputs import Case, Needs
+
+Parts = dict[str, list[Any]]
+"""What a function has logged."""
+_FIRST_THREE = ("prompt", "response", "answer")
+_EXTRAS = ("row", "truncated", "response_ids", "raw_response", "messages")
+_VERL_RESPONSES = ("solution_str", "model_output", "predict_str")  # the last two in some of verl's own scorers
+_VERL = ("data_source", "solution_str", "ground_truth", "extra_info")
+_TRL_BATCHES = ("prompts", "completions", "completion_ids")
+_TRL_TRAINER = ("trainer_state", "log_metric", "log_extra")
+
+
+class Convention:
+    """`call` gives one result for each case. With `batched`, it gives one that holds them all."""
+
+    batched = False
+    warning: str | None = None
+
+    def __init__(self, function: Callable[..., Any], options: Mapping[str, Any]) -> None:
+        self.function, self.signature = partial(function, **options), inspect.signature(function)
+        named = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD, Parameter.KEYWORD_ONLY)
+        parameters = self.signature.parameters.values()
+        self.names = [one.name for one in parameters if one.kind in named and one.name not in options]
+        self.required = {name for name in self.names if self.signature.parameters[name].default is Parameter.empty}
+        self.takes_any = any(one.kind is Parameter.VAR_KEYWORD for one in parameters)
+        self.options = options
+
+    def fits(self) -> bool:
+        raise NotImplementedError
+
+    def needs(self) -> Needs:
+        raise NotImplementedError
+
+    def call(self, cases: Sequence[Case], logged: Parts) -> list[Any]:
+        raise NotImplementedError
+
+    def binds(self, *arguments: object, keywords: Sequence[str] = ()) -> bool:
+        try:
+            self.signature.bind(*arguments, **dict.fromkeys(keywords), **self.options)
+        except TypeError:
+            return False
+        return True
+
+    def among(self, names: Sequence[str]) -> list[str]:
+        return [name for name in self.names if name in names]
+
+
+def _named(case: Case, names: Sequence[str]) -> dict[str, Any]:
+    return {name: case.prompt_messages + case.replies if name == "messages" else getattr(case, name) for name in names}
+
+
+class ThreeArguments(Convention):
+    """(prompt, response, answer) by position, whatever they are called, and any of the extras by name."""
+
+    @property
+    def extras(self) -> list[str]:
+        return [name for name in self.names if name in _EXTRAS and name not in list(self.signature.parameters)[:3]]
+
+    def fits(self) -> bool:
+        foreign = (*_EXTRAS, *_TRL_BATCHES, "data_source")
+        if telling := [name for name in self.names[:3] if name in foreign] or list(
+            {*self.names[:1]} & {*_VERL_RESPONSES}
+        ):
+            self.warning = (
+                f"gets (prompt, response, answer) as its first three arguments, and {telling[0]} is only a name. "
+                "verl's functions also take extra_info, and TRL's **kwargs; ours take row and the like after the three"
+            )
+        return self.binds(*_FIRST_THREE, keywords=self.extras)
+
+    def needs(self) -> Needs:
+        return Needs(False, True, frozenset(self.extras), every_column="row" in self.extras)
+
+    def call(self, cases: Sequence[Case], logged: Parts) -> list[Any]:
+        return [self.function(*case[:3], **_named(case, self.extras)) for case in cases]
+
+
+class ByName(Convention):
+    """Ours, with only the arguments that it wants."""
+
+    def fits(self) -> bool:
+        asked = self.among((*_FIRST_THREE, *_EXTRAS))
+        return bool(self.among(("response", "raw_response", "response_ids", "messages"))) and self.binds(keywords=asked)
+
+    def needs(self) -> Needs:
+        return Needs(False, True, frozenset(self.among(_EXTRAS)), every_column="row" in self.names)
+
+    def call(self, cases: Sequence[Case], logged: Parts) -> list[Any]:
+        asked = self.among((*_FIRST_THREE, *_EXTRAS))
+        return [self.function(**_named(case, asked)) for case in cases]
+
+
+class Verl(Convention):
+    suffix = ""
+
+    @property
+    def responses(self) -> list[str]:
+        """Beside the other three of verl's names, the response may be called anything."""
+        others = [name + self.suffix for name in _VERL if name != "solution_str"]
+        if len(self.among(others)) == len(others) and len(unknown := self.required - set(others)) == 1:
+            return list(unknown)
+        return self.among([name + self.suffix for name in _VERL_RESPONSES])
+
+    @property
+    def asked(self) -> list[str]:
+        """As in verl, **kwargs gets the four."""
+        four = [name + self.suffix for name in _VERL]
+        return list(dict.fromkeys([*self.responses, *(four if self.takes_any else self.among(four))]))
+
+    def fits(self) -> bool:
+        return bool(self.responses) and self.binds(keywords=self.asked)
+
+    def needs(self) -> Needs:
+        columns = frozenset(name for name in ("data_source", "extra_info") if name + self.suffix in self.asked)
+        return Needs(False, True, frozenset({"row", "ground_truth"}), columns, groups=self.batched)
+
+    def call(self, cases: Sequence[Case], logged: Parts) -> list[Any]:
+        return [self.function(**{name: self.value(name, case) for name in self.asked}) for case in cases]
+
+    def value(self, name: str, case: Case) -> Any:
+        if name == "extra_info":
+            info = case.row.get(name) or {}
+            turns = case.episode and 2 * case.episode.turns  # verl counts both sides', and the prompt
+            return info | {"num_turns": turns, "rollout_reward_scores": {}} if isinstance(info, dict) else info
+        return {"data_source": case.source, "ground_truth": case.ground_truth}.get(name, case.response)
+
+
+class VerlBatched(Verl):
+    batched, suffix = True, "s"
+
+    def call(self, cases: Sequence[Case], logged: Parts) -> list[Any]:
+        return [self.function(**{name: [self.value(name[:-1], case) for case in cases] for name in self.asked})]
+
+
+class Trl(Convention):
+    """Any other parameter is a column."""
+
+    batched = True
+
+    def fits(self) -> bool:
+        ours = self.required & {"prompt", "completion"}  # TRL passes no column under these names
+        return bool(self.among(_TRL_BATCHES)) and not ours and self.binds(keywords=self.names)
+
+    def needs(self) -> Needs:
+        columns = frozenset(self.names) - {*_TRL_BATCHES, *_TRL_TRAINER}
+        fields = {"row", "messages", *["response_ids"] * (self.takes_any or "completion_ids" in self.names)}
+        return Needs(False, True, frozenset(fields), columns, columns & self.required, self.takes_any, groups=True)
+
+    def call(self, cases: Sequence[Case], logged: Parts) -> list[Any]:
+        """The prompt's form decides that of the completions, as in TRL, unless an annotation says otherwise."""
+        hint = str(getattr(self.signature.parameters.get("completions"), "annotation", "")).lower()
+        talks = "dict" in hint or (bool(cases[0].messages) and not hint.endswith("list[str]"))
+        columns = [name for name in cases[0].row if name not in ("prompt", "completion", *self.options)]
+        given: dict[str, Any] = {name: [case.row[name] for case in cases] for name in columns}
+        given |= {
+            "prompts": [case.prompt_messages if talks else case.prompt for case in cases],
+            "completions": [case.replies if talks else case.response for case in cases],
+            "completion_ids": [case.response_ids for case in cases],
+            "trainer_state": SimpleNamespace(global_step=cases[0].progress[0], max_steps=cases[0].progress[1]),
+            "log_metric": lambda name, value: logged.setdefault(name, []).append(value),
+            "log_extra": lambda column, values: None,
+        }
+        return [self.function(**{name: x for name, x in given.items() if self.takes_any or name in self.names})]
+
+
+def recognise(function: Callable[..., Any], options: Mapping[str, Any], spec: str) -> Convention:
+    try:
+        three = ThreeArguments(function, options)
+    except (TypeError, ValueError):
+        raise DgpoError(
+            f"reward.function {spec} has no signature that Python can read; wrap it in a function"
+        ) from None
+    # Neither verl nor TRL could call a function of just three arguments, so there the names say nothing.
+    plain = len(three.required) == 3 and not three.takes_any and "extra_info" not in three.names
+    others = [kind(function, options) for kind in (Verl, VerlBatched, Trl, ByName)]
+    ours = {*_FIRST_THREE, *_EXTRAS} - {"messages"}  # which is also a likely name for the prompt
+    if set(three.names[:3]) - ours and three.fits():  # it has names of its own for the three
+        others.pop()
+    for convention in [three, *others] if plain else [*others, three]:
+        if convention.fits():
+            return convention
+    raise DgpoError(
+        f"reward.function {spec} takes {three.signature}{f' with the options {list(options)}' * bool(options)}, which "
+        "fits no convention. Ours takes three arguments, (prompt, response, answer), and may add "
+        f"{', '.join(_EXTRAS)}; verl's takes ({', '.join(_VERL)}); TRL's, (completions, **kwargs)"
+    )

@@ -1,0 +1,147 @@
+"""The user's reward functions, plain or async: loading them, and running them in a worker."""
+
+import asyncio
+import inspect
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any
+
+from megatron_dgpo.config.inputs import BUILT_IN, ENVIRONMENT, RewardConfig, WeightedFunction
+from megatron_dgpo.errors import DgpoError, describe
+from megatron_dgpo.grader.answers import is_correct
+from megatron_dgpo.rewards.conventions import Convention, Parts, Trl, recognise
+from megatron_dgpo.rewards.inputs import Case, Needs
+from megatron_dgpo.rewards.results import BadResult, combine, read_result
+from megatron_dgpo.samples import Failure, Score
+from megatron_dgpo.user_code import load_function
+
+Outcome = Score | Failure
+
+
+class _BuiltIn(Convention):
+    """As one of several."""
+
+    def __init__(self, strict: bool) -> None:
+        super().__init__(is_correct, {"strict": strict})
+
+    def needs(self) -> Needs:
+        return Needs()
+
+    def call(self, cases: Sequence[Case], logged: Parts) -> list[Any]:
+        verdicts = (
+            self.function(case.response, case.accepted or case.answer, thinking=case.thinking, choices=case.choices)
+            for case in cases
+        )
+        return [1.0 if verdict else -1.0 for verdict in verdicts]
+
+
+class _Environment(Convention):
+    """What the environment gave when the episode ended."""
+
+    def __init__(self) -> None:
+        super().__init__(lambda case: case.episode.reward, {})
+
+    def needs(self) -> Needs:
+        return Needs(False, True, frozenset({"episode"}))
+
+    def call(self, cases: Sequence[Case], logged: Parts) -> list[Any]:
+        return list(map(self.function, cases))
+
+
+class Reward:
+    def __init__(self, settings: RewardConfig) -> None:
+        self.settings, self.functions = settings, settings.functions
+        self.specs = [one.function for one in self.functions if one.function not in (BUILT_IN, ENVIRONMENT)]
+        self.conventions = [_load(one, settings.strict) for one in self.functions]
+        self.needs = reduce(Needs.union, (one.needs() for one in self.conventions), Needs(not self.functions))
+        functions = [one.function.func for one in self.conventions]
+        self.is_async = any(inspect.iscoroutinefunction(x) for one in functions for x in (one, type(one).__call__))
+
+    def warnings(self) -> list[str]:
+        pairs = zip(self.functions, self.conventions, strict=True)
+        return [f"reward.function {one.function} {way.warning}" for one, way in pairs if way.warning]
+
+
+def _load(one: WeightedFunction, strict: bool) -> Convention:
+    if one.function not in (BUILT_IN, ENVIRONMENT):
+        return recognise(load_function(one.function, "reward.function"), one.options, one.function)
+    if one.options:
+        raise DgpoError(f"reward.function {one.function} takes no options")
+    return _BuiltIn(strict) if one.function == BUILT_IN else _Environment()
+
+
+class _Failed(Exception):
+    def __init__(self, function: WeightedFunction, problem: str, timed_out: bool = False) -> None:
+        self.failure = Failure(timed_out, f"reward.function {function.function} {problem}")
+
+
+def too_slow(seconds: float) -> str:
+    return f"took more than reward.timeout_seconds ({seconds:g})"
+
+
+def start(settings: RewardConfig, seconds: float) -> Callable[..., list[list[Outcome]]]:
+    """In a worker. Several batches come together only with an async function, which then runs them all at once."""
+    reward, loop = Reward(settings), asyncio.new_event_loop()  # one loop, so that clients can keep connections
+
+    def score(*batches: list[Case]) -> list[list[Outcome]]:
+        # Outside the loop, since a plain function may run its own.
+        calls = [
+            [_Call(*pair, cases) for pair in zip(reward.functions, reward.conventions, strict=True)]
+            for cases in batches
+        ]
+        loop.run_until_complete(_settle([call for some in calls for call in some], seconds))
+        return [[_outcome(some, n) for n in range(len(cases))] for some, cases in zip(calls, batches, strict=True)]
+
+    return score
+
+
+class _Call:
+    """Of one function on one batch. A result may be an awaitable, until it is settled, or an exception."""
+
+    def __init__(self, function: WeightedFunction, convention: Convention, cases: list[Case]) -> None:
+        self.function, self.convention, self.count, self.logged = function, convention, len(cases), Parts()
+        self.results: list[Any] = []
+        for some in [cases] if convention.batched else [[case] for case in cases]:
+            try:
+                self.results += convention.call(some, self.logged)
+            except Exception as error:
+                self.results.append(_Failed(function, f"failed with {describe(error)}"))
+
+    async def settle(self, index: int, seconds: float) -> None:
+        try:
+            async with asyncio.timeout(seconds * self.count / len(self.results)) as limit:
+                self.results[index] = await self.results[index]
+        except Exception as error:
+            problem = too_slow(seconds) if limit.expired() else f"failed with {describe(error)}"
+            self.results[index] = _Failed(self.function, problem, limit.expired())
+
+    def score(self, index: int) -> Score:
+        result = self.results[0 if self.convention.batched else index]
+        if isinstance(result, _Failed):
+            raise result
+        if self.convention.batched:
+            try:
+                whole = not isinstance(result, dict | str) and len(result) == self.count
+            except TypeError:
+                whole = False
+            if not whole:
+                raise _Failed(self.function, f"returned {repr(result)[:80]}, not a list of {self.count} results,")
+            result = list(result)[index]
+        try:
+            return read_result(result, self.logged, lenient=isinstance(self.convention, Trl))
+        except BadResult as problem:
+            raise _Failed(self.function, str(problem)) from None
+
+
+async def _settle(calls: list[_Call], seconds: float) -> None:
+    pending = [(call, n) for call in calls for n, result in enumerate(call.results) if inspect.isawaitable(result)]
+    await asyncio.gather(*(call.settle(n, seconds) for call, n in pending))
+
+
+def _outcome(calls: list[_Call], index: int) -> Outcome:
+    try:
+        return combine([call.function for call in calls], [call.score(index) for call in calls])
+    except _Failed as failed:
+        return failed.failure
+    except BadResult as problem:
+        return Failure(False, f"reward.function {problem}")

@@ -1,0 +1,156 @@
+"""Scores responses while generation goes on. All that can be slow runs in worker processes."""
+
+import queue
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+
+from megatron_dgpo.config.inputs import RewardConfig
+from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.grader.answers import SYMBOLIC, SYMBOLIC_SECONDS, Question, is_mathematics, quick_verdict
+from megatron_dgpo.grader.extract import final_answer
+from megatron_dgpo.grader.numbers import number, plain
+from megatron_dgpo.grader.strict import strict_answer
+from megatron_dgpo.rewards import functions
+from megatron_dgpo.rewards.functions import Outcome, Reward, too_slow
+from megatron_dgpo.rewards.inputs import Case
+from megatron_dgpo.samples import Failure, Score
+from megatron_dgpo.workers.worker import Worker, WorkerFailed
+
+_OWN_SECONDS = 300.0
+_CROWDED_SECONDS = 1.0  # once calls have queued this long for a worker, more are started
+_Batch = tuple[list[Case], Future[list[Score]]]
+
+
+class Scorer:
+    def __init__(self, settings: RewardConfig) -> None:
+        self.settings, self.reward, self.own = settings, Reward(settings), bool(settings.functions)
+        self.seconds = settings.timeout_seconds or (_OWN_SECONDS if self.own else SYMBOLIC_SECONDS)
+        factory, arguments = (f"{functions.__name__}:start", (settings, self.seconds)) if self.own else (SYMBOLIC, ())
+        self.workers = [Worker(factory, arguments, settings.memory_megabytes) for _ in range(settings.workers)]
+        self.idle: queue.LifoQueue[Worker] = queue.LifoQueue()
+        self.started, self.starting, self.lock = 0, set[Worker](), threading.Lock()
+        self.queued_seconds = 0.0
+        self.waiting: queue.SimpleQueue[_Batch] = queue.SimpleQueue()
+        self.threads = ThreadPoolExecutor(settings.workers)
+        if self.own or not settings.strict:
+            self._start_more()
+
+    def submit(self, *cases: Case) -> Future[list[Score]]:
+        """Returns at once. A function that takes a batch gets these together."""
+        result: Future[list[Score]] = Future()
+        self.waiting.put((list(cases), result))
+        self.threads.submit(self._run_waiting)
+        return result
+
+    def vote(self, response: str, correct: bool, thinking: bool = False) -> str | None:
+        """A text that is the same for equivalent answers. With the user's reward, any response counts as an answer."""
+        if self.settings.strict and not self.own:
+            return strict_answer(response)
+        given = plain(final_answer(response, thinking) or "")
+        if (value := number(given)) is not None:
+            return str(value)
+        if given and not self.own and not correct and is_mathematics(given):  # correct answers vote together anyway
+            with suppress(WorkerFailed), self._worker() as worker:
+                return worker.call((given, None), self.seconds)
+        return given or (response.strip() if self.own else None)
+
+    def close(self) -> None:
+        """Without waiting for calls in progress: an error elsewhere may be waiting to be reported."""
+        for worker in self.workers:
+            worker.close()
+        self.threads.shutdown(wait=False, cancel_futures=True)
+
+    def _start_more(self) -> None:
+        """As many again, in the background: no response waits for their imports, and a light load starts few."""
+
+        def start(worker: Worker) -> None:
+            with suppress(DgpoError, WorkerFailed):  # its first call tries again, and can report the cause
+                worker.start()
+            self.idle.put(worker)
+            self.starting.remove(worker)
+
+        with self.lock:
+            for worker in [] if self.starting else self.workers[self.started : max(1, 2 * self.started)]:
+                self.started += 1
+                self.starting.add(worker)
+                threading.Thread(target=start, args=(worker,), daemon=True).start()
+
+    @contextmanager
+    def _worker(self) -> Iterator[Worker]:
+        asked, worker = time.monotonic(), None
+        while worker is None:
+            with suppress(queue.Empty):
+                worker = self.idle.get(timeout=_CROWDED_SECONDS)
+            if not self.starting:
+                self.queued_seconds += time.monotonic() - asked
+            asked = time.monotonic()
+            if self.queued_seconds > _CROWDED_SECONDS:
+                self.queued_seconds = 0
+                self._start_more()
+        try:
+            yield worker
+        finally:
+            self.idle.put(worker)
+
+    def _run_waiting(self) -> None:
+        taken: list[_Batch] = []
+        with suppress(queue.Empty):
+            while not taken or (self.reward.is_async and sum(len(one[0]) for one in taken) < self.settings.concurrency):
+                if (one := self.waiting.get_nowait())[1].set_running_or_notify_cancel():
+                    taken.append(one)
+        try:
+            batches = [[case.spelt_out(self.reward.needs) for case in cases] for cases, _ in taken]
+            found = self._own(batches) if self.own else [list(map(self._built_in, cases)) for cases in batches]
+        except Exception as error:  # a worker that cannot start is no response's fault
+            for _, result in taken:
+                result.set_exception(error)
+            return
+        for (_, result), cases, outcomes in zip(taken, batches, found, strict=True):
+            result.set_result(list(map(self._score, cases, outcomes)))
+
+    def _is_settled(self, case: Case) -> bool:
+        failed = case.episode and case.episode.failure
+        return bool(failed) or (case.truncated and self.settings.on_truncation is not None)
+
+    def _built_in(self, case: Case) -> Outcome:
+        expected, strict = case.accepted or case.answer, self.settings.strict
+        verdict = not self._is_settled(case) and quick_verdict(
+            str(case.response), expected, strict, thinking=case.thinking, choices=case.choices
+        )
+        if isinstance(verdict, Question):
+            try:
+                with self._worker() as worker:
+                    verdict = worker.call(verdict, self.seconds)
+            except WorkerFailed as failed:
+                return self._failure("math-verify", failed)
+        return Score(1.0 if verdict else -1.0)
+
+    def _own(self, batches: list[list[Case]]) -> list[list[Outcome]]:
+        if all(self._is_settled(case) for cases in batches for case in cases):
+            return [[Score(0)] * len(cases) for cases in batches]
+        calls = len(self.reward.functions) * max(map(len, batches))
+        try:
+            with self._worker() as worker:  # an async function gets the chance to end its own late calls
+                return worker.call(tuple(batches), calls * self.seconds + self.reward.is_async)
+        except WorkerFailed as failed:
+            if len(batches) == 1:
+                names = ", ".join(one.function for one in self.reward.functions)
+                return [[self._failure(f"reward.function {names}", failed)] * len(batches[0])]
+        return [self._own([cases])[0] for cases in batches]  # so that only the culprit fails
+
+    def _failure(self, culprit: str, failed: WorkerFailed) -> Failure:
+        return Failure(failed.timed_out, f"{culprit} {too_slow(self.seconds) if failed.timed_out else failed}")
+
+    def _score(self, case: Case, outcome: Outcome) -> Score:
+        if case.episode and case.episode.failure:
+            outcome = Score(self.settings.on_failure, case.episode.failure)
+        elif self._is_settled(case):
+            reward = self.settings.on_truncation or 0.0
+            outcome = Score(reward, correct=False if reward > 0 else None)
+        elif isinstance(outcome, Failure):
+            failure = outcome._replace(message=f"{outcome.message} on {str(case.response)[:80]!r}")
+            outcome = Score(self.settings.on_failure, failure)
+        return outcome._replace(source=case.source)

@@ -1,0 +1,56 @@
+"""After every refresh, and before any real work: does each replica sample from the weights that the trainer holds?"""
+
+from dataclasses import replace
+
+from megatron_dgpo.config.schema import Config
+from megatron_dgpo.data.task import Task
+from megatron_dgpo.generation.manager import Generator
+from megatron_dgpo.generation.requests import PROBE, make_requests
+from megatron_dgpo.launch.world import World
+from megatron_dgpo.mcore.models import Models
+from megatron_dgpo.samples import Score, WeightedSample
+from megatron_dgpo.training.guards import refresh_failed
+
+_PROMPTS, _PROMPT_TOKENS = 4, 256
+_QUICK, _THOROUGH = 4, 32  # tokens of each response; the second look keeps one token's rounding from ending a run
+
+
+class RefreshCheck:
+    def __init__(self, config: Config, task: Task, generator: Generator, models: Models, world: World) -> None:
+        self.config, self.task, self.generator, self.models, self.world = config, task, generator, models, world
+        self.metrics: dict[str, float] = {}
+
+    def __call__(self) -> None:
+        """Collective."""
+        limit = self.config.rollout.max_logprob_gap
+        for tokens in (_QUICK, _THOROUGH):
+            gap, replica = max(self._gaps(tokens), default=(0.0, ""))
+            self.metrics = {"rollout/probe_gap": gap}
+            if limit is None or gap <= limit:
+                return
+        raise refresh_failed(self.models.version + 1, gap, f"rollout/probe_gap, on {replica}", self.config)
+
+    def _gaps(self, tokens: int) -> list[tuple[float, str]]:
+        """Each replica's mean distance from the trainer's log-probabilities."""
+        config, policy, requests = self.config, self.models.policy, []
+        for number, prompt in enumerate((self.task.train[:_PROMPTS] * _PROMPTS)[:_PROMPTS]):
+            (one,) = make_requests(config, (PROBE, self.models.version, number), prompt, 1, config.rollout)
+            short = one.prompt_ids[:_PROMPT_TOKENS]
+            requests.append(replace(one, prompt_ids=short, top_p=1.0, max_tokens=min(tokens, one.max_tokens)))
+        names = {
+            done.sample(request, Score(0)): name
+            for name, answers in self.generator.probe(requests).items()
+            for request, done in zip(requests, answers, strict=True)
+        }
+        batches, groups = policy.pack(list(map(WeightedSample, names))), policy.groups
+        policy.keep_old_logprobs(batches)
+        mine = [
+            (names[sample], part.nan_to_num(1e9).tolist())
+            for batch in batches
+            if batch.samples and groups.leads and (gap := batch.logprob_gap()) is not None
+            for sample, part in zip(batch.samples, gap.split(batch.response_lengths), strict=True)
+        ]
+        found: dict[str, list[float]] = {}
+        for name, gaps in (pair for share in self.world.collect(mine) for pair in share):
+            found.setdefault(name, []).extend(gaps)
+        return self.world.broadcast([(sum(gaps) / len(gaps), name) for name, gaps in found.items()])
