@@ -24,7 +24,7 @@ from megatron_dgpo.data.task import data_and_reward
 from megatron_dgpo.generation.episodes import Episodes
 from megatron_dgpo.generation.interface import Completion, Load, Request
 from megatron_dgpo.generation.listed import Listed
-from megatron_dgpo.generation.load_balancer import Dispatcher
+from megatron_dgpo.generation.load_balancer import LoadBalancer
 from megatron_dgpo.generation.messages import Report, Result
 from megatron_dgpo.generation.player import Player
 
@@ -47,11 +47,11 @@ def main() -> None:
 
     with closing(Player(config.rollout, Chat(tokenizer))) as player:
         demand = Listed([Request(prompt.ids, n, 1, 1, 10**6) for n in range(args.episodes)], done.__setitem__)
-        dispatcher, began = Dispatcher(Episodes(demand, player, lambda _: prompt)), time.process_time()
-        dispatcher.hear(Report(0, Load(args.episodes)))
-        while not dispatcher.demand.is_met():
-            keys = [order.id for order in dispatcher.orders()[0].add]
-            dispatcher.hear(Report(0, left=keys, results=[Result(key, turn) for key in keys]))
+        balancer, began = LoadBalancer(Episodes(demand, player, lambda _: prompt)), time.process_time()
+        balancer.hear(Report(0, Load(args.episodes)))
+        while not balancer.demand.is_met():
+            keys = [order.id for order in balancer.orders()[0].add]
+            balancer.hear(Report(0, left=keys, results=[Result(key, turn) for key in keys]))
             time.sleep(0.01)
         ours = (time.process_time() - began) / args.episodes
 

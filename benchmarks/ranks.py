@@ -23,7 +23,7 @@ import megatron_dgpo.launch.setup  # noqa: F401
 from megatron_dgpo.config.loading import load_config
 from megatron_dgpo.job import Job, prepare_job
 from megatron_dgpo.launch.local import run_local
-from megatron_dgpo.launch.stalls import Patience
+from megatron_dgpo.launch.stalls import Timeouts
 from megatron_dgpo.launch.world import World
 
 JOB = "rollout.max_response_tokens=8", "train.steps=2", "parallel={tensor: 4, pipeline: 2}"
@@ -73,7 +73,7 @@ def main() -> None:
             sizes = f"parallel.data={ranks // 8}", f"train.prompts_per_step={ranks // 4}"
             job = prepare_job(load_config(config, [f"output_dir={name}/{ranks}", *JOB, *sizes]))
             preload = *PRELOAD, "transformers.models.qwen2.modeling_qwen2"
-            assert run_local(partial(profile_rank, job), ranks, Patience(), preload) == 0
+            assert run_local(partial(profile_rank, job), ranks, Timeouts(), preload) == 0
             profiles = [json.loads(Path(name, f"{ranks}/profile-{rank}").read_text()) for rank in range(ranks)]
             for phase, each in zip(PHASES, zip(*profiles, strict=True), strict=True):
                 ours = sum((Counter(one["ours"]) for one in each), Counter())

@@ -35,7 +35,7 @@ from megatron_dgpo.data.prompts import Tokenizer
 from megatron_dgpo.generation.interface import Request
 from megatron_dgpo.generation.vllm.pool import ServerPool
 from megatron_dgpo.generation.vllm.wire import COMPACT, GENERATE, compacted
-from megatron_dgpo.rewards.inputs import Case
+from megatron_dgpo.rewards.inputs import RewardInput
 from megatron_dgpo.rewards.scoring import Scorer
 
 LENGTH, STEP_TOKENS, RATE = 8000, 130e6, 100
@@ -62,7 +62,7 @@ def serve(listener: socket.socket, ids: list[int]) -> None:
 async def ours(url: str, tokenizer: Tokenizer, scorer: Scorer, count: int) -> None:
     async def one() -> None:
         done = await pool.complete(Request(np.arange(150, dtype=np.int32), 0, 1, 1, LENGTH))
-        await asyncio.wrap_future(scorer.submit(Case("", partial(tokenizer.decode, done.response_ids), "1")))
+        await asyncio.wrap_future(scorer.submit(RewardInput("", partial(tokenizer.decode, done.response_ids), "1")))
 
     await (pool := ServerPool([url], "", RolloutConfig(max_sequences=16), [0], print)).open()
     await asyncio.gather(*(one() for _ in range(count)))
@@ -74,7 +74,9 @@ async def released(url: str, tokenizer: Tokenizer, scorer: Scorer, count: int) -
         for _ in range(count):
             (choice,) = (await (await session.post(url + GENERATE)).json())["choices"]
             np.array([token["logprob"] for token in choice["logprobs"]["content"]], np.float32)
-            await asyncio.wrap_future(scorer.submit(Case("", tokenizer.backend.decode(choice["token_ids"]), "1")))
+            await asyncio.wrap_future(
+                scorer.submit(RewardInput("", tokenizer.backend.decode(choice["token_ids"]), "1"))
+            )
 
 
 def lost(work: Callable[[], object]) -> tuple[float, float]:

@@ -42,7 +42,7 @@ from megatron_dgpo.launch.mailbox import Mailbox
 from megatron_dgpo.mcore import cpu, policy, trainable
 from megatron_dgpo.mcore.checkpoint import box_of, plan_load
 from megatron_dgpo.mcore.pieces import pieces
-from megatron_dgpo.mcore.process_groups import megatron_groups
+from megatron_dgpo.mcore.process_groups import init_process_groups
 from megatron_dgpo.mcore.weights import locate
 from megatron_dgpo.model_files.index import INDEX, write_index
 from megatron_dgpo.model_files.shape import ModelShape
@@ -67,10 +67,10 @@ def every_ranks_pieces(ranks: int) -> Iterator[list[Any]]:
     stages = CONFIG.parallel.pipeline
     for stage in range(stages):
         dist.init_process_group("fake", store=FakeStore(), rank=stage * ranks // stages, world_size=ranks)
-        with megatron_groups(CONFIG.parallel, META, 0) as groups, META:
-            built = policy.Policy(SimpleNamespace(shape=SHAPE, in_bfloat16=True), CONFIG, groups)
-            entries = {parameter: entry for entry, _, parameter in locate(built.model, SHAPE, groups)}
-            shares = [list(owned_ranges(built, rank, groups.data.size())) for rank in range(groups.data.size())]
+        with init_process_groups(CONFIG.parallel, META, 0) as pg, META:
+            built = policy.Policy(SimpleNamespace(shape=SHAPE, in_bfloat16=True), CONFIG, pg)
+            entries = {parameter: entry for entry, _, parameter in locate(built.model, SHAPE, pg)}
+            shares = [list(owned_ranges(built, rank, pg.data.size())) for rank in range(pg.data.size())]
             real = {
                 id(x): (own[0], len(own[1]["master"]))
                 for x in built.model.parameters()

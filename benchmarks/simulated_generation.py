@@ -13,7 +13,7 @@ from simulated_replica import Response, SimulatedReplica
 
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.generation.interface import Completion, Load, Request
-from megatron_dgpo.generation.load_balancer import Dispatcher
+from megatron_dgpo.generation.load_balancer import LoadBalancer
 from megatron_dgpo.generation.messages import Report, Result
 from megatron_dgpo.planning.generation_time import Decoder
 from megatron_dgpo.planning.responses import Responses
@@ -62,7 +62,7 @@ class Simulation:
         self.config, self.responses, self.clock = config, responses, 0.0
         self.fleet = [SimulatedReplica(costs, config.rollout.max_sequences) for _ in range(replicas)]
         self.scheduler = Scheduler(config, self._requests)
-        self.dispatcher, self.fates = Dispatcher(self.scheduler), []
+        self.balancer, self.fates = LoadBalancer(self.scheduler), []
         self.rewards: dict[int, bool] = {}
         self.restarted: list[float] = []
         work = config.train.prompts_per_step * config.rollout.group_size * responses.mean * costs.token / replicas
@@ -77,7 +77,7 @@ class Simulation:
             self._run(self.scheduler.is_met)
             times.append(self.clock - start)
             self.restarted.append(self.scheduler.take().metrics.get("rollout/groups_restarted", 0))
-            self.dispatcher.begin_step()
+            self.balancer.begin_step()
             end = self.clock + training
             self._run(lambda end=end: self.clock >= end)
             self._refresh(servers=training > 0)
@@ -95,10 +95,10 @@ class Simulation:
             for number, (replica, ended) in enumerate(zip(self.fleet, finished, strict=True)):
                 load = Load(replica.slots, replica.costs.capacity, replica.used, replica.preemptions, replica.tokens)
                 results = [Result(one.key, _tokens(one.length), Score(self.rewards.pop(one.key))) for one in ended]
-                self.dispatcher.hear(Report(number, load, [one.key for one in ended], results))
+                self.balancer.hear(Report(number, load, [one.key for one in ended], results))
             if done():
                 return
-            for number, orders in self.dispatcher.orders().items():
+            for number, orders in self.balancer.orders().items():
                 for key in orders.abort:
                     self.fleet[number].remove(key)
                 for order in orders.add:
@@ -115,10 +115,10 @@ class Simulation:
             replica.empty_cache()
             if not servers:
                 unfinished = {one.key: _tokens(one.done) for one in replica.waiting if one.done}
-                self.dispatcher.hear(Report(number, unfinished=unfinished))
+                self.balancer.hear(Report(number, unfinished=unfinished))
                 replica.waiting.clear()
         if not servers:
-            self.dispatcher.requeue()
+            self.balancer.requeue()
 
 
 def _tokens(count: int) -> Completion:

@@ -47,12 +47,12 @@ def peak_bytes() -> int:
 
 def our_steps(job, record: Path, world) -> None:
     from megatron_dgpo.mcore.models import load_models
-    from megatron_dgpo.mcore.process_groups import megatron_groups
+    from megatron_dgpo.mcore.process_groups import init_process_groups
     from megatron_dgpo.monitoring.run_log import RunLog
     from megatron_dgpo.training.sources import open_sources
     from megatron_dgpo.training.trainer import Trainer
 
-    with megatron_groups(job.config.parallel, world.device, 0) as groups:
+    with init_process_groups(job.config.parallel, world.device, 0) as groups:
         models = load_models(job.policy, job.reference, job.config, groups)
         with open_sources(job, models, world, print) as sources:
             trainer = Trainer(job, world, models, sources, RunLog(job, world))

@@ -110,7 +110,7 @@ def peak_bytes(update, held: int) -> int:
 
 def compare(folder: Path, args: argparse.Namespace, world) -> None:
     from megatron_dgpo.mcore.models import Models, load_models
-    from megatron_dgpo.mcore.process_groups import megatron_groups
+    from megatron_dgpo.mcore.process_groups import init_process_groups
     from megatron_dgpo.monitoring.metrics import StepMetrics
     from megatron_dgpo.monitoring.run_log import RunLog
     from megatron_dgpo.training.trainer import Trainer
@@ -121,7 +121,7 @@ def compare(folder: Path, args: argparse.Namespace, world) -> None:
     job = Job(make_config(settings), model, model, None, [])
     ids = partial(rng.integers, model.shape.vocab_size, dtype=np.int32)
     group = [Sample(ids(size=16), ids(size=args.tokens // 4 - 15), Score(n % 2)) for n in range(4)]
-    with megatron_groups(job.config.parallel, world.device, 0) as groups:
+    with init_process_groups(job.config.parallel, world.device, 0) as groups:
         critic = open_critic(str(folder), job.config.parallel, None)
         models, differing = (
             load_models(job.policy, job.reference, job.config, groups, critic),

@@ -112,5 +112,5 @@ class WeightedSample(NamedTuple):
 
     sample: Sample
     advantage: float = 0
-    share: float = 0
+    loss_weight: float = 0
     """The part that each of its tokens has in the loss of the whole update, over all ranks."""

@@ -19,7 +19,7 @@ class Clip(NamedTuple):
     dual: float = 0
 
 
-def token_shares(lengths: Sequence[int], aggregation: str, limit: int) -> list[float]:
+def loss_weights(lengths: Sequence[int], aggregation: str, limit: int) -> list[float]:
     """The part that each token of each response has in an update's loss. `limit` is the longest that one may be."""
     if aggregation == "sequence_mean":
         return [1 / (len(lengths) * length) for length in lengths]

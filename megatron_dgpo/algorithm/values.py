@@ -9,7 +9,7 @@ from megatron_dgpo.algorithm.sums import discounted_sums, responses
 
 
 @torch.no_grad()
-def generalised_advantages(value: Tensor, reward: Tensor, lengths: Sequence[int], gamma: float, lam: float) -> Tensor:
+def gae_advantages(value: Tensor, reward: Tensor, lengths: Sequence[int], gamma: float, lam: float) -> Tensor:
     """A_t = sum_{k >= t} (gamma lam)^(k - t) (r_k + gamma V_{k+1} - V_k).
 
     `reward` is the response's, repeated. It is paid at the last token, after which the value is 0.

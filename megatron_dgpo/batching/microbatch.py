@@ -34,13 +34,13 @@ class MicroBatch:
     """[input] counts the packed tokens that this context rank holds; [response], all those that are trained on."""
 
     samples: Sequence[Sample]
-    tokens: Tensor
+    input_ids: Tensor
     """[input]: each prompt and its response without the last token, then any padding as a sequence of its own."""
-    places: Tensor
+    position_ids: Tensor
     """[input], fp32: each token's position in its own sequence."""
     sequence_lengths: list[int]
-    """Over all context ranks, like the boundaries."""
-    boundaries: Tensor
+    """Over all context ranks, like `cu_seqlens`."""
+    cu_seqlens: Tensor
     """[sequences + 1], int32: where each sequence starts."""
     own: Tensor
     """The response tokens that this context rank predicts."""
@@ -55,7 +55,7 @@ class MicroBatch:
     response_lengths: list[int]
     advantage: Tensor
     """[response]: A of the token's response. With a critic it is the reward, until the token's own replaces it."""
-    share: Tensor
+    loss_weight: Tensor
     """[response]: the token's part in the loss of the whole update, over all ranks."""
     sampled_logprob: Tensor | None
     """[response]: what the rollout engine reported."""
@@ -78,7 +78,7 @@ class MicroBatch:
 
 def make_microbatch(members: Sequence[WeightedSample], split: Split, size: int = 0) -> MicroBatch:
     """With no members, the batch is padding that keeps an idle rank in step."""
-    samples, advantages, shares = zip(*members, strict=True) if members else ((), (), ())
+    samples, advantages, loss_weights = zip(*members, strict=True) if members else ((), (), ())
 
     def joined(arrays: Sequence[ArrayLike], dtype: type) -> Tensor:
         return torch.from_numpy(np.concatenate([np.empty(0), *arrays]).astype(dtype)).to(split.device)
@@ -98,10 +98,10 @@ def make_microbatch(members: Sequence[WeightedSample], split: Split, size: int =
     logprobs = [sample.trained(sample.logprobs) for sample in samples if sample.logprobs is not None]
     return MicroBatch(
         samples=samples,
-        tokens=joined([tokens[held]], np.int64),
-        places=joined([held - np.repeat(boundaries[:-1], lengths)[held]], np.float32),
+        input_ids=joined([tokens[held]], np.int64),
+        position_ids=joined([held - np.repeat(boundaries[:-1], lengths)[held]], np.float32),
         sequence_lengths=lengths,
-        boundaries=joined([boundaries], np.int32),
+        cu_seqlens=joined([boundaries], np.int32),
         own=joined([(predicts.cumsum() - 1)[held][predicts[held]]], np.int64),
         positions=joined([np.flatnonzero(predicts[held])], np.int64),
         sources=np.where(real, real.cumsum() - 1, -1)[held],
@@ -109,6 +109,6 @@ def make_microbatch(members: Sequence[WeightedSample], split: Split, size: int =
         targets=joined([sample.trained(sample.response_ids) for sample in samples], np.int64),
         response_lengths=responses,
         advantage=joined([np.repeat(advantages, responses)], np.float32),
-        share=joined([np.repeat(shares, responses)], np.float32),
+        loss_weight=joined([np.repeat(loss_weights, responses)], np.float32),
         sampled_logprob=joined(logprobs, np.float32) if len(logprobs) == len(samples) else None,
     )

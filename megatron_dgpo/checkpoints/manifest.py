@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.launch.heartbeat import PULSE
+from megatron_dgpo.launch.heartbeat import HEARTBEAT
 
 FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
@@ -49,7 +49,7 @@ class Manifest:
     def check_sizes(self, names: Iterable[str]) -> None:
         with _reading(self.folder):
             for name in names:
-                PULSE.beat()
+                HEARTBEAT.beat()
                 if (found := (self.folder / name).stat().st_size) != self.sizes[name]:
                     raise Damaged(f"{name} has {found} bytes instead of {self.sizes[name]}")
 
@@ -108,7 +108,7 @@ def file_checksum(path: Path) -> int:
     with path.open("rb") as file:
         while data := file.read(_READ_BYTES):
             checksum = zlib.crc32(data, checksum)
-            PULSE.beat()
+            HEARTBEAT.beat()
     return checksum
 
 

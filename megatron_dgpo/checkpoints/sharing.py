@@ -8,7 +8,7 @@ from pathlib import Path
 
 from megatron_dgpo.checkpoints.lock import check_unlocked
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.launch.heartbeat import PULSE
+from megatron_dgpo.launch.heartbeat import HEARTBEAT
 from megatron_dgpo.launch.world import World
 
 _PATIENCE_SECONDS = 70  # NFS may cache a folder's listing for a minute
@@ -22,7 +22,7 @@ def blind_nodes(folder: Path, world: World) -> list[str]:
     world.barrier()
     deadline = time.monotonic() + _PATIENCE_SECONDS
     while not token.exists() and folder.exists() and time.monotonic() < deadline:
-        PULSE.beat()
+        HEARTBEAT.beat()
         time.sleep(1)
     blind = world.gather(None if token.exists() else socket.gethostname())
     if world.rank == 0:

@@ -12,7 +12,7 @@ from megatron_dgpo.checkpoints.sharing import check_shared
 from megatron_dgpo.checkpoints.store import Checkpoint
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.launch.heartbeat import PULSE, speaking
+from megatron_dgpo.launch.heartbeat import HEARTBEAT, progress_printer
 from megatron_dgpo.launch.world import World
 
 
@@ -28,8 +28,8 @@ def agree_on_resume(
     # Unlocked, another job could save meanwhile, and its checkpoint would later be set aside as one passed over.
     with (
         locked(folder) if world.rank == 0 and folder.is_dir() else nullcontext(),
-        PULSE.phase("verifying the checkpoint"),
-        speaking(world.rank == 0, config.report.progress_seconds),
+        HEARTBEAT.phase("verifying the checkpoint"),
+        progress_printer(world.rank == 0, config.report.progress_seconds),
     ):
         while True:
             notes: list[str] = []

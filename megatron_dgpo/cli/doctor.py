@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from megatron_dgpo.launch.heartbeat import IMPORTING_MINUTES, PULSE
+from megatron_dgpo.launch.heartbeat import HEARTBEAT, IMPORTING_MINUTES
 
 if TYPE_CHECKING:
     from megatron_dgpo.config.schema import Config
@@ -34,7 +34,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _examine(miniature: "Miniature", world: "World") -> None:
-    with PULSE.phase("importing Megatron", IMPORTING_MINUTES):
+    with HEARTBEAT.phase("importing Megatron", IMPORTING_MINUTES):
         from megatron_dgpo.doctor.examination import examine
 
     examine(miniature, world)

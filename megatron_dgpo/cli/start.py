@@ -5,7 +5,7 @@ from functools import cache, partial
 from typing import TYPE_CHECKING, TypeVar
 
 from megatron_dgpo.config.schema import Config
-from megatron_dgpo.launch.heartbeat import IMPORTING_MINUTES, PULSE
+from megatron_dgpo.launch.heartbeat import HEARTBEAT, IMPORTING_MINUTES
 from megatron_dgpo.launch.placement import Placement, launcher_placement
 from megatron_dgpo.launch.preload import prepare_ranks
 from megatron_dgpo.launch.stopping import listen
@@ -13,7 +13,7 @@ from megatron_dgpo.launch.stopping import listen
 if TYPE_CHECKING:
     from megatron_dgpo.job import Job
     from megatron_dgpo.launch.rank import Work
-    from megatron_dgpo.launch.stalls import Patience
+    from megatron_dgpo.launch.stalls import Timeouts
     from megatron_dgpo.launch.world import World
 
 C = TypeVar("C", Config, Config | None)
@@ -30,11 +30,11 @@ def start_ranks(read_config: Callable[[], C], prepare: Callable[[C, Placement | 
 
         read_once = cache(read_config)
 
-        def timed() -> tuple["Work", "Patience"]:
+        def timed() -> tuple["Work", "Timeouts"]:
             work, config = prepare(read_once(), place)
-            return work, _patience(config)
+            return work, _timeouts(config)
 
-        run_launched(place, timed, lambda: _patience(read_once()))
+        run_launched(place, timed, lambda: _timeouts(read_once()))
         return 0
     given: C = read_config()
     prepare_ranks(["megatron_dgpo.training.trainer", *_ENGINE_MODULES.get(given.rollout.engine if given else "", [])])
@@ -43,15 +43,15 @@ def start_ranks(read_config: Callable[[], C], prepare: Callable[[C, Placement | 
 
     refuse_unusable_gpus()
     work, config = prepare(given, None)
-    return run_local(work, config.parallel.ranks, _patience(config))
+    return run_local(work, config.parallel.ranks, _timeouts(config))
 
 
-def _patience(config: Config | None) -> "Patience":
-    from megatron_dgpo.launch.stalls import Patience
+def _timeouts(config: Config | None) -> "Timeouts":
+    from megatron_dgpo.launch.stalls import Timeouts
 
     if config is None:
-        return Patience()
-    return Patience(config.parallel.timeout_minutes, config.parallel.stall_minutes, config.output_dir)
+        return Timeouts()
+    return Timeouts(config.parallel.timeout_minutes, config.parallel.stall_minutes, config.output_dir)
 
 
 def start_training(read_config: Callable[[], Config]) -> int:
@@ -66,7 +66,7 @@ def start_training(read_config: Callable[[], Config]) -> int:
 
 
 def run_job(job: "Job", world: "World") -> None:
-    with PULSE.phase("importing Megatron", IMPORTING_MINUTES):
+    with HEARTBEAT.phase("importing Megatron", IMPORTING_MINUTES):
         from megatron_dgpo.training.trainer import train
 
     train(job, world)

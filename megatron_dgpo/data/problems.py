@@ -9,7 +9,7 @@ from pathlib import Path
 from megatron_dgpo.config.inputs import DataConfig
 from megatron_dgpo.data.columns import tidy
 from megatron_dgpo.data.formats import read_rows
-from megatron_dgpo.data.row_parser import Poser, Problem, Row
+from megatron_dgpo.data.row_parser import Problem, Row, RowParser
 from megatron_dgpo.data.sources import find_files, format_of
 from megatron_dgpo.data.templates import asks_for_any_form
 from megatron_dgpo.errors import DgpoError
@@ -108,15 +108,15 @@ def _read_file(path: Path, settings: DataConfig, needs: Needs, found: DataSet) -
         raise DgpoError(f"{path}, {invalid[0]}" if invalid else f"{path} has no rows")
     rows, last = itertools.chain([first], rows), None
     try:
-        poser = Poser(first[1], settings, needs, padded=format_of(path) in (".parquet", ".arrow"))
+        parser = RowParser(first[1], settings, needs, padded=format_of(path) in (".parquet", ".arrow"))
     except DgpoError as error:
         raise DgpoError(f"{path}, {first[0]}: {error}") from None
-    if poser.choices.columns:
+    if parser.choices.columns:
         rows = list(rows)
-        poser.choices.learn([row for _, row in rows], poser.answer)
+        parser.choices.learn([row for _, row in rows], parser.answer)
     for place, row in rows:
         try:
-            last = _checked(poser.pose(row))
+            last = _checked(parser.pose(row))
         except DgpoError as error:
             refuse(place, error)
             continue
@@ -124,10 +124,10 @@ def _read_file(path: Path, settings: DataConfig, needs: Needs, found: DataSet) -
     if last is None:
         raise DgpoError(f"{path}, {invalid[0]}")
 
-    found.columns[str(path)] = poser.prompt, poser.answer
-    found.unused += [name for name in poser.unused() if name not in found.unused]
+    found.columns[str(path)] = parser.prompt, parser.answer
+    found.unused += [name for name in parser.unused() if name not in found.unused]
     found.invalid += len(invalid)
-    remarks = poser.warnings()
+    remarks = parser.warnings()
     if invalid:
         remarks.append(f"{len(invalid)} invalid row(s) are left out, the first at {invalid[0]}")
     if any(line.casefold().strip(": ") in ("total", "sum", "grand total") for line in last.question.split("\n\n")):

@@ -58,7 +58,7 @@ class Problem:
         return [{"role": role, "content": content} | json.loads(more) for (role, content), more in pairs]
 
 
-class Poser:
+class RowParser:
     """A file's first row decides its columns, so that no row can switch."""
 
     def __init__(self, first: Row, settings: DataConfig, needs: Needs, padded: bool) -> None:

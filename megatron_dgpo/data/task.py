@@ -21,7 +21,7 @@ from megatron_dgpo.environments.loading import load_tools, reward_settings, tool
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.model_files.folder import ModelFolder
 from megatron_dgpo.rewards.functions import Reward
-from megatron_dgpo.rewards.inputs import Case, Needs
+from megatron_dgpo.rewards.inputs import Needs, RewardInput
 from megatron_dgpo.samples import Episode, Mask, TokenIds
 from megatron_dgpo.user_code import file_digests
 
@@ -52,11 +52,11 @@ class Task:
 
     def case(
         self, prompt: Prompt, ids: TokenIds, truncated: bool, mask: Mask | None = None, episode: Episode | None = None
-    ) -> Case:
+    ) -> RewardInput:
         """The response is the last turn alone, so that nothing that a tool says is taken for the model's answer."""
         last_turn = ids if mask is None else ids[np.flatnonzero(~mask).max(initial=-1) + 1 :]
         one, decode = prompt.problem, self.tokenizer.decode if self.needs.own else self.tokenizer.decode_with_tags
-        return Case(
+        return RewardInput(
             prompt=one.question,
             response=partial(decode, last_turn),
             answer=one.answer,

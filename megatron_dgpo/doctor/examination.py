@@ -18,14 +18,14 @@ from megatron_dgpo.doctor.hardware import check_collectives, check_limits, check
 from megatron_dgpo.doctor.miniature import Miniature, build_job
 from megatron_dgpo.doctor.offload import check_offload
 from megatron_dgpo.doctor.speeds import describe_speeds, measure_speeds
-from megatron_dgpo.doctor.weight_sync import check_refresh
+from megatron_dgpo.doctor.weight_sync import check_weight_sync
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.launch.heartbeat import PULSE, speaking
+from megatron_dgpo.launch.heartbeat import HEARTBEAT, progress_printer
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.mcore.checkpoint import load_state, snapshot, write_snapshot
 from megatron_dgpo.mcore.models import load_models
 from megatron_dgpo.mcore.policy import Policy
-from megatron_dgpo.mcore.process_groups import megatron_groups
+from megatron_dgpo.mcore.process_groups import init_process_groups
 from megatron_dgpo.monitoring.metrics import StepMetrics
 from megatron_dgpo.monitoring.run_log import RunLog
 from megatron_dgpo.samples import Score
@@ -42,7 +42,7 @@ class _Checks:
 
     def run(self, name: str, check: Callable[[], str | tuple[str, list[str]] | None]) -> None:
         """A check raises, or gives a report, perhaps with warnings; or nothing, if it does not apply."""
-        with PULSE.phase(f"the doctor's check of {name}", _COMPILING_MINUTES):
+        with HEARTBEAT.phase(f"the doctor's check of {name}", _COMPILING_MINUTES):
             found = check()
             self.world.barrier()
         report, warnings = found if isinstance(found, tuple) else (found, [])
@@ -55,7 +55,7 @@ class _Checks:
 
 def examine(miniature: Miniature, world: World) -> None:
     started = time.monotonic()
-    with speaking(world.rank == 0, 60) as say, tempfile.TemporaryDirectory(prefix="dgpo-doctor-") as folder:
+    with progress_printer(world.rank == 0, 60) as say, tempfile.TemporaryDirectory(prefix="dgpo-doctor-") as folder:
         for note in miniature.notes:
             say(f"note: {note}")
         checks = _Checks(world, say)
@@ -72,18 +72,20 @@ def examine(miniature: Miniature, world: World) -> None:
 
 def _examine_training(miniature: Miniature, folder: Path, world: World, checks: _Checks) -> None:
     job = build_job(miniature, folder)
-    with megatron_groups(job.config.parallel, world.device, 0) as groups, ExitStack() as cleanup:
+    with init_process_groups(job.config.parallel, world.device, 0) as pg, ExitStack() as cleanup:
         if real := miniature.real:
-            checks.run("full length", lambda: check_full_length(*real, groups, world))
-        models = load_models(job.policy, job.reference, job.config, groups)
+            checks.run("full length", lambda: check_full_length(*real, pg, world))
+        models = load_models(job.policy, job.reference, job.config, pg)
         job = with_far_servers(job, world, cleanup)
         far = f"; the weights reached {len(job.config.rollout.server.urls)} other node(s)"
         with open_sources(job, models, world, lambda _: None) as sources:
             trainer = Trainer(job, world, models, sources, RunLog(job, world))
             checks.run("gradients", lambda: _check_gradients(trainer))
-            checks.run("engine refresh", lambda: check_refresh(trainer) + far * bool(job.config.rollout.server.urls))
+            checks.run(
+                "engine refresh", lambda: check_weight_sync(trainer) + far * bool(job.config.rollout.server.urls)
+            )
             if real and (held_out := sources.held_out):
-                checks.run("offload", lambda: check_offload(*real, groups, world, held_out.turns.serving))
+                checks.run("offload", lambda: check_offload(*real, pg, world, held_out.weight_sync.serving))
         checks.run("checkpoint", lambda: _check_checkpoint(models.policy, miniature.output_dir, world))
 
 

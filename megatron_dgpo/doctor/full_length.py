@@ -24,7 +24,7 @@ from megatron_dgpo.head.tiles import device_kind
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.mcore.attention_kernel import attention_kernel
 from megatron_dgpo.mcore.models import Models, load_models
-from megatron_dgpo.mcore.process_groups import Groups
+from megatron_dgpo.mcore.process_groups import ProcessGroups
 from megatron_dgpo.model_files.folder import ModelFolder
 from megatron_dgpo.model_files.shape import ModelShape
 from megatron_dgpo.model_files.weight_map import hf_shapes, parameter_count
@@ -35,19 +35,19 @@ _LAYERS_A_STAGE = 2
 _CPU_PARAMETERS, _CPU_FLOPS = 10**8, 2e10  # what a laptop does in seconds
 
 
-def check_full_length(run: Config, shape: ModelShape, groups: Groups, world: World) -> tuple[str, list[str]]:
+def check_full_length(run: Config, shape: ModelShape, pg: ProcessGroups, world: World) -> tuple[str, list[str]]:
     """Collective. The report, and any warnings. `run` has the layout of `groups`."""
-    work = few_layers(run, shape, groups)
+    work = few_layers(run, shape, pg)
     shape = work.policy
     if world.device.type == "cpu":
         if parameter_count(shape) > _CPU_PARAMETERS:
             return "left out: at this width it needs a GPU", []
-        affordable = max(64, int(_CPU_FLOPS / shape.forward_flops(1, 1)) // groups.stages)
+        affordable = max(64, int(_CPU_FLOPS / shape.forward_flops(1, 1)) // pg.stages)
         work = work.with_train(max_tokens_per_microbatch=min(run.train.max_tokens_per_microbatch, affordable, 2048))
-    lengths = _lengths(work, groups)
+    lengths = _lengths(work, pg)
     budget, longest = sum(lengths), lengths[0]
     try:
-        kernel, measured = _run(work, groups)
+        kernel, measured = _run(work, pg)
     except torch.OutOfMemoryError:
         raise DgpoError(
             f"rank {world.rank} on {socket.gethostname()} ran out of memory with only {shape.layers} layers and a "
@@ -57,9 +57,9 @@ def check_full_length(run: Config, shape: ModelShape, groups: Groups, world: Wor
     gc.collect()
     torch.cuda.empty_cache()
 
-    layout = groups.layout
-    planned = activation_bytes(work, layout, groups.pipeline.rank())
-    planned += groups.last_stage * head_bytes(work, layout, device_kind(world.device))
+    layout = pg.layout
+    planned = activation_bytes(work, layout, pg.pipeline.rank())
+    planned += pg.last_stage * head_bytes(work, layout, device_kind(world.device))
     measured, planned = max(world.gather((measured, planned)), key=lambda pair: pair[0] / pair[1])
     warnings = []
     if kernel.quadratic and world.device.type == "cuda":
@@ -72,37 +72,37 @@ def check_full_length(run: Config, shape: ModelShape, groups: Groups, world: Wor
     ), warnings
 
 
-def _run(work: Workload, groups: Groups) -> tuple[Any, int]:
-    models, batches = random_models(work, groups), full_batches(work, groups)
+def _run(work: Workload, pg: ProcessGroups) -> tuple[Any, int]:
+    models, batches = random_models(work, pg), full_batches(work, pg)
     if models.reference:
         models.reference.forward(batches)
-    peak = peak_bytes(partial(models.policy.backward, batches, models.reference, mean_logprob), groups.device)
-    return attention_kernel(models.policy.model.config, groups.device), peak
+    peak = peak_bytes(partial(models.policy.backward, batches, models.reference, mean_logprob), pg.device)
+    return attention_kernel(models.policy.model.config, pg.device), peak
 
 
-def few_layers(run: Config, shape: ModelShape, groups: Groups) -> Workload:
+def few_layers(run: Config, shape: ModelShape, pg: ProcessGroups) -> Workload:
     """Returns the run's workload with only a few of its layers in each pipeline stage."""
-    shape = replace(shape, layers=min(shape.layers, _LAYERS_A_STAGE * groups.stages))
+    shape = replace(shape, layers=min(shape.layers, _LAYERS_A_STAGE * pg.stages))
     recompute = run.train.recompute if run.train.recompute in ("none", "full") else 1
     return Workload(run, shape, shape).recomputing(recompute)
 
 
-def random_models(work: Workload, groups: Groups) -> Models:
+def random_models(work: Workload, pg: ProcessGroups) -> Models:
     files: Any = _RandomFiles(work.policy)
     folder = ModelFolder(Path(), {}, work.policy, files)
-    return load_models(folder, folder if work.config.algorithm.parts.needs_reference else None, work.config, groups)
+    return load_models(folder, folder if work.config.algorithm.parts.needs_reference else None, work.config, pg)
 
 
-def full_batches(work: Workload, groups: Groups, share: float = 1) -> list[MicroBatch]:
+def full_batches(work: Workload, pg: ProcessGroups, share: float = 1) -> list[MicroBatch]:
     """Returns as many full micro-batches as are ever in flight. Their sequences have `share` of the longest length."""
-    lengths = _lengths(work, groups, share)
+    lengths = _lengths(work, pg, share)
     ids = np.random.default_rng(0).integers(work.policy.vocab_size, size=max(lengths), dtype=np.int32)
     members = [WeightedSample(Sample(ids[:1], ids[:length], Score(0))) for length in lengths if length]
-    return [make_microbatch(members, groups.split) for _ in range(groups.pipeline.size() * min(2, groups.chunks))]
+    return [make_microbatch(members, pg.split) for _ in range(pg.pipeline.size() * min(2, pg.chunks))]
 
 
-def _lengths(work: Workload, groups: Groups, share: float = 1) -> list[int]:
-    budget, multiple = work.config.train.max_tokens_per_microbatch, groups.split.token_multiple
+def _lengths(work: Workload, pg: ProcessGroups, share: float = 1) -> list[int]:
+    budget, multiple = work.config.train.max_tokens_per_microbatch, pg.split.token_multiple
     budget -= budget % multiple
     longest = min(math.ceil(share * work.longest / multiple) * multiple, budget)
     return [longest] * (budget // longest) + [budget % longest]

@@ -13,7 +13,7 @@ from megatron_dgpo.doctor.full_length import few_layers, full_batches, mean_logp
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.mcore.models import Models
-from megatron_dgpo.mcore.process_groups import Groups
+from megatron_dgpo.mcore.process_groups import ProcessGroups
 from megatron_dgpo.model_files.shape import ModelShape
 from megatron_dgpo.planning.memory import Workload, training_memory
 
@@ -22,21 +22,21 @@ _SLACK_BYTES = 10**9  # this much is tolerated even where the weights alone leav
 
 
 def check_offload(
-    run: Config, shape: ModelShape, groups: Groups, world: World, wake: Callable[[], AbstractContextManager[None]]
+    run: Config, shape: ModelShape, pg: ProcessGroups, world: World, wake: Callable[[], AbstractContextManager[None]]
 ) -> str | None:
     """Collective. `wake` wakes the engine, and puts it to sleep again. Sleeping frees memory only on a GPU."""
     if world.device.type != "cuda" or run.rollout.engine != "vllm":
         return None
-    work, device, place = few_layers(run, shape, groups), world.device, (groups.layout, groups.pipeline.rank())
+    work, device, place = few_layers(run, shape, pg), world.device, (pg.layout, pg.pipeline.rank())
     small, whole = training_memory(work, *place), training_memory(Workload(work.config, shape, shape), *place)
-    models = random_models(work, groups)
+    models = random_models(work, pg)
     with models.offloaded():
         before, (free, total) = torch.cuda.memory_reserved(device), torch.cuda.mem_get_info(device)
     room = free - (whole["policy"] - small["policy"]) - run.rollout.vllm.memory_fraction * total
 
     kept = 0.0
     for share in np.geomspace(1, 0.1, _ROUNDS):  # each length makes tables of another size
-        _update(models, work, groups, share)
+        _update(models, work, pg, share)
         with models.offloaded():
             kept = max(kept, torch.cuda.memory_reserved(device) - before)
             with wake():
@@ -55,8 +55,8 @@ def check_offload(
     return f"after {_ROUNDS} updates and wake-ups, {kept / 1e9:.2f} GB stays reserved; vLLM leaves {room / 1e9:.3g} GB"
 
 
-def _update(models: Models, work: Workload, groups: Groups, share: float) -> None:
-    batches = full_batches(work, groups, share)
+def _update(models: Models, work: Workload, pg: ProcessGroups, share: float) -> None:
+    batches = full_batches(work, pg, share)
     if models.reference:
         models.reference.forward(batches)
     models.policy.backward(batches, models.reference, mean_logprob)

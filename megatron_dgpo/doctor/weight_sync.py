@@ -48,27 +48,27 @@ class _Stream:
         return f"{len(self.samples)} of {self.wanted} responses"
 
 
-def check_refresh(trainer: Trainer) -> str:
+def check_weight_sync(trainer: Trainer) -> str:
     """Collective; rank 0 gets the report."""
     job, world, config, count = trainer.job, trainer.world, trainer.config, _RESPONSES_A_RANK * trainer.world.size
     assert trainer.held_out
-    turns, (prompts,) = trainer.held_out.turns, trainer.held_out.task.benchmarks.values()
+    weight_sync, (prompts,) = trainer.held_out.weight_sync, trainer.held_out.task.benchmarks.values()
     stream = _Stream(
         make_requests(config, (PROBE, 0, 0, n), prompts[n % len(prompts)], 1, config.rollout)[0]
         for n in itertools.count()
     )
     pauses, preemptions = config.rollout.engine != "transformers", 0.0
-    fleet = turns.generator.fleet(stream, carry=pauses)
-    fleet.dispatcher.held = 1  # so that it admits more than the cache can hold
+    fleet = weight_sync.engine.fleet(stream, carry=pauses)
+    fleet.balancer.held = 1  # so that it admits more than the cache can hold
     if pauses:
         stream.wanted = count
-        with turns.serving():
+        with weight_sync.serving():
             preemptions = fleet.run()["rollout/preemptions"]
     trainer.policy.step(lr=0.3 * job.policy.shape.width**-0.5)  # Adam's first step moves each weight by this much
     weights = dict(trainer.policy.weights())
     for version in range(1, _REFRESHES + 1):
         trainer.models.version = version
-        with turns.serving():
+        with weight_sync.serving():
             with fleet.lock:
                 stream.wanted = len(stream.asked) + count
             fleet.run()

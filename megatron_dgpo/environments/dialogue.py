@@ -13,7 +13,7 @@ from megatron_dgpo.environments.tool_calls import ToolCall, read_calls
 from megatron_dgpo.samples import Episode, Failure, Message
 
 
-class Counterpart:
+class ToolRuntime:
     """What all episodes share."""
 
     def __init__(self, settings: RolloutConfig) -> None:
@@ -22,7 +22,7 @@ class Counterpart:
 
 
 class Dialogue:
-    def __init__(self, shared: Counterpart, row: dict[str, Any]) -> None:
+    def __init__(self, shared: ToolRuntime, row: dict[str, Any]) -> None:
         self.shared, self.settings, self.thinking = shared, shared.settings, False
         self.state: State = row
         self.messages: list[Message] = []

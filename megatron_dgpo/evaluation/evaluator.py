@@ -18,7 +18,7 @@ from megatron_dgpo.generation.listed import Listed
 from megatron_dgpo.generation.load_balancer import Demand
 from megatron_dgpo.generation.player import Player
 from megatron_dgpo.generation.requests import EVALUATION, make_requests
-from megatron_dgpo.generation.weight_sync import Turns
+from megatron_dgpo.generation.weight_sync import WeightSync
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.rewards.scoring import Scorer
 
@@ -74,7 +74,7 @@ class Evaluator:
         self.missing = self.world.broadcast([key for key in self.requests if key not in self.rows])
         return len(self.missing)
 
-    def generate(self, turns: Turns, player: Player | None, stay: bool = False) -> None:
+    def generate(self, turns: WeightSync, player: Player | None, stay: bool = False) -> None:
         def keep(index: int, done: Completion) -> None:
             key = self.missing[index]
             case = self.task.case(self._prompt(key), done.response_ids, done.truncated, done.mask)
@@ -91,7 +91,7 @@ class Evaluator:
         demand: Demand = Listed([self.requests[key] for key in self.missing], keep)
         demand = Episodes(demand, player, lambda order: self._prompt(self.missing[order.id])) if player else demand
         with turns.serving(stay):
-            turns.generator.fleet(demand).run()
+            turns.engine.fleet(demand).run()
 
     def score(self, scorer: Scorer | None, step: int = 0) -> dict[str, dict[str, float]]:
         """Only rank 0 gets the scores. Answers come from the data as it is now, so a corrected one counts."""

@@ -10,8 +10,8 @@ from statistics import fmean
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.evaluation.generations import Row, place
 from megatron_dgpo.evaluation.scores import Vote, benchmark_scores
-from megatron_dgpo.launch.heartbeat import PULSE
-from megatron_dgpo.rewards.inputs import Case, Needs
+from megatron_dgpo.launch.heartbeat import HEARTBEAT
+from megatron_dgpo.rewards.inputs import Needs, RewardInput
 from megatron_dgpo.rewards.scoring import Scorer
 from megatron_dgpo.samples import Episode, Failure
 
@@ -21,7 +21,7 @@ _OPTIONAL = (*_OF_THE_PROBLEM.values(), *_ON_DEMAND, "columns_read")
 OF_THE_RESPONSE = frozenset({"response_ids", "raw_response"})
 
 
-def posed(case: Case, needs: Needs) -> Row:
+def posed(case: RewardInput, needs: Needs) -> Row:
     """What a saved generation holds of its problem, so that it can be graded again with no data."""
     saved: Row = {"prompt": case.prompt, "answer": case.answer}
     saved |= {key: value for name, key in _OF_THE_PROBLEM.items() if (value := getattr(case, name))}
@@ -38,7 +38,7 @@ def unposed(row: Row) -> Row:
     return {key: value for key, value in row.items() if key in OF_THE_RESPONSE or key not in _OPTIONAL}
 
 
-def _case(row: Row, needs: Needs, progress: tuple[int, int]) -> Case:
+def _case(row: Row, needs: Needs, progress: tuple[int, int]) -> RewardInput:
     lacking = [name for name in (*_ON_DEMAND, "episode") if name in needs.fields and name not in row]
     if "*" not in row.get("columns_read", "*"):
         lacking += [
@@ -53,7 +53,7 @@ def _case(row: Row, needs: Needs, progress: tuple[int, int]) -> Case:
     known |= {name: row[name] for name in (*_ON_DEMAND, "truncated") if name in row}
     if episode := row.get("episode"):
         known["episode"] = Episode(**episode | {"failure": episode["failure"] and Failure(*episode["failure"])})
-    return Case(row["prompt"], row["response"], row["answer"], progress=progress, **known)
+    return RewardInput(row["prompt"], row["response"], row["answer"], progress=progress, **known)
 
 
 def grade(rows: Iterable[Row], scorer: Scorer, progress: tuple[int, int] = (0, 0)) -> dict[str, dict[str, float]]:
@@ -62,7 +62,7 @@ def grade(rows: Iterable[Row], scorer: Scorer, progress: tuple[int, int] = (0, 0
     ordered, needs = sorted(rows, key=place), scorer.reward.needs
     batches = itertools.groupby(ordered, lambda row: place(row)[: 2 if needs.groups else 3])
     pending = [scorer.submit(*(_case(row, needs, progress) for row in batch)) for _, batch in batches]
-    for row, score in zip(ordered, itertools.chain.from_iterable(map(PULSE.result, pending)), strict=True):
+    for row, score in zip(ordered, itertools.chain.from_iterable(map(HEARTBEAT.result, pending)), strict=True):
         if math.isnan(score.reward):
             score = score._replace(reward=0.0, failure=Failure(False, "reward.function gave it no score"))
         vote = scorer.vote(row["response"], score.is_correct, row.get("thinking", False))

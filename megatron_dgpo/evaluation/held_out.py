@@ -8,7 +8,7 @@ from megatron_dgpo.evaluation.evaluator import Evaluator
 from megatron_dgpo.evaluation.generations import step_folder
 from megatron_dgpo.evaluation.scores import flatten
 from megatron_dgpo.generation.player import Player
-from megatron_dgpo.generation.weight_sync import Turns
+from megatron_dgpo.generation.weight_sync import WeightSync
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.rewards.scoring import Scorer
 
@@ -17,7 +17,7 @@ from megatron_dgpo.rewards.scoring import Scorer
 class HeldOut:
     config: Config
     task: Task
-    turns: Turns
+    weight_sync: WeightSync
     scorer: Scorer | None
     player: Player | None
     """Only rank 0 needs these two."""
@@ -30,6 +30,6 @@ class HeldOut:
     def evaluate(self, step: int) -> dict[str, float]:
         """Collective; rank 0 gets the scores. If a step follows, the engine keeps these weights for it."""
         evaluator = Evaluator(self.config, self.task, step_folder(self.config.output_dir, step), self.world)
-        if evaluator.find_missing(model=f"{self.turns.policy.origin} after step {step}", replace_others=True):
-            evaluator.generate(self.turns, self.player, stay=step < self.config.train.steps)
+        if evaluator.find_missing(model=f"{self.weight_sync.policy.origin} after step {step}", replace_others=True):
+            evaluator.generate(self.weight_sync, self.player, stay=step < self.config.train.steps)
         return flatten(evaluator.score(self.scorer, step))

@@ -17,12 +17,12 @@ from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.evaluation.evaluator import Evaluator, sampling_identity
 from megatron_dgpo.evaluation.generations import SETTINGS, write_json
 from megatron_dgpo.evaluation.table import score_table
-from megatron_dgpo.generation.engines import open_generator
+from megatron_dgpo.generation.engines import open_engine
 from megatron_dgpo.generation.player import open_player
 from megatron_dgpo.generation.vllm.settings import check_servers, check_vllm_device, check_vllm_settings
-from megatron_dgpo.generation.weight_sync import Turns
+from megatron_dgpo.generation.weight_sync import WeightSync
 from megatron_dgpo.job import check_prompt_lengths
-from megatron_dgpo.launch.heartbeat import PULSE, speaking
+from megatron_dgpo.launch.heartbeat import HEARTBEAT, progress_printer
 from megatron_dgpo.launch.placement import Placement
 from megatron_dgpo.launch.stopping import Stopped
 from megatron_dgpo.launch.world import World
@@ -39,7 +39,7 @@ class Evaluation:
 
     def __call__(self, world: World) -> None:
         config, folder = self.config, self.config.output_dir
-        with speaking(world.rank == 0, config.report.progress_seconds) as say, ExitStack() as cleanup:
+        with progress_printer(world.rank == 0, config.report.progress_seconds) as say, ExitStack() as cleanup:
             if world.rank == 0:
                 folder.mkdir(parents=True, exist_ok=True)
                 cleanup.enter_context(locked(folder))
@@ -52,10 +52,10 @@ class Evaluation:
                 write_json(folder / SETTINGS, self._settings())
             if missing:
                 weights = _SavedWeights(self.model, getattr(torch, config.model.dtype), world.device)
-                generator = cleanup.enter_context(open_generator(self.model, config, self.task, weights, world, say))
+                engine = cleanup.enter_context(open_engine(self.model, config, self.task, weights, world, say))
                 player = cleanup.enter_context(open_player(config.rollout, self.task, world.rank))
                 try:
-                    evaluator.generate(Turns(generator, weights, world), player)
+                    evaluator.generate(WeightSync(engine, weights, world), player)
                 except Stopped as reason:
                     raise DgpoError(f"stopped by {reason} before the end; the same command goes on from here") from None
             scorer = cleanup.enter_context(closing(Scorer(self.task.reward))) if world.rank == 0 else None
@@ -120,5 +120,5 @@ class _SavedWeights:
 
     def weights(self) -> Iterator[tuple[str, Tensor]]:
         for name, tensor in self.model.weights():
-            PULSE.beat()
+            HEARTBEAT.beat()
             yield name, tensor.to(self.device, self.dtype)

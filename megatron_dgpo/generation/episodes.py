@@ -17,7 +17,7 @@ from megatron_dgpo.generation.interface import Completion, Request
 from megatron_dgpo.generation.load_balancer import Demand
 from megatron_dgpo.generation.messages import Order, Result
 from megatron_dgpo.generation.player import Player
-from megatron_dgpo.launch.heartbeat import PULSE
+from megatron_dgpo.launch.heartbeat import HEARTBEAT
 
 
 @dataclass(eq=False)
@@ -92,7 +92,7 @@ class Episodes:
 
     def _pass_on(self) -> None:
         if self.answering:  # each call has a deadline
-            PULSE.beat()
+            HEARTBEAT.beat()
         while self.ended:
             self.answering.discard(episode := self.ended.popleft())
             whole, episode.whole = episode.whole, None  # its callback holds the episode

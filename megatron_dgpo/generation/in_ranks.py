@@ -15,9 +15,9 @@ from functools import cache
 
 from megatron_dgpo.generation.interface import Completion, Replica, Request, WeightSource
 from megatron_dgpo.generation.load_balancer import Demand
-from megatron_dgpo.generation.manager import Fleet, Judge
+from megatron_dgpo.generation.manager import Judge, RolloutManager
 from megatron_dgpo.generation.messages import Order, Orders, Report, Result
-from megatron_dgpo.launch.heartbeat import PULSE
+from megatron_dgpo.launch.heartbeat import HEARTBEAT
 from megatron_dgpo.launch.mailbox import Mailbox
 from megatron_dgpo.launch.stopping import STOP
 from megatron_dgpo.launch.world import World
@@ -28,7 +28,7 @@ _LOAD_SECONDS = 2
 _ENGINES = itertools.count()
 
 
-class InRanks:
+class ColocatedEngine:
     yields_here = True
 
     def __init__(self, replica: Replica, world: World) -> None:
@@ -49,22 +49,22 @@ class InRanks:
         with self.replica.serving(policy):
             yield
 
-    def fleet(self, demand: Demand, judge: Judge | None = None, carry: bool = False) -> Fleet:
-        return _Fleet(self, demand, judge, carry)
+    def fleet(self, demand: Demand, judge: Judge | None = None, carry: bool = False) -> RolloutManager:
+        return _ColocatedManager(self, demand, judge, carry)
 
     def probe(self, requests: Sequence[Request]) -> dict[str, list[Completion]]:
         done: dict[int, Completion] = {}
         for key, request in enumerate(requests):
             self.replica.add(key, request)
         while len(done) < len(requests):
-            done.update(self.replica.turn())
+            done.update(self.replica.step())
         self.replica.agree(None)  # a member that has diverged must hear of it before the others wait in the gather
         answers = self.world.gather([] if self.member else [done[key] for key in sorted(done)])
         return {f"the replica on rank {rank}": mine for rank, mine in enumerate(answers) if mine}
 
 
-class _Fleet(Fleet):
-    def __init__(self, engine: InRanks, demand: Demand, judge: Judge | None, carry: bool) -> None:
+class _ColocatedManager(RolloutManager):
+    def __init__(self, engine: ColocatedEngine, demand: Demand, judge: Judge | None, carry: bool) -> None:
         super().__init__(demand, judge, carry, engine.world)
         self.engine, self.replica, self.leads = engine, engine.replica, engine.member == 0
         self.running: dict[int, Order] = {}
@@ -77,7 +77,7 @@ class _Fleet(Fleet):
         self.ended, self.gone, idle = False, 0, 0
         self.load = self.replica.load() if self.leads else None
         for report in self.world.collect(Report(self.engine.number, self.load)):
-            self.dispatcher.hear(report)
+            self.balancer.hear(report)
         self.start_counting()
         for turn in itertools.count():
             self._direct()
@@ -93,20 +93,20 @@ class _Fleet(Fleet):
         while self.world.rank == 0 and self.gone < self.world.size:
             if not self._direct():
                 time.sleep(0.002)
-        self.dispatcher.requeue()
+        self.balancer.requeue()
 
     def _direct(self) -> bool:
         """Rank 0's part. Returns whether there was news."""
         if self.world.rank:
             return False
-        reports, dispatcher = self.engine.reports.take(), self.dispatcher
+        reports, balancer = self.engine.reports.take(), self.balancer
         with self.lock:
             for report in reports:
                 STOP.heard = STOP.heard or report.stop
                 self.gone += report.last
-                dispatcher.hear(report)
-            orders = {} if self.ended else dispatcher.orders()
-            if not self.ended and (STOP.reason or dispatcher.demand.is_met()):
+                balancer.hear(report)
+            orders = {} if self.ended else balancer.orders()
+            if not self.ended and (STOP.reason or balancer.demand.is_met()):
                 self.ended, end = True, Orders(end="hand back" if self.carry and not STOP.reason else "drop")
                 orders = dict.fromkeys(range(self.world.size // self.replica.members), end)
         for number, some in orders.items():
@@ -124,8 +124,8 @@ class _Fleet(Fleet):
         return None
 
     def _turn(self) -> None:
-        PULSE.beat()
-        for key, part in self.replica.turn():
+        HEARTBEAT.beat()
+        for key, part in self.replica.step():
             order = self.running.pop(key)
             if self.leads:
                 self.report.left.append(key)
@@ -150,7 +150,7 @@ class _Fleet(Fleet):
             if score := self.scoring.pop(key, None):
                 report.results.append(Result(key, done, *score.result()))
         if self.scoring:  # each has a deadline
-            PULSE.beat()
+            HEARTBEAT.beat()
         if self.leads and (last or time.monotonic() > self.load_told + _LOAD_SECONDS):
             load, self.load_told = self.replica.load(), time.monotonic()
             report.load, self.load = load if load != self.load else None, load  # rank 0 would hear every idle replica

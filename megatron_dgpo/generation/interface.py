@@ -114,7 +114,7 @@ class Replica(Protocol):
     def abort(self, keys: Collection[int]) -> dict[int, Completion]:
         """What those that had begun had got to."""
 
-    def turn(self) -> list[tuple[int, Completion]]:
+    def step(self) -> list[tuple[int, Completion]]:
         """Sample about one token of each response. Returns those that have ended."""
 
     def load(self) -> Load: ...

@@ -35,7 +35,7 @@ class Demand(Protocol):
     def describe(self) -> str: ...
 
 
-class Dispatcher:
+class LoadBalancer:
     def __init__(self, demand: Demand) -> None:
         self.demand = demand
         self.waiting: deque[Order] = deque()

@@ -13,10 +13,10 @@ from megatron_dgpo.config.schema import RolloutConfig
 from megatron_dgpo.data.chat import Chat
 from megatron_dgpo.data.prompts import Prompt
 from megatron_dgpo.data.task import Task
-from megatron_dgpo.environments.dialogue import Counterpart, Dialogue
+from megatron_dgpo.environments.dialogue import Dialogue, ToolRuntime
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.generation.interface import Completion, Request
-from megatron_dgpo.launch.heartbeat import PULSE
+from megatron_dgpo.launch.heartbeat import HEARTBEAT
 from megatron_dgpo.samples import Failure
 
 _CLOSING_SECONDS = 120
@@ -27,7 +27,7 @@ class Player:
     """All episodes run on one loop of rank 0, in a thread of their own."""
 
     def __init__(self, settings: RolloutConfig, chat: Chat) -> None:
-        self.counterpart, self.chat, self.loop = Counterpart(settings), chat, asyncio.new_event_loop()
+        self.counterpart, self.chat, self.loop = ToolRuntime(settings), chat, asyncio.new_event_loop()
         self.playing: set[Future[Completion]] = set()
         threading.Thread(target=self.loop.run_forever, daemon=True).start()
 
@@ -42,7 +42,7 @@ class Player:
         """Gives up every episode, and waits a while for their environments to be closed."""
         for result in list(self.playing):
             result.cancel()
-        PULSE.result(asyncio.run_coroutine_threadsafe(self._wind_up(), self.loop))
+        HEARTBEAT.result(asyncio.run_coroutine_threadsafe(self._wind_up(), self.loop))
         self.loop.call_soon_threadsafe(self.loop.stop)
 
     async def _play(self, prompt: Prompt, request: Request, turn: Completion, generate: Generate) -> Completion:

@@ -22,7 +22,7 @@ from megatron_dgpo.model_files.folder import ModelFolder
 from megatron_dgpo.model_files.weight_map import as_stored
 
 
-class TransformersGenerator:
+class TransformersReplica:
     members = 1
 
     def __init__(self, folder: ModelFolder, config: Config, stop_ids: Sequence[int], world: World) -> None:
@@ -60,7 +60,7 @@ class TransformersGenerator:
             self.batch = iter(())  # frees its cache
         return {}
 
-    def turn(self) -> list[tuple[int, Completion]]:
+    def step(self) -> list[tuple[int, Completion]]:
         while (ended := next(self.batch, None)) is None:
             self.batch = self._decode(*zip(*islice(self.wanted.items(), self.settings.max_sequences), strict=True))
         self.abort([key for key, _ in ended])

@@ -4,20 +4,20 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
 from megatron_dgpo.generation.interface import WeightSource
-from megatron_dgpo.generation.manager import Generator
-from megatron_dgpo.launch.heartbeat import PULSE
+from megatron_dgpo.generation.manager import Engine
+from megatron_dgpo.launch.heartbeat import HEARTBEAT
 from megatron_dgpo.launch.stopping import Stopped
 from megatron_dgpo.launch.world import World
 
 
-class Turns:
+class WeightSync:
     """Every method is collective."""
 
     def __init__(
-        self, generator: Generator, policy: WeightSource, world: World, check: Callable[[], None] = lambda: None
+        self, engine: Engine, policy: WeightSource, world: World, check: Callable[[], None] = lambda: None
     ) -> None:
         """`check` is called after each refresh."""
-        self.generator, self.policy, self.world, self.check = generator, policy, world, check
+        self.engine, self.policy, self.world, self.check = engine, policy, world, check
         self.open: ExitStack | None = None
 
     @contextmanager
@@ -30,8 +30,8 @@ class Turns:
             self.world.check_stop()
             if self.open is None:
                 self.open = ExitStack()
-                with PULSE.phase("refreshing the engine's weights"):
-                    self.open.enter_context(self.generator.serving(self.policy))
+                with HEARTBEAT.phase("refreshing the engine's weights"):
+                    self.open.enter_context(self.engine.serving(self.policy))
                     self.check()
             yield
         except Stopped:

@@ -23,7 +23,7 @@ class Phase:
     """How far it has got. Called from another thread."""
 
 
-class _Pulse:
+class _Heartbeat:
     def __init__(self) -> None:
         self.beats = 0
         self.phases = [Phase("")]
@@ -63,10 +63,10 @@ class _Pulse:
         return f"{self.name}: {detail()}" if detail else self.name
 
 
-PULSE = _Pulse()
+HEARTBEAT = _Heartbeat()
 
 
-class Voice:
+class ProgressPrinter:
     """Says what it is given, and what the rank is doing whenever it has been silent for `seconds`."""
 
     def __init__(self, write: Callable[[str], None], seconds: float) -> None:
@@ -83,14 +83,14 @@ class Voice:
     def _fill_silences(self) -> None:
         while not self.closed.wait(self.spoke + self.seconds - time.monotonic()):
             if time.monotonic() >= self.spoke + self.seconds:
-                self.say(f"... {PULSE.describe()}")
+                self.say(f"... {HEARTBEAT.describe()}")
 
 
 @contextmanager
-def speaking(here: bool, seconds: float) -> Iterator[Callable[[str], None]]:
+def progress_printer(here: bool, seconds: float) -> Iterator[Callable[[str], None]]:
     """A plain voice on one rank, and none on the others."""
     if here:
-        with closing(Voice(partial(print, flush=True), seconds)) as voice:
+        with closing(ProgressPrinter(partial(print, flush=True), seconds)) as voice:
             yield voice.say
     else:
         yield lambda _: None

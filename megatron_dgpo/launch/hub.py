@@ -21,7 +21,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.launch.heartbeat import PULSE
+from megatron_dgpo.launch.heartbeat import HEARTBEAT
 from megatron_dgpo.launch.placement import Placement
 from megatron_dgpo.launch.stopping import shielding_children
 
@@ -195,11 +195,11 @@ class Hub:
                 process_group=0,
             )
         seconds = _STALL_SECONDS + constants.HF_HUB_DOWNLOAD_TIMEOUT
-        with child, PULSE.phase(f"downloading {repo.name}"):
+        with child, HEARTBEAT.phase(f"downloading {repo.name}"):
             try:
                 progress, deadline = None, 0.0
                 while child.poll() is None:
-                    PULSE.beat()
+                    HEARTBEAT.beat()
                     if (latest := _progress(repo.folder / "blobs")) != progress:
                         progress, deadline = latest, time.monotonic() + seconds
                     if time.monotonic() > deadline:
@@ -244,7 +244,7 @@ def call_within(seconds: float, function: Callable[[], T]) -> T:
     threading.Thread(target=run, daemon=True).start()
     deadline = time.monotonic() + seconds
     while not wait([future], timeout=min(1, deadline - time.monotonic())).done:
-        PULSE.beat()
+        HEARTBEAT.beat()
         if time.monotonic() >= deadline:
             raise TimeoutError(f"no answer came within {seconds:g} s")
     return future.result()

@@ -18,13 +18,13 @@ from megatron_dgpo.launch.limits import check_open_files
 from megatron_dgpo.launch.placement import Placement
 from megatron_dgpo.launch.preload import SETUP, prepare_ranks
 from megatron_dgpo.launch.rank import Work, run_rank
-from megatron_dgpo.launch.stalls import Patience
+from megatron_dgpo.launch.stalls import Timeouts
 from megatron_dgpo.launch.stopping import STOP, STORE_KEY, shielding_children
 
 _LOOPBACK = "127.0.0.1"
 
 
-def run_local(work: Work, ranks: int, patience: Patience | None = None, preload: Sequence[str] = ()) -> int:
+def run_local(work: Work, ranks: int, timeouts: Timeouts | None = None, preload: Sequence[str] = ()) -> int:
     """Run `work`, which must be picklable, on `ranks` new processes. Returns the job's exit status."""
     check_open_files(ranks, torch.cuda.is_available())
     prepare_ranks(preload)
@@ -32,7 +32,7 @@ def run_local(work: Work, ranks: int, patience: Patience | None = None, preload:
     listener = socket.create_server((_LOOPBACK, 0))  # left to itself, the store would listen on every address
     port = listener.getsockname()[1]
     store = dist.TCPStore(_LOOPBACK, port, is_master=True, master_listen_fd=listener.detach())
-    arguments = [(work, Placement(n, ranks, n, ranks), port, patience or Patience()) for n in range(ranks)]
+    arguments = [(work, Placement(n, ranks, n, ranks), port, timeouts or Timeouts()) for n in range(ranks)]
     processes = [context.Process(target=_rank_main, args=args) for args in arguments]  # type: ignore[attr-defined]
     try:
         with shielding_children():
@@ -64,7 +64,7 @@ def _wait(processes: Sequence[BaseProcess], store: dist.Store) -> int:
     return 0
 
 
-def _rank_main(work: Work, place: Placement, port: int, patience: Patience) -> None:
+def _rank_main(work: Work, place: Placement, port: int, timeouts: Timeouts) -> None:
     import_module(SETUP)
     die_with_parent()
-    run_rank(place, dist.TCPStore(_LOOPBACK, port), lambda: (work, patience))
+    run_rank(place, dist.TCPStore(_LOOPBACK, port), lambda: (work, timeouts))

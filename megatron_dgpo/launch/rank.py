@@ -12,20 +12,20 @@ import torch.distributed as dist
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.launch.devices import refuse_unusable_gpus, take_device
 from megatron_dgpo.launch.failure import failing_together, leave, pass_on_warnings
-from megatron_dgpo.launch.heartbeat import PULSE
+from megatron_dgpo.launch.heartbeat import HEARTBEAT
 from megatron_dgpo.launch.hub import HUB
 from megatron_dgpo.launch.limits import check_locked_memory, check_open_files
 from megatron_dgpo.launch.placement import Placement
-from megatron_dgpo.launch.stalls import Patience, StallWatch
+from megatron_dgpo.launch.stalls import StallWatch, Timeouts
 from megatron_dgpo.launch.world import World
 
 Work = Callable[[World], None]
-Prepare = Callable[[], tuple[Work, Patience]]
+Prepare = Callable[[], tuple[Work, Timeouts]]
 _CHECKING_MINUTES = 60
 """The stall grace for imports and reads on a slow file system. Downloading and computing count as progress."""
 
 
-def run_launched(place: Placement, prepare: Prepare, early_patience: Callable[[], Patience] = Patience) -> None:
+def run_launched(place: Placement, prepare: Prepare, early_timeouts: Callable[[], Timeouts] = Timeouts) -> None:
     """Be one of the ranks that torchrun or srun started."""
     if not {"MASTER_ADDR", "MASTER_PORT"} <= os.environ.keys():
         raise DgpoError("RANK and WORLD_SIZE are set, but MASTER_ADDR or MASTER_PORT is not")
@@ -34,23 +34,23 @@ def run_launched(place: Placement, prepare: Prepare, early_patience: Callable[[]
     store, _, _ = next(dist.rendezvous("env://", place.rank, place.size))
     # torchrun's store outlives a restart, and with it the last attempt's failure.
     store = dist.PrefixStore(f"attempt{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", store)
-    run_rank(place, store, prepare, early_patience)
+    run_rank(place, store, prepare, early_timeouts)
 
 
 def run_rank(
-    place: Placement, store: dist.Store, prepare: Prepare, early_patience: Callable[[], Patience] = Patience
+    place: Placement, store: dist.Store, prepare: Prepare, early_timeouts: Callable[[], Timeouts] = Timeouts
 ) -> None:
     """`prepare` runs here so that its error prints once. `early_patience` gives the timeouts that hold meanwhile."""
     faulthandler.enable(file=2)  # a crash inside a kernel or a library then names the call
     stalls = StallWatch(place.rank, place.size)
     with failing_together(store, stalls) as parting:
-        with PULSE.phase("checking the inputs", _CHECKING_MINUTES), HUB.shared(store, place):
+        with HEARTBEAT.phase("checking the inputs", _CHECKING_MINUTES), HUB.shared(store, place):
             # Reading and tokenizing data run on the CPU, so a busy main thread counts as progress.
-            stalls.patience, stalls.on_cpu = early_patience(), True
+            stalls.timeouts, stalls.on_cpu = early_timeouts(), True
             _check_machine(place)
-            work, stalls.patience = prepare()
-        with PULSE.phase("joining the other ranks"):
-            world = _join(place, store, timedelta(minutes=stalls.patience.timeout_minutes))
+            work, stalls.timeouts = prepare()
+        with HEARTBEAT.phase("joining the other ranks"):
+            world = _join(place, store, timedelta(minutes=stalls.timeouts.timeout_minutes))
         stalls.on_cpu = world.device.type == "cpu"
         work(world)
         pass_on_warnings(store)

@@ -19,19 +19,19 @@ from typing import NamedTuple
 
 import torch.distributed as dist
 
-from megatron_dgpo.launch.heartbeat import IMPORTING_MINUTES, PULSE
+from megatron_dgpo.launch.heartbeat import HEARTBEAT, IMPORTING_MINUTES
 
 _BUSY = 0.2  # of a core
 
 
-class Patience(NamedTuple):
+class Timeouts(NamedTuple):
     timeout_minutes: int = 30
     stall_minutes: float | None = None
     folder: Path | None = None
     """Where a stalled job's stacks are saved."""
 
 
-class Sign(NamedTuple):
+class RankStatus(NamedTuple):
     serial: int = 0
     beats: int = 0
     grace_minutes: float = IMPORTING_MINUTES
@@ -40,34 +40,36 @@ class Sign(NamedTuple):
     stack: str = ""
 
 
-class Judge:
+class StallDetector:
     """Pure logic. Time passes only through `hear`, so a job that was suspended as a whole has not stalled."""
 
     def __init__(self, size: int) -> None:
-        self.signs = [Sign()] * size
+        self.statuses = [RankStatus()] * size
         self.silent, self.still = [0.0] * size, [0.0] * size
 
-    def hear(self, signs: list[Sign], seconds: float) -> None:
-        for rank, (old, new) in enumerate(zip(self.signs, signs, strict=True)):
+    def update(self, statuses: list[RankStatus], seconds: float) -> None:
+        for rank, (old, new) in enumerate(zip(self.statuses, statuses, strict=True)):
             self.silent[rank] = self.silent[rank] + seconds if new.serial == old.serial else 0
             self.still[rank] = self.still[rank] + seconds if new.beats == old.beats else 0
-        self.signs = signs
+        self.statuses = statuses
 
     def verdict(self, minutes: float) -> str | None:
-        ranks = range(len(self.signs))
-        stuck = all(self.still[n] > 60 * (minutes + self.signs[n].grace_minutes) for n in ranks)
+        ranks = range(len(self.statuses))
+        stuck = all(self.still[n] > 60 * (minutes + self.statuses[n].grace_minutes) for n in ranks)
         limit = minutes / 2 if stuck else minutes  # the others may have begun to wait before it froze
         if silent := [
-            n for n in ranks if self.silent[n] > 60 * (limit + IMPORTING_MINUTES * (not self.signs[n].serial))
+            n for n in ranks if self.silent[n] > 60 * (limit + IMPORTING_MINUTES * (not self.statuses[n].serial))
         ]:
             rank = max(silent, key=self.silent.__getitem__)
             since = f"{self.silent[rank] / 60:.2g} minutes"
             return f"{self.name(rank)} has given no sign of life for {since}: its process or node is frozen"
         if stuck:
-            crowds = Counter(sign.stack for sign in self.signs)
+            crowds = Counter(status.stack for status in self.statuses)
             # Under NCCL a rank waits outside torch's collectives too, so only one that stands apart is blamed.
-            rank = min(ranks, key=lambda n: (self._in_a_collective(n), crowds[self.signs[n].stack], -self.still[n]))
-            apart = 2 * crowds[self.signs[rank].stack] < max(crowds.values()) or any(map(self._in_a_collective, ranks))
+            rank = min(ranks, key=lambda n: (self._in_a_collective(n), crowds[self.statuses[n].stack], -self.still[n]))
+            apart = 2 * crowds[self.statuses[rank].stack] < max(crowds.values()) or any(
+                map(self._in_a_collective, ranks)
+            )
             if len(ranks) == 1 or (apart and not self._in_a_collective(rank)):
                 return f"no rank has got anything done for {minutes:g} minutes; they seem to wait for {self.name(rank)}"
             return (
@@ -77,16 +79,16 @@ class Judge:
         return None
 
     def _in_a_collective(self, rank: int) -> bool:
-        return "torch/distributed" in self.signs[rank].stack[-300:]
+        return "torch/distributed" in self.statuses[rank].stack[-300:]
 
     def name(self, rank: int) -> str:
-        return f"rank {rank} on {self.signs[rank].node} ({self.signs[rank].phase})"
+        return f"rank {rank} on {self.statuses[rank].node} ({self.statuses[rank].phase})"
 
     def stacks(self) -> str:
         """Ranks that are in the same place stand together, and the rarest place comes first."""
         places = defaultdict(list)
-        for rank, sign in enumerate(self.signs):
-            places[sign.stack].append(self.name(rank))
+        for rank, status in enumerate(self.statuses):
+            places[status.stack].append(self.name(rank))
         return "\n".join("\n".join([*names, stack]) for stack, names in sorted(places.items(), key=lambda x: len(x[1])))
 
 
@@ -94,56 +96,56 @@ class StallWatch:
     """The first and the last rank both judge, since either may be the one that stalls."""
 
     def __init__(self, rank: int, size: int) -> None:
-        self.rank, self.size, self.patience, self.on_cpu = rank, size, Patience(), False
-        self.judge = Judge(size) if rank in (0, size - 1) else None
-        self.sign, self.heard = Sign(), [Sign()] * size
+        self.rank, self.size, self.timeouts, self.on_cpu = rank, size, Timeouts(), False
+        self.detector = StallDetector(size) if rank in (0, size - 1) else None
+        self.status, self.heard = RankStatus(), [RankStatus()] * size
         self.answered, self.main_seconds = time.monotonic(), 0.0
         self.unanswered = 0.0
 
     @property
     def interval(self) -> float:
-        return min(10, 3 * (self.patience.stall_minutes or math.inf))
+        return min(10, 3 * (self.timeouts.stall_minutes or math.inf))
 
     def exchange(self, store: dist.Store) -> None:
         """For the watcher thread, which may itself get stuck here."""
-        if self.sign.serial and time.monotonic() - self.answered < self.interval:
+        if self.status.serial and time.monotonic() - self.answered < self.interval:
             return
-        self.sign = self._sign()
-        store.set(f"dgpo/sign/{self.rank}", json.dumps(self.sign))
-        if self.judge:
+        self.status = self._status()
+        store.set(f"dgpo/sign/{self.rank}", json.dumps(self.status))
+        if self.detector:
             keys = {n: f"dgpo/sign/{n}" for n in range(self.size)}
             joined = [n for n, key in keys.items() if self.heard[n].serial or store.check([key])]
             found = dict(zip(joined, store.multi_get([keys[n] for n in joined]), strict=True))
-            self.heard = [Sign(*json.loads(found[n])) if n in found else Sign() for n in keys]
+            self.heard = [RankStatus(*json.loads(found[n])) if n in found else RankStatus() for n in keys]
         self.answered, self.unanswered = time.monotonic(), 0
 
     def wait_for_verdict(self, done: threading.Event) -> str | None:
         """For a thread that never touches the store."""
-        while self.judge and not done.wait(seconds := min(1, self.interval)):
-            self.judge.hear(self.heard, seconds)
+        while self.detector and not done.wait(seconds := min(1, self.interval)):
+            self.detector.update(self.heard, seconds)
             self.unanswered += seconds
-            if (minutes := self.patience.stall_minutes) and (verdict := self.judge.verdict(minutes)):
+            if (minutes := self.timeouts.stall_minutes) and (verdict := self.detector.verdict(minutes)):
                 if self.unanswered > 30 * minutes:  # so every rank seems silent
                     verdict = (
-                        f"{self.judge.name(0)}, or the store on its node, has not answered for {minutes:g} minutes"
+                        f"{self.detector.name(0)}, or the store on its node, has not answered for {minutes:g} minutes"
                     )
-                return f"the job has stalled: {verdict}.{self._save(self.judge.stacks())} See parallel.stall_minutes"
+                return f"the job has stalled: {verdict}.{self._save(self.detector.stacks())} See parallel.stall_minutes"
         return None
 
-    def _sign(self) -> Sign:
+    def _status(self) -> RankStatus:
         main = threading.main_thread().ident or 0
         before, self.main_seconds = self.main_seconds, time.clock_gettime(time.pthread_getcpuclockid(main))
         # One product on a CPU can take very long. On a GPU this says nothing: waiting for the device spins.
         if self.on_cpu and self.main_seconds - before > _BUSY * (time.monotonic() - self.answered):
-            PULSE.beat()
+            HEARTBEAT.beat()
         frames = traceback.walk_stack(sys._current_frames()[main])
         lines = [f"  {frame.f_code.co_filename}:{line} in {frame.f_code.co_name}\n" for frame, line in frames]
-        where = socket.gethostname(), PULSE.name, "".join(lines[:60][::-1])
-        return Sign(self.sign.serial + 1, PULSE.beats, PULSE.grace_minutes, *where)
+        where = socket.gethostname(), HEARTBEAT.name, "".join(lines[:60][::-1])
+        return RankStatus(self.status.serial + 1, HEARTBEAT.beats, HEARTBEAT.grace_minutes, *where)
 
     def _save(self, stacks: str) -> str:
         """In a thread, since the file system may be what hangs."""
-        folder, saved = self.patience.folder, []
+        folder, saved = self.timeouts.folder, []
         path = (folder if folder else Path()) / f"stall-{time.strftime('%Y%m%d-%H%M')}.txt"
 
         def write() -> None:

@@ -12,23 +12,23 @@ from megatron_dgpo.checkpoints.manifest import Written
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.launch.mailbox import collect_by_mail
 from megatron_dgpo.launch.world import World
-from megatron_dgpo.mcore.ema_reference import Following
+from megatron_dgpo.mcore.ema_reference import EmaReference
 from megatron_dgpo.mcore.pieces import pieces
 from megatron_dgpo.mcore.reference import Reference
-from megatron_dgpo.mcore.trainable import Trained
+from megatron_dgpo.mcore.trainable import TrainableModel
 from megatron_dgpo.mcore.weights import locate
 from megatron_dgpo.model_files.index import read_index, write_index
 from megatron_dgpo.model_files.shards import Block, Box, Shard, read_block, shard_name, write_shard
 
 
-def _owned_pieces(saved: Trained | Following) -> list[ShardedTensor]:
+def _owned_pieces(saved: TrainableModel | EmaReference) -> list[ShardedTensor]:
     found: list[ShardedTensor] = []
-    for entry, _, parameter in locate(saved.model, saved.shape, saved.groups):
+    for entry, _, parameter in locate(saved.model, saved.shape, saved.pg):
         if parameter is not None and (owned := saved.owned_state(parameter)):
             start, tensors = owned
             for name, flat in tensors.items():
                 prefix = saved.prefix + ("" if name == "master" else f"optimizer.state.{name}.")
-                found += pieces(entry, parameter.shape, flat.detach(), start, saved.shape, saved.groups, prefix)
+                found += pieces(entry, parameter.shape, flat.detach(), start, saved.shape, saved.pg, prefix)
     return found
 
 
@@ -36,7 +36,7 @@ def box_of(piece: ShardedTensor) -> Box:
     return Box(piece.key, tuple(piece.global_shape), tuple(piece.global_offset), tuple(piece.local_shape))
 
 
-def snapshot(*saved: Trained | Following) -> list[ShardedTensor]:
+def snapshot(*saved: TrainableModel | EmaReference) -> list[ShardedTensor]:
     """A host copy of this rank's share, which training can no longer change."""
     mine = [piece for one in saved for piece in _owned_pieces(one) if piece.replica_id == 0]
     return [replace(piece, data=piece.data.to("cpu", copy=True)) for piece in mine]
@@ -67,7 +67,7 @@ def write_snapshot(mine: list[ShardedTensor], folder: Path, world: World) -> lis
     return [shard.file for shard in shards]
 
 
-def load_state(saved: Trained | Following, folder: Path, updates: int) -> None:
+def load_state(saved: TrainableModel | EmaReference, folder: Path, updates: int) -> None:
     """Each rank reads its own pieces alone."""
     for block, wanted in plan_load(_owned_pieces(saved), folder):
         data = read_block(folder, block)
@@ -98,9 +98,9 @@ def _within(box: Box, other: Box) -> tuple[slice, ...]:
 def fingerprint(reference: Reference, world: World) -> str:
     """Depends on every weight and its place, but not on the layout or the files that the weights came from."""
     sums: Counter[str] = Counter()
-    for entry, _, parameter in locate(reference.model, reference.shape, reference.groups):
-        if parameter is not None and reference.groups.copies(parameter).rank() == 0:
-            for piece in pieces(entry, parameter.shape, parameter.view(-1), 0, reference.shape, reference.groups):
+    for entry, _, parameter in locate(reference.model, reference.shape, reference.pg):
+        if parameter is not None and reference.pg.copies(parameter).rank() == 0:
+            for piece in pieces(entry, parameter.shape, parameter.view(-1), 0, reference.shape, reference.pg):
                 if piece.replica_id == 0:
                     sums[" ".join(map(str, [piece.key, entry.layer, *entry.place[1:]]))] += _checksum(
                         piece, len(entry.place)

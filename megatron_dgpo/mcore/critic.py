@@ -6,21 +6,21 @@ from torch import Tensor
 
 from megatron_dgpo.batching.microbatch import MicroBatch
 from megatron_dgpo.mcore.schedule import response_states, run_pipeline, whole_responses
-from megatron_dgpo.mcore.trainable import Trained
+from megatron_dgpo.mcore.trainable import TrainableModel
 
 
-class Critic(Trained):
+class Critic(TrainableModel):
     prefix = "critic."
 
     def keep_old_values(self, batches: Sequence[MicroBatch]) -> None:
         def keep(batch: MicroBatch, hidden: Tensor) -> None:
             batch.old_value = self._values(batch, hidden)
 
-        run_pipeline(self.ddp, batches, keep, self.groups, backward=False)
+        run_pipeline(self.ddp, batches, keep, self.pg, backward=False)
 
     def backward(self, batches: Sequence[MicroBatch], loss: Callable[[MicroBatch, Tensor], Tensor]) -> None:
         self.accumulate(batches, lambda batch, hidden: loss(batch, self._values(batch, hidden)))
 
     def _values(self, batch: MicroBatch, hidden: Tensor) -> Tensor:
         """[response], fp32. Every tensor-parallel rank computes them all, so the head's gradient needs no sum."""
-        return whole_responses(self.model.value_head(response_states(hidden, batch, self.groups)), batch, self.groups)
+        return whole_responses(self.model.value_head(response_states(hidden, batch, self.pg)), batch, self.pg)

@@ -9,14 +9,14 @@ from megatron_dgpo.mcore.policy import Policy
 from megatron_dgpo.mcore.reference import Reference
 
 
-class Following:
+class EmaReference:
     """Its fp32 weights are shared out like the policy's masters. In bf16, an average would round its steps away."""
 
     prefix = "reference."
 
     def __init__(self, policy: Policy, reference: Reference, settings: AlgorithmConfig) -> None:
         self.policy, self.settings = policy, settings
-        self.model, self.shape, self.groups = policy.model, policy.shape, policy.groups
+        self.model, self.shape, self.pg = policy.model, policy.shape, policy.pg
         self.pairs = list(zip(policy.model.parameters(), reference.model.parameters(), strict=True))
         self.exact: dict[Tensor, tuple[int, Tensor]] = {}
         for parameter, theirs in self.pairs:
@@ -46,5 +46,5 @@ class Following:
             if parameter in self.exact:
                 start, exact = self.exact[parameter]
                 theirs.view(-1)[start : start + len(exact)] = exact
-            if (copies := self.groups.copies(parameter)).size() > 1:
+            if (copies := self.pg.copies(parameter)).size() > 1:
                 dist.all_reduce(theirs, group=copies)

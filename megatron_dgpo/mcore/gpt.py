@@ -18,7 +18,7 @@ from megatron_dgpo.batching.microbatch import MicroBatch
 from megatron_dgpo.batching.sizing import Sizing
 from megatron_dgpo.config.schema import ModelConfig
 from megatron_dgpo.mcore.layers import Packing, layer_spec
-from megatron_dgpo.mcore.process_groups import Groups
+from megatron_dgpo.mcore.process_groups import ProcessGroups
 from megatron_dgpo.mcore.router import Router
 from megatron_dgpo.model_files.shape import CriticShape, ModelShape
 
@@ -47,7 +47,7 @@ class HiddenStateModel(GPTModel):
             kept = self.sizing.kept_layers(batch.size)
             self.config.recompute_num_layers = max(0, len(self.decoder.layers) - kept)
         packing = Packing(batch, self.frequencies, self.config.params_dtype, self.pg_collection.cp)
-        return super().forward(batch.tokens[None], None, None, packed_seq_params=packing)
+        return super().forward(batch.input_ids[None], None, None, packed_seq_params=packing)
 
     def _postprocess(self, hidden_states: Tensor, *_: Any, **__: Any) -> Tensor:
         """Skip the output layer: the tiled head projects with its weight instead."""
@@ -81,31 +81,31 @@ class Chunks(nn.ModuleList):
 
 
 @_without_the_apex_check()
-def build_model(shape: ModelShape, settings: ModelConfig, groups: Groups, sizing: Sizing | None = None) -> Chunks:
+def build_model(shape: ModelShape, settings: ModelConfig, pg: ProcessGroups, sizing: Sizing | None = None) -> Chunks:
     """This rank's part of the model, with its weights not yet set."""
     recompute = sizing is not None and sizing.kept < sizing.layers
-    config, model = transformer_config(shape, settings, groups, recompute), Chunks()
+    config, model = transformer_config(shape, settings, pg, recompute), Chunks()
     fused = config.transformer_impl == "transformer_engine"
     rotary: dict[str, Any] = {
         "rotary_base": shape.rope_theta,
         "rope_scaling": shape.llama3_rope_factor is not None,
         "rope_scaling_factor": shape.llama3_rope_factor or 1.0,
     }
-    for number, stage in enumerate(range(groups.pipeline.rank(), groups.stages, groups.pipeline.size())):
+    for number, stage in enumerate(range(pg.pipeline.rank(), pg.stages, pg.pipeline.size())):
         chunk = HiddenStateModel(
             config=config,
-            transformer_layer_spec=layer_spec(config, shape.stage_layers(groups.stages)[stage]),
-            vocab_size=shape.padded_vocab_size(groups.tensor.size()),
+            transformer_layer_spec=layer_spec(config, shape.stage_layers(pg.stages)[stage]),
+            vocab_size=shape.padded_vocab_size(pg.tensor.size()),
             max_sequence_length=shape.max_positions,
             pre_process=stage == 0,
-            post_process=stage == groups.stages - 1,
+            post_process=stage == pg.stages - 1,
             share_embeddings_and_output_weights=shape.tied,
             # Unfused, Megatron's rotation of packed sequences reads their lengths back from the device in each layer.
             position_embedding_type="rope" if fused else "none",
-            vp_stage=number if groups.chunks > 1 else None,
+            vp_stage=number if pg.chunks > 1 else None,
             **rotary,
         )
-        if isinstance(shape, CriticShape) and stage == groups.stages - 1:
+        if isinstance(shape, CriticShape) and stage == pg.stages - 1:
             del chunk.output_layer
             chunk.value_head = ValueHead(shape.width, 1, dtype=config.params_dtype)
         rotation = chunk.rotary_pos_emb if fused else RotaryEmbedding(shape.head_size, 1.0, **rotary)
@@ -113,14 +113,14 @@ def build_model(shape: ModelShape, settings: ModelConfig, groups: Groups, sizing
             rotation.inv_freq = shape.yarn.stretch(rotation.inv_freq, shape.rope_theta)
         chunk.frequencies = None if fused else rotation.inv_freq
         for layer in chunk.decoder.layers if shape.experts else ():
-            layer.mlp.router = Router(layer, shape, groups)
+            layer.mlp.router = Router(layer, shape, pg)
             # Without expert parallelism Megatron would sum these like any others, and leave out the tensor ranks.
             for parameter in layer.mlp.experts.parameters():
                 parameter.allreduce = False
         chunk.sizing = sizing if recompute else None
         model.append(chunk)
     # Megatron makes some parameters on the host, such as a router's, and would move them only when they are used.
-    return model.to(groups.device)
+    return model.to(pg.device)
 
 
 def uses_transformer_engine(settings: ModelConfig, device: torch.device) -> bool:
@@ -131,9 +131,11 @@ def uses_transformer_engine(settings: ModelConfig, device: torch.device) -> bool
     return settings.layer_spec == "transformer_engine"
 
 
-def transformer_config(shape: ModelShape, settings: ModelConfig, groups: Groups, recompute: bool) -> TransformerConfig:
-    dtype, stages = getattr(torch, settings.dtype), groups.stages
-    engine = uses_transformer_engine(settings, groups.device)
+def transformer_config(
+    shape: ModelShape, settings: ModelConfig, pg: ProcessGroups, recompute: bool
+) -> TransformerConfig:
+    dtype, stages = getattr(torch, settings.dtype), pg.stages
+    engine = uses_transformer_engine(settings, pg.device)
     layout = [["decoder"] * count for count in shape.stage_layers(stages)]
     layout[0].insert(0, "embedding")
     layout[-1].append("loss")
@@ -148,8 +150,8 @@ def transformer_config(shape: ModelShape, settings: ModelConfig, groups: Groups,
             "moe_ffn_hidden_size": shape.ffn_width,
             "moe_grouped_gemm": engine,
             # Unfused, a token's experts are summed by atomic adds in bf16, in another order at every pass.
-            "moe_permute_fusion": engine and groups.device.type == "cuda",
-            "expert_model_parallel_size": groups.expert.size(),
+            "moe_permute_fusion": engine and pg.device.type == "cuda",
+            "expert_model_parallel_size": pg.expert.size(),
             "expert_tensor_parallel_size": 1,
         }
     return TransformerConfig(
@@ -177,16 +179,16 @@ def transformer_config(shape: ModelShape, settings: ModelConfig, groups: Groups,
         init_method=_leave_unset,
         embedding_init_method=_leave_unset,
         output_layer_init_method=_leave_unset,
-        tensor_model_parallel_size=groups.tensor.size(),
-        sequence_parallel=groups.sequence_parallel,
-        context_parallel_size=groups.context.size(),
-        pipeline_model_parallel_size=groups.pipeline.size(),
-        virtual_pipeline_model_parallel_size=groups.chunks if groups.chunks > 1 else None,
-        overlap_p2p_comm=groups.chunks > 1,  # batched, two ranks could not tell their two directions apart
-        batch_p2p_comm=groups.chunks == 1,
+        tensor_model_parallel_size=pg.tensor.size(),
+        sequence_parallel=pg.sequence_parallel,
+        context_parallel_size=pg.context.size(),
+        pipeline_model_parallel_size=pg.pipeline.size(),
+        virtual_pipeline_model_parallel_size=pg.chunks if pg.chunks > 1 else None,
+        overlap_p2p_comm=pg.chunks > 1,  # batched, two ranks could not tell their two directions apart
+        batch_p2p_comm=pg.chunks == 1,
         batch_p2p_sync=False,
         pipeline_model_parallel_layout=layout if stages > 1 else None,
-        deallocate_pipeline_outputs=groups.chunks == 1,  # 0.16 would free an output that is still being sent
+        deallocate_pipeline_outputs=pg.chunks == 1,  # 0.16 would free an output that is still being sent
         variable_seq_lengths=True,
         moe_token_dispatcher_type="alltoall",  # even without experts, the default is refused beside variable lengths
         calculate_per_token_loss=True,  # makes Megatron sum gradients; the loss brings its own denominators

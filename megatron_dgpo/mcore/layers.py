@@ -29,15 +29,15 @@ class Packing(PackedSeqParams):
         longest = max(batch.sequence_lengths)
         super().__init__(
             qkv_format="thd",
-            cu_seqlens_q=batch.boundaries,
-            cu_seqlens_kv=batch.boundaries,
+            cu_seqlens_q=batch.cu_seqlens,
+            cu_seqlens_kv=batch.cu_seqlens,
             max_seqlen_q=longest,
             max_seqlen_kv=longest,
         )
         self.batch, self.context = batch, context
         if frequencies is None:  # Transformer Engine rotates and attends by itself, also across context ranks
             return
-        angles = batch.places[:, None, None] * frequencies
+        angles = batch.position_ids[:, None, None] * frequencies
         self.cos, self.sin = (
             angles.cos().repeat(1, 1, 2).to(dtype),
             torch.cat([-angles.sin(), angles.sin()], -1).to(dtype),
@@ -46,10 +46,10 @@ class Packing(PackedSeqParams):
         place = batch.sequence_lengths, context.rank(), context.size()
         self.queries = [part.stop - part.start for part in parts_of(*place)]
         self.keys = [part.stop - part.sequence for part in parts_of(*place)]
-        self.extents = [batch.boundaries, batch.boundaries]
+        self.extents = [batch.cu_seqlens, batch.cu_seqlens]
         if context.size() > 1:
-            self.visible = _to_device(visible_keys(*place), batch.tokens)
-            self.extents = [_to_device([0, *accumulate(one)], batch.boundaries) for one in (self.queries, self.keys)]
+            self.visible = _to_device(visible_keys(*place), batch.input_ids)
+            self.extents = [_to_device([0, *accumulate(one)], batch.cu_seqlens) for one in (self.queries, self.keys)]
 
     def rotate(self, heads: Tensor) -> Tensor:
         """[tokens, heads, size]"""

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.mcore.critic import Critic
-from megatron_dgpo.mcore.ema_reference import Following
+from megatron_dgpo.mcore.ema_reference import EmaReference
 from megatron_dgpo.mcore.memory import clear_caches, offload, reserved_unallocated_bytes, restore, separate_segments
 from megatron_dgpo.mcore.policy import Policy
-from megatron_dgpo.mcore.process_groups import Groups
+from megatron_dgpo.mcore.process_groups import ProcessGroups
 from megatron_dgpo.mcore.reference import Reference
-from megatron_dgpo.mcore.trainable import Trained
+from megatron_dgpo.mcore.trainable import TrainableModel
 from megatron_dgpo.model_files.folder import ModelFolder
 
 
@@ -22,11 +22,13 @@ class Models:
         policy: Policy,
         reference: Reference | None,
         critic: Critic | None = None,
-        following: Following | None = None,
+        ema_reference: EmaReference | None = None,
     ) -> None:
-        self.policy, self.reference, self.critic, self.following = policy, reference, critic, following
-        self.trained: list[Trained] = [policy, critic] if critic else [policy]
-        self.saved: list[Trained | Following] = [*self.trained, following] if following else [*self.trained]
+        self.policy, self.reference, self.critic, self.ema_reference = policy, reference, critic, ema_reference
+        self.trained: list[TrainableModel] = [policy, critic] if critic else [policy]
+        self.saved: list[TrainableModel | EmaReference] = (
+            [*self.trained, ema_reference] if ema_reference else [*self.trained]
+        )
         self.version = 0
         self.reserved_unallocated: int | None = None
         """The bytes that torch's allocator could not release at the latest offload from a GPU."""
@@ -44,8 +46,8 @@ class Models:
         tensors = [tensor for model in self.trained for tensor in model.optimizer_tensors()]
         tensors += self.reference.model.parameters() if self.reference else ()
         tensors += self.critic.resting_parameters() if self.critic else ()
-        tensors += (exact for _, exact in self.following.exact.values()) if self.following else ()
-        device = self.policy.groups.device
+        tensors += (exact for _, exact in self.ema_reference.exact.values()) if self.ema_reference else ()
+        device = self.policy.pg.device
         clear_caches((one.model for one in (*self.trained, self.reference) if one), device)
         on_host, chunks = offload(tensors), [chunk for model in self.trained for chunk in model.ddp]
         for chunk in chunks:
@@ -63,9 +65,11 @@ def load_models(
     policy: ModelFolder,
     reference: ModelFolder | None,
     config: Config,
-    groups: Groups,
+    pg: ProcessGroups,
     critic: ModelFolder | None = None,
 ) -> Models:
-    trained, frozen = Policy(policy, config, groups), Reference(reference, config.model, groups) if reference else None
-    following = Following(trained, frozen, config.algorithm) if frozen and config.algorithm.reference_moves else None
-    return Models(trained, frozen, Critic(critic, config, groups) if critic else None, following)
+    trained, frozen = Policy(policy, config, pg), Reference(reference, config.model, pg) if reference else None
+    ema_reference = (
+        EmaReference(trained, frozen, config.algorithm) if frozen and config.algorithm.reference_moves else None
+    )
+    return Models(trained, frozen, Critic(critic, config, pg) if critic else None, ema_reference)

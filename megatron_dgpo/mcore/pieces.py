@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from megatron.core.dist_checkpointing import ShardedTensor
 from torch import Tensor
 
-from megatron_dgpo.mcore.process_groups import Groups
+from megatron_dgpo.mcore.process_groups import ProcessGroups
 from megatron_dgpo.model_files.shape import ModelShape
 from megatron_dgpo.model_files.weight_map import Entry
 
@@ -21,11 +21,11 @@ def pieces(
     flat: Tensor,
     start: int,
     shape: ModelShape,
-    groups: Groups,
+    pg: ProcessGroups,
     prefix: str = "",
 ) -> Iterator[ShardedTensor]:
     """Views of `flat`, which holds the parameter's elements from number `start` on."""
-    rank, vector = groups.tensor.rank(), len(local_shape) == 1
+    rank, vector = pg.tensor.rank(), len(local_shape) == 1
     whole = entry.whole_shape
     columns = 1 if vector else local_shape[1]
     first_column = rank * columns if entry.split == 1 else 0

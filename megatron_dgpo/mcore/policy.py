@@ -11,23 +11,23 @@ from megatron_dgpo.batching.microbatch import MicroBatch
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.head.passes import GradientSink
 from megatron_dgpo.head.stats import HeadStats, head_stats
-from megatron_dgpo.mcore.process_groups import Groups
+from megatron_dgpo.mcore.process_groups import ProcessGroups
 from megatron_dgpo.mcore.reference import Reference
 from megatron_dgpo.mcore.router import Router
 from megatron_dgpo.mcore.schedule import response_states, run_pipeline, whole_responses
-from megatron_dgpo.mcore.trainable import Trained
+from megatron_dgpo.mcore.trainable import TrainableModel
 from megatron_dgpo.model_files.folder import ModelFolder
 from megatron_dgpo.samples import WeightedSample
 
 
-class Policy(Trained):
-    def __init__(self, folder: ModelFolder, config: Config, groups: Groups) -> None:
-        super().__init__(folder, config, groups)
+class Policy(TrainableModel):
+    def __init__(self, folder: ModelFolder, config: Config, pg: ProcessGroups) -> None:
+        super().__init__(folder, config, pg)
         self.reverse_kl = config.algorithm.divergence == "reverse_kl"
         self.head_options: dict[str, Any] = {
             "vocab_size": folder.shape.vocab_size,
             "temperature": config.rollout.temperature,
-            "group": groups.tensor,
+            "group": pg.tensor,
         }
         self.routers = [module for module in self.model.modules() if isinstance(module, Router)]
         for router in self.routers:
@@ -42,7 +42,7 @@ class Policy(Trained):
 
     def _sink(self, weight: Any) -> GradientSink:
         def stand_in() -> Tensor | None:
-            if self.shape.tied and self.groups.stages == 1:  # the embedding's own gradient is still to be added
+            if self.shape.tied and self.pg.stages == 1:  # the embedding's own gradient is still to be added
                 return None
             weight.grad_added_to_main_grad = True
             return torch.empty_like(weight)  # never read; with overlap, Megatron insists on one
@@ -52,16 +52,16 @@ class Policy(Trained):
     def _stats(self, batch: MicroBatch, states: Tensor, weight: Tensor, theirs: Any, **options: Any) -> HeadStats:
         """Each context rank projects its own tokens, and only these few numbers a token cross between them."""
         stats = head_stats(states, weight, theirs, batch.targets[batch.own], **options | self.head_options)
-        if self.groups.context.size() == 1:
+        if self.pg.context.size() == 1:
             return stats
-        logprob, *others = whole_responses(torch.stack([*vars(stats).values()], 1), batch, self.groups).unbind(1)
+        logprob, *others = whole_responses(torch.stack([*vars(stats).values()], 1), batch, self.pg).unbind(1)
         return HeadStats(logprob, *(other.detach() for other in others))
 
     def expert_load(self, batches: Sequence[MicroBatch]) -> dict[str, float]:
         """The metrics of batches that have been trained on."""
         if not self.shape.experts:
             return {}
-        load = torch.zeros(self.shape.layers, self.shape.experts.count, dtype=torch.int64, device=self.groups.device)
+        load = torch.zeros(self.shape.layers, self.shape.experts.count, dtype=torch.int64, device=self.pg.device)
         for router in self.routers:
             load[router.layer] = sum(map(router.load, batches))
         torch.distributed.all_reduce(load)
@@ -72,14 +72,14 @@ class Policy(Trained):
 
     def pack(self, members: Sequence[WeightedSample]) -> list[MicroBatch]:
         """This rank's share."""
-        return make_batches(members, self.shape, self.sizing, self.groups.split)
+        return make_batches(members, self.shape, self.sizing, self.pg.split)
 
     def keep_old_logprobs(self, batches: Sequence[MicroBatch]) -> None:
         def keep(batch: MicroBatch, hidden: Tensor) -> None:
-            states = response_states(hidden, batch, self.groups)
+            states = response_states(hidden, batch, self.pg)
             batch.old_logprob = self._stats(batch, states, self._head_weight(), None).logprob
 
-        run_pipeline(self.ddp, batches, keep, self.groups, backward=False)
+        run_pipeline(self.ddp, batches, keep, self.pg, backward=False)
 
     def backward(
         self,
@@ -90,7 +90,7 @@ class Policy(Trained):
         """Leave in the buffers the gradient of `loss`, summed over the batches of every data-parallel rank."""
 
         def head(batch: MicroBatch, hidden: Tensor) -> Tensor:
-            states, weight = response_states(hidden, batch, self.groups), self._head_weight()
+            states, weight = response_states(hidden, batch, self.pg), self._head_weight()
             theirs = reference.take_projection(batch) if reference else None
             with_kl = self.reverse_kl and bool(reference)
             return loss(batch, self._stats(batch, states, weight, theirs, with_kl=with_kl, sink=self._sink(weight)))

@@ -16,7 +16,7 @@ from megatron_dgpo.mcore.cpu import sharing_groups
 
 
 @dataclass(frozen=True)
-class Groups:
+class ProcessGroups:
     tensor: dist.ProcessGroup
     pipeline: dist.ProcessGroup
     context: dist.ProcessGroup
@@ -69,7 +69,7 @@ class Groups:
 
 
 @contextmanager
-def megatron_groups(parallel: ParallelConfig, device: torch.device, seed: int) -> Iterator[Groups]:
+def init_process_groups(parallel: ParallelConfig, device: torch.device, seed: int) -> Iterator[ProcessGroups]:
     with sharing_groups() if device.type == "cpu" else nullcontext():
         parallel_state.initialize_model_parallel(
             parallel.tensor,
@@ -82,7 +82,7 @@ def megatron_groups(parallel: ParallelConfig, device: torch.device, seed: int) -
             create_gloo_process_groups=False,  # only the optimizer's own checkpoints use them
         )
     tensor_parallel.model_parallel_cuda_manual_seed(seed)  # initialisation and recompute insist on the tracker
-    groups = Groups(
+    pg = ProcessGroups(
         tensor=parallel_state.get_tensor_model_parallel_group(),
         pipeline=parallel_state.get_pipeline_model_parallel_group(),
         context=parallel_state.get_context_parallel_group(),
@@ -94,13 +94,13 @@ def megatron_groups(parallel: ParallelConfig, device: torch.device, seed: int) -
         sequence_parallel=parallel.sequence and parallel.tensor > 1,
         chunks=parallel.chunks,
     )
-    _warm_up(groups)
-    yield groups
+    _warm_up(pg)
+    yield pg
     # Not on failure: the other ranks may be inside a collective, and the process is about to end.
     parallel_state.destroy_model_parallel()
 
 
-def _warm_up(groups: Groups) -> None:
+def _warm_up(pg: ProcessGroups) -> None:
     """Makes NCCL and cuBLAS allocate their memory now, while the GPU is empty.
 
     Both do so at their first use, outside torch's allocator, and fail if its cache has filled the GPU by then. NCCL
@@ -111,10 +111,10 @@ def _warm_up(groups: Groups) -> None:
         parallel_state.get_intra_distributed_optimizer_instance_group(),  # for the gradient norm
         parallel_state.get_expert_tensor_and_model_parallel_group(),
     )
-    ours = (group for group in vars(groups).values() if isinstance(group, dist.ProcessGroup))
+    ours = (group for group in vars(pg).values() if isinstance(group, dist.ProcessGroup))
     for group in (dist.group.WORLD, *ours, *megatrons):
         if isinstance(group, dist.ProcessGroup):
-            dist.all_reduce(torch.zeros(1, device=groups.device), group=group)
-    if groups.device.type == "cuda":  # the backward pass has a thread, and so a cuBLAS handle, of its own
-        matrix = torch.ones(8, 8, device=groups.device, requires_grad=True)
+            dist.all_reduce(torch.zeros(1, device=pg.device), group=group)
+    if pg.device.type == "cuda":  # the backward pass has a thread, and so a cuBLAS handle, of its own
+        matrix = torch.ones(8, 8, device=pg.device, requires_grad=True)
         torch.nn.functional.linear(matrix, matrix, matrix[0]).sum().backward()

@@ -7,17 +7,17 @@ from torch import Tensor
 from megatron_dgpo.batching.microbatch import MicroBatch
 from megatron_dgpo.config.schema import ModelConfig
 from megatron_dgpo.mcore.gpt import build_model
-from megatron_dgpo.mcore.process_groups import Groups
+from megatron_dgpo.mcore.process_groups import ProcessGroups
 from megatron_dgpo.mcore.schedule import response_states, run_pipeline
 from megatron_dgpo.mcore.weights import load_weights
 from megatron_dgpo.model_files.folder import ModelFolder
 
 
 class Reference:
-    def __init__(self, folder: ModelFolder, settings: ModelConfig, groups: Groups) -> None:
-        self.groups, self.shape = groups, folder.shape
-        self.model = build_model(folder.shape, settings, groups)
-        load_weights(self.model, folder, groups)
+    def __init__(self, folder: ModelFolder, settings: ModelConfig, pg: ProcessGroups) -> None:
+        self.pg, self.shape = pg, folder.shape
+        self.model = build_model(folder.shape, settings, pg)
+        load_weights(self.model, folder, pg)
         self.model.requires_grad_(False).eval()
 
     def forward(self, batches: Sequence[MicroBatch]) -> None:
@@ -26,10 +26,10 @@ class Reference:
         def keep(batch: MicroBatch, hidden: Tensor) -> None:
             batch.ref_hidden = hidden
 
-        run_pipeline(list(self.model), batches, keep, self.groups, backward=False)
+        run_pipeline(list(self.model), batches, keep, self.pg, backward=False)
 
     def take_projection(self, batch: MicroBatch) -> tuple[Tensor, Tensor]:
         """Hidden states [own, width] and head weight [shard, width]. The batch lets go of the states."""
         assert batch.ref_hidden is not None, "forward() comes first"
         hidden, batch.ref_hidden = batch.ref_hidden, None
-        return response_states(hidden, batch, self.groups), self.model.head_weight
+        return response_states(hidden, batch, self.pg), self.model.head_weight

@@ -13,18 +13,18 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from megatron_dgpo.batching.microbatch import MicroBatch
-from megatron_dgpo.mcore.process_groups import Groups
+from megatron_dgpo.mcore.process_groups import ProcessGroups
 from megatron_dgpo.model_files.shape import ModelShape
 
 
 class Router(nn.Module):
     """Takes the place, and the weight, of Megatron's."""
 
-    def __init__(self, layer: Any, shape: ModelShape, groups: Groups) -> None:
+    def __init__(self, layer: Any, shape: ModelShape, pg: ProcessGroups) -> None:
         super().__init__()
         assert shape.experts
         self.weight, self.layer = layer.mlp.router.weight, layer.layer_number - 1
-        self.experts, self.layers, self.groups = shape.experts, shape.layers, groups
+        self.experts, self.layers, self.pg = shape.experts, shape.layers, pg
         self.records = self.replays = False  # only the policy's do
         layer.register_forward_pre_hook(self._note_batch, with_kwargs=True)
 
@@ -67,9 +67,9 @@ class Router(nn.Module):
         return np.concatenate([*known, np.full((1, active), -1, np.int16)])[self._sources(batch)]
 
     def _sources(self, batch: MicroBatch) -> np.ndarray:
-        return np.split(batch.sources, self.groups.sequence_parts)[self.groups.tensor.rank()]
+        return np.split(batch.sources, self.pg.sequence_parts)[self.pg.tensor.rank()]
 
     def load(self, batch: MicroBatch) -> Tensor:
         """[experts]: how many of this rank's tokens each was given, without the padding."""
-        real = torch.from_numpy(np.flatnonzero(self._sources(batch) >= 0)).to(self.groups.device)
+        real = torch.from_numpy(np.flatnonzero(self._sources(batch) >= 0)).to(self.pg.device)
         return batch.routes[self.layer][real].flatten().bincount(minlength=self.experts.count)

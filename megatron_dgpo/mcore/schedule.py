@@ -11,25 +11,25 @@ from megatron.core.tensor_parallel import gather_from_sequence_parallel_region
 from torch import Tensor, nn
 
 from megatron_dgpo.batching.microbatch import MicroBatch
-from megatron_dgpo.launch.heartbeat import PULSE
+from megatron_dgpo.launch.heartbeat import HEARTBEAT
 from megatron_dgpo.mcore.memory import keep_headroom
-from megatron_dgpo.mcore.process_groups import Groups
+from megatron_dgpo.mcore.process_groups import ProcessGroups
 
 
 class _KnownShapes(P2PCommunicator):
     """All stages hold the same batches. Megatron would send each shape ahead, and wait for it on the host."""
 
-    def __init__(self, config: Any, batches: Sequence[MicroBatch], groups: Groups) -> None:
-        super().__init__(groups.pipeline, config)
-        shapes = [[len(batch.tokens) // groups.sequence_parts, 1, config.hidden_size] for batch in batches]
-        size = groups.pipeline.size()
+    def __init__(self, config: Any, batches: Sequence[MicroBatch], pg: ProcessGroups) -> None:
+        super().__init__(pg.pipeline, config)
+        shapes = [[len(batch.input_ids) // pg.sequence_parts, 1, config.hidden_size] for batch in batches]
+        size = pg.pipeline.size()
 
         def arrivals(receiving_chunks: int) -> Iterator[list[int]]:
             """The schedules take one batch for each rank through all the chunks, then the next such round."""
             for first in range(0, len(shapes), size):
                 yield from shapes[first : first + size] * receiving_chunks
 
-        self.inputs, self.gradients = (arrivals(groups.chunks - end) for end in (groups.first_stage, groups.last_stage))
+        self.inputs, self.gradients = (arrivals(pg.chunks - end) for end in (pg.first_stage, pg.last_stage))
 
     def _communicate_shapes(self, _to_next: Any, _to_previous: Any, from_previous: bool, from_next: bool) -> Any:
         return next(self.inputs) if from_previous else None, next(self.gradients) if from_next else None
@@ -39,7 +39,7 @@ def run_pipeline(
     chunks: Sequence[nn.Module],
     batches: Sequence[MicroBatch],
     finish: Callable[[MicroBatch, Tensor], Tensor | None],
-    groups: Groups,
+    pg: ProcessGroups,
     *,
     backward: bool,
 ) -> None:
@@ -50,7 +50,7 @@ def run_pipeline(
 
     def forward_step(remaining: Iterator[MicroBatch], module: nn.Module) -> tuple[Tensor, Callable[..., Any]]:
         batch = next(remaining)
-        PULSE.beat()
+        HEARTBEAT.beat()
 
         def last_stage(hidden: Tensor, non_loss_data: bool = False) -> Any:
             loss = finish(batch, hidden)
@@ -59,8 +59,8 @@ def run_pipeline(
         return module(batch), last_stage
 
     options = {}
-    if groups.pipeline.size() > 1:
-        options["p2p_communicator"] = _KnownShapes(chunks[0].config, batches, groups)
+    if pg.pipeline.size() > 1:
+        options["p2p_communicator"] = _KnownShapes(chunks[0].config, batches, pg)
         options["pg_collection"] = ProcessGroupCollection.use_mpu_process_groups()
     with torch.set_grad_enabled(backward):
         get_forward_backward_func()(
@@ -68,28 +68,28 @@ def run_pipeline(
             data_iterator=[iter(batches) for _ in chunks],
             model=list(chunks),
             num_microbatches=len(batches),
-            seq_length=max(len(batch.tokens) for batch in batches),  # unused, as lengths vary
+            seq_length=max(len(batch.input_ids) for batch in batches),  # unused, as lengths vary
             micro_batch_size=1,
             forward_only=not backward,
             collect_non_loss_data=not backward,
             **options,
         )
-    keep_headroom(groups.device)
+    keep_headroom(pg.device)
 
 
-def response_states(hidden: Tensor, batch: MicroBatch, groups: Groups) -> Tensor:
+def response_states(hidden: Tensor, batch: MicroBatch, pg: ProcessGroups) -> Tensor:
     """[own, width] from a stage's output: only these positions are projected."""
-    if groups.sequence_parallel:
+    if pg.sequence_parallel:
         # The head sums its gradient over the group, so on the way back each rank just keeps its own part.
-        hidden = gather_from_sequence_parallel_region(hidden, tensor_parallel_output_grad=False, group=groups.tensor)
+        hidden = gather_from_sequence_parallel_region(hidden, tensor_parallel_output_grad=False, group=pg.tensor)
     return hidden.squeeze(1).index_select(0, batch.positions)
 
 
-def whole_responses(values: Tensor, batch: MicroBatch, groups: Groups) -> Tensor:
+def whole_responses(values: Tensor, batch: MicroBatch, pg: ProcessGroups) -> Tensor:
     """[own, ...] -> [response, ...]. Every context rank then computes the same loss, and its own tokens' gradient."""
-    if groups.context.size() == 1:
+    if pg.context.size() == 1:
         return values
     whole = values.new_zeros(len(batch.targets), *values.shape[1:]).index_copy_(0, batch.own, values.detach())
     if len(whole):
-        torch.distributed.all_reduce(whole, group=groups.context)
+        torch.distributed.all_reduce(whole, group=pg.context)
     return whole.index_copy(0, batch.own, values)

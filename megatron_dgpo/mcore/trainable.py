@@ -16,7 +16,7 @@ from megatron_dgpo.config.schema import Config
 from megatron_dgpo.mcore.dither import dither
 from megatron_dgpo.mcore.gpt import build_model
 from megatron_dgpo.mcore.pieces import pieces
-from megatron_dgpo.mcore.process_groups import Groups
+from megatron_dgpo.mcore.process_groups import ProcessGroups
 from megatron_dgpo.mcore.schedule import run_pipeline
 from megatron_dgpo.mcore.weights import load_weights, locate, read_shards, stream_weights
 from megatron_dgpo.model_files.folder import ModelFolder
@@ -24,20 +24,20 @@ from megatron_dgpo.model_files.folder import ModelFolder
 _MOMENTS = ("exp_avg", "exp_avg_sq")
 
 
-class Trained:
+class TrainableModel:
     """Every method is collective."""
 
     prefix = ""
     """Of its tensors' names in a checkpoint."""
 
-    def __init__(self, folder: ModelFolder, config: Config, groups: Groups) -> None:
+    def __init__(self, folder: ModelFolder, config: Config, pg: ProcessGroups) -> None:
         train = config.train
-        self.folder, self.groups, self.shape, self.grad_clip = folder, groups, folder.shape, train.grad_clip
-        layers = max(folder.shape.stage_layers(groups.stages))
-        self.sizing = sizing_for(train.max_tokens_per_microbatch, layers, train.recompute, groups.layout)
-        self.model = build_model(folder.shape, config.model, groups, self.sizing)
-        load_weights(self.model, folder, groups)  # before the optimizer copies them into its fp32 masters
-        self.overlap, self.gather_is_due = config.parallel.overlap and groups.layout.copies() > 1, False
+        self.folder, self.pg, self.shape, self.grad_clip = folder, pg, folder.shape, train.grad_clip
+        layers = max(folder.shape.stage_layers(pg.stages))
+        self.sizing = sizing_for(train.max_tokens_per_microbatch, layers, train.recompute, pg.layout)
+        self.model = build_model(folder.shape, config.model, pg, self.sizing)
+        load_weights(self.model, folder, pg)  # before the optimizer copies them into its fp32 masters
+        self.overlap, self.gather_is_due = config.parallel.overlap and pg.layout.copies() > 1, False
         overlap = dict.fromkeys(("overlap_grad_reduce", "overlap_param_gather"), self.overlap)
         sharding = DistributedDataParallelConfig(use_distributed_optimizer=True, grad_reduce_in_fp32=True, **overlap)
         self.ddp = [
@@ -68,7 +68,7 @@ class Trained:
         if self.model.config.bf16 and not folder.in_bfloat16:
             # Masters that began on the bf16 grid would lose the checkpoint's digits, and would all have to travel
             # half a bf16 step before any weight moved.
-            for parameter, exact in read_shards(self.model, folder, groups):
+            for parameter, exact in read_shards(self.model, folder, pg):
                 if owned := self.owned_state(parameter):
                     start, master = owned[0], owned[1]["master"].detach()
                     master.copy_(exact.flatten()[start : start + len(master)])
@@ -77,10 +77,10 @@ class Trained:
 
     @torch.no_grad()
     def _dither(self, seed: int) -> None:
-        for entry, _, parameter in locate(self.model, self.shape, self.groups):
+        for entry, _, parameter in locate(self.model, self.shape, self.pg):
             if parameter is not None and (owned := self.owned_state(parameter)):
                 master = owned[1]["master"].detach()
-                for piece in pieces(entry, parameter.shape, master, owned[0], self.shape, self.groups):
+                for piece in pieces(entry, parameter.shape, master, owned[0], self.shape, self.pg):
                     dither(piece.data, piece.global_offset, piece.global_shape, f"{seed} {self.prefix}{piece.key}")
 
     def owned_state(self, parameter: Tensor) -> tuple[int, dict[str, Tensor]] | None:
@@ -128,7 +128,7 @@ class Trained:
 
     def weights(self) -> Iterator[tuple[str, Tensor]]:
         self.resting_parameters()
-        return stream_weights(self.model, self.shape, self.groups)
+        return stream_weights(self.model, self.shape, self.pg)
 
     def gradients(self) -> Iterator[tuple[str, Tensor]]:
         """Whole, under Hugging Face names, for checks. Between `backward` and `step`."""
@@ -139,10 +139,10 @@ class Trained:
             if owned := self.owned_state(parameter):
                 part = slice(owned[0], owned[0] + len(owned[1]["master"]))
                 gradient.view(-1)[part] = parameter.main_grad.view(-1)[part]
-            torch.distributed.all_reduce(gradient, group=self.groups.copies(parameter))
+            torch.distributed.all_reduce(gradient, group=self.pg.copies(parameter))
             return gradient
 
-        return stream_weights(self.model, self.shape, self.groups, whole)
+        return stream_weights(self.model, self.shape, self.pg, whole)
 
     def accumulate(self, batches: Sequence[MicroBatch], loss: Callable[[MicroBatch, Tensor], Tensor]) -> None:
         """Leave in the buffers the gradient of `loss(batch, hidden)`, summed over the batches of every rank."""
@@ -153,7 +153,7 @@ class Trained:
         # forward-only schedule would enter it and never leave, and its garbage could start a later one early.
         holds = [chunk.no_sync for chunk in self.ddp]
         self.model.config.no_sync_func = holds if holds[1:] else holds[0]
-        run_pipeline(self.ddp, batches, loss, self.groups, backward=True)
+        run_pipeline(self.ddp, batches, loss, self.pg, backward=True)
         self.model.config.no_sync_func = None
 
     @torch.no_grad()

@@ -6,18 +6,18 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from megatron_dgpo.launch.heartbeat import PULSE
-from megatron_dgpo.mcore.process_groups import Groups
+from megatron_dgpo.launch.heartbeat import HEARTBEAT
+from megatron_dgpo.mcore.process_groups import ProcessGroups
 from megatron_dgpo.model_files.folder import ModelFolder
 from megatron_dgpo.model_files.shape import ModelShape
 from megatron_dgpo.model_files.weight_map import Entry, weight_map
 
 
-def locate(model: nn.Module, shape: ModelShape, groups: Groups) -> list[tuple[Entry, int, nn.Parameter | None]]:
+def locate(model: nn.Module, shape: ModelShape, pg: ProcessGroups) -> list[tuple[Entry, int, nn.Parameter | None]]:
     """Each entry of the map, the pipeline rank that holds it, and its parameter if this rank has it."""
-    counts = shape.stage_layers(groups.stages)
+    counts = shape.stage_layers(pg.stages)
     places = [
-        (*divmod(stage, groups.pipeline.size()), index) for stage, count in enumerate(counts) for index in range(count)
+        (*divmod(stage, pg.pipeline.size()), index) for stage, count in enumerate(counts) for index in range(count)
     ]
     unclaimed = dict(model.named_parameters())
     located = []
@@ -26,8 +26,8 @@ def locate(model: nn.Module, shape: ModelShape, groups: Groups) -> list[tuple[En
             continue
         chunk, stage, index = places[entry.layer]
         parameter = None
-        holder, number = _expert_place(entry, shape, groups)
-        if (stage, holder) == (groups.pipeline.rank(), groups.expert.rank()):
+        holder, number = _expert_place(entry, shape, pg)
+        if (stage, holder) == (pg.pipeline.rank(), pg.expert.rank()):
             prefix = f"{chunk}.decoder.layers.{index}." if entry.in_layer else f"{chunk}."
             names = [prefix + name.format(number) for name in entry.names]
             parameter = next((unclaimed.pop(name) for name in names if name in unclaimed), None)
@@ -39,51 +39,49 @@ def locate(model: nn.Module, shape: ModelShape, groups: Groups) -> list[tuple[En
     return located
 
 
-def _expert_place(entry: Entry, shape: ModelShape, groups: Groups) -> tuple[int, int]:
+def _expert_place(entry: Entry, shape: ModelShape, pg: ProcessGroups) -> tuple[int, int]:
     """The expert-parallel rank that holds it, and its number there. Every such rank holds what is not an expert's."""
     if entry.expert is None or shape.experts is None:
-        return groups.expert.rank(), 0
-    return divmod(entry.expert, shape.experts.count // groups.expert.size())
+        return pg.expert.rank(), 0
+    return divmod(entry.expert, shape.experts.count // pg.expert.size())
 
 
-def read_shards(model: nn.Module, folder: ModelFolder, groups: Groups) -> Iterator[tuple[nn.Parameter, Tensor]]:
+def read_shards(model: nn.Module, folder: ModelFolder, pg: ProcessGroups) -> Iterator[tuple[nn.Parameter, Tensor]]:
     """Each parameter of this rank with its value, on the host and in the checkpoint's type."""
-    for entry, _, parameter in locate(model, folder.shape, groups):
+    for entry, _, parameter in locate(model, folder.shape, pg):
         if parameter is not None:
-            PULSE.beat()
-            shard = entry.shard(folder.read, groups.tensor.rank(), groups.tensor.size(), len(parameter))
+            HEARTBEAT.beat()
+            shard = entry.shard(folder.read, pg.tensor.rank(), pg.tensor.size(), len(parameter))
             yield parameter, shard.reshape(parameter.shape)  # copy_ alone would broadcast a wrong shape
 
 
 @torch.no_grad()
-def load_weights(model: nn.Module, folder: ModelFolder, groups: Groups) -> None:
+def load_weights(model: nn.Module, folder: ModelFolder, pg: ProcessGroups) -> None:
     for name, tensor in (*model.named_parameters(), *model.named_buffers()):
-        if tensor.device != groups.device:  # the copy below would accept it, and the first forward pass would not
-            raise RuntimeError(f"{name} is on {tensor.device}, and its model is on {groups.device}")
-    for parameter, shard in read_shards(model, folder, groups):
+        if tensor.device != pg.device:  # the copy below would accept it, and the first forward pass would not
+            raise RuntimeError(f"{name} is on {tensor.device}, and its model is on {pg.device}")
+    for parameter, shard in read_shards(model, folder, pg):
         parameter.copy_(shard)
 
 
 def stream_weights(
-    model: nn.Module, shape: ModelShape, groups: Groups, value: Callable[[nn.Parameter], Tensor] = Tensor.detach
+    model: nn.Module, shape: ModelShape, pg: ProcessGroups, value: Callable[[nn.Parameter], Tensor] = Tensor.detach
 ) -> Iterator[tuple[str, Tensor]]:
     """Whole Hugging Face tensors on every rank, one parameter at a time. Every rank must read to the end."""
     dtype = value(next(model.parameters())).dtype
-    for entry, stage, parameter in locate(model, shape, groups):
+    for entry, stage, parameter in locate(model, shape, pg):
         if entry.copy:
             continue
-        PULSE.beat()
+        HEARTBEAT.beat()
         if parameter is None:
-            tensors = {
-                name: torch.empty(size, dtype=dtype, device=groups.device) for name, size in entry.sources.items()
-            }
+            tensors = {name: torch.empty(size, dtype=dtype, device=pg.device) for name, size in entry.sources.items()}
         else:
-            tensors = entry.unshard(_gather(value(parameter), entry, groups.tensor))
+            tensors = entry.unshard(_gather(value(parameter), entry, pg.tensor))
         for name, tensor in tensors.items():
-            if entry.expert is not None and groups.expert.size() > 1 and stage == groups.pipeline.rank():
-                dist.broadcast(tensor, group=groups.expert, group_src=_expert_place(entry, shape, groups)[0])
-            if groups.pipeline.size() > 1:
-                dist.broadcast(tensor, group=groups.pipeline, group_src=stage)
+            if entry.expert is not None and pg.expert.size() > 1 and stage == pg.pipeline.rank():
+                dist.broadcast(tensor, group=pg.expert, group_src=_expert_place(entry, shape, pg)[0])
+            if pg.pipeline.size() > 1:
+                dist.broadcast(tensor, group=pg.pipeline, group_src=stage)
             yield name, tensor
 
 

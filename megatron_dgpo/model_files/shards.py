@@ -13,7 +13,7 @@ from torch import Tensor
 
 from megatron_dgpo.checkpoints.manifest import SHARD_SUFFIX, Written
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.launch.heartbeat import PULSE
+from megatron_dgpo.launch.heartbeat import HEARTBEAT
 
 
 class Box(NamedTuple):
@@ -62,7 +62,7 @@ def write_shard(path: Path, parts: Iterable[tuple[Box, Tensor]]) -> Shard:
 
 def read_block(folder: Path, block: Block) -> Tensor:
     """In the shape of its box."""
-    PULSE.beat()
+    HEARTBEAT.beat()
     path = folder / block.file
     try:
         with path.open("rb") as file:

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-from megatron_dgpo.launch.heartbeat import Voice
+from megatron_dgpo.launch.heartbeat import ProgressPrinter
 
 
 def duration(seconds: float) -> str:
@@ -35,7 +35,7 @@ class ProgressLines:
         self.task = self.bar.add_task("", total=steps)
         if self.console.is_terminal:
             self.bar.start()
-        self.voice = Voice(self._write, silence_seconds)
+        self.voice = ProgressPrinter(self._write, silence_seconds)
         self.say = self.voice.say
 
     def _write(self, text: str) -> None:

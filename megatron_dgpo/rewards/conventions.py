@@ -8,7 +8,7 @@ from types import SimpleNamespace
 from typing import Any
 
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.rewards.inputs import Case, Needs
+from megatron_dgpo.rewards.inputs import Needs, RewardInput
 
 Parts = dict[str, list[Any]]
 """What a function has logged."""
@@ -41,7 +41,7 @@ class Convention:
     def needs(self) -> Needs:
         raise NotImplementedError
 
-    def call(self, cases: Sequence[Case], logged: Parts) -> list[Any]:
+    def call(self, cases: Sequence[RewardInput], logged: Parts) -> list[Any]:
         raise NotImplementedError
 
     def binds(self, *arguments: object, keywords: Sequence[str] = ()) -> bool:
@@ -55,7 +55,7 @@ class Convention:
         return [name for name in self.names if name in names]
 
 
-def _named(case: Case, names: Sequence[str]) -> dict[str, Any]:
+def _named(case: RewardInput, names: Sequence[str]) -> dict[str, Any]:
     return {name: case.prompt_messages + case.replies if name == "messages" else getattr(case, name) for name in names}
 
 
@@ -80,7 +80,7 @@ class ThreeArguments(Convention):
     def needs(self) -> Needs:
         return Needs(False, True, frozenset(self.extras), every_column="row" in self.extras)
 
-    def call(self, cases: Sequence[Case], logged: Parts) -> list[Any]:
+    def call(self, cases: Sequence[RewardInput], logged: Parts) -> list[Any]:
         return [self.function(*case[:3], **_named(case, self.extras)) for case in cases]
 
 
@@ -94,7 +94,7 @@ class ByName(Convention):
     def needs(self) -> Needs:
         return Needs(False, True, frozenset(self.among(_EXTRAS)), every_column="row" in self.names)
 
-    def call(self, cases: Sequence[Case], logged: Parts) -> list[Any]:
+    def call(self, cases: Sequence[RewardInput], logged: Parts) -> list[Any]:
         asked = self.among((*_FIRST_THREE, *_EXTRAS))
         return [self.function(**_named(case, asked)) for case in cases]
 
@@ -123,10 +123,10 @@ class Verl(Convention):
         columns = frozenset(name for name in ("data_source", "extra_info") if name + self.suffix in self.asked)
         return Needs(False, True, frozenset({"row", "ground_truth"}), columns, groups=self.batched)
 
-    def call(self, cases: Sequence[Case], logged: Parts) -> list[Any]:
+    def call(self, cases: Sequence[RewardInput], logged: Parts) -> list[Any]:
         return [self.function(**{name: self.value(name, case) for name in self.asked}) for case in cases]
 
-    def value(self, name: str, case: Case) -> Any:
+    def value(self, name: str, case: RewardInput) -> Any:
         if name == "extra_info":
             info = case.row.get(name) or {}
             turns = case.episode and 2 * case.episode.turns  # verl counts both sides', and the prompt
@@ -137,7 +137,7 @@ class Verl(Convention):
 class VerlBatched(Verl):
     batched, suffix = True, "s"
 
-    def call(self, cases: Sequence[Case], logged: Parts) -> list[Any]:
+    def call(self, cases: Sequence[RewardInput], logged: Parts) -> list[Any]:
         return [self.function(**{name: [self.value(name[:-1], case) for case in cases] for name in self.asked})]
 
 
@@ -155,7 +155,7 @@ class Trl(Convention):
         fields = {"row", "messages", *["response_ids"] * (self.takes_any or "completion_ids" in self.names)}
         return Needs(False, True, frozenset(fields), columns, columns & self.required, self.takes_any, groups=True)
 
-    def call(self, cases: Sequence[Case], logged: Parts) -> list[Any]:
+    def call(self, cases: Sequence[RewardInput], logged: Parts) -> list[Any]:
         """The prompt's form decides that of the completions, as in TRL, unless an annotation says otherwise."""
         hint = str(getattr(self.signature.parameters.get("completions"), "annotation", "")).lower()
         talks = "dict" in hint or (bool(cases[0].messages) and not hint.endswith("list[str]"))

@@ -10,7 +10,7 @@ from megatron_dgpo.config.inputs import BUILT_IN, ENVIRONMENT, RewardConfig, Wei
 from megatron_dgpo.errors import DgpoError, describe
 from megatron_dgpo.grader.answers import is_correct
 from megatron_dgpo.rewards.conventions import Convention, Parts, Trl, recognise
-from megatron_dgpo.rewards.inputs import Case, Needs
+from megatron_dgpo.rewards.inputs import Needs, RewardInput
 from megatron_dgpo.rewards.results import BadResult, combine, read_result
 from megatron_dgpo.samples import Failure, Score
 from megatron_dgpo.user_code import load_function
@@ -27,7 +27,7 @@ class _BuiltIn(Convention):
     def needs(self) -> Needs:
         return Needs()
 
-    def call(self, cases: Sequence[Case], logged: Parts) -> list[Any]:
+    def call(self, cases: Sequence[RewardInput], logged: Parts) -> list[Any]:
         verdicts = (
             self.function(case.response, case.accepted or case.answer, thinking=case.thinking, choices=case.choices)
             for case in cases
@@ -44,7 +44,7 @@ class _Environment(Convention):
     def needs(self) -> Needs:
         return Needs(False, True, frozenset({"episode"}))
 
-    def call(self, cases: Sequence[Case], logged: Parts) -> list[Any]:
+    def call(self, cases: Sequence[RewardInput], logged: Parts) -> list[Any]:
         return list(map(self.function, cases))
 
 
@@ -83,7 +83,7 @@ def start(settings: RewardConfig, seconds: float) -> Callable[..., list[list[Out
     """In a worker. Several batches come together only with an async function, which then runs them all at once."""
     reward, loop = Reward(settings), asyncio.new_event_loop()  # one loop, so that clients can keep connections
 
-    def score(*batches: list[Case]) -> list[list[Outcome]]:
+    def score(*batches: list[RewardInput]) -> list[list[Outcome]]:
         # Outside the loop, since a plain function may run its own.
         calls = [
             [_Call(*pair, cases) for pair in zip(reward.functions, reward.conventions, strict=True)]
@@ -98,7 +98,7 @@ def start(settings: RewardConfig, seconds: float) -> Callable[..., list[list[Out
 class _Call:
     """Of one function on one batch. A result may be an awaitable, until it is settled, or an exception."""
 
-    def __init__(self, function: WeightedFunction, convention: Convention, cases: list[Case]) -> None:
+    def __init__(self, function: WeightedFunction, convention: Convention, cases: list[RewardInput]) -> None:
         self.function, self.convention, self.count, self.logged = function, convention, len(cases), Parts()
         self.results: list[Any] = []
         for some in [cases] if convention.batched else [[case] for case in cases]:

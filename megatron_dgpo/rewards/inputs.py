@@ -11,7 +11,7 @@ Text = str | Callable[[], str]
 """A function is called off the caller's thread, and only if it is needed: making text from ids takes time."""
 
 
-class Case(NamedTuple):
+class RewardInput(NamedTuple):
     prompt: str
     """The last thing that the user said."""
     response: Text
@@ -44,7 +44,7 @@ class Case(NamedTuple):
     def replies(self) -> list[Mapping[str, Any]]:
         return list(self.episode.messages) if self.episode else [{"role": "assistant", "content": self.response}]
 
-    def spelt_out(self, needs: "Needs") -> "Case":
+    def spelt_out(self, needs: "Needs") -> "RewardInput":
         def text(value: Text) -> str:
             return value() if callable(value) else value
 

@@ -15,13 +15,13 @@ from megatron_dgpo.grader.numbers import number, plain
 from megatron_dgpo.grader.strict import strict_answer
 from megatron_dgpo.rewards import functions
 from megatron_dgpo.rewards.functions import Outcome, Reward, too_slow
-from megatron_dgpo.rewards.inputs import Case
+from megatron_dgpo.rewards.inputs import RewardInput
 from megatron_dgpo.samples import Failure, Score
 from megatron_dgpo.workers.worker import Worker, WorkerFailed
 
 _OWN_SECONDS = 300.0
 _CROWDED_SECONDS = 1.0  # once calls have queued this long for a worker, more are started
-_Batch = tuple[list[Case], Future[list[Score]]]
+_Batch = tuple[list[RewardInput], Future[list[Score]]]
 
 
 class Scorer:
@@ -38,7 +38,7 @@ class Scorer:
         if self.own or not settings.strict:
             self._start_more()
 
-    def submit(self, *cases: Case) -> Future[list[Score]]:
+    def submit(self, *cases: RewardInput) -> Future[list[Score]]:
         """Returns at once. A function that takes a batch gets these together."""
         result: Future[list[Score]] = Future()
         self.waiting.put((list(cases), result))
@@ -111,11 +111,11 @@ class Scorer:
         for (_, result), cases, outcomes in zip(taken, batches, found, strict=True):
             result.set_result(list(map(self._score, cases, outcomes)))
 
-    def _is_settled(self, case: Case) -> bool:
+    def _is_settled(self, case: RewardInput) -> bool:
         failed = case.episode and case.episode.failure
         return bool(failed) or (case.truncated and self.settings.on_truncation is not None)
 
-    def _built_in(self, case: Case) -> Outcome:
+    def _built_in(self, case: RewardInput) -> Outcome:
         expected, strict = case.accepted or case.answer, self.settings.strict
         verdict = not self._is_settled(case) and quick_verdict(
             str(case.response), expected, strict, thinking=case.thinking, choices=case.choices
@@ -128,7 +128,7 @@ class Scorer:
                 return self._failure("math-verify", failed)
         return Score(1.0 if verdict else -1.0)
 
-    def _own(self, batches: list[list[Case]]) -> list[list[Outcome]]:
+    def _own(self, batches: list[list[RewardInput]]) -> list[list[Outcome]]:
         if all(self._is_settled(case) for cases in batches for case in cases):
             return [[Score(0)] * len(cases) for cases in batches]
         calls = len(self.reward.functions) * max(map(len, batches))
@@ -144,7 +144,7 @@ class Scorer:
     def _failure(self, culprit: str, failed: WorkerFailed) -> Failure:
         return Failure(failed.timed_out, f"{culprit} {too_slow(self.seconds) if failed.timed_out else failed}")
 
-    def _score(self, case: Case, outcome: Outcome) -> Score:
+    def _score(self, case: RewardInput, outcome: Outcome) -> Score:
         if case.episode and case.episode.failure:
             outcome = Score(self.settings.on_failure, case.episode.failure)
         elif self._is_settled(case):

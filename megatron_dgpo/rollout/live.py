@@ -13,8 +13,8 @@ from megatron_dgpo.generation.load_balancer import Demand
 from megatron_dgpo.generation.messages import Order
 from megatron_dgpo.generation.player import Player
 from megatron_dgpo.generation.requests import TRAINING, make_requests
-from megatron_dgpo.generation.weight_sync import Turns
-from megatron_dgpo.launch.heartbeat import PULSE
+from megatron_dgpo.generation.weight_sync import WeightSync
+from megatron_dgpo.launch.heartbeat import HEARTBEAT
 from megatron_dgpo.rewards.scoring import Scorer
 from megatron_dgpo.rollout.draws import Position, draw_prompt
 from megatron_dgpo.rollout.interface import Collected
@@ -27,29 +27,37 @@ _PART_BYTES = 2**28
 
 class LiveRollouts:
     def __init__(
-        self, config: Config, task: Task, turns: Turns, scorer: Scorer | None, player: Player | None = None
+        self, config: Config, task: Task, weight_sync: WeightSync, scorer: Scorer | None, player: Player | None = None
     ) -> None:
         """A rank that never gets a response needs no scorer. Only rank 0's scheduler and player are used."""
-        self.config, self.task, self.turns, self.scorer, self.world = config, task, turns, scorer, turns.world
+        self.config, self.task, self.weight_sync, self.scorer, self.world = (
+            config,
+            task,
+            weight_sync,
+            scorer,
+            weight_sync.world,
+        )
         self.scheduler = Scheduler(config, self._requests)
         self.trained, carry = 0, config.rollout.max_staleness > 0
         if task.is_scored_on_rank_0:
             demand: Demand = ScoredHere(self.scheduler, self._score, task.needs.groups)
             demand = Episodes(demand, player, lambda order: self._prompt(order.draw)) if player else demand
-            self.fleet = turns.generator.fleet(demand, None, carry)
+            self.fleet = weight_sync.engine.fleet(demand, None, carry)
         else:
-            self.fleet = turns.generator.fleet(self.scheduler, lambda order, done: self._score([order], [done]), carry)
+            self.fleet = weight_sync.engine.fleet(
+                self.scheduler, lambda order, done: self._score([order], [done]), carry
+            )
 
     def collect(self, step: int) -> Collected:
         self.trained = step - 1
-        with self.turns.serving():
+        with self.weight_sync.serving():
             with self.fleet.lock:
                 self.scheduler.begin(step)
             metrics = self.fleet.run()
         with self.fleet.lock:
             taken = self.scheduler.take() if self.world.rank == 0 else None
             if not self.fleet.carry:  # the engines are empty, but surplus episodes would hold their environments
-                self.fleet.dispatcher.give_up()
+                self.fleet.balancer.give_up()
         return self._shared(taken and replace(taken, metrics=taken.metrics | metrics))
 
     def position(self) -> Position:
@@ -66,7 +74,7 @@ class LiveRollouts:
         first = (replace(taken, groups=[]), 1 + size // _PART_BYTES) if taken else None
         outline, parts = self.world.broadcast(first)
         for start, end in pairwise(len(groups) * part // parts for part in range(parts + 1)):
-            PULSE.beat()
+            HEARTBEAT.beat()
             outline.groups.extend(self.world.broadcast(groups[start:end]))
         return outline
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from megatron_dgpo.generation.interface import Completion
 from megatron_dgpo.generation.load_balancer import Demand
 from megatron_dgpo.generation.messages import Order, Result
-from megatron_dgpo.launch.heartbeat import PULSE
+from megatron_dgpo.launch.heartbeat import HEARTBEAT
 from megatron_dgpo.samples import Score
 
 
@@ -59,7 +59,7 @@ class ScoredHere:
 
     def _pass_on(self) -> None:
         if self.scoring and not self.demand.is_met():  # each call has a deadline
-            PULSE.beat()
+            HEARTBEAT.beat()
         for group in [group for group, scores in self.scoring.items() if scores.done()]:
             for order, score in zip(group.orders, self.scoring.pop(group).result(), strict=True):
                 self.demand.hear(replace(group.results[order.id], score=score))

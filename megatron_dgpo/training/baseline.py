@@ -7,7 +7,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from megatron_dgpo.algorithm.advantages import GROUP_ADVANTAGES
-from megatron_dgpo.algorithm.values import generalised_advantages, value_loss
+from megatron_dgpo.algorithm.values import gae_advantages, value_loss
 from megatron_dgpo.batching.microbatch import MicroBatch
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.mcore.critic import Critic
@@ -38,7 +38,7 @@ class GroupBaseline:
 class CriticBaseline(GroupBaseline):
     def __init__(self, config: Config, critic: Critic) -> None:
         super().__init__(config)
-        self.critic, self.groups, self.settings = critic, critic.groups, config.critic
+        self.critic, self.pg, self.settings = critic, critic.pg, config.critic
 
     def advantages(self, rewards: Sequence[float]) -> list[float]:
         return list(rewards)
@@ -46,22 +46,20 @@ class CriticBaseline(GroupBaseline):
     def begin_step(self, batches: Sequence[MicroBatch], metrics: StepMetrics) -> None:
         """Each token's advantage, whitened over every token of the step on every rank."""
         self.norms: list[float] = []
-        self.sums = torch.zeros(2, dtype=torch.float64, device=self.groups.device)  # of the loss, and clipped tokens
+        self.sums = torch.zeros(2, dtype=torch.float64, device=self.pg.device)  # of the loss, and clipped tokens
         with metrics.timing("values"):
             self.critic.keep_old_values(batches)
-            if not self.groups.last_stage:
+            if not self.pg.last_stage:
                 return
-            moments = torch.zeros(5, dtype=torch.float64, device=self.groups.device)
+            moments = torch.zeros(5, dtype=torch.float64, device=self.pg.device)
             for batch in batches:
                 assert batch.old_value is not None
                 discounts = self.settings.gamma, self.settings.gae_lambda
-                batch.advantage = generalised_advantages(
-                    batch.old_value, batch.advantage, batch.response_lengths, *discounts
-                )
+                batch.advantage = gae_advantages(batch.old_value, batch.advantage, batch.response_lengths, *discounts)
                 batch.returns = batch.advantage + batch.old_value
                 a, r = batch.advantage.double(), batch.returns.double()
                 moments += torch.stack([torch.ones_like(a), a, a.square(), r, r.square()]).sum(1)
-            dist.all_reduce(moments, group=self.groups.data)
+            dist.all_reduce(moments, group=self.pg.data)
             self.tokens, means, squares = moments[0], moments[1::2] / moments[0], moments[2::2] / moments[0]
             self.mean_value = means[1] - means[0]
             self.variances = (squares - means.square()).clamp(min=0) * self.tokens / (self.tokens - 1).clamp(min=1)
@@ -72,7 +70,7 @@ class CriticBaseline(GroupBaseline):
         def loss(batch: MicroBatch, value: Tensor) -> Tensor:
             assert batch.old_value is not None and batch.returns is not None
             token_loss, clipped = value_loss(value, batch.old_value, batch.returns, self.settings.clip)
-            total = (batch.share * token_loss).sum()
+            total = (batch.loss_weight * token_loss).sum()
             self.sums += torch.stack([total.detach(), clipped.sum()])
             return total
 
@@ -83,8 +81,8 @@ class CriticBaseline(GroupBaseline):
 
     def summary(self, step: int, metrics: StepMetrics) -> dict[str, float]:
         found = {}
-        if self.groups.last_stage:
-            dist.all_reduce(self.sums, group=self.groups.data)
+        if self.pg.last_stage:
+            dist.all_reduce(self.sums, group=self.pg.data)
             unexplained, whole = self.variances.tolist()
             found = {
                 "critic/loss": self.sums[0].item() / len(self.norms),

@@ -12,10 +12,10 @@ from typing import Any
 from megatron_dgpo.evaluation.held_out import HeldOut
 from megatron_dgpo.job import Job
 from megatron_dgpo.jsonl import read_json
-from megatron_dgpo.launch.heartbeat import PULSE
+from megatron_dgpo.launch.heartbeat import HEARTBEAT
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.mcore.models import Models
-from megatron_dgpo.mcore.trainable import Trained
+from megatron_dgpo.mcore.trainable import TrainableModel
 from megatron_dgpo.model_files.export import recover, write_folder
 from megatron_dgpo.monitoring.run_log import RunLog
 
@@ -48,7 +48,7 @@ class Exports:
             score = fmean(value for name, value in scores.items() if name.count("/") == 2 and fnmatchcase(name, key))
             record = {"step": step, "metric": key, "score": score, "basis": self._basis(held_out)}
         if record := self.world.broadcast(record if record and self._beats_the_best(record) else None):
-            held_out.turns.give_back()  # gathering the weights needs some of the engine's memory
+            held_out.weight_sync.give_back()  # gathering the weights needs some of the engine's memory
             self._write(self.folder / "best", f"the best policy so far ({key} {record['score']:.1%})", record)
 
     def _beats_the_best(self, record: dict[str, Any]) -> bool:
@@ -71,14 +71,14 @@ class Exports:
         return digest.hexdigest()[:16]
 
     def _write(
-        self, target: Path, what: str, record: dict[str, Any] | None = None, model: Trained | None = None
+        self, target: Path, what: str, record: dict[str, Any] | None = None, model: TrainableModel | None = None
     ) -> None:
         model = model or self.models.policy
-        with PULSE.phase(f"exporting {what}", _WRITING_MINUTES):
+        with HEARTBEAT.phase(f"exporting {what}", _WRITING_MINUTES):
             weights = model.weights()  # on every rank, since it may first have to gather them
             if self.world.rank == 0:
                 texts = {_RECORD: json.dumps(record) + "\n"} if record else {}
                 write_folder(weights, model.folder, target, self.job.config.model.dtype, texts=texts)
-            elif model.groups.data.rank() < model.groups.layout.lockstep:
+            elif model.pg.data.rank() < model.pg.layout.lockstep:
                 deque(weights, maxlen=0)  # hand this rank's shards to rank 0
         self.log.say(f"exported {what} to {target}")

@@ -60,7 +60,7 @@ class Guards:
         key = "rollout/probe_gap" if rollout.max_staleness else "rollout/logprob_gap"
         # Top-p raises the engine's log-probabilities by up to -log(top_p).
         if not metrics.get(key, 0) <= rollout.max_logprob_gap - math.log(rollout.top_p):  # true of NaN too
-            raise refresh_failed(step, metrics[key], key, self.config)
+            raise weight_sync_failed(step, metrics[key], key, self.config)
 
     def check_learning(self, step: int, metrics: Mapping[str, float]) -> None:
         # A critic also compares one prompt's responses with another's.
@@ -78,7 +78,7 @@ class Guards:
             )
 
 
-def refresh_failed(step: int, gap: float, where: str, config: Config) -> DgpoError:
+def weight_sync_failed(step: int, gap: float, where: str, config: Config) -> DgpoError:
     return DgpoError(
         f"step {step}: the engine's log-probabilities differ from the trainer's by {gap:.3g} ({where}), so it is not "
         "running the current policy: the weight refresh has failed. If a quantised engine explains the gap, raise "

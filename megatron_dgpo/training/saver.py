@@ -10,7 +10,7 @@ from megatron_dgpo.checkpoints.sharing import check_shared
 from megatron_dgpo.checkpoints.store import CheckpointStore
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.job import Job
-from megatron_dgpo.launch.heartbeat import PULSE
+from megatron_dgpo.launch.heartbeat import HEARTBEAT
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.mcore.checkpoint import fingerprint, load_state, snapshot, write_snapshot
 from megatron_dgpo.mcore.models import Models
@@ -35,7 +35,7 @@ class Saver:
         if checkpoint := self.job.checkpoint:
             self.reference = self.reference or checkpoint.state["reference"]  # a later job may use it again
             check_reference(checkpoint, self.job.config, "reference", self.reference)
-            with PULSE.phase("loading the checkpoint"):
+            with HEARTBEAT.phase("loading the checkpoint"):
                 held = {"": checkpoint.state["updates"]} | checkpoint.state.get("others", {})
                 for one in self.models.saved:
                     if one.prefix in held:
@@ -60,7 +60,7 @@ class Saver:
         self.saved = self.models.version
         state = progress | self.job.describe() | {"reference": self.reference, "updates": self.models.policy.updates}
         state["others"] = {one.prefix: getattr(one, "updates", 0) for one in self.models.saved[1:]}
-        with PULSE.phase("copying the checkpoint to the host"):
+        with HEARTBEAT.phase("copying the checkpoint to the host"):
             self.writing = self.thread.submit(self._write, self.saved, snapshot(*self.models.saved), state)
 
     def wait(self, block: bool = True) -> None:
@@ -74,7 +74,7 @@ class Saver:
 
         The writing thread does not beat instead, since that would hide a hang in the training beside it.
         """
-        return PULSE.phase(name, grace_minutes=self.job.config.parallel.timeout_minutes)
+        return HEARTBEAT.phase(name, grace_minutes=self.job.config.parallel.timeout_minutes)
 
     def _write(self, step: int, tensors: list[Any], state: dict[str, Any]) -> None:
         try:

@@ -5,9 +5,9 @@ from contextlib import ExitStack, closing, contextmanager
 from typing import NamedTuple
 
 from megatron_dgpo.evaluation.held_out import HeldOut
-from megatron_dgpo.generation.engines import open_generator
+from megatron_dgpo.generation.engines import open_engine
 from megatron_dgpo.generation.player import open_player
-from megatron_dgpo.generation.weight_sync import Turns
+from megatron_dgpo.generation.weight_sync import WeightSync
 from megatron_dgpo.job import Job
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.mcore.models import Models
@@ -15,13 +15,13 @@ from megatron_dgpo.rewards.scoring import Scorer
 from megatron_dgpo.rollout.interface import Rollouts
 from megatron_dgpo.rollout.live import LiveRollouts
 from megatron_dgpo.rollout.replay import Replay
-from megatron_dgpo.training.sync_check import RefreshCheck
+from megatron_dgpo.training.sync_check import WeightSyncCheck
 
 
 class Sources(NamedTuple):
     rollouts: Rollouts
     held_out: HeldOut | None = None
-    refresh: RefreshCheck | None = None
+    refresh: WeightSyncCheck | None = None
 
 
 @contextmanager
@@ -30,11 +30,11 @@ def open_sources(job: Job, models: Models, world: World, say: Callable[[str], No
     if isinstance(task, Replay):
         yield Sources(task)
         return
-    with open_generator(job.policy, config, task, models, world, say) as generator, ExitStack() as cleanup:
-        check = RefreshCheck(config, task, generator, models, world)
-        turns = Turns(generator, models, world, check)
-        scores_here = world.rank == 0 if task.is_scored_on_rank_0 else generator.yields_here
+    with open_engine(job.policy, config, task, models, world, say) as engine, ExitStack() as cleanup:
+        check = WeightSyncCheck(config, task, engine, models, world)
+        weight_sync = WeightSync(engine, models, world, check)
+        scores_here = world.rank == 0 if task.is_scored_on_rank_0 else engine.yields_here
         scorer = cleanup.enter_context(closing(Scorer(task.reward))) if scores_here else None
         player = cleanup.enter_context(open_player(config.rollout, task, world.rank))
-        held_out = HeldOut(config, task, turns, scorer, player, world) if task.benchmarks else None
-        yield Sources(LiveRollouts(config, task, turns, scorer, player), held_out, check)
+        held_out = HeldOut(config, task, weight_sync, scorer, player, world) if task.benchmarks else None
+        yield Sources(LiveRollouts(config, task, weight_sync, scorer, player), held_out, check)

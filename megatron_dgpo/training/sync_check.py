@@ -4,20 +4,20 @@ from dataclasses import replace
 
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.task import Task
-from megatron_dgpo.generation.manager import Generator
+from megatron_dgpo.generation.manager import Engine
 from megatron_dgpo.generation.requests import PROBE, make_requests
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.mcore.models import Models
 from megatron_dgpo.samples import Score, WeightedSample
-from megatron_dgpo.training.guards import refresh_failed
+from megatron_dgpo.training.guards import weight_sync_failed
 
 _PROMPTS, _PROMPT_TOKENS = 4, 256
 _QUICK, _THOROUGH = 4, 32  # tokens of each response; the second look keeps one token's rounding from ending a run
 
 
-class RefreshCheck:
-    def __init__(self, config: Config, task: Task, generator: Generator, models: Models, world: World) -> None:
-        self.config, self.task, self.generator, self.models, self.world = config, task, generator, models, world
+class WeightSyncCheck:
+    def __init__(self, config: Config, task: Task, engine: Engine, models: Models, world: World) -> None:
+        self.config, self.task, self.engine, self.models, self.world = config, task, engine, models, world
         self.metrics: dict[str, float] = {}
 
     def __call__(self) -> None:
@@ -28,7 +28,7 @@ class RefreshCheck:
             self.metrics = {"rollout/probe_gap": gap}
             if limit is None or gap <= limit:
                 return
-        raise refresh_failed(self.models.version + 1, gap, f"rollout/probe_gap, on {replica}", self.config)
+        raise weight_sync_failed(self.models.version + 1, gap, f"rollout/probe_gap, on {replica}", self.config)
 
     def _gaps(self, tokens: int) -> list[tuple[float, str]]:
         """Each replica's mean distance from the trainer's log-probabilities."""
@@ -39,15 +39,15 @@ class RefreshCheck:
             requests.append(replace(one, prompt_ids=short, top_p=1.0, max_tokens=min(tokens, one.max_tokens)))
         names = {
             done.sample(request, Score(0)): name
-            for name, answers in self.generator.probe(requests).items()
+            for name, answers in self.engine.probe(requests).items()
             for request, done in zip(requests, answers, strict=True)
         }
-        batches, groups = policy.pack(list(map(WeightedSample, names))), policy.groups
+        batches, pg = policy.pack(list(map(WeightedSample, names))), policy.pg
         policy.keep_old_logprobs(batches)
         mine = [
             (names[sample], part.nan_to_num(1e9).tolist())
             for batch in batches
-            if batch.samples and groups.leads and (gap := batch.logprob_gap()) is not None
+            if batch.samples and pg.leads and (gap := batch.logprob_gap()) is not None
             for sample, part in zip(batch.samples, gap.split(batch.response_lengths), strict=True)
         ]
         found: dict[str, list[float]] = {}

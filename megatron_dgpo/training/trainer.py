@@ -12,15 +12,15 @@ from itertools import chain
 from torch import Tensor
 
 from megatron_dgpo.algorithm.advantages import overlong_penalty
-from megatron_dgpo.algorithm.objective import token_shares
+from megatron_dgpo.algorithm.objective import loss_weights
 from megatron_dgpo.batching.microbatch import MicroBatch
 from megatron_dgpo.head.stats import HeadStats
 from megatron_dgpo.job import Job
-from megatron_dgpo.launch.heartbeat import PULSE
+from megatron_dgpo.launch.heartbeat import HEARTBEAT
 from megatron_dgpo.launch.stopping import STOP, Stopped
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.mcore.models import Models, load_models
-from megatron_dgpo.mcore.process_groups import megatron_groups
+from megatron_dgpo.mcore.process_groups import init_process_groups
 from megatron_dgpo.monitoring.metrics import StepMetrics
 from megatron_dgpo.monitoring.performance import performance, profiled, reset_peak_memory
 from megatron_dgpo.monitoring.run_log import RunLog
@@ -40,9 +40,9 @@ def train(job: Job, world: World) -> None:
     config = job.config
     if budget := config.train.time_budget_minutes:
         STOP.deadline = job.started + 60 * budget
-    with RunLog(job, world) as log, megatron_groups(config.parallel, world.device, config.seed) as groups:
-        with PULSE.phase("loading the models"):
-            models = load_models(job.policy, job.reference, choose_recompute(job, world, log.say), groups, job.critic)
+    with RunLog(job, world) as log, init_process_groups(config.parallel, world.device, config.seed) as pg:
+        with HEARTBEAT.phase("loading the models"):
+            models = load_models(job.policy, job.reference, choose_recompute(job, world, log.say), pg, job.critic)
         saver = Saver(job, models, world, log)
         saver.restore()
         with open_sources(job, models, world, log.say) as sources:
@@ -68,7 +68,7 @@ class Trainer:
             for step in range(self.models.version + 1, steps + 1):
                 self.world.check_stop()
                 self.evaluate(step - 1)
-                with PULSE.phase(f"step {step}"):
+                with HEARTBEAT.phase(f"step {step}"):
                     metrics = self.step(step)
                 self.credit.end_step(metrics)
                 self.models.version, progress = step, {"data": self.rollouts.position(), "tau": self.credit.tau}
@@ -91,7 +91,7 @@ class Trainer:
     def step(self, step: int) -> dict[str, float]:
         settings, lr = self.config.train, self.config.learning_rate(step)
         scheduled = self.credit.begin_step(step) | {"lr": lr}
-        metrics = StepMetrics(self.world, counts_tokens=self.policy.groups.leads)
+        metrics = StepMetrics(self.world, counts_tokens=self.policy.pg.leads)
         with metrics.timing("rollout"):
             collected = self.rollouts.collect(step)
         groups = collected.groups
@@ -101,20 +101,20 @@ class Trainer:
         size = settings.prompts_per_update or len(groups)
         updates = [self.pack(groups[start : start + size]) for start in range(0, len(groups), size)]
         self.baseline.begin_step(list(chain(*updates)), metrics)
-        with metrics.timing("old_logprobs"), PULSE.phase("old log-probabilities"):
+        with metrics.timing("old_logprobs"), HEARTBEAT.phase("old log-probabilities"):
             if self.config.algorithm.old_logprobs == "trainer" and updates[1:]:
                 # The first update's own forward pass runs on the old weights.
                 self.policy.keep_old_logprobs(list(chain(*updates[1:])))
         with self.log.token_credit(step, groups) as metrics.tokens, profiled(self.config, self.world, step):
             for number, batches in enumerate(updates, 1):
-                with PULSE.phase(f"update {number} of {len(updates)}"):
+                with HEARTBEAT.phase(f"update {number} of {len(updates)}"):
                     self.backward(batches, metrics, first_update=number == 1)
                     with metrics.timing("update"):
                         grad_norm = self.policy.step(lr)
                     metrics.end_update(grad_norm)
                     self.guards.check_gradient(step, grad_norm + self.baseline.update(batches, step, metrics))
-        if self.models.following:
-            self.models.following.after_step(step)
+        if self.models.ema_reference:
+            self.models.ema_reference.after_step(step)
         summary = metrics.summary(groups, [self.rewards(group) for group in groups]) | collected.metrics | scheduled
         summary |= self.baseline.summary(step, metrics) | self.policy.expert_load(list(chain(*updates)))
         summary |= self.refresh.metrics if self.refresh else {}
@@ -137,7 +137,7 @@ class Trainer:
         assert old is not None
         w = self.credit.weights(batch, stats, old)
         token_loss, clipped = token_losses(self.config.algorithm, batch, stats, old, batch.advantage * w)
-        loss = (batch.share * token_loss).sum()
+        loss = (batch.loss_weight * token_loss).sum()
         metrics.add(batch, stats, loss=loss, weight=w, clipped=clipped)
         return loss
 
@@ -150,15 +150,15 @@ class Trainer:
         advantages = [a for group in groups for a in self.baseline.advantages(self.rewards(group))]
         # The denominators are the whole update's, so no split into ranks or micro-batches can change the gradient.
         lengths = [sample.trained_length for sample in samples]
-        shares = token_shares(lengths, self.parts.aggregation, self.config.rollout.max_response_tokens)
-        members = list(map(WeightedSample, samples, advantages, shares))
+        weights = loss_weights(lengths, self.parts.aggregation, self.config.rollout.max_response_tokens)
+        members = list(map(WeightedSample, samples, advantages, weights))
         # With no advantage, penalty or critic there is no gradient. If that is all of them, one runs for the metrics.
         useful = [one for one in members if one.advantage or self.parts.trains_on_equal_groups]
         return self.policy.pack(useful or members[:1])
 
     def evaluate(self, step: int) -> None:
         if self.held_out and self.held_out.is_due(step) and step != self.log.last_evaluated:
-            with PULSE.phase(f"evaluation after step {step}"):
+            with HEARTBEAT.phase(f"evaluation after step {step}"):
                 scores = self.held_out.evaluate(step)
                 self.exports.after_evaluation(step, scores, self.held_out)  # first: once logged, it is not repeated
                 self.log.evaluation(step, scores)

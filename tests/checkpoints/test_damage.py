@@ -20,7 +20,7 @@ from megatron_dgpo.checkpoints import manifest
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.job import check_job, prepare_job
-from megatron_dgpo.launch.heartbeat import PULSE
+from megatron_dgpo.launch.heartbeat import HEARTBEAT
 from megatron_dgpo.launch.placement import Placement
 from megatron_dgpo.model_files.convert import convert
 from megatron_dgpo.model_files.folder import newest_policy, open_model
@@ -79,11 +79,13 @@ def _slow_disk(job):
 
     def fsync(descriptor):
         deadline = time.monotonic() + 60
-        while threading.current_thread() is not threading.main_thread() and "writing the checkpoint" not in PULSE.name:
+        while (
+            threading.current_thread() is not threading.main_thread() and "writing the checkpoint" not in HEARTBEAT.name
+        ):
             assert time.monotonic() < deadline
             time.sleep(0.01)
-        if "writing the checkpoint" in PULSE.name:
-            print(f"synced with a grace of {PULSE.grace_minutes}", flush=True)
+        if "writing the checkpoint" in HEARTBEAT.name:
+            print(f"synced with a grace of {HEARTBEAT.grace_minutes}", flush=True)
         real(descriptor)
 
     if torch.distributed.get_rank() == 0:

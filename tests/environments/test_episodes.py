@@ -19,7 +19,7 @@ from megatron_dgpo.evaluation.evaluator import sampling_identity
 from megatron_dgpo.generation.episodes import Episodes
 from megatron_dgpo.generation.interface import Completion, Load, Request
 from megatron_dgpo.generation.listed import Listed
-from megatron_dgpo.generation.load_balancer import Dispatcher
+from megatron_dgpo.generation.load_balancer import LoadBalancer
 from megatron_dgpo.generation.messages import Report, Result
 from megatron_dgpo.generation.player import Player
 from megatron_dgpo.job import prepare_job
@@ -53,21 +53,21 @@ class Stage:
         requests = [Request(self.prompt.ids, 0, temperature, 1, limit) for temperature in range(len(scripts))]
         self.demand = Listed(requests, self.done.__setitem__)
         self.demand.unwanted = lambda: [self.given_up.pop() for _ in self.given_up[:]]
-        self.dispatcher = Dispatcher(Episodes(self.demand, self.player, lambda order: self.prompt))
-        self.dispatcher.hear(Report(0, Load(1)))
+        self.balancer = LoadBalancer(Episodes(self.demand, self.player, lambda order: self.prompt))
+        self.balancer.hear(Report(0, Load(1)))
 
     def run(self, until=None):
         deadline = time.monotonic() + 120
-        while not (self.dispatcher.demand.is_met() or (until and until())):
+        while not (self.balancer.demand.is_met() or (until and until())):
             assert time.monotonic() < deadline
             time.sleep(0.002)
-            for order in self.dispatcher.orders()[0].add:
+            for order in self.balancer.orders()[0].add:
                 turn, room = next(self.scripts[order.request.temperature]), order.request.max_tokens
                 ids = turn if isinstance(turn, list) else self.tokenizer.encode(turn + "<|im_end|>")
                 part = Completion(
                     np.array(ids[:room], np.int32), -np.ones(len(ids[:room]), np.float32), len(ids) > room
                 )
-                self.dispatcher.hear(Report(0, left=[order.id], results=[Result(order.id, part)]))
+                self.balancer.hear(Report(0, left=[order.id], results=[Result(order.id, part)]))
         return [self.done[n] for n in sorted(self.done)]
 
     def close(self):
@@ -200,7 +200,7 @@ def test_a_waiting_call_holds_up_neither_the_engine_nor_other_calls(settings, tm
     scripts = [[call("wait", how=str(tmp_path / "go")), "Last"], *[[call("wait", how="now"), "Next"]] * 5]
     with closing(Stage(settings, scripts, TOOLS)) as stage:
         stage.run(until=lambda: len(stage.done) == 5)
-        assert sorted(stage.done) == [1, 2, 3, 4, 5] and "1 waiting for tools" in stage.dispatcher.demand.describe()
+        assert sorted(stage.done) == [1, 2, 3, 4, 5] and "1 waiting for tools" in stage.balancer.demand.describe()
         (tmp_path / "go").touch()
         assert [heard(done) for done in stage.run()] == [[str(tmp_path / "go")], *[["now"]] * 5]
     assert len(notes()) == 6

@@ -194,14 +194,14 @@ def test_aime_makes_960_generations_from_every_form_of_its_file(public_data, tmp
 
 
 def _note_refreshes(job):
-    from megatron_dgpo.generation.transformers_engine import TransformersGenerator
+    from megatron_dgpo.generation.transformers_engine import TransformersReplica
 
-    def serving(self, policy, real=TransformersGenerator.serving):
+    def serving(self, policy, real=TransformersReplica.serving):
         with (job.config.output_dir / "refreshes").open("a") as file:
             print(policy.version, file=file)
         return real(self, policy)
 
-    TransformersGenerator.serving = serving
+    TransformersReplica.serving = serving
 
 
 def test_a_step_after_an_evaluation_needs_no_second_refresh(settings, tmp_path):

@@ -6,7 +6,7 @@ from support.ranks import on_ranks
 
 from megatron_dgpo.generation.interface import Completion, Load, Request
 from megatron_dgpo.generation.listed import Listed
-from megatron_dgpo.generation.load_balancer import Dispatcher
+from megatron_dgpo.generation.load_balancer import LoadBalancer
 from megatron_dgpo.generation.messages import Report, Result
 from megatron_dgpo.launch.mailbox import Mailbox
 from megatron_dgpo.rollout import live
@@ -18,8 +18,8 @@ def completion(tokens):
     return Completion(np.arange(tokens, dtype=np.int32), -np.arange(tokens, dtype=np.float32), False, ((3, tokens),))
 
 
-def dispatcher(*loads):
-    made = Dispatcher(Listed([Request(np.zeros(100, np.int32), n, 1, 1, 4000) for n in range(500)], lambda *_: None))
+def balancer(*loads):
+    made = LoadBalancer(Listed([Request(np.zeros(100, np.int32), n, 1, 1, 4000) for n in range(500)], lambda *_: None))
     for replica, load in enumerate(loads):
         made.hear(Report(replica, load))
     return made
@@ -30,14 +30,14 @@ def admitted(made):
 
 
 def test_the_replica_that_has_room_gets_the_next_response():
-    made = dispatcher(Load(2), Load(2))
+    made = balancer(Load(2), Load(2))
     assert admitted(made) == {0: [0, 2], 1: [1, 3]} and admitted(made) == {}
     made.hear(Report(1, left=[1, 3]))
     assert admitted(made) == {1: [4, 5]}
 
 
 def test_a_cache_gets_as_many_as_it_can_hold_at_the_lengths_seen():
-    made = dispatcher(Load(256, capacity=20_000), Load(256, capacity=20_000, used=19_900))
+    made = balancer(Load(256, capacity=20_000), Load(256, capacity=20_000, used=19_900))
     (first,) = admitted(made).values()
     made.hear(Report(0, left=first, results=[Result(key, completion(3800)) for key in first]))
     made.begin_step()
@@ -45,7 +45,7 @@ def test_a_cache_gets_as_many_as_it_can_hold_at_the_lengths_seen():
 
 
 def test_an_unfinished_response_goes_first_and_from_where_it_was():
-    made = dispatcher(Load(1))
+    made = balancer(Load(1))
     admitted(made)
     made.hear(Report(0, unfinished={0: completion(7)}))
     made.requeue()
@@ -57,7 +57,7 @@ def test_an_unfinished_response_goes_first_and_from_where_it_was():
 
 def test_a_later_turn_goes_home_unless_home_is_far_past_its_share():
     homes = [*[None] * 19, 0, 0, 0, 7]
-    made = Dispatcher(Listed([Request(np.zeros(1, np.int32), 0, 1, 1, 9, home=home) for home in homes], print))
+    made = LoadBalancer(Listed([Request(np.zeros(1, np.int32), 0, 1, 1, 9, home=home) for home in homes], print))
     made.hear(Report(0, Load(10)))
     made.hear(Report(1, Load(12)))
     assert {replica: ids[-3:] for replica, ids in admitted(made).items()} == {0: [16, 18, 19], 1: [20, 21, 22]}

@@ -7,7 +7,7 @@ from support import oracle
 
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.generation.interface import Request
-from megatron_dgpo.generation.transformers_engine import TransformersGenerator, sample
+from megatron_dgpo.generation.transformers_engine import TransformersReplica, sample
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.model_files.folder import open_model
 
@@ -25,13 +25,13 @@ def generate(model, requests, rank=0, size=1, batch=128):
     }
     world = World(0, 1, torch.device("cpu"), None, None)
     folder = open_model(str(model))
-    generator = TransformersGenerator(folder, make_config(settings), STOPS, world)
+    generator = TransformersReplica(folder, make_config(settings), STOPS, world)
     with generator.serving(folder):
         mine, done = range(rank, len(requests), size), {}
         for index in mine:
             generator.add(index, requests[index])
         while len(done) < len(mine):
-            done.update(generator.turn())
+            done.update(generator.step())
         return done
 
 
@@ -88,14 +88,14 @@ def test_tokens_are_drawn_in_proportion(top_p, expected):
 def test_an_abort_leaves_the_other_responses_as_they_were(tiny_model):
     asked, folder = requests(), open_model(str(tiny_model))
     config = make_config({"output_dir": "-", "model": {"path": "-", "dtype": "float32"}, "data": {"train": "-"}})
-    generator, done = TransformersGenerator(folder, config, STOPS, World(0, 1, torch.device("cpu"), None, None)), {}
+    generator, done = TransformersReplica(folder, config, STOPS, World(0, 1, torch.device("cpu"), None, None)), {}
     with generator.serving(folder):
         for index, request in enumerate(asked):
             generator.add(index, request)
-        done.update(generator.turn())
+        done.update(generator.step())
         generator.abort(aborted := [index for index in range(0, len(asked), 2) if index not in done])
         while len(done) < len(asked) - len(aborted):
-            done.update(generator.turn())
+            done.update(generator.step())
     whole = generate(tiny_model, asked)
     assert aborted and all(np.array_equal(one.response_ids, whole[index].response_ids) for index, one in done.items())
     assert generator.load().tokens == len(aborted) + sum(len(one.response_ids) for one in done.values())

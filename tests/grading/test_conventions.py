@@ -18,15 +18,17 @@ from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.config.schema import RewardConfig
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.job import prepare_job
-from megatron_dgpo.rewards import functions
+from megatron_dgpo.rewards import functions as user_reward
 from megatron_dgpo.rewards.conventions import recognise
-from megatron_dgpo.rewards.inputs import Case
+from megatron_dgpo.rewards.inputs import RewardInput
 from megatron_dgpo.rewards.scoring import Scorer
 from megatron_dgpo.rollout.selection import scored
 from megatron_dgpo.samples import Sample, Score
 
 ROW = {"data_source": "s", "extra_info": {"k": 1}, "solution": "sol", "prompt": "ignored"}
-CASE = Case("P", "R", "A", source="s", truncated=True, row=ROW, ground_truth=[7], response_ids=[5], raw_response="R!")
+CASE = RewardInput(
+    "P", "R", "A", source="s", truncated=True, row=ROW, ground_truth=[7], response_ids=[5], raw_response="R!"
+)
 INFO = {"k": 1, "num_turns": None, "rollout_reward_scores": {}}
 TALK = [[{"role": "assistant", "content": "R"}]]
 
@@ -95,7 +97,7 @@ def file(tmp_path_factory):
 
 
 def outcomes(function, *responses):
-    return user_reward.start(RewardConfig(function=function), 5)([Case("p", text, "2") for text in responses])[0]
+    return user_reward.start(RewardConfig(function=function), 5)([RewardInput("p", text, "2") for text in responses])[0]
 
 
 def test_results_by_each_convention(file):
@@ -122,10 +124,10 @@ def test_a_response_that_no_function_scores_takes_no_part():
 
 def test_the_built_in_reward_knows_of_cut_offs_thinking_choices_and_lists():
     cases = [
-        Case("", "Answer: 2", "2", truncated=True),
-        Case("", "Answer: 2", "2", thinking=True),
-        Case("", "Answer: bat", "B", choices=("frog", "bat"), source="zoo"),
-        Case("", "Answer: Mokum", "either", accepted=("Amsterdam", "Mokum")),
+        RewardInput("", "Answer: 2", "2", truncated=True),
+        RewardInput("", "Answer: 2", "2", thinking=True),
+        RewardInput("", "Answer: bat", "B", choices=("frog", "bat"), source="zoo"),
+        RewardInput("", "Answer: Mokum", "either", accepted=("Amsterdam", "Mokum")),
     ]
     with closing(Scorer(RewardConfig(on_truncation=-0.25))) as scorer:
         assert scorer.submit(*cases).result(60) == [Score(-0.25), Score(-1), Score(1, source="zoo"), Score(1)]
@@ -231,6 +233,6 @@ def test_a_resumed_run_notices_changed_files(settings, tmp_path, file):
     ],
 )
 def test_the_countdown_example(response, score):
-    case = Case("", response, '{"numbers": [79, 17, 60], "target": 36}')
+    case = RewardInput("", response, '{"numbers": [79, 17, 60], "target": 36}')
     (outcome,) = user_reward.start(RewardConfig(function=f"{ROOT}/examples/rewards.py:countdown"), 5)([case])[0]
     assert (outcome.reward, outcome.is_correct) == (score, score == 1)

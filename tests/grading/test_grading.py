@@ -18,7 +18,7 @@ from megatron_dgpo.config.schema import DataConfig, RewardConfig
 from megatron_dgpo.data.problems import read_problems
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.grader.answers import quick_verdict
-from megatron_dgpo.rewards.inputs import Case
+from megatron_dgpo.rewards.inputs import RewardInput
 from megatron_dgpo.rewards.scoring import Scorer
 from megatron_dgpo.samples import Score
 
@@ -274,7 +274,9 @@ def test_each_way_to_fail_costs_only_that_response(tmp_path, kind):
     with scorer_for(
         tmp_path, f"{kind} f(p, r, a): return eval(r)", timeout_seconds=0.5, memory_megabytes=256, on_failure=-2
     ) as scorer:
-        pending = [(scorer.submit(Case("", fault, "")), scorer.submit(Case("", "3", ""))) for fault in faults]
+        pending = [
+            (scorer.submit(RewardInput("", fault, "")), scorer.submit(RewardInput("", "3", ""))) for fault in faults
+        ]
         for (failed, sound), message in zip(pending, faults.values(), strict=True):
             ((reward, failure, *_),) = failed.result(60)
             assert reward == -2 and message in failure.message and failure.timed_out == ("took" in message)
@@ -287,7 +289,7 @@ def test_async_calls_run_at_once_and_a_late_one_times_out_alone(tmp_path):
     with scorer_for(tmp_path, code, timeout_seconds=1) as scorer:
         scores = [
             future.result(60)[0]
-            for future in [scorer.submit(Case("", seconds, "")) for seconds in ["0.2"] * 9 + ["99"]]
+            for future in [scorer.submit(RewardInput("", seconds, "")) for seconds in ["0.2"] * 9 + ["99"]]
         ]
     assert scores[-1].failure.timed_out and not any(score.failure for score in scores[:-1])
     assert len({score.reward for score in scores[:-1]}) <= 2  # at most two batches
@@ -299,14 +301,18 @@ def test_a_reward_by_module_name_may_use_signals_and_is_correct(tmp_path, monkey
     code += "    signal.signal(signal.SIGALRM, print)\n"
     (tmp_path / "own_reward.py").write_text(code + "    return is_correct(r, a)")
     with closing(Scorer(RewardConfig(function="own_reward:f"))) as scorer:
-        assert scorer.submit(Case("p", r"\boxed{\sqrt{4}}", "2")).result(60) == [Score(1)]
+        assert scorer.submit(RewardInput("p", r"\boxed{\sqrt{4}}", "2")).result(60) == [Score(1)]
 
 
 def test_the_example_without_mathematics():
     settings = RewardConfig(function=f"{ROOT}/examples/rewards.py:json_with_keys")
     with closing(Scorer(settings)) as scorer:
         responses = [json.dumps({"a": 1, "b": 2}), json.dumps({"a": 1}), "no"]
-        assert [scorer.submit(Case("", text, '["a", "b"]')).result(60)[0].reward for text in responses] == [1, -0.5, -1]
+        assert [scorer.submit(RewardInput("", text, '["a", "b"]')).result(60)[0].reward for text in responses] == [
+            1,
+            -0.5,
+            -1,
+        ]
 
 
 def test_failures_are_counted_in_the_metrics_and_too_many_stop_the_run(tiny_model, tmp_path):

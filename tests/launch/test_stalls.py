@@ -10,25 +10,25 @@ from functools import partial
 import pytest
 from support.ranks import PRELOAD, redirect
 
-from megatron_dgpo.launch.heartbeat import PULSE
+from megatron_dgpo.launch.heartbeat import HEARTBEAT
 from megatron_dgpo.launch.local import run_local
-from megatron_dgpo.launch.stalls import Judge, Patience, Sign
+from megatron_dgpo.launch.stalls import RankStatus, StallDetector, Timeouts
 
 
-def verdict(minutes, sign):
-    judge = Judge(8)
+def verdict(minutes, status):
+    detector = StallDetector(8)
     for minute in range(1, minutes + 1):
-        judge.hear([sign(rank, minute)._replace(node=f"n{rank}", phase="step 4") for rank in range(8)], 60)
-    return judge.verdict(10)
+        detector.update([status(rank, minute)._replace(node=f"n{rank}", phase="step 4") for rank in range(8)], 60)
+    return detector.verdict(10)
 
 
 def test_the_rules():
-    assert verdict(600, lambda rank, t: Sign(t, t * (rank == 1), 0)) is None  # the others wait for one at work
-    assert verdict(50, lambda rank, t: Sign(t, 0, 45)) is None  # the engine compiles
-    assert "none stands apart" in verdict(11, lambda rank, t: Sign(t, 0, 0, stack="in item"))
-    assert "wait for rank 5 on n5" in verdict(11, lambda rank, t: Sign(t, 0, 0, stack=f"in item {rank == 5}"))
-    assert verdict(20, lambda rank, t: Sign(t * (rank != 2), t, 45)) is None  # one is still importing
-    frozen = verdict(13, lambda rank, t: Sign(min(t, 2) if rank == 1 else t, t, 45))
+    assert verdict(600, lambda rank, t: RankStatus(t, t * (rank == 1), 0)) is None  # the others wait for one at work
+    assert verdict(50, lambda rank, t: RankStatus(t, 0, 45)) is None  # the engine compiles
+    assert "none stands apart" in verdict(11, lambda rank, t: RankStatus(t, 0, 0, stack="in item"))
+    assert "wait for rank 5 on n5" in verdict(11, lambda rank, t: RankStatus(t, 0, 0, stack=f"in item {rank == 5}"))
+    assert verdict(20, lambda rank, t: RankStatus(t * (rank != 2), t, 45)) is None  # one is still importing
+    frozen = verdict(13, lambda rank, t: RankStatus(min(t, 2) if rank == 1 else t, t, 45))
     assert frozen.startswith("rank 1 on n1 (step 4) has given no sign of life")
 
 
@@ -43,12 +43,12 @@ def hang():
 def crawl():
     for _ in range(9):
         time.sleep(1)
-        PULSE.beat()
+        HEARTBEAT.beat()
 
 
 def _work(fault, culprit, log, world):
     redirect(log)
-    with PULSE.phase("step 4"), PULSE.phase("update 1 of 8"):
+    with HEARTBEAT.phase("step 4"), HEARTBEAT.phase("update 1 of 8"):
         time.sleep(1)
         world.barrier()
         if world.rank == culprit:
@@ -66,7 +66,7 @@ def _work(fault, culprit, log, world):
     ],
 )
 def test_real_ranks(tmp_path, fault, culprit, message):
-    status = run_local(partial(_work, fault, culprit, tmp_path / "log"), 3, Patience(3, 0.07, tmp_path), PRELOAD)
+    status = run_local(partial(_work, fault, culprit, tmp_path / "log"), 3, Timeouts(3, 0.07, tmp_path), PRELOAD)
     log = (tmp_path / "log").read_text()
     if message is None:
         assert (status, log) == (0, "")

@@ -149,23 +149,23 @@ class _CountingReads:
 
 def _load(world, path):
     from megatron_dgpo.mcore.gpt import build_model
-    from megatron_dgpo.mcore.process_groups import megatron_groups
+    from megatron_dgpo.mcore.process_groups import init_process_groups
     from megatron_dgpo.mcore.weights import load_weights, stream_weights
 
     folder = _CountingReads(open_model(str(path)))
-    with megatron_groups(ParallelConfig(tensor=2, pipeline=2), world.device, 0) as groups:
-        model = build_model(folder.shape, ModelConfig(path="unused", dtype="float32"), groups)
+    with init_process_groups(ParallelConfig(tensor=2, pipeline=2), world.device, 0) as pg:
+        model = build_model(folder.shape, ModelConfig(path="unused", dtype="float32"), pg)
         # Transformer Engine keeps each norm's weight inside the linear layer that follows it.
         for layer in model[0].decoder.layers:
             layer.self_attention.linear_qkv.layer_norm_weight = layer.input_layernorm.weight
             layer.mlp.linear_fc1.layer_norm_weight = layer.pre_mlp_layernorm.weight
             del layer.input_layernorm, layer.pre_mlp_layernorm
-        load_weights(model, folder, groups)
+        load_weights(model, folder, pg)
         read, held = folder.elements, sum(parameter.numel() for parameter in model.parameters())
-        streamed = dict(stream_weights(model, folder.shape, groups))
+        streamed = dict(stream_weights(model, folder.shape, pg))
         model[0].decoder.stray = torch.nn.Parameter(torch.zeros(3))
         with pytest.raises(RuntimeError, match=r"unloaded: 0\.decoder\.stray"):
-            load_weights(model, folder, groups)
+            load_weights(model, folder, pg)
     return read, held, streamed
 
 

@@ -39,10 +39,8 @@ def _measure(folder, job):
     from megatron_dgpo.mcore import policy
 
     def backward(self, *args, real=policy.Policy.backward):
-        peak = peak_bytes(partial(real, self, *args), self.groups.device)
-        (folder / f"{self.groups.context.size()}-{self.groups.context.rank()}").write_text(
-            json.dumps([peak, projected])
-        )
+        peak = peak_bytes(partial(real, self, *args), self.pg.device)
+        (folder / f"{self.pg.context.size()}-{self.pg.context.rank()}").write_text(json.dumps([peak, projected]))
 
     def head_stats(hidden, *args, real=policy.head_stats, **options):
         projected.append(len(hidden))

@@ -52,16 +52,16 @@ def test_kept_logits_and_clipped_tokens_save_products_and_the_sink_gets_the_grad
 def _small_buckets(job):
     from megatron_dgpo.mcore import trainable
 
-    def config(real=trained.DistributedDataParallelConfig, **options):
+    def config(real=trainable.DistributedDataParallelConfig, **options):
         return real(**options, bucket_size=5000)
 
     @contextmanager
-    def no_sync(self, real=trained.DistributedDataParallel.no_sync):
+    def no_sync(self, real=trainable.DistributedDataParallel.no_sync):
         assert torch.is_grad_enabled(), "a forward-only schedule would never leave this"
         with real(self):
             yield
 
-    trained.DistributedDataParallelConfig, trained.DistributedDataParallel.no_sync = config, no_sync
+    trainable.DistributedDataParallelConfig, trainable.DistributedDataParallel.no_sync = config, no_sync
 
 
 @pytest.mark.parametrize(("tied", "layout"), [(False, "{data: 2}"), (True, "{data: 2, pipeline: 2, chunks: 2}")])
@@ -85,7 +85,7 @@ def test_an_interleaved_run_resumes_without_interleaving(tmp_path):
 def _update_on_meta_tensors(world, settings, algorithms):
     from megatron_dgpo.mcore import cpu, reference, trainable
     from megatron_dgpo.mcore.models import load_models
-    from megatron_dgpo.mcore.process_groups import megatron_groups
+    from megatron_dgpo.mcore.process_groups import init_process_groups
     from megatron_dgpo.monitoring.metrics import StepMetrics
     from megatron_dgpo.training.trainer import Trainer
 
@@ -97,7 +97,7 @@ def _update_on_meta_tensors(world, settings, algorithms):
     group = [Sample(np.arange(3), np.arange(4 + n), Score(n), np.zeros(4 + n)) for n in range(3)]
     for algorithm in algorithms:
         job = SimpleNamespace(config=make_config(settings, [algorithm]), policy=folder, reference=folder)
-        with megatron_groups(job.config.parallel, meta, 0) as groups:
+        with init_process_groups(job.config.parallel, meta, 0) as groups:
             with meta:
                 models = load_models(job.policy, job.reference, job.config, groups)
             trainer, metrics = (

@@ -15,7 +15,7 @@ from torch.distributed.checkpoint import FileSystemReader, filesystem, metadata
 
 from megatron_dgpo.checkpoints.manifest import Written, file_checksum
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.launch.heartbeat import PULSE
+from megatron_dgpo.launch.heartbeat import HEARTBEAT
 from megatron_dgpo.model_files.convert import convert
 from megatron_dgpo.model_files.folder import open_model
 from megatron_dgpo.model_files.index import read_index, write_index
@@ -103,11 +103,11 @@ def test_a_writer_hashes_what_reaches_the_file_and_saves_only_the_view(tmp_path)
 
 def test_verifying_and_loading_beat_as_they_go(tmp_path):
     shard = write_shard(tmp_path / "shard", [(Box("w", (3, 2**20), (0, 0), (3, 2**20)), torch.zeros(3, 2**20))])
-    start = PULSE.beats
+    start = HEARTBEAT.beats
     file_checksum(tmp_path / "shard")
-    verified = PULSE.beats
+    verified = HEARTBEAT.beats
     read_block(tmp_path, shard.blocks[0])
-    assert start + 3 <= verified < PULSE.beats
+    assert start + 3 <= verified < HEARTBEAT.beats
 
 
 def test_a_block_cannot_run_code(tmp_path):

@@ -54,7 +54,7 @@ def _build_without_weights(world, cases):
 
     from megatron_dgpo.mcore import cpu, critic, policy, reference
     from megatron_dgpo.mcore import trainable as training
-    from megatron_dgpo.mcore.process_groups import megatron_groups
+    from megatron_dgpo.mcore.process_groups import init_process_groups
 
     cpu._CPU = meta = torch.device("meta")
     cpu._for_megatron(
@@ -68,10 +68,10 @@ def _build_without_weights(world, cases):
         folder = SimpleNamespace(shape=shape, in_bfloat16=True)
         for rank in {0, gpus - gpus // config.parallel.pipeline}:
             dist.init_process_group("fake", store=FakeStore(), rank=rank, world_size=gpus)
-            with megatron_groups(config.parallel, meta, 0) as groups, meta:
+            with init_process_groups(config.parallel, meta, 0) as pg, meta:
                 trained, frozen = (
-                    policy.Policy(folder, config, groups),
-                    reference.Reference(folder, config.model, groups),
+                    policy.Policy(folder, config, pg),
+                    reference.Reference(folder, config.model, pg),
                 )
                 buffers = [buffer for chunk in trained.ddp for buffer in chunk.buffers + chunk.expert_parallel_buffers]
                 parts = {
@@ -81,12 +81,10 @@ def _build_without_weights(world, cases):
                     "reference": _bytes(frozen.model.parameters()),
                 }
                 if config.algorithm.parts.needs_critic:
-                    values = critic.Critic(
-                        SimpleNamespace(shape=CriticShape.of(shape), in_bfloat16=True), config, groups
-                    )
+                    values = critic.Critic(SimpleNamespace(shape=CriticShape.of(shape), in_bfloat16=True), config, pg)
                     held = [x for chunk in values.ddp for one in chunk.buffers for x in (one.param_data, one.grad_data)]
                     parts["critic"] = _bytes([*held, *values.optimizer_tensors()])
-                built.append((config, shape, gpus, groups.pipeline.rank(), parts))
+                built.append((config, shape, gpus, pg.pipeline.rank(), parts))
             dist.destroy_process_group()
 
     return built
@@ -117,8 +115,8 @@ def _measure_the_backward_pass(folder, job):
     tiles.KEPT_BYTES["cpu"] = 0  # the plan counts the head apart
 
     def backward(self, *args, real=Policy.backward):
-        peak = peak_bytes(partial(real, self, *args), self.groups.device)
-        (folder / f"stage-{self.groups.pipeline.rank()}").write_text(str(peak))
+        peak = peak_bytes(partial(real, self, *args), self.pg.device)
+        (folder / f"stage-{self.pg.pipeline.rank()}").write_text(str(peak))
 
     Policy.backward = backward
 

@@ -85,7 +85,7 @@ def test_a_recipe_trains_evaluates_saves_and_resumes(name, overrides, tmp_path):
 
 def _abort_then_diverge(job, world):
     from megatron_dgpo.evaluation.standalone import _SavedWeights
-    from megatron_dgpo.generation.vllm.colocated import ColocatedGenerator
+    from megatron_dgpo.generation.vllm.colocated import VllmReplica
 
     def add(keys):
         for key in keys:
@@ -93,14 +93,14 @@ def _abort_then_diverge(job, world):
 
     def finish():
         while replica.requests:
-            replica.turn()
+            replica.step()
 
     redirect("log")
     weights = _SavedWeights(job.policy, job.policy.read("model.norm.weight")[:].dtype, world.device)
-    replica = ColocatedGenerator(job.policy, job.config, job.source, weights, world)
+    replica = VllmReplica(job.policy, job.config, job.source, weights, world)
     with replica.serving(weights):
         add(range(8))
-        replica.turn()
+        replica.step()
         replica.abort(range(8))
         free = replica.core.scheduler.kv_cache_manager.block_pool.free_block_queue.get_all_free_blocks
         add(range(10, 16))  # these evict the cached prompts that were freed first

@@ -10,7 +10,7 @@ _FEW_NUMBERS = 64  # bytes; anything larger might grow with the model or the bat
 
 def watch_memory(colocated):
     """With `colocated`, the transformers engine has the trainer offloaded while it generates, as vLLM does."""
-    from megatron_dgpo.generation.transformers_engine import TransformersGenerator
+    from megatron_dgpo.generation.transformers_engine import TransformersReplica
     from megatron_dgpo.training import trainer
 
     def load_models(*args, real=trainer.load_models):
@@ -24,7 +24,7 @@ def watch_memory(colocated):
             raise DeviceError(f"NCCL would allocate these groups' buffers after the models have loaded: {late}")
 
     @contextmanager
-    def serving(self, policy, real=TransformersGenerator.serving):
+    def serving(self, policy, real=TransformersReplica.serving):
         with policy.offloaded():
             new = (one for one, size in GPU.live() if one.number > before_training[-1] and size > _FEW_NUMBERS)
             if places := sorted({one.place for one in new}):
@@ -35,4 +35,4 @@ def watch_memory(colocated):
     connected, before_training = {}, []
     trainer.load_models, trainer.Trainer.run = load_models, run
     if colocated:
-        TransformersGenerator.serving = serving
+        TransformersReplica.serving = serving

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.generation.interface import Completion, Load, Request
-from megatron_dgpo.generation.load_balancer import Dispatcher
+from megatron_dgpo.generation.load_balancer import LoadBalancer
 from megatron_dgpo.generation.messages import Report, Result
 from megatron_dgpo.rollout.scheduler import Scheduler
 from megatron_dgpo.samples import Score
@@ -37,7 +37,7 @@ class Run:
         config = make_config(settings | {"train": {"prompts_per_step": needed}})
         self.rewards, self.delay, self.slots, self.tokens = rewards, delay, slots, 0
         self.scheduler = Scheduler(config, self.requests, margin)
-        self.dispatcher, self.engines = Dispatcher(self.scheduler), [{} for _ in slots]
+        self.balancer, self.engines = LoadBalancer(self.scheduler), [{} for _ in slots]
         if position:
             self.scheduler.draws.seek(position)
 
@@ -52,8 +52,8 @@ class Run:
             ended = [engine.pop(key)[0] for key in list(engine) if engine[key][1] <= 0]
             done = Completion(np.array([0]), np.array([0.0]), False)
             results = [Result(one.id, done, Score(self.rewards(one.draw)[one.request.seed])) for one in ended]
-            self.dispatcher.hear(Report(number, Load(self.slots[number]), [one.id for one in ended], results))
-        for number, orders in self.dispatcher.orders().items():
+            self.balancer.hear(Report(number, Load(self.slots[number]), [one.id for one in ended], results))
+        for number, orders in self.balancer.orders().items():
             for key in orders.abort:
                 del self.engines[number][key]
             self.engines[number] |= {one.id: [one, self.delay(one.draw)] for one in orders.add}
@@ -72,7 +72,7 @@ class Run:
         for _ in range(training):
             self.tick()
         if not training:
-            self.dispatcher.requeue()
+            self.balancer.requeue()
             self.engines = [{} for _ in self.slots]
         for group in taken.groups:
             assert [one.reward for one in group] == self.rewards(group[0].prompt_ids[0].item())

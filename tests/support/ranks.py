@@ -14,7 +14,7 @@ import torch
 from support import cuda, te
 
 from megatron_dgpo.launch.local import run_local
-from megatron_dgpo.launch.stalls import Patience
+from megatron_dgpo.launch.stalls import Timeouts
 
 # One fork server imports these once for the whole test session.
 PRELOAD = ["megatron_dgpo.training.trainer", "megatron_dgpo.generation.transformers_engine", "support.checkpoints"]
@@ -35,7 +35,7 @@ def _prepared(work, prepare, world):
 
 def run_ranks(count, work, prepare=None):
     """The exit status of `work(world)`. `prepare()` runs on each rank first."""
-    return run_local(partial(_prepared, work, prepare), count, Patience(timeout_minutes=3), PRELOAD)
+    return run_local(partial(_prepared, work, prepare), count, Timeouts(timeout_minutes=3), PRELOAD)
 
 
 def _save(function, args, folder, world):

@@ -44,15 +44,15 @@ def load_with_stock_megatron(world, model_path, checkpoint):
     from megatron.core.dist_checkpointing import ShardedObject
 
     from megatron_dgpo.mcore.gpt import build_model
-    from megatron_dgpo.mcore.process_groups import megatron_groups
+    from megatron_dgpo.mcore.process_groups import init_process_groups
     from megatron_dgpo.mcore.weights import stream_weights
 
     shape = open_model(model_path).shape
-    with megatron_groups(ParallelConfig(tensor=2), world.device, 0) as groups:
-        model = build_model(shape, ModelConfig(path="-", dtype="float32"), groups)
-        wanted = model[0].sharded_state_dict(metadata={"dp_cp_group": groups.data})
+    with init_process_groups(ParallelConfig(tensor=2), world.device, 0) as pg:
+        model = build_model(shape, ModelConfig(path="-", dtype="float32"), pg)
+        wanted = model[0].sharded_state_dict(metadata={"dp_cp_group": pg.data})
         tensors = {key: value for key, value in wanted.items() if not isinstance(value, ShardedObject)}
         for value in tensors.values() if shape.experts else ():  # its two layer specs name this one differently
             value.key = value.key.replace("mlp.linear_fc1.layer_norm_", "pre_mlp_layernorm.")
         model[0].load_state_dict(dist_checkpointing.load(tensors, checkpoint), strict=False)
-        return dict(stream_weights(model, shape, groups))
+        return dict(stream_weights(model, shape, pg))

@@ -37,9 +37,9 @@ def _spy(world, jobs, prepare):
     def step(self, lr):
         gradients = {name: x.cpu() for name, x in self.gradients()}
         norm = real_step(self, lr)
-        ends = self.groups.first_stage or self.groups.last_stage
+        ends = self.pg.first_stage or self.pg.last_stage
         # Asking for the weights completes a gather that is otherwise left to the next forward pass.
-        end = self.model[-1 if self.groups.last_stage else 0]
+        end = self.model[-1 if self.pg.last_stage else 0]
         weights = {name: tensor.cpu() for name, tensor in self.weights()}
         table = end.shared_embedding_or_output_weight().detach().cpu() if self.shape.tied and ends else None
         updates.append(
@@ -48,7 +48,7 @@ def _spy(world, jobs, prepare):
                 "grad_norm": norm,
                 "weights": weights,
                 "tokens": {key: value for share in world.gather(tokens) for key, value in share.items()},
-                "tied_copies": world.gather((self.groups.tensor.rank(), table)),
+                "tied_copies": world.gather((self.pg.tensor.rank(), table)),
             }
         )
         tokens.clear()

@@ -14,9 +14,9 @@ from support.spy import spy_on
 
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.generation.in_ranks import InRanks
+from megatron_dgpo.generation.in_ranks import ColocatedEngine
 from megatron_dgpo.generation.interface import Completion, Load
-from megatron_dgpo.generation.weight_sync import Turns
+from megatron_dgpo.generation.weight_sync import WeightSync
 from megatron_dgpo.job import prepare_job
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.rewards.scoring import Scorer
@@ -91,7 +91,7 @@ class Scripted:
         self.running = [key for key in self.running if key not in keys]
         return {}
 
-    def turn(self):
+    def step(self):
         key = self.running.pop()
         return [(key, Completion(np.array(self.texts[key % 2]), np.zeros(1), False))]
 
@@ -113,8 +113,8 @@ def scripted_sampler(model, folder, answers):
     }
     job = prepare_job(make_config(settings))
     alone = World(0, 1, torch.device("cpu"), None, None)
-    turns = Turns(InRanks(Scripted(job.source.tokenizer), alone), SimpleNamespace(version=0), alone)
-    return LiveRollouts(job.config, job.source, turns, Scorer(job.config.reward))
+    weight_sync = WeightSync(ColocatedEngine(Scripted(job.source.tokenizer), alone), SimpleNamespace(version=0), alone)
+    return LiveRollouts(job.config, job.source, weight_sync, Scorer(job.config.reward))
 
 
 def test_dynamic_sampling_draws_until_the_step_is_full(tiny_model, tmp_path):
@@ -125,7 +125,7 @@ def test_dynamic_sampling_draws_until_the_step_is_full(tiny_model, tmp_path):
     assert [len(step.groups) for step in steps] == [3, 3]
     assert steps[0].metrics["rollout/groups_dropped"] > 0 and steps[0].metrics["reward/accuracy"] < 0.5
     # A prompt that was drawn ahead and given back is asked again, with the same seeds.
-    asked = {(request.seed, request.prompt_ids.tobytes()) for request in sampler.turns.generator.replica.asked}
+    asked = {(request.seed, request.prompt_ids.tobytes()) for request in sampler.weight_sync.engine.replica.asked}
     assert len({seed for seed, _ in asked}) == len(asked) > 12
 
 

@@ -69,11 +69,13 @@ def test_a_score_that_will_never_come_is_refused(settings, key, message):
 def _wait_for_a_progress_line(job):
     """Step 2 samples no token until a progress line has described it, however slow or fast the machine is."""
     from megatron_dgpo.generation import transformers_engine
-    from megatron_dgpo.launch.heartbeat import PULSE
+    from megatron_dgpo.launch.heartbeat import HEARTBEAT
 
     def sample(*args, real=transformers_engine.sample):
         log, deadline = job.config.output_dir.parent / "log", time.monotonic() + 120
-        while PULSE.name == "step 2, generating" and not re.search("step 2, generating.* 8 running", log.read_text()):
+        while HEARTBEAT.name == "step 2, generating" and not re.search(
+            "step 2, generating.* 8 running", log.read_text()
+        ):
             assert time.monotonic() < deadline
             time.sleep(0.02)
         return real(*args)

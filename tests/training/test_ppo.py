@@ -37,17 +37,17 @@ def load_critic(folder, weights=None):
 
 
 def _updates(world, job):
-    from megatron_dgpo.mcore.trainable import Trained
+    from megatron_dgpo.mcore.trainable import TrainableModel
     from megatron_dgpo.training.trainer import train
 
     found = {"": [], "critic.": []}
 
-    def step(self, lr, real=Trained.step):
+    def step(self, lr, real=TrainableModel.step):
         gradients, norm = dict(self.gradients()), real(self, lr)
         found[self.prefix].append({"gradients": gradients, "norm": norm, "weights": dict(self.weights())})
         return norm
 
-    Trained.step = step
+    TrainableModel.step = step
     train(job, world)
     return found
 

@@ -28,7 +28,7 @@ from megatron_dgpo.generation.vllm.worker import repack
 _ENGINES: list[Any] = []
 
 
-class ColocatedGenerator:
+class VllmReplica:
     def __init__(self, folder: ModelFolder, config: Config, task: Task, policy: WeightSource, world: World) -> None:
         self.members, self.slots, self.stop_ids = (
             config.rollout.vllm.tensor,
@@ -86,7 +86,7 @@ class ColocatedGenerator:
             self.engine.abort_request([str(key)])
         return parts
 
-    def turn(self) -> list[tuple[int, Completion]]:
+    def step(self) -> list[tuple[int, Completion]]:
         ended = []
         for key, output in ((int(one.request_id), one.outputs[0]) for one in self.engine.step() if one.finished):
             if output.finish_reason not in ("stop", "length"):

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from megatron_dgpo.generation.vllm.gloo import GlooChannel, address_towards
 from megatron_dgpo.generation.vllm.secret import header
-from megatron_dgpo.launch.heartbeat import PULSE
+from megatron_dgpo.launch.heartbeat import HEARTBEAT
 
 Bucket = list[tuple[str, Tensor]]
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))  # a proxy would see the secret
@@ -115,7 +115,7 @@ class WeightLink:
     def _do(self, *actions: Callable[[], Any]) -> None:
         if self.death is None:
             try:
-                PULSE.beat()
+                HEARTBEAT.beat()
                 self._together(*actions)
             except Exception as error:  # whatever the cause, this server's weights can no longer be trusted
                 detail = f" {error.read(300).decode(errors='replace')}" if isinstance(error, HTTPError) else ""

@@ -81,7 +81,7 @@ class ServerPool:
         for server in (server for server in self.servers if server.url in outcomes):
             if reason := outcomes[server.url]:
                 server.back = False
-                self._bury(server, reason)
+                self._mark_dead(server, reason)
             elif server.back:
                 self.earlier.tokens += server.status.tokens
                 self.earlier.preemptions += server.status.preemptions
@@ -139,7 +139,7 @@ class ServerPool:
         """vLLM reports itself healthy with a hung engine, so a run of failures also counts, if others can take over."""
         server.failures_in_a_row += 1
         if server.failures_in_a_row >= self.settings.server.retries and len(self._live()) > 1:
-            self._bury(server, f"{server.failures_in_a_row} requests in a row failed: {failure}")
+            self._mark_dead(server, f"{server.failures_in_a_row} requests in a row failed: {failure}")
         await self._examine(server)
 
     def _live(self) -> list[_Server]:
@@ -241,17 +241,17 @@ class ServerPool:
                 content, _ = await self._call(server, STATUS, self.settings.server.timeout_seconds / _HEALTH_TRIES)
                 status = msgspec.json.decode(content, type=Status)
                 if status.fresh and fed:
-                    self._bury(server, "it was started again")
+                    self._mark_dead(server, "it was started again")
                 else:
                     server.status = status
                 return
             except _Failed as failure:
                 if server.death or not tries_left:
-                    self._bury(server, str(failure))
+                    self._mark_dead(server, str(failure))
                     return
                 await asyncio.sleep(0.5)
 
-    def _bury(self, server: _Server, reason: str) -> None:
+    def _mark_dead(self, server: _Server, reason: str) -> None:
         if server.death is None:
             server.death = reason
             if self._live():

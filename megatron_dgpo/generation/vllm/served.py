@@ -11,13 +11,13 @@ from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.task import Task
 from megatron_dgpo.generation.interface import Completion, Request, WeightSource
 from megatron_dgpo.generation.load_balancer import Demand
-from megatron_dgpo.generation.manager import Fleet, Judge
+from megatron_dgpo.generation.manager import Judge, RolloutManager
 from megatron_dgpo.generation.vllm.link import WeightLink, buckets
 from megatron_dgpo.generation.vllm.pool import ServerPool
 from megatron_dgpo.generation.vllm.secret import given_secret
-from megatron_dgpo.generation.vllm.served_manager import ServedFleet
+from megatron_dgpo.generation.vllm.served_manager import ServedManager
 from megatron_dgpo.generation.vllm.startup import start_servers
-from megatron_dgpo.launch.heartbeat import PULSE
+from megatron_dgpo.launch.heartbeat import HEARTBEAT
 from megatron_dgpo.launch.limits import check_open_files
 from megatron_dgpo.launch.stopping import STOP
 from megatron_dgpo.launch.world import World
@@ -26,7 +26,7 @@ from megatron_dgpo.model_files.folder import ModelFolder
 T = TypeVar("T")
 
 
-class ServedGenerator:
+class ServedEngine:
     def __init__(
         self,
         folder: ModelFolder,
@@ -67,7 +67,7 @@ class ServedGenerator:
 
     def run(self, work: Coroutine[Any, Any, T]) -> T:
         """On rank 0: wait for `work` on the loop that talks to the servers, which runs on while the trainer trains."""
-        return PULSE.result(asyncio.run_coroutine_threadsafe(work, self.loop))
+        return HEARTBEAT.result(asyncio.run_coroutine_threadsafe(work, self.loop))
 
     @contextmanager
     def serving(self, policy: WeightSource) -> Iterator[None]:
@@ -76,8 +76,8 @@ class ServedGenerator:
             self.version = policy.version
         yield
 
-    def fleet(self, demand: Demand, judge: Judge | None = None, carry: bool = False) -> Fleet:
-        return ServedFleet(self, demand, judge, carry)
+    def fleet(self, demand: Demand, judge: Judge | None = None, carry: bool = False) -> RolloutManager:
+        return ServedManager(self, demand, judge, carry)
 
     def probe(self, requests: Sequence[Request]) -> dict[str, list[Completion]]:
         answers = self.world.broadcast(self.run(self._ask(requests)) if self.world.rank == 0 else None)

@@ -5,21 +5,21 @@ import threading
 from typing import TYPE_CHECKING
 
 from megatron_dgpo.generation.load_balancer import Demand
-from megatron_dgpo.generation.manager import Fleet, Judge
+from megatron_dgpo.generation.manager import Judge, RolloutManager
 from megatron_dgpo.generation.messages import Order, Report, Result
-from megatron_dgpo.launch.heartbeat import PULSE
+from megatron_dgpo.launch.heartbeat import HEARTBEAT
 from megatron_dgpo.launch.stopping import STOP
 
 if TYPE_CHECKING:
-    from megatron_dgpo.generation.vllm.served import ServedGenerator
+    from megatron_dgpo.generation.vllm.served import ServedEngine
 
 _LOOK_SECONDS = 0.1
 
 
-class ServedFleet(Fleet):
+class ServedManager(RolloutManager):
     """To the dispatcher, the pool is one replica. It is fed on the pool's loop, so that can go on during training."""
 
-    def __init__(self, servers: "ServedGenerator", demand: Demand, judge: Judge | None, carry: bool) -> None:
+    def __init__(self, servers: "ServedEngine", demand: Demand, judge: Judge | None, carry: bool) -> None:
         super().__init__(demand, judge, carry, servers.world)
         self.servers, self.tasks = servers, dict[int, asyncio.Task[None]]()
         self.active, self.over = False, threading.Event()
@@ -30,7 +30,7 @@ class ServedFleet(Fleet):
             return
         self.servers.run(self._begin())
         while not self.over.wait(0.2) and not STOP.reason:
-            PULSE.beat()  # each request has a deadline
+            HEARTBEAT.beat()  # each request has a deadline
         if self.failure:
             raise self.failure
         self.servers.run(self._end())
@@ -55,7 +55,7 @@ class ServedFleet(Fleet):
             for task in (self.looking, *self.tasks.values()):
                 task.cancel()
             with self.lock:
-                self.dispatcher.requeue()
+                self.balancer.requeue()
         if not STOP.reason:
             await self._count()
 
@@ -68,14 +68,14 @@ class ServedFleet(Fleet):
         report.load = load._replace(tokens=load.tokens - self.servers.aside)
         try:
             with self.lock:
-                self.dispatcher.hear(report)
-                for orders in self.dispatcher.orders().values() if self.active and not self.failure else ():
+                self.balancer.hear(report)
+                for orders in self.balancer.orders().values() if self.active and not self.failure else ():
                     for key in self.tasks.keys() & orders.abort:
                         self.tasks[key].cancel()
                     for order in orders.add:
                         self.tasks[order.id] = asyncio.create_task(self._play(order))
                         self.tasks[order.id].add_done_callback(lambda _, key=order.id: self.tasks.pop(key))  # type: ignore[misc]
-                if self.dispatcher.demand.is_met():
+                if self.balancer.demand.is_met():
                     self.over.set()
         except Exception as error:
             self.failure = self.failure or error

@@ -15,7 +15,7 @@ from megatron_dgpo.generation.vllm.link import call
 from megatron_dgpo.generation.vllm.process import LOOPBACK, ServerProcess
 from megatron_dgpo.generation.vllm.secret import VARIABLE, given_secret
 from megatron_dgpo.generation.vllm.settings import engine_options
-from megatron_dgpo.launch.heartbeat import PULSE
+from megatron_dgpo.launch.heartbeat import HEARTBEAT
 from megatron_dgpo.launch.stopping import STOP
 from megatron_dgpo.model_files.folder import ModelFolder
 
@@ -57,7 +57,7 @@ def await_servers(servers: Mapping[str, ServerProcess | None], key: str, setting
                 raise DgpoError(f"stopped by {STOP.reason} while waiting for the server {url}")
             if time.monotonic() > deadline:
                 raise DgpoError(f"the server {url} was not ready within rollout.server.startup_seconds: {problem}")
-            PULSE.beat()
+            HEARTBEAT.beat()
             time.sleep(0.5)
 
 

@@ -131,10 +131,10 @@ def test_servers_evaluate_a_saved_model_as_transformers_does(farm, tmp_path):
 
 
 def _never_refresh_again(job):
-    from megatron_dgpo.generation.vllm.served import ServedGenerator
+    from megatron_dgpo.generation.vllm.served import ServedEngine
 
-    real = ServedGenerator._refresh
-    ServedGenerator._refresh = lambda self, policy: policy.version or real(self, policy)
+    real = ServedEngine._refresh
+    ServedEngine._refresh = lambda self, policy: policy.version or real(self, policy)
     log_errors(job)
     _know_the_secret()
 
@@ -148,18 +148,18 @@ def test_a_failed_refresh_stops_the_run(farm, tmp_path, staleness):
 
 def _signal_while_step_two_waits_for_ever(job):
     from megatron_dgpo.generation.vllm.pool import ServerPool
-    from megatron_dgpo.generation.vllm.served import ServedGenerator
+    from megatron_dgpo.generation.vllm.served import ServedEngine
 
     async def never(*_, **__):
         os.kill(os.getpid(), signal.SIGTERM)
         await asyncio.Event().wait()
 
-    def refresh(self, policy, real=ServedGenerator._refresh):
+    def refresh(self, policy, real=ServedEngine._refresh):
         real(self, policy)
         if policy.version:
             ServerPool.complete = ServerPool.ask_each = never
 
-    ServedGenerator._refresh = refresh
+    ServedEngine._refresh = refresh
     _know_the_secret()
 
 
@@ -193,7 +193,7 @@ def _kill_a_server_and_train_until_it_is_back(group, job):
     from megatron_dgpo.training.trainer import Trainer
 
     def step(self, number, real=Trainer.step):
-        (server,) = self.held_out.turns.generator.pool.servers[1:]
+        (server,) = self.held_out.weight_sync.engine.pool.servers[1:]
         if number == 2:
             os.killpg(group, signal.SIGKILL)
         deadline = time.monotonic() + 300

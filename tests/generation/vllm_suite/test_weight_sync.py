@@ -165,16 +165,16 @@ def test_a_signal_ends_colocated_generation_on_every_member_of_a_replica(tmp_pat
 
 
 def _check_that_memory_is_handed_over():
-    from megatron_dgpo.generation.vllm.colocated import ColocatedGenerator
+    from megatron_dgpo.generation.vllm.colocated import VllmReplica
 
     @contextlib.contextmanager
-    def serving(self, policy, real=ColocatedGenerator.serving):
+    def serving(self, policy, real=VllmReplica.serving):
         with real(self, policy):
             awake, total = torch.cuda.mem_get_info()
             yield
         assert torch.cuda.mem_get_info()[0] - awake > total / 2
 
-    ColocatedGenerator.serving = serving
+    VllmReplica.serving = serving
 
 
 @pytest.mark.gpu

@@ -27,7 +27,7 @@ def watch(folder, job=None):
             "kernels": kernels.calls,
             "modules": modules,
             "optimizer": _from_transformer_engine(self.adams[-1]),
-            "attention": attention_kernel(self.model.config, self.groups.device),
+            "attention": attention_kernel(self.model.config, self.pg.device),
         }
         (folder / f"entered-{torch.distributed.get_rank()}.json").write_text(json.dumps(seen))
         return norm
