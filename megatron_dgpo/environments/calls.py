@@ -6,7 +6,6 @@ dies or blocks, those that were in it run again one by one, so that only the cul
 
 import asyncio
 import itertools
-import queue
 import time
 from collections import OrderedDict
 from concurrent.futures import ThreadPoolExecutor
@@ -16,6 +15,7 @@ from megatron_dgpo.config.schema import RolloutConfig
 from megatron_dgpo.environments import host
 from megatron_dgpo.environments.host import OUT_OF_MEMORY, Answer, Call
 from megatron_dgpo.samples import Failure
+from megatron_dgpo.workers.pool import WorkerPool
 from megatron_dgpo.workers.worker import Worker, WorkerFailed
 
 _Waiting = tuple[Call, asyncio.Future[Answer | None]]
@@ -23,15 +23,11 @@ _Waiting = tuple[Call, asyncio.Future[Answer | None]]
 
 class Calls:
     def __init__(self, settings: RolloutConfig) -> None:
-        def worker(method: str) -> Worker:
-            return Worker(f"{host.__name__}:start", (settings, method), settings.calls.memory_megabytes)
-
         self.limits, self.seconds = settings.calls, settings.calls.timeout_seconds
-        self.shared, self.own = worker("together"), [worker("alone") for _ in range(self.limits.workers)]
-        self.idle: queue.LifoQueue[Worker] = queue.LifoQueue()  # so that a light load starts few
-        for one in self.own:
-            self.idle.put(one)
-        self.threads, self.shared_thread = ThreadPoolExecutor(len(self.own)), ThreadPoolExecutor(1)
+        factory, megabytes = f"{host.__name__}:start", self.limits.memory_megabytes
+        self.pool = WorkerPool(factory, (settings, "alone"), megabytes, self.limits.workers)
+        self.shared = Worker(factory, (settings, "together"), megabytes)
+        self.threads, self.shared_thread = ThreadPoolExecutor(self.limits.workers), ThreadPoolExecutor(1)
         self.waiting, self.keys = OrderedDict[int, _Waiting](), itertools.count()
         self.feeding: asyncio.Task[None] | None = None
         self.too_slow = Answer(failure=Failure(True, f"took more than {self.seconds:g} s"))
@@ -47,22 +43,20 @@ class Calls:
 
     def close(self) -> None:
         """From any thread, and without waiting for calls in progress."""
-        for worker in (self.shared, *self.own):
-            worker.close()
+        self.shared.close()
+        self.pool.close()
         for threads in (self.threads, self.shared_thread):
             threads.shutdown(wait=False, cancel_futures=True)
 
     def _alone(self, call: Call) -> Answer:
-        worker = self.idle.get()
         try:
-            answer = worker.call((call,), self.seconds)
-            if answer.failure == OUT_OF_MEMORY:  # which a leak would make it for good
-                worker.stop()
-            return answer
+            with self.pool.borrow() as worker:
+                answer = worker.call((call,), self.seconds)
+                if answer.failure == OUT_OF_MEMORY:  # After a leak, every later call would fail too.
+                    worker.stop()
+                return answer
         except WorkerFailed as failed:
             return Answer(failure=Failure(failed.timed_out, str(failed)))
-        finally:
-            self.idle.put(worker)
 
     def _exchange(self, new: dict[int, Call], late: list[int], running: list[int]) -> dict[int, Answer | None]:
         """None for a call that must run again, alone. That also reports a worker that cannot start."""

@@ -1,9 +1,6 @@
 """Whether a response gives the expected answer: `extract` finds it, `compare` or `choices` judges it."""
 
-import os
-import queue
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import NamedTuple
 
 from megatron_dgpo.grader.choices import expected_letter, picks, unlabelled
@@ -12,15 +9,13 @@ from megatron_dgpo.grader.compare import same, same_text, spelt
 from megatron_dgpo.grader.extract import Final, find_answer, solution_answer
 from megatron_dgpo.grader.notation import RELATION, clock, has_variable, is_variable, items, named
 from megatron_dgpo.grader.numbers import quantity, unit_of
-from megatron_dgpo.grader.sentences import is_mathematics
 from megatron_dgpo.grader.strict import normal_form, strict_answer
 from megatron_dgpo.grader.units import opposed
-from megatron_dgpo.workers.worker import Worker, WorkerFailed
-
-__all__ = ["SYMBOLIC", "SYMBOLIC_SECONDS", "Question", "is_correct", "is_mathematics", "quick_verdict"]
+from megatron_dgpo.workers.pool import WorkerPool
+from megatron_dgpo.workers.worker import WorkerFailed
 
 SYMBOLIC, SYMBOLIC_SECONDS = "megatron_dgpo.grader.symbolic:start", 5.0
-_MEGABYTES = 1024
+_POOL = WorkerPool(SYMBOLIC, (), megabytes=1024)
 
 
 class Question(NamedTuple):
@@ -50,19 +45,10 @@ def is_correct(
     verdict = quick_verdict(response, answer, strict, thinking=thinking, choices=choices)
     if isinstance(verdict, bool):
         return verdict
-    worker = Worker(SYMBOLIC, (), _MEGABYTES)
-    with suppress(queue.Empty):
-        worker = _idle[0].get_nowait()
     try:
-        return bool(worker.call(verdict, SYMBOLIC_SECONDS))
+        return bool(_POOL.call(verdict, SYMBOLIC_SECONDS))
     except WorkerFailed:
         return False
-    finally:
-        _idle[0].put(worker)
-
-
-_idle: list[queue.SimpleQueue[Worker]] = [queue.SimpleQueue()]
-os.register_at_fork(after_in_child=lambda: _idle.insert(0, queue.SimpleQueue()))  # the workers stay the parent's
 
 
 def quick_verdict(

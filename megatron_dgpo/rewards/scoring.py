@@ -1,26 +1,23 @@
 """Scores responses while generation goes on. All that can be slow runs in worker processes."""
 
 import queue
-import threading
-import time
-from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 
 from megatron_dgpo.config.inputs import RewardConfig
-from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.grader.answers import SYMBOLIC, SYMBOLIC_SECONDS, Question, is_mathematics, quick_verdict
+from megatron_dgpo.grader.answers import SYMBOLIC, SYMBOLIC_SECONDS, Question, quick_verdict
 from megatron_dgpo.grader.extract import final_answer
 from megatron_dgpo.grader.numbers import number, plain
+from megatron_dgpo.grader.sentences import is_mathematics
 from megatron_dgpo.grader.strict import strict_answer
 from megatron_dgpo.rewards import functions
 from megatron_dgpo.rewards.functions import Outcome, Reward, too_slow
 from megatron_dgpo.rewards.inputs import RewardInput
 from megatron_dgpo.samples import Failure, Score
-from megatron_dgpo.workers.worker import Worker, WorkerFailed
+from megatron_dgpo.workers.pool import WorkerPool
+from megatron_dgpo.workers.worker import WorkerFailed
 
 _OWN_SECONDS = 300.0
-_CROWDED_SECONDS = 1.0  # once calls have queued this long for a worker, more are started
 _Batch = tuple[list[RewardInput], Future[list[Score]]]
 
 
@@ -29,14 +26,11 @@ class Scorer:
         self.settings, self.reward, self.own = settings, Reward(settings), bool(settings.functions)
         self.seconds = settings.timeout_seconds or (_OWN_SECONDS if self.own else SYMBOLIC_SECONDS)
         factory, arguments = (f"{functions.__name__}:start", (settings, self.seconds)) if self.own else (SYMBOLIC, ())
-        self.workers = [Worker(factory, arguments, settings.memory_megabytes) for _ in range(settings.workers)]
-        self.idle: queue.LifoQueue[Worker] = queue.LifoQueue()
-        self.started, self.starting, self.lock = 0, set[Worker](), threading.Lock()
-        self.queued_seconds = 0.0
+        self.pool = WorkerPool(factory, arguments, settings.memory_megabytes, settings.workers, gradual=True)
         self.waiting: queue.SimpleQueue[_Batch] = queue.SimpleQueue()
         self.threads = ThreadPoolExecutor(settings.workers)
         if self.own or not settings.strict:
-            self._start_more()
+            self.pool.grow()
 
     def submit(self, *cases: RewardInput) -> Future[list[Score]]:
         """Returns at once. A function that takes a batch gets these together."""
@@ -53,47 +47,14 @@ class Scorer:
         if (value := number(given)) is not None:
             return str(value)
         if given and not self.own and not correct and is_mathematics(given):  # correct answers vote together anyway
-            with suppress(WorkerFailed), self._worker() as worker:
-                return worker.call((given, None), self.seconds)
+            with suppress(WorkerFailed):
+                return self.pool.call((given, None), self.seconds)
         return given or (response.strip() if self.own else None)
 
     def close(self) -> None:
         """Without waiting for calls in progress: an error elsewhere may be waiting to be reported."""
-        for worker in self.workers:
-            worker.close()
+        self.pool.close()
         self.threads.shutdown(wait=False, cancel_futures=True)
-
-    def _start_more(self) -> None:
-        """As many again, in the background: no response waits for their imports, and a light load starts few."""
-
-        def start(worker: Worker) -> None:
-            with suppress(DgpoError, WorkerFailed):  # its first call tries again, and can report the cause
-                worker.start()
-            self.idle.put(worker)
-            self.starting.remove(worker)
-
-        with self.lock:
-            for worker in [] if self.starting else self.workers[self.started : max(1, 2 * self.started)]:
-                self.started += 1
-                self.starting.add(worker)
-                threading.Thread(target=start, args=(worker,), daemon=True).start()
-
-    @contextmanager
-    def _worker(self) -> Iterator[Worker]:
-        asked, worker = time.monotonic(), None
-        while worker is None:
-            with suppress(queue.Empty):
-                worker = self.idle.get(timeout=_CROWDED_SECONDS)
-            if not self.starting:
-                self.queued_seconds += time.monotonic() - asked
-            asked = time.monotonic()
-            if self.queued_seconds > _CROWDED_SECONDS:
-                self.queued_seconds = 0
-                self._start_more()
-        try:
-            yield worker
-        finally:
-            self.idle.put(worker)
 
     def _run_waiting(self) -> None:
         taken: list[_Batch] = []
@@ -122,8 +83,7 @@ class Scorer:
         )
         if isinstance(verdict, Question):
             try:
-                with self._worker() as worker:
-                    verdict = worker.call(verdict, self.seconds)
+                verdict = self.pool.call(verdict, self.seconds)
             except WorkerFailed as failed:
                 return self._failure("math-verify", failed)
         return Score(1.0 if verdict else -1.0)
@@ -133,8 +93,8 @@ class Scorer:
             return [[Score(0)] * len(cases) for cases in batches]
         calls = len(self.reward.functions) * max(map(len, batches))
         try:
-            with self._worker() as worker:  # an async function gets the chance to end its own late calls
-                return worker.call(tuple(batches), calls * self.seconds + self.reward.is_async)
+            # An async function gets an extra second in which to cancel its own late calls.
+            return self.pool.call(tuple(batches), calls * self.seconds + self.reward.is_async)
         except WorkerFailed as failed:
             if len(batches) == 1:
                 names = ", ".join(one.function for one in self.reward.functions)
