@@ -1,0 +1,50 @@
+"""How the worker pool starts, grows, closes and survives a fork."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+
+import pytest
+
+from megatron_dgpo.workers.pool import WorkerPool
+from megatron_dgpo.workers.worker import WorkerFailed
+
+PID = ("__import__('os').getpid()", {})
+
+
+def evaluating(**options):
+    return closing(WorkerPool("functools:partial", (eval,), 256, **options))
+
+
+@pytest.mark.parametrize("gradual", [False, True])
+def test_a_pool_grows_only_under_load_and_only_to_its_size(gradual):
+    with evaluating(size=2, gradual=gradual) as pool, ThreadPoolExecutor(1) as thread:
+        assert not pool.workers
+        assert pool.call(PID, 60) == pool.call(PID, 60) and len(pool.workers) == 1
+        with pool.borrow() as first, pool.borrow() as second:
+            assert first.call(PID, 60) != second.call(PID, 60)
+            third = thread.submit(pool.call, PID, 60)
+            with pytest.raises(TimeoutError):
+                third.result(1.2)
+        assert third.result(60) and len(pool.workers) == 2
+
+
+@pytest.mark.parametrize("gradual", [False, True])
+def test_a_closed_pool_starts_nothing(gradual):
+    with evaluating(gradual=gradual) as pool:
+        pass
+    with pytest.raises(WorkerFailed, match="was closed"):
+        pool.call(PID, 60)
+
+
+def test_a_forked_child_leaves_its_parents_workers_alone():
+    with evaluating(size=1) as pool:
+        parents = pool.call(PID, 60)
+        if not (child := os.fork()):
+            status = 1
+            try:
+                status = int(pool.call(PID, 60) == parents)
+                pool.close()
+            finally:
+                os._exit(status)
+        assert os.waitpid(child, 0)[1] == 0 and pool.call(PID, 60) == parents
