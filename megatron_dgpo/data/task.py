@@ -56,6 +56,7 @@ class Task:
         """The response is the last turn alone, so that nothing that a tool says is taken for the model's answer."""
         last_turn = ids if mask is None else ids[np.flatnonzero(~mask).max(initial=-1) + 1 :]
         one, decode = prompt.problem, self.tokenizer.decode if self.needs.own else self.tokenizer.decode_with_tags
+        needs_both = self.needs.own and self.needs.built_in and self.tokenizer.special_but_tags is not None
         return RewardInput(
             prompt=one.question,
             response=partial(decode, last_turn),
@@ -71,6 +72,7 @@ class Task:
             response_ids=ids,
             raw_response=partial(self.tokenizer.decode, ids, special=True),
             episode=episode,
+            tagged_response=partial(self.tokenizer.decode_with_tags, last_turn) if needs_both else "",
         )
 
     @cached_property

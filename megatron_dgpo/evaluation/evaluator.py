@@ -81,6 +81,7 @@ class Evaluator:
             case = case.spelt_out(self.task.needs)
             self.rows[key] = self._posed(key) | {
                 "response": case.response,
+                **({"tagged_response": case.tagged_response} if case.tagged_response else {}),
                 "tokens": len(done.response_ids),
                 "truncated": done.truncated,
                 **{name: getattr(case, name) for name in self.task.needs.fields & OF_THE_RESPONSE},

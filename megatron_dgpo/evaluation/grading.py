@@ -50,7 +50,7 @@ def _case(row: Row, needs: Needs, progress: tuple[int, int]) -> RewardInput:
             "run dgpo eval on them without --rescore"
         )
     known = {name: row[key] for name, key in _OF_THE_PROBLEM.items() if key in row}
-    known |= {name: row[name] for name in (*_ON_DEMAND, "truncated") if name in row}
+    known |= {name: row[name] for name in (*_ON_DEMAND, "truncated", "tagged_response") if name in row}
     if episode := row.get("episode"):
         known["episode"] = Episode(**episode | {"failure": episode["failure"] and Failure(*episode["failure"])})
     return RewardInput(row["prompt"], row["response"], row["answer"], progress=progress, **known)

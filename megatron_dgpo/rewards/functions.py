@@ -8,7 +8,6 @@ from typing import Any
 
 from megatron_dgpo.config.inputs import BUILT_IN, ENVIRONMENT, RewardConfig, WeightedFunction
 from megatron_dgpo.errors import DgpoError, describe
-from megatron_dgpo.grader.answers import is_correct
 from megatron_dgpo.rewards.conventions import Convention, Parts, Trl, recognise
 from megatron_dgpo.rewards.inputs import Needs, RewardInput
 from megatron_dgpo.rewards.results import BadResult, combine, read_result
@@ -18,31 +17,15 @@ from megatron_dgpo.user_code import load_function
 Outcome = Score | Failure
 
 
-class _BuiltIn(Convention):
-    """As one of several."""
+class _Precomputed(Convention):
+    """Reads a reward that the input already holds: the built-in one, or the environment's."""
 
-    def __init__(self, strict: bool) -> None:
-        super().__init__(is_correct, {"strict": strict})
-
-    def needs(self) -> Needs:
-        return Needs()
-
-    def call(self, cases: Sequence[RewardInput], logged: Parts) -> list[Any]:
-        verdicts = (
-            self.function(case.response, case.accepted or case.answer, thinking=case.thinking, choices=case.choices)
-            for case in cases
-        )
-        return [1.0 if verdict else -1.0 for verdict in verdicts]
-
-
-class _Environment(Convention):
-    """What the environment gave when the episode ended."""
-
-    def __init__(self) -> None:
-        super().__init__(lambda case: case.episode.reward, {})
+    def __init__(self, read: Callable[[Any], Any], needs: Needs) -> None:
+        super().__init__(read, {})
+        self._needs = needs
 
     def needs(self) -> Needs:
-        return Needs(False, True, frozenset({"episode"}))
+        return self._needs
 
     def call(self, cases: Sequence[RewardInput], logged: Parts) -> list[Any]:
         return list(map(self.function, cases))
@@ -52,7 +35,7 @@ class Reward:
     def __init__(self, settings: RewardConfig) -> None:
         self.settings, self.functions = settings, settings.functions
         self.specs = [one.function for one in self.functions if one.function not in (BUILT_IN, ENVIRONMENT)]
-        self.conventions = [_load(one, settings.strict) for one in self.functions]
+        self.conventions = list(map(_load, self.functions))
         self.needs = reduce(Needs.union, (one.needs() for one in self.conventions), Needs(not self.functions))
         functions = [one.function.func for one in self.conventions]
         self.is_async = any(inspect.iscoroutinefunction(x) for one in functions for x in (one, type(one).__call__))
@@ -62,12 +45,14 @@ class Reward:
         return [f"reward.function {one.function} {way.warning}" for one, way in pairs if way.warning]
 
 
-def _load(one: WeightedFunction, strict: bool) -> Convention:
+def _load(one: WeightedFunction) -> Convention:
     if one.function not in (BUILT_IN, ENVIRONMENT):
         return recognise(load_function(one.function, "reward.function"), one.options, one.function)
     if one.options:
         raise DgpoError(f"reward.function {one.function} takes no options")
-    return _BuiltIn(strict) if one.function == BUILT_IN else _Environment()
+    if one.function == BUILT_IN:
+        return _Precomputed(lambda case: case.built_in.reward, Needs())
+    return _Precomputed(lambda case: case.episode.reward, Needs(False, True, frozenset({"episode"})))
 
 
 class _Failed(Exception):
@@ -90,7 +75,10 @@ def start(settings: RewardConfig, seconds: float) -> Callable[..., list[list[Out
             for cases in batches
         ]
         loop.run_until_complete(_settle([call for some in calls for call in some], seconds))
-        return [[_outcome(some, n) for n in range(len(cases))] for some, cases in zip(calls, batches, strict=True)]
+        return [
+            [_outcome(some, n, case) for n, case in enumerate(cases)]
+            for some, cases in zip(calls, batches, strict=True)
+        ]
 
     return score
 
@@ -138,7 +126,9 @@ async def _settle(calls: list[_Call], seconds: float) -> None:
     await asyncio.gather(*(call.settle(n, seconds) for call, n in pending))
 
 
-def _outcome(calls: list[_Call], index: int) -> Outcome:
+def _outcome(calls: list[_Call], index: int, case: RewardInput) -> Outcome:
+    if isinstance(case.built_in, Failure):
+        return case.built_in
     try:
         return combine([call.function for call in calls], [call.score(index) for call in calls])
     except _Failed as failed:

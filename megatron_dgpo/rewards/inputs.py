@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from megatron_dgpo.samples import Episode
+from megatron_dgpo.samples import Episode, Failure, Score
 
 Text = str | Callable[[], str]
 """A function is called off the caller's thread, and only if it is needed: making text from ids takes time."""
@@ -35,6 +35,10 @@ class RewardInput(NamedTuple):
     progress: tuple[int, int] = (0, 0)
     """Steps trained, of how many."""
     episode: Episode | None = None
+    tagged_response: Text = ""
+    """The built-in reward reads this instead of `response` if that lacks special tags such as `<think>`."""
+    built_in: Score | Failure | None = None
+    """The scorer puts the built-in reward here if it is one of several functions."""
 
     @property
     def prompt_messages(self) -> list[Mapping[str, Any]]:
@@ -48,8 +52,10 @@ class RewardInput(NamedTuple):
         def text(value: Text) -> str:
             return value() if callable(value) else value
 
+        response, tagged = text(self.response), text(self.tagged_response)
         return self._replace(
-            response=text(self.response),
+            response=response,
+            tagged_response="" if tagged == response else tagged,
             raw_response=text(self.raw_response) if "raw_response" in needs.fields else "",
             response_ids=np.asarray(self.response_ids).tolist() if "response_ids" in needs.fields else (),
             episode=self.episode._replace(messages=())

@@ -3,6 +3,7 @@
 import queue
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 
 from megatron_dgpo.config.inputs import RewardConfig
 from megatron_dgpo.grader.answers import SYMBOLIC, SYMBOLIC_SECONDS, Question, quick_verdict
@@ -24,13 +25,15 @@ _Batch = tuple[list[RewardInput], Future[list[Score]]]
 class Scorer:
     def __init__(self, settings: RewardConfig) -> None:
         self.settings, self.reward, self.own = settings, Reward(settings), bool(settings.functions)
-        self.seconds = settings.timeout_seconds or (_OWN_SECONDS if self.own else SYMBOLIC_SECONDS)
-        factory, arguments = (f"{functions.__name__}:start", (settings, self.seconds)) if self.own else (SYMBOLIC, ())
-        self.pool = WorkerPool(factory, arguments, settings.memory_megabytes, settings.workers, gradual=True)
+        self.seconds = settings.timeout_seconds or _OWN_SECONDS
+        self.verify_seconds = settings.timeout_seconds or SYMBOLIC_SECONDS
+        pool = partial(WorkerPool, megabytes=settings.memory_megabytes, size=settings.workers, gradual=True)
+        self.function_pool = pool(f"{functions.__name__}:start", (settings, self.seconds))
+        self.verify_pool = pool(SYMBOLIC, ())
         self.waiting: queue.SimpleQueue[_Batch] = queue.SimpleQueue()
         self.threads = ThreadPoolExecutor(settings.workers)
         if self.own or not settings.strict:
-            self.pool.grow()
+            (self.function_pool if self.own else self.verify_pool).grow()
 
     def submit(self, *cases: RewardInput) -> Future[list[Score]]:
         """Returns at once. A function that takes a batch gets these together."""
@@ -48,12 +51,13 @@ class Scorer:
             return str(value)
         if given and not self.own and not correct and is_mathematics(given):  # correct answers vote together anyway
             with suppress(WorkerFailed):
-                return self.pool.call((given, None), self.seconds)
+                return self.verify_pool.call((given, None), self.verify_seconds)
         return given or (response.strip() if self.own else None)
 
     def close(self) -> None:
         """Without waiting for calls in progress: an error elsewhere may be waiting to be reported."""
-        self.pool.close()
+        self.function_pool.close()
+        self.verify_pool.close()
         self.threads.shutdown(wait=False, cancel_futures=True)
 
     def _run_waiting(self) -> None:
@@ -64,7 +68,7 @@ class Scorer:
                     taken.append(one)
         try:
             batches = [[case.spelt_out(self.reward.needs) for case in cases] for cases, _ in taken]
-            found = self._own(batches) if self.own else [list(map(self._built_in, cases)) for cases in batches]
+            found = self._outcomes(batches)
         except Exception as error:  # a worker that cannot start is no response's fault
             for _, result in taken:
                 result.set_exception(error)
@@ -76,16 +80,29 @@ class Scorer:
         failed = case.episode and case.episode.failure
         return bool(failed) or (case.truncated and self.settings.on_truncation is not None)
 
+    def _outcomes(self, batches: list[list[RewardInput]]) -> list[list[Outcome]]:
+        """The built-in reward is always computed here. In a list of functions, a worker adds it to the others."""
+        if not self.reward.needs.built_in:
+            return self._own(batches)
+        built_in = [list(map(self._built_in, cases)) for cases in batches]
+        if not self.own:
+            return built_in
+        graded = [
+            [case._replace(built_in=outcome) for case, outcome in zip(*pair, strict=True)]
+            for pair in zip(batches, built_in, strict=True)
+        ]
+        return self._own(graded)
+
     def _built_in(self, case: RewardInput) -> Outcome:
-        expected, strict = case.accepted or case.answer, self.settings.strict
+        text, expected = str(case.tagged_response or case.response), case.accepted or case.answer
         verdict = not self._is_settled(case) and quick_verdict(
-            str(case.response), expected, strict, thinking=case.thinking, choices=case.choices
+            text, expected, self.settings.strict, thinking=case.thinking, choices=case.choices
         )
         if isinstance(verdict, Question):
             try:
-                verdict = self.pool.call(verdict, self.seconds)
+                verdict = self.verify_pool.call(verdict, self.verify_seconds)
             except WorkerFailed as failed:
-                return self._failure("math-verify", failed)
+                return _failure("math-verify", failed, self.verify_seconds)
         return Score(1.0 if verdict else -1.0)
 
     def _own(self, batches: list[list[RewardInput]]) -> list[list[Outcome]]:
@@ -94,15 +111,12 @@ class Scorer:
         calls = len(self.reward.functions) * max(map(len, batches))
         try:
             # An async function gets an extra second in which to cancel its own late calls.
-            return self.pool.call(tuple(batches), calls * self.seconds + self.reward.is_async)
+            return self.function_pool.call(tuple(batches), calls * self.seconds + self.reward.is_async)
         except WorkerFailed as failed:
             if len(batches) == 1:
                 names = ", ".join(one.function for one in self.reward.functions)
-                return [[self._failure(f"reward.function {names}", failed)] * len(batches[0])]
+                return [[_failure(f"reward.function {names}", failed, self.seconds)] * len(batches[0])]
         return [self._own([cases])[0] for cases in batches]  # so that only the culprit fails
-
-    def _failure(self, culprit: str, failed: WorkerFailed) -> Failure:
-        return Failure(failed.timed_out, f"{culprit} {too_slow(self.seconds) if failed.timed_out else failed}")
 
     def _score(self, case: RewardInput, outcome: Outcome) -> Score:
         if case.episode and case.episode.failure:
@@ -114,3 +128,7 @@ class Scorer:
             failure = outcome._replace(message=f"{outcome.message} on {str(case.response)[:80]!r}")
             outcome = Score(self.settings.on_failure, failure)
         return outcome._replace(source=case.source)
+
+
+def _failure(culprit: str, failed: WorkerFailed, seconds: float) -> Failure:
+    return Failure(failed.timed_out, f"{culprit} {too_slow(seconds) if failed.timed_out else failed}")

@@ -100,6 +100,11 @@ def outcomes(function, *responses):
     return user_reward.start(RewardConfig(function=function), 5)([RewardInput("p", text, "2") for text in responses])[0]
 
 
+def scores(function, *responses):
+    with closing(Scorer(RewardConfig(function=function))) as scorer:
+        return scorer.submit(*(RewardInput("p", text, "2") for text in responses)).result(60)
+
+
 def test_results_by_each_convention(file):
     assert outcomes(f"{file}:verl", "wrong") == [Score(5, None, False, {"acc": 0, "mean": 2})]
     first, second, third = outcomes(f"{file}:trl", "12345678", "12", "skip")
@@ -110,7 +115,7 @@ def test_results_by_each_convention(file):
 
 def test_several_functions_are_weighted_and_a_verdict_says_what_is_correct(file):
     mixed = [f"{file}:trl", "built_in", {"function": f"{file}:verl", "weight": 0.5, "options": {"bonus": 1}}]
-    right, wrong = outcomes(mixed, "Answer: 2", "skip")
+    right, wrong = scores(mixed, "Answer: 2", "skip")
     assert (right.reward, right.is_correct, wrong.reward, wrong.is_correct) == (1 + 5 + 1, True, -1 + 2.5, False)
     assert wrong.parts == {"built_in": -1, "verl": 5, "verl/acc": 0, "verl/mean": 2}
 
