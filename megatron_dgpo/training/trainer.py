@@ -24,12 +24,12 @@ from megatron_dgpo.mcore.process_groups import init_process_groups
 from megatron_dgpo.monitoring.metrics import StepMetrics
 from megatron_dgpo.monitoring.performance import performance, profiled, reset_peak_memory
 from megatron_dgpo.monitoring.run_log import RunLog
+from megatron_dgpo.objectives.base import token_losses
+from megatron_dgpo.objectives.credit_rule import CreditRule
+from megatron_dgpo.objectives.ppo import CriticBaseline, GroupBaseline
 from megatron_dgpo.samples import Group, WeightedSample
-from megatron_dgpo.training.baseline import CriticBaseline, GroupBaseline
-from megatron_dgpo.training.credit_rule import CreditRule
 from megatron_dgpo.training.exports import Exports
 from megatron_dgpo.training.guards import Guards
-from megatron_dgpo.training.objective import token_losses
 from megatron_dgpo.training.recompute import choose_recompute
 from megatron_dgpo.training.saver import Saver
 from megatron_dgpo.training.sources import Sources, open_sources
