@@ -124,7 +124,7 @@ def compare(folder: Path, args: argparse.Namespace, world) -> None:
     with init_process_groups(job.config.parallel, world.device, 0) as groups:
         critic = open_critic(str(folder), job.config.parallel, None)
         models, differing = (
-            load_models(job.policy, job.reference, job.config, groups, critic),
+            load_models(job.policy, job.reference, job.config, groups, {"critic": critic}),
             {name: [] for name in NAMES},
         )
 
@@ -135,9 +135,8 @@ def compare(folder: Path, args: argparse.Namespace, world) -> None:
                     settings, [f"algorithm={{name: {name}, kl_coef: {0.001 * (name in NAMES[:2])}}}", "critic.lr=0"]
                 ),
             )
-            used = Models(
-                models.policy, None if name == "dapo" else models.reference, models.critic if name == "ppo" else None
-            )
+            others = models.others if name == "ppo" else {}
+            used = Models(models.policy, None if name == "dapo" else models.reference, others, None)
             trainer, metrics = (
                 Trainer(own, world, used, (None, None, None), RunLog(own, world)),
                 StepMetrics(world, True),
@@ -147,11 +146,11 @@ def compare(folder: Path, args: argparse.Namespace, world) -> None:
             trainer.loss = counted(trainer.loss, differing[name])
             with patch.object(sweep.Sweep, "_add_sums", counted(sums, differing[name])):
                 start = time.perf_counter()
-                trainer.baseline.begin_step(batches := trainer.pack([group]), metrics)
+                trainer.objective.begin_step(1, batches := trainer.pack([group]), metrics)
                 trainer.backward(batches, metrics, first_update=True)
                 with metrics.timing("update"):
                     trainer.policy.step(0)
-                trainer.baseline.update(batches, 1, metrics)
+                trainer.objective.update_models(1, batches, metrics)
                 return time.perf_counter() - start
 
         def held(name: str) -> int:

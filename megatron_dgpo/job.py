@@ -39,7 +39,8 @@ class Job:
     """The one to go on from. Until `verified`, only the likely one, and a launcher's other ranks have none."""
     started: float = field(default_factory=lambda: psutil.Process().create_time())
     """When the command began, in seconds since the epoch."""
-    critic: ModelFolder | None = None
+    others: dict[str, ModelFolder] = field(default_factory=dict)
+    """The models that the objective trains beside the policy, by name."""
     resume_notes: tuple[str, ...] = ()
     """Those of `notes` that are about the checkpoint."""
 
@@ -53,7 +54,7 @@ class Job:
 
     def describe(self) -> dict[str, Any]:
         """What a checkpoint notes of the run that wrote it. The number of positions may be raised later."""
-        models = {"policy": self.policy, "reference": self.reference, "critic": self.critic}
+        models = {"policy": self.policy, "reference": self.reference} | self.others
         return {
             "config": self.config.model_dump(mode="json"),
             "shapes": {name: asdict(one.shape) | {"max_positions": None} for name, one in models.items() if one},
@@ -95,9 +96,7 @@ def open_inputs(config: Config) -> Job:
     policy = reference = open_model(model.path, config.parallel, model)
     if model.reference_path and parts.needs_reference:
         reference = open_model(model.reference_path, config.parallel, model)
-    critic = None
-    if parts.needs_critic:
-        critic = open_critic(config.critic.path or model.path, config.parallel, model)
+    critic = open_critic(config.critic.path or model.path, config.parallel, model) if parts.needs_critic else None
     positions = check_shapes(config, policy.shape, reference.shape, critic.shape if critic else None)
 
     if config.rollout.engine in ("vllm", "vllm_server"):
@@ -121,7 +120,7 @@ def open_inputs(config: Config) -> Job:
         source = Replay(config.rollout.replay_path, policy.shape, config)
         config = _fit_replay(config, source)
         check_length(config, source.longest, positions, f"the longest sequence in {source.path}", "")
-        if not critic and all(len(rows) == 1 for groups in source.offsets.values() for rows in groups.values()):
+        if parts.needs_groups and all(len(rows) == 1 for step in source.offsets.values() for rows in step.values()):
             raise DgpoError(f"every group in {source.path} has one response, so every advantage would be 0")
         policy = replace(policy, stop_ids=tuple(config.rollout.stop_token_ids or ()))
         if config.data.eval:
@@ -130,7 +129,8 @@ def open_inputs(config: Config) -> Job:
         source = load_task(config, policy, notes.append)
         check_prompt_lengths(config, source, positions)
         policy = replace(policy, stop_ids=tuple(source.stop_ids))
-    return Job(config, policy, reference if parts.needs_reference else None, source, notes, critic=critic)
+    others = {"critic": critic} if critic else {}
+    return Job(config, policy, reference if parts.needs_reference else None, source, notes, others=others)
 
 
 def _check_keep_best(config: Config, note: Callable[[str], None]) -> None:

@@ -5,17 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from megatron_dgpo.config.kinds import (
-    BelowOne,
-    Count,
-    Natural,
-    NonNegative,
-    Numeric,
-    Positive,
-    Section,
-    Text,
-    UpToOne,
-)
+from megatron_dgpo.config.kinds import BelowOne, Count, Natural, NonNegative, Numeric, Positive, Section, Text, UpToOne
 from megatron_dgpo.config.presets import BUILT_IN_CREDIT, PRESETS, Parts
 
 
@@ -33,8 +23,8 @@ class FipoConfig(Section):
 
 
 class AlgorithmConfig(Section):
-    name: Literal["dgpo", "grpo", "dapo", "fipo", "ppo", "gspo", "cispo", "dr_grpo", "rloo"] = "dgpo"
-    # These stay None in a saved configuration too, so that another name there still brings its own parts.
+    name: Literal[*PRESETS] = "dgpo"  # type: ignore[valid-type]
+    # These stay None in a saved configuration, so that changing the name there still selects the other preset's parts.
     credit: Annotated[Text, AfterValidator(_credit_rule)] | None = None
     aggregation: Literal["sequence_mean", "token_mean", "sequence_sum", "constant"] | None = None
     advantage: Literal["normalised", "centred", "leave_one_out", "critic"] | None = None
@@ -77,6 +67,8 @@ class AlgorithmConfig(Section):
 
     @model_validator(mode="after")
     def _settings_agree(self) -> Self:
+        if self.parts.objective and self.parts.needs_critic != PRESETS[self.name].needs_critic:
+            raise ValueError(f"{self.name} has its own objective, so algorithm.advantage cannot add or remove a critic")
         if 0 < self.parts.clip_dual <= 1:
             raise ValueError("algorithm.clip_dual must be above 1, or 0 for none")
         if self.fipo.bounds[0] > self.fipo.bounds[1]:

@@ -1,4 +1,4 @@
-"""An algorithm is a choice of parts. Each part is also a setting of the same name, which wins over the preset."""
+"""Each algorithm's preset. It says what the objective needs, so that a configuration is checked without torch."""
 
 from dataclasses import dataclass
 
@@ -8,27 +8,39 @@ BUILT_IN_CREDIT = ("uniform", "future_kl", "divergence", "top_entropy")
 
 @dataclass(frozen=True)
 class Parts:
+    """The fields up to `surrogate` are also settings under `algorithm`, and a setting wins over the preset."""
+
     credit: str
     aggregation: str
     clip_low: float = 0.2
     clip_high: float = 0.2
-    clip_dual: float = 0
-    """0 is none."""
+    clip_dual: float = 0  # 0 turns the dual clip off
     kl_coef: float = 0
     advantage: str = "normalised"
     surrogate: str = "token_ratio"
+    objective: str = ""  # a subclass of `Objective`, as "module:Class", if the parts above cannot express it
+    uses_reference: bool = False  # True if that class reads the reference's statistics
+    uses_groups: bool = True  # False if that class also learns from a group whose rewards are all equal
+
+    @property
+    def objective_class(self) -> str:
+        return self.objective or "megatron_dgpo.objectives." + ("ppo:Ppo" if self.needs_critic else "base:Objective")
 
     @property
     def needs_reference(self) -> bool:
-        return self.credit not in _WITHOUT_REFERENCE or self.kl_coef > 0
+        return self.uses_reference or self.credit not in _WITHOUT_REFERENCE or self.kl_coef > 0
 
     @property
     def needs_critic(self) -> bool:
         return self.advantage == "critic"
 
     @property
+    def needs_groups(self) -> bool:
+        return self.uses_groups and not self.needs_critic
+
+    @property
     def trains_on_equal_groups(self) -> bool:
-        return self.needs_critic or self.kl_coef > 0
+        return not self.needs_groups or self.kl_coef > 0
 
 
 PRESETS = {

@@ -243,7 +243,7 @@ class Config(Section):
                 "rollout.top_p below 1 rules tokens out, which no ratio of probabilities can correct: set it to 1, "
                 "or do without algorithm.importance_cap and algorithm.old_logprobs: engine"
             )
-        if self.rollout.group_size == 1 and (self.rollout.dynamic_sampling or not self.algorithm.parts.needs_critic):
+        if self.rollout.group_size == 1 and (self.rollout.dynamic_sampling or self.algorithm.parts.needs_groups):
             raise ValueError(
                 "rollout.group_size is 1, but must be greater than or equal to 2 for a group's rewards to differ; "
                 "only a critic does without, as in algorithm.name ppo with no dynamic sampling"

@@ -1,6 +1,6 @@
-"""A job's models together, as a rollout engine and a checkpoint see them."""
+"""Holds all of a job's models, so that the weight sync and the checkpoints can treat them alike."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 from torch import Tensor
@@ -15,20 +15,17 @@ from megatron_dgpo.mcore.reference import Reference
 from megatron_dgpo.mcore.trainable import TrainableModel
 from megatron_dgpo.model_files.folder import ModelFolder
 
+_OTHERS: dict[str, type[TrainableModel]] = {"critic": Critic}
+
 
 class Models:
     def __init__(
-        self,
-        policy: Policy,
-        reference: Reference | None,
-        critic: Critic | None = None,
-        ema_reference: EmaReference | None = None,
+        self, policy: Policy, reference: Reference | None, others: dict[str, TrainableModel], ema: EmaReference | None
     ) -> None:
-        self.policy, self.reference, self.critic, self.ema_reference = policy, reference, critic, ema_reference
-        self.trained: list[TrainableModel] = [policy, critic] if critic else [policy]
-        self.saved: list[TrainableModel | EmaReference] = (
-            [*self.trained, ema_reference] if ema_reference else [*self.trained]
-        )
+        """`others` are the models that the objective trains beside the policy, by name."""
+        self.policy, self.reference, self.others, self.ema_reference = policy, reference, others, ema
+        self.trained = [policy, *others.values()]
+        self.saved: list[TrainableModel | EmaReference] = [*self.trained, ema] if ema else [*self.trained]
         self.version = 0
         self.reserved_unallocated: int | None = None
         """The bytes that torch's allocator could not release at the latest offload from a GPU."""
@@ -40,12 +37,16 @@ class Models:
     def weights(self) -> Iterator[tuple[str, Tensor]]:
         return self.policy.weights()
 
+    def after_step(self, step: int) -> None:
+        if self.ema_reference:
+            self.ema_reference.after_step(step)
+
     @contextmanager
     def offloaded(self) -> Iterator[None]:
-        """All but the policy's weights waits on the host; the gradient buffers are simply freed."""
+        """Moves everything but the policy's weights to host memory, and frees the gradient buffers."""
         tensors = [tensor for model in self.trained for tensor in model.optimizer_tensors()]
         tensors += self.reference.model.parameters() if self.reference else ()
-        tensors += self.critic.resting_parameters() if self.critic else ()
+        tensors += (weight for model in self.others.values() for weight in model.resting_parameters())
         tensors += (exact for _, exact in self.ema_reference.exact.values()) if self.ema_reference else ()
         device = self.policy.pg.device
         clear_caches((one.model for one in (*self.trained, self.reference) if one), device)
@@ -66,10 +67,8 @@ def load_models(
     reference: ModelFolder | None,
     config: Config,
     pg: ProcessGroups,
-    critic: ModelFolder | None = None,
+    others: Mapping[str, ModelFolder] = {},
 ) -> Models:
     trained, frozen = Policy(policy, config, pg), Reference(reference, config.model, pg) if reference else None
-    ema_reference = (
-        EmaReference(trained, frozen, config.algorithm) if frozen and config.algorithm.reference_moves else None
-    )
-    return Models(trained, frozen, Critic(critic, config, pg) if critic else None, ema_reference)
+    ema = EmaReference(trained, frozen, config.algorithm) if frozen and config.algorithm.reference_moves else None
+    return Models(trained, frozen, {name: _OTHERS[name](folder, config, pg) for name, folder in others.items()}, ema)

@@ -41,17 +41,17 @@ class RunLog:
     def __enter__(self) -> Self:
         if not self.active:
             return self
-        config, parallel = self.job.config, self.job.config.parallel
+        config, algorithm = self.job.config, self.job.config.algorithm
         self.folder.mkdir(parents=True, exist_ok=True)
         self.cleanup.enter_context(locked(self.folder))
         self.progress = ProgressLines(config.train.steps, config.report.progress_seconds)
         self.cleanup.callback(self.progress.close)
         self.say(
             f"training {config.model.path} in {config.model.dtype} on {self.world.size} {self.world.device.type} "
-            f"rank(s): {parallel.layout}"
+            f"rank(s): {config.parallel.layout}"
         )
-        parts = ", ".join(f"{name} {value}" for name, value in vars(config.algorithm.parts).items())
-        for note in (f"{config.algorithm.name}: {parts}", *self.job.notes):
+        parts = ", ".join(f"{key} {value}" for key, value in vars(algorithm.parts).items() if hasattr(algorithm, key))
+        for note in (f"{algorithm.name}: {parts}", *self.job.notes):
             self.say(note)
         return self
 

@@ -1,4 +1,4 @@
-"""The credit rule that a run has chosen, with the current tau and kappa."""
+"""Applies the credit rule that `algorithm.credit` names, and keeps the current tau and kappa."""
 
 from collections.abc import Mapping
 
@@ -21,13 +21,11 @@ class CreditRule:
         self.tau, self.kappa = self.settings.tau, self.settings.kappa
         self.own = load_rule(self.parts.credit)
 
-    def begin_step(self, step: int) -> dict[str, float]:
-        """Returns the values to log."""
+    def begin_step(self, step: int) -> None:
         settings = self.settings
         self.kappa = scheduled(settings.kappa, settings.kappa_final, step, self.steps, settings.schedule)
         if not settings.target_weight_std:
             self.tau = scheduled(settings.tau, settings.tau_final, step, self.steps, settings.schedule)
-        return {"tau": self.tau, "kappa": self.kappa} if self.parts.credit == "divergence" else {}
 
     def end_step(self, metrics: Mapping[str, float]) -> None:
         if self.settings.target_weight_std:
@@ -35,12 +33,12 @@ class CreditRule:
 
     @torch.no_grad()
     def weights(self, batch: MicroBatch, stats: HeadStats, old_logprob: Tensor) -> Tensor:
-        """w_t, [response]."""
-        lengths, fipo = batch.response_lengths, self.settings.fipo
+        """Returns each token's credit weight w_t, as [response]."""
+        lengths, settings = batch.response_lengths, self.settings
         if self.parts.credit == "uniform" or not lengths:
             return torch.ones_like(stats.entropy)
         if self.parts.credit == "future_kl":
-            options = fipo.model_dump(include={"half_life", "bounds", "safety_ratio"})
+            options = settings.fipo.model_dump(include={"half_life", "bounds", "safety_ratio"})
             log_rho = stats.logprob - old_logprob
             return future_kl_weights(log_rho, batch.advantage, lengths, clip_dual=self.parts.clip_dual, **options)
         if self.parts.credit == "top_entropy":
@@ -49,12 +47,5 @@ class CreditRule:
             columns = batch.targets, batch.advantage, stats.logprob, old_logprob, stats.ref_logprob
             split = (column.clone().split(lengths) for column in (*columns, stats.entropy, stats.divergence))
             return torch.cat([self.own(Response(*one)) for one in zip(*split, strict=True)])
-        return credit_weights(
-            stats.divergence,
-            stats.entropy,
-            lengths,
-            vocab_size=self.vocab_size,
-            tau=self.tau,
-            kappa=self.kappa,
-            entropy_norm=self.settings.entropy_norm,
-        )
+        options = {"vocab_size": self.vocab_size, "tau": self.tau, "kappa": self.kappa}
+        return credit_weights(stats.divergence, stats.entropy, lengths, entropy_norm=settings.entropy_norm, **options)

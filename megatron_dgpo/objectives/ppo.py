@@ -1,52 +1,35 @@
-"""What a response's reward is measured against: its group, or a critic."""
+"""PPO: a critic estimates the value of each state, and GAE gives each token its own advantage."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from megatron_dgpo.algorithm.advantages import GROUP_ADVANTAGES
 from megatron_dgpo.algorithm.values import gae_advantages, value_loss
 from megatron_dgpo.batching.microbatch import MicroBatch
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.mcore.critic import Critic
+from megatron_dgpo.mcore.models import Models
 from megatron_dgpo.monitoring.metrics import StepMetrics
+from megatron_dgpo.objectives.base import Objective
+from megatron_dgpo.samples import Group
 
 
-class GroupBaseline:
-    """It learns nothing, so most of its methods have nothing to do."""
+class Ppo(Objective):
+    def __init__(self, config: Config, models: Models) -> None:
+        super().__init__(config, models)
+        self.critic, self.pg, self.settings = cast(Critic, models.others["critic"]), models.policy.pg, config.critic
 
-    def __init__(self, config: Config) -> None:
-        self.config, self.parts = config, config.algorithm.parts
+    def advantages(self, group: Group) -> list[float]:
+        return self.rewards(group)  # `begin_step` turns these into advantages, once it has the values
 
-    def advantages(self, rewards: Sequence[float]) -> list[float]:
-        return GROUP_ADVANTAGES[self.parts.advantage](rewards)
-
-    def begin_step(self, batches: Sequence[MicroBatch], metrics: StepMetrics) -> None:
-        """Collective, with all of this rank's batches of the step."""
-
-    def update(self, batches: Sequence[MicroBatch], step: int, metrics: StepMetrics) -> float:
-        """Collective. The norm of its gradient."""
-        return 0
-
-    def summary(self, step: int, metrics: StepMetrics) -> dict[str, float]:
-        """Collective."""
-        return {}
-
-
-class CriticBaseline(GroupBaseline):
-    def __init__(self, config: Config, critic: Critic) -> None:
-        super().__init__(config)
-        self.critic, self.pg, self.settings = critic, critic.pg, config.critic
-
-    def advantages(self, rewards: Sequence[float]) -> list[float]:
-        return list(rewards)
-
-    def begin_step(self, batches: Sequence[MicroBatch], metrics: StepMetrics) -> None:
-        """Each token's advantage, whitened over every token of the step on every rank."""
+    def begin_step(self, step: int, batches: Sequence[MicroBatch], metrics: StepMetrics) -> None:
+        """Computes the GAE advantages, and whitens them over all of the step's tokens on all ranks."""
+        super().begin_step(step, batches, metrics)
         self.norms: list[float] = []
-        self.sums = torch.zeros(2, dtype=torch.float64, device=self.pg.device)  # of the loss, and clipped tokens
+        self.sums = torch.zeros(2, dtype=torch.float64, device=self.pg.device)  # the loss, and the clipped tokens
         with metrics.timing("values"):
             self.critic.keep_old_values(batches)
             if not self.pg.last_stage:
@@ -66,7 +49,7 @@ class CriticBaseline(GroupBaseline):
             for batch in batches:
                 batch.advantage = ((batch.advantage - means[0]) * (self.variances[0] + 1e-8).rsqrt()).float()
 
-    def update(self, batches: Sequence[MicroBatch], step: int, metrics: StepMetrics) -> float:
+    def update_models(self, step: int, batches: Sequence[MicroBatch], metrics: StepMetrics) -> float:
         def loss(batch: MicroBatch, value: Tensor) -> Tensor:
             assert batch.old_value is not None and batch.returns is not None
             token_loss, clipped = value_loss(value, batch.old_value, batch.returns, self.settings.clip)
@@ -90,8 +73,6 @@ class CriticBaseline(GroupBaseline):
                 "critic/value_mean": self.mean_value.item(),
                 "critic/explained_variance": 1 - unexplained / whole if whole > 1e-10 else float("nan"),
             }
-        own = {
-            "critic/grad_norm": sum(self.norms) / len(self.norms),
-            "critic/lr": self.config.learning_rate(step, True),
-        }
-        return metrics.world.gather(found)[-1] | own
+        norm, lr = sum(self.norms) / len(self.norms), self.config.learning_rate(step, critic=True)
+        found = metrics.world.gather(found)[-1]  # the last rank is on the last pipeline stage
+        return super().summary(step, metrics) | found | {"critic/grad_norm": norm, "critic/lr": lr}

@@ -32,8 +32,8 @@ class Exports:
 
     def last(self) -> None:
         self._write(self.folder / "hf", "the policy")
-        if self.models.critic:
-            self._write(self.folder / "critic", "the critic", model=self.models.critic)
+        for name, model in self.models.others.items():
+            self._write(self.folder / name, f"the {name}", model=model)
 
     def after_step(self, step: int) -> None:
         if self.settings.export_every and step % self.settings.export_every == 0:

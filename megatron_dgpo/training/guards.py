@@ -63,12 +63,8 @@ class Guards:
             raise weight_sync_failed(step, metrics[key], key, self.config)
 
     def check_learning(self, step: int, metrics: Mapping[str, float]) -> None:
-        # A critic also compares one prompt's responses with another's.
-        equal = (
-            metrics["reward/std"] == 0
-            if self.config.algorithm.parts.needs_critic
-            else metrics["reward/equal_groups"] == 1
-        )
+        in_groups = self.config.algorithm.parts.needs_groups  # otherwise it also learns from differences across prompts
+        equal = metrics["reward/equal_groups"] == 1 if in_groups else metrics["reward/std"] == 0
         self.equal_in_a_row = self.equal_in_a_row + 1 if equal else 0
         if self.equal_in_a_row % 50 == _EQUAL_STEPS:
             accuracy, truncated = metrics["reward/accuracy"], metrics["response/truncated"]

@@ -15,9 +15,8 @@ def choose_recompute(job: Job, world: World, say: Callable[[str], None]) -> Conf
     """Collective. The job's configuration, with a number in the place of `auto`."""
     if job.config.train.recompute != "auto":
         return job.config
-    work = Workload(
-        job.config, job.policy.shape, (job.reference or job.policy).shape, job.critic.shape if job.critic else None
-    )
+    others = {name: folder.shape for name, folder in job.others.items()}
+    work = Workload(job.config, job.policy.shape, (job.reference or job.policy).shape, **others)
     count = least_recompute(work, job.config.parallel.layout, min(world.gather(_device_bytes(world))))
     say(f"train.recompute is {count}: so many layers of a stage in a full micro-batch, and fewer in a shorter one")
     return work.recomputing(count).config

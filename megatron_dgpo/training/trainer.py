@@ -2,7 +2,7 @@
 
 prompts -> rollout -> reward -> advantages -> packed micro-batches
         -> reference forward -> policy forward -> vocabulary-parallel head
-        -> credit weights -> clipped loss -> backward -> optimizer -> weights back to the rollout engine
+        -> credit weights -> clipped loss -> backward -> optimizer -> weight sync to the rollout engine
 """
 
 from collections.abc import Sequence
@@ -11,8 +11,6 @@ from itertools import chain
 
 from torch import Tensor
 
-from megatron_dgpo.algorithm.advantages import overlong_penalty
-from megatron_dgpo.algorithm.objective import loss_weights
 from megatron_dgpo.batching.microbatch import MicroBatch
 from megatron_dgpo.head.stats import HeadStats
 from megatron_dgpo.job import Job
@@ -24,10 +22,8 @@ from megatron_dgpo.mcore.process_groups import init_process_groups
 from megatron_dgpo.monitoring.metrics import StepMetrics
 from megatron_dgpo.monitoring.performance import performance, profiled, reset_peak_memory
 from megatron_dgpo.monitoring.run_log import RunLog
-from megatron_dgpo.objectives.base import token_losses
-from megatron_dgpo.objectives.credit_rule import CreditRule
-from megatron_dgpo.objectives.ppo import CriticBaseline, GroupBaseline
-from megatron_dgpo.samples import Group, WeightedSample
+from megatron_dgpo.objectives.base import make_objective
+from megatron_dgpo.samples import Group
 from megatron_dgpo.training.exports import Exports
 from megatron_dgpo.training.guards import Guards
 from megatron_dgpo.training.recompute import choose_recompute
@@ -42,7 +38,7 @@ def train(job: Job, world: World) -> None:
         STOP.deadline = job.started + 60 * budget
     with RunLog(job, world) as log, init_process_groups(config.parallel, world.device, config.seed) as pg:
         with HEARTBEAT.phase("loading the models"):
-            models = load_models(job.policy, job.reference, choose_recompute(job, world, log.say), pg, job.critic)
+            models = load_models(job.policy, job.reference, choose_recompute(job, world, log.say), pg, job.others)
         saver = Saver(job, models, world, log)
         saver.restore()
         with open_sources(job, models, world, log.say) as sources:
@@ -52,17 +48,16 @@ def train(job: Job, world: World) -> None:
 class Trainer:
     def __init__(self, job: Job, world: World, models: Models, sources: Sources, log: RunLog) -> None:
         self.job, self.config, self.world, self.log = job, job.config, world, log
-        self.rollouts, self.held_out, self.refresh = sources
+        self.rollouts, self.held_out, self.sync_check = sources
         self.models, self.policy, self.reference = models, models.policy, models.reference
-        self.parts, self.credit = job.config.algorithm.parts, CreditRule(job.config, job.policy.shape.vocab_size)
-        self.baseline = CriticBaseline(job.config, models.critic) if models.critic else GroupBaseline(job.config)
+        self.objective = make_objective(job.config, models)
         self.guards, self.exports = Guards(job.config, log.say), Exports(job, models, world, log)
 
     def run(self, saver: Saver) -> None:
-        steps = self.config.train.steps
+        steps, credit = self.config.train.steps, self.objective.credit
         if checkpoint := self.job.checkpoint:
             self.rollouts.seek(checkpoint.state["data"])
-            self.credit.tau = checkpoint.state["tau"]
+            credit.tau = checkpoint.state["tau"]
         progress = {}
         try:
             for step in range(self.models.version + 1, steps + 1):
@@ -70,8 +65,8 @@ class Trainer:
                 self.evaluate(step - 1)
                 with HEARTBEAT.phase(f"step {step}"):
                     metrics = self.step(step)
-                self.credit.end_step(metrics)
-                self.models.version, progress = step, {"data": self.rollouts.position(), "tau": self.credit.tau}
+                credit.end_step(metrics)
+                self.models.version, progress = step, {"data": self.rollouts.position(), "tau": credit.tau}
                 self.log.step(step, metrics)
                 self.guards.check_step(step, metrics)
                 saver.wait(block=False)
@@ -82,15 +77,15 @@ class Trainer:
             self.exports.last()
             self.evaluate(steps)
             self.log.end("finished")
-        except Stopped as reason:  # never between a step's updates, so the policy is that of the last whole step
+        except Stopped as reason:  # this is never raised between updates, so the policy is that of a whole step
             saver.save(progress)
             saver.wait()
             self.log.end("stopped")
             self.log.say(f"stopped by {reason} after step {self.models.version}; the same command goes on from there")
 
     def step(self, step: int) -> dict[str, float]:
-        settings, lr = self.config.train, self.config.learning_rate(step)
-        scheduled = self.credit.begin_step(step) | {"lr": lr}
+        """Collects one step's responses, trains on them in one or more updates, and returns the step's metrics."""
+        objective, lr = self.objective, self.config.learning_rate(step)
         metrics = StepMetrics(self.world, counts_tokens=self.policy.pg.leads)
         with metrics.timing("rollout"):
             collected = self.rollouts.collect(step)
@@ -98,12 +93,12 @@ class Trainer:
         self.log.rollouts(step, collected)
         reset_peak_memory(self.world.device)
 
-        size = settings.prompts_per_update or len(groups)
+        size = self.config.train.prompts_per_update or len(groups)
         updates = [self.pack(groups[start : start + size]) for start in range(0, len(groups), size)]
-        self.baseline.begin_step(list(chain(*updates)), metrics)
+        objective.begin_step(step, list(chain(*updates)), metrics)
         with metrics.timing("old_logprobs"), HEARTBEAT.phase("old log-probabilities"):
             if self.config.algorithm.old_logprobs == "trainer" and updates[1:]:
-                # The first update's own forward pass runs on the old weights.
+                # The first update needs no extra pass, because its own forward pass runs on the old weights.
                 self.policy.keep_old_logprobs(list(chain(*updates[1:])))
         with self.log.token_credit(step, groups) as metrics.tokens, profiled(self.config, self.world, step):
             for number, batches in enumerate(updates, 1):
@@ -112,12 +107,11 @@ class Trainer:
                     with metrics.timing("update"):
                         grad_norm = self.policy.step(lr)
                     metrics.end_update(grad_norm)
-                    self.guards.check_gradient(step, grad_norm + self.baseline.update(batches, step, metrics))
-        if self.models.ema_reference:
-            self.models.ema_reference.after_step(step)
-        summary = metrics.summary(groups, [self.rewards(group) for group in groups]) | collected.metrics | scheduled
-        summary |= self.baseline.summary(step, metrics) | self.policy.expert_load(list(chain(*updates)))
-        summary |= self.refresh.metrics if self.refresh else {}
+                    self.guards.check_gradient(step, grad_norm + objective.update_models(step, batches, metrics))
+        self.models.after_step(step)
+        summary = metrics.summary(groups, [objective.rewards(group) for group in groups]) | collected.metrics
+        summary |= objective.summary(step, metrics) | {"lr": lr} | self.policy.expert_load(list(chain(*updates)))
+        summary |= self.sync_check.metrics if self.sync_check else {}
         reserved = self.models.reserved_unallocated
         return summary | performance(self.config, self.policy.shape, self.world, groups, updates, summary, reserved)
 
@@ -130,35 +124,23 @@ class Trainer:
             self.policy.backward(batches, self.reference, loss)
 
     def loss(self, batch: MicroBatch, stats: HeadStats, metrics: StepMetrics, first_update: bool) -> Tensor:
-        """This micro-batch's part of  -mean_i (1/T) sum_t min(rho_t A w_t, clip(rho_t) A w_t),  or of a baseline's."""
+        """Returns this micro-batch's part of the loss: for DGPO, -mean_i (1/T) sum_t min(rho A w, clip(rho) A w)."""
         if first_update:
             batch.old_logprob = stats.logprob.detach()
         old = batch.old_logprob if self.config.algorithm.old_logprobs == "trainer" else batch.sampled_logprob
         assert old is not None
-        w = self.credit.weights(batch, stats, old)
-        token_loss, clipped = token_losses(self.config.algorithm, batch, stats, old, batch.advantage * w)
+        w = self.objective.credit.weights(batch, stats, old)
+        token_loss, clipped = self.objective.loss(batch, stats, old, batch.advantage * w)
         loss = (batch.loss_weight * token_loss).sum()
         metrics.add(batch, stats, loss=loss, weight=w, clipped=clipped)
         return loss
 
-    def rewards(self, group: Group) -> list[float]:
-        limit, buffer = self.config.rollout.max_response_tokens, self.config.reward.overlong_buffer
-        return [sample.reward + overlong_penalty(sample.spent(limit), limit, buffer) for sample in group]
-
     def pack(self, groups: Sequence[Group]) -> list[MicroBatch]:
-        samples = [sample for group in groups for sample in group]
-        advantages = [a for group in groups for a in self.baseline.advantages(self.rewards(group))]
-        # The denominators are the whole update's, so no split into ranks or micro-batches can change the gradient.
-        lengths = [sample.trained_length for sample in samples]
-        weights = loss_weights(lengths, self.parts.aggregation, self.config.rollout.max_response_tokens)
-        members = list(map(WeightedSample, samples, advantages, weights))
-        # With no advantage, penalty or critic there is no gradient. If that is all of them, one runs for the metrics.
-        useful = [one for one in members if one.advantage or self.parts.trains_on_equal_groups]
-        return self.policy.pack(useful or members[:1])
+        return self.policy.pack(self.objective.select(groups))
 
     def evaluate(self, step: int) -> None:
         if self.held_out and self.held_out.is_due(step) and step != self.log.last_evaluated:
             with HEARTBEAT.phase(f"evaluation after step {step}"):
                 scores = self.held_out.evaluate(step)
-                self.exports.after_evaluation(step, scores, self.held_out)  # first: once logged, it is not repeated
+                self.exports.after_evaluation(step, scores, self.held_out)  # a resumed run skips a logged evaluation
                 self.log.evaluation(step, scores)
