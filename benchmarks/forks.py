@@ -24,7 +24,7 @@ def prompt(digits: tuple[int, ...]) -> str:
 
 
 def places(digits: tuple[int, ...]) -> list[list[str]]:
-    """The tokens that may stand at each place of a response."""
+    """Returns the tokens that are allowed at each position of a response."""
     return [
         choices
         for k, digit in enumerate(digits)
@@ -57,13 +57,13 @@ def is_fork(token_ids):
 
 
 def knowing_the_forks(response):
-    """The ceiling: a credit rule that gives them everything."""
+    """Gives the forks all of the credit. This rule is the upper bound for the others."""
     forks = is_fork(response.token_ids).float()
     return forks / forks.mean() if forks.any() else forks + 1
 
 
 def write_model(folder: Path) -> None:
-    """Trained on the exact distribution of each place."""
+    """Builds the model, and trains it on the exact distribution of each position."""
     import torch
     from transformers import Qwen2Config, Qwen2ForCausalLM
 
@@ -79,7 +79,7 @@ def write_model(folder: Path) -> None:
     shape = {"hidden_size": 64, "intermediate_size": 128, "num_attention_heads": 2, "num_key_value_heads": 2}
     config = Qwen2Config(vocab_size=len(tokenizer), num_hidden_layers=1, initializer_range=0.06, **shape)
     model, ids, end = Qwen2ForCausalLM(config), tokenizer.get_vocab(), [[tokenizer.eos_token_id] * 2]
-    # Large embeddings keep the tokens apart, so that learning one place does not wreck the form of the others.
+    # Large embeddings keep the tokens apart, so that learning one position does not damage the others.
     torch.nn.init.normal_(model.model.embed_tokens.weight, std=2).requires_grad_(False)
     prompts = torch.tensor([tokenizer.encode(prompt(digits)) for digits in problems()])
     pairs = torch.tensor([[[ids[one[0]], ids[one[-1]]] for one in places(digits)] + end for digits in problems()])
@@ -93,7 +93,7 @@ def write_model(folder: Path) -> None:
         optimizer.step()
         schedule.step()
         optimizer.zero_grad()
-    with torch.no_grad():  # exactly even odds, and a margin so wide that the form is not among the things to learn
+    with torch.no_grad():  # each choice gets exactly even odds, and the form gets so wide a margin that RL ignores it
         for pair in pairs.flatten(0, 1).unique(dim=0):
             model.lm_head.weight[pair] = model.lm_head.weight[pair].mean(0)
         model.model.norm.weight *= 5

@@ -2,9 +2,9 @@
 
     python benchmarks/stability.py
 
-One response of 8 tokens over a vocabulary of 50, with advantage 1, in float64. At one position the policy gives the
-sampled token p and the reference gives it q. The gradient is with respect to the policy's logits. The penalties have
-the coefficient 1, which makes their shape plain; a recipe scales it down.
+It uses one response of 8 tokens over a vocabulary of 50, with advantage 1, in float64. At one position the policy gives
+the sampled token p and the reference gives it q. The gradient is with respect to the policy's logits. The penalties
+have the coefficient 1, which makes their shape plain; a recipe scales it down.
 """
 
 import math
@@ -19,7 +19,7 @@ METHODS = ("no penalty", "exact KL penalty", "k3 penalty (GRPO)", "DGPO", "DGPO,
 
 
 def logits_with(probability: float) -> torch.Tensor:
-    """Token 0 has this probability at position 0."""
+    """Returns random logits that give token 0 this probability at position 0."""
     logits = torch.randn(TOKENS, VOCABULARY, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     logits[0, 0] = logits[0, 1:].logsumexp(0) + math.log(probability / (1 - probability))
     return logits

@@ -1,4 +1,4 @@
-"""When does token credit help? Twelve methods on the task of forks.py, through the real trainer.
+"""When does token credit help? This runs twelve methods on the task of forks.py, through the real trainer.
 
     python benchmarks/study.py [--output runs/study] [--jobs 2]
 
@@ -40,7 +40,7 @@ METHODS = {
     "DGPO, tau 0.005, moving reference": {"tau": 0.005, "reference_decay": 0.8},
 }
 STEPS, RATES, SEARCH_SEEDS, SEEDS = 40, (5e-4, 1e-3, 2e-3, 4e-3), (0, 1), (10, 11, 12, 13, 14)
-STUDENT_95 = 2.776  # for five seeds
+STUDENT_95 = 2.776  # the t value of a 95% interval over five seeds
 
 
 def settings(task: Path, folder: Path, method: str, rate: float, seed: int) -> dict:
@@ -144,7 +144,7 @@ def main() -> None:
             forks.write_model(folder / "model")
             for seed in (*SEARCH_SEEDS, *SEEDS):
                 forks.write_problems(folder / f"problems-{seed}.jsonl", seed)
-    run(args.output, "GRPO", RATES[0], SEARCH_SEEDS[0])  # alone, since it does the imports
+    run(args.output, "GRPO", RATES[0], SEARCH_SEEDS[0])  # this runs alone, because it does the imports
     with ThreadPoolExecutor(args.jobs) as pool:
 
         def runs(method: str, rate: float, seeds: tuple[int, ...]) -> list:

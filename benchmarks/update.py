@@ -2,7 +2,7 @@
 
     python benchmarks/update.py [--width 1024] [--tokens 1024] [--repeats 15]
 
-The model has Qwen2.5-7B's proportions: its head holds 8.3% as many weights as its layers. The four take turns on the
+The model has Qwen2.5-7B's proportions: its head holds 8.3% as many weights as its layers. The four alternate on the
 same weights at a learning rate of 0, and each ratio is taken within a round. An update is the reference's pass, the
 policy's, and the optimizer's step; for PPO also the old values, and the critic's pass and step. PPO and GRPO have a KL
 penalty. Memory is the peak of live tensors, with the weights and the optimizers' state. A shared machine's noise can
@@ -53,7 +53,7 @@ class Operations(TorchDispatchMode):
         given = [x for x in tree_leaves(args) if isinstance(x, torch.Tensor)]
         if name in ("mm", "addmm", "bmm"):
             self.count += 2 * given[-2].numel() * given[-1].shape[-1]
-        elif "attention" in name:  # causal: half of the square
+        elif "attention" in name:  # causal attention computes half of the square
             self.count += (5 if "backward" in name else 2) * given[0].numel() * given[0].shape[-2]
         elif not function.is_view and "empty" not in name:
             self.count += max(

@@ -1,4 +1,4 @@
-"""A configuration checked against its models, its data and its ranks. All of it happens before a model loads."""
+"""Checks a configuration against its models, its data and its ranks, before any model is loaded."""
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
@@ -28,24 +28,24 @@ from megatron_dgpo.rollout.replay import Replay
 @dataclass(frozen=True)
 class Job:
     config: Config
-    """With `parallel.data` filled in."""
+    """Here `parallel.data` is always set."""
     policy: ModelFolder
     reference: ModelFolder | None
-    """None if the algorithm needs none."""
+    """This is None if the algorithm needs no reference."""
     source: Task | Replay
     notes: list[str]
-    """What the user should hear at the start."""
+    """These messages are printed when the run starts."""
     checkpoint: Checkpoint | None = None
-    """The one to go on from. Until `verified`, only the likely one, and a launcher's other ranks have none."""
+    """The run resumes from this. Before `verified`, it is only a candidate, and a launcher's other ranks have none."""
     started: float = field(default_factory=lambda: psutil.Process().create_time())
-    """When the command began, in seconds since the epoch."""
+    """This is when the command started, in seconds since the epoch."""
     others: dict[str, ModelFolder] = field(default_factory=dict)
-    """The models that the objective trains beside the policy, by name."""
+    """These are the models that the objective trains beside the policy, by name."""
     resume_notes: tuple[str, ...] = ()
-    """Those of `notes` that are about the checkpoint."""
+    """These are the `notes` that concern the checkpoint."""
 
     def verified(self, world: World) -> "Job":
-        """Collective. With the newest checkpoint whose shards are right too."""
+        """Returns the job with the newest checkpoint whose shards are intact. Every rank must call it."""
         return self._resuming(*agree_on_resume(self.config, self.describe, world))
 
     def _resuming(self, checkpoint: Checkpoint | None, notes: list[str]) -> "Job":
@@ -53,7 +53,7 @@ class Job:
         return replace(self, checkpoint=checkpoint, notes=others + notes, resume_notes=tuple(notes))
 
     def describe(self) -> dict[str, Any]:
-        """What a checkpoint notes of the run that wrote it. The number of positions may be raised later."""
+        """Returns what a checkpoint records about its run. It omits `max_positions`, which a user may raise later."""
         models = {"policy": self.policy, "reference": self.reference} | self.others
         return {
             "config": self.config.model_dump(mode="json"),
@@ -64,20 +64,20 @@ class Job:
 
 
 def prepare_job(config: Config, place: Placement | None = None) -> Job:
-    """`place` is this rank's, if torchrun or srun has started it."""
+    """Checks the configuration and returns its job. `place` is given if torchrun or srun started this rank."""
     config = fit_ranks(config, place.size if place else None)
     check_layer_spec(config)
     check_vllm_device(config)
     if config.rollout.engine == "vllm_server":
         check_servers(config, place.local_size if place else config.parallel.ranks)
-    if place and place.rank:  # rank 0 looks at the checkpoints for all, or every rank would ask after every shard
-        check_writable(config.output_dir)  # and not its lock, which this job's own rank 0 may hold by now
+    if place and place.rank:  # only rank 0 reads the checkpoints, to spare the file system
+        check_writable(config.output_dir)  # the lock is not checked, because this job's rank 0 may already hold it
         return open_inputs(config)
     return check_job(config)
 
 
 def check_job(config: Config) -> Job:
-    """All that a login node can check, which has none of the job's devices."""
+    """Runs every check that is possible on a login node, which has none of the job's devices."""
     check_output(config.output_dir)
     job = open_inputs(config)
     notes: list[str] = []
@@ -85,7 +85,7 @@ def check_job(config: Config) -> Job:
 
 
 def open_inputs(config: Config) -> Job:
-    """The models and the data."""
+    """Opens the model folders and the data, and checks that they fit the configuration."""
     model = config.model
     if not config.data.train and not config.rollout.replay_path:
         raise DgpoError("data.train must name at least one file")
@@ -145,20 +145,18 @@ def _check_keep_best(config: Config, note: Callable[[str], None]) -> None:
 
 
 def check_shapes(config: Config, policy: ModelShape, reference: ModelShape, critic: ModelShape | None) -> int:
-    """Returns the positions that all of them have."""
+    """Checks that the models fit together, and returns the longest sequence that all of them support."""
     if not policy.experts and (config.parallel.expert > 1 or config.rollout.routes):
         setting = "rollout.routes" if config.rollout.routes else "parallel.expert"
         raise DgpoError(f"{setting} is for a mixture of experts, and the policy is dense")
     if policy.experts and policy.experts.count > 256 and config.rollout.routes:
-        raise DgpoError(f"rollout.routes can tell 256 experts apart, and the policy has {policy.experts.count}")
+        raise DgpoError(f"rollout.routes supports up to 256 experts, but the policy has {policy.experts.count}")
     if critic and critic.vocab_size < policy.vocab_size:
         raise DgpoError(
             f"the critic has a vocabulary of {critic.vocab_size}, and must read the policy's {policy.vocab_size}"
         )
     if config.algorithm.reference_moves and replace(reference, max_positions=policy.max_positions) != policy:
-        raise DgpoError(
-            "a reference that follows the policy must have the policy's shape, and model.reference_path has not"
-        )
+        raise DgpoError("a moving reference must have the policy's shape, but model.reference_path has another")
     if reference.vocab_size != policy.vocab_size:
         raise DgpoError(
             f"the policy has a vocabulary of {policy.vocab_size} and the reference one of "
@@ -199,7 +197,7 @@ def check_layer_spec(config: Config) -> None:
 
 
 def _fit_replay(config: Config, replay: Replay) -> Config:
-    """The file decides how many prompts a step has. A setting that says otherwise is a mistake."""
+    """Takes the number of prompts in a step from the replay file, and refuses settings that contradict it."""
     train = config.train
     for step in range(1, train.steps + 1):
         count = len(replay.offsets.get(step, ()))

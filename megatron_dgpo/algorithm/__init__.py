@@ -1,1 +1,1 @@
-"""The paper as pure tensor functions. Nothing here knows of ranks, models or micro-batches."""
+"""The paper's equations as pure tensor functions. Nothing here knows about ranks, models or micro-batches."""

@@ -1,4 +1,4 @@
-"""How a response's advantage is shared among its tokens."""
+"""Credit assignment decides how a response's advantage is shared among its tokens."""
 
 import math
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ def credit_weights(
     kappa: float = 1.0,
     entropy_norm: Literal["log_vocab", "none"] = "log_vocab",
 ) -> Tensor:
-    """w_t = T * softmax_t(s_t / tau) within each response, where s_t = d_t * (H_t / ln V) ^ kappa.
+    """Computes w_t = T * softmax_t(s_t / tau) within each response, where s_t = d_t * (H_t / ln V) ^ kappa.
 
     hellinger, entropy: [tokens], the responses one after another with no padding.
     lengths: each response's token count T. By default all the tokens are one response.
@@ -47,10 +47,9 @@ def credit_weights(
 
 @torch.no_grad()
 def top_entropy_weights(entropy: Tensor, lengths: Sequence[int]) -> Tensor:
-    """All of a response's credit, in equal parts, to the fifth of its tokens with the highest entropy."""
-    lowest = [
-        one.sort().values[-(-4 * (len(one) - 1) // 5)] for one in entropy.split(list(lengths))
-    ]  # its 0.8 quantile
+    """Shares a response's credit equally among the fifth of its tokens with the highest entropy."""
+    # A response's threshold is the 0.8 quantile of its entropies.
+    lowest = [one.sort().values[-(-4 * (len(one) - 1) // 5)] for one in entropy.split(list(lengths))]
     chosen = [(one >= bar).to(entropy.dtype) for one, bar in zip(entropy.split(list(lengths)), lowest, strict=True)]
     return torch.cat([one / one.mean() for one in chosen])
 

@@ -1,4 +1,4 @@
-"""FIPO's credit: how far the policy has moved on this token and those soon after it. Tensors are [tokens]."""
+"""FIPO's credit measures how far the policy has moved on a token and those soon after it. Tensors are [tokens]."""
 
 import math
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ def future_kl_weights(
     safety_ratio: float,
     clip_dual: float,
 ) -> Tensor:
-    """clip(exp F_t), where F_t = sum_{k >= t} [rho_k <= clip_dual] g^(k - t) log rho_k and g = 2^(-1 / half_life)."""
+    """Returns clip(exp F_t), with F_t = sum_{k >= t} [rho_k <= clip_dual] 2^(-(k - t) / half_life) log rho_k."""
     counted = log_rho.masked_fill(log_rho > math.log(clip_dual or math.inf), 0)
     sums = [discounted_sums(response, 2 ** (-1 / half_life)) for response in responses(counted, lengths)]
     weight = torch.cat(sums).exp().clamp(*bounds)
@@ -29,6 +29,6 @@ def future_kl_weights(
 
 @torch.no_grad()
 def stable_responses(log_rho: Tensor, advantage: Tensor, lengths: Sequence[int], clip_dual: float) -> Tensor:
-    """False throughout each response that has more than one dual-clipped token."""
+    """Returns a mask that is False for all tokens of a response with more than one dual-clipped token."""
     beyond = (advantage < 0) & (log_rho > math.log(clip_dual or math.inf))
     return for_each_response(torch.sum, beyond, lengths) <= 1

@@ -1,6 +1,6 @@
-"""The parts of the loss. Tensors are [tokens]: the responses one after another.
+"""The terms of the loss. Tensors are [tokens], with the responses one after another.
 
-A surrogate gives each token's loss, and whether it was clipped. Its `advantage` is the token's own: A * w_t.
+A surrogate returns each token's loss and whether it was clipped. Its `advantage` is the token's own, A * w_t.
 """
 
 import math
@@ -20,7 +20,7 @@ class Clip(NamedTuple):
 
 
 def loss_weights(lengths: Sequence[int], aggregation: str, limit: int) -> list[float]:
-    """The part that each token of each response has in an update's loss. `limit` is the longest that one may be."""
+    """Returns the weight of each response's tokens in the update's loss. `limit` is the longest allowed response."""
     if aggregation == "sequence_mean":
         return [1 / (len(lengths) * length) for length in lengths]
     total = {"token_mean": sum(lengths), "sequence_sum": len(lengths), "constant": len(lengths) * limit}[aggregation]
@@ -30,7 +30,7 @@ def loss_weights(lengths: Sequence[int], aggregation: str, limit: int) -> list[f
 def token_ratio(
     logprob: Tensor, old: Tensor, advantage: Tensor, lengths: Sequence[int], clip: Clip
 ) -> tuple[Tensor, Tensor]:
-    """-min(rho A, clip(rho, 1 - low, 1 + high) A). Where A is negative, a dual clip also holds rho to at most that."""
+    """Returns PPO's -min(rho A, clip(rho, 1 - low, 1 + high) A). Where A < 0, the dual clip also caps rho."""
     rho = (logprob - old).clamp(max=60).exp()  # an overflow would make even a clipped token's gradient NaN
     held = torch.where(advantage < 0, rho.clamp(1 - clip.low, clip.dual or math.inf), rho.clamp(max=1 + clip.high))
     return -held * advantage, (held != rho) & (advantage != 0)
@@ -39,7 +39,7 @@ def token_ratio(
 def sequence_ratio(
     logprob: Tensor, old: Tensor, advantage: Tensor, lengths: Sequence[int], clip: Clip
 ) -> tuple[Tensor, Tensor]:
-    """GSPO's: the same with s = exp(mean_t log rho_t) for rho, in its paper's token form sg[s] p_t / sg[p_t]."""
+    """Returns GSPO's loss, where rho is s = exp(mean_t log rho_t), in its paper's token form sg[s] p_t / sg[p_t]."""
     log_s = for_each_response(torch.mean, logprob.detach() - old, lengths)
     return token_ratio(logprob - logprob.detach(), -log_s, advantage, lengths, clip)
 
@@ -47,7 +47,7 @@ def sequence_ratio(
 def clipped_weight(
     logprob: Tensor, old: Tensor, advantage: Tensor, lengths: Sequence[int], clip: Clip
 ) -> tuple[Tensor, Tensor]:
-    """CISPO's: -sg[clip(rho, 1 - low, 1 + high)] A log p. A clipped token keeps a gradient."""
+    """Returns CISPO's loss, -sg[clip(rho, 1 - low, 1 + high)] A log p. A clipped token keeps a gradient."""
     rho = (logprob.detach() - old).exp()
     held = rho.clamp(1 - clip.low, 1 + clip.high)
     return -held * advantage * logprob, (held != rho) & (advantage != 0)
@@ -59,9 +59,10 @@ SURROGATES = {"token_ratio": token_ratio, "sequence_ratio": sequence_ratio, "cli
 def importance_weights(
     log_ratio: Tensor, lengths: Sequence[int], *, level: str, mode: str, floor: float, cap: float
 ) -> Tensor:
-    """p_old / p_engine corrects for an engine that rounds differently, or is behind.
+    """Returns the importance weights p_old / p_engine, which correct for a rollout engine's rounding or staleness.
 
-    It is each token's own, or its response's product or geometric mean. Outside [floor, cap] it is held there, or is 0.
+    `level` selects the token's ratio, or its response's product or geometric mean. Outside [floor, cap], `mode`
+    truncates the weight or masks it to 0.
     """
     if level != "token":
         log_ratio = for_each_response(torch.sum if level == "sequence" else torch.mean, log_ratio, lengths)
@@ -71,6 +72,6 @@ def importance_weights(
 
 
 def kl_penalty(logprob: Tensor, ref_logprob: Tensor) -> Tensor:
-    """GRPO's k3 estimate of KL(p || q) from the sampled token: q/p - log(q/p) - 1."""
+    """Returns GRPO's k3 estimate of KL(p || q) at the sampled token, q/p - log(q/p) - 1."""
     log_ratio = ref_logprob - logprob
     return log_ratio.expm1() - log_ratio

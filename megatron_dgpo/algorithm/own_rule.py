@@ -1,4 +1,4 @@
-"""A credit rule of the user's own: what it is given, and the checks on what it returns."""
+"""Loads a user's own credit rule, and checks what it returns."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from megatron_dgpo.user_code import load_function
 
 @dataclass(frozen=True)
 class Response:
-    """What a user's credit rule is given. Its attributes are public. Each is [tokens], with no gradient."""
+    """A user's credit rule receives this. Its attributes are public, and each is [tokens] with no gradient."""
 
     token_ids: Tensor
     advantage: Tensor
@@ -24,7 +24,7 @@ class Response:
 
 
 def load_rule(name: str) -> Callable[[Response], Tensor] | None:
-    """The user's rule, tried once on a made-up response. None for a built-in one."""
+    """Loads the user's rule and tries it on a made-up response. Returns None for a built-in rule."""
     if ":" not in name:
         return None
     function = load_function(name, "algorithm.credit")

@@ -1,4 +1,4 @@
-"""How the learning rate, tau and kappa move during a run."""
+"""Schedules for the learning rate, tau and kappa."""
 
 import math
 
@@ -6,7 +6,7 @@ _TAU_RANGE = (1e-5, 100.0)
 
 
 def scheduled(first: float, final: float | None, step: int, steps: int, shape: str) -> float:
-    """`first` at step 1, and `final` from step `steps` on."""
+    """Interpolates from `first` at step 1 to `final` at step `steps`, and stays there afterwards."""
     done = min(1, (step - 1) / max(1, steps - 1))
     if shape == "cosine":
         done = (1 - math.cos(math.pi * done)) / 2
@@ -14,16 +14,16 @@ def scheduled(first: float, final: float | None, step: int, steps: int, shape: s
 
 
 def learning_rate(peak: float, step: int, warmup: int, decay: str, final_share: float, steps: int) -> float:
-    """The decay starts after the warm-up, and would reach its end in the step after `steps`."""
+    """Returns the step's rate. The decay starts after the warm-up, and would end one step after `steps`."""
     if step <= warmup or decay == "none":
         return peak * min(1, step / max(1, warmup))
     return scheduled(peak, final_share * peak, step - warmup, steps - warmup + 1, decay)
 
 
 def adapted_tau(tau: float, spread: float, target: float) -> float:
-    """The spread of the weights is about proportional to 1 / tau, so this goes half of the way, on a log scale.
+    """Moves tau halfway to the target on a log scale, since the weights' spread is about proportional to 1 / tau.
 
-    With no spread at all, as while the policy equals the reference, tau can change nothing and stays.
+    If there is no spread, as when the policy equals the reference, tau has no effect and is left unchanged.
     """
     if not spread > 0:
         return tau

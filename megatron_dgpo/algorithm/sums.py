@@ -1,4 +1,4 @@
-"""Sums along responses. Tensors are [tokens]: the responses one after another."""
+"""Reductions within each response. Tensors are [tokens], with the responses one after another."""
 
 from collections.abc import Callable, Sequence
 
@@ -10,19 +10,19 @@ _BLOCK = 64
 
 
 def responses(values: Tensor, lengths: Sequence[int]) -> Sequence[Tensor]:
-    """With no response there is one empty part, so that the parts can always be joined again."""
+    """Splits `values` by response. With no responses it returns one empty part, so that `torch.cat` still works."""
     return values.split(list(lengths) or [0])
 
 
 def for_each_response(reduce: Callable[[Tensor], Tensor], values: Tensor, lengths: Sequence[int]) -> Tensor:
-    """Each token gets its response's result."""
+    """Reduces each response to one number, and repeats that number for each of its tokens."""
     return torch.cat([reduce(response).expand(len(response)) for response in responses(values, lengths)])
 
 
 def discounted_sums(values: Tensor, decay: float) -> Tensor:
-    """sum_{k >= t} decay^(k - t) values_k, in linear time and memory.
+    """Returns sum_{k >= t} decay^(k - t) values_k for each t, in linear time and memory.
 
-    Sums within blocks are one small matrix product. What each block passes back is the same problem, 64 times smaller.
+    One small matrix product gives the sums within blocks. Sums across blocks are the same problem, 64 times smaller.
     """
     blocks = F.pad(values, (0, -len(values) % _BLOCK)).view(-1, _BLOCK)
     place = torch.arange(_BLOCK, device=values.device, dtype=values.dtype)

@@ -1,4 +1,4 @@
-"""PPO's use of a critic. Tensors are [tokens]: V_t is the value of the state from which token t was sampled."""
+"""GAE and PPO's value loss. Tensors are [tokens], and V_t is the value of the state that token t was sampled in."""
 
 from collections.abc import Sequence
 
@@ -10,9 +10,9 @@ from megatron_dgpo.algorithm.sums import discounted_sums, responses
 
 @torch.no_grad()
 def gae_advantages(value: Tensor, reward: Tensor, lengths: Sequence[int], gamma: float, lam: float) -> Tensor:
-    """A_t = sum_{k >= t} (gamma lam)^(k - t) (r_k + gamma V_{k+1} - V_k).
+    """Generalised advantage estimation (GAE) gives A_t = sum_{k >= t} (gamma lam)^(k - t) (r_k + gamma V_{k+1} - V_k).
 
-    `reward` is the response's, repeated. It is paid at the last token, after which the value is 0.
+    `reward` repeats the response's reward for each token. It is paid at the last token, after which the value is 0.
     """
     advantages = []
     for v, r in zip(responses(value, lengths), responses(reward, lengths), strict=True):
@@ -22,6 +22,6 @@ def gae_advantages(value: Tensor, reward: Tensor, lengths: Sequence[int], gamma:
 
 
 def value_loss(value: Tensor, old_value: Tensor, returns: Tensor, clip: float) -> tuple[Tensor, Tensor]:
-    """max((V - R)^2, (clip(V, V_old - c, V_old + c) - R)^2) / 2, and whether the clip took its gradient away."""
+    """Returns max((V - R)^2, (clip(V, V_old - c, V_old + c) - R)^2) / 2, and whether each token was clipped."""
     free, held = ((v - returns).square() for v in (value, value.clamp(old_value - clip, old_value + clip)))
     return torch.where(held > free, held, free) / 2, held > free

@@ -1,1 +1,1 @@
-"""What a run is told: the settings, the presets of algorithms, and the reading of files and overrides."""
+"""A run's settings, the algorithms' presets, and the reading of files and overrides. Nothing here imports torch."""

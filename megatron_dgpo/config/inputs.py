@@ -6,17 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, ValidationError, model_validator
 
-from megatron_dgpo.config.kinds import (
-    Count,
-    Natural,
-    Numeric,
-    Positive,
-    Section,
-    Text,
-    UpToOne,
-    UserPath,
-    listed,
-)
+from megatron_dgpo.config.kinds import Count, Natural, Numeric, Positive, Section, Text, UpToOne, UserPath, listed
 
 BUILT_IN, ENVIRONMENT = "built_in", "environment"
 
@@ -97,7 +87,7 @@ class WeightedFunction(Section):
 
 
 def _functions(value: object) -> object:
-    """Checked here, since an error inside a union would be explained by its first member."""
+    """Validates the list here, because pydantic would explain an error in a union by the union's first type."""
     if not isinstance(value, list | dict):
         return value
     entries = [
@@ -128,7 +118,7 @@ class RewardConfig(Section):
 
     @property
     def functions(self) -> list[WeightedFunction]:
-        """Empty for the built-in reward alone."""
+        """Returns the configured functions. The list is empty if only the built-in reward is used."""
         if isinstance(self.function, str):
             return [] if self.function == BUILT_IN else [WeightedFunction(function=self.function)]
         return self.function or []

@@ -1,4 +1,4 @@
-"""The kinds of value that settings have."""
+"""The value types that settings share, with their bounds."""
 
 import os
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""How the ranks divide a model and its batches."""
+"""A layout holds the tensor, pipeline, data, context and expert parallel sizes."""
 
 import math
 from dataclasses import dataclass
@@ -9,14 +9,14 @@ class Layout:
     tensor: int
     pipeline: int
     data: int
-    chunks: int = 1
+    chunks: int = 1  # Megatron's virtual pipeline size
     context: int = 1
     expert: int = 1
-    """These are taken from a stage's tensor, context and data ranks, in that order. An expert itself is never cut."""
+    """Expert ranks come from a stage's tensor, context and data ranks, in that order. No single expert is sharded."""
 
     @property
     def replica(self) -> int:
-        """The ranks that work on one micro-batch."""
+        """Returns the number of ranks in one model replica, which work on the same micro-batch."""
         return self.tensor * self.context * self.pipeline
 
     @property
@@ -25,16 +25,16 @@ class Layout:
 
     @property
     def lockstep(self) -> int:
-        """That many neighbouring replicas send tokens to each other's experts."""
+        """Returns how many neighbouring replicas send tokens to each other's experts, and so must run together."""
         return self.expert // math.gcd(self.expert, self.tensor * self.context)
 
     @property
     def token_multiple(self) -> int:
-        """Of a micro-batch: a context rank gets two equal parts of it, and a tensor rank an equal part of those."""
+        """Returns the multiple that micro-batches are padded to, so that context and tensor ranks get equal parts."""
         return self.context * math.lcm(2, self.tensor) if self.context > 1 else self.tensor
 
     def copies(self, of_an_expert: bool = False) -> int:
-        """The ranks that hold the same weight, and share its optimizer state."""
+        """Returns the number of ranks that hold the same weight and shard its optimizer state."""
         return self.context * self.data * self.tensor // self.expert if of_an_expert else self.context * self.data
 
     def __str__(self) -> str:

@@ -1,4 +1,4 @@
-"""From a YAML file and `dotted.key=value` overrides to a `Config`, or to one message that says what is wrong."""
+"""Turns a YAML file and `dotted.key=value` overrides into a `Config`, or into one message that says what is wrong."""
 
 import difflib
 import re
@@ -19,7 +19,7 @@ def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
 
 
 def read_settings(path: Path, heirs: Sequence[Path] = ()) -> dict[str, Any]:
-    """`extends` names one file or several, relative to this one. Later files win, and this one wins over them all."""
+    """Reads a file and those that it `extends`, relative to itself. Later files win, and this one wins over all."""
     if path.resolve() in heirs:
         raise DgpoError(f"{path} extends itself")
     try:
@@ -39,7 +39,7 @@ def read_settings(path: Path, heirs: Sequence[Path] = ()) -> dict[str, Any]:
 
 
 def _overlaid(base: Mapping[str, Any], layer: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """A section changes the settings that it names, and leaves its others. Any other value is replaced whole."""
+    """Merges `layer` over `base`. Sections are merged setting by setting, and any other value is replaced whole."""
     merged = dict(base)
     for name, value in layer.items():
         # A section whose lines are all commented out reads as null.
@@ -65,7 +65,7 @@ def make_config(settings: Mapping[str, Any], overrides: Sequence[str] = ()) -> C
     try:
         return Config.model_validate(merged)
     except ValidationError as error:
-        # A misspelt key also makes the real one missing: name the misspelling.
+        # A misspelt key also makes the real one missing, so the misspelling is reported first.
         faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
         raise DgpoError(_explain(faults[0])) from None
 
@@ -75,7 +75,7 @@ def dump_config(config: Config) -> str:
 
 
 def _assignments(key: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """A mapping given for a section changes the settings that it names, and leaves the section's others."""
+    """Expands a mapping given for a section into single settings, so that the section's others are kept."""
     if isinstance(value, dict) and _is_section(key):
         for name, inner in value.items():
             yield from _assignments(f"{key}.{name}", inner)
@@ -90,7 +90,7 @@ def _with_value(settings: object, keys: Sequence[str], value: Any) -> dict[str, 
 
 
 class _Loader(yaml.SafeLoader):
-    """Refuses a repeated key, where PyYAML would keep the last without a word."""
+    """Refuses a repeated key, where PyYAML would silently keep the last value."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
@@ -102,7 +102,7 @@ class _Loader(yaml.SafeLoader):
 
 
 def _integer(loader: _Loader, node: yaml.ScalarNode) -> int | str:
-    """YAML 1.1 reads 010 as eight. As text it becomes ten, or stays a folder's name."""
+    """Keeps 010 as text, which later becomes ten or stays a folder's name. YAML 1.1 would read it as eight."""
     return node.value if re.fullmatch(r"0\d+", node.value) else loader.construct_yaml_int(node)
 
 
@@ -117,14 +117,14 @@ def _parse(text: str | bytes, source: str) -> Any:
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise DgpoError(f"{source}{line}: {error.problem}") from None
-    except (ValueError, RecursionError) as error:  # a tag or a numeral that PyYAML cannot make a value of
+    except (ValueError, RecursionError) as error:  # PyYAML cannot convert a tag or a number
         raise DgpoError(f"{source}: cannot read a value: {error}") from None
     except yaml.YAMLError as error:
         raise DgpoError(f"{source} is not UTF-8 or UTF-16 text: {str(error).splitlines()[0]}") from None
 
 
 def known_keys(section: type[Section] = Config, prefix: str = "", optional: bool = True) -> Iterator[str]:
-    """With `optional`, also those inside a section that may be null."""
+    """Yields every dotted key. With `optional`, that includes the keys inside sections that may be null."""
     for name, field in section.model_fields.items():
         yield prefix + name
         for kind in (field.annotation, *get_args(field.annotation) * optional):

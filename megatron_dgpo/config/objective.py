@@ -58,6 +58,7 @@ class AlgorithmConfig(Section):
 
     @property
     def parts(self) -> Parts:
+        """Returns the preset, with any settings that override it."""
         preset = PRESETS[self.name]
         return replace(preset, **self.model_dump(include=set(vars(preset)), exclude_none=True))
 
@@ -86,7 +87,7 @@ class AlgorithmConfig(Section):
         if self.parts.clip_dual and self.parts.surrogate == "clipped_weight":
             raise ValueError("the surrogate clipped_weight has no dual clip; set algorithm.clip_dual to 0")
         if self.reference_reset_every and self.reference_decay is not None:
-            raise ValueError("algorithm.reference_reset_every and reference_decay would both move it; keep one")
+            raise ValueError("algorithm.reference_reset_every and reference_decay both move the reference; keep one")
         if self.reference_moves and not self.parts.needs_reference:
             raise ValueError(f"{self.name} with the credit rule {self.parts.credit} has no reference that could move")
         return self

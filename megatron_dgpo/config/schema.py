@@ -74,7 +74,7 @@ class ParallelConfig(Section):
 
     @property
     def layout(self) -> Layout:
-        """Without `data`, the smallest that holds the experts."""
+        """Returns the layout. If `data` is not set, it takes the smallest value that expert parallelism allows."""
         one = Layout(self.tensor, self.pipeline, 1, self.chunks, self.context, self.expert)
         return replace(one, data=self.data or one.lockstep)
 
@@ -219,7 +219,7 @@ class Config(Section):
     checkpoint: CheckpointConfig = CheckpointConfig()
 
     def learning_rate(self, step: int, critic: bool = False) -> float:
-        """The policy's schedule begins once the critic's steps alone are over."""
+        """Returns the step's learning rate. The policy's schedule starts after the critic's warm-up (`steps_alone`)."""
         train, own = self.train, self.critic if critic else self.train
         idle = self.critic.steps_alone * (self.algorithm.parts.needs_critic and not critic)
         steps = (train.lr_decay_steps or train.steps) - idle
@@ -230,7 +230,7 @@ class Config(Section):
     def _stale_responses_are_corrected_by_default(cls, settings: Any) -> Any:
         rollout, algorithm = settings.get("rollout"), settings.get("algorithm", {})
         overlapped = isinstance(rollout, dict) and rollout.get("max_staleness")
-        if overlapped and rollout.get("engine") == "vllm":  # with no time during training, restarts would be frequent
+        if overlapped and rollout.get("engine") == "vllm":  # it cannot generate during training, so restarts are common
             settings = settings | {"rollout": {"at_staleness_bound": "wait"} | rollout}
         if overlapped and isinstance(algorithm, dict) and algorithm.get("old_logprobs") != "engine":
             return settings | {"algorithm": {"importance_cap": 2.0} | algorithm}
@@ -241,12 +241,12 @@ class Config(Section):
         if self.rollout.top_p < 1 and self.algorithm.uses_engine_logprobs:
             raise ValueError(
                 "rollout.top_p below 1 rules tokens out, which no ratio of probabilities can correct: set it to 1, "
-                "or do without algorithm.importance_cap and algorithm.old_logprobs: engine"
+                "or use neither algorithm.importance_cap nor algorithm.old_logprobs: engine"
             )
         if self.rollout.group_size == 1 and (self.rollout.dynamic_sampling or self.algorithm.parts.needs_groups):
             raise ValueError(
                 "rollout.group_size is 1, but must be greater than or equal to 2 for a group's rewards to differ; "
-                "only a critic does without, as in algorithm.name ppo with no dynamic sampling"
+                "a group of one needs a critic, as in algorithm.name ppo, and no dynamic sampling"
             )
         if self.rollout.tools and "tools" in self.data.chat_template_options:
             raise ValueError("rollout.tools gives the template its tools, so data.chat_template_options cannot")
@@ -256,7 +256,7 @@ class Config(Section):
             raise ValueError("reward.overlong_buffer cannot exceed rollout.max_response_tokens")
         if self.rollout.engine == "replay":  # the file gives the prompts and the size of each step
             return self
-        if not self.data.train and not self.data.eval:  # `dgpo eval` needs no more than the latter
+        if not self.data.train and not self.data.eval:  # `dgpo eval` needs only data.eval
             raise ValueError("data.train must name at least one file")
         per_step, per_update = self.train.prompts_per_step, self.train.prompts_per_update
         if per_update and per_step % per_update:

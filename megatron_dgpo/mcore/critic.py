@@ -1,4 +1,4 @@
-"""PPO's critic: a trained model under a scalar head. It takes the policy's layout and micro-batches."""
+"""PPO's critic is a trainable model with a scalar value head. It uses the policy's layout and micro-batches."""
 
 from collections.abc import Callable, Sequence
 
@@ -22,5 +22,5 @@ class Critic(TrainableModel):
         self.accumulate(batches, lambda batch, hidden: loss(batch, self._values(batch, hidden)))
 
     def _values(self, batch: MicroBatch, hidden: Tensor) -> Tensor:
-        """[response], fp32. Every tensor-parallel rank computes them all, so the head's gradient needs no sum."""
+        """Returns fp32 values, [response]. Each tensor-parallel rank computes all, so no gradient is all-reduced."""
         return whole_responses(self.model.value_head(response_states(hidden, batch, self.pg)), batch, self.pg)

@@ -1,4 +1,4 @@
-"""A reference that follows the policy: reset every so many steps, or a moving average."""
+"""A moving reference is an exponential moving average (EMA) of the policy, or is reset to it at an interval."""
 
 import torch
 import torch.distributed as dist
@@ -10,7 +10,7 @@ from megatron_dgpo.mcore.reference import Reference
 
 
 class EmaReference:
-    """Its fp32 weights are shared out like the policy's masters. In bf16, an average would round its steps away."""
+    """Keeps fp32 weights, sharded like the policy's master weights. In bf16, small EMA steps would round to 0."""
 
     prefix = "reference."
 
@@ -32,7 +32,7 @@ class EmaReference:
         for parameter, (_, exact) in self.exact.items():
             owned = self.policy.owned_state(parameter)
             assert owned
-            exact.lerp_(owned[1]["master"], 1 - (decay or 0))  # exactly the master at 1
+            exact.lerp_(owned[1]["master"], 1 - (decay or 0))  # a weight of 1 copies the master exactly
         self.adopt_loaded_state(0)
 
     def owned_state(self, parameter: Tensor) -> tuple[int, dict[str, Tensor]] | None:
@@ -40,7 +40,7 @@ class EmaReference:
 
     @torch.no_grad()
     def adopt_loaded_state(self, updates: int) -> None:
-        """Each element is 0 on all ranks but one, so the sum is exact."""
+        """Copies the fp32 shards into the reference. Only one rank contributes each element, so the sum is exact."""
         for parameter, theirs in self.pairs:
             theirs.zero_()
             if parameter in self.exact:

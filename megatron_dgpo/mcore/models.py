@@ -28,7 +28,7 @@ class Models:
         self.saved: list[TrainableModel | EmaReference] = [*self.trained, ema] if ema else [*self.trained]
         self.version = 0
         self.reserved_unallocated: int | None = None
-        """The bytes that torch's allocator could not release at the latest offload from a GPU."""
+        """This counts the bytes that torch's allocator could not release at the latest offload from a GPU."""
 
     @property
     def origin(self) -> str:

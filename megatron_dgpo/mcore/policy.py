@@ -1,4 +1,4 @@
-"""The policy: a trained model under the tiled head."""
+"""The policy is a trainable model whose log-probabilities come from the tiled, vocabulary-parallel head."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -34,7 +34,7 @@ class Policy(TrainableModel):
             router.records, router.replays = True, config.train.router_replay
 
     def _head_weight(self) -> Any:
-        """Megatron awaits a parameter's gather when its module runs, and the output layer never does."""
+        """Waits for the weight's all-gather. Megatron would wait when the output layer runs, but it never runs here."""
         weight = self.model.head_weight
         if self.overlap:
             self.ddp[-1].param_to_bucket_group[weight].finish_param_sync()
@@ -45,12 +45,12 @@ class Policy(TrainableModel):
             if self.shape.tied and self.pg.stages == 1:  # the embedding's own gradient is still to be added
                 return None
             weight.grad_added_to_main_grad = True
-            return torch.empty_like(weight)  # never read; with overlap, Megatron insists on one
+            return torch.empty_like(weight)  # Megatron needs a gradient with overlap, but never reads it
 
         return GradientSink(weight.main_grad, stand_in)
 
     def _stats(self, batch: MicroBatch, states: Tensor, weight: Tensor, theirs: Any, **options: Any) -> HeadStats:
-        """Each context rank projects its own tokens, and only these few numbers a token cross between them."""
+        """Returns statistics for whole responses. Context-parallel ranks exchange only these few numbers a token."""
         stats = head_stats(states, weight, theirs, batch.targets[batch.own], **options | self.head_options)
         if self.pg.context.size() == 1:
             return stats
@@ -58,7 +58,7 @@ class Policy(TrainableModel):
         return HeadStats(logprob, *(other.detach() for other in others))
 
     def expert_load(self, batches: Sequence[MicroBatch]) -> dict[str, float]:
-        """The metrics of batches that have been trained on."""
+        """Returns the expert load metrics of batches that have been trained on. Every rank must call it."""
         if not self.shape.experts:
             return {}
         load = torch.zeros(self.shape.layers, self.shape.experts.count, dtype=torch.int64, device=self.pg.device)
@@ -71,7 +71,7 @@ class Policy(TrainableModel):
         }
 
     def pack(self, members: Sequence[WeightedSample]) -> list[MicroBatch]:
-        """This rank's share."""
+        """Packs this rank's share of the samples into micro-batches."""
         return make_batches(members, self.shape, self.sizing, self.pg.split)
 
     def keep_old_logprobs(self, batches: Sequence[MicroBatch]) -> None:
@@ -87,7 +87,7 @@ class Policy(TrainableModel):
         reference: Reference | None,
         loss: Callable[[MicroBatch, HeadStats], Tensor],
     ) -> None:
-        """Leave in the buffers the gradient of `loss`, summed over the batches of every data-parallel rank."""
+        """Accumulates the gradient of `loss`, summed over the batches of every data-parallel rank."""
 
         def head(batch: MicroBatch, hidden: Tensor) -> Tensor:
             states, weight = response_states(hidden, batch, self.pg), self._head_weight()

@@ -1,1 +1,1 @@
-"""What a live run says: metrics, progress, TensorBoard, and Weights & Biases."""
+"""Reports on a running job: its metrics, its progress lines, TensorBoard, and Weights & Biases."""

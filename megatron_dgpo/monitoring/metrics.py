@@ -1,4 +1,4 @@
-"""One step's metrics, gathered over micro-batches, updates and ranks."""
+"""Gathers one step's metrics over micro-batches, updates and ranks."""
 
 import math
 import statistics
@@ -21,13 +21,13 @@ from megatron_dgpo.samples import Group
 
 class StepMetrics:
     def __init__(self, world: World, counts_tokens: bool) -> None:
-        """Of the ranks that see the same tokens, only one `counts_tokens`."""
+        """`counts_tokens` must be true on only one of the ranks that see the same tokens."""
         self.world, self.counts_tokens = world, counts_tokens
         self.started = time.perf_counter()
         self.seconds: dict[str, float] = {}
         self.tokens: TokenCredit | None = None
         self.grad_norms: list[float] = []
-        self.pending: list[dict[str, Tensor]] = []  # stays on the device until the update ends
+        self.pending: list[dict[str, Tensor]] = []  # these stay on the device until the update ends
         self.applied: list[dict[str, float]] = []
 
     @contextmanager
@@ -51,7 +51,7 @@ class StepMetrics:
             "entropy": stats.entropy,
             "divergence": stats.divergence,
             "k3": kl_penalty(stats.logprob, stats.ref_logprob),
-            "excess": weight - 1,  # about 1, where sums of squares would lose a small spread
+            "excess": weight - 1,  # weights are near 1, so their own squares would round a small spread away
             "excess_squared": (weight - 1).square(),
             "clipped": clipped,
         }
@@ -61,14 +61,14 @@ class StepMetrics:
         self.pending.append(sums | {"min": weight.min(), "max": weight.max()})
 
     def end_update(self, grad_norm: float) -> None:
-        """A skipped update trained on nothing, so it is left out of the means."""
+        """Adds the update's sums to the step's. A skipped update trained on nothing, so it is left out."""
         self.grad_norms.append(grad_norm)
         if math.isfinite(grad_norm):
             self.applied += [{name: value.item() for name, value in batch.items()} for batch in self.pending]
         self.pending = []
 
     def summary(self, groups: Sequence[Group], rewards: Sequence[Sequence[float]]) -> dict[str, float]:
-        """Collective. A value that does not exist, because every update was skipped, is NaN."""
+        """Returns the step's metrics, with NaN where all updates were skipped. Every rank must call it."""
         shares = self.world.collect(self.applied)
         total = self.world.broadcast(_combined([batch for share in shares for batch in share]))
         norms = [norm for norm in self.grad_norms if math.isfinite(norm)]

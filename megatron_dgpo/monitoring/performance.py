@@ -1,4 +1,4 @@
-"""Throughput, utilisation and memory of a step, and a profiler's trace of it."""
+"""Measures a step's throughput, model FLOPs utilisation (MFU) and memory, and records profiler traces."""
 
 import math
 import resource
@@ -13,7 +13,7 @@ from megatron_dgpo.launch.world import World
 from megatron_dgpo.model_files.shape import ModelShape
 from megatron_dgpo.samples import Group
 
-# Dense bf16, as NVIDIA states them, by a word of the device's name.
+# These are NVIDIA's dense bf16 figures. Each key is a word in the device's name.
 _PEAK_TFLOPS = {"H20": 148, "H100": 989, "H200": 989, "H800": 989, "A100": 312, "A800": 312}
 
 
@@ -26,7 +26,7 @@ def performance(
     times: dict[str, float],
     reserved_unallocated: int | None,
 ) -> dict[str, float]:
-    """Collective. `reserved_unallocated` is in bytes, and is None unless the trainer was offloaded from a GPU."""
+    """Every rank must call this. `reserved_unallocated` is in bytes, or None if no offload from a GPU took place."""
     trained = [sample for batches in updates for batch in batches for sample in batch.samples]
     flops = 3 * sum(shape.forward_flops(sample.input_length, sample.trained_length) for sample in trained)
     all_flops, peaks, reserved = zip(
@@ -64,7 +64,7 @@ def _known_peak(config: Config, device: torch.device) -> float:
 
 @contextmanager
 def profiled(config: Config, world: World, step: int) -> Iterator[None]:
-    """On the first and the last rank, which are the two ends of a pipeline."""
+    """Profiles `report.profile_step` on the first and the last rank, which are the two ends of a pipeline."""
     if step != config.report.profile_step or world.rank not in (0, world.size - 1):
         yield
         return

@@ -1,4 +1,4 @@
-"""One plain line a step, which reads well in a log file. A terminal also gets a bar below the lines."""
+"""Prints one plain line for each step, which suits a log file. A terminal also shows a progress bar."""
 
 import time
 from collections import deque

@@ -1,4 +1,4 @@
-"""What rank 0 writes into the output folder and onto the console. On the other ranks every call does nothing."""
+"""Writes a run's logs to the output folder and the console. Only rank 0 writes anything."""
 
 import errno
 import math
@@ -64,7 +64,7 @@ class RunLog:
             ) from None
 
     def begin(self, step: int) -> None:
-        """Collective. Forget what an earlier job logged after `step`, since those steps will be trained again."""
+        """Drops what was logged after `step`, since those steps will be trained again. Every rank must call it."""
         last = {}
         if self.active:
             replace_text(self.folder / "resolved_config.yaml", [dump_config(self.job.config)])
@@ -81,7 +81,7 @@ class RunLog:
             replace_text(self.folder / "status", [status + "\n"])
 
     def sync(self) -> None:
-        """A checkpoint must not outlast the record of the steps that led to it."""
+        """Flushes the logs to disk, so that a checkpoint never survives a crash without the logs of its steps."""
         for path in (self.folder / name for name in _LOGS):
             if path.exists():
                 sync(path)
@@ -98,7 +98,7 @@ class RunLog:
 
     @contextmanager
     def token_credit(self, step: int, groups: Sequence[Group]) -> Iterator[TokenCredit | None]:
-        """Collective. Yields a recorder, if this step is due for one."""
+        """Yields a recorder of token credit if this step is due for one. Every rank must call it."""
         config = self.job.config
         if step % config.report.every and step != config.train.steps:
             yield None
@@ -113,13 +113,13 @@ class RunLog:
             tokenizer = (
                 self.job.source.tokenizer if isinstance(self.job.source, Task) else Tokenizer(self.job.policy.path)
             )
-        except DgpoError:  # a replay needs none
+        except DgpoError:  # a replay can run without a tokenizer
             return None
         return partial(tokenizer.decode, special=True)
 
     def step(self, step: int, metrics: Mapping[str, float]) -> None:
         if self.active:
-            if self.recording:  # it was written beside the updates
+            if self.recording:  # the rollouts were written in the background, during the updates
                 self.recording.result()
             self._write("metrics.jsonl", step, metrics)
             self.progress.step(step, metrics)

@@ -12,7 +12,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 
 class TensorBoardSink:
     def __init__(self, folder: Path, first_step: int) -> None:
-        """Readers take the files in the order of their names, and drop what earlier ones hold from `first_step` on."""
+        """Starts an event file. TensorBoard then drops what earlier files hold from `first_step` on."""
         folder.mkdir(exist_ok=True)
         self.path = folder / f"events.out.tfevents.{time.time():.6f}"
         self._append(file_version="brain.Event:2")

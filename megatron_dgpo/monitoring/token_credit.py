@@ -1,4 +1,4 @@
-"""Each token's weight, divergence and entropy for a few responses of a step: the report's heat maps."""
+"""Records each token's weight, divergence and entropy for a few responses of a step, for the report's heat maps."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,12 +10,12 @@ from megatron_dgpo.head.stats import HeadStats
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.samples import Group, Mask, TokenIds
 
-_LONGEST_CHARACTER = 8  # in tokens; past that, the bytes are simply not text
+_LONGEST_CHARACTER = 8  # in tokens; a longer run of undecodable bytes is not text
 
 
 class TokenCredit:
     def __init__(self, groups: Sequence[Group], count: int) -> None:
-        """Takes the best response of the last groups that differ in reward: by then the policy has moved furthest."""
+        """Picks the best response in each of the last groups with unequal rewards, where the policy has moved most."""
         mixed = [group for group in groups if len({sample.reward for sample in group}) > 1]
         self.samples = [max(group, key=lambda sample: sample.reward) for group in mixed[::-1][:count]]
         self.samples = self.samples or [group[0] for group in groups[::-1][:count] if len(group) == 1]
@@ -31,7 +31,7 @@ class TokenCredit:
             start += length
 
     def rows(self, world: World, decode: Callable[[TokenIds], str] | None) -> list[dict[str, Any]]:
-        """Collective; rank 0 gets them. Without a tokenizer, ids stand for the text."""
+        """Returns the rows on rank 0, and every rank must call it. Without a tokenizer, token ids replace the text."""
         mine = {n: {name: _rounded(values) for name, values in columns.items()} for n, columns in self.found.items()}
         found, rows = world.merge(mine), []
         for number, columns in sorted(found.items()) if world.rank == 0 else ():
@@ -56,11 +56,11 @@ def _rounded(values: Tensor) -> list[float | None]:
 
 
 def token_texts(ids: TokenIds, decode: Callable[[TokenIds], str]) -> list[str | None]:
-    """The text that each token adds. One that ends inside a character has None, and its text comes with the next."""
+    """Returns the text that each token adds. A token that ends inside a character gets None, and the next gets both."""
     texts: list[str | None] = []
     before = start = 0
     for end in range(1, len(ids) + 1):
-        text = decode(ids[before:end])  # with what precedes it, since SentencePiece drops a first token's space
+        text = decode(ids[before:end])  # this includes the previous token, or SentencePiece would drop a leading space
         if text.endswith("\ufffd") and end < len(ids) and end - start < _LONGEST_CHARACTER:
             texts.append(None)
         else:

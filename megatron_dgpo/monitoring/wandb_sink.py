@@ -1,4 +1,4 @@
-"""Copies the metrics to Weights & Biases. Its troubles never end a run, and never hold one up for long."""
+"""Copies the metrics to Weights & Biases. A failure there never ends a run, and never delays one for long."""
 
 import os
 import secrets
@@ -9,7 +9,7 @@ from megatron_dgpo.config.schema import Config
 from megatron_dgpo.launch.hub import call_within
 
 _TIMEOUT_SECONDS = 120
-"""W&B itself waits without end for a login, for its service process and for the last upload."""
+"""W&B has no timeout of its own for a login, for its service process or for the last upload."""
 
 
 class WandbSink:
@@ -30,7 +30,7 @@ class WandbSink:
                 config=config.model_dump(mode="json"),
                 settings=wandb.Settings(console="off", silent=True, save_code=False),
             )
-            run.define_metric("*", step_metric="step")  # its own step could not go back to a checkpoint
+            run.define_metric("*", step_metric="step")  # W&B's own step counter cannot go back on a resume
             return run
 
         try:

@@ -1,1 +1,1 @@
-"""The loop, with its saving, its guards and its chosen credit rule."""
+"""The training loop, with its checkpoints, its exports and its guards."""

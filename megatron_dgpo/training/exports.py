@@ -1,4 +1,4 @@
-"""Hugging Face folders of the policy: the last, the best, and those at an interval. None is ever pruned."""
+"""Exports Hugging Face folders: the last policy, the best one, and one at each interval. None is ever deleted."""
 
 import hashlib
 import json
@@ -20,11 +20,11 @@ from megatron_dgpo.model_files.export import recover, write_folder
 from megatron_dgpo.monitoring.run_log import RunLog
 
 _RECORD = "best.json"
-_WRITING_MINUTES = 20  # a shard is several gigabytes
+_WRITING_MINUTES = 20  # a shard can be several gigabytes
 
 
 class Exports:
-    """Every method is collective."""
+    """Every rank must call each method."""
 
     def __init__(self, job: Job, models: Models, world: World, log: RunLog) -> None:
         self.job, self.models, self.world, self.log = job, models, world, log
@@ -40,15 +40,15 @@ class Exports:
             self._write(self.folder / "exports" / f"step-{step:06}", f"the policy of step {step}")
 
     def after_evaluation(self, step: int, scores: Mapping[str, float], held_out: HeldOut) -> None:
-        """Only rank 0 has the scores. The record is inside the folder, so no kill can part the two."""
+        """Exports the policy if it is the best so far. Its score is in the same folder, so no crash separates them."""
         if (key := self.settings.keep_best) is None:
             return
         record = None
-        if self.world.rank == 0:
+        if self.world.rank == 0:  # only it has the scores
             score = fmean(value for name, value in scores.items() if name.count("/") == 2 and fnmatchcase(name, key))
             record = {"step": step, "metric": key, "score": score, "basis": self._basis(held_out)}
         if record := self.world.broadcast(record if record and self._beats_the_best(record) else None):
-            held_out.weight_sync.give_back()  # gathering the weights needs some of the engine's memory
+            held_out.weight_sync.give_back()  # gathering the weights needs memory that the rollout engine holds
             self._write(self.folder / "best", f"the best policy so far ({key} {record['score']:.1%})", record)
 
     def _beats_the_best(self, record: dict[str, Any]) -> bool:
@@ -60,11 +60,11 @@ class Exports:
             return record["score"] > old["score"]
         aside = next(path for n in range(1, 10**6) if not (path := best.with_name(f"best-earlier-{n}")).exists())
         best.rename(aside)
-        self.log.say(f"the best policy so far was chosen by another measure, so it is now {aside}")
+        self.log.say(f"the best policy so far was chosen by another measure, so it has been moved to {aside}")
         return True
 
     def _basis(self, held_out: HeldOut) -> str:
-        """Scores compare only for one starting model, and the same problems."""
+        """Returns a hash of the starting model and the problems. Scores are comparable only if it is the same."""
         digest, name = hashlib.sha256(self.models.origin.encode()), str(self.settings.keep_best).split("/")[1]
         for prompts in (prompts for one, prompts in held_out.task.benchmarks.items() if name in ("*", one)):
             digest.update(b"".join(prompt.ids.tobytes() for prompt in prompts))
@@ -75,10 +75,10 @@ class Exports:
     ) -> None:
         model = model or self.models.policy
         with HEARTBEAT.phase(f"exporting {what}", _WRITING_MINUTES):
-            weights = model.weights()  # on every rank, since it may first have to gather them
+            weights = model.weights()  # every rank calls this, because it may first have to gather the weights
             if self.world.rank == 0:
                 texts = {_RECORD: json.dumps(record) + "\n"} if record else {}
                 write_folder(weights, model.folder, target, self.job.config.model.dtype, texts=texts)
             elif model.pg.data.rank() < model.pg.layout.lockstep:
-                deque(weights, maxlen=0)  # hand this rank's shards to rank 0
+                deque(weights, maxlen=0)  # iterating sends this rank's shards to rank 0
         self.log.say(f"exported {what} to {target}")

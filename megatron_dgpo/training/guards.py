@@ -1,4 +1,4 @@
-"""Stop, or warn about, a run that is going wrong without an error of its own."""
+"""Stops a run that is going wrong without raising an error of its own, or warns about it."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -34,7 +34,7 @@ class Guards:
         if spreading and self.uniform_in_a_row % 100 == _UNIFORM_STEPS:
             self.say(
                 f"warning: step {step}: for {self.uniform_in_a_row} steps the credit has been effectively uniform "
-                f"(weight/std is {spread:.2g}), so it changes next to nothing. {spreading}"
+                f"(weight/std is {spread:.2g}), so it has almost no effect. {spreading}"
             )
 
     def check_gradient(self, step: int, grad_norm: float) -> None:
@@ -51,15 +51,15 @@ class Guards:
         rollout = self.config.rollout
         if (restarted := metrics.get("rollout/groups_restarted", 0)) > self.config.train.prompts_per_step / 10:
             self.say(
-                f"warning: step {step}: {restarted} groups outlived rollout.max_staleness and began again, which "
-                "favours short responses; raise it, or set rollout.at_staleness_bound=wait"
+                f"warning: step {step}: {restarted} groups exceeded rollout.max_staleness and were restarted, "
+                "which favours short responses; raise it, or set rollout.at_staleness_bound=wait"
             )
         if rollout.engine == "replay" or rollout.max_logprob_gap is None:
             return
-        # Stale responses differ from the policy for good reason, so there the probes speak for the refresh.
+        # Stale responses rightly differ from the policy, so with staleness the probes check the weight sync.
         key = "rollout/probe_gap" if rollout.max_staleness else "rollout/logprob_gap"
         # Top-p raises the engine's log-probabilities by up to -log(top_p).
-        if not metrics.get(key, 0) <= rollout.max_logprob_gap - math.log(rollout.top_p):  # true of NaN too
+        if not metrics.get(key, 0) <= rollout.max_logprob_gap - math.log(rollout.top_p):  # NaN fails this too
             raise weight_sync_failed(step, metrics[key], key, self.config)
 
     def check_learning(self, step: int, metrics: Mapping[str, float]) -> None:
@@ -77,6 +77,6 @@ class Guards:
 def weight_sync_failed(step: int, gap: float, where: str, config: Config) -> DgpoError:
     return DgpoError(
         f"step {step}: the engine's log-probabilities differ from the trainer's by {gap:.3g} ({where}), so it is not "
-        "running the current policy: the weight refresh has failed. If a quantised engine explains the gap, raise "
-        f"rollout.max_logprob_gap ({config.rollout.max_logprob_gap})"
+        "running the current policy: the weight refresh has failed, so check the weight sync with `dgpo doctor`. "
+        f"If a quantised engine explains the gap, raise rollout.max_logprob_gap ({config.rollout.max_logprob_gap})"
     )

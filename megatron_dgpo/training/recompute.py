@@ -1,4 +1,4 @@
-"""`train.recompute: auto` asks the plan, for the memory that this job's devices really have."""
+"""Resolves `train.recompute: auto`, by asking the planner what fits in the memory of this job's devices."""
 
 from collections.abc import Callable
 
@@ -12,17 +12,17 @@ from megatron_dgpo.planning.memory import RESERVE, Workload, least_recompute
 
 
 def choose_recompute(job: Job, world: World, say: Callable[[str], None]) -> Config:
-    """Collective. The job's configuration, with a number in the place of `auto`."""
+    """Returns the job's configuration with a number of layers in place of `auto`. Every rank must call it."""
     if job.config.train.recompute != "auto":
         return job.config
     others = {name: folder.shape for name, folder in job.others.items()}
     work = Workload(job.config, job.policy.shape, (job.reference or job.policy).shape, **others)
     count = least_recompute(work, job.config.parallel.layout, min(world.gather(_device_bytes(world))))
-    say(f"train.recompute is {count}: so many layers of a stage in a full micro-batch, and fewer in a shorter one")
+    say(f"recomputing activations for up to {count} layers per pipeline stage (train.recompute: auto)")
     return work.recomputing(count).config
 
 
 def _device_bytes(world: World) -> int:
     if world.device.type == "cuda":
         return torch.cuda.get_device_properties(world.device).total_memory
-    return psutil.virtual_memory().total // world.size + RESERVE  # which is for CUDA
+    return psutil.virtual_memory().total // world.size + RESERVE  # the planner subtracts RESERVE, which only CUDA needs

@@ -1,4 +1,4 @@
-"""Saves a run while it goes on training, restores it, and exports it."""
+"""Writes checkpoints in the background while training continues, and restores a run from one."""
 
 import shutil
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -19,7 +19,7 @@ from megatron_dgpo.monitoring.run_log import RunLog
 
 
 class Saver:
-    """Every method is collective."""
+    """Every rank must call each method."""
 
     def __init__(self, job: Job, models: Models, world: World, log: RunLog) -> None:
         self.job, self.models, self.world, self.log = job, models, world, log
@@ -30,10 +30,10 @@ class Saver:
         self.saved = job.checkpoint.step if job.checkpoint else 0
 
     def restore(self) -> None:
-        """The output folder is changed only once the checkpoint has been accepted and read."""
+        """Loads the checkpoint, if there is one. The output folder changes only after that has succeeded."""
         check_shared(self.job.config.output_dir, self.world, self.log.say)
         if checkpoint := self.job.checkpoint:
-            self.reference = self.reference or checkpoint.state["reference"]  # a later job may use it again
+            self.reference = self.reference or checkpoint.state["reference"]  # a later job may need the hash
             check_reference(checkpoint, self.job.config, "reference", self.reference)
             with HEARTBEAT.phase("loading the checkpoint"):
                 held = {"": checkpoint.state["updates"]} | checkpoint.state.get("others", {})
@@ -41,7 +41,9 @@ class Saver:
                     if one.prefix in held:
                         load_state(one, checkpoint.path, held.pop(one.prefix))
                     else:
-                        self.log.say(f"the checkpoint has no {one.prefix[:-1]}, so that starts from its own folder")
+                        self.log.say(
+                            f"the checkpoint has no {one.prefix[:-1]}, so that model starts from its own folder"
+                        )
                 for prefix in held:
                     self.log.say(f"warning: these settings have no use for the checkpoint's {prefix[:-1]}")
             self.models.version = checkpoint.step
@@ -52,7 +54,7 @@ class Saver:
         self.world.barrier()
 
     def save(self, progress: dict[str, Any]) -> None:
-        """Returns once the tensors are copied to host memory. `progress` is the loop's own state."""
+        """Starts a checkpoint, and returns once the tensors are in host memory. `progress` is the loop's own state."""
         self.wait()
         if self.saved == self.models.version:
             return
@@ -64,15 +66,15 @@ class Saver:
             self.writing = self.thread.submit(self._write, self.saved, snapshot(*self.models.saved), state)
 
     def wait(self, block: bool = True) -> None:
-        """Rank 0 raises the error of the last write, if any rank had one."""
+        """Waits for the last write. If it failed on any rank, rank 0 raises the error."""
         if self.writing and (block or self.writing.done()):
             with self._on_disk(f"writing the checkpoint of step {self.saved}"):
                 self.writing.result()
 
     def _on_disk(self, name: str) -> AbstractContextManager[None]:
-        """One sync or deletion can take minutes and shows no progress, so only the job's timeout bounds it.
+        """Opens a phase that only the job's timeout limits, because one fsync or deletion can take minutes.
 
-        The writing thread does not beat instead, since that would hide a hang in the training beside it.
+        The writing thread sends no heartbeat of its own, because that would hide a hang in the training thread.
         """
         return HEARTBEAT.phase(name, grace_minutes=self.job.config.parallel.timeout_minutes)
 
