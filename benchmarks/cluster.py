@@ -20,7 +20,7 @@ from simulated_generation import Simulation, in_rounds
 
 from megatron_dgpo.batching.sizing import Sizing
 from megatron_dgpo.config.loading import load_config
-from megatron_dgpo.model_files.shape import read_shape
+from megatron_dgpo.model_files.families import read_shape
 from megatron_dgpo.planning.generation_time import decoder, generation_seconds
 from megatron_dgpo.planning.layouts import Hardware, estimate
 from megatron_dgpo.planning.memory import Layout, Workload

@@ -36,8 +36,8 @@ from megatron_dgpo.head.tiles import operand_dtype
 from megatron_dgpo.job import Job
 from megatron_dgpo.launch.local import run_local
 from megatron_dgpo.model_files.critic import open_critic
+from megatron_dgpo.model_files.families import read_shape
 from megatron_dgpo.model_files.folder import open_model
-from megatron_dgpo.model_files.shape import read_shape
 from megatron_dgpo.model_files.weight_map import hf_shapes
 from megatron_dgpo.samples import Sample, Score
 

@@ -18,9 +18,10 @@ from megatron_dgpo.generation.vllm.settings import check_vllm_device, vllm_lacks
 from megatron_dgpo.job import Job, check_layer_spec, fit_ranks, open_inputs
 from megatron_dgpo.jsonl import append_jsonl
 from megatron_dgpo.launch.placement import Placement
+from megatron_dgpo.model_files.families import FAMILIES, read_shape
 from megatron_dgpo.model_files.folder import read_architecture
 from megatron_dgpo.model_files.safetensor_files import WEIGHTS
-from megatron_dgpo.model_files.shape import FAMILIES, ModelShape, read_shape
+from megatron_dgpo.model_files.shape import ModelShape
 from megatron_dgpo.model_files.weight_map import hf_shapes
 
 OBJECTIVE = {"tau": 0.1, "kappa": 0.5}

@@ -8,9 +8,10 @@ import torch
 
 from megatron_dgpo.config.schema import ModelConfig, ParallelConfig
 from megatron_dgpo.jsonl import read_json
+from megatron_dgpo.model_files.families import FAMILIES
 from megatron_dgpo.model_files.folder import ModelFolder, blaming, fetch, open_model, with_positions
 from megatron_dgpo.model_files.safetensor_files import SafetensorFiles
-from megatron_dgpo.model_files.shape import FAMILIES, CriticShape
+from megatron_dgpo.model_files.shape import CriticShape
 from megatron_dgpo.model_files.weight_map import hf_shapes
 
 _CLASSIFIERS = ("ForTokenClassification", "ForSequenceClassification")

@@ -17,9 +17,10 @@ from megatron_dgpo.config.schema import ModelConfig, ParallelConfig
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.jsonl import read_json
 from megatron_dgpo.launch.hub import HUB
+from megatron_dgpo.model_files.families import read_shape
 from megatron_dgpo.model_files.megatron_files import MegatronFiles
 from megatron_dgpo.model_files.safetensor_files import INDEX, WEIGHTS, SafetensorFiles
-from megatron_dgpo.model_files.shape import ModelShape, read_shape
+from megatron_dgpo.model_files.shape import ModelShape
 from megatron_dgpo.model_files.weight_map import hf_shapes, weight_map
 from megatron_dgpo.model_files.yarn import with_yarn
 

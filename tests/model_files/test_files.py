@@ -13,8 +13,8 @@ from transformers import AutoConfig, AutoModelForCausalLM
 from megatron_dgpo.config.schema import ModelConfig
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.model_files.export import write_folder
+from megatron_dgpo.model_files.families import read_shape
 from megatron_dgpo.model_files.folder import open_model
-from megatron_dgpo.model_files.shape import read_shape
 from megatron_dgpo.model_files.weight_map import hf_shapes
 
 
