@@ -121,7 +121,8 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
     }
     real = None
     if run:
-        architecture |= _features(shape, config)
+        window = {key: value for key, value in original.items() if key == FAMILIES[family].window_key}
+        architecture |= _features(shape, config) | window
         with suppress(DgpoError):
             shape.check_layout(config.parallel)
             real = run.model_copy(update={"parallel": config.parallel}), shape
@@ -172,5 +173,5 @@ def _write_model(architecture: dict[str, Any], folder: Path, drift: float) -> No
     folder.mkdir()
     save_file(tensors, folder / WEIGHTS)
     (folder / "config.json").write_text(
-        json.dumps(architecture | {"architectures": [FAMILIES[architecture["model_type"]]]})
+        json.dumps(architecture | {"architectures": [FAMILIES[architecture["model_type"]].architecture]})
     )

@@ -20,6 +20,7 @@ from megatron_dgpo.config.schema import ModelConfig
 from megatron_dgpo.mcore.layers import Packing, layer_spec
 from megatron_dgpo.mcore.process_groups import ProcessGroups
 from megatron_dgpo.mcore.router import Router
+from megatron_dgpo.model_files.families import megatron_settings
 from megatron_dgpo.model_files.shape import CriticShape, ModelShape
 
 
@@ -155,20 +156,7 @@ def transformer_config(
             "expert_tensor_parallel_size": 1,
         }
     return TransformerConfig(
-        num_layers=shape.layers,
-        hidden_size=shape.width,
-        ffn_hidden_size=shape.ffn_width,
-        num_attention_heads=shape.heads,
-        num_query_groups=shape.kv_heads,
-        kv_channels=shape.head_size,
-        softmax_scale=shape.attention_scale,
-        normalization="RMSNorm",
-        layernorm_epsilon=shape.norm_epsilon,
-        activation_func=F.silu,
-        gated_linear_unit=True,
-        add_bias_linear=False,
-        add_qkv_bias=shape.qkv_bias,
-        qk_layernorm=shape.qk_norm,
+        **megatron_settings(shape),
         # Megatron's default of 0.1 would make the policy differ from the one that sampled.
         hidden_dropout=0.0,
         attention_dropout=0.0,

@@ -43,7 +43,7 @@ def open_critic(source: str, parallel: ParallelConfig, settings: ModelConfig) ->
         config, shape = _read_config(folder.path, settings)
     zeros = {name: size for name, size in hf_shapes(shape).items() if name.startswith("score.") and name not in present}
     exported = config | {
-        "architectures": [FAMILIES[config["model_type"]].replace("ForCausalLM", _CLASSIFIERS[0])],
+        "architectures": [FAMILIES[config["model_type"]].architecture.replace("ForCausalLM", _CLASSIFIERS[0])],
         "id2label": {"0": "value"},
         "label2id": {"value": 0},
         "classifier_dropout": 0.0,

@@ -1,76 +1,168 @@
-"""The supported model families."""
+"""The supported model families: how to read their config.json, their parameters, and their Megatron settings.
+
+To add a family that is built from the same parts, add one entry to `FAMILIES`. `read_shape` copies its features into
+the `ModelShape`, from which the weight map, the model builder and the planner get all that they need.
+"""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch.nn.functional as F
 
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.model_files.shape import Experts, ModelShape
 from megatron_dgpo.model_files.yarn import read_yarn, rope_kind, rope_settings
 
-FAMILIES = {
-    "qwen2": "Qwen2ForCausalLM",
-    "qwen3": "Qwen3ForCausalLM",
-    "qwen3_moe": "Qwen3MoeForCausalLM",
-    "llama": "LlamaForCausalLM",
+
+@dataclass(frozen=True)
+class ModelSpec:
+    """Describes how a family differs from Llama, whose layers have RMSNorm, rotary attention and a SwiGLU MLP."""
+
+    architecture: str
+    defaults: Mapping[str, int]
+    """These are transformers' values for the keys that config.json may leave out."""
+    qkv_bias: bool = False
+    qk_norm: bool = False
+    moe: bool = False
+    window_key: str = "use_sliding_window"
+    """This key of config.json turns on sliding-window attention, which is refused."""
+
+
+_QWEN = {"max_position_embeddings": 32768}
+_QWEN_MOE = {"num_key_value_heads": 4, "num_experts": 128, "num_experts_per_tok": 8, "moe_intermediate_size": 768}
+FAMILIES = {  # The keys are config.json's model_type.
+    "qwen2": ModelSpec("Qwen2ForCausalLM", _QWEN, qkv_bias=True),
+    "qwen3": ModelSpec("Qwen3ForCausalLM", _QWEN | {"head_dim": 128}, qk_norm=True),
+    "qwen3_moe": ModelSpec("Qwen3MoeForCausalLM", _QWEN | _QWEN_MOE, qk_norm=True, moe=True),
+    "llama": ModelSpec("LlamaForCausalLM", {"max_position_embeddings": 2048}),
 }
 # Megatron's Llama 3 rotary scaling takes a factor and fixes the rest at these values.
 _LLAMA3_ROPE = {"low_freq_factor": 1, "high_freq_factor": 4, "original_max_position_embeddings": 8192}
 
 
+class LayerParameter(NamedTuple):
+    """Describes a parameter of every decoder layer. `weight_map.Entry` explains the other fields."""
+
+    order: int
+    """Megatron registers a layer's parameters in this order, which decides the gradient buckets."""
+    names: str
+    sources: Mapping[str, tuple[int, ...]]
+    split: int | None = None
+    groups: int | None = None
+    expert: int | None = None
+
+
+def layer_parameters(shape: ModelShape) -> list[LayerParameter]:
+    """Lists one layer's parameters. Stored digests depend on the order of this list, so add new ones at its end."""
+    width, ffn, q, kv = shape.width, shape.ffn_width, shape.heads * shape.head_size, shape.kv_heads * shape.head_size
+    qkv = {"self_attn.q_proj": q, "self_attn.k_proj": kv, "self_attn.v_proj": kv}
+    weights = {f"{name}.weight": (rows, width) for name, rows in qkv.items()}
+    first_norm, second_norm = {"input_layernorm.weight": (width,)}, {"post_attention_layernorm.weight": (width,)}
+    mlp = {"fc1": {"gate_proj": (ffn, width), "up_proj": (ffn, width)}, "fc2": {"down_proj": (width, ffn)}}
+    parameters: list[LayerParameter] = []
+
+    def add(order: int, names: str, sources: Mapping[str, tuple[int, ...]], **layout: int) -> None:
+        parameters.append(LayerParameter(order, names, sources, **layout))
+
+    add(0, "input_layernorm.weight | self_attention.linear_qkv.layer_norm_weight", first_norm)
+    add(2, "self_attention.linear_qkv.weight", weights, split=0, groups=shape.kv_heads)
+    add(1, "self_attention.linear_proj.weight", {"self_attn.o_proj.weight": (width, q)}, split=1)
+    if shape.experts:
+        add(5, "pre_mlp_layernorm.weight", second_norm)
+        add(6, "mlp.router.weight", {"mlp.gate.weight": (shape.experts.count, width)})
+        for expert in range(shape.experts.count):
+            for fc, parts in mlp.items():
+                names = f"mlp.experts.local_experts.{{}}.linear_{fc}.weight | mlp.experts.linear_{fc}.weight{{}}"
+                add(7, names, {f"mlp.experts.{expert}.{x}.weight": size for x, size in parts.items()}, expert=expert)
+    else:
+        add(5, "pre_mlp_layernorm.weight | mlp.linear_fc1.layer_norm_weight", second_norm)
+        for split, (fc, parts) in enumerate(mlp.items()):
+            add(7, f"mlp.linear_{fc}.weight", {f"mlp.{x}.weight": size for x, size in parts.items()}, split=split)
+    if shape.qkv_bias:
+        biases = {f"{name}.bias": (rows,) for name, rows in qkv.items()}
+        add(3, "self_attention.linear_qkv.bias", biases, split=0, groups=shape.kv_heads)
+    for x in "qk" if shape.qk_norm else "":
+        add(4, f"self_attention.{x}_layernorm.weight", {f"self_attn.{x}_norm.weight": (shape.head_size,)})
+    return parameters
+
+
+def megatron_settings(shape: ModelShape) -> dict[str, Any]:
+    """Returns the fields of Megatron's `TransformerConfig` that describe the architecture."""
+    return {
+        "num_layers": shape.layers,
+        "hidden_size": shape.width,
+        "ffn_hidden_size": shape.ffn_width,
+        "num_attention_heads": shape.heads,
+        "num_query_groups": shape.kv_heads,
+        "kv_channels": shape.head_size,
+        "softmax_scale": shape.attention_scale,
+        "normalization": "RMSNorm",
+        "layernorm_epsilon": shape.norm_epsilon,
+        "activation_func": F.silu,
+        "gated_linear_unit": True,
+        "add_bias_linear": False,
+        "add_qkv_bias": shape.qkv_bias,
+        "qk_layernorm": shape.qk_norm,
+    }
+
+
 def read_shape(config: Mapping[str, Any]) -> ModelShape:
-    """Keys that config.json leaves out take transformers' defaults."""
+    """Reads a config.json, and refuses any variant that Megatron would compute differently."""
     family = config.get("model_type")
     if not isinstance(family, str) or family not in FAMILIES:
         raise DgpoError(f"model_type {family!r} is not supported; these are: {', '.join(FAMILIES)}")
-    rope, mixture = rope_settings(config), family == "qwen3_moe"
-    _refuse_variants(config, family, rope)
+    spec, rope = FAMILIES[family], rope_settings(config)
+    _refuse_variants(config, spec, rope)
 
     def size(key: str, default: int | None = None) -> int:
-        value = default if config.get(key) is None else config[key]
+        value = spec.defaults.get(key, default) if config.get(key) is None else config[key]
         if not isinstance(value, int) or value < 1:
             raise DgpoError(f"{key} must be a positive integer, not {value!r}")
         return value
 
     width, heads = size("hidden_size"), size("num_attention_heads")
-    kv_heads = size("num_key_value_heads", 4 if mixture else heads)
+    kv_heads = size("num_key_value_heads", heads)
     if heads % kv_heads:
         raise DgpoError(f"num_key_value_heads ({kv_heads}) must divide num_attention_heads ({heads})")
-    experts, positions = None, size("max_position_embeddings", 2048 if family == "llama" else 32768)
-    if mixture:
-        count = size("num_local_experts" if "num_local_experts" in config else "num_experts", 128)
-        experts = Experts(count, size("num_experts_per_tok", 8), bool(config.get("norm_topk_prob")))
+    experts, positions = None, size("max_position_embeddings")
+    if spec.moe:
+        count = size(
+            "num_local_experts" if "num_local_experts" in config else "num_experts", spec.defaults["num_experts"]
+        )
+        experts = Experts(count, size("num_experts_per_tok"), bool(config.get("norm_topk_prob")))
         if experts.active > count:
             raise DgpoError(f"num_experts_per_tok ({experts.active}) is more than the {count} experts")
     yarn = read_yarn(rope, positions) if rope_kind(rope) == "yarn" else None
     return ModelShape(
         layers=size("num_hidden_layers"),
         width=width,
-        ffn_width=size("moe_intermediate_size", 768) if mixture else size("intermediate_size"),
+        ffn_width=size("moe_intermediate_size" if spec.moe else "intermediate_size"),
         heads=heads,
         kv_heads=kv_heads,
-        head_size=size("head_dim", 128 if family == "qwen3" else width // heads),
+        head_size=size("head_dim", width // heads),
         vocab_size=size("vocab_size"),
         max_positions=yarn.positions if yarn else positions,
         norm_epsilon=float(config.get("rms_norm_eps") or 1e-6),
         rope_theta=float(rope.get("rope_theta") or config.get("rope_theta") or 10000),
         llama3_rope_factor=_rope_factor(rope),
-        qkv_bias=family == "qwen2",
-        qk_norm=family.startswith("qwen3"),
+        qkv_bias=spec.qkv_bias,
+        qk_norm=spec.qk_norm,
         tied=bool(config.get("tie_word_embeddings", False)),
         experts=experts,
         yarn=yarn,
     )
 
 
-def _refuse_variants(config: Mapping[str, Any], family: str, rope: Mapping[str, Any]) -> None:
+def _refuse_variants(config: Mapping[str, Any], spec: ModelSpec, rope: Mapping[str, Any]) -> None:
+    architectures, window = config.get("architectures"), config.get(spec.window_key, spec.defaults.get(spec.window_key))
     variants = {
-        f"the architecture {config.get('architectures')}": config.get("architectures")
-        not in (None, [FAMILIES[family]]),
-        "sliding window attention (use_sliding_window, layer_types)": config.get("use_sliding_window")
+        f"the architecture {architectures}": architectures not in (None, [spec.architecture]),
+        f"sliding window attention ({spec.window_key}, layer_types)": window
         or set(config.get("layer_types") or ()) - {"full_attention"},
         f"hidden_act {config.get('hidden_act')!r}": config.get("hidden_act", "silu") != "silu",
-        "attention_bias": family != "qwen2" and config.get("attention_bias"),
-        "a dense layer among the experts' (mlp_only_layers, decoder_sparse_step)": family == "qwen3_moe"
+        "attention_bias": not spec.qkv_bias and config.get("attention_bias"),
+        "a dense layer among the experts' (mlp_only_layers, decoder_sparse_step)": spec.moe
         and (config.get("mlp_only_layers") or config.get("decoder_sparse_step", 1) != 1),
         "mlp_bias": config.get("mlp_bias"),
         "partial_rotary_factor": (rope.get("partial_rotary_factor") or config.get("partial_rotary_factor") or 1) != 1,

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from megatron_dgpo.model_files.families import layer_parameters
 from megatron_dgpo.model_files.shape import CriticShape, ModelShape
 
 
@@ -111,55 +112,10 @@ def weight_map(shape: ModelShape) -> Sequence[Entry]:
     ]
 
 
-def _layer_entries(shape: ModelShape, layer: int) -> list[Entry]:
-    def entry(names: str, sources: dict[str, tuple[int, ...]], **layout: Any) -> Entry:
+def _layer_entries(shape: ModelShape, layer: int) -> Iterator[Entry]:
+    for _, names, sources, split, groups, expert in layer_parameters(shape):
         named = {f"model.layers.{layer}.{name}": size for name, size in sources.items()}
-        return Entry(tuple(names.split(" | ")), named, layer=layer, in_layer=True, **layout)
-
-    width, ffn, q, kv = shape.width, shape.ffn_width, shape.heads * shape.head_size, shape.kv_heads * shape.head_size
-    qkv = {"self_attn.q_proj": q, "self_attn.k_proj": kv, "self_attn.v_proj": kv}
-    entries = [
-        entry(
-            "input_layernorm.weight | self_attention.linear_qkv.layer_norm_weight",
-            {"input_layernorm.weight": (width,)},
-        ),
-        entry(
-            "self_attention.linear_qkv.weight",
-            {f"{name}.weight": (rows, width) for name, rows in qkv.items()},
-            split=0,
-            groups=shape.kv_heads,
-        ),
-        entry("self_attention.linear_proj.weight", {"self_attn.o_proj.weight": (width, q)}, split=1),
-    ]
-    norm: dict[str, tuple[int, ...]] = {"post_attention_layernorm.weight": (width,)}
-    mlp = {"fc1": {"gate_proj": (ffn, width), "up_proj": (ffn, width)}, "fc2": {"down_proj": (width, ffn)}}
-    if shape.experts:
-        entries.append(entry("pre_mlp_layernorm.weight", norm))
-        entries.append(entry("mlp.router.weight", {"mlp.gate.weight": (shape.experts.count, width)}))
-        entries += [
-            entry(
-                f"mlp.experts.local_experts.{{}}.linear_{fc}.weight | mlp.experts.linear_{fc}.weight{{}}",
-                {f"mlp.experts.{expert}.{name}.weight": size for name, size in sources.items()},
-                expert=expert,
-            )
-            for expert in range(shape.experts.count)
-            for fc, sources in mlp.items()
-        ]
-    else:
-        entries.append(entry("pre_mlp_layernorm.weight | mlp.linear_fc1.layer_norm_weight", norm))
-        entries += [
-            entry(f"mlp.linear_{fc}.weight", {f"mlp.{name}.weight": size for name, size in sources.items()}, split=cut)
-            for cut, (fc, sources) in enumerate(mlp.items())
-        ]
-    if shape.qkv_bias:
-        biases: dict[str, tuple[int, ...]] = {f"{name}.bias": (rows,) for name, rows in qkv.items()}
-        entries.append(entry("self_attention.linear_qkv.bias", biases, split=0, groups=shape.kv_heads))
-    if shape.qk_norm:
-        entries += [
-            entry(f"self_attention.{x}_layernorm.weight", {f"self_attn.{x}_norm.weight": (shape.head_size,)})
-            for x in "qk"
-        ]
-    return entries
+        yield Entry(tuple(names.split(" | ")), named, split, groups, layer, in_layer=True, expert=expert)
 
 
 def hf_shapes(shape: ModelShape) -> dict[str, tuple[int, ...]]:

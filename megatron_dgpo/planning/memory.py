@@ -9,8 +9,9 @@ from megatron_dgpo.batching.sizing import Sizing, sizing_for
 from megatron_dgpo.config.layout import Layout
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.head.tiles import KEPT_BYTES, TILE_SHAPES
+from megatron_dgpo.model_files.families import layer_parameters
 from megatron_dgpo.model_files.shape import CriticShape, ModelShape
-from megatron_dgpo.model_files.weight_map import parameter_count, weight_map
+from megatron_dgpo.model_files.weight_map import parameter_count
 
 RESERVE = 6 * 10**9
 """An allowance for the CUDA context, NCCL's buffers and fragmentation."""
@@ -64,10 +65,8 @@ class Workload:
 @cache
 def _layer_sizes(shape: ModelShape, tensor: int) -> list[int]:
     """One layer's parameters on one tensor-parallel rank, but the experts', in the order that Megatron has them."""
-    order = ("input_layernorm", "proj", "qkv", "q_layernorm", "k_layernorm", "pre_mlp", "router", "fc1", "fc2")
-    entries = [entry for entry in weight_map(shape) if entry.place == (0,)]
-    entries.sort(key=lambda entry: next(n for n, word in enumerate(order) if word in entry.names[0]))
-    return [math.prod(entry.whole_shape) // (1 if entry.split is None else tensor) for entry in entries]
+    dense = sorted((one for one in layer_parameters(shape) if one.expert is None), key=lambda one: one.order)
+    return [sum(map(math.prod, one.sources.values())) // (1 if one.split is None else tensor) for one in dense]
 
 
 def rank_layers(shape: ModelShape, layout: Layout, rank: int) -> list[int]:
