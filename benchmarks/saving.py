@@ -40,13 +40,14 @@ from megatron_dgpo.checkpoints.manifest import Written
 from megatron_dgpo.config.loading import load_config
 from megatron_dgpo.launch.mailbox import Mailbox
 from megatron_dgpo.mcore import cpu, policy, trainable
-from megatron_dgpo.mcore.checkpoint import box_of, plan_load
+from megatron_dgpo.mcore.checkpoint import box_of
 from megatron_dgpo.mcore.pieces import pieces
 from megatron_dgpo.mcore.process_groups import init_process_groups
 from megatron_dgpo.mcore.weights import locate
-from megatron_dgpo.model_files.index import INDEX, write_index
+from megatron_dgpo.model_files.index import INDEX, read_index, write_index
 from megatron_dgpo.model_files.shape import ModelShape
 from megatron_dgpo.model_files.shards import Block, Shard, shard_name
+from megatron_dgpo.model_files.stored_tensor import plan_reads
 
 SHAPE = ModelShape(64, 5120, 27648, 40, 8, 128, 152064, 131072, 1e-5, 1e6, None, True, False, False)
 RECIPE = Path(__file__).parents[1] / "examples/dgpo_32b.yaml"
@@ -116,6 +117,10 @@ def report(rank: int, mine: list[Any]) -> bytes:
 
 def index_reports(reports: list[bytes], folder: Path) -> None:
     write_index(folder, list(map(MAILBOX.decode, reports)))
+
+
+def plan_load(mine: list[Any], folder: Path) -> None:
+    plan_reads(folder, read_index(folder), ((box_of(piece), piece.data) for piece in mine))
 
 
 def for_megatron(mine: list[Any]) -> dict[str, Any]:

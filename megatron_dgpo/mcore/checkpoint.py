@@ -1,7 +1,7 @@
 """Models' fp32 weights and Adam's moments as a Megatron distributed checkpoint, and the reference's identity."""
 
 import hashlib
-from collections import Counter, defaultdict
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,7 +18,8 @@ from megatron_dgpo.mcore.reference import Reference
 from megatron_dgpo.mcore.trainable import TrainableModel
 from megatron_dgpo.mcore.weights import locate
 from megatron_dgpo.model_files.index import read_index, write_index
-from megatron_dgpo.model_files.shards import Block, Box, Shard, read_block, shard_name, write_shard
+from megatron_dgpo.model_files.shards import Box, Shard, shard_name, write_shard
+from megatron_dgpo.model_files.stored_tensor import read_slices
 
 
 def _owned_pieces(saved: TrainableModel | EmaReference) -> list[ShardedTensor]:
@@ -69,30 +70,8 @@ def write_snapshot(mine: list[ShardedTensor], folder: Path, world: World) -> lis
 
 def load_state(saved: TrainableModel | EmaReference, folder: Path, updates: int) -> None:
     """Each rank reads its own pieces alone."""
-    for block, wanted in plan_load(_owned_pieces(saved), folder):
-        data = read_block(folder, block)
-        for piece in wanted:
-            box = box_of(piece)
-            piece.data[_within(box, block.box)].copy_(data[_within(block.box, box)])
+    read_slices(folder, read_index(folder), ((box_of(piece), piece.data) for piece in _owned_pieces(saved)))
     saved.adopt_loaded_state(updates)
-
-
-def plan_load(mine: list[ShardedTensor], folder: Path) -> list[tuple[Block, list[ShardedTensor]]]:
-    """Each block to read, in the order of the files, with the pieces that take a part of it."""
-    index, plan = read_index(folder), defaultdict(list)
-    for piece in mine:
-        box = box_of(piece)
-        if box.key not in index or index[box.key].shape != box.whole:
-            raise DgpoError(f"the checkpoint {folder} has no {box.key} of shape {list(box.whole)}")
-        for block in index[box.key].overlapping(box.corner, box.size):
-            plan[block].append(piece)
-    return sorted(plan.items(), key=lambda item: (item[0].file, item[0].offset))
-
-
-def _within(box: Box, other: Box) -> tuple[slice, ...]:
-    """The part of `box` that `other` shares, counted from the corner of `box`."""
-    axes = zip(box.corner, other.corner, other.size, strict=True)
-    return tuple(slice(max(0, theirs - ours), theirs + count - ours) for ours, theirs, count in axes)
 
 
 def fingerprint(reference: Reference, world: World) -> str:
@@ -102,9 +81,8 @@ def fingerprint(reference: Reference, world: World) -> str:
         if parameter is not None and reference.pg.copies(parameter).rank() == 0:
             for piece in pieces(entry, parameter.shape, parameter.view(-1), 0, reference.shape, reference.pg):
                 if piece.replica_id == 0:
-                    sums[" ".join(map(str, [piece.key, entry.layer, *entry.place[1:]]))] += _checksum(
-                        piece, len(entry.place)
-                    )
+                    name = " ".join(map(str, [piece.key, entry.layer, *entry.place[1:]]))
+                    sums[name] += _checksum(piece, len(entry.place))
     total: Counter[str] = Counter()
     for share in world.gather(sums):
         total.update(share)

@@ -11,8 +11,8 @@ from megatron_dgpo.checkpoints.manifest import SHARD_SUFFIX, read_manifest
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.model_files.index import INDEX, read_index
 from megatron_dgpo.model_files.shape import ModelShape
-from megatron_dgpo.model_files.shards import read_block
-from megatron_dgpo.model_files.stored_tensor import StoredTensor
+from megatron_dgpo.model_files.shards import Box
+from megatron_dgpo.model_files.stored_tensor import StoredTensor, read_slices
 from megatron_dgpo.model_files.weight_map import Entry, weight_map
 
 _OTHERS = ("optimizer.", "critic.", "reference.")  # what a checkpoint holds beside the policy
@@ -55,33 +55,15 @@ class _LazyTensor:
     stored: StoredTensor
 
     def __getitem__(self, index: slice | tuple[slice, ...]) -> Tensor:
-        shape = self.entry.sources[self.name]
-        slices = (*(index if isinstance(index, tuple) else (index,)), slice(None))
-        rows, columns = range(shape[0])[slices[0]], range((*shape, 1)[1])[slices[1]]
-        # Each stretch of the wanted rows: where it lies in the fused parameter, and where it starts in the result.
-        stretches = [
-            (range(start + part.start - run.start, start + part.stop - run.start), part.start - rows.start)
-            for name, run, start in self.entry.runs()
-            if name == self.name and (part := _overlap(run, rows))
-        ]
-        result = torch.empty(len(rows), len(columns), dtype=self.stored.dtype)
-        stacked = len(self.entry.place)
-        layer = (*self.entry.place, *[0] * len(shape)), (*[1] * stacked, *self.entry.whole_shape)
-        for block in self.stored.overlapping(*layer):
-            spans = [range(first, first + count) for first, count in zip(block.box.corner, block.box.size, strict=True)]
-            down, along, *_ = (*spans[stacked:], range(1))  # a vector has one column
-            across = _overlap(along, columns)
-            parts = [(part, at - whole.start) for whole, at in stretches if (part := _overlap(whole, down))]
-            if across and parts:
-                data = read_block(self.folder, block).view(len(down), len(along))[:, _shifted(across, -along.start)]
-                for part, shift in parts:
-                    result[_shifted(part, shift), _shifted(across, -columns.start)] = data[_shifted(part, -down.start)]
-        return result if len(shape) == 2 else result[:, 0]
-
-
-def _overlap(one: range, other: range) -> range:
-    return range(max(one.start, other.start), min(one.stop, other.stop))
-
-
-def _shifted(span: range, by: int) -> slice:
-    return slice(span.start + by, span.stop + by)
+        entry, shape = self.entry, self.entry.sources[self.name]
+        axes = (*(index if isinstance(index, tuple) else (index,)), slice(None))
+        rows, *columns = (range(size)[axis] for size, axis in zip(shape, axes, strict=False))
+        result, slices = torch.empty(len(rows), *map(len, columns), dtype=self.stored.dtype), []
+        for name, run, start in entry.runs():  # A fused parameter holds this tensor's rows in several runs.
+            first, stop = max(run.start, rows.start), min(run.stop, rows.stop)
+            if name == self.name and first < stop:
+                part = result[first - rows.start : stop - rows.start][(None,) * len(entry.place)]
+                corner = (*entry.place, start + first - run.start, *(axis.start for axis in columns))
+                slices.append((Box(entry.key, self.stored.shape, corner, tuple(part.shape)), part))
+        read_slices(self.folder, {entry.key: self.stored}, slices)
+        return result

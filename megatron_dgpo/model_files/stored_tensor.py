@@ -1,13 +1,16 @@
 """One whole tensor of a checkpoint, as blocks that are known to cover it exactly."""
 
 import itertools
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
+from torch import Tensor
 
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.model_files.shards import Block
+from megatron_dgpo.model_files.shards import Block, Box, read_block
 
 
 class StoredTensor:
@@ -24,6 +27,37 @@ class StoredTensor:
     def overlapping(self, corner: Sequence[int], size: Sequence[int]) -> list[Block]:
         shared = np.maximum(self.low, corner) < np.minimum(self.high, np.add(corner, size))
         return [self.blocks[number] for number in np.flatnonzero(shared.all(axis=1))]
+
+
+Slice = tuple[Box, Tensor]
+"""A slice is a box of a stored tensor, with a tensor of the box's size that holds or receives its values."""
+
+
+def read_slices(folder: Path, index: Mapping[str, StoredTensor], slices: Iterable[Slice]) -> None:
+    """Fills each slice's tensor from the checkpoint. Only the blocks that they overlap are read, each of them once."""
+    for block, wanted in plan_reads(folder, index, slices):
+        data = read_block(folder, block)
+        for box, tensor in wanted:
+            tensor[_within(box, block.box)].copy_(data[_within(block.box, box)])
+
+
+def plan_reads(
+    folder: Path, index: Mapping[str, StoredTensor], slices: Iterable[Slice]
+) -> list[tuple[Block, list[Slice]]]:
+    """Returns the blocks to read, in the order of the files, each with the slices that overlap it."""
+    plan = defaultdict(list)
+    for box, tensor in slices:
+        if box.key not in index or index[box.key].shape != box.whole:
+            raise DgpoError(f"the checkpoint {folder} has no {box.key} of shape {list(box.whole)}")
+        for block in index[box.key].overlapping(box.corner, box.size):
+            plan[block].append((box, tensor))
+    return sorted(plan.items(), key=lambda item: (item[0].file, item[0].offset))
+
+
+def _within(box: Box, other: Box) -> tuple[slice, ...]:
+    """Returns the part of `box` that `other` overlaps, counted from the corner of `box`."""
+    axes = zip(box.corner, other.corner, other.size, strict=True)
+    return tuple(slice(max(0, theirs - ours), theirs + count - ours) for ours, theirs, count in axes)
 
 
 def covers_exactly(low: NDArray[np.int64], high: NDArray[np.int64], shape: Sequence[int]) -> bool:
