@@ -138,9 +138,9 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=2, help="runs at once")
     args = parser.parse_args()
     if not (task := args.output / "task").exists():
-        from megatron_dgpo.model_files.export import whole_or_absent
+        from megatron_dgpo.checkpoints.publish import atomic_folder
 
-        with whole_or_absent(task) as folder:
+        with atomic_folder(task) as folder:
             forks.write_model(folder / "model")
             for seed in (*SEARCH_SEEDS, *SEEDS):
                 forks.write_problems(folder / f"problems-{seed}.jsonl", seed)

@@ -1,7 +1,6 @@
 """The record that marks a checkpoint, or a converted model, as whole: each file's size and CRC-32, and its own."""
 
 import json
-import os
 import re
 import zlib
 from collections.abc import Iterable, Iterator
@@ -78,8 +77,6 @@ def seal(folder: Path, step: int, state: dict[str, Any], shards: Iterable[Writte
     }
     body = json.dumps(fields, indent=1).removesuffix("\n}").encode()
     (folder / MANIFEST).write_bytes(body + _ending(body))
-    for path in (*small, folder / MANIFEST, folder):
-        sync(path)
 
 
 def read_manifest(folder: Path) -> Manifest:
@@ -110,14 +107,6 @@ def file_checksum(path: Path) -> int:
             checksum = zlib.crc32(data, checksum)
             HEARTBEAT.beat()
     return checksum
-
-
-def sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 def _ending(body: bytes) -> bytes:

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from megatron_dgpo.checkpoints.manifest import Damaged, Written, read_manifest, seal, sync
+from megatron_dgpo.checkpoints.manifest import Damaged, Written, read_manifest, seal
+from megatron_dgpo.checkpoints.publish import hidden, publish_folder
 from megatron_dgpo.errors import DgpoError
 
 
@@ -55,15 +56,14 @@ class CheckpointStore:
 
     def partial(self, step: int) -> Path:
         """Where a checkpoint is written."""
-        return self.folder / f".{self._path(step).name}.partial"
+        return hidden(self._path(step))
 
     def publish(self, step: int, state: dict[str, Any], shards: Iterable[Written], keep: int) -> None:
         """Every rank must have written and synced its files."""
         seal(self.partial(step), step, state, shards)
-        self.partial(step).rename(self._path(step))
-        sync(self.folder)
+        publish_folder(self._path(step))
         for old in map(self._path, self._steps()[:-keep]):
-            shutil.rmtree(old.rename(old.with_name(f".{old.name}.pruned")))
+            shutil.rmtree(old.rename(hidden(old, "pruned")))
 
     def _path(self, step: int) -> Path:
         return self.folder / f"step-{step:06}"

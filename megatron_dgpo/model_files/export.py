@@ -2,16 +2,14 @@
 
 import json
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import torch
-from safetensors import SafetensorError
 from safetensors.torch import save_file
 from torch import Tensor
 
-from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.checkpoints.publish import atomic_folder
 from megatron_dgpo.jsonl import read_json
 from megatron_dgpo.model_files.folder import COMPANIONS, ModelFolder
 from megatron_dgpo.model_files.safetensor_files import INDEX, WEIGHTS
@@ -29,7 +27,7 @@ def write_folder(
     """One shard is in memory at a time. Without `dtype`, each tensor keeps its own. `texts` are further files."""
     # An eighth of the model in bf16, so that memory stays well below a middling model's size too.
     limit = shard_bytes or min(4 * 10**9, max(10**8, parameter_count(source.shape) // 4))
-    with whole_or_absent(target) as partial:
+    with atomic_folder(target) as partial:
         write_companions(source, partial, dtype)
         for name, text in (texts or {}).items():
             (partial / name).write_text(text)
@@ -79,28 +77,3 @@ def write_companions(source: ModelFolder, folder: Path, dtype: str | None) -> No
         if set(named if isinstance(named, list) else [named]) != set(source.stop_ids):
             settings.pop("_from_model_config", None)  # with it, transformers may take config.json's again
             path.write_text(json.dumps(settings | {"eos_token_id": list(source.stop_ids)}, indent=2) + "\n")
-
-
-def recover(target: Path) -> None:
-    """After a kill between the two renames of `whole_or_absent`."""
-    if not target.exists() and (replaced := target.with_name(f".{target.name}.replaced")).exists():
-        replaced.rename(target)
-
-
-@contextmanager
-def whole_or_absent(target: Path) -> Iterator[Path]:
-    """Yields a folder to fill, which takes the place of `target` once that has succeeded."""
-    partial, replaced = (target.with_name(f".{target.name}.{state}") for state in ("partial", "replaced"))
-    try:
-        shutil.rmtree(partial, ignore_errors=True)
-        partial.mkdir(parents=True)
-        yield partial
-        shutil.rmtree(replaced, ignore_errors=True)
-        if target.exists():
-            target.rename(replaced)
-        partial.rename(target)
-        shutil.rmtree(replaced, ignore_errors=True)
-    except (OSError, SafetensorError) as error:
-        raise DgpoError(f"cannot write {target}: {error}") from None
-    finally:
-        shutil.rmtree(partial, ignore_errors=True)

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from megatron_dgpo.checkpoints.manifest import seal
-from megatron_dgpo.model_files.export import whole_or_absent, write_companions
+from megatron_dgpo.checkpoints.publish import atomic_folder
+from megatron_dgpo.model_files.export import write_companions
 from megatron_dgpo.model_files.folder import ModelFolder
 from megatron_dgpo.model_files.index import write_index
 from megatron_dgpo.model_files.shards import Box, shard_name, write_shard
@@ -19,7 +20,7 @@ BLOCK_ELEMENTS = 2**24
 
 def write_converted(source: ModelFolder, target: Path, dtype: str | None, advance: Callable[[int], None]) -> None:
     """`advance` hears how many more parameters have been read."""
-    with whole_or_absent(target) as partial:
+    with atomic_folder(target) as partial:
         shard = write_shard(partial / shard_name(0), _parts(source, dtype, advance))
         write_index(partial, [shard])
         write_companions(source, partial, dtype)

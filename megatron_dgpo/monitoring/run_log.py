@@ -9,7 +9,7 @@ from functools import cached_property, partial
 from typing import Self
 
 from megatron_dgpo.checkpoints.lock import locked
-from megatron_dgpo.checkpoints.manifest import sync
+from megatron_dgpo.checkpoints.publish import sync
 from megatron_dgpo.config.loading import dump_config
 from megatron_dgpo.data.prompts import Tokenizer
 from megatron_dgpo.data.task import Task

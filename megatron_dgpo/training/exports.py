@@ -9,6 +9,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+from megatron_dgpo.checkpoints.publish import recover
 from megatron_dgpo.evaluation.held_out import HeldOut
 from megatron_dgpo.job import Job
 from megatron_dgpo.jsonl import read_json
@@ -16,7 +17,7 @@ from megatron_dgpo.launch.heartbeat import HEARTBEAT
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.mcore.models import Models
 from megatron_dgpo.mcore.trainable import TrainableModel
-from megatron_dgpo.model_files.export import recover, write_folder
+from megatron_dgpo.model_files.export import write_folder
 from megatron_dgpo.monitoring.run_log import RunLog
 
 _RECORD = "best.json"

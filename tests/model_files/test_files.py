@@ -1,5 +1,6 @@
 import json
 import math
+import os
 import re
 import shutil
 
@@ -12,6 +13,7 @@ from transformers import AutoConfig, AutoModelForCausalLM
 
 from megatron_dgpo.config.schema import ModelConfig
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.model_files.convert import convert
 from megatron_dgpo.model_files.export import write_folder
 from megatron_dgpo.model_files.families import read_shape
 from megatron_dgpo.model_files.folder import open_model
@@ -110,3 +112,15 @@ def test_a_failed_export_leaves_no_folder_that_looks_whole(folder, tmp_path):
     with pytest.raises(DgpoError, match=r"cannot write .*hf: disk full"):
         write_folder(failing(), open_model(str(folder)), tmp_path / "hf")
     assert [path.name for path in tmp_path.iterdir()] == ["model"]
+
+
+@pytest.mark.parametrize("kind", ["export", "conversion"])
+def test_a_folder_is_synced_before_it_gets_its_name_and_its_parent_afterwards(folder, tmp_path, monkeypatch, kind):
+    source, target, synced = open_model(str(folder)), tmp_path / "new", set()
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.add((os.fstat(descriptor).st_ino, target.exists())))
+    if kind == "export":
+        write_folder(source.weights(), source, target, shard_bytes=50_000, texts={"best.json": "{}"})
+    else:
+        convert(str(folder), target)
+    before = {(path.stat().st_ino, False) for path in (target, *target.iterdir())}
+    assert synced == before | {(tmp_path.stat().st_ino, True)}
