@@ -1,6 +1,7 @@
 """Between Hugging Face's format and Megatron's."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 from rich.console import Console
@@ -29,11 +30,7 @@ def convert(source: str, target: Path, dtype: str | None = None, to: str | None 
         raise DgpoError(f"{source} is already {FORMATS[to]}")
 
     with Progress(console=Console(stderr=True), transient=True) as progress:
-        task = progress.add_task("converting", total=parameter_count(model.shape))
-
-        def advance(count: int) -> None:
-            progress.advance(task, count)
-
+        advance = partial(progress.advance, progress.add_task("converting", total=parameter_count(model.shape)))
         if direction == "megatron":
             write_converted(model, target, dtype, advance)
         else:

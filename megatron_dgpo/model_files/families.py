@@ -4,7 +4,7 @@ To add a family that is built from the same parts, add one entry to `FAMILIES`. 
 the `ModelShape`, from which the weight map, the model builder and the planner get all that they need.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -30,7 +30,8 @@ class ModelSpec:
 
 
 _QWEN = {"max_position_embeddings": 32768}
-_QWEN_MOE = {"num_key_value_heads": 4, "num_experts": 128, "num_experts_per_tok": 8, "moe_intermediate_size": 768}
+_QWEN_MOE = {"num_key_value_heads": 4, "num_experts_per_tok": 8, "moe_intermediate_size": 768}
+_QWEN_MOE |= {"num_experts": 128, "num_local_experts": 128}
 FAMILIES = {  # The keys are config.json's model_type.
     "qwen2": ModelSpec("Qwen2ForCausalLM", _QWEN, qkv_bias=True),
     "qwen3": ModelSpec("Qwen3ForCausalLM", _QWEN | {"head_dim": 128}, qk_norm=True),
@@ -41,7 +42,7 @@ FAMILIES = {  # The keys are config.json's model_type.
 _LLAMA3_ROPE = {"low_freq_factor": 1, "high_freq_factor": 4, "original_max_position_embeddings": 8192}
 
 
-class LayerParameter(NamedTuple):
+class Parameter(NamedTuple):
     """Describes a parameter of every decoder layer. `weight_map.Entry` explains the other fields."""
 
     order: int
@@ -53,38 +54,33 @@ class LayerParameter(NamedTuple):
     expert: int | None = None
 
 
-def layer_parameters(shape: ModelShape) -> list[LayerParameter]:
-    """Lists one layer's parameters. Stored digests depend on the order of this list, so add new ones at its end."""
+def layer_parameters(shape: ModelShape) -> Iterator[Parameter]:
+    """Yields one layer's parameters. Stored digests depend on the order in which they come, so add new ones last."""
     width, ffn, q, kv = shape.width, shape.ffn_width, shape.heads * shape.head_size, shape.kv_heads * shape.head_size
     qkv = {"self_attn.q_proj": q, "self_attn.k_proj": kv, "self_attn.v_proj": kv}
     weights = {f"{name}.weight": (rows, width) for name, rows in qkv.items()}
     first_norm, second_norm = {"input_layernorm.weight": (width,)}, {"post_attention_layernorm.weight": (width,)}
     mlp = {"fc1": {"gate_proj": (ffn, width), "up_proj": (ffn, width)}, "fc2": {"down_proj": (width, ffn)}}
-    parameters: list[LayerParameter] = []
-
-    def add(order: int, names: str, sources: Mapping[str, tuple[int, ...]], **layout: int) -> None:
-        parameters.append(LayerParameter(order, names, sources, **layout))
-
-    add(0, "input_layernorm.weight | self_attention.linear_qkv.layer_norm_weight", first_norm)
-    add(2, "self_attention.linear_qkv.weight", weights, split=0, groups=shape.kv_heads)
-    add(1, "self_attention.linear_proj.weight", {"self_attn.o_proj.weight": (width, q)}, split=1)
+    yield Parameter(0, "input_layernorm.weight | self_attention.linear_qkv.layer_norm_weight", first_norm)
+    yield Parameter(2, "self_attention.linear_qkv.weight", weights, split=0, groups=shape.kv_heads)
+    yield Parameter(1, "self_attention.linear_proj.weight", {"self_attn.o_proj.weight": (width, q)}, split=1)
     if shape.experts:
-        add(5, "pre_mlp_layernorm.weight", second_norm)
-        add(6, "mlp.router.weight", {"mlp.gate.weight": (shape.experts.count, width)})
+        yield Parameter(5, "pre_mlp_layernorm.weight", second_norm)
+        yield Parameter(6, "mlp.router.weight", {"mlp.gate.weight": (shape.experts.count, width)})
         for expert in range(shape.experts.count):
             for fc, parts in mlp.items():
                 names = f"mlp.experts.local_experts.{{}}.linear_{fc}.weight | mlp.experts.linear_{fc}.weight{{}}"
-                add(7, names, {f"mlp.experts.{expert}.{x}.weight": size for x, size in parts.items()}, expert=expert)
+                sources = {f"mlp.experts.{expert}.{name}.weight": size for name, size in parts.items()}
+                yield Parameter(7, names, sources, expert=expert)
     else:
-        add(5, "pre_mlp_layernorm.weight | mlp.linear_fc1.layer_norm_weight", second_norm)
+        yield Parameter(5, "pre_mlp_layernorm.weight | mlp.linear_fc1.layer_norm_weight", second_norm)
         for split, (fc, parts) in enumerate(mlp.items()):
-            add(7, f"mlp.linear_{fc}.weight", {f"mlp.{x}.weight": size for x, size in parts.items()}, split=split)
+            yield Parameter(7, f"mlp.linear_{fc}.weight", {f"mlp.{x}.weight": size for x, size in parts.items()}, split)
     if shape.qkv_bias:
         biases = {f"{name}.bias": (rows,) for name, rows in qkv.items()}
-        add(3, "self_attention.linear_qkv.bias", biases, split=0, groups=shape.kv_heads)
+        yield Parameter(3, "self_attention.linear_qkv.bias", biases, split=0, groups=shape.kv_heads)
     for x in "qk" if shape.qk_norm else "":
-        add(4, f"self_attention.{x}_layernorm.weight", {f"self_attn.{x}_norm.weight": (shape.head_size,)})
-    return parameters
+        yield Parameter(4, f"self_attention.{x}_layernorm.weight", {f"self_attn.{x}_norm.weight": (shape.head_size,)})
 
 
 def megatron_settings(shape: ModelShape) -> dict[str, Any]:
@@ -127,9 +123,7 @@ def read_shape(config: Mapping[str, Any]) -> ModelShape:
         raise DgpoError(f"num_key_value_heads ({kv_heads}) must divide num_attention_heads ({heads})")
     experts, positions = None, size("max_position_embeddings")
     if spec.moe:
-        count = size(
-            "num_local_experts" if "num_local_experts" in config else "num_experts", spec.defaults["num_experts"]
-        )
+        count = size("num_local_experts" if "num_local_experts" in config else "num_experts")
         experts = Experts(count, size("num_experts_per_tok"), bool(config.get("norm_topk_prob")))
         if experts.active > count:
             raise DgpoError(f"num_experts_per_tok ({experts.active}) is more than the {count} experts")
@@ -145,7 +139,7 @@ def read_shape(config: Mapping[str, Any]) -> ModelShape:
         max_positions=yarn.positions if yarn else positions,
         norm_epsilon=float(config.get("rms_norm_eps") or 1e-6),
         rope_theta=float(rope.get("rope_theta") or config.get("rope_theta") or 10000),
-        llama3_rope_factor=_rope_factor(rope),
+        llama3_rope_factor=float(rope["factor"]) if rope_kind(rope) == "llama3" else None,
         qkv_bias=spec.qkv_bias,
         qk_norm=spec.qk_norm,
         tied=bool(config.get("tie_word_embeddings", False)),
@@ -171,11 +165,6 @@ def _refuse_variants(config: Mapping[str, Any], spec: ModelSpec, rope: Mapping[s
     for name, present in variants.items():
         if present:
             raise DgpoError(f"{name} is not supported")
-
-
-def _rope_factor(rope: Mapping[str, Any]) -> float | None:
-    if (kind := rope_kind(rope)) in ("default", "yarn"):
-        return None
-    if kind == "llama3" and "factor" in rope and all(rope.get(key) == value for key, value in _LLAMA3_ROPE.items()):
-        return float(rope["factor"])
-    raise DgpoError(f"rope scaling {dict(rope)} is not supported; plain rotary embeddings, YaRN and Llama 3's are")
+    llama3 = rope_kind(rope) == "llama3" and "factor" in rope and all(rope.get(k) == v for k, v in _LLAMA3_ROPE.items())
+    if rope_kind(rope) not in ("default", "yarn") and not llama3:
+        raise DgpoError(f"rope scaling {dict(rope)} is not supported; plain rotary embeddings, YaRN and Llama 3's are")
