@@ -1,4 +1,4 @@
-"""JSON and JSON Lines in and out."""
+"""Reads and writes JSON and JSON Lines."""
 
 import json
 import re
@@ -28,7 +28,7 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def read_jsonl(path: Path) -> Iterator[Line]:
-    """Lines end at a newline byte only: real prompts hold characters that `str.splitlines` would split on."""
+    """Yields the rows. Only a newline byte ends a line, since prompts hold characters that `splitlines` splits on."""
     try:
         with path.open("rb") as file:
             offset = 0
@@ -53,12 +53,12 @@ def _parse(raw: bytes, place: str) -> dict[str, Any]:
 
 
 def cut_after_step(path: Path, step: int) -> int | None:
-    """Drop the rows of later steps, and a line that a crash left unfinished. Returns the last step that remains."""
+    """Drops the rows of later steps, and a line that a crash left unfinished. Returns the last step that remains."""
     last, size = None, 0
     if path.exists():
         with path.open("rb+") as file:
             for raw in file:
-                start = re.match(rb'\{"step": ?(\d+)', raw)  # rows can be megabytes, and ours all begin so
+                start = re.match(rb'\{"step": ?(\d+)', raw)  # parsing is slow, and our rows all start with the step
                 if not raw.endswith(b"\n") or (start and int(start[1]) > step):
                     break
                 last, size = int(start[1]) if start else last, size + len(raw)
@@ -72,7 +72,7 @@ def append_jsonl(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
 
 
 def replace_text(path: Path, lines: Iterable[str]) -> None:
-    """If the write fails, the file keeps what it held."""
+    """Replaces the file atomically. If the write fails, the file keeps its old content."""
     partial = path.with_name(f".{path.name}.partial")
     with partial.open("w", encoding="utf-8") as file:
         file.writelines(lines)

@@ -1,4 +1,4 @@
-"""The record that passes from rollouts to training."""
+"""The records that pass from rollouts to training."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
@@ -6,15 +6,15 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-# Arrays, not lists: a full-size step holds some 10^8 tokens, and every rank receives them all.
+# These are arrays because a full-size step holds about 10^8 tokens, and every rank receives them all.
 TokenIds: TypeAlias = NDArray[np.int32]
 Logprobs: TypeAlias = NDArray[np.float32]
 Mask: TypeAlias = NDArray[np.bool_]
 Message: TypeAlias = dict[str, Any]
 Routes: TypeAlias = NDArray[np.uint8]
-"""The experts that each input token took in each layer: [input, layers, active], flattened."""
+"""The experts that each input token was routed to in each layer: [input, layers, active], flattened."""
 Versions: TypeAlias = tuple[tuple[int, int], ...]
-"""From a server: (steps that the sampling weights had been trained, token count) for each stretch of a response."""
+"""Which weights sampled a response: (steps trained, token count) for each consecutive run of its tokens."""
 
 
 class Failure(NamedTuple):
@@ -26,10 +26,10 @@ class Failure(NamedTuple):
 
 class Score(NamedTuple):
     reward: float
-    """NaN if every function declined to score it, as TRL's may."""
+    """The reward, or NaN if every reward function declined to score the response, as TRL's may."""
     failure: Failure | None = None
     correct: bool | None = None
-    """Given only where that is not simply a reward above 0."""
+    """Whether the response is correct. If this is None, a reward above 0 counts as correct."""
     parts: dict[str, float] | None = None
     source: str = ""
     """The row's data_source."""
@@ -40,54 +40,54 @@ class Score(NamedTuple):
 
 
 class Episode(NamedTuple):
-    """What happened between a response's turns."""
+    """The record of a multi-turn response's interaction with tools or an environment."""
 
     turns: int
     calls: int
-    """Of tools, and of the environment's `step`."""
+    """The number of calls to tools and to the environment's `step`."""
     failed_calls: int
     seconds: float
-    """Spent waiting for them."""
+    """The time that the response spent waiting for those calls."""
     out_of_turns: bool = False
     first_error: str = ""
     messages: tuple[Message, ...] = ()
-    """All that follow the prompt."""
+    """All the messages that follow the prompt."""
     reward: dict[str, float] | None = None
-    """The environment's: a score and its parts."""
+    """The environment's reward, as a score and its named parts."""
     failure: Failure | None = None
-    """The environment's own."""
+    """Why the environment failed, if it did."""
     thinking: bool = False
-    """The last turn began inside a thinking block."""
+    """True if the last turn began inside a thinking block."""
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
     prompt_ids: TokenIds
     response_ids: TokenIds
-    """With the end token, if one was sampled."""
+    """The response's token ids, including the EOS token if one was sampled."""
     score: Score
     logprobs: Logprobs | None = None
-    """Of each response token, under the distribution that it was sampled from."""
+    """The log-probability of each response token under the distribution that it was sampled from."""
     truncated: bool = False
     versions: Versions = ()
     routes: Routes | None = None
     mask: Mask | None = None
-    """False for the response tokens that the model only reads, such as a tool's. None if it sampled them all."""
+    """The loss mask: False for tokens that the model only reads, such as a tool's result. None means all True."""
     episode: Episode | None = None
 
     @property
     def reward(self) -> float:
-        """Before any length penalty."""
+        """The reward before any length penalty."""
         return self.score.reward
 
     @property
     def input_length(self) -> int:
-        """Tokens that the model reads: the last one is only ever a target."""
+        """The number of tokens that the model reads. The last token is only a target."""
         return len(self.prompt_ids) + len(self.response_ids) - 1
 
     @property
     def trained_length(self) -> int:
-        """The paper's T."""
+        """The number of response tokens that are trained on, which is T in the paper."""
         return len(self.response_ids) if self.mask is None else int(np.count_nonzero(self.mask))
 
     @property
@@ -95,11 +95,11 @@ class Sample:
         return sum(array.nbytes for array in vars(self).values() if isinstance(array, np.ndarray))
 
     def spent(self, limit: int) -> int:
-        """Its length, for a penalty. An episode that met a limit may be short: the result that did not fit is gone."""
+        """Returns the length to penalise. A truncated episode counts as `limit`, since it may have lost a result."""
         return limit if self.truncated and self.mask is not None else len(self.response_ids)
 
     def trained(self, values: np.ndarray) -> np.ndarray:
-        """From [response] to [T]."""
+        """Selects the trained tokens: it maps `values` from [response] to [T]."""
         return values if self.mask is None else values[self.mask]
 
 
@@ -108,9 +108,9 @@ Group: TypeAlias = list[Sample]
 
 
 class WeightedSample(NamedTuple):
-    """A sample with what the loss needs to know of it."""
+    """A sample with its advantage and its weight in the loss."""
 
     sample: Sample
     advantage: float = 0
     loss_weight: float = 0
-    """The part that each of its tokens has in the loss of the whole update, over all ranks."""
+    """The weight of each of the sample's tokens in the loss of the whole update, over all ranks."""

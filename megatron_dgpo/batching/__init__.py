@@ -1,1 +1,1 @@
-"""From scored samples to each rank's micro-batches."""
+"""Packs scored samples into each rank's micro-batches."""

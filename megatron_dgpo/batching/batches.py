@@ -1,4 +1,4 @@
-"""From an update's weighted samples to this rank's micro-batches."""
+"""Builds this rank's micro-batches from the weighted samples of one update."""
 
 from collections.abc import Sequence
 
@@ -12,7 +12,7 @@ from megatron_dgpo.samples import WeightedSample
 def make_batches(
     members: Sequence[WeightedSample], shape: ModelShape, sizing: Sizing, split: Split
 ) -> list[MicroBatch]:
-    """`members` are the same on every rank. Each gets at least one batch, and as many as those in its lockstep."""
+    """Every rank passes the same `members`. It gets at least one batch, and as many as ranks that share its experts."""
     costs = [shape.forward_flops(one.sample.input_length, one.sample.trained_length) for one in members]
     lengths, place = [split.padded(one.sample) for one in members], split.data_rank % split.lockstep
     shares = packing.share_out(costs, split.data_ranks)[split.data_rank - place :][: split.lockstep]

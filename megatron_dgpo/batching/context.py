@@ -1,4 +1,4 @@
-"""Which tokens of a micro-batch each context-parallel rank holds.
+"""Decides which tokens of a micro-batch each context-parallel rank holds.
 
 Every sequence is cut into twice as many equal parts as there are ranks, and rank r holds the r-th from the start and
 the r-th from the end. So all ranks hold equally many tokens, and causal attention costs them exactly the same. It is
@@ -14,13 +14,13 @@ from numpy.typing import NDArray
 
 class Part(NamedTuple):
     sequence: int
-    """Where its sequence starts among all the packed tokens."""
+    """The offset at which this part's sequence starts among all the packed tokens."""
     start: int
     stop: int
 
 
 def parts_of(lengths: Sequence[int], rank: int, ranks: int) -> list[Part]:
-    """With several ranks, each length is a multiple of twice their number."""
+    """Returns the token ranges that `rank` holds. With several ranks, each length must be a multiple of 2 * ranks."""
     parts, first = [], 0
     for length in lengths:
         size, numbers = (length // (2 * ranks), (rank, 2 * ranks - 1 - rank)) if ranks > 1 else (length, (0,))
@@ -34,6 +34,6 @@ def held_tokens(lengths: Sequence[int], rank: int, ranks: int) -> NDArray[np.int
 
 
 def visible_keys(lengths: Sequence[int], rank: int, ranks: int) -> NDArray[np.int64]:
-    """For each of the rank's parts, its sequence up to its end, as places among all the ranks' tokens in rank order."""
+    """Returns the keys that each of the rank's parts attends to, as indices into all ranks' tokens in rank order."""
     places = np.argsort(np.concatenate([held_tokens(lengths, other, ranks) for other in range(ranks)]))
     return np.concatenate([places[part.sequence : part.stop] for part in parts_of(lengths, rank, ranks)])

@@ -1,4 +1,4 @@
-"""Samples packed into the tensors of one forward pass."""
+"""Packs samples into the tensors of one forward pass."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -14,7 +14,7 @@ from megatron_dgpo.samples import Sample, WeightedSample
 
 
 class Split(NamedTuple):
-    """What batching needs to know of a rank."""
+    """A rank's position in the parallel layout, as far as batching needs it."""
 
     data_rank: int
     data_ranks: int
@@ -23,7 +23,7 @@ class Split(NamedTuple):
     context_rank: int = 0
     context_ranks: int = 1
     lockstep: int = 1
-    """That many neighbouring data-parallel ranks share experts, and so must run their micro-batches together."""
+    """The number of neighbouring data-parallel ranks that share experts, and so run their micro-batches together."""
 
     def padded(self, sample: Sample) -> int:
         return sample.input_length + (-sample.input_length % (2 * self.context_ranks) if self.context_ranks > 1 else 0)
@@ -31,7 +31,7 @@ class Split(NamedTuple):
 
 @dataclass
 class MicroBatch:
-    """[input] counts the packed tokens that this context rank holds; [response], all those that are trained on."""
+    """In the shapes, [input] is this context-parallel rank's packed tokens, and [response] is all trained tokens."""
 
     samples: Sequence[Sample]
     input_ids: Tensor
@@ -39,45 +39,45 @@ class MicroBatch:
     position_ids: Tensor
     """[input], fp32: each token's position in its own sequence."""
     sequence_lengths: list[int]
-    """Over all context ranks, like `cu_seqlens`."""
+    """The length of each whole sequence, over all context-parallel ranks, as in `cu_seqlens`."""
     cu_seqlens: Tensor
     """[sequences + 1], int32: where each sequence starts."""
     own: Tensor
-    """The response tokens that this context rank predicts."""
+    """[own]: the indices in [response] of the tokens that this context-parallel rank predicts."""
     positions: Tensor
     """[own]: the input position that predicts each of them."""
     sources: NDArray[np.int64]
-    """[input], on the host: each token's place among the samples' input tokens; -1 for padding."""
+    """[input], on the host: each token's index among the samples' input tokens, or -1 for padding."""
     size: int
-    """The tokens that decide how many layers are computed again. Ranks that share experts must agree on that."""
+    """The token count that decides how many layers are recomputed. Ranks that share experts must agree on it."""
     targets: Tensor
-    """[response]"""
+    """[response]: the id of each trained token."""
     response_lengths: list[int]
     advantage: Tensor
-    """[response]: A of the token's response. With a critic it is the reward, until the token's own replaces it."""
+    """[response]: the advantage A of the token's response. With a critic it is the reward, until GAE replaces it."""
     loss_weight: Tensor
-    """[response]: the token's part in the loss of the whole update, over all ranks."""
+    """[response]: the token's weight in the loss of the whole update, over all ranks."""
     sampled_logprob: Tensor | None
-    """[response]: what the rollout engine reported."""
+    """[response]: the log-probabilities that the rollout engine reported."""
     old_logprob: Tensor | None = None
-    """[response], on the last stage: the policy's before the step's first update."""
+    """[response], on the last stage: the policy's log-probabilities before the step's first update."""
     old_value: Tensor | None = None
     returns: Tensor | None = None
-    """[response], on the last stage: the critic's values before the step's first update, and its targets."""
+    """[response], on the last stage: the critic's targets. `old_value` has its values before the first update."""
     ref_hidden: Tensor | None = None
-    """The reference's last hidden states, on the last stage, from its forward pass until the policy's."""
+    """The reference's final hidden states, kept on the last stage from its forward pass until the policy's."""
     routes: dict[int, Tensor] = field(default_factory=dict)
-    """For each of this rank's layers: the policy's experts for this rank's tokens, once they have been chosen."""
+    """The experts that the policy chose for this rank's tokens in each of this rank's layers, for router replay."""
 
     def logprob_gap(self) -> Tensor | None:
-        """[response]: how far the engine's log-probabilities are from the trainer's, where both are known."""
+        """Returns [response]: the absolute gap between the engine's and trainer's log-probabilities, if known."""
         if self.old_logprob is None or self.sampled_logprob is None:
             return None
         return (self.old_logprob - self.sampled_logprob).abs()
 
 
 def make_microbatch(members: Sequence[WeightedSample], split: Split, size: int = 0) -> MicroBatch:
-    """With no members, the batch is padding that keeps an idle rank in step."""
+    """Packs `members`. With none, the batch is only padding, so that an idle rank still joins the collectives."""
     samples, advantages, loss_weights = zip(*members, strict=True) if members else ((), (), ())
 
     def joined(arrays: Sequence[ArrayLike], dtype: type) -> Tensor:

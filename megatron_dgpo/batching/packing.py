@@ -1,6 +1,6 @@
-"""Which sequences go to which data-parallel rank, and into which micro-batch. Pure Python.
+"""Assigns sequences to data-parallel ranks and to micro-batches, in pure Python.
 
-Invariants: every sequence lands in exactly one micro-batch of one rank; no micro-batch passes the token budget; no
+Invariants: every sequence lands in exactly one micro-batch of one rank; no micro-batch exceeds the token budget; no
 two ranks' loads differ by more than the cost of one sequence; the same input gives the same plan on every rank.
 Ranks may get different numbers of micro-batches, unless they share experts: they meet only at the gradient reduction.
 """
@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 
 def share_out(costs: Sequence[float], ranks: int) -> list[list[int]]:
-    """The indices for each rank: costliest first, each to the least loaded."""
+    """Returns each rank's indices. The costliest sequence goes first, and each goes to the least loaded rank."""
     shares: list[list[int]] = [[] for _ in range(ranks)]
     loads = [(0.0, rank) for rank in range(ranks)]
     for index in sorted(range(len(costs)), key=lambda i: -costs[i]):
@@ -21,7 +21,7 @@ def share_out(costs: Sequence[float], ranks: int) -> list[list[int]]:
 
 
 def pack(lengths: Sequence[int], budget: int) -> list[list[int]]:
-    """The indices for each of as few micro-batches as first fit from the longest finds."""
+    """Returns each micro-batch's indices, by first-fit-decreasing bin packing."""
     if (longest := max(lengths, default=0)) > budget:
         raise ValueError(f"a sequence of {longest} tokens does not fit a budget of {budget}")
     batches: list[list[int]] = []
@@ -39,10 +39,10 @@ def pack(lengths: Sequence[int], budget: int) -> list[list[int]]:
 def pack_evenly(
     lengths: Sequence[int], costs: Sequence[float], budget: int, stages: int, others: int = 0, least: int = 1
 ) -> list[list[int]]:
-    """Micro-batches of like cost, since a pipeline moves at the pace of its slowest.
+    """Returns micro-batches of similar cost, since a pipeline moves at the pace of its slowest micro-batch.
 
-    With `others` more, their number is at least `least`, and a multiple of `stages`, as interleaving needs. Some are
-    empty only if there are too few sequences.
+    Together with `others` more, their number is at least `least` and a multiple of `stages`, as interleaving needs.
+    Some are empty only if there are too few sequences.
     """
     count = max(least - others, len(pack(lengths, budget)))
     while True:
@@ -53,7 +53,7 @@ def pack_evenly(
 
 
 def _deal(lengths: Sequence[int], costs: Sequence[float], budget: int, count: int) -> list[list[int]] | None:
-    """Longest first, each to the cheapest micro-batch that has room. None if one finds no room."""
+    """Puts each sequence, longest first, in the cheapest micro-batch with room. Returns None if one does not fit."""
     batches: list[list[int]] = [[] for _ in range(count)]
     loads = [(0.0, slot, budget) for slot in range(count)]
     for index in sorted(range(len(lengths)), key=lambda i: -lengths[i]):

@@ -29,7 +29,7 @@ def run(args: argparse.Namespace) -> int:
             value = reduce(getitem, key.split("."), settings)
         except (KeyError, TypeError):
             raise DgpoError(f"unknown setting {key}; {suggestion(key)}") from None
-        # Text is bare, for scripts, unless a line break in it would shift the values that follow.
+        # Text is printed unquoted for scripts, unless a line break in it would shift the values that follow.
         lines.append(value if isinstance(value, str) and "\n" not in value else json.dumps(value, ensure_ascii=False))
     print(*lines, sep="\n")
     return 0

@@ -13,8 +13,8 @@ _EXAMPLES = 5
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", metavar="FILE", help="or a folder, a quoted glob, or a hub id")
-    parser.add_argument("overrides", nargs="*", default=[], metavar="data.key=value", help="as for dgpo train")
+    parser.add_argument("source", metavar="FILE", help="a data file, a folder, a quoted glob, or a hub id")
+    parser.add_argument("overrides", nargs="*", default=[], metavar="data.key=value", help="replaces a setting")
     parser.add_argument("--model", metavar="DIR", help="render and count with this model's tokenizer")
     parser.add_argument("--json", action="store_true", help="print JSON")
 
@@ -36,7 +36,7 @@ def run(args: argparse.Namespace) -> int:
     lines += [f"warning: {warning}" for warning in summary["warnings"]]
     for number, example in enumerate(summary["examples"], 1):
         lines += [f"\n--- example {number}", example["prompt"], f"--- answer: {example['answer']}"]
-    # A terminal would obey the control characters in a prompt.
+    # Escape the control characters in a prompt, which a terminal would otherwise interpret.
     print(re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], "\n".join(lines)))
     return 0
 

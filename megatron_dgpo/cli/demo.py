@@ -53,5 +53,5 @@ def run(args: argparse.Namespace) -> int:
 def _hide_gpus_if_fewer_than(ranks: int) -> None:
     import torch
 
-    if torch.cuda.device_count() < ranks:  # counting does not initialise CUDA, so there is still time
+    if torch.cuda.device_count() < ranks:  # counting does not initialise CUDA, so the GPUs can still be hidden
         os.environ["CUDA_VISIBLE_DEVICES"] = ""

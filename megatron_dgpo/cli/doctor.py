@@ -1,4 +1,4 @@
-"""Check this machine, or a launcher's ranks: versions, limits, compilers, speeds, memory, gradients, engine, saving."""
+"""Check this machine or a launcher's ranks: versions, limits, speeds, memory, gradients, weight sync and saving."""
 
 import argparse
 from functools import partial

@@ -1,4 +1,4 @@
-"""Avg@k, Cons@k and Pass@k on data.eval, for the newest policy in output_dir, or else for model.path."""
+"""Compute Avg@k, Cons@k and Pass@k on data.eval, for the newest policy in output_dir or else for model.path."""
 
 import argparse
 import itertools
@@ -38,7 +38,7 @@ def run(args: argparse.Namespace) -> int:
     def prepare(config: "Config", place: "Placement | None") -> tuple["Work", "Config"]:
         from megatron_dgpo.evaluation.standalone import prepare_evaluation
 
-        # Whoever types a model's path means that model, even if output_dir holds a run.
+        # A model.path on the command line selects that model, even if output_dir holds a run.
         typed = any(re.match(r"model(\.path=|=.*\bpath\b)", override) for override in args.overrides)
         evaluation = prepare_evaluation(
             config, place, args.model or (config.model.path if typed else None), args.output

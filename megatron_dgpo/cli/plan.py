@@ -13,16 +13,16 @@ from megatron_dgpo.errors import DgpoError
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_configuration(parser)
-    parser.add_argument("--gpus", type=int, required=True, metavar="N", help="for training; servers' are extra")
+    parser.add_argument("--gpus", type=int, required=True, metavar="N", help="training GPUs, without servers")
     parser.add_argument("--gpus-per-node", type=int, default=8, metavar="N", help="default: 8")
     parser.add_argument("--gpu-memory", type=float, default=96, metavar="GB", help="default: 96")
-    parser.add_argument("--server-gpus", type=int, default=0, metavar="N", help="with rollout.engine: vllm_server")
+    parser.add_argument("--server-gpus", type=int, default=0, metavar="N", help="GPUs for vLLM servers")
     parser.add_argument(
-        "--mean-length", type=float, metavar="TOKENS", help="of a response (default: 40%% of the limit)"
+        "--mean-length", type=float, metavar="TOKENS", help="mean response length (default: 40%% of the limit)"
     )
-    parser.add_argument("--keep-rate", type=float, metavar="SHARE", help="of groups with unequal rewards")
+    parser.add_argument("--keep-rate", type=float, metavar="SHARE", help="fraction of groups with unequal rewards")
     parser.add_argument(
-        "--run", type=Path, dest="measured", metavar="DIR", help="take both from a run, and show its times and memory"
+        "--run", type=Path, dest="measured", metavar="DIR", help="take the length and keep rate from this run"
     )
     parser.add_argument("--all", action="store_true", help="list every layout, not only the best five")
     parser.add_argument("--json", action="store_true", help="print the figures, in bytes, as JSON")

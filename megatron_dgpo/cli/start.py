@@ -1,4 +1,4 @@
-"""From a configuration to running ranks. Imports wait until needed, so that a mistake is reported at once."""
+"""Starts the ranks for a configuration. Imports are delayed, so that a mistake in it is reported immediately."""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -24,7 +24,7 @@ _ENGINE_MODULES = {
 
 
 def start_ranks(read_config: Callable[[], C], prepare: Callable[[C, Placement | None], tuple["Work", Config]]) -> int:
-    """Be one of a launcher's ranks, or else start the local ranks that the layout needs. Returns the exit status."""
+    """Runs as one of a launcher's ranks, or else starts the local ranks of the layout. Returns the exit status."""
     if place := launcher_placement():
         from megatron_dgpo.launch.rank import run_launched
 

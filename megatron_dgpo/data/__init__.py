@@ -1,1 +1,1 @@
-"""From files to problems to prompts."""
+"""Reads data files into problems, and tokenizes the problems into prompts."""

@@ -1,6 +1,6 @@
-"""The ids of what is said between the turns of an episode.
+"""Tokenizes the messages that come between the model's turns in a multi-turn response.
 
-Only new messages are tokenised. The template is applied to them after a stand-in for the conversation so far, so it
+Only the new messages are tokenized. The chat template sees a placeholder instead of the conversation so far, so it
 cannot rewrite what the model has sampled.
 """
 
@@ -29,7 +29,7 @@ class Chat:
         self.word_start = re.compile(f"(?={'|'.join(words) or '(?!)'}).")
 
     def check(self, tool_names: Sequence[str]) -> None:
-        """That the template shows the model its tools, and what they or an environment say."""
+        """Checks that the chat template shows the model its tools, and the replies of tools or of an environment."""
         role = "tool" if tool_names else "user"
         before, after = self._around([{"role": role, "content": "THE-RESULT"}], "")
         if "THE-RESULT" not in after:
@@ -41,7 +41,7 @@ class Chat:
             )
 
     def ids(self, messages: Sequence[Message], problem: Problem, last_id: int) -> TokenIds:
-        """All from a turn's last token to the next turn's first.
+        """Returns the token ids that come between one turn's last token and the next turn's first.
 
         Text that spells an added token, such as <|im_start|>, is encoded in two parts, and so stays text.
         """

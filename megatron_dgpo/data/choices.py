@@ -1,4 +1,4 @@
-"""Multiple choice: a row's options, and which of them its answer means."""
+"""Reads a multiple-choice row's options, and finds the option that its answer refers to."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -23,7 +23,7 @@ _FORMS = {
 class Options(NamedTuple):
     texts: tuple[str, ...] = ()
     labels: tuple[str, ...] = ()
-    """The file's own, if it has any."""
+    """The labels that the file gives the options, if any."""
 
     def listed(self) -> str:
         return "\n".join(f"{letter}. {text}" for letter, text in zip(LETTERS, self.texts, strict=False))
@@ -33,7 +33,7 @@ class Options(NamedTuple):
         return all(re.search(rf"(?i)\b{letter} ?[).:]\W{{0,5}}{re.escape(text)}", prompt) for letter, text in pairs)
 
     def meant(self, answer: Any, form: str) -> int | None:
-        """The index of the option, if the answer can be read in this form."""
+        """Returns the index of the option that the answer refers to, or None if it cannot be read in this form."""
         text = str(answer).strip()
         if form == "letter":
             named = zip(self.labels or LETTERS, self.texts, strict=False)
@@ -50,7 +50,7 @@ class Options(NamedTuple):
 
 
 class Choices:
-    """One file's. Columns that only have the usual names are options only if most of the answers name one."""
+    """Reads one file's options. Unless a setting names the columns, most of the answers must refer to an option."""
 
     def __init__(self, first: Mapping[str, Any], settings: DataConfig) -> None:
         self.form: str | None = settings.choice_answer
@@ -64,7 +64,7 @@ class Choices:
         self.columns = [] if named == "none" else [column] if column else list(self.apart.values())
 
     def learn(self, rows: Sequence[Mapping[str, Any]], answer_column: str | None) -> None:
-        """From the whole file: 2 may be an index in one row and an option's text in the next."""
+        """Infers the answers' form from the whole file, since 2 may be an index or the text of an option."""
         cases = [
             (options, answer)
             for row in rows
@@ -75,7 +75,7 @@ class Choices:
         order: Sequence[str] = (
             ("letter", "index", "index_from_1", "text") if numbers else ("letter", "text", "index", "index_from_1")
         )
-        order = order[:1] if self.apart else order  # A and B may as well be a problem's numbers
+        order = order[:1] if self.apart else order  # the columns A and B might be numbers in a problem
         readings = {form: [options.meant(answer, form) for options, answer in cases] for form in order}
         fitting = {form: len(cases) - indices.count(None) for form, indices in readings.items()}
         best = [form for form in order if fitting[form] == max(fitting.values()) >= max(1, len(cases) / 2)]
@@ -96,7 +96,7 @@ class Choices:
         return found
 
     def letters(self, options: Options, answer: Any) -> list[str]:
-        """A file that mixes forms can be read too, except that a number could then mean anything."""
+        """Converts the answers to letters. A file may mix letters and texts, but all its indices share one form."""
         assert self.form
         letters, forms = [], [self.form] if self.stated else [self.form, "letter", "text"]
         for one in _members(answer):
@@ -119,7 +119,7 @@ def _members(answer: Any) -> list[Any]:
 
 
 def _options(value: Any) -> Options:
-    """Nothing, unless it is a list of two or more texts or numbers, ARC's struct, or a mapping from letters."""
+    """Parses a list of two or more texts or numbers, ARC's struct or a mapping from letters. Others are empty."""
     labels: Sequence[Any] = ()
     if isinstance(value, list) and all(isinstance(one, dict) and {"label", "text"} <= one.keys() for one in value):
         value = {key: [one[key] for one in value] for key in ("label", "text")}

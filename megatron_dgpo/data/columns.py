@@ -1,4 +1,4 @@
-"""Which column holds the prompt and which the answer. Decided once for each file, so that no row can switch."""
+"""Chooses the prompt column and the answer column, once for each file, so that all of its rows use the same."""
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -16,12 +16,12 @@ _ANSWERS = (
     ("solution", "label"),
     ("answerkey", "answer_key", "answer_index", "correct"),
 )
-# These often hold a part of the problem.
+# These columns often hold a part of the problem.
 _BESIDE = ("body", "context", "passage", "system", "system_prompt")
 _MEDIA = ("image", "images", "video", "videos", "audio", "audios")
 _FOR_THE_PROMPT = ("choices", "options", "tools", "chat_template_kwargs", "data_source")
 ONE_OPTION = re.compile(r"(?:option_?|choice_?|answer_)?([a-z])")
-"""The tidied name of a column that holds a single option."""
+"""Matches the normalised name of a column that holds a single option."""
 PROMPT_NAMES = [name for tier in _PROMPTS for name in tier]
 _KNOWN = {name.partition(".")[0] for tier in (*_PROMPTS, *_ANSWERS) for name in tier}
 
@@ -45,7 +45,7 @@ def is_header(names: Sequence[str], settings: DataConfig) -> bool:
 
 
 def look_up(row: Any, name: str, unpack: Callable[[Any], Any]) -> Any:
-    """A dot reaches into a struct, unless the column's own name has it. Case and spacing do not matter."""
+    """Returns a column's value, ignoring case and spacing. A dot selects a struct's field, unless a name has it."""
     if not isinstance(row, Mapping):
         return None
     if name in row:
@@ -66,7 +66,7 @@ def choose(
     unpack: Callable[[Any], Any],
     agree: Callable[[Any, Any], bool],
 ) -> str | None:
-    """The column for `kind`, "prompt" or "answer", judged by a file's first row. None if there is no such column."""
+    """Returns the column for `kind`, "prompt" or "answer", from a file's first row, or None if there is none."""
     own = {tidy(key): key for key in row}
     for tier in [(named,)] if named else _PROMPTS if kind == "prompt" else _ANSWERS:
         present = [name for name in tier if name in row or tidy(name) in own or look_up(row, name, unpack) is not None]
@@ -82,7 +82,7 @@ def choose(
 
 
 def left_out(names: Iterable[str], prompt: str | None) -> list[str]:
-    """Of some unused columns, those that a user might expect to find in the prompt."""
+    """Returns the unused columns that a user might expect to find in the prompt."""
     beside = (*_BESIDE, "choices", "options", *["input"] * (tidy(prompt or "") == "instruction"))
     return [name for name in names if tidy(name) in beside]
 

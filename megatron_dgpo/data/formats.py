@@ -1,4 +1,4 @@
-"""The rows of one file, each with its place for messages."""
+"""Reads the rows of one file, each with its line or row number for error messages."""
 
 import csv
 import itertools
@@ -19,11 +19,11 @@ from megatron_dgpo.errors import DgpoError
 
 DEEPEST, LONGEST_JSON, _TITLE_ROWS = 64, 512 * 2**20, 20
 Rows = Iterator[tuple[str, dict[str, Any] | DgpoError]]
-"""An error stands for a row that is malformed, when those after it can still be read."""
+"""Pairs of a location and a row. A malformed row is an error instead, so that later rows can still be read."""
 
 
 def read_rows(path: Path, settings: DataConfig, note: Callable[[str], None], also: Callable[[str], bool]) -> Rows:
-    """`also` says whether a column is wanted beyond those of the prompt and the answer."""
+    """Reads the prompt and answer columns, and any other column for which `also` is true."""
     kind = format_of(path)
     if kind in (".parquet", ".arrow"):
         return _arrow(path, lambda name: is_wanted(name, settings) or also(name))
@@ -35,7 +35,7 @@ def read_rows(path: Path, settings: DataConfig, note: Callable[[str], None], als
 
 
 def _arrow(path: Path, is_read: Callable[[str], bool]) -> Rows:
-    """Parquet, or the stream that the `datasets` library saves. Only the columns that may be wanted are converted."""
+    """Reads Parquet, or the Arrow stream that `datasets` saves. It converts only the columns that may be needed."""
     import pyarrow.parquet
 
     is_parquet = format_of(path) == ".parquet"
@@ -43,7 +43,7 @@ def _arrow(path: Path, is_read: Callable[[str], bool]) -> Rows:
         with open_bytes(path) as source:
             if is_parquet:
                 file = pyarrow.parquet.ParquetFile(source, buffer_size=2**20, pre_buffer=False)
-                unread = dict.fromkeys(file.schema_arrow.names)  # their names still serve in messages
+                unread = dict.fromkeys(file.schema_arrow.names)  # error messages still list their names
                 wanted = [name for name in unread if is_read(name)]
                 batches = file.iter_batches(batch_size=1024, columns=wanted, use_threads=False)
             else:
@@ -55,7 +55,7 @@ def _arrow(path: Path, is_read: Callable[[str], bool]) -> Rows:
 
 
 def _python_rows(batch: Any) -> list[dict[str, Any]]:
-    """Widened, a float32 0.1 would become 0.10000000149. Past 2^24 it has lost digits, which infinity stands for."""
+    """Keeps a float32 0.1 from becoming 0.10000000149. One above 2^24 has lost digits, so it becomes infinity."""
     rows = batch.to_pylist()
     for name in (field.name for field in batch.schema if field.type == "float"):
         for row, text in zip(rows, batch[name].cast("string").to_pylist(), strict=True):
@@ -75,7 +75,7 @@ def _json_lines(path: Path, settings: DataConfig) -> Rows:
 
 
 def _json(path: Path, settings: DataConfig) -> Rows:
-    """JSON Lines; a list of rows; or an object that holds such a list, or a table. The content outranks the suffix."""
+    """Reads JSON Lines, a list of rows, or an object with such a list or a table. The content decides which."""
     longest = LONGEST_JSON if (whole := format_of(path) == ".json") else LONGEST_ROW
     lines = read_lines(path, settings.encoding, longest)
     first = [
@@ -103,7 +103,7 @@ def _unwrapped(content: dict[str, Any] | list[Any]) -> list[Any]:
         and isinstance(content["data"], list)
         and isinstance(content["columns"], list)
     ):
-        names = list(map(str, content["columns"]))  # pandas again
+        names = list(map(str, content["columns"]))  # pandas writes this with orient="split"
         return [dict(zip(names, row, strict=False)) if isinstance(row, list) else row for row in content["data"]]
     values = list(content.values())
     if values and all(isinstance(value, list) and len(value) == len(values[0]) for value in values) and values[1:]:
@@ -145,7 +145,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 class Cell(str):
-    """Text from a spreadsheet, where a list or a number may have been flattened or reformatted."""
+    """Text from a spreadsheet cell, in which a list or a number may have been flattened or reformatted."""
 
     decimal_comma = False
 
@@ -177,7 +177,7 @@ def _table(path: Path, settings: DataConfig, note: Callable[[str], None]) -> Row
                 problem = f"{len(cells)} cells under a header of {len(header)}; quote any cell that holds {delimiter!r}"
                 yield f"line {line}", DgpoError(problem)
             elif cells == header:
-                note(f"{path}, line {line}: the header again, which is not data")
+                note(f"{path}, line {line}: this line is the header again, so it is skipped")
             elif any(cells):
                 yield (
                     f"line {line}",
@@ -189,7 +189,7 @@ def _table(path: Path, settings: DataConfig, note: Callable[[str], None]) -> Row
 
 
 def _find_header(lines: list[str], settings: DataConfig, usual: str) -> tuple[int, str]:
-    """The first line that names a prompt column under some delimiter; or else the first line, for the message."""
+    """Returns the index and delimiter of the first line that names a prompt column, or else of the first line."""
     delimiters = list(dict.fromkeys([usual, ",", ";", "\t", "|"]))
     alone = None
     for number, line in enumerate(lines):

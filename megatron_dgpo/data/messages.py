@@ -1,4 +1,4 @@
-"""A prompt from a cell: text, or a conversation with any tools and tool calls."""
+"""Reads a prompt from a cell, which holds text or a conversation with optional tools and tool calls."""
 
 import json
 import re
@@ -11,7 +11,7 @@ from megatron_dgpo.data.values import as_python, unpack
 from megatron_dgpo.errors import DgpoError
 
 Messages = tuple[tuple[str, str], ...]
-"""(role, content) pairs."""
+"""A conversation as (role, content) pairs."""
 _ROLES = {"human": "user", "gpt": "assistant"}
 _SPOKEN = ("role", "from", "content", "value")
 _SPELT = re.compile(
@@ -21,7 +21,7 @@ _FORM = "the prompt must be text, or a list of messages that each have a role an
 
 
 def read_turns(value: Any) -> list[dict[str, Any]] | str:
-    """Text that spells messages, in JSON or as Python prints them, is those messages."""
+    """Returns a list of messages, or plain text. Messages that were saved as JSON or Python text are parsed."""
     if isinstance(value, str) and _SPELT.match(value):
         value = unpack(Cell(value.strip()))
         value = [value] if isinstance(value, dict) else value
@@ -58,7 +58,7 @@ def _message(turn: dict[str, Any]) -> tuple[str, str]:
 
 
 def other_fields(turns: list[dict[str, Any]] | str, padded: bool) -> tuple[str, ...]:
-    """For each message, JSON of what it has beside its role and content. Nothing, if none has any."""
+    """Returns each message's fields other than role and content as JSON, or () if no message has any."""
     if isinstance(turns, str) or all(len(turn) <= 2 and "tool_calls" not in turn for turn in turns):
         return ()
     fields = [
@@ -69,7 +69,7 @@ def other_fields(turns: list[dict[str, Any]] | str, padded: bool) -> tuple[str, 
 
 
 def structured(value: Any, padded: bool, key: str = "tools") -> Any:
-    """As a chat template expects it. JSON text is parsed; `padded` structs, as Parquet's are, lose their nulls."""
+    """Prepares a value for a chat template: parses JSON text, and drops the nulls of `padded` (Parquet) structs."""
     value = as_python(value)
     if isinstance(value, str) and key in ("tools", "tool_calls", "arguments") and value.lstrip().startswith(("[", "{")):
         with suppress(ValueError, RecursionError):

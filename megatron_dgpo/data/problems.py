@@ -1,4 +1,4 @@
-"""A data set: its distinct problems in file order, and an account of every row that is not one of them."""
+"""Reads a data set into distinct problems in file order, and reports every row that was merged or left out."""
 
 import itertools
 from collections import Counter
@@ -23,11 +23,11 @@ class DataSet:
     problems: list[Problem] = field(default_factory=list)
     rows: int = 0
     invalid: int = 0
-    """Rows that data.skip_invalid left out."""
+    """The number of rows that data.skip_invalid left out."""
     conflicts: int = 0
-    """Prompts that come with different answers."""
+    """The number of prompts that appear with different answers."""
     columns: dict[str, tuple[str | None, str | None]] = field(default_factory=dict)
-    """For each file, the columns of its prompts and answers."""
+    """The prompt column and the answer column of each file."""
     unused: list[str] = field(default_factory=list)
     """The columns that neither the model nor the reward is given."""
     warnings: list[str] = field(default_factory=list)
@@ -36,7 +36,7 @@ class DataSet:
 def read_problems(
     sources: Sequence[Path], settings: DataConfig, needs: Needs = _BUILT_IN, held_out: bool = False
 ) -> DataSet:
-    """The built-in reward needs one final answer for a prompt. The user's gets what the file has."""
+    """Reads and merges the rows. The built-in reward gets one final answer per prompt, and a custom one raw values."""
     found = DataSet()
     places: dict[Problem, str] = {}
     counts: Counter[Problem] = Counter()
@@ -75,7 +75,7 @@ def read_problems(
 
 
 def unasked(problems: Sequence[Problem], settings: DataConfig) -> str | None:
-    """A template of the user's own may ask in words that are not recognised."""
+    """Returns a warning if prompts ask for no answer format. A custom template is trusted, whatever its wording."""
     own_words = settings.prompt_template and not settings.template_columns
     count = 0 if own_words else sum(not asks_for_any_form(problem.messages) for problem in problems)
     if not count:

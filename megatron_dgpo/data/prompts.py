@@ -1,4 +1,4 @@
-"""From problems to token ids and back."""
+"""Tokenizes problems into prompts, and decodes responses."""
 
 import json
 import re
@@ -27,7 +27,7 @@ class Prompt:
     problem: Problem
     ids: TokenIds
     thinking: bool = False
-    """It ends inside a thinking block."""
+    """True if the prompt ends inside a thinking block."""
 
 
 class Tokenizer:
@@ -50,13 +50,13 @@ class Tokenizer:
         self.special_but_tags = hidden if len(hidden) < len(special) else None
 
     def end_ids(self) -> list[int]:
-        """Every end token that the checkpoint names. Qwen's instruct models have two."""
+        """Returns every EOS token that the checkpoint names. Qwen's instruct models have two."""
         files = (self.folder / name for name in ("config.json", "generation_config.json"))
         named = [self.backend.eos_token_id, *(read_json(file).get("eos_token_id") for file in files if file.exists())]
         return sorted({n for ids in named if ids is not None for n in (ids if isinstance(ids, list) else [ids])})
 
     def end_of_turn(self) -> list[int]:
-        """The token with which the chat template ends a reply. A base model's files name only the end of a text."""
+        """Returns the token with which the chat template ends a reply. A base model's files name only its EOS."""
         if not (self.settings.chat_template and self.backend.chat_template):
             return []
         turns = [{"role": "user", "content": "Hi"}, {"role": "assistant", "content": "THE-REPLY"}]
@@ -82,7 +82,7 @@ class Tokenizer:
         return prompts
 
     def render(self, problem: Problem, chat_template: bool) -> tuple[str, bool]:
-        """The text, and whether it has a chat template: this tokenizer's, or one that the file already applied."""
+        """Returns the prompt's text, and whether a chat template was applied, either here or already in the file."""
         joined = "\n\n".join(content for _, content in problem.messages)
         applied = len(problem.messages) == 1 and joined.startswith(self.opening_marks)
         if applied or not (chat_template and self.backend.chat_template):
@@ -93,7 +93,7 @@ class Tokenizer:
             text = self.apply(turns, json.loads(problem.template_options or "{}"), add_generation_prompt=True)
         except Exception as error:  # a template may raise anything
             raise DgpoError(f"the chat template refuses the prompt {problem.question[:60]!r}: {error}") from None
-        # Appended, since templates rewrite a reply that they take for finished, as Qwen3's does its thinking.
+        # The prefill is appended because templates rewrite a finished reply. Qwen3's rewrites its thinking block.
         if begun.lstrip().startswith("<think>"):
             text = re.sub(r"<think>\s*$", "", text)
         return text + begun, True
@@ -107,7 +107,7 @@ class Tokenizer:
         return self.backend.apply_chat_template(turns, **options | fixed)
 
     def _is_thinking(self, problem: Problem, text: str) -> bool:
-        """A tag in the user's own words opens nothing, unless the model is to go on straight from it."""
+        """Returns whether the prompt ends in a thinking block. A user's own tag counts only at the very end."""
         if "<think>" not in text.rpartition("</think>")[2]:
             return False
         role, last = problem.messages[-1]
@@ -118,12 +118,12 @@ class Tokenizer:
         return "<think>" in reply.rpartition("</think>")[2] or text.rstrip().endswith("<think>")
 
     def ignored(self, problems: Sequence[Problem]) -> list[str]:
-        """Warnings of what the rows or the settings hold for a chat template that will not use it."""
+        """Returns warnings about fields in the rows or the settings that the chat template will not use."""
         template = str(self.backend.chat_template or "") * self.settings.chat_template
         names = dict.fromkeys(self.settings.chat_template_options)
         for text in {text for one in problems for text in (one.template_options, *one.fields) if text}:
             names |= dict.fromkeys(json.loads(text))
-        wanted = set(names) - {"name", "tool_call_id"}  # which many templates have no use for
+        wanted = set(names) - {"name", "tool_call_id"}  # many templates have no use for these two
         absent = sorted(name for name in wanted if not re.search(rf"\b{re.escape(name)}\b", template))
         why = "the model's chat template does not use" if template else "no chat template is applied, so nothing uses"
         found = [f"{why} {', '.join(absent)}"] if absent else []
@@ -139,22 +139,22 @@ class Tokenizer:
         return found
 
     def decode_with_tags(self, ids: TokenIds) -> str:
-        """With the tags of thinking, answers and tool calls, also where those are special tokens."""
+        """Decodes the ids, and keeps the thinking, answer and tool-call tags even if they are special tokens."""
         if self.special_but_tags is None:
             return self.decode(ids)
         return self.decode(ids[~np.isin(ids, self.special_but_tags)], special=True)
 
     def decode(self, ids: TokenIds, special: bool = False) -> str:
-        """A model has more rows than its tokenizer has tokens, and may sample them. They have no text."""
+        """Decodes the ids. It skips those beyond the tokenizer's vocabulary, which a padded model may sample."""
         known, fast = ids[ids < self.size].tolist(), self.backend.is_fast
-        if fast and not self.backend.clean_up_tokenization_spaces:  # the same text, but this frees the interpreter lock
+        if fast and not self.backend.clean_up_tokenization_spaces:  # this gives the same text, but releases the GIL
             return self.backend.backend_tokenizer.decode_batch([known], skip_special_tokens=not special)[0]
         return self.backend.decode(known, skip_special_tokens=not special)
 
 
 @cache
 def _fixed_clock(day: date) -> str:
-    """Jinja that hides transformers' clock. Today's date would change every prompt overnight, also between ranks."""
+    """Returns Jinja that fixes the template's date. Otherwise prompts would change overnight, even between ranks."""
     codes = [f"%{flag}{letter}" for letter in "aAbBdDeFHIjmMpSTyYzZ" for flag in ("", "-")]
     filled = "".join(f"|replace('{code}', '{day.strftime(code)}')" for code in codes)
     return "{% macro strftime_now(format) %}{{ format" + filled + " }}{% endmacro %}{{ '' }}"

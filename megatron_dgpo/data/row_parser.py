@@ -1,4 +1,4 @@
-"""From one file's rows to problems: what the model is asked, and what the reward is told."""
+"""Parses one file's rows into problems, which hold the prompt and the inputs of the reward function."""
 
 import hashlib
 import json
@@ -26,17 +26,17 @@ _apply_template = lru_cache(maxsize=2**15)(lambda messages, template: apply_temp
 
 @dataclass(frozen=True, slots=True)
 class Problem:
-    """Two that are equal are one problem."""
+    """A prompt with its answer. Rows that give equal problems are merged into one."""
 
     messages: Messages
     answer: str
     accepted: tuple[str, ...] = ()
-    """For the built-in reward, where that is not just `answer`: any one of these is right."""
+    """The answers that the built-in reward accepts, if they differ from `answer`. Any one of them is correct."""
     choices: tuple[str, ...] = ()
     fields: tuple[str, ...] = ()
-    """JSON, such as tool calls, for each of the last so many messages."""
+    """The extra fields, such as tool calls, of the last `len(fields)` messages, as JSON."""
     template_options: str = ""
-    """JSON, such as tools."""
+    """The row's arguments for the chat template, such as tools, as JSON."""
     variant: bytes = b""
     """A digest of `row`."""
     row: Row = field(default_factory=dict, compare=False)
@@ -44,11 +44,11 @@ class Problem:
     ground_truth: Any = field(default=None, compare=False)
     source: str = field(default="", compare=False)
     is_text: bool = field(default=False, compare=False)
-    """The file gave no conversation."""
+    """True if the file gave the prompt as plain text instead of a conversation."""
 
     @property
     def question(self) -> str:
-        """The last thing that the user said."""
+        """The content of the last user message."""
         return self.messages[last_question(self.messages)][1]
 
     @property
@@ -59,10 +59,10 @@ class Problem:
 
 
 class RowParser:
-    """A file's first row decides its columns, so that no row can switch."""
+    """Parses the rows of one file. The first row decides which columns all rows use."""
 
     def __init__(self, first: Row, settings: DataConfig, needs: Needs, padded: bool) -> None:
-        """`padded` says that a struct has a null for each field that only other rows have."""
+        """`padded` is true if a struct has a null for each field that only other rows have, as in Parquet."""
         self.settings, self.needs, self.padded = settings, needs, padded
         self.prompt, self.answer = _prompt_and_answer(first, settings, needs.built_in)
         self.choices, own = Choices(first, settings), {tidy(key): key for key in first}
@@ -77,7 +77,7 @@ class RowParser:
         self.worked = self.answer is None or self.answer.lower() == "solution"
         self.seen: dict[str, None] = {}
         self.remarks: Counter[str] = Counter()
-        """Each follows a number of rows."""
+        """The number of rows that each warning applies to. A key completes the sentence "N row(s) ..."."""
         self.dropped: set[str] = set()
 
     def pose(self, row: Row) -> Problem:
@@ -142,7 +142,7 @@ class RowParser:
         return (", ".join(several),) if self.settings.answer_list == "all" else tuple(dict.fromkeys(several))
 
     def _worded(self, messages: Messages, options: Options, row: Row) -> Messages:
-        """The options, then the template, then the system prompt."""
+        """Adds the multiple-choice options, then the prompt template, then the system prompt."""
         settings, last = self.settings, last_question(messages)
         values = {name: self._text(row, name, options) for name in settings.template_columns}
         role, text = messages[last]
@@ -183,18 +183,18 @@ class RowParser:
             structured(row.get(self.options) or {}, self.padded),
         )
         if not isinstance(tools, list) or not isinstance(options, dict) or not all(type(one) is dict for one in tools):
-            self.remarks["have tools or chat_template_kwargs that are no JSON objects, and so are left out"] += 1
+            self.remarks["have tools or chat_template_kwargs that are not JSON objects, and so are left out"] += 1
             return ""
         return json.dumps(options | ({"tools": tools} if tools else {}), default=str)
 
     def _read_by_the_reward(self, row: Row) -> Row:
         named = {name: look_up(row, name, unpack) for name in self.needs.columns if _has(row, name)}
         named |= dict.fromkeys(self.needs.required - named.keys())
-        whole = row.items() if self.needs.every_column else ()  # pandas adds an index, which would part every repeat
+        whole = row.items() if self.needs.every_column else ()  # the index from pandas would make every row unique
         return as_python({key: value for key, value in whole if not key.startswith("__index_level_")} | named)
 
     def unused(self) -> list[str]:
-        """The columns that neither the model nor the reward is given."""
+        """Returns the columns that neither the model nor the reward is given."""
         return [] if self.needs.every_column else [name for name in self._unseen() if name not in self.needs.columns]
 
     def _unseen(self) -> list[str]:

@@ -1,4 +1,4 @@
-"""The files that a setting stands for: a file, a folder, a glob or a data set on the Hugging Face hub."""
+"""Finds the data files of a source, which is a file, a folder, a glob or a data set on the Hugging Face hub."""
 
 import glob
 import re
@@ -21,7 +21,7 @@ def format_of(path: Path) -> str:
 
 
 def find_files(source: Path, held_out: bool, note: Callable[[str], None]) -> list[Path]:
-    """A glob gives all that it matches. A folder gives one split, so that a test set never joins training unasked."""
+    """Returns all matches of a glob, but only one split of a folder, so that no test set is trained on by accident."""
     if source.is_dir():
         return _one_split(source, str(source), held_out, note)
     if source.exists():
@@ -38,7 +38,7 @@ def find_files(source: Path, held_out: bool, note: Callable[[str], None]) -> lis
 
 
 def _download(source: Path) -> Path:
-    """OWNER/NAME, perhaps with a path inside. Only data files are fetched: a loading script is never run."""
+    """Downloads OWNER/NAME[/PATH] from the hub. It fetches only data files, and never runs a loading script."""
     inner = "/".join(source.parts[2:])
     patterns = [f"{inner}{'/' * bool(inner)}*{suffix}{packed}" for suffix in FORMATS for packed in ("", ".gz")]
     wanted = [inner] if format_of(Path(inner)) in FORMATS else patterns
@@ -57,7 +57,7 @@ def _one_split(folder: Path, name: str, held_out: bool, note: Callable[[str], No
     for path in sorted(filter(_is_data, folder.rglob("*"))):
         inner = path.relative_to(folder)
         if not any(part.startswith(".") for part in inner.parts):
-            # The name of a file says more than that of its folder.
+            # A split in the file's name takes precedence over one in its folder's name.
             parts = reversed(inner.as_posix().lower().split("/"))
             marked = (split for part in parts for split, words in _SPLITS.items() if words.search(part))
             splits.setdefault(next(marked, "unmarked"), []).append(path)

@@ -1,4 +1,4 @@
-"""Everything that a run needs to pose its problems, read and checked before any model loads."""
+"""Loads and checks a run's prompts, tokenizer and reward settings before any model loads."""
 
 import hashlib
 import json
@@ -35,12 +35,12 @@ class Task:
     needs: Needs
     reward_code: dict[str, str]
     answering_code: dict[str, str]
-    """Digests of the user's files: the reward's, and those of the tools and the environment."""
+    """`reward_code` has the digests of the user's reward files, and this has those of the tools and environment."""
     order: str
-    """A digest of the training questions in their order, which a position in the data refers to."""
+    """A digest of the training questions in order. A checkpoint's position in the data is valid only for this order."""
     reward: RewardConfig
     chat: Chat | None
-    """Only with tools or an environment."""
+    """Tokenizes the messages between turns. It is None unless the run has tools or an environment."""
 
     @property
     def longest_prompt(self) -> int:
@@ -77,7 +77,7 @@ class Task:
 
     @cached_property
     def digests(self) -> dict[str, Any]:
-        """What a checkpoint notes, so that a resumed run can tell what has changed."""
+        """The digests that a checkpoint stores, so that a resumed run can tell what has changed."""
         sets = {name: _content(prompts) for name, prompts in self.benchmarks.items()}
         code = self.reward_code | self.answering_code
         return {"order": self.order, "content": _content(self.train), "eval": sets, "reward": code}
@@ -95,7 +95,7 @@ def _digest(parts: Iterable[bytes]) -> str:
 
 
 def load_task(config: Config, folder: ModelFolder, note: Callable[[str], None], training: bool = True) -> Task:
-    """`note` hears what was read, merged and left out."""
+    """Reads and tokenizes the data. It calls `note` with messages about what was read, merged and left out."""
     rollout, vocab_size, (data, reward, needs) = config.rollout, folder.shape.vocab_size, data_and_reward(config)
     tokenizer, tools = Tokenizer(folder.path, data), list(load_tools(rollout))
     if chat := Chat(tokenizer) if rollout.has_turns else None:
@@ -154,7 +154,7 @@ def load_task(config: Config, folder: ModelFolder, note: Callable[[str], None], 
 
 
 def data_and_reward(config: Config) -> tuple[DataConfig, Reward, Needs]:
-    """With what tools and an environment add: schemas for the template, a reward, and the need for whole rows."""
+    """Returns the data settings, the reward and the reward's needs, with what tools and an environment add to them."""
     data, reward = config.data, Reward(reward_settings(config))
     if schemas := tool_schemas(config.rollout):
         data = data.model_copy(update={"chat_template_options": data.chat_template_options | {"tools": schemas}})
@@ -162,7 +162,7 @@ def data_and_reward(config: Config) -> tuple[DataConfig, Reward, Needs]:
 
 
 def _other_tools(problems: Sequence[Problem], tools: Sequence[str]) -> Iterator[str]:
-    """Warnings of prompts that do not get the schemas of rollout.tools."""
+    """Yields warnings about prompts that do not get the schemas of rollout.tools."""
     if tools and (count := sum("tools" in json.loads(one.template_options or "{}") for one in problems)):
         yield f"{count} prompt(s) show the model their own column of tools; only those in rollout.tools can be run"
     if tools and (count := sum(is_chat_formatted(one.messages[0][1]) for one in problems)):

@@ -1,4 +1,4 @@
-"""The instruction that tells a model how to give its answer."""
+"""Applies prompt templates, which tell the model how to format its answer."""
 
 import re
 from collections.abc import Mapping
@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from megatron_dgpo.data.messages import Messages
 
 TEMPLATES = {
-    # The wording of the prompts in DAPO-Math-17k, and of Qwen2.5-Math's evaluation. Comparable figures need them exact.
+    # These are the exact prompts of DAPO-Math-17k and Qwen2.5-Math's evaluation, so that results are comparable.
     "dapo": "Solve the following math problem step by step. The last line of your response should be of the form "
     "Answer: $Answer (without quotes) where $Answer is the answer to the problem.\n\n{question}\n\n"
     'Remember to put your answer on its own line after "Answer:".',
@@ -23,12 +23,12 @@ def asks_for_a_form(messages: Messages) -> bool:
 
 
 def asks_for_any_form(messages: Messages) -> bool:
-    """That the built-in reward reads."""
+    """Returns whether the prompt asks for any of the answer formats that the built-in reward can read."""
     return asks_for_a_form(messages) or any(_ASKS_OTHERWISE.search(content) for _, content in messages)
 
 
 def fill(template: str, values: Mapping[str, str]) -> str:
-    """In one pass, so that braces in a value stay as they are."""
+    """Fills the placeholders in one pass, so that braces inside a value stay as they are."""
     return re.sub(r"\{([^{}]*)\}", lambda found: values.get(found[1], found[0]), template)
 
 
@@ -41,7 +41,7 @@ def is_chat_formatted(text: str) -> bool:
 
 
 def apply_template(messages: Messages, template: str, columns: Mapping[str, str]) -> tuple[Messages, str | None]:
-    """To the last user message, unless it has this template already. Also gives any other reason for leaving it."""
+    """Applies the template to the last user message unless it has it. Also returns any other reason to skip it."""
     template, last = TEMPLATES.get(template, template), last_question(messages)
     before, mark, after = (fill(part, columns) for part in template.partition("{question}"))
     role, text = messages[last]
@@ -56,7 +56,7 @@ def apply_template(messages: Messages, template: str, columns: Mapping[str, str]
 
 
 def bare_question(text: str, template: str | None) -> str:
-    """Without known templates, spacing, punctuation or case: the same problem from two files compares equal."""
+    """Strips known templates, spacing, punctuation and case, so that one problem from two files compares equal."""
     for one in (*TEMPLATES.values(), template or ""):
         for part in one.split("{question}"):
             text = text.replace(part.strip(), "")

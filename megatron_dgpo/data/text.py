@@ -1,4 +1,4 @@
-"""Lines of text from a file that may be in gzip and in any encoding that it declares, or that the user names."""
+"""Reads the lines of a text file, which may be gzipped, in the encoding that it declares or the user names."""
 
 import codecs
 import gzip
@@ -27,23 +27,23 @@ def open_bytes(path: Path) -> IO[bytes]:
 
 
 def read_lines(path: Path, fallback: str | None, longest: int = LONGEST_ROW) -> Iterator[str]:
-    """Lines end at LF, CRLF or CR, and at nothing else: real prompts hold characters that `splitlines` splits on."""
+    """Yields lines that end at LF, CRLF or CR only. Real prompts hold other characters that `splitlines` splits on."""
     try:
         with io.TextIOWrapper(open_bytes(path), _encoding(path, fallback, longest)) as file:
             for number, line in enumerate(iter(lambda: file.readline(longest + 1), ""), 1):
                 if len(line) > longest:
                     raise _too_long(path, number, longest)
-                yield line.removeprefix("\ufeff")  # files that were joined keep their marks
+                yield line.removeprefix("\ufeff")  # concatenated files keep their byte-order marks
     except (OSError, EOFError, zlib.error) as error:
         raise DgpoError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
 
 
 def _encoding(path: Path, fallback: str | None, longest: int) -> str:
-    """A code page cannot be told from its bytes, so none is guessed."""
+    """Returns the file's encoding. A legacy code page cannot be detected from the bytes, so none is guessed."""
     with open_bytes(path) as file:
         start = file.read(4096)
     declared = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
-    if not declared and start.count(0) > len(start) / 8:  # UTF-16 with no mark
+    if not declared and start.count(0) > len(start) / 8:  # this is UTF-16 without a byte-order mark
         declared = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     candidates = [declared] if declared else ["utf-8", *filter(None, [fallback])]
     for encoding in candidates:
@@ -65,7 +65,7 @@ def _first_bad_line(path: Path, encoding: str, longest: int) -> int | None:
             if not block:
                 return None
             line, length = line + text.count("\n"), 0 if "\n" in text or "\r" in text else length + len(text)
-            if length > longest:  # now, not after gigabytes of it
+            if length > longest:  # fail now, before reading gigabytes of one line
                 raise _too_long(path, line, longest)
 
 

@@ -1,4 +1,4 @@
-"""An answer from a cell, however the file spells them."""
+"""Reads an answer from a cell, in any of the notations that data files use."""
 
 import ast
 import json
@@ -21,7 +21,7 @@ _NO_ANSWER = re.compile(
 
 
 def unpack(value: Any) -> Any:
-    """A list or struct that was saved into a spreadsheet's cell, as JSON or as pandas prints it."""
+    """Parses a list or struct that was saved in a spreadsheet cell, as JSON or as pandas prints it."""
     if isinstance(value, Cell) and re.match(r"""\[?\s*\{\s*["']\w+["']\s*:""", value):
         with suppress(DgpoError):
             return parse_json(value, "", whole_file=False)
@@ -32,7 +32,7 @@ def unpack(value: Any) -> Any:
 
 
 def as_python(value: Any) -> Any:
-    """As `json` or a data frame would give it to the user's code."""
+    """Converts a value to the plain Python types that `json` or a data frame would give to the user's code."""
     value = unpack(value) if _is_packed(value) else value
     if isinstance(value, dict):
         return {key: as_python(inner) for key, inner in value.items()}
@@ -49,7 +49,7 @@ def _is_packed(value: Any) -> bool:
 
 
 def as_list(value: Any, numbers_too: bool = False) -> Any:
-    """A list that was saved as text, in JSON or as Python or NumPy prints it. One of numbers may be an interval."""
+    """Parses a list saved as JSON, Python or NumPy text. Numbers need `numbers_too`, as [1, 2] may be an interval."""
     if isinstance(value, str) and re.fullmatch(
         r"\[.*\]" if numbers_too else r"""\[\s*["'].*["']\s*\]""", value, re.DOTALL
     ):
@@ -61,14 +61,14 @@ def as_list(value: Any, numbers_too: bool = False) -> Any:
 
 
 def raw_answer(value: Any) -> str:
-    """For the user's reward function: text as it is, and anything else as JSON."""
+    """Returns the answer for a custom reward function: text is unchanged, and a list or struct becomes JSON."""
     if isinstance(value, list | dict):
         return json.dumps(value, default=lambda item: float(item) if isinstance(item, Decimal) else str(item))
     return "" if value is None else str(value)
 
 
 def read_answers(value: Any, worked: bool, dropped: set[str]) -> list[str]:
-    """One for each member of a list. `dropped` gets the keys of a struct that were not used."""
+    """Returns one answer for each member of a list. It adds the unused keys of a struct to `dropped`."""
     value = unpack(value)
     while isinstance(value, dict):
         keys = [key for key in _INNER_ANSWERS if key in value] or list(value)
@@ -85,7 +85,7 @@ def read_answers(value: Any, worked: bool, dropped: set[str]) -> list[str]:
 
 
 def read_answer(value: Any, worked: bool = False) -> str:
-    """The final answer alone. `worked` says that the text is a solution, unless it is plainly only an answer."""
+    """Extracts the final answer. If `worked` is true, the text is a worked solution unless it is clearly an answer."""
     if isinstance(value, float | Decimal):
         if not math.isfinite(value) or Decimal(value).adjusted() < -LONGEST_ANSWER:
             raise DgpoError(f"the answer is {value}, or too large for its column's type")
@@ -113,8 +113,8 @@ def read_answer(value: Any, worked: bool = False) -> str:
         raise DgpoError("the answer is empty")
     if len(text) > LONGEST_ANSWER:
         raise DgpoError(f"the answer is past the limit of {LONGEST_ANSWER} characters; see data.answer_column")
-    # A whole number comes out as its digits. With a comma it may be a pair, with bare letters a product, and after
-    # "x =" it is the value of x alone.
+    # A whole number is normalised to its digits. The exceptions are text with a comma (perhaps a pair), with letters
+    # (perhaps a product), or with "x =" (the value of x alone).
     exact = None if re.search(r"[,%=]|percent|[\d}] [A-Za-z]", text) else number(plain(text))
     return str(exact) if exact is not None and exact.denominator == 1 else text.strip()
 

@@ -1,7 +1,7 @@
-"""A tiny Qwen2 with a bad habit, and a task whose reward can break it.
+"""Builds a tiny Qwen2 that usually guesses, and a task whose reward teaches it to calculate instead.
 
 The task is the sum of four digits. In the supervised warm-up, a minority of the examples work it out in two steps
-and the rest guess. So the model can add, but seldom tries: which way to go is one token's decision.
+and the rest guess. So the model can add but seldom tries, and a single token decides which it does.
 """
 
 import itertools
@@ -58,7 +58,7 @@ def build_demo(folder: Path, seed: int, family: str = "qwen2", **shape: Any) -> 
 
 
 def byte_tokenizer() -> Qwen2Tokenizer:
-    """One token for each byte, and merges that make "Answer" a single token."""
+    """Returns a tokenizer with one token for each byte, and merges that make "Answer" a single token."""
     merges = [("Answer"[:n], "Answer"[n]) for n in range(1, 6)]
     tokens = [*sorted(ByteLevel.alphabet()), *("".join(merge) for merge in merges), "<|endoftext|>"]
     return Qwen2Tokenizer(vocab={token: index for index, token in enumerate(tokens)}, merges=merges)

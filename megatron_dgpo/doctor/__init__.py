@@ -1,1 +1,1 @@
-"""Checks of the machine and the installation, through the code that a run will use."""
+"""Checks the machine and the installation by running the same code that training uses."""

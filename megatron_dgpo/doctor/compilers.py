@@ -21,7 +21,7 @@ _BUILD_TRITON = "from triton.backends.nvidia.driver import CudaUtils; CudaUtils(
 
 
 def check_compilers(config: Config, world: World) -> tuple[str, list[str]] | None:
-    """Collective. On CPUs nothing is compiled, and there is no report."""
+    """Returns a report and warnings, or None on CPUs, where nothing is compiled. Every rank must call it."""
     if world.device.type != "cuda":
         return None
     reports, warnings = [_check_triton()] if find_spec("triton") else [], []
@@ -42,7 +42,7 @@ def check_compilers(config: Config, world: World) -> tuple[str, list[str]] | Non
 
 
 def _check_triton() -> str:
-    """Triton builds one C module, for the head, torch.compile and vLLM alike. A warm cache would hide a failure."""
+    """Builds the C module that every use of Triton needs. It uses an empty cache, as a warm one hides failures."""
     cache = Path(os.environ.get("TRITON_CACHE_DIR") or Path(os.environ.get("TRITON_HOME") or Path.home(), ".triton"))
     try:
         cache.mkdir(parents=True, exist_ok=True)

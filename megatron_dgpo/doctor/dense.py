@@ -1,4 +1,4 @@
-"""What the trainer should compute, from transformers in float64 with whole softmaxes. Shares no code with it."""
+"""Computes the expected results with transformers in float64 and dense softmaxes. It shares no trainer code."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -24,7 +24,7 @@ def load(folder: Path, device: torch.device, weights: Mapping[str, Tensor] | Non
 
 
 def _distributions(model: Any, sample: Sample) -> Tensor:
-    """Log-probabilities, [response, vocabulary]."""
+    """Returns the log-probabilities of the whole vocabulary at each response token: [response, vocabulary]."""
     ids = torch.tensor([[*sample.prompt_ids, *sample.response_ids]], device=model.device, dtype=torch.long)
     return (model(ids).logits[0, len(sample.prompt_ids) - 1 : -1] / TEMPERATURE).log_softmax(-1)
 
@@ -34,7 +34,7 @@ def _sampled(distributions: Tensor, sample: Sample) -> Tensor:
 
 
 def gradients(policy: Any, reference: Any, groups: Sequence[Group]) -> dict[str, Tensor]:
-    """Of a step's first update, where every ratio is 1."""
+    """Returns the gradients of a step's first update, in which every importance ratio is 1."""
     for group in groups:
         rewards = torch.tensor([sample.reward for sample in group], dtype=torch.float64)
         for sample, advantage in zip(group, (rewards - rewards.mean()) / (rewards.std() + 1e-6), strict=True):
@@ -49,5 +49,5 @@ def gradients(policy: Any, reference: Any, groups: Sequence[Group]) -> dict[str,
 
 @torch.no_grad()
 def engine_errors(model: Any, sample: Sample) -> Tensor:
-    """[response]: the distance of the engine's log-probabilities from the model's."""
+    """Returns [response]: the absolute difference between the engine's log-probabilities and the model's."""
     return (_sampled(_distributions(model, sample), sample).cpu() - torch.tensor(sample.logprobs)).abs()

@@ -1,4 +1,4 @@
-"""What every rank of `dgpo doctor` does."""
+"""Runs the checks of `dgpo doctor` on every rank."""
 
 import tempfile
 import time
@@ -41,7 +41,7 @@ class _Checks:
         self.world, self.say, self.warnings = world, say, 0
 
     def run(self, name: str, check: Callable[[], str | tuple[str, list[str]] | None]) -> None:
-        """A check raises, or gives a report, perhaps with warnings; or nothing, if it does not apply."""
+        """Runs a check, which raises an error or returns a report and any warnings. None means it does not apply."""
         with HEARTBEAT.phase(f"the doctor's check of {name}", _COMPILING_MINUTES):
             found = check()
             self.world.barrier()
@@ -81,16 +81,14 @@ def _examine_training(miniature: Miniature, folder: Path, world: World, checks: 
         with open_sources(job, models, world, lambda _: None) as sources:
             trainer = Trainer(job, world, models, sources, RunLog(job, world))
             checks.run("gradients", lambda: _check_gradients(trainer))
-            checks.run(
-                "engine refresh", lambda: check_weight_sync(trainer) + far * bool(job.config.rollout.server.urls)
-            )
+            checks.run("weight sync", lambda: check_weight_sync(trainer) + far * bool(job.config.rollout.server.urls))
             if real and (held_out := sources.held_out):
                 checks.run("offload", lambda: check_offload(*real, pg, world, held_out.weight_sync.serving))
         checks.run("checkpoint", lambda: _check_checkpoint(models.policy, miniature.output_dir, world))
 
 
 def _check_checkpoint(policy: Policy, output_dir: Path | None, world: World) -> str | None:
-    """In the run's own folder if that exists. None if the ranks have no folder in common."""
+    """Saves and reloads a checkpoint, in the run's folder if it exists. Returns None if the ranks share no folder."""
     with ExitStack() as cleanup:
         parent, made = output_dir if output_dir and output_dir.is_dir() else None, None
         if world.rank == 0:

@@ -1,4 +1,4 @@
-"""A tiny server on every node but the first, so that weights cross the network as they will in the run."""
+"""Starts a tiny vLLM server on every node but the first, so that weights cross the network as in the real run."""
 
 import os
 import secrets
@@ -15,7 +15,7 @@ from megatron_dgpo.launch.world import World
 
 
 def with_far_servers(job: Job, world: World, cleanup: ExitStack) -> Job:
-    """Collective. On one node, the job is left to start its own."""
+    """Returns the job with those servers' URLs, or unchanged on a single node. Every rank must call it."""
     config, hosts = job.config, world.gather(socket.gethostname())
     if config.rollout.engine != "vllm_server" or len(set(hosts)) == 1:
         return job

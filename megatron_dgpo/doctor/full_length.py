@@ -1,4 +1,4 @@
-"""Micro-batches of the run's full size, through a few layers of its real width and its whole vocabulary.
+"""Runs micro-batches of the run's full size through a few layers of its real width and its whole vocabulary.
 
 The tiny model's short sequences would pass with an attention kernel whose memory is quadratic.
 """
@@ -32,11 +32,11 @@ from megatron_dgpo.planning.memory import DOUBT, Workload, activation_bytes, hea
 from megatron_dgpo.samples import Sample, Score, WeightedSample
 
 _LAYERS_A_STAGE = 2
-_CPU_PARAMETERS, _CPU_FLOPS = 10**8, 2e10  # what a laptop does in seconds
+_CPU_PARAMETERS, _CPU_FLOPS = 10**8, 2e10  # a laptop handles this much in seconds
 
 
 def check_full_length(run: Config, shape: ModelShape, pg: ProcessGroups, world: World) -> tuple[str, list[str]]:
-    """Collective. The report, and any warnings. `run` has the layout of `groups`."""
+    """Returns a report and any warnings. Every rank must call it, and `run` must have the layout of `pg`."""
     work = few_layers(run, shape, pg)
     shape = work.policy
     if world.device.type == "cpu":
@@ -63,7 +63,7 @@ def check_full_length(run: Config, shape: ModelShape, pg: ProcessGroups, world: 
     measured, planned = max(world.gather((measured, planned)), key=lambda pair: pair[0] / pair[1])
     warnings = []
     if kernel.quadratic and world.device.type == "cuda":
-        warnings.append(f"{kernel.name} takes memory by the square of the length; try model.layer_spec=torch")
+        warnings.append(f"{kernel.name} takes memory by the square of the sequence length; try model.layer_spec=torch")
     if measured > (1 + DOUBT) * planned and world.device.type == "cuda":
         warnings.append("the plan underestimates memory here, so give train.recompute more layers than it recommends")
     return (
@@ -113,7 +113,7 @@ def mean_logprob(batch: MicroBatch, stats: HeadStats) -> Tensor:
 
 
 class _RandomFiles:
-    """Each tensor is one random row, repeated, so that nothing of a real model's size is made or read."""
+    """Stands in for weight files. Each tensor repeats one random row, so nothing of a real model's size is stored."""
 
     def __init__(self, shape: ModelShape) -> None:
         self.shapes, self.mixture = hf_shapes(shape), bool(shape.experts)
@@ -123,7 +123,7 @@ class _RandomFiles:
 
     def read(self, name: str) -> Tensor:
         size = self.shapes[name]
-        if name.endswith(("mlp.gate.weight", "embed_tokens.weight")) and self.mixture:  # or all would take one route
+        if name.endswith(("mlp.gate.weight", "embed_tokens.weight")) and self.mixture:  # else all tokens share a route
             rows = torch.randn(min(size[0], 1024), size[1], generator=torch.Generator().manual_seed(0)).bfloat16()
             return rows.repeat(-(-size[0] // len(rows)), 1)[: size[0]] / size[1] ** 0.5
         return (torch.randn(size[-1], generator=torch.Generator().manual_seed(0)) / size[-1]).bfloat16().expand(size)

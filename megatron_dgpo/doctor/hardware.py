@@ -1,4 +1,4 @@
-"""Versions, matrix products and collectives. Each check is collective, and returns its report or raises."""
+"""Checks versions, matmuls and collectives. Every rank must call each check, which returns a report or raises."""
 
 import platform
 import socket
@@ -37,7 +37,7 @@ def check_versions(world: World) -> str:
 
 
 def check_limits(world: World) -> str:
-    """Limits that are too low were refused before the ranks met."""
+    """Reports each node's limits. Limits that are too low have already been refused at start-up."""
     mine = describe_limits() + (f", driver {driver}" if (driver := driver_version()) else "")
     nodes: dict[str, dict[str, None]] = {}
     for limits, node in world.gather((mine, socket.gethostname())):
@@ -48,7 +48,7 @@ def check_limits(world: World) -> str:
 
 
 def check_products(world: World) -> str:
-    """Old cuBLAS releases crash on an H20 for some shapes with few rows, so those are among the shapes."""
+    """Checks matmuls against float64. Some shapes have few rows, since old cuBLAS crashes on those on an H20."""
     generator, worst = torch.Generator().manual_seed(0), 0.0
     width, outputs = (5120, 8192) if world.device.type == "cuda" else (256, 512)
     matrices = [torch.randn(rows, width, generator=generator).bfloat16() for rows in (256, outputs)]
@@ -88,7 +88,7 @@ def check_collectives(world: World) -> str:
 
 
 def _bus_speed(world: World) -> float:
-    """A cluster that has fallen back from InfiniBand to sockets passes every other check."""
+    """Measures all-reduce bandwidth, the only check that shows a fallback from InfiniBand to sockets."""
     buffer = torch.zeros(2**26 if world.device.type == "cuda" else 2**18, device=world.device)
     seconds = []
     for _ in range(3):

@@ -1,4 +1,4 @@
-"""A run's configuration shrunk to a tiny random model, with the same layout, types, layer spec and engine."""
+"""Shrinks a run's configuration to a tiny random model with the same layout, dtypes, layer spec and engine."""
 
 import json
 import math
@@ -27,24 +27,24 @@ from megatron_dgpo.model_files.weight_map import hf_shapes
 OBJECTIVE = {"tau": 0.1, "kappa": 0.5}
 TEMPERATURE = 0.7
 _VOCABULARY, _GROUP = 331, 4
-_CACHE_TOKENS = 512  # four long prompts fill it, so the second token of a response needs another's block
+_CACHE_TOKENS = 512  # four long prompts fill the KV cache, so a response's second token forces a preemption
 _LONG_PROMPT = 127
 
 
 @dataclass(frozen=True)
 class Miniature:
     config: Config
-    """Its paths are not filled in."""
+    """The tiny run's configuration, with placeholders for its paths."""
     architecture: dict[str, Any]
     notes: list[str]
     output_dir: Path | None
-    """The run's."""
+    """The real run's output folder."""
     real: tuple[Config, ModelShape] | None
-    """The run's settings at this layout, and its model. None if the layout cannot hold that."""
+    """The real run's settings at this layout and its model's shape, or None if that model cannot use the layout."""
 
 
 def shrink(run: Config | None, place: Placement | None) -> Miniature:
-    """With no run to imitate, it takes bf16, vLLM if that can run here, and up to TP2 x PP2."""
+    """Returns a tiny version of `run`. The default is bf16, vLLM if it can run here, and up to TP2 x PP2."""
     gpus, notes = torch.cuda.device_count() if torch.cuda.is_available() else 0, []
     ranks = place.size if place else gpus or 4
     spread = {"tensor": 2 if ranks % 2 == 0 else 1, "pipeline": 2 if ranks % 4 == 0 else 1}
@@ -59,7 +59,7 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
         engine_tensor, options = run.rollout.vllm.tensor, run.rollout.vllm.options
         if not place and run.parallel.ranks > ranks:
             parallel |= spread | {"data": None, "chunks": 1, "context": 1}
-            if run.parallel.context > 1 and ranks % 2 == 0:  # in the place of the pipeline, or else of the tensor ranks
+            if run.parallel.context > 1 and ranks % 2 == 0:  # CP replaces PP, or else TP
                 parallel |= {"context": 2, "pipeline": 1, "tensor": spread["pipeline"]}
             parallel["expert"] = math.gcd(run.parallel.expert, ranks // parallel["pipeline"])
             engine_tensor = math.gcd(engine_tensor, ranks, 2)
@@ -92,7 +92,7 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
             "max_sequences": 7,  # few CUDA graphs to capture
             "temperature": TEMPERATURE,
             "routes": bool(run and run.rollout.routes),
-            "max_logprob_gap": None,  # the doctor has a sharper check of its own
+            "max_logprob_gap": None,  # the doctor has a stricter check of its own
             "stop_token_ids": list(range(0, _VOCABULARY, 16)),
             "vllm": {"tensor": engine_tensor, "memory_fraction": 0.2, "options": options},
             "server": {"startup_seconds": startup_seconds},
@@ -130,7 +130,7 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
 
 
 def _features(shape: ModelShape, config: Config) -> dict[str, Any]:
-    """The real model's experts and YaRN, in small."""
+    """Returns the config.json entries for a small version of the real model's experts and YaRN."""
     features: dict[str, Any] = {}
     if shape.yarn:
         features["rope_scaling"] = {"rope_type": "yarn", "factor": 16.0, "original_max_position_embeddings": 16}
@@ -147,7 +147,7 @@ def _features(shape: ModelShape, config: Config) -> dict[str, Any]:
 
 
 def build_job(miniature: Miniature, folder: Path) -> Job:
-    """Every rank writes the same files into a folder of its own, so no shared file system is needed."""
+    """Builds the tiny job. Each rank writes the same files to its own folder, so no shared file system is needed."""
     from megatron_dgpo.demo.build import byte_tokenizer
 
     _write_model(miniature.architecture, folder / "policy", drift=0)
@@ -164,7 +164,7 @@ def build_job(miniature: Miniature, folder: Path) -> Job:
 
 
 def _write_model(architecture: dict[str, Any], folder: Path, drift: float) -> None:
-    """Norms and biases are random too, since a mistake about a constant one would not show."""
+    """Writes a random model. Norms and biases are random too, since constant ones would hide mistakes."""
     shape, generator, tensors = read_shape(architecture), torch.Generator().manual_seed(0), {}
     for name, size in hf_shapes(shape).items():
         noise, other = torch.randn(2, *size, generator=generator)

@@ -24,7 +24,7 @@ _SLACK_BYTES = 10**9  # this much is tolerated even where the weights alone leav
 def check_offload(
     run: Config, shape: ModelShape, pg: ProcessGroups, world: World, wake: Callable[[], AbstractContextManager[None]]
 ) -> str | None:
-    """Collective. `wake` wakes the engine, and puts it to sleep again. Sleeping frees memory only on a GPU."""
+    """Checks offloading, on GPUs only. Every rank must call it. `wake` wakes the engine and then lets it sleep."""
     if world.device.type != "cuda" or run.rollout.engine != "vllm":
         return None
     work, device, place = few_layers(run, shape, pg), world.device, (pg.layout, pg.pipeline.rank())

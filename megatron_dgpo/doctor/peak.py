@@ -1,4 +1,4 @@
-"""The most memory that tensors took during some work, beyond what they took before it."""
+"""Measures the peak memory that tensors take during some work, above what they took before it."""
 
 import weakref
 from collections.abc import Callable
@@ -21,7 +21,7 @@ def peak_bytes(work: Callable[[], None], device: torch.device) -> int:
 
 
 class _LiveBytes(TorchDispatchMode):
-    """torch keeps no account of a CPU's memory, so this follows what each operator allocates."""
+    """Tracks what each operator allocates, because torch keeps no memory statistics for CPUs."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""One slow GPU or link holds every step of a job to its pace, and passes every other check."""
+"""Finds slow GPUs and links. A single one slows every step of a job, and passes all the other checks."""
 
 import socket
 import statistics
@@ -16,12 +16,12 @@ _SLOW = 0.6  # of the median
 
 
 class Speeds(NamedTuple):
-    """One rank's, in operations or bytes a second."""
+    """One rank's speeds, in operations or bytes per second."""
 
     node: str
     products: float
     inside: float | None
-    """The better of its links to its two neighbours, so that a slow one's neighbours are not blamed."""
+    """The faster of its links to two neighbours in the node, so that a slow rank's neighbours are not blamed."""
     between: float | None
 
 
@@ -33,7 +33,7 @@ _KINDS = {
 
 
 def measure_speeds(world: World) -> list[Speeds]:
-    """Collective."""
+    """Returns the speeds of all ranks. Every rank must call it."""
     hosts = world.gather(host := socket.gethostname())
     nodes: dict[str, list[int]] = {}
     for rank, name in enumerate(hosts):
@@ -44,7 +44,7 @@ def measure_speeds(world: World) -> list[Speeds]:
 
 
 def describe_speeds(speeds: Sequence[Speeds]) -> tuple[str, list[str]]:
-    """The medians, and a warning for each node and kind that is far below."""
+    """Returns a report of the medians, and a warning for each node whose matmuls or links are far below them."""
     medians, warnings = [], {}
     for field, (kind, scale, unit) in _KINDS.items():
         values = {rank: value / scale for rank, one in enumerate(speeds) if (value := getattr(one, field))}
@@ -69,7 +69,7 @@ def _products(world: World) -> float:
 
 
 def _link(ring: list[int], world: World) -> float | None:
-    """Neighbours pair up in three rounds, which cover every link of a ring of any length."""
+    """Returns the speed of this rank's faster link. Three rounds of pairs cover every link of any ring."""
     sent = torch.zeros(2**24 if world.device.type == "cuda" else 2**16, device=world.device)
     received, me, speeds = torch.empty_like(sent), ring.index(world.rank), []
 
@@ -89,7 +89,7 @@ def _link(ring: list[int], world: World) -> float | None:
 
 
 def _fastest(work: Callable[[], object], repeats: int) -> float:
-    """The first use connects or compiles."""
+    """Returns the shortest time of several calls, since the first call also connects or compiles."""
     seconds = []
     for _ in range(repeats):
         start = time.perf_counter()

@@ -1,1 +1,1 @@
-"""Token statistics over a sharded vocabulary, without whole logits. Needs torch alone."""
+"""Computes token statistics over a sharded vocabulary without materialising the logits. It needs only torch."""

@@ -1,4 +1,4 @@
-"""The work on one tile of logits as Triton kernels. sweep.py has the formulas, and the same steps in torch.
+"""These Triton kernels process one tile of logits. sweep.py has the formulas, and the same steps in torch.
 
 Offsets are 64-bit: a trainer's whole logits can have more than 2^31 elements. Inputs may have any strides.
 """
@@ -32,7 +32,7 @@ def sweep_kernel(
     targets, maxima, sums, state_stride, first_row, count, scale, floor,
     WITH_REFERENCE: tl.constexpr, WITH_KL: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
-    """One program a token. It reads its row twice, the second time from the cache: for the maxima, then the sums."""
+    """Runs one program per token. It reads the row for the maxima, then again (from the GPU's cache) for the sums."""
     token, lanes = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK).to(tl.int64)
     policy, reference = policy + token * policy_down, reference + token * reference_down
     maxima, sums = maxima + token, sums + token
@@ -95,7 +95,7 @@ def gradient_kernel(
     targets, log_partition, upstream, first_row, count, scale,
     BLOCK: tl.constexpr,
 ):  # fmt: skip
-    """A clipped token has no upstream gradient, so its logits are not even read."""
+    """Writes the logits' gradient. A clipped token has no upstream gradient, so its logits are not read."""
     token, columns = tl.program_id(0).to(tl.int64), tl.program_id(1).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     factor = tl.load(upstream + token)
     z = _load(logits + token * logits_down, logits_across, columns, tl.where(factor != 0, count, 0), scale)
@@ -114,7 +114,7 @@ def add_tile(
     scale: float,
     floor: float,
 ) -> None:
-    """`maxima` and `sums` are the tile's tokens' columns of a sweep's state."""
+    """Adds a tile to a sweep. `maxima` and `sums` are the columns of the sweep's state for the tile's tokens."""
     other = policy if reference is None else reference
     state = targets, maxima, sums, sums.stride(0), first_row, policy.shape[1], scale, floor
     variant = {"WITH_REFERENCE": reference is not None, "WITH_KL": len(sums) == 7}

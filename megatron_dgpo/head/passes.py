@@ -13,12 +13,12 @@ from megatron_dgpo.head.tiles import KEPT_BYTES, add_product, device_kind, opera
 
 
 class GradientSink(NamedTuple):
-    """Takes the weight's gradient in place of autograd, which would make a copy of it for each call."""
+    """Receives the weight's gradient directly, because autograd would allocate a copy of it for each call."""
 
     buffer: Tensor
     """[shard, width], fp32. The gradient is added to it."""
     stand_in: Callable[[], Tensor | None]
-    """What autograd gets instead."""
+    """Returns the placeholder gradient that autograd gets instead."""
 
 
 class Options(NamedTuple):
@@ -56,7 +56,7 @@ def _finish(ctx: Any, sweep: Sweep, shard: Shard, *inputs: Tensor) -> tuple[Tens
 
 
 class FromHidden(torch.autograd.Function):
-    """Keeps a bounded number of tiles for the backward pass, which projects the others again."""
+    """Projects hidden states. It keeps a bounded number of tiles, and the backward pass recomputes the others."""
 
     @staticmethod
     def forward(
@@ -84,7 +84,7 @@ class FromHidden(torch.autograd.Function):
                     sweep.add(tokens, rows, *tiles)
                     if (room := room - tiles[0].nbytes) >= 0:
                         ctx.kept[tokens.start, rows.start] = tiles[0]
-                    del tiles  # before the next are made
+                    del tiles  # free them before the next tiles are allocated
         return _finish(ctx, sweep, shard, hidden, weight)
 
     @staticmethod

@@ -12,22 +12,22 @@ from megatron_dgpo.head.passes import FromHidden, FromLogits, GradientSink, Opti
 
 @dataclass(frozen=True)
 class TokenStats:
-    """Each field is [tokens], fp32 (float64 for float64 inputs), and the same on every rank of the group."""
+    """Each field is [tokens], fp32 (float64 for float64 inputs), and the same on every rank of the TP group."""
 
     logprob: Tensor
-    """log p(target). The only field that carries a gradient."""
+    """The log-probability log p(target). It is the only field that carries a gradient."""
     entropy: Tensor
     """The policy's entropy, in nats."""
     hellinger: Tensor
-    """1 - sum(sqrt(p q)), in [0, 1]."""
+    """The Hellinger distance as the paper defines it, 1 - sum(sqrt(p q)), which lies in [0, 1]."""
 
 
 @dataclass(frozen=True)
 class HeadStats(TokenStats):
-    """With no reference, all that depends on one is NaN."""
+    """Adds the statistics that the trainer needs. Without a reference, the fields that depend on one are NaN."""
 
     ref_logprob: Tensor
-    """log q(target)."""
+    """The reference's log-probability log q(target)."""
     divergence: Tensor
     """KL(p || q) if that was asked for, and otherwise the Hellinger distance."""
 
@@ -43,7 +43,7 @@ def token_stats(
     temperature: float = 1.0,
     group: dist.ProcessGroup | None = None,
 ) -> TokenStats:
-    """Statistics of softmax(hidden @ weight.T / temperature) against the reference's, one tile of logits at a time.
+    """Compares softmax(hidden @ weight.T / temperature) with the reference's, one tile of logits at a time.
 
     hidden, ref_hidden: [tokens, width], the same on every rank; the two widths may differ.
     weight, ref_weight: [shard, width]; rank r holds vocabulary rows r * shard up to (r + 1) * shard.
@@ -73,7 +73,7 @@ def head_stats(
     with_kl: bool = False,
     sink: GradientSink | None = None,
 ) -> HeadStats:
-    """The trainer's `token_stats`. Without a reference it does half the work, and gives the same `logprob` bits."""
+    """Extends `token_stats` for the trainer. With no reference it does half the work, and `logprob` is identical."""
     shard = _shard(targets, len(weight), vocab_size, temperature, group)
     return HeadStats(
         *FromHidden.apply(hidden, weight, reference, Options(torch.is_grad_enabled(), with_kl, sink), shard)
@@ -89,7 +89,7 @@ def token_stats_from_logits(
     temperature: float = 1.0,
     group: dist.ProcessGroup | None = None,
 ) -> TokenStats:
-    """`token_stats` for a trainer that already has logits, [tokens, shard]. They may hold -inf, and are not changed."""
+    """Computes `token_stats` from existing logits, [tokens, shard]. They may hold -inf, and are not changed."""
     if logits.ndim != 2 or ref_logits.shape != logits.shape or targets.shape != logits.shape[:1]:
         raise ValueError(
             "logits and ref_logits must be [tokens, shard] and targets [tokens], "

@@ -20,7 +20,7 @@ from megatron_dgpo.head.tiles import strips, triton_kernels
 # exp(-40) is far below fp32's resolution of a sum that is at least 1. Stopping there keeps a logit of -inf from
 # giving 0 * inf, and keeps denormal numbers, which CPUs multiply slowly, out of the tiles.
 _LOWEST_EXPONENT = -40.0
-# The maximum of no logits. It is finite, so that the difference of two such maxima is not NaN.
+# This is the initial maximum. It is finite, so that the difference of two such maxima is not NaN.
 _NO_MAXIMUM = -1e30
 
 _AA, _AAZ, _TARGET, _BB, _AB, _REF_TARGET, _AAY = range(7)
@@ -39,7 +39,7 @@ class Sweep:
         self.sums = targets.new_zeros((6 + with_kl if with_reference else 3, len(targets)), dtype=dtype)
 
     def add(self, tokens: slice, rows: slice, policy: Tensor, reference: Tensor | None = None) -> None:
-        """Take in one [tokens, rows] tile of each model's logits. The tiles are not changed."""
+        """Accumulates one [tokens, rows] tile of each model's logits. The tiles are not changed."""
         if kernels := triton_kernels(policy):
             state = self.targets[tokens], self.maxima[:, tokens], self.sums[:, tokens]
             with torch.cuda.device_of(policy):
@@ -65,7 +65,7 @@ class Sweep:
         sums[_AAZ] += z.mul_(aa).sum(1)
         if reference is not None:
             y = torch.add(shifts[1], reference, alpha=self.half, out=z)
-            if self.with_kl:  # before the clamp: KL is unbounded, and that is the point of asking for it
+            if self.with_kl:  # KL is meant to be unbounded, so this comes before the clamp
                 sums[_AAY] += aa.mul_(y).sum(1)
             b = y.clamp_(min=_LOWEST_EXPONENT).exp_()
             sums[_AB] += a.mul_(b).sum(1)
@@ -85,7 +85,7 @@ class Sweep:
         self.maxima[:, tokens] = maxima
 
     def merge(self, group: dist.ProcessGroup, shard_rows: int) -> Tensor:
-        """Combine every rank's shard in two all-reduces. Returns whether all shards have `shard_rows` rows."""
+        """Combines every rank's shard in two all-reduces. Returns whether all shards have `shard_rows` rows."""
         sizes = [self.maxima.new_full((1,), size) for size in (shard_rows, -shard_rows)]
         largest = torch.cat([self.maxima.flatten(), *sizes])
         dist.all_reduce(largest, op=dist.ReduceOp.MAX, group=group)
@@ -94,7 +94,7 @@ class Sweep:
         return largest[-2] == -largest[-1]
 
     def results(self) -> tuple[Tensor, ...]:
-        """Log partition, then the fields of `HeadStats`, each [tokens]. With no reference, its three are NaN."""
+        """Returns the log partition and the `HeadStats` fields, each [tokens]. Three are NaN with no reference."""
         sums, maximum = self.sums, self.maxima[0]
         log_sum = sums[_AA].log()
         logprob = 2 * (sums[_TARGET] - maximum) - log_sum
@@ -114,7 +114,7 @@ class Sweep:
 def logit_gradient(
     logits: Tensor, out: Tensor, rows: slice, targets: Tensor, log_partition: Tensor, upstream: Tensor, scale: float
 ) -> None:
-    """Write upstream * (onehot(target) - softmax(scale * logits)) for a [tokens, rows] tile. `out` may be the tile."""
+    """Writes upstream * (onehot(target) - softmax(scale * logits)) for a [tokens, rows] tile. `out` may alias it."""
     if kernels := triton_kernels(logits):
         with torch.cuda.device_of(logits):
             kernels.write_gradient(logits, out, targets, log_partition, upstream, rows.start, scale)
@@ -127,7 +127,7 @@ def logit_gradient(
 
 
 def _locate(targets: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
-    """Each target's column in a tile and whether it lies there, both [tokens, 1]. No mask indexing: that would sync."""
+    """Returns each target's column and whether it is in the tile, both [tokens, 1], with no host synchronisation."""
     offset = targets[:, None] - rows.start
     column = offset.clamp(0, rows.stop - rows.start - 1)
     return column, column == offset

@@ -1,4 +1,4 @@
-"""How logits are cut into tiles on each device, and the matrix products that make them."""
+"""Cuts logits into tiles that suit each device, and computes the matrix products that make the tiles."""
 
 import os
 from functools import cache
@@ -21,7 +21,7 @@ def device_kind(device: torch.device) -> str:
 
 
 def triton_kernels(tile: Tensor) -> ModuleType | None:
-    """On CUDA, or in Triton's interpreter. DGPO_TRITON=0 leaves the work to torch."""
+    """Returns the Triton kernels on CUDA or in Triton's interpreter. It returns None elsewhere or if DGPO_TRITON=0."""
     wanted = tile.is_cuda or os.environ.get("TRITON_INTERPRET") == "1"
     return _load_kernels() if wanted and tile.dtype != torch.float64 and os.environ.get("DGPO_TRITON") != "0" else None
 
@@ -32,13 +32,13 @@ def _load_kernels() -> ModuleType | None:
 
 
 def strips(tile: Tensor) -> list[slice]:
-    """On a CPU, a few tokens at a time, so that a chain of elementwise steps stays in the cores' own caches."""
+    """Cuts a CPU tile into strips of a few tokens, so that a chain of elementwise steps stays in the CPU's cache."""
     height = _STRIP_ELEMENTS * torch.get_num_threads() // tile.shape[1] if tile.is_cpu else len(tile)
     return _cut(len(tile), max(1, height))
 
 
 def tile_slices(tokens: int, rows: int, device: torch.device) -> tuple[list[slice], list[slice]]:
-    """The token ranges and the vocabulary ranges whose pairs cover a [tokens, rows] matrix."""
+    """Returns the token ranges and the vocabulary ranges whose pairs cover a [tokens, rows] matrix."""
     height, width = TILE_SHAPES[device_kind(device)]
     return _cut(tokens, height), _cut(rows, width)
 
@@ -48,7 +48,7 @@ def _cut(total: int, size: int) -> list[slice]:
 
 
 def sum_dtype(tensor: Tensor) -> torch.dtype:
-    """Statistics and accumulated gradients are fp32, or float64 for float64 inputs."""
+    """Returns the dtype of statistics and accumulated gradients: fp32, or float64 for float64 inputs."""
     return torch.promote_types(tensor.dtype, torch.float32)
 
 
@@ -58,7 +58,7 @@ def cpu_multiplies_bfloat16() -> bool:
 
 
 def operand_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
-    """The type in which `device` multiplies values of `dtype` fastest. Widening is exact, and beats emulated bf16."""
+    """Returns the dtype in which `device` multiplies `dtype` fastest. Upcasting is exact, and beats emulated bf16."""
     native = device.type != "cpu" or (dtype == torch.bfloat16 and cpu_multiplies_bfloat16())
     return dtype if native else torch.promote_types(dtype, torch.float32)
 
@@ -68,7 +68,7 @@ def operand(tensor: Tensor) -> Tensor:
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
-    """`left @ right`. cuBLAS hands over its fp32 accumulator; a CPU's bf16 units round it, and it stays that narrow."""
+    """Returns `left @ right`. On CUDA the result is the fp32 accumulator, but a CPU's bf16 units round it to bf16."""
     wide = sum_dtype(left)
     if left.is_cuda and left.dtype != wide:
         return torch.mm(left, right, out_dtype=wide)
@@ -76,7 +76,7 @@ def product(left: Tensor, right: Tensor) -> Tensor:
 
 
 def add_product(total: Tensor, left: Tensor, right: Tensor) -> None:
-    """`total += left @ right`, where `total` is in `sum_dtype`."""
+    """Computes `total += left @ right`, where `total` is in `sum_dtype`."""
     if left.dtype == total.dtype:
         total.addmm_(left, right)
     else:

@@ -1,1 +1,1 @@
-"""Starting ranks, joining them, and ending them all when one fails."""
+"""Starts the ranks of a job, connects them, and ends them all when one fails."""

@@ -1,4 +1,4 @@
-"""Keeps a process of ours from outliving the one that started it."""
+"""Ensures that a child process does not outlive its parent."""
 
 import multiprocessing
 import os
@@ -9,8 +9,8 @@ from megatron_dgpo.launch.stopping import listen
 
 
 def die_with_parent() -> None:
-    """For the start of a `multiprocessing` child."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches every process; the first one answers it
+    """Makes this `multiprocessing` child exit when its parent does. Call it first in the child."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches every process, and the parent handles it
     listen()
     parent = multiprocessing.parent_process()
     assert parent is not None

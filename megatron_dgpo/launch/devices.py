@@ -1,4 +1,4 @@
-"""Which device a rank computes on. A machine with NVIDIA GPUs uses its CPUs only when it is asked to."""
+"""Chooses each rank's device. A machine with NVIDIA GPUs uses its CPUs only when the user asks for that."""
 
 import os
 import re
@@ -16,7 +16,7 @@ _FIRST_DRIVERS = {"12": 525, "13": 580}  # by CUDA's major version, from NVIDIA'
 
 def take_device(place: Placement) -> torch.device:
     if not torch.cuda.is_available():
-        if "OMP_NUM_THREADS" not in os.environ:  # more threads than cores is many times slower
+        if "OMP_NUM_THREADS" not in os.environ:  # using more threads than cores is many times slower
             torch.set_num_threads(max(1, torch.get_num_threads() // place.local_size))
         with suppress(AttributeError, OSError):  # gloo's threads spin on a lock if they may preempt its holder
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
@@ -27,7 +27,7 @@ def take_device(place: Placement) -> torch.device:
         raise DgpoError(f"this node has {count} GPUs, but the launcher started {place.local_size} ranks on it")
     device = torch.device("cuda", place.local_rank % count)
     torch.cuda.set_device(device)
-    torch.backends.cuda.enable_cudnn_sdp(False)  # it plans anew for every sequence length; flash attention does not
+    torch.backends.cuda.enable_cudnn_sdp(False)  # it makes a new plan for every sequence length
     return device
 
 
@@ -49,7 +49,7 @@ def driver_version(root: Path = Path("/")) -> str | None:
 
 
 def _count_gpus(root: Path) -> int:
-    """The bus shows them also when the driver has not loaded, or a container was not given them."""
+    """Counts GPUs on the PCI bus, which lists them even without a driver or in a container that was given none."""
     on_the_bus = 0
     for device in root.glob("sys/bus/pci/devices/*"):
         with suppress(OSError):

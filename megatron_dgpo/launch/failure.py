@@ -1,7 +1,7 @@
 """One rank's failure ends every rank, and only the first error is printed.
 
 The ranks agree through the rendezvous store, so this holds under any launcher and while they wait in a collective.
-A request to stop travels the same way, and so do signs of life and the libraries' warnings.
+A request to stop travels the same way, and so do heartbeats and the libraries' warnings.
 """
 
 import os
@@ -26,7 +26,7 @@ _FAILED, _REPORTED = "dgpo/failed", "dgpo/reported"
 
 @contextmanager
 def failing_together(store: dist.Store, stalls: StallWatch) -> Iterator[threading.Event]:
-    """Yields an event to set once the ranks may part: the store's host is then free to go."""
+    """Yields an event. Set it once the work is done, after which losing the store is no longer an error."""
     done, stalled = threading.Event(), list[DgpoError]()
     connection = store.clone()  # type: ignore[attr-defined]
     watcher = threading.Thread(target=_watch, args=(connection, stalls, done, stalled), daemon=True)
@@ -63,18 +63,18 @@ def _watch(store: dist.Store, stalls: StallWatch, done: threading.Event, stalled
 def _judge(stalls: StallWatch, done: threading.Event, stalled: list[DgpoError]) -> None:
     if verdict := stalls.wait_for_verdict(done):
         stalled.append(DgpoError(verdict))
-        time.sleep(4 * _poll_seconds(stalls.size) + 2)  # the watcher ends the process, unless the store holds it up
+        time.sleep(4 * _poll_seconds(stalls.size) + 2)  # the watcher exits first, unless it is blocked in the store
         print(f"error: {verdict}", file=sys.stderr)
         leave(1)
 
 
 def _poll_seconds(size: int) -> float:
-    """The store answers as many questions a second, however many ranks there are."""
+    """Returns a polling interval that keeps the load on the store constant as the number of ranks grows."""
     return max(0.5, size / 128)
 
 
 def pass_on_warnings(store: dist.Store) -> None:
-    """Of all the ranks that have a library's warning, the first prints it."""
+    """Prints the pending library warnings that no other rank has printed yet."""
     for text in take_warnings():
         if store.add(f"dgpo/warned/{zlib.crc32(kind_of(text).encode())}", 1) == 1:
             print(text, file=sys.stderr, flush=True)
@@ -85,7 +85,7 @@ def _report(store: dist.Store, rank: int, size: int, error: BaseException) -> No
     with suppress(dist.DistError):
         pass_on_warnings(store)  # they may explain the error
         first = store.add(_FAILED, 1) == 1
-        if not first:  # leaving now would make the launcher kill the first rank before it has spoken
+        if not first:  # exiting now would make the launcher kill the first rank before it prints its error
             store.wait([_REPORTED])
     if first:
         if isinstance(error, DgpoError):
@@ -93,7 +93,7 @@ def _report(store: dist.Store, rank: int, size: int, error: BaseException) -> No
         elif isinstance(error, KeyboardInterrupt):
             message = "interrupted"
         else:
-            # If a peer was killed, this error is only its echo: give the launcher time to name the cause.
+            # A killed peer may have caused this error, so give the launcher time to name the real cause.
             time.sleep(0.5)
             message = f"{''.join(traceback.format_exception(error))}error: rank {rank} failed: {error}"
         print(message, file=sys.stderr, flush=True)
@@ -105,7 +105,7 @@ def _report(store: dist.Store, rank: int, size: int, error: BaseException) -> No
 
 
 def leave(status: int) -> NoReturn:
-    """A normal exit may wait for collectives that can no longer finish."""
+    """Exits immediately, because a normal exit may wait for collectives that can no longer finish."""
     sys.stdout.flush()
     sys.stderr.flush()
     os._exit(status)

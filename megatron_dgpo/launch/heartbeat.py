@@ -1,4 +1,4 @@
-"""What this rank is doing, and whether it is getting on. Stall detection and progress lines both read it."""
+"""Tracks this rank's current phase and its progress. Stall detection and the progress lines both read them."""
 
 import threading
 import time
@@ -11,16 +11,16 @@ from typing import TypeVar
 
 T = TypeVar("T")
 IMPORTING_MINUTES = 30
-"""For a large library, from a file system that hundreds of other ranks are reading."""
+"""The time allowed for importing a large library from a file system that hundreds of other ranks are reading."""
 
 
 @dataclass
 class Phase:
     name: str
     grace_minutes: float = 0
-    """How much longer than `parallel.stall_minutes` it may rightly go without a beat."""
+    """How much longer than `parallel.stall_minutes` this phase may go without a heartbeat."""
     detail: Callable[[], str] | None = None
-    """How far it has got. Called from another thread."""
+    """Returns a description of the phase's progress. Another thread calls it."""
 
 
 class _Heartbeat:
@@ -29,11 +29,11 @@ class _Heartbeat:
         self.phases = [Phase("")]
 
     def beat(self) -> None:
-        """After each piece of work, and while waiting for something that has a deadline of its own."""
+        """Records a heartbeat. Call it after each piece of work, and during a wait that has its own timeout."""
         self.beats += 1
 
     def result(self, future: Future[T]) -> T:
-        """Of something that has a deadline of its own."""
+        """Waits for a future that has its own timeout, and records heartbeats meanwhile."""
         while True:
             self.beat()
             if wait([future], timeout=1).done:
@@ -41,7 +41,7 @@ class _Heartbeat:
 
     @contextmanager
     def phase(self, name: str, grace_minutes: float = 0, detail: Callable[[], str] | None = None) -> Iterator[None]:
-        """On the main thread. Phases nest."""
+        """Names the phase that the main thread is in. Phases may be nested."""
         self.phases = [*self.phases, Phase(name, grace_minutes, detail)]
         self.beat()
         try:
@@ -67,7 +67,7 @@ HEARTBEAT = _Heartbeat()
 
 
 class ProgressPrinter:
-    """Says what it is given, and what the rank is doing whenever it has been silent for `seconds`."""
+    """Prints messages, and prints the rank's current phase whenever nothing has been printed for `seconds`."""
 
     def __init__(self, write: Callable[[str], None], seconds: float) -> None:
         self.write, self.seconds, self.spoke, self.closed = write, seconds, time.monotonic(), threading.Event()
@@ -88,7 +88,7 @@ class ProgressPrinter:
 
 @contextmanager
 def progress_printer(here: bool, seconds: float) -> Iterator[Callable[[str], None]]:
-    """A plain voice on one rank, and none on the others."""
+    """Yields a print function if `here` is true, and otherwise a function that does nothing."""
     if here:
         with closing(ProgressPrinter(partial(print, flush=True), seconds)) as voice:
             yield voice.say

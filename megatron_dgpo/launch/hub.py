@@ -77,7 +77,7 @@ class Hub:
         self.listings: dict[_Repo, tuple[str, list[str]]] = {}
         self.failures: dict[_Repo, str] = {}
         self.silence: str | None = None
-        """Once the hub has been silent, this holds the reason, and nothing waits for the hub again."""
+        """Why the hub timed out, if it has. After one timeout, nothing waits for the hub again."""
         self.warned: set[_Repo] = set()
         self.ranks: tuple[Store, Placement] | None = None
         self.used = False
@@ -92,8 +92,8 @@ class Hub:
     ) -> Path:
         """Returns the cache's folder for one revision, with all of its files that match `patterns`.
 
-        `is_complete` judges a cached copy, for which the cache may have no list of files. A `preview`, such as
-        config.json alone, does not displace the revision that later jobs fall back to.
+        `is_complete` checks a cached copy, for which the cache may have no list of files. A `preview`, such as
+        config.json alone, does not replace the revision that later jobs fall back to.
         """
         repo, self.used = _Repo(name, repo_type), True
         key = f"dgpo/hub/{json.dumps([repo_type, name, patterns])}"
@@ -118,7 +118,7 @@ class Hub:
 
     @contextmanager
     def shared(self, store: "Store", place: Placement) -> Iterator[None]:
-        """Collective. Inside, rank 0 chooses each revision and downloads it first, and the other ranks follow."""
+        """Makes rank 0 choose each revision and download it before the other ranks do. Every rank must enter."""
         self.ranks = store, place
         try:
             yield
@@ -222,7 +222,7 @@ class Hub:
         return json.loads(store.get(key))
 
     def _poll(self, ready: Callable[[], bool]) -> None:
-        """This wait counts as no progress, so stall detection ends it if the other ranks get nothing done either."""
+        """Waits without heartbeats, so that stall detection ends the job if no other rank makes progress either."""
         assert self.ranks
         while not ready():
             time.sleep(max(0.05, self.ranks[1].size / 256))
@@ -259,7 +259,7 @@ def _cached_files(folder: Path, patterns: list[str]) -> list[str]:
 
 
 def _looks_whole(repo: _Repo, revision: str, patterns: list[str]) -> bool:
-    """huggingface_hub checks a copy against its list of the revision's files, if it has saved such a list."""
+    """Checks a cached copy against huggingface_hub's saved list of the revision's files, if there is such a list."""
     from huggingface_hub import snapshot_download
 
     try:
@@ -272,7 +272,7 @@ def _looks_whole(repo: _Repo, revision: str, patterns: list[str]) -> bool:
 
 
 def _progress(blobs: Path) -> list[int]:
-    """Changes while any process downloads into `blobs`, so it also serves one that waits for another's file lock."""
+    """Returns timestamps that change while any process downloads into `blobs`, even one whose lock we wait for."""
     try:
         return [path.stat().st_mtime_ns for path in (blobs, *sorted(blobs.glob("*.incomplete")))]
     except OSError:
@@ -280,7 +280,7 @@ def _progress(blobs: Path) -> list[int]:
 
 
 def _describe(error: BaseException) -> str:
-    """Uses the HTTP status if there is one, because huggingface_hub reports most refusals as a lost connection."""
+    """Prefers the HTTP status, because huggingface_hub reports most refusals as a lost connection."""
     for one in (error, error.__cause__):
         if (response := getattr(one, "response", None)) is not None:
             return f"HTTP {response.status_code} {response.reason_phrase}"

@@ -1,6 +1,6 @@
-"""The libraries' warnings: those known to be harmless are dropped, and any other is shown once for the whole job.
+"""Filters the libraries' warnings: harmless ones are dropped, and any other is shown once for the whole job.
 
-Errors pass at once and as they are, and so does all that the user's own code says.
+Errors, and everything that the user's own code logs, are printed immediately and unchanged.
 """
 
 import atexit
@@ -18,21 +18,21 @@ _LIBRARIES = ("megatron", "torch", "transformers", "transformer_engine", "apex",
 _HARMLESS = re.compile(
     "|".join(
         [
-            r"(?i:\b(is|are) deprecated)",  # for us to heed; the versions are pinned
+            r"(?i:\b(is|are) deprecated)",  # users cannot act on these, and the versions are pinned
             r"Apex (is|are) not installed",  # the doctor says which layers are used
-            r"No CUDA runtime is found",  # unusable GPUs are refused, with more to say
-            r"(RotaryEmbedding|ParallelLMHead): Failed to load weights",  # vLLM, of a buffer and of a tied head
+            r"No CUDA runtime is found",  # unusable GPUs get a more detailed error
+            r"(RotaryEmbedding|ParallelLMHead): Failed to load weights",  # vLLM says it of a buffer and a tied head
             r"assuming the intent is to load in a single process",  # each rank reads its own pieces
             r"Using None for EOS token id|Chat template warmup failed",  # vLLM gets ids, and no tokenizer
-            r"The global random seed is set",  # every request has its own
-            r"tensor model parallel size is 1. Disabling sequence parallel",  # of an expert, which is never split
+            r"The global random seed is set",  # every request has its own seed
+            r"tensor model parallel size is 1. Disabling sequence parallel",  # experts are never split
             r"MimoModelConfig is experimental",
             r"full_param_layout not provided",
-            r"The .grad attribute of a Tensor that is not a leaf",  # Megatron's schedule looks at it
+            r"The .grad attribute of a Tensor that is not a leaf",  # Megatron's schedule reads it
         ]
     )
 )
-# What vLLM says of any CPU, and of the options that it gets there.
+# vLLM prints these on every CPU, partly because of the options that we give it there.
 _HARMLESS_ON_CPUS = re.compile(
     r"Triton|CPU backend|on CPU|LD_PRELOAD|torch\.compile|Inductor compilation|disabling chunked prefill|SSM cache"
     r"|exceeds max_num_seqs"
@@ -45,14 +45,14 @@ _seen: set[str] = set()
 def filter_warnings() -> None:
     os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")
     os.environ.setdefault("VLLM_LOGGING_LEVEL", "WARNING")
-    if not Path("/dev/nvidiactl").exists():  # with no NCCL, torch's C++ only ever warns that a peer has left
+    if not Path("/dev/nvidiactl").exists():  # without NCCL, torch's C++ only warns that a peer has exited
         os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")
     logging.setLoggerClass(_Logger)
     show = warnings.showwarning
 
     def show_warning(message: Any, category: type[Warning], filename: str, lineno: int, *rest: Any) -> None:
         folders = Path(filename).parts[:-1]
-        # Libraries blame some warnings on their caller: us.
+        # Libraries attribute some warnings to their caller, which is this package.
         source = next((name for name in reversed(folders) if name in (*_LIBRARIES, "megatron_dgpo")), None)
         if source is None:
             show(message, category, filename, lineno, *rest)
@@ -64,7 +64,7 @@ def filter_warnings() -> None:
 
 
 class _Logger(logging.Logger):
-    """Each library sets up handlers of its own, so no handler or filter of ours would see all of their records."""
+    """Intercepts library warnings. A handler or filter would miss some, since each library has its own handlers."""
 
     def handle(self, record: logging.LogRecord) -> None:
         if record.levelno == logging.WARNING and (library := self.name.partition(".")[0]) in _LIBRARIES:
@@ -74,7 +74,7 @@ class _Logger(logging.Logger):
 
 
 def kind_of(text: str) -> str:
-    """Two warnings that differ only in a rank, an address or a size are the same."""
+    """Removes the digits, so that warnings that differ only in a rank, an address or a size compare equal."""
     return re.sub(r"\d+", "", text)
 
 
@@ -86,7 +86,7 @@ def _hold(source: str, message: str) -> None:
 
 
 def take_warnings() -> Iterator[str]:
-    """A rank passes them on within seconds; any other process prints its own when it ends."""
+    """Yields the pending warnings. A rank prints them within seconds, and any other process when it exits."""
     while True:
         try:
             yield _held.popleft()

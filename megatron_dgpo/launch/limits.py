@@ -1,4 +1,4 @@
-"""Limits on open files and locked memory. Slurm passes the login shell's on to a job, and those are low."""
+"""Raises and checks the limits on open files and locked memory. A Slurm job inherits the login shell's low ones."""
 
 import os
 import resource
@@ -8,7 +8,7 @@ from pathlib import Path
 
 from megatron_dgpo.errors import DgpoError
 
-_FILES_A_RANK = 6  # on rank 0: connections to the store, and gloo's for our groups and for vLLM's
+_FILES_A_RANK = 6  # rank 0 connects to each rank through the store, our gloo process groups and vLLM's
 _OTHER_FILES = {False: 64, True: 768}  # without and with CUDA, whose driver and NCCL hold hundreds
 _LEAST_LOCKED_BYTES = 2**28
 _CAP_IPC_LOCK = 14
@@ -16,14 +16,14 @@ _REMEDY = "Only an administrator can raise a hard limit: under Slurm, with {}=in
 
 
 def raise_limits() -> None:
-    """As far as this user may. Children inherit them."""
+    """Raises the soft limits to the hard limits. Child processes inherit them."""
     for kind in (resource.RLIMIT_NOFILE, resource.RLIMIT_MEMLOCK):
         with suppress(ValueError, OSError):
             resource.setrlimit(kind, (resource.getrlimit(kind)[1],) * 2)
 
 
 def check_open_files(ranks: int, cuda: bool, connections: int = 0) -> None:
-    """`connections` are those to vLLM servers."""
+    """Raises an error if the open-file limit is too low for the ranks and for `connections` to vLLM servers."""
     needed, limit = _OTHER_FILES[cuda] + _FILES_A_RANK * ranks + connections, _soft(resource.RLIMIT_NOFILE)
     if limit < needed:
         requests = f" and {connections} requests in flight" * bool(connections)
@@ -34,7 +34,7 @@ def check_open_files(ranks: int, cuda: bool, connections: int = 0) -> None:
 
 
 def check_locked_memory(root: Path = Path("/")) -> None:
-    """For CUDA ranks on several nodes. NCCL pins its InfiniBand buffers, and fails in `ibv_reg_mr` if it may not."""
+    """Raises an error if NCCL could not pin its InfiniBand buffers, which would fail later in `ibv_reg_mr`."""
     limit = _soft(resource.RLIMIT_MEMLOCK)
     infiniband = any(root.glob("dev/infiniband/uverbs*")) and os.environ.get("NCCL_IB_DISABLE", "0") == "0"
     if infiniband and limit < _LEAST_LOCKED_BYTES and not _may_lock_any(root):

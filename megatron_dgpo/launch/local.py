@@ -1,4 +1,4 @@
-"""Start the ranks of a job on this machine."""
+"""Starts the ranks of a job on this machine."""
 
 import multiprocessing
 import multiprocessing.connection
@@ -25,11 +25,11 @@ _LOOPBACK = "127.0.0.1"
 
 
 def run_local(work: Work, ranks: int, timeouts: Timeouts | None = None, preload: Sequence[str] = ()) -> int:
-    """Run `work`, which must be picklable, on `ranks` new processes. Returns the job's exit status."""
+    """Runs `work`, which must be picklable, on `ranks` new processes. Returns the job's exit status."""
     check_open_files(ranks, torch.cuda.is_available())
     prepare_ranks(preload)
     context = multiprocessing.get_context("spawn" if torch.cuda.is_available() else "forkserver")
-    listener = socket.create_server((_LOOPBACK, 0))  # left to itself, the store would listen on every address
+    listener = socket.create_server((_LOOPBACK, 0))  # by default the store would listen on every address
     port = listener.getsockname()[1]
     store = dist.TCPStore(_LOOPBACK, port, is_master=True, master_listen_fd=listener.detach())
     arguments = [(work, Placement(n, ranks, n, ranks), port, timeouts or Timeouts()) for n in range(ranks)]

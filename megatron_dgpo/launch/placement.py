@@ -1,4 +1,4 @@
-"""Whether torchrun or srun started this process, and as which rank."""
+"""Detects whether torchrun or srun started this process, and as which rank."""
 
 import os
 import subprocess
@@ -18,7 +18,7 @@ class Placement:
 
 
 def launcher_placement() -> Placement | None:
-    """Under srun this also fills in MASTER_ADDR and MASTER_PORT, as torchrun would have."""
+    """Returns None outside a launcher. Under srun, it also sets MASTER_ADDR and MASTER_PORT as torchrun would."""
     env = os.environ
     if "RANK" in env and "WORLD_SIZE" in env:
         rank, size = int(env["RANK"]), int(env["WORLD_SIZE"])

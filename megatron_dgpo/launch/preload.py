@@ -1,4 +1,4 @@
-"""Local CPU ranks are forked from one process that has done the imports, which saves each some ten seconds."""
+"""Forks local CPU ranks from one process that has done the imports, which saves each about ten seconds."""
 
 import os
 import sys
@@ -12,7 +12,7 @@ SETUP = "megatron_dgpo.launch.setup"
 
 
 def prepare_ranks(modules: Sequence[str]) -> None:
-    """Returns at once, so the imports can run while the inputs are checked. Only the first call counts."""
+    """Starts importing `modules` in the background while the inputs are checked. Only the first call has an effect."""
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
     os.environ.setdefault("VLLM_HOST_IP", "127.0.0.1")
     forkserver.set_forkserver_preload([SETUP, *modules, "megatron_dgpo.launch.frozen"])

@@ -1,4 +1,4 @@
-"""The life of one rank: pick a device, join the others, do the work, part."""
+"""Runs one rank: it picks a device, joins the other ranks, does the work and exits."""
 
 import faulthandler
 import os
@@ -26,13 +26,13 @@ _CHECKING_MINUTES = 60
 
 
 def run_launched(place: Placement, prepare: Prepare, early_timeouts: Callable[[], Timeouts] = Timeouts) -> None:
-    """Be one of the ranks that torchrun or srun started."""
+    """Runs this process as one of the ranks that torchrun or srun started."""
     if not {"MASTER_ADDR", "MASTER_PORT"} <= os.environ.keys():
         raise DgpoError("RANK and WORLD_SIZE are set, but MASTER_ADDR or MASTER_PORT is not")
-    if place.rank == 0:  # it may host the store, and could not even take the others' connections
+    if place.rank == 0:  # it may host the store, which needs a connection for every rank
         check_open_files(place.size, torch.cuda.is_available())
     store, _, _ = next(dist.rendezvous("env://", place.rank, place.size))
-    # torchrun's store outlives a restart, and with it the last attempt's failure.
+    # torchrun's store survives a restart, and would still hold the previous attempt's failure.
     store = dist.PrefixStore(f"attempt{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", store)
     run_rank(place, store, prepare, early_timeouts)
 
@@ -40,7 +40,7 @@ def run_launched(place: Placement, prepare: Prepare, early_timeouts: Callable[[]
 def run_rank(
     place: Placement, store: dist.Store, prepare: Prepare, early_timeouts: Callable[[], Timeouts] = Timeouts
 ) -> None:
-    """`prepare` runs here so that its error prints once. `early_patience` gives the timeouts that hold meanwhile."""
+    """Calls `prepare` inside the rank so that its error prints only once. `early_timeouts` apply until it returns."""
     faulthandler.enable(file=2)  # a crash inside a kernel or a library then names the call
     stalls = StallWatch(place.rank, place.size)
     with failing_together(store, stalls) as parting:
@@ -56,7 +56,7 @@ def run_rank(
         pass_on_warnings(store)
         world.barrier()
         parting.set()
-        with suppress(RuntimeError):  # a peer that is through may already have gone
+        with suppress(RuntimeError):  # a peer that has finished may already have exited
             world.barrier()
         leave(0)  # tearing down NCCL and vLLM could only hang or crash a job that has succeeded
 
@@ -71,7 +71,7 @@ def _check_machine(place: Placement) -> None:
 def _join(place: Placement, store: dist.Store, timeout: timedelta) -> World:
     device = take_device(place)
     os.environ.update(RANK=str(place.rank), WORLD_SIZE=str(place.size), LOCAL_RANK=str(device.index or 0))
-    store.set_timeout(timeout)  # NCCL waits on the store at each group's first call, not only now
+    store.set_timeout(timeout)  # NCCL also waits on the store at each process group's first collective
     options = {"store": store, "rank": place.rank, "world_size": place.size, "timeout": timeout}
     try:
         if device.type == "cuda":

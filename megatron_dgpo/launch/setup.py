@@ -1,4 +1,4 @@
-"""Importing this sets up a process of ours, before any library has been imported."""
+"""Importing this module sets up one of our processes. It must be imported before any library."""
 
 import os
 import sys

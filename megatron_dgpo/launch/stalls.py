@@ -1,8 +1,8 @@
-"""Finds a stalled job long before a collective's timeout, and never takes a slow one for it.
+"""Detects a stalled job long before a collective times out, without mistaking a slow job for a stalled one.
 
-Each rank's watcher thread leaves a sign of life in the store. The job has stalled if one rank's signs cease, as when
-its process or node is frozen; or if they all go on but no rank gets anything done, as when one hangs and the others
-wait for it. One rank at work, however slowly, keeps the job alive.
+Each rank's watcher thread writes a heartbeat to the store. The job has stalled if one rank's heartbeats stop, as when
+its process or node is frozen. It has also stalled if no rank makes progress, as when one hangs and the others wait for
+it. One rank that makes progress, however slowly, keeps the job alive.
 """
 
 import json
@@ -21,14 +21,14 @@ import torch.distributed as dist
 
 from megatron_dgpo.launch.heartbeat import HEARTBEAT, IMPORTING_MINUTES
 
-_BUSY = 0.2  # of a core
+_BUSY = 0.2  # a main thread that uses more than this fraction of a core counts as making progress
 
 
 class Timeouts(NamedTuple):
     timeout_minutes: int = 30
     stall_minutes: float | None = None
     folder: Path | None = None
-    """Where a stalled job's stacks are saved."""
+    """The folder in which a stalled job's stack traces are saved."""
 
 
 class RankStatus(NamedTuple):
@@ -41,7 +41,7 @@ class RankStatus(NamedTuple):
 
 
 class StallDetector:
-    """Pure logic. Time passes only through `hear`, so a job that was suspended as a whole has not stalled."""
+    """Decides whether a job has stalled. Time passes only in `update`, so suspending a whole job is no stall."""
 
     def __init__(self, size: int) -> None:
         self.statuses = [RankStatus()] * size
@@ -56,24 +56,24 @@ class StallDetector:
     def verdict(self, minutes: float) -> str | None:
         ranks = range(len(self.statuses))
         stuck = all(self.still[n] > 60 * (minutes + self.statuses[n].grace_minutes) for n in ranks)
-        limit = minutes / 2 if stuck else minutes  # the others may have begun to wait before it froze
+        limit = minutes / 2 if stuck else minutes  # the others may have started waiting before one rank froze
         if silent := [
             n for n in ranks if self.silent[n] > 60 * (limit + IMPORTING_MINUTES * (not self.statuses[n].serial))
         ]:
             rank = max(silent, key=self.silent.__getitem__)
             since = f"{self.silent[rank] / 60:.2g} minutes"
-            return f"{self.name(rank)} has given no sign of life for {since}: its process or node is frozen"
+            return f"{self.name(rank)} has given no sign of life (heartbeat) for {since}: its process or node is frozen"
         if stuck:
             crowds = Counter(status.stack for status in self.statuses)
-            # Under NCCL a rank waits outside torch's collectives too, so only one that stands apart is blamed.
+            # Under NCCL a rank also waits outside torch's collectives, so only one with an unusual stack is blamed.
             rank = min(ranks, key=lambda n: (self._in_a_collective(n), crowds[self.statuses[n].stack], -self.still[n]))
             apart = 2 * crowds[self.statuses[rank].stack] < max(crowds.values()) or any(
                 map(self._in_a_collective, ranks)
             )
             if len(ranks) == 1 or (apart and not self._in_a_collective(rank)):
-                return f"no rank has got anything done for {minutes:g} minutes; they seem to wait for {self.name(rank)}"
+                return f"no rank has made progress for {minutes:g} minutes; they seem to wait for {self.name(rank)}"
             return (
-                f"no rank has got anything done for {minutes:g} minutes, and none stands apart, as when a link or a "
+                f"no rank has made progress for {minutes:g} minutes, and none stands apart, as when a link or a "
                 f"device has failed; the first is {self.name(0)}"
             )
         return None
@@ -85,7 +85,7 @@ class StallDetector:
         return f"rank {rank} on {self.statuses[rank].node} ({self.statuses[rank].phase})"
 
     def stacks(self) -> str:
-        """Ranks that are in the same place stand together, and the rarest place comes first."""
+        """Returns every rank's stack trace. Ranks with the same stack are listed together, and the rarest is first."""
         places = defaultdict(list)
         for rank, status in enumerate(self.statuses):
             places[status.stack].append(self.name(rank))
@@ -93,7 +93,7 @@ class StallDetector:
 
 
 class StallWatch:
-    """The first and the last rank both judge, since either may be the one that stalls."""
+    """Publishes this rank's status. The first and last ranks both check for stalls, since either of them may stall."""
 
     def __init__(self, rank: int, size: int) -> None:
         self.rank, self.size, self.timeouts, self.on_cpu = rank, size, Timeouts(), False
@@ -107,7 +107,7 @@ class StallWatch:
         return min(10, 3 * (self.timeouts.stall_minutes or math.inf))
 
     def exchange(self, store: dist.Store) -> None:
-        """For the watcher thread, which may itself get stuck here."""
+        """Writes this rank's status and reads the others'. The watcher thread calls it, and may block in the store."""
         if self.status.serial and time.monotonic() - self.answered < self.interval:
             return
         self.status = self._status()
@@ -120,12 +120,12 @@ class StallWatch:
         self.answered, self.unanswered = time.monotonic(), 0
 
     def wait_for_verdict(self, done: threading.Event) -> str | None:
-        """For a thread that never touches the store."""
+        """Returns the error message once the job stalls, or None once it is done. It never uses the store."""
         while self.detector and not done.wait(seconds := min(1, self.interval)):
             self.detector.update(self.heard, seconds)
             self.unanswered += seconds
             if (minutes := self.timeouts.stall_minutes) and (verdict := self.detector.verdict(minutes)):
-                if self.unanswered > 30 * minutes:  # so every rank seems silent
+                if self.unanswered > 30 * minutes:  # the store is down, which makes every rank seem silent
                     verdict = (
                         f"{self.detector.name(0)}, or the store on its node, has not answered for {minutes:g} minutes"
                     )
@@ -135,7 +135,7 @@ class StallWatch:
     def _status(self) -> RankStatus:
         main = threading.main_thread().ident or 0
         before, self.main_seconds = self.main_seconds, time.clock_gettime(time.pthread_getcpuclockid(main))
-        # One product on a CPU can take very long. On a GPU this says nothing: waiting for the device spins.
+        # One matmul on a CPU can take very long. On a GPU, CPU time means nothing, since waiting for the device spins.
         if self.on_cpu and self.main_seconds - before > _BUSY * (time.monotonic() - self.answered):
             HEARTBEAT.beat()
         frames = traceback.walk_stack(sys._current_frames()[main])
@@ -144,7 +144,7 @@ class StallWatch:
         return RankStatus(self.status.serial + 1, HEARTBEAT.beats, HEARTBEAT.grace_minutes, *where)
 
     def _save(self, stacks: str) -> str:
-        """In a thread, since the file system may be what hangs."""
+        """Saves the stack traces from another thread, since the file system may be what hangs."""
         folder, saved = self.timeouts.folder, []
         path = (folder if folder else Path()) / f"stall-{time.strftime('%Y%m%d-%H%M')}.txt"
 

@@ -1,4 +1,4 @@
-"""A request to save and exit: SIGTERM, SIGUSR1 or the end of a time budget.
+"""Handles a request to save and exit, which comes from SIGTERM, SIGUSR1 or the end of a time budget.
 
 Slurm signals every process of a job, so each of ours must survive these, even in its first moments.
 """
@@ -16,16 +16,16 @@ _SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
 
 
 class Stopped(Exception):
-    """Raised on every rank at the same point, with the reason."""
+    """Every rank raises this at the same point in the run. Its message is the reason for stopping."""
 
 
 class _Request:
-    """What this process knows. The other ranks learn it within a second; `World.check_stop` makes them agree."""
+    """This process's view of a stop request. Others learn of it within a second, and agree in `World.check_stop`."""
 
     def __init__(self) -> None:
         self.heard: str | None = None
         self.deadline = math.inf
-        """In seconds since the epoch."""
+        """The end of the time budget, in seconds since the epoch."""
 
     @property
     def reason(self) -> str | None:
@@ -36,7 +36,7 @@ STOP = _Request()
 
 
 def listen() -> None:
-    """From now on the signals are noted, and no longer end this process."""
+    """Makes the stop signals set `STOP` instead of ending this process."""
 
     def note(number: int, _: object) -> None:
         STOP.heard = signal.Signals(number).name
@@ -54,7 +54,7 @@ def _forget() -> None:
 
 @contextmanager
 def shielding_children() -> Iterator[None]:
-    """A process that starts inside holds the signals back until it calls `listen`, if it ever does."""
+    """Makes processes that start inside this context block the stop signals until they call `listen`."""
     before = signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
     try:
         resource_tracker.ensure_running()  # multiprocessing would start it in a moment, and that unblocks SIGTERM

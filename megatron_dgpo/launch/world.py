@@ -18,14 +18,14 @@ class World:
     size: int
     device: torch.device
     host_group: dist.ProcessGroup
-    """Every rank, on gloo, so that objects need no device memory."""
+    """A gloo process group of all ranks, so that exchanging objects needs no GPU memory."""
     store: dist.Store
     """The rendezvous store. A thread that waits on it needs a `clone()` of its own."""
 
     def collect(self, value: T) -> list[T]:
-        """On rank 0, every rank's value in rank order; elsewhere nothing.
+        """Returns every rank's value in rank order on rank 0, and an empty list on the other ranks.
 
-        Values go up a binomial tree, unpadded. A ring's all-gather would send the square of the ranks in messages.
+        Values travel up a binomial tree without padding. A ring all-gather would send O(ranks^2) messages.
         """
         values, stride = [value], 1
         while stride < self.size:
@@ -40,22 +40,22 @@ class World:
         return values
 
     def gather(self, value: T) -> list[T]:
-        """Every rank's value, in rank order, on every rank."""
+        """Returns every rank's value, in rank order, on every rank."""
         return self.broadcast(self.collect(value))
 
     def merge(self, part: dict[int, T]) -> dict[int, T]:
-        """The union of every rank's dictionary."""
+        """Returns the union of every rank's dictionary."""
         return {key: value for share in self.gather(part) for key, value in share.items()}
 
     def broadcast(self, value: T | None) -> T:
-        """Rank 0's value, on every rank."""
+        """Returns rank 0's value on every rank."""
         values: list[Any] = [value]
         if self.size > 1:
             dist.broadcast_object_list(values, src=0, group=self.host_group)
         return values[0]
 
     def check_stop(self) -> None:
-        """If any rank has been asked to stop, all of them raise."""
+        """Raises `Stopped` on every rank if any rank has been asked to stop."""
         if reason := self.broadcast(next(filter(None, self.collect(STOP.reason)), None)):
             raise Stopped(reason)
 

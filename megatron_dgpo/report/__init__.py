@@ -1,1 +1,1 @@
-"""The HTML page, made afterwards from the folders of runs and evaluations."""
+"""Builds the HTML report from the folders of runs and evaluations."""

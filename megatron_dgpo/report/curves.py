@@ -1,4 +1,4 @@
-"""Learning curves as inline SVG."""
+"""Draws learning curves as inline SVG."""
 
 import io
 import re
@@ -21,7 +21,7 @@ def line_style(number: int) -> tuple[str, str]:
 
 
 def draw(runs: Sequence[Run], key: str) -> str:
-    """No user's text goes into the picture: titles and the legend are the page's."""
+    """Returns one metric's chart as SVG. It holds no user text, since the page adds the title and the legend."""
     figure = Figure(figsize=(4.2, 2.5))
     figure.subplots_adjust(left=0.2, right=0.97, bottom=0.17, top=0.94)
     axes = figure.subplots()

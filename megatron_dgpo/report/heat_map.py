@@ -1,4 +1,4 @@
-"""A response as spans of text, shaded by their credit."""
+"""Splits a response into spans of text that are shaded by their credit weights."""
 
 import math
 import re
@@ -15,10 +15,10 @@ _LEAST_WEIGHT = 0.2  # on a log scale, weights near 0 would wash out all the oth
 class Span:
     text: str
     heat: float
-    """From -1, for the least credit, to 1."""
+    """The shade, from -1 for the least credit to 1 for the most."""
     details: str
     sampled: bool = True
-    """False of a tool's text."""
+    """False for text that the model only read, such as a tool's result."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class HeatMap:
 
 
 def heat_map(row: Row, distance: str) -> HeatMap:
-    """The scale is the response's own, since weights often lie within a few percent of 1. Outliers do not set it."""
+    """Shades a response on its own scale, ignoring outliers, since weights often lie within a few percent of 1."""
     logs = [math.log(max(weight, _LEAST_WEIGHT)) if is_number(weight) else 0 for weight in row["weight"]]
     mask = row.get("response_mask") or [1] * len(logs)
     sizes = sorted(map(abs, compress(logs, mask)))
@@ -47,7 +47,7 @@ def heat_map(row: Row, distance: str) -> HeatMap:
 
 
 def visible(text: str) -> str:
-    """Control characters, and those that reorder text, become symbols. A line break shows, since it has a weight."""
+    """Replaces control and bidirectional characters with symbols. A line break gets one too, since it has a weight."""
     text = re.sub("[\x00-\x08\x0b-\x1f]", lambda match: chr(0x2400 + ord(match[0])), text)
     return re.sub("[\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]", "\ufffd", text).replace("\n", "\u21b5\n")
 

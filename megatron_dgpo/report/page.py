@@ -1,4 +1,4 @@
-"""One self-contained HTML page for one run or several."""
+"""Writes one self-contained HTML page for one run or several."""
 
 import re
 from collections.abc import Sequence
@@ -91,7 +91,7 @@ def _result(run: Run, benchmark: str) -> dict[str, Any] | None:
 
 
 def _times(run: Run, phases: dict[str, str]) -> list[float]:
-    """Mean seconds a step in each phase, then in all else."""
+    """Returns the mean seconds per step of each phase, followed by the remainder of the step."""
     if not run.series("time/step"):
         return []
     whole, *parts = (fmean(row.get(f"time/{name}") or 0 for row in run.metrics) for name in ("step", *phases))
@@ -105,7 +105,7 @@ def _differences(runs: Sequence[Run]) -> dict[str, dict[str, Any]]:
 
 
 def _heat_maps(run: Run) -> list[tuple[int, list[HeatMap]]]:
-    """The last recorded step first, then some that are spread over the run."""
+    """Returns the heat maps of the last recorded step, then of earlier steps that are spread over the run."""
     # GRPO's and DAPO's would be blank. An episode's weights hold None, so it is shown with any algorithm.
     uneven = (row for row in run.credit if set(row.get("weight", ())) != {1})
     steps = sorted({row["step"] for row in uneven}, reverse=True)

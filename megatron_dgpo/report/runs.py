@@ -1,4 +1,4 @@
-"""What the report reads from the folder of a run, or of an evaluation."""
+"""Reads the folder of a run or of an evaluation for the report."""
 
 import json
 import math
@@ -21,7 +21,7 @@ class Run:
     evaluations: list[Row]
     credit: list[Row]
     settings: dict[str, Any]
-    """By dotted key."""
+    """The run's settings by dotted key, such as `train.lr`."""
 
     def series(self, key: str) -> list[tuple[int, float]]:
         rows = self.evaluations if key.startswith("eval/") else self.metrics
@@ -33,7 +33,7 @@ def is_number(value: object) -> bool:
 
 
 def read_runs(folders: list[Path]) -> list[Run]:
-    """Each is named by the shortest end of its path that tells them all apart."""
+    """Reads the runs, and names each by the shortest suffix of its path that tells them all apart."""
     paths = list(dict.fromkeys(folder.expanduser().resolve() for folder in folders))
     depth = next(n for n in range(1, 1000) if len({path.parts[-n:] for path in paths}) == len(paths))
     return [_read_run(path, str(Path(*path.parts[-depth:]))) for path in paths]
@@ -49,7 +49,7 @@ def _read_run(folder: Path, name: str) -> Run:
 
 
 def _rows(path: Path) -> list[Row]:
-    """A run may be live, so its last line may be unfinished."""
+    """Reads a log's rows. It skips an unfinished last line, since the run may still be writing it."""
     rows = []
     try:
         lines = path.read_bytes().split(b"\n") if path.exists() else []
