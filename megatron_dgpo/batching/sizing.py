@@ -6,8 +6,8 @@ from typing import NamedTuple
 from megatron_dgpo.batching import packing
 from megatron_dgpo.config.layout import Layout
 
-_LEAST_TOKENS = 4096  # below this, less efficient matmuls cost more than a smaller pipeline bubble saves
-_BATCHES_FOR_EACH_WAIT = 24  # filling and draining a pipeline then costs 4%
+_MIN_TOKENS = 4096  # below this, less efficient matmuls cost more than a smaller pipeline bubble saves
+_BATCHES_PER_BUBBLE = 24  # filling and draining a pipeline then costs 4%
 
 
 class Sizing(NamedTuple):
@@ -27,10 +27,10 @@ class Sizing(NamedTuple):
 
     def target(self, total: int) -> int:
         """Returns a micro-batch size that is small enough for a short pipeline bubble and to avoid recomputation."""
-        waits = (self.pipeline - 1) / self.chunks
-        sizes = [total / (_BATCHES_FOR_EACH_WAIT * waits)] if waits else []
+        bubble = (self.pipeline - 1) / self.chunks
+        sizes = [total / (_BATCHES_PER_BUBBLE * bubble)] if bubble else []
         sizes += [self.kept * self.budget / self.layers] if self.kept else []
-        return min(self.budget, max(_LEAST_TOKENS * self.context, int(min(sizes, default=self.budget))))
+        return min(self.budget, max(_MIN_TOKENS * self.context, int(min(sizes, default=self.budget))))
 
     def plan(self, lengths: Sequence[int], costs: Sequence[float], least: int = 0) -> list[list[int]]:
         """Returns the indices of one or more micro-batches, which may be empty. A sequence over the target goes alone.
@@ -67,5 +67,5 @@ class Sizing(NamedTuple):
 
 def sizing_for(budget: int, layers: int, recompute: str | int, layout: Layout) -> Sizing:
     """Returns the sizing for a layout. `recompute` is `train.recompute`, with `auto` already resolved."""
-    again = recompute if isinstance(recompute, int) else {"none": 0, "full": layers}[recompute]
-    return Sizing(budget, layers, max(0, layers - again), layout.pipeline, layout.chunks, layout.context)
+    recomputed = recompute if isinstance(recompute, int) else {"none": 0, "full": layers}[recompute]
+    return Sizing(budget, layers, max(0, layers - recomputed), layout.pipeline, layout.chunks, layout.context)

@@ -43,7 +43,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _summarise(args: argparse.Namespace) -> dict[str, Any]:
     from megatron_dgpo.config.loading import make_config
-    from megatron_dgpo.data.problems import read_problems, unasked
+    from megatron_dgpo.data.problems import answer_format_warning, read_problems
     from megatron_dgpo.data.task import data_and_reward
 
     if stray := [word for word in args.overrides if "=" not in word]:
@@ -62,7 +62,7 @@ def _summarise(args: argparse.Namespace) -> dict[str, Any]:
         "warnings": [
             *reward.warnings(),
             *found.warnings,
-            *filter(None, [graded and unasked(found.problems, settings)]),
+            *filter(None, [graded and answer_format_warning(found.problems, settings)]),
         ],
     }
     if args.model:

@@ -31,7 +31,7 @@ class Chat:
     def check(self, tool_names: Sequence[str]) -> None:
         """Checks that the chat template shows the model its tools, and the replies of tools or of an environment."""
         role = "tool" if tool_names else "user"
-        before, after = self._around([{"role": role, "content": "THE-RESULT"}], "")
+        before, after = self._render_around_reply([{"role": role, "content": "THE-RESULT"}], "")
         if "THE-RESULT" not in after:
             raise DgpoError(f"the chat template of {self.tokenizer.folder} leaves out messages with the role {role}")
         if not all(name in before for name in tool_names) or (tool_names and OPEN not in before):
@@ -45,19 +45,19 @@ class Chat:
 
         Text that spells an added token, such as <|im_start|>, is encoded in two parts, and so stays text.
         """
-        parted = [{key: self._parted(value) for key, value in message.items()} for message in messages]
-        after = self._around(parted, problem.template_options)[1]
+        escaped = [{key: self._split_added_tokens(value) for key, value in message.items()} for message in messages]
+        after = self._render_around_reply(escaped, problem.template_options)[1]
         end = self.tokenizer.decode(np.array([last_id]), special=True)
         ended = last_id in self.backend.added_tokens_decoder and after.lstrip().startswith(end)
         parts = (after.lstrip() if ended else after).split(self.mark)
         encoded = self.backend(parts, add_special_tokens=False, verbose=False)["input_ids"]
         return np.array([n for part in encoded for n in part][ended:], np.int32)
 
-    def _parted(self, text: str) -> str:
+    def _split_added_tokens(self, text: str) -> str:
         whole = text.encode(errors="replace").decode()  # half of a surrogate pair is not text
         return self.word_start.sub(lambda first: first[0] + self.mark, whole)
 
-    def _around(self, messages: Sequence[Message], options: str) -> tuple[str, str]:
+    def _render_around_reply(self, messages: Sequence[Message], options: str) -> tuple[str, str]:
         turns = [{"role": "user", "content": "Hi"}, {"role": "assistant", "content": self.mark}, *messages]
         try:
             text = self.tokenizer.apply(turns, json.loads(options or "{}"), add_generation_prompt=True)

@@ -32,7 +32,7 @@ class Options(NamedTuple):
         pairs = zip(LETTERS, self.texts, strict=False)
         return all(re.search(rf"(?i)\b{letter} ?[).:]\W{{0,5}}{re.escape(text)}", prompt) for letter, text in pairs)
 
-    def meant(self, answer: Any, form: str) -> int | None:
+    def index_of(self, answer: Any, form: str) -> int | None:
         """Returns the index of the option that the answer refers to, or None if it cannot be read in this form."""
         text = str(answer).strip()
         if form == "letter":
@@ -54,44 +54,44 @@ class Choices:
 
     def __init__(self, first: Mapping[str, Any], settings: DataConfig) -> None:
         self.form: str | None = settings.choice_answer
-        self.stated, self.assumed, named = settings.choice_answer is not None, "", settings.choices_column
+        self.stated, self.warning, named = settings.choice_answer is not None, "", settings.choices_column
         self.asked_for = self.stated or bool(named) or bool({"choices", "options"} & {*settings.template_columns})
         keys = {tidy(key): key for key in first}
-        self.apart = {found[1].upper(): key for name, key in keys.items() if (found := ONE_OPTION.fullmatch(name))}
+        self.by_letter = {found[1].upper(): key for name, key in keys.items() if (found := ONE_OPTION.fullmatch(name))}
         column = named or keys.get("choices") or keys.get("options")
-        if column or not {"A", "B"} <= self.apart.keys():
-            self.apart = {}
-        self.columns = [] if named == "none" else [column] if column else list(self.apart.values())
+        if column or not {"A", "B"} <= self.by_letter.keys():
+            self.by_letter = {}
+        self.columns = [] if named == "none" else [column] if column else list(self.by_letter.values())
 
-    def learn(self, rows: Sequence[Mapping[str, Any]], answer_column: str | None) -> None:
+    def infer_form(self, rows: Sequence[Mapping[str, Any]], answer_column: str | None) -> None:
         """Infers the answers' form from the whole file, since 2 may be an index or the text of an option."""
-        cases = [
+        pairs = [
             (options, answer)
             for row in rows
             if (options := self._read(row)).texts
             for answer in _members(look_up(row, answer_column, unpack) if answer_column else None)
         ]
-        numbers = all(isinstance(answer, int) for _, answer in cases)
+        numbers = all(isinstance(answer, int) for _, answer in pairs)
         order: Sequence[str] = (
             ("letter", "index", "index_from_1", "text") if numbers else ("letter", "text", "index", "index_from_1")
         )
-        order = order[:1] if self.apart else order  # the columns A and B might be numbers in a problem
-        readings = {form: [options.meant(answer, form) for options, answer in cases] for form in order}
-        fitting = {form: len(cases) - indices.count(None) for form, indices in readings.items()}
-        best = [form for form in order if fitting[form] == max(fitting.values()) >= max(1, len(cases) / 2)]
+        order = order[:1] if self.by_letter else order  # the columns A and B might be numbers in a problem
+        readings = {form: [options.index_of(answer, form) for options, answer in pairs] for form in order}
+        fitting = {form: len(pairs) - indices.count(None) for form, indices in readings.items()}
+        best = [form for form in order if fitting[form] == max(fitting.values()) >= max(1, len(pairs) / 2)]
         if best and not self.stated:
             self.form = best[0]
             for other in [form for form in best if readings[form] != readings[best[0]]][:1]:
-                self.assumed = (
+                self.warning = (
                     f"the answers are taken as {_FORMS[best[0]]}, but could be {_FORMS[other]}; "
                     f"say which with data.choice_answer={best[0]} or {other}"
                 )
-        if not cases or not (self.form or self.asked_for):
+        if not pairs or not (self.form or self.asked_for):
             self.columns = []
 
     def options(self, row: Mapping[str, Any]) -> Options:
         found = self._read(row) if self.columns else Options()
-        if self.columns and not found.texts and not self.apart and (cell := look_up(row, self.columns[0], unpack)):
+        if self.columns and not found.texts and not self.by_letter and (cell := look_up(row, self.columns[0], unpack)):
             raise DgpoError(f"the options must be 2 to 26 texts, not {str(cell)[:60]}")
         return found
 
@@ -100,14 +100,14 @@ class Choices:
         assert self.form
         letters, forms = [], [self.form] if self.stated else [self.form, "letter", "text"]
         for one in _members(answer):
-            if not (indices := [index for form in forms if (index := options.meant(one, form)) is not None]):
+            if not (indices := [index for form in forms if (index := options.index_of(one, form)) is not None]):
                 raise DgpoError(f"the answer {str(one)[:40]!r} is none of the options; others are {_FORMS[self.form]}")
             letters.append(LETTERS[indices[0]])
         return letters
 
     def _read(self, row: Mapping[str, Any]) -> Options:
-        if self.apart:
-            return _options({letter: row.get(key) for letter, key in sorted(self.apart.items())})
+        if self.by_letter:
+            return _options({letter: row.get(key) for letter, key in sorted(self.by_letter.items())})
         try:
             return _options(as_list(look_up(row, self.columns[0], unpack), numbers_too=True))
         except DgpoError:

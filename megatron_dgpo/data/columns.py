@@ -17,11 +17,11 @@ _ANSWERS = (
     ("answerkey", "answer_key", "answer_index", "correct"),
 )
 # These columns often hold a part of the problem.
-_BESIDE = ("body", "context", "passage", "system", "system_prompt")
+_CONTEXT = ("body", "context", "passage", "system", "system_prompt")
 _MEDIA = ("image", "images", "video", "videos", "audio", "audios")
 _FOR_THE_PROMPT = ("choices", "options", "tools", "chat_template_kwargs", "data_source")
 ONE_OPTION = re.compile(r"(?:option_?|choice_?|answer_)?([a-z])")
-"""Matches the normalised name of a column that holds a single option."""
+"""Matches the tidied name of a column that holds a single option."""
 PROMPT_NAMES = [name for tier in _PROMPTS for name in tier]
 _KNOWN = {name.partition(".")[0] for tier in (*_PROMPTS, *_ANSWERS) for name in tier}
 
@@ -83,8 +83,8 @@ def choose(
 
 def left_out(names: Iterable[str], prompt: str | None) -> list[str]:
     """Returns the unused columns that a user might expect to find in the prompt."""
-    beside = (*_BESIDE, "choices", "options", *["input"] * (tidy(prompt or "") == "instruction"))
-    return [name for name in names if tidy(name) in beside]
+    context = (*_CONTEXT, "choices", "options", *["input"] * (tidy(prompt or "") == "instruction"))
+    return [name for name in names if tidy(name) in context]
 
 
 def media(names: Iterable[str]) -> list[str]:

@@ -17,7 +17,7 @@ from megatron_dgpo.data.sources import FORMATS, format_of
 from megatron_dgpo.data.text import LONGEST_ROW, open_bytes, read_lines
 from megatron_dgpo.errors import DgpoError
 
-DEEPEST, LONGEST_JSON, _TITLE_ROWS = 64, 512 * 2**20, 20
+MAX_DEPTH, LONGEST_JSON, _TITLE_ROWS = 64, 512 * 2**20, 20
 Rows = Iterator[tuple[str, dict[str, Any] | DgpoError]]
 """Pairs of a location and a row. A malformed row is an error instead, so that later rows can still be read."""
 
@@ -127,13 +127,13 @@ def parse_json(text: str, place: str, whole_file: bool) -> Any:
     except (ValueError, ArithmeticError) as error:
         raise DgpoError(f"{place}: not valid JSON ({error})") from None
     except RecursionError:
-        raise DgpoError(f"{place}: nested more than {DEEPEST} deep") from None
-    level = [value] if text.count("[") + text.count("{") > DEEPEST else []
-    for _ in range(DEEPEST):
+        raise DgpoError(f"{place}: nested more than {MAX_DEPTH} deep") from None
+    level = [value] if text.count("[") + text.count("{") > MAX_DEPTH else []
+    for _ in range(MAX_DEPTH):
         inner = (item.values() if isinstance(item, dict) else item for item in level if isinstance(item, dict | list))
         level = [item for items in inner for item in items if isinstance(item, dict | list)]
     if level:
-        raise DgpoError(f"{place}: nested more than {DEEPEST} deep")
+        raise DgpoError(f"{place}: nested more than {MAX_DEPTH} deep")
     return value
 
 

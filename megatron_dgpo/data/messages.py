@@ -13,8 +13,8 @@ from megatron_dgpo.errors import DgpoError
 Messages = tuple[tuple[str, str], ...]
 """A conversation as (role, content) pairs."""
 _ROLES = {"human": "user", "gpt": "assistant"}
-_SPOKEN = ("role", "from", "content", "value")
-_SPELT = re.compile(
+_ROLE_AND_CONTENT = ("role", "from", "content", "value")
+_MESSAGES_AS_TEXT = re.compile(
     r"""(?s)\s*\[?\s*\{\s*(?=["'])(?=.*?["'](role|from)["']\s*:)["'](role|content|from|value)["']\s*:"""
 )
 _FORM = "the prompt must be text, or a list of messages that each have a role and a content"
@@ -22,7 +22,7 @@ _FORM = "the prompt must be text, or a list of messages that each have a role an
 
 def read_turns(value: Any) -> list[dict[str, Any]] | str:
     """Returns a list of messages, or plain text. Messages that were saved as JSON or Python text are parsed."""
-    if isinstance(value, str) and _SPELT.match(value):
+    if isinstance(value, str) and _MESSAGES_AS_TEXT.match(value):
         value = unpack(Cell(value.strip()))
         value = [value] if isinstance(value, dict) else value
     elif isinstance(value, Cell):
@@ -62,7 +62,7 @@ def other_fields(turns: list[dict[str, Any]] | str, padded: bool) -> tuple[str, 
     if isinstance(turns, str) or all(len(turn) <= 2 and "tool_calls" not in turn for turn in turns):
         return ()
     fields = [
-        structured({key: x for key, x in turn.items() if key not in _SPOKEN and x is not None}, padded)
+        structured({key: x for key, x in turn.items() if key not in _ROLE_AND_CONTENT and x is not None}, padded)
         for turn in turns
     ]
     return tuple(json.dumps(one, default=str) for one in fields) if any(fields) else ()

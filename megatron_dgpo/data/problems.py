@@ -74,7 +74,7 @@ def read_problems(
     return found
 
 
-def unasked(problems: Sequence[Problem], settings: DataConfig) -> str | None:
+def answer_format_warning(problems: Sequence[Problem], settings: DataConfig) -> str | None:
     """Returns a warning if prompts ask for no answer format. A custom template is trusted, whatever its wording."""
     own_words = settings.prompt_template and not settings.template_columns
     count = 0 if own_words else sum(not asks_for_any_form(problem.messages) for problem in problems)
@@ -113,10 +113,10 @@ def _read_file(path: Path, settings: DataConfig, needs: Needs, found: DataSet) -
         raise DgpoError(f"{path}, {first[0]}: {error}") from None
     if parser.choices.columns:
         rows = list(rows)
-        parser.choices.learn([row for _, row in rows], parser.answer)
+        parser.choices.infer_form([row for _, row in rows], parser.answer)
     for place, row in rows:
         try:
-            last = _checked(parser.pose(row))
+            last = _checked(parser.parse(row))
         except DgpoError as error:
             refuse(place, error)
             continue

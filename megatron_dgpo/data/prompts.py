@@ -88,15 +88,15 @@ class Tokenizer:
         if applied or not (chat_template and self.backend.chat_template):
             return joined, applied
         turns = problem.turns
-        begun = turns.pop()["content"] if turns[-1]["role"] == "assistant" and self.settings.continue_assistant else ""
+        prefix = turns.pop()["content"] if turns[-1]["role"] == "assistant" and self.settings.continue_assistant else ""
         try:
             text = self.apply(turns, json.loads(problem.template_options or "{}"), add_generation_prompt=True)
         except Exception as error:  # a template may raise anything
             raise DgpoError(f"the chat template refuses the prompt {problem.question[:60]!r}: {error}") from None
-        # The prefill is appended because templates rewrite a finished reply. Qwen3's rewrites its thinking block.
-        if begun.lstrip().startswith("<think>"):
+        # The prefix is appended because templates rewrite a finished reply. Qwen3's rewrites its thinking block.
+        if prefix.lstrip().startswith("<think>"):
             text = re.sub(r"<think>\s*$", "", text)
-        return text + begun, True
+        return text + prefix, True
 
     def apply(self, turns: list[dict[str, Any]], own: dict[str, Any], add_generation_prompt: bool) -> str:
         options = self.settings.chat_template_options | own

@@ -80,7 +80,7 @@ class RowParser:
         """The number of rows that each warning applies to. A key completes the sentence "N row(s) ..."."""
         self.dropped: set[str] = set()
 
-    def pose(self, row: Row) -> Problem:
+    def parse(self, row: Row) -> Problem:
         if row.keys() - self.seen.keys():
             self.seen |= dict.fromkeys(row)
         turns = read_turns(look_up(row, self.prompt, unpack)) if self.prompt else "-"
@@ -108,9 +108,9 @@ class RowParser:
             with suppress(DgpoError):
                 accepted = tuple(self.choices.letters(lettered, answer))
         shown = raw_answer(answer) if self.needs.own else accepted[0] if len(accepted) == 1 else json.dumps(accepted)
-        read = self._read_by_the_reward(row)
+        read = self._reward_columns(row)
         return Problem(
-            self._worded(messages, options, row),
+            self._build_prompt(messages, options, row),
             shown,
             () if accepted == (shown,) else accepted,
             lettered.texts if all(len(one) == 1 for one in accepted) else (),
@@ -141,7 +141,7 @@ class RowParser:
             ] += 1
         return (", ".join(several),) if self.settings.answer_list == "all" else tuple(dict.fromkeys(several))
 
-    def _worded(self, messages: Messages, options: Options, row: Row) -> Messages:
+    def _build_prompt(self, messages: Messages, options: Options, row: Row) -> Messages:
         """Adds the multiple-choice options, then the prompt template, then the system prompt."""
         settings, last = self.settings, last_question(messages)
         values = {name: self._text(row, name, options) for name in settings.template_columns}
@@ -187,7 +187,7 @@ class RowParser:
             return ""
         return json.dumps(options | ({"tools": tools} if tools else {}), default=str)
 
-    def _read_by_the_reward(self, row: Row) -> Row:
+    def _reward_columns(self, row: Row) -> Row:
         named = {name: look_up(row, name, unpack) for name in self.needs.columns if _has(row, name)}
         named |= dict.fromkeys(self.needs.required - named.keys())
         whole = row.items() if self.needs.every_column else ()  # the index from pandas would make every row unique
@@ -227,7 +227,7 @@ class RowParser:
         if "data_source" in self.needs.columns and self.source not in self.seen:
             found.append("there is no column data_source, so reward.function gets an empty one")
         found += [f"{count} row(s) {remark}" for remark, count in self.remarks.items() if count]
-        return found + [self.choices.assumed] * bool(self.choices.assumed)
+        return found + [self.choices.warning] * bool(self.choices.warning)
 
 
 def _has(row: Mapping[str, Any], name: str) -> bool:

@@ -13,7 +13,7 @@ import numpy as np
 from megatron_dgpo.config.inputs import DataConfig, RewardConfig
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.chat import Chat
-from megatron_dgpo.data.problems import read_problems, unasked
+from megatron_dgpo.data.problems import answer_format_warning, read_problems
 from megatron_dgpo.data.prompts import Prompt, Tokenizer
 from megatron_dgpo.data.row_parser import Problem
 from megatron_dgpo.data.templates import bare_question, is_chat_formatted
@@ -121,7 +121,7 @@ def load_task(config: Config, folder: ModelFolder, note: Callable[[str], None], 
             + (f"; unused columns: {', '.join(found.unused)}" if found.unused else "")
         )
         warnings = [*found.warnings, *tokenizer.ignored(found.problems), *_other_tools(found.problems, tools)]
-        for warning in filter(None, [*warnings, not needs.own and unasked(found.problems, data)]):
+        for warning in filter(None, [*warnings, not needs.own and answer_format_warning(found.problems, data)]):
             note(f"warning: {name}: {warning}")
         return kept
 

@@ -11,7 +11,7 @@ from typing import IO
 from megatron_dgpo.errors import DgpoError
 
 LONGEST_ROW = 16 * 2**20
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -42,7 +42,7 @@ def _encoding(path: Path, fallback: str | None, longest: int) -> str:
     """Returns the file's encoding. A legacy code page cannot be detected from the bytes, so none is guessed."""
     with open_bytes(path) as file:
         start = file.read(4096)
-    declared = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
+    declared = next((name for mark, name in _BYTE_ORDER_MARKS.items() if start.startswith(mark)), None)
     if not declared and start.count(0) > len(start) / 8:  # this is UTF-16 without a byte-order mark
         declared = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     candidates = [declared] if declared else ["utf-8", *filter(None, [fallback])]

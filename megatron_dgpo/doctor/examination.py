@@ -12,11 +12,11 @@ import torch
 from megatron_dgpo.checkpoints.sharing import blind_nodes
 from megatron_dgpo.doctor import dense
 from megatron_dgpo.doctor.compilers import check_compilers
-from megatron_dgpo.doctor.far_servers import with_far_servers
 from megatron_dgpo.doctor.full_length import check_full_length
 from megatron_dgpo.doctor.hardware import check_collectives, check_limits, check_products, check_versions
 from megatron_dgpo.doctor.miniature import Miniature, build_job
 from megatron_dgpo.doctor.offload import check_offload
+from megatron_dgpo.doctor.remote_servers import with_remote_servers
 from megatron_dgpo.doctor.speeds import describe_speeds, measure_speeds
 from megatron_dgpo.doctor.weight_sync import check_weight_sync
 from megatron_dgpo.errors import DgpoError
@@ -76,12 +76,12 @@ def _examine_training(miniature: Miniature, folder: Path, world: World, checks: 
         if real := miniature.real:
             checks.run("full length", lambda: check_full_length(*real, pg, world))
         models = load_models(job.policy, job.reference, job.config, pg)
-        job = with_far_servers(job, world, cleanup)
-        far = f"; the weights reached {len(job.config.rollout.server.urls)} other node(s)"
+        job = with_remote_servers(job, world, cleanup)
+        reach = f"; the weights reached {len(job.config.rollout.server.urls)} other node(s)"
         with open_sources(job, models, world, lambda _: None) as sources:
             trainer = Trainer(job, world, models, sources, RunLog(job, world))
             checks.run("gradients", lambda: _check_gradients(trainer))
-            checks.run("weight sync", lambda: check_weight_sync(trainer) + far * bool(job.config.rollout.server.urls))
+            checks.run("weight sync", lambda: check_weight_sync(trainer) + reach * bool(job.config.rollout.server.urls))
             if real and (held_out := sources.held_out):
                 checks.run("offload", lambda: check_offload(*real, pg, world, held_out.weight_sync.serving))
         checks.run("checkpoint", lambda: _check_checkpoint(models.policy, miniature.output_dir, world))

@@ -31,7 +31,7 @@ from megatron_dgpo.model_files.weight_map import hf_shapes, parameter_count
 from megatron_dgpo.planning.memory import DOUBT, Workload, activation_bytes, head_bytes
 from megatron_dgpo.samples import Sample, Score, WeightedSample
 
-_LAYERS_A_STAGE = 2
+_LAYERS_PER_STAGE = 2
 _CPU_PARAMETERS, _CPU_FLOPS = 10**8, 2e10  # a laptop handles this much in seconds
 
 
@@ -82,7 +82,7 @@ def _run(work: Workload, pg: ProcessGroups) -> tuple[Any, int]:
 
 def few_layers(run: Config, shape: ModelShape, pg: ProcessGroups) -> Workload:
     """Returns the run's workload with only a few of its layers in each pipeline stage."""
-    shape = replace(shape, layers=min(shape.layers, _LAYERS_A_STAGE * pg.stages))
+    shape = replace(shape, layers=min(shape.layers, _LAYERS_PER_STAGE * pg.stages))
     recompute = run.train.recompute if run.train.recompute in ("none", "full") else 1
     return Workload(run, shape, shape).recomputing(recompute)
 

@@ -26,8 +26,8 @@ from megatron_dgpo.model_files.weight_map import hf_shapes
 
 OBJECTIVE = {"tau": 0.1, "kappa": 0.5}
 TEMPERATURE = 0.7
-_VOCABULARY, _GROUP = 331, 4
-_CACHE_TOKENS = 512  # four long prompts fill the KV cache, so a response's second token forces a preemption
+_VOCABULARY, _GROUP_SIZE = 331, 4
+_KV_CACHE_TOKENS = 512  # four long prompts fill the KV cache, so a response's second token forces a preemption
 _LONG_PROMPT = 127
 
 
@@ -74,7 +74,7 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
             notes.append("a server needs a second GPU, so the transformers engine is checked in its place")
     startup_seconds = (run.rollout.server if run else ServerConfig()).startup_seconds
     block = options.get("block_size") or (16 if gpus else 128)
-    options = options | {"num_gpu_blocks_override": max(2, _CACHE_TOKENS // block) + 1}
+    options = options | {"num_gpu_blocks_override": max(2, _KV_CACHE_TOKENS // block) + 1}
     if gpus and not place and not parallel.get("data"):
         least = ParallelConfig(**parallel).layout
         parallel["data"] = gpus // least.ranks * least.data
@@ -87,7 +87,7 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
         "reward": {"workers": 1},
         "rollout": {
             "engine": engine,
-            "group_size": _GROUP,
+            "group_size": _GROUP_SIZE,
             "max_response_tokens": 16,
             "max_sequences": 7,  # few CUDA graphs to capture
             "temperature": TEMPERATURE,
@@ -98,7 +98,7 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
             "server": {"startup_seconds": startup_seconds},
         },
         "train": {
-            "prompts_per_step": max(2, -(-ranks // _GROUP)),  # at least one response from every replica
+            "prompts_per_step": max(2, -(-ranks // _GROUP_SIZE)),  # at least one response from every replica
             "max_tokens_per_microbatch": max(64, ParallelConfig(**parallel).layout.token_multiple),
             "recompute": run.train.recompute if run and run.train.recompute in ("none", "full") else 1,
         },

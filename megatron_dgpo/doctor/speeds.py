@@ -65,7 +65,7 @@ def describe_speeds(speeds: Sequence[Speeds]) -> tuple[str, list[str]]:
 def _products(world: World) -> float:
     size, dtype = (8192, torch.bfloat16) if world.device.type == "cuda" else (256, torch.float32)
     matrix = torch.randn(size, size, dtype=dtype, device=world.device)
-    return 2 * size**3 / _fastest(lambda: (matrix @ matrix)[0, 0].item(), repeats=20)
+    return 2 * size**3 / fastest_seconds(lambda: (matrix @ matrix)[0, 0].item(), repeats=20)
 
 
 def _link(ring: list[int], world: World) -> float | None:
@@ -84,11 +84,11 @@ def _link(ring: list[int], world: World) -> float | None:
     for other in (me ^ 1, (me + 1 ^ 1) - 1, ends.get(me, me)):
         world.barrier()
         if other != me and 0 <= other < len(ring):
-            speeds.append(sent.nbytes / _fastest(partial(exchange, ring[other]), repeats=5))
+            speeds.append(sent.nbytes / fastest_seconds(partial(exchange, ring[other]), repeats=5))
     return max(speeds, default=None)
 
 
-def _fastest(work: Callable[[], object], repeats: int) -> float:
+def fastest_seconds(work: Callable[[], object], repeats: int) -> float:
     """Returns the shortest time of several calls, since the first call also connects or compiles."""
     seconds = []
     for _ in range(repeats):

@@ -11,7 +11,7 @@ import torch
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.launch.placement import Placement
 
-_FIRST_DRIVERS = {"12": 525, "13": 580}  # by CUDA's major version, from NVIDIA's release notes
+_MIN_DRIVERS = {"12": 525, "13": 580}  # by CUDA's major version, from NVIDIA's release notes
 
 
 def take_device(place: Placement) -> torch.device:
@@ -63,7 +63,7 @@ def _cause(root: Path) -> str:
     found = f"the driver is {driver}" if driver else "no driver is loaded"
     if cuda is None:
         return f"it is a build without CUDA, and {found}; tools/install_gpu.sh installs one with it"
-    least = _FIRST_DRIVERS.get(cuda.partition(".")[0])
+    least = _MIN_DRIVERS.get(cuda.partition(".")[0])
     needs = f"its CUDA {cuda} needs driver {least or 'of that version'} or newer, and {found}"
     if not driver or (least and int(driver.partition(".")[0]) < least):
         return f"{needs}; have the driver upgraded" + ", or load NVIDIA's cuda-compat libraries" * bool(driver)

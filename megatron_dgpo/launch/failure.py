@@ -31,7 +31,7 @@ def failing_together(store: dist.Store, stalls: StallWatch) -> Iterator[threadin
     connection = store.clone()  # type: ignore[attr-defined]
     watcher = threading.Thread(target=_watch, args=(connection, stalls, done, stalled), daemon=True)
     watcher.start()
-    threading.Thread(target=_judge, args=(stalls, done, stalled), daemon=True).start()
+    threading.Thread(target=_detect_stall, args=(stalls, done, stalled), daemon=True).start()
     try:
         yield done
     except BaseException as error:
@@ -60,7 +60,7 @@ def _watch(store: dist.Store, stalls: StallWatch, done: threading.Event, stalled
             leave(1)
 
 
-def _judge(stalls: StallWatch, done: threading.Event, stalled: list[DgpoError]) -> None:
+def _detect_stall(stalls: StallWatch, done: threading.Event, stalled: list[DgpoError]) -> None:
     if verdict := stalls.wait_for_verdict(done):
         stalled.append(DgpoError(verdict))
         time.sleep(4 * _poll_seconds(stalls.size) + 2)  # the watcher exits first, unless it is blocked in the store

@@ -70,19 +70,19 @@ class ProgressPrinter:
     """Prints messages, and prints the rank's current phase whenever nothing has been printed for `seconds`."""
 
     def __init__(self, write: Callable[[str], None], seconds: float) -> None:
-        self.write, self.seconds, self.spoke, self.closed = write, seconds, time.monotonic(), threading.Event()
-        threading.Thread(target=self._fill_silences, daemon=True).start()
+        self.write, self.seconds, self.printed_at, self.closed = write, seconds, time.monotonic(), threading.Event()
+        threading.Thread(target=self._print_phase_when_idle, daemon=True).start()
 
     def say(self, text: str) -> None:
-        self.spoke = time.monotonic()
+        self.printed_at = time.monotonic()
         self.write(text)
 
     def close(self) -> None:
         self.closed.set()
 
-    def _fill_silences(self) -> None:
-        while not self.closed.wait(self.spoke + self.seconds - time.monotonic()):
-            if time.monotonic() >= self.spoke + self.seconds:
+    def _print_phase_when_idle(self) -> None:
+        while not self.closed.wait(self.printed_at + self.seconds - time.monotonic()):
+            if time.monotonic() >= self.printed_at + self.seconds:
                 self.say(f"... {HEARTBEAT.describe()}")
 
 
@@ -90,7 +90,7 @@ class ProgressPrinter:
 def progress_printer(here: bool, seconds: float) -> Iterator[Callable[[str], None]]:
     """Yields a print function if `here` is true, and otherwise a function that does nothing."""
     if here:
-        with closing(ProgressPrinter(partial(print, flush=True), seconds)) as voice:
-            yield voice.say
+        with closing(ProgressPrinter(partial(print, flush=True), seconds)) as printer:
+            yield printer.say
     else:
         yield lambda _: None

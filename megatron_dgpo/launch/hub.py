@@ -76,7 +76,7 @@ class Hub:
     def __init__(self) -> None:
         self.listings: dict[_Repo, tuple[str, list[str]]] = {}
         self.failures: dict[_Repo, str] = {}
-        self.silence: str | None = None
+        self.timed_out: str | None = None
         """Why the hub timed out, if it has. After one timeout, nothing waits for the hub again."""
         self.warned: set[_Repo] = set()
         self.ranks: tuple[Store, Placement] | None = None
@@ -99,12 +99,12 @@ class Hub:
         key = f"dgpo/hub/{json.dumps([repo_type, name, patterns])}"
         try:
             if self.ranks and self.ranks[1].rank:
-                revision, files, self.silence = self._read_from_rank_0(key)
+                revision, files, self.timed_out = self._read_from_rank_0(key)
                 self._download(repo, revision, files, patterns)
             else:
                 revision, files = self._resolve(repo, patterns, is_complete)
                 if self.ranks:  # the first value stays, so that every rank reads the same one
-                    self.ranks[0].compare_set(key, "", json.dumps([revision, files, self.silence]))
+                    self.ranks[0].compare_set(key, "", json.dumps([revision, files, self.timed_out]))
         except _HubFailed as failure:
             cache = "an incomplete copy" if (repo.folder / "snapshots").exists() else "no copy"
             node = f" on {os.uname().nodename}" * bool(self.ranks)
@@ -140,7 +140,7 @@ class Hub:
         except _HubFailed as failure:
             self.failures[repo] = str(failure)
             revision = repo.cached_revision() or ""
-            if not (revision and _looks_whole(repo, revision, patterns) and is_complete(repo.snapshot(revision))):
+            if not (revision and _is_cached(repo, revision, patterns) and is_complete(repo.snapshot(revision))):
                 raise
             if repo not in self.warned and not constants.HF_HUB_OFFLINE:
                 self.warned.add(repo)
@@ -151,7 +151,7 @@ class Hub:
     def _check_reachable(self, repo: _Repo) -> None:
         from huggingface_hub import constants
 
-        if reason := "HF_HUB_OFFLINE is set" if constants.HF_HUB_OFFLINE else self.failures.get(repo, self.silence):
+        if reason := "HF_HUB_OFFLINE is set" if constants.HF_HUB_OFFLINE else self.failures.get(repo, self.timed_out):
             raise _HubFailed(reason)
 
     def _list(self, repo: _Repo) -> tuple[str, list[str]]:
@@ -165,8 +165,8 @@ class Hub:
                 # The request's own timeout is longer. It only ends the thread that is left behind.
                 info = call_within(seconds, lambda: api.repo_info(repo.name, repo_type=repo.type, timeout=seconds + 5))
             except TimeoutError as error:
-                self.silence = str(error)
-                raise _HubFailed(self.silence) from None
+                self.timed_out = str(error)
+                raise _HubFailed(self.timed_out) from None
             except Exception as error:  # the hub's errors share no narrower base
                 raise _HubFailed(_describe(error)) from None
             if not (info.sha and info.sha.isalnum()):
@@ -179,7 +179,7 @@ class Hub:
         from huggingface_hub import constants
 
         # The hub may shorten the list of a very large repository, so the cache's own list is checked too.
-        if repo.has(revision, files) and (not files or _looks_whole(repo, revision, patterns)):
+        if repo.has(revision, files) and (not files or _is_cached(repo, revision, patterns)):
             return
         self._check_reachable(repo)
         request = {"repo_id": repo.name, "repo_type": repo.type, "revision": revision, "allow_patterns": patterns}
@@ -203,8 +203,8 @@ class Hub:
                     if (latest := _progress(repo.folder / "blobs")) != progress:
                         progress, deadline = latest, time.monotonic() + seconds
                     if time.monotonic() > deadline:
-                        self.silence = f"a download made no progress for {seconds:g} s"
-                        raise _HubFailed(self.silence)
+                        self.timed_out = f"a download made no progress for {seconds:g} s"
+                        raise _HubFailed(self.timed_out)
                     with suppress(subprocess.TimeoutExpired):
                         child.wait(0.5)
             finally:
@@ -258,7 +258,7 @@ def _cached_files(folder: Path, patterns: list[str]) -> list[str]:
     return _matching([str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file()], patterns)
 
 
-def _looks_whole(repo: _Repo, revision: str, patterns: list[str]) -> bool:
+def _is_cached(repo: _Repo, revision: str, patterns: list[str]) -> bool:
     """Checks a cached copy against huggingface_hub's saved list of the revision's files, if there is such a list."""
     from huggingface_hub import snapshot_download
 

@@ -38,7 +38,7 @@ _HARMLESS_ON_CPUS = re.compile(
     r"|exceeds max_num_seqs"
 )
 _ON_CPUS = os.environ.get("CUDA_VISIBLE_DEVICES") == "" or not Path("/dev/nvidiactl").exists()
-_held: deque[str] = deque()
+_pending: deque[str] = deque()
 _seen: set[str] = set()
 
 
@@ -57,7 +57,7 @@ def filter_warnings() -> None:
         if source is None:
             show(message, category, filename, lineno, *rest)
         elif not issubclass(category, DeprecationWarning | FutureWarning):
-            _hold(source, str(message))
+            _queue(source, str(message))
 
     warnings.showwarning = show_warning  # type: ignore[assignment]
     atexit.register(print_warnings)
@@ -68,7 +68,7 @@ class _Logger(logging.Logger):
 
     def handle(self, record: logging.LogRecord) -> None:
         if record.levelno == logging.WARNING and (library := self.name.partition(".")[0]) in _LIBRARIES:
-            _hold(library, record.getMessage())
+            _queue(library, record.getMessage())
         else:
             super().handle(record)
 
@@ -78,18 +78,18 @@ def kind_of(text: str) -> str:
     return re.sub(r"\d+", "", text)
 
 
-def _hold(source: str, message: str) -> None:
+def _queue(source: str, message: str) -> None:
     harmless = _HARMLESS.search(message) or (_ON_CPUS and source == "vllm" and _HARMLESS_ON_CPUS.search(message))
     if not harmless and kind_of(message) not in _seen:
         _seen.add(kind_of(message))
-        _held.append(f"warning from {source}: {message.strip()}")
+        _pending.append(f"warning from {source}: {message.strip()}")
 
 
 def take_warnings() -> Iterator[str]:
     """Yields the pending warnings. A rank prints them within seconds, and any other process when it exits."""
     while True:
         try:
-            yield _held.popleft()
+            yield _pending.popleft()
         except IndexError:
             return
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from megatron_dgpo.errors import DgpoError
 
-_FILES_A_RANK = 6  # rank 0 connects to each rank through the store, our gloo process groups and vLLM's
+_FILES_PER_RANK = 6  # rank 0 connects to each rank through the store, our gloo process groups and vLLM's
 _OTHER_FILES = {False: 64, True: 768}  # without and with CUDA, whose driver and NCCL hold hundreds
-_LEAST_LOCKED_BYTES = 2**28
+_MIN_LOCKED_BYTES = 2**28
 _CAP_IPC_LOCK = 14
 _REMEDY = "Only an administrator can raise a hard limit: under Slurm, with {}=infinity in slurmd's systemd unit"
 
@@ -24,7 +24,7 @@ def raise_limits() -> None:
 
 def check_open_files(ranks: int, cuda: bool, connections: int = 0) -> None:
     """Raises an error if the open-file limit is too low for the ranks and for `connections` to vLLM servers."""
-    needed, limit = _OTHER_FILES[cuda] + _FILES_A_RANK * ranks + connections, _soft(resource.RLIMIT_NOFILE)
+    needed, limit = _OTHER_FILES[cuda] + _FILES_PER_RANK * ranks + connections, _soft(resource.RLIMIT_NOFILE)
     if limit < needed:
         requests = f" and {connections} requests in flight" * bool(connections)
         raise DgpoError(
@@ -37,7 +37,7 @@ def check_locked_memory(root: Path = Path("/")) -> None:
     """Raises an error if NCCL could not pin its InfiniBand buffers, which would fail later in `ibv_reg_mr`."""
     limit = _soft(resource.RLIMIT_MEMLOCK)
     infiniband = any(root.glob("dev/infiniband/uverbs*")) and os.environ.get("NCCL_IB_DISABLE", "0") == "0"
-    if infiniband and limit < _LEAST_LOCKED_BYTES and not _may_lock_any(root):
+    if infiniband and limit < _MIN_LOCKED_BYTES and not _may_lock_any(root):
         raise DgpoError(
             f"the hard limit on locked memory on {socket.gethostname()} is {limit // 1024} KiB (ulimit -Hl), and "
             f"NCCL over InfiniBand needs it unlimited. {_REMEDY.format('LimitMEMLOCK')}"

@@ -43,7 +43,7 @@ def run_rank(
     """Calls `prepare` inside the rank so that its error prints only once. `early_timeouts` apply until it returns."""
     faulthandler.enable(file=2)  # a crash inside a kernel or a library then names the call
     stalls = StallWatch(place.rank, place.size)
-    with failing_together(store, stalls) as parting:
+    with failing_together(store, stalls) as finished:
         with HEARTBEAT.phase("checking the inputs", _CHECKING_MINUTES), HUB.shared(store, place):
             # Reading and tokenizing data run on the CPU, so a busy main thread counts as progress.
             stalls.timeouts, stalls.on_cpu = early_timeouts(), True
@@ -55,7 +55,7 @@ def run_rank(
         work(world)
         pass_on_warnings(store)
         world.barrier()
-        parting.set()
+        finished.set()
         with suppress(RuntimeError):  # a peer that has finished may already have exited
             world.barrier()
         leave(0)  # tearing down NCCL and vLLM could only hang or crash a job that has succeeded

@@ -21,7 +21,7 @@ import torch.distributed as dist
 
 from megatron_dgpo.launch.heartbeat import HEARTBEAT, IMPORTING_MINUTES
 
-_BUSY = 0.2  # a main thread that uses more than this fraction of a core counts as making progress
+_BUSY_SHARE = 0.2  # a main thread that uses more than this fraction of a core counts as making progress
 
 
 class Timeouts(NamedTuple):
@@ -45,17 +45,17 @@ class StallDetector:
 
     def __init__(self, size: int) -> None:
         self.statuses = [RankStatus()] * size
-        self.silent, self.still = [0.0] * size, [0.0] * size
+        self.silent, self.idle = [0.0] * size, [0.0] * size
 
     def update(self, statuses: list[RankStatus], seconds: float) -> None:
         for rank, (old, new) in enumerate(zip(self.statuses, statuses, strict=True)):
             self.silent[rank] = self.silent[rank] + seconds if new.serial == old.serial else 0
-            self.still[rank] = self.still[rank] + seconds if new.beats == old.beats else 0
+            self.idle[rank] = self.idle[rank] + seconds if new.beats == old.beats else 0
         self.statuses = statuses
 
     def verdict(self, minutes: float) -> str | None:
         ranks = range(len(self.statuses))
-        stuck = all(self.still[n] > 60 * (minutes + self.statuses[n].grace_minutes) for n in ranks)
+        stuck = all(self.idle[n] > 60 * (minutes + self.statuses[n].grace_minutes) for n in ranks)
         limit = minutes / 2 if stuck else minutes  # the others may have started waiting before one rank froze
         if silent := [
             n for n in ranks if self.silent[n] > 60 * (limit + IMPORTING_MINUTES * (not self.statuses[n].serial))
@@ -64,10 +64,10 @@ class StallDetector:
             since = f"{self.silent[rank] / 60:.2g} minutes"
             return f"{self.name(rank)} has given no sign of life (heartbeat) for {since}: its process or node is frozen"
         if stuck:
-            crowds = Counter(status.stack for status in self.statuses)
+            counts = Counter(status.stack for status in self.statuses)
             # Under NCCL a rank also waits outside torch's collectives, so only one with an unusual stack is blamed.
-            rank = min(ranks, key=lambda n: (self._in_a_collective(n), crowds[self.statuses[n].stack], -self.still[n]))
-            apart = 2 * crowds[self.statuses[rank].stack] < max(crowds.values()) or any(
+            rank = min(ranks, key=lambda n: (self._in_a_collective(n), counts[self.statuses[n].stack], -self.idle[n]))
+            apart = 2 * counts[self.statuses[rank].stack] < max(counts.values()) or any(
                 map(self._in_a_collective, ranks)
             )
             if len(ranks) == 1 or (apart and not self._in_a_collective(rank)):
@@ -86,10 +86,10 @@ class StallDetector:
 
     def stacks(self) -> str:
         """Returns every rank's stack trace. Ranks with the same stack are listed together, and the rarest is first."""
-        places = defaultdict(list)
+        ranks = defaultdict(list)
         for rank, status in enumerate(self.statuses):
-            places[status.stack].append(self.name(rank))
-        return "\n".join("\n".join([*names, stack]) for stack, names in sorted(places.items(), key=lambda x: len(x[1])))
+            ranks[status.stack].append(self.name(rank))
+        return "\n".join("\n".join([*names, stack]) for stack, names in sorted(ranks.items(), key=lambda x: len(x[1])))
 
 
 class StallWatch:
@@ -98,7 +98,7 @@ class StallWatch:
     def __init__(self, rank: int, size: int) -> None:
         self.rank, self.size, self.timeouts, self.on_cpu = rank, size, Timeouts(), False
         self.detector = StallDetector(size) if rank in (0, size - 1) else None
-        self.status, self.heard = RankStatus(), [RankStatus()] * size
+        self.status, self.statuses = RankStatus(), [RankStatus()] * size
         self.answered, self.main_seconds = time.monotonic(), 0.0
         self.unanswered = 0.0
 
@@ -111,18 +111,18 @@ class StallWatch:
         if self.status.serial and time.monotonic() - self.answered < self.interval:
             return
         self.status = self._status()
-        store.set(f"dgpo/sign/{self.rank}", json.dumps(self.status))
+        store.set(f"dgpo/heartbeat/{self.rank}", json.dumps(self.status))
         if self.detector:
-            keys = {n: f"dgpo/sign/{n}" for n in range(self.size)}
-            joined = [n for n, key in keys.items() if self.heard[n].serial or store.check([key])]
+            keys = {n: f"dgpo/heartbeat/{n}" for n in range(self.size)}
+            joined = [n for n, key in keys.items() if self.statuses[n].serial or store.check([key])]
             found = dict(zip(joined, store.multi_get([keys[n] for n in joined]), strict=True))
-            self.heard = [RankStatus(*json.loads(found[n])) if n in found else RankStatus() for n in keys]
+            self.statuses = [RankStatus(*json.loads(found[n])) if n in found else RankStatus() for n in keys]
         self.answered, self.unanswered = time.monotonic(), 0
 
     def wait_for_verdict(self, done: threading.Event) -> str | None:
         """Returns the error message once the job stalls, or None once it is done. It never uses the store."""
         while self.detector and not done.wait(seconds := min(1, self.interval)):
-            self.detector.update(self.heard, seconds)
+            self.detector.update(self.statuses, seconds)
             self.unanswered += seconds
             if (minutes := self.timeouts.stall_minutes) and (verdict := self.detector.verdict(minutes)):
                 if self.unanswered > 30 * minutes:  # the store is down, which makes every rank seem silent
@@ -136,7 +136,7 @@ class StallWatch:
         main = threading.main_thread().ident or 0
         before, self.main_seconds = self.main_seconds, time.clock_gettime(time.pthread_getcpuclockid(main))
         # One matmul on a CPU can take very long. On a GPU, CPU time means nothing, since waiting for the device spins.
-        if self.on_cpu and self.main_seconds - before > _BUSY * (time.monotonic() - self.answered):
+        if self.on_cpu and self.main_seconds - before > _BUSY_SHARE * (time.monotonic() - self.answered):
             HEARTBEAT.beat()
         frames = traceback.walk_stack(sys._current_frames()[main])
         lines = [f"  {frame.f_code.co_filename}:{line} in {frame.f_code.co_name}\n" for frame, line in frames]

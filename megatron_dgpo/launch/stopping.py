@@ -44,10 +44,10 @@ def listen() -> None:
     for number in _SIGNALS:
         signal.signal(number, note)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
-    os.register_at_fork(after_in_child=_forget)  # whoever forks a process expects to be able to terminate it
+    os.register_at_fork(after_in_child=_reset)  # whoever forks a process expects to be able to terminate it
 
 
-def _forget() -> None:
+def _reset() -> None:
     for number in _SIGNALS:
         signal.signal(number, signal.SIG_DFL)
 

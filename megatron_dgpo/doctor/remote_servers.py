@@ -14,7 +14,7 @@ from megatron_dgpo.job import Job
 from megatron_dgpo.launch.world import World
 
 
-def with_far_servers(job: Job, world: World, cleanup: ExitStack) -> Job:
+def with_remote_servers(job: Job, world: World, cleanup: ExitStack) -> Job:
     """Returns the job with those servers' URLs, or unchanged on a single node. Every rank must call it."""
     config, hosts = job.config, world.gather(socket.gethostname())
     if config.rollout.engine != "vllm_server" or len(set(hosts)) == 1:
