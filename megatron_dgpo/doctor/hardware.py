@@ -2,7 +2,6 @@
 
 import platform
 import socket
-import time
 from importlib import metadata
 
 import torch
@@ -10,6 +9,7 @@ import torch.distributed as dist
 import torch.nn.functional as F
 
 from megatron_dgpo import __version__
+from megatron_dgpo.doctor.speeds import fastest_seconds
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.head.tiles import operand, product
 from megatron_dgpo.launch.devices import driver_version
@@ -90,10 +90,5 @@ def check_collectives(world: World) -> str:
 def _bus_speed(world: World) -> float:
     """Measures all-reduce bandwidth, the only check that shows a fallback from InfiniBand to sockets."""
     buffer = torch.zeros(2**26 if world.device.type == "cuda" else 2**18, device=world.device)
-    seconds = []
-    for _ in range(3):
-        start = time.perf_counter()
-        dist.all_reduce(buffer)
-        buffer[0].item()
-        seconds.append(time.perf_counter() - start)
-    return 2 * (world.size - 1) / world.size * buffer.nbytes / min(seconds)
+    seconds = fastest_seconds(lambda: (dist.all_reduce(buffer), buffer[0].item()), repeats=3)
+    return 2 * (world.size - 1) / world.size * buffer.nbytes / seconds

@@ -1,5 +1,6 @@
 """Tracks this rank's current phase and its progress. Stall detection and the progress lines both read them."""
 
+import math
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -32,12 +33,15 @@ class _Heartbeat:
         """Records a heartbeat. Call it after each piece of work, and during a wait that has its own timeout."""
         self.beats += 1
 
-    def result(self, future: Future[T]) -> T:
-        """Waits for a future that has its own timeout, and records heartbeats meanwhile."""
+    def result(self, future: Future[T], seconds: float = math.inf) -> T:
+        """Waits for `future` and records heartbeats. Give `seconds` unless the future has a timeout of its own."""
+        deadline = time.monotonic() + seconds
         while True:
             self.beat()
-            if wait([future], timeout=1).done:
+            if wait([future], timeout=min(1, deadline - time.monotonic())).done:
                 return future.result()
+            if time.monotonic() >= deadline:
+                raise TimeoutError(f"no answer came within {seconds:g} s")
 
     @contextmanager
     def phase(self, name: str, grace_minutes: float = 0, detail: Callable[[], str] | None = None) -> Iterator[None]:
@@ -64,6 +68,20 @@ class _Heartbeat:
 
 
 HEARTBEAT = _Heartbeat()
+
+
+def call_within(seconds: float, function: Callable[[], T]) -> T:
+    """Raises TimeoutError if `function` takes longer than `seconds`, and leaves it running in a daemon thread."""
+    future: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(function())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return HEARTBEAT.result(future, seconds)
 
 
 class ProgressPrinter:

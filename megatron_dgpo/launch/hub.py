@@ -13,22 +13,22 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from fnmatch import fnmatch
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
+
+from huggingface_hub import constants
 
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.launch.heartbeat import HEARTBEAT
+from megatron_dgpo.launch.heartbeat import HEARTBEAT, call_within
 from megatron_dgpo.launch.placement import Placement
 from megatron_dgpo.launch.stopping import shielding_children
 
 if TYPE_CHECKING:
     from torch.distributed import Store
 
-T = TypeVar("T")
 _MAX_SECONDS_IF_CACHED = 20
 """The longest wait for the hub's answer when the cache has a copy, however large HF_HUB_ETAG_TIMEOUT is."""
 _STALL_SECONDS = 300
@@ -47,8 +47,6 @@ class _Repo:
 
     @property
     def folder(self) -> Path:
-        from huggingface_hub import constants
-
         return Path(constants.HF_HUB_CACHE).expanduser().resolve() / f"{self.type}s--{self.name.replace('/', '--')}"
 
     def snapshot(self, revision: str) -> Path:
@@ -132,8 +130,6 @@ class Hub:
 
     def _resolve(self, repo: _Repo, patterns: list[str], is_complete: Callable[[Path], bool]) -> tuple[str, list[str]]:
         """Returns the hub's current revision, or else the cached one, with the files that match."""
-        from huggingface_hub import constants
-
         try:
             revision, listing = self._list(repo)
             self._download(repo, revision, _matching(listing, patterns), patterns)
@@ -149,13 +145,11 @@ class Hub:
         return revision, _cached_files(repo.snapshot(revision), patterns)
 
     def _check_reachable(self, repo: _Repo) -> None:
-        from huggingface_hub import constants
-
         if reason := "HF_HUB_OFFLINE is set" if constants.HF_HUB_OFFLINE else self.failures.get(repo, self.timed_out):
             raise _HubFailed(reason)
 
     def _list(self, repo: _Repo) -> tuple[str, list[str]]:
-        from huggingface_hub import HfApi, constants
+        from huggingface_hub import HfApi
 
         if repo in self.failures or repo not in self.listings:
             self._check_reachable(repo)
@@ -176,8 +170,6 @@ class Hub:
 
     def _download(self, repo: _Repo, revision: str, files: list[str], patterns: list[str]) -> None:
         """Does nothing if the cache has the files. Otherwise it waits for as long as data keeps arriving."""
-        from huggingface_hub import constants
-
         # The hub may shorten the list of a very large repository, so the cache's own list is checked too.
         if repo.has(revision, files) and (not files or _is_cached(repo, revision, patterns)):
             return
@@ -231,25 +223,6 @@ class Hub:
 HUB = Hub()
 
 
-def call_within(seconds: float, function: Callable[[], T]) -> T:
-    """Raises TimeoutError if `function` takes longer, and leaves it running in a daemon thread."""
-    future: Future[T] = Future()
-
-    def run() -> None:
-        try:
-            future.set_result(function())
-        except BaseException as error:
-            future.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()
-    deadline = time.monotonic() + seconds
-    while not wait([future], timeout=min(1, deadline - time.monotonic())).done:
-        HEARTBEAT.beat()
-        if time.monotonic() >= deadline:
-            raise TimeoutError(f"no answer came within {seconds:g} s")
-    return future.result()
-
-
 def _matching(names: list[str], patterns: list[str]) -> list[str]:
     return [name for name in names if any(fnmatch(name, pattern) for pattern in patterns)]
 
@@ -293,7 +266,7 @@ def _download_in_child(blobs: str, request: str) -> None:
         os._exit(1)
 
     threading.Thread(target=exit_with_parent, daemon=True).start()
-    from huggingface_hub import constants, snapshot_download
+    from huggingface_hub import snapshot_download
     from huggingface_hub.utils.tqdm import tqdm
 
     class Progress(tqdm):

@@ -13,13 +13,12 @@ import threading
 import time
 import traceback
 from collections import Counter, defaultdict
-from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 import torch.distributed as dist
 
-from megatron_dgpo.launch.heartbeat import HEARTBEAT, IMPORTING_MINUTES
+from megatron_dgpo.launch.heartbeat import HEARTBEAT, IMPORTING_MINUTES, call_within
 
 _BUSY_SHARE = 0.2  # a main thread that uses more than this fraction of a core counts as making progress
 
@@ -145,15 +144,10 @@ class StallWatch:
 
     def _save(self, stacks: str) -> str:
         """Saves the stack traces from another thread, since the file system may be what hangs."""
-        folder, saved = self.timeouts.folder, []
-        path = (folder if folder else Path()) / f"stall-{time.strftime('%Y%m%d-%H%M')}.txt"
-
-        def write() -> None:
-            with suppress(OSError):
-                saved.append(path.write_text(stacks))
-
-        (thread := threading.Thread(target=write, daemon=True)).start()
-        thread.join(10)
-        if not saved:
+        path = (self.timeouts.folder or Path()) / f"stall-{time.strftime('%Y%m%d-%H%M')}.txt"
+        try:
+            call_within(10, lambda: path.write_text(stacks))
+        except (OSError, UnicodeError):  # TimeoutError is an OSError
             print(stacks, file=sys.stderr)
-        return f" Every rank's last stack is {f'in {path}' if saved else 'above'}."
+            return " Every rank's last stack is above."
+        return f" Every rank's last stack is in {path}."

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from megatron_dgpo.config.schema import Config
-from megatron_dgpo.launch.hub import call_within
+from megatron_dgpo.launch.heartbeat import call_within
 
 _TIMEOUT_SECONDS = 120
 """W&B has no timeout of its own for a login, for its service process or for the last upload."""
