@@ -12,7 +12,7 @@ from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
 
 # With no step left to train, a change to one of these would only put a false label on the old results.
-_SHAPES_THE_RESULT = ("seed", "algorithm.", "data.train", "train.lr", "train.prompts", "train.w", "rollout.group_size")
+_AFFECTS_RESULTS = ("seed", "algorithm.", "data.train", "train.lr", "train.prompts", "train.w", "rollout.group_size")
 
 
 def check_output(folder: Path) -> None:
@@ -31,11 +31,11 @@ def find_resume(
     config: Config,
     describe: Callable[[], dict[str, Any]],
     note: Callable[[str], None],
-    spoiled: Mapping[Path, str] | None = None,
+    damaged: Mapping[Path, str] | None = None,
 ) -> Checkpoint | None:
     """`describe` gives what a checkpoint of this job would note of it. Quick, since it reads no shard."""
     folder = config.output_dir
-    checkpoint = CheckpointStore(folder).latest(note, spoiled)
+    checkpoint = CheckpointStore(folder).latest(note, damaged)
     if checkpoint is None:
         if (folder / "hf").exists():
             raise DgpoError(f"output_dir {folder} holds a finished run with no checkpoint; choose another folder")
@@ -53,7 +53,7 @@ def find_resume(
         raise DgpoError(f"train.steps is {config.train.steps}, but {checkpoint.path} is past that")
     note(f"resuming after step {checkpoint.step} from {checkpoint.path}")
     for change in _changes(checkpoint.state["config"], now["config"]):
-        if checkpoint.step == config.train.steps and change.startswith(_SHAPES_THE_RESULT):
+        if checkpoint.step == config.train.steps and change.startswith(_AFFECTS_RESULTS):
             raise DgpoError(f"{folder} holds a finished run with other settings ({change}); choose another output_dir")
         note(f"changed since then: {change}")
     return _with_inputs(checkpoint, now, note) if now["inputs"] else checkpoint

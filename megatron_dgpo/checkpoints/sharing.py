@@ -11,7 +11,7 @@ from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.launch.heartbeat import HEARTBEAT
 from megatron_dgpo.launch.world import World
 
-_PATIENCE_SECONDS = 70  # NFS may cache a folder's listing for a minute
+_TIMEOUT_SECONDS = 70  # NFS may cache a folder's listing for a minute
 
 
 def blind_nodes(folder: Path, world: World) -> list[str]:
@@ -20,7 +20,7 @@ def blind_nodes(folder: Path, world: World) -> list[str]:
     if world.rank == 0:
         token.touch()
     world.barrier()
-    deadline = time.monotonic() + _PATIENCE_SECONDS
+    deadline = time.monotonic() + _TIMEOUT_SECONDS
     while not token.exists() and folder.exists() and time.monotonic() < deadline:
         HEARTBEAT.beat()
         time.sleep(1)

@@ -24,16 +24,16 @@ class CheckpointStore:
     def __init__(self, output_dir: Path) -> None:
         self.folder = output_dir / "checkpoints"
 
-    def latest(self, note: Callable[[str], None], spoiled: Mapping[Path, str] | None = None) -> Checkpoint | None:
+    def latest(self, note: Callable[[str], None], damaged: Mapping[Path, str] | None = None) -> Checkpoint | None:
         """The newest whole checkpoint. If there are only damaged ones, starting afresh would hide the loss.
 
-        The shards are not read. `spoiled` gives the fault of each checkpoint whose shards have been, and were wrong.
+        The shards are not read. `damaged` gives the fault of each checkpoint whose shards have been, and were wrong.
         """
         faults = []
         for step in reversed(self._steps()):
             try:
-                if spoiled and self._path(step) in spoiled:
-                    raise Damaged(spoiled[self._path(step)])
+                if damaged and self._path(step) in damaged:
+                    raise Damaged(damaged[self._path(step)])
                 manifest = read_manifest(self._path(step))
                 manifest.check_quickly()
             except Damaged as fault:

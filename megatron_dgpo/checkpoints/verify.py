@@ -24,7 +24,7 @@ def agree_on_resume(
     Rank 0 alone proposes, so ranks whose listings of the folder lag cannot choose differently.
     """
     folder = config.output_dir
-    spoiled: dict[Path, str] = {}
+    damaged: dict[Path, str] = {}
     # Unlocked, another job could save meanwhile, and its checkpoint would later be set aside as one passed over.
     with (
         locked(folder) if world.rank == 0 and folder.is_dir() else nullcontext(),
@@ -33,7 +33,7 @@ def agree_on_resume(
     ):
         while True:
             notes: list[str] = []
-            proposed = find_resume(config, describe, notes.append, spoiled) if world.rank == 0 else None
+            proposed = find_resume(config, describe, notes.append, damaged) if world.rank == 0 else None
             manifest = read_manifest(proposed.path) if proposed else None
             checkpoint, manifest, notes = world.broadcast((proposed, manifest, notes))
             if checkpoint is None or manifest is None:
@@ -41,7 +41,7 @@ def agree_on_resume(
             check_shared(folder, world, lambda _: None)  # what a node cannot see is not therefore damaged
             if not (fault := _first_fault(manifest, world)):
                 return checkpoint, notes
-            spoiled[checkpoint.path] = fault
+            damaged[checkpoint.path] = fault
 
 
 def _first_fault(manifest: Manifest, world: World) -> str | None:

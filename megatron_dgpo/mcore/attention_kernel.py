@@ -15,7 +15,7 @@ class AttentionKernel(NamedTuple):
     """Whether it keeps a [length, length] matrix for each head, which long responses cannot afford."""
 
 
-_OF_TRANSFORMER_ENGINE = {
+_TRANSFORMER_ENGINE_KERNELS = {
     "use_flash_attention": AttentionKernel("Transformer Engine's flash-attn", False),
     "use_fused_attention": AttentionKernel("Transformer Engine's cuDNN fused attention", False),
     "use_unfused_attention": AttentionKernel("Transformer Engine's unfused attention", True),
@@ -30,7 +30,7 @@ def attention_kernel(config: TransformerConfig, device: torch.device) -> Attenti
     if config.transformer_impl == "transformer_engine":
         from transformer_engine.pytorch.attention.dot_product_attention import _attention_backends as selected
 
-        for flag, kernel in _OF_TRANSFORMER_ENGINE.items():
+        for flag, kernel in _TRANSFORMER_ENGINE_KERNELS.items():
             if selected[flag]:
                 return kernel
         raise RuntimeError("Transformer Engine has selected no attention kernel: a forward pass comes first")

@@ -39,11 +39,11 @@ def box_of(piece: ShardedTensor) -> Box:
 
 def snapshot(*saved: TrainableModel | EmaReference) -> list[ShardedTensor]:
     """A host copy of this rank's share, which training can no longer change."""
-    mine = [piece for one in saved for piece in _owned_pieces(one) if piece.replica_id == 0]
-    return [replace(piece, data=piece.data.to("cpu", copy=True)) for piece in mine]
+    local = [piece for one in saved for piece in _owned_pieces(one) if piece.replica_id == 0]
+    return [replace(piece, data=piece.data.to("cpu", copy=True)) for piece in local]
 
 
-def write_snapshot(mine: list[ShardedTensor], folder: Path, world: World) -> list[Written]:
+def write_snapshot(local: list[ShardedTensor], folder: Path, world: World) -> list[Written]:
     """Every rank calls it, and a thread may, since it uses no group.
 
     Rank 0 waits for all, writes the index, and returns the shards or raises the first failure. The others return
@@ -53,7 +53,7 @@ def write_snapshot(mine: list[ShardedTensor], folder: Path, world: World) -> lis
     report: Shard | str
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        report = write_shard(folder / name, ((box_of(piece), piece.data) for piece in mine))
+        report = write_shard(folder / name, ((box_of(piece), piece.data) for piece in local))
     except Exception as error:  # whatever it is, rank 0 is waiting to hear
         report = f"rank {world.rank} could not write {name}: {str(error) or type(error).__name__}"
     try:

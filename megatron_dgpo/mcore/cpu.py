@@ -91,7 +91,7 @@ def _on_host(counts: Any, as_numpy: bool = False, **_: Any) -> Any:
 
 
 @contextlib.contextmanager
-def sharing_groups() -> Iterator[None]:
+def shared_process_groups() -> Iterator[None]:
     """Megatron asks for some 25 groups, most with the same members. Each gloo group has a thread that polls."""
     state: Any = sys.modules["megatron.core.parallel_state"]
     create, made = state.create_group, {tuple(range(torch.distributed.get_world_size())): torch.distributed.group.WORLD}

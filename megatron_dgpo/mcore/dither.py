@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-_ROWS_ELEMENTS = 2**22
+_BLOCK_ELEMENTS = 2**22
 _MIXERS = (0xBF58476D1CE4E5B9 - 2**64, 0x94D049BB133111EB - 2**64)  # SplitMix64's
 
 
@@ -22,7 +22,7 @@ def dither(block: Tensor, corner: Sequence[int], whole: Sequence[int], name: str
         first = first * size + offset
     matrix = block.view(-1, block.shape[-1])
     columns = torch.arange(matrix.shape[1], device=block.device) + (start + first)
-    for rows in torch.arange(len(matrix), device=block.device).split(max(1, _ROWS_ELEMENTS // matrix.shape[1])):
+    for rows in torch.arange(len(matrix), device=block.device).split(max(1, _BLOCK_ELEMENTS // matrix.shape[1])):
         state = (rows[:, None] * whole[-1] + columns) * _MIXERS[1]
         for shift, mixer in zip((30, 27), _MIXERS, strict=True):
             state = (state ^ ((state >> shift) & (2 ** (64 - shift) - 1))) * mixer

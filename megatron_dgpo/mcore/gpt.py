@@ -60,7 +60,7 @@ class ValueHead(nn.Linear):
         return F.linear(states.float(), self.weight.float(), self.bias.float()).squeeze(1)
 
 
-class Chunks(nn.ModuleList):
+class ModelChunks(nn.ModuleList):
     """This rank's pipeline stages, in order."""
 
     @property
@@ -82,11 +82,13 @@ class Chunks(nn.ModuleList):
 
 
 @_without_the_apex_check()
-def build_model(shape: ModelShape, settings: ModelConfig, pg: ProcessGroups, sizing: Sizing | None = None) -> Chunks:
+def build_model(
+    shape: ModelShape, settings: ModelConfig, pg: ProcessGroups, sizing: Sizing | None = None
+) -> ModelChunks:
     """This rank's part of the model, with its weights not yet set."""
     recompute = sizing is not None and sizing.kept < sizing.layers
-    config, model = transformer_config(shape, settings, pg, recompute), Chunks()
-    fused = config.transformer_impl == "transformer_engine"
+    config, model = transformer_config(shape, settings, pg, recompute), ModelChunks()
+    use_te = config.transformer_impl == "transformer_engine"
     rotary: dict[str, Any] = {
         "rotary_base": shape.rope_theta,
         "rope_scaling": shape.llama3_rope_factor is not None,
@@ -102,17 +104,17 @@ def build_model(shape: ModelShape, settings: ModelConfig, pg: ProcessGroups, siz
             post_process=stage == pg.stages - 1,
             share_embeddings_and_output_weights=shape.tied,
             # Unfused, Megatron's rotation of packed sequences reads their lengths back from the device in each layer.
-            position_embedding_type="rope" if fused else "none",
+            position_embedding_type="rope" if use_te else "none",
             vp_stage=number if pg.chunks > 1 else None,
             **rotary,
         )
         if isinstance(shape, CriticShape) and stage == pg.stages - 1:
             del chunk.output_layer
             chunk.value_head = ValueHead(shape.width, 1, dtype=config.params_dtype)
-        rotation = chunk.rotary_pos_emb if fused else RotaryEmbedding(shape.head_size, 1.0, **rotary)
+        rotation = chunk.rotary_pos_emb if use_te else RotaryEmbedding(shape.head_size, 1.0, **rotary)
         if shape.yarn:
             rotation.inv_freq = shape.yarn.stretch(rotation.inv_freq, shape.rope_theta)
-        chunk.frequencies = None if fused else rotation.inv_freq
+        chunk.frequencies = None if use_te else rotation.inv_freq
         for layer in chunk.decoder.layers if shape.experts else ():
             layer.mlp.router = Router(layer, shape, pg)
             # Without expert parallelism Megatron would sum these like any others, and leave out the tensor ranks.
@@ -136,22 +138,22 @@ def transformer_config(
     shape: ModelShape, settings: ModelConfig, pg: ProcessGroups, recompute: bool
 ) -> TransformerConfig:
     dtype, stages = getattr(torch, settings.dtype), pg.stages
-    engine = uses_transformer_engine(settings, pg.device)
+    use_te = uses_transformer_engine(settings, pg.device)
     layout = [["decoder"] * count for count in shape.stage_layers(stages)]
     layout[0].insert(0, "embedding")
     layout[-1].append("loss")
-    mixture: dict[str, Any] = {}
+    moe: dict[str, Any] = {}
     if shape.experts:
-        mixture = {
+        moe = {
             "num_moe_experts": shape.experts.count,
             "moe_router_topk": shape.experts.active,
             "moe_router_pre_softmax": True,  # unused, but the default is refused with one active expert
             "moe_router_dtype": "fp32",
             "moe_router_load_balancing_type": "none",
             "moe_ffn_hidden_size": shape.ffn_width,
-            "moe_grouped_gemm": engine,
+            "moe_grouped_gemm": use_te,
             # Unfused, a token's experts are summed by atomic adds in bf16, in another order at every pass.
-            "moe_permute_fusion": engine and pg.device.type == "cuda",
+            "moe_permute_fusion": use_te and pg.device.type == "cuda",
             "expert_model_parallel_size": pg.expert.size(),
             "expert_tensor_parallel_size": 1,
         }
@@ -183,11 +185,11 @@ def transformer_config(
         recompute_granularity="full" if recompute else None,
         recompute_method="block" if recompute else None,
         recompute_num_layers=1 if recompute else None,
-        transformer_impl="transformer_engine" if engine else "local",
-        apply_rope_fusion=engine,
-        bias_activation_fusion=engine,
-        gradient_accumulation_fusion=engine,
-        **mixture,
+        transformer_impl="transformer_engine" if use_te else "local",
+        apply_rope_fusion=use_te,
+        bias_activation_fusion=use_te,
+        gradient_accumulation_fusion=use_te,
+        **moe,
     )
 
 

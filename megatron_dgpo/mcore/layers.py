@@ -90,8 +90,8 @@ class PackedAttention(nn.Module):
         packing = packed_seq_params
         query, key = packing.rotate(query), packing.rotate(key)
         if packing.context.size() > 1:
-            everyones = gather_from_sequence_parallel_region(torch.stack([key, value], 1), group=packing.context)
-            key, value = (x.index_select(0, packing.visible) for x in everyones.unbind(1))
+            gathered = gather_from_sequence_parallel_region(torch.stack([key, value], 1), group=packing.context)
+            key, value = (x.index_select(0, packing.visible) for x in gathered.unbind(1))
         if has_flash_attention(query):  # one call for all the parts; its causal mask ends at the last key
             extents: Any = *packing.extents, max(packing.queries), max(packing.keys)
             options: Any = {"scale": self.scale, "window_size": (-1, 0), "enable_gqa": True}

@@ -66,9 +66,9 @@ def clear_caches(models: Iterable[nn.Module], device: torch.device) -> None:
             vars(dispatcher).update(dict.fromkeys(vars(dispatcher).keys() & _DISPATCHER_STATE))
     RotaryEmbedding.forward.cache_clear()
     parallel_state.get_global_memory_buffer().buffer.clear()
-    if engine := sys.modules.get("transformer_engine.pytorch"):
-        engine.module.base._dummy_wgrads.clear()
-        engine.cpp_extensions.gemm.get_cublas_workspace.cache_clear()
+    if te := sys.modules.get("transformer_engine.pytorch"):
+        te.module.base._dummy_wgrads.clear()
+        te.cpp_extensions.gemm.get_cublas_workspace.cache_clear()
     if device.type == "cuda":
         gc.collect()  # a tensor in a reference cycle would stay until the collector's next full pass
 

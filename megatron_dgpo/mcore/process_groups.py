@@ -12,7 +12,7 @@ from torch import Tensor
 from megatron_dgpo.batching.microbatch import Split
 from megatron_dgpo.config.layout import Layout
 from megatron_dgpo.config.schema import ParallelConfig
-from megatron_dgpo.mcore.cpu import sharing_groups
+from megatron_dgpo.mcore.cpu import shared_process_groups
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class ProcessGroups:
 
 @contextmanager
 def init_process_groups(parallel: ParallelConfig, device: torch.device, seed: int) -> Iterator[ProcessGroups]:
-    with sharing_groups() if device.type == "cpu" else nullcontext():
+    with shared_process_groups() if device.type == "cpu" else nullcontext():
         parallel_state.initialize_model_parallel(
             parallel.tensor,
             parallel.pipeline,
@@ -106,13 +106,13 @@ def _warm_up(pg: ProcessGroups) -> None:
     Both do so at their first use, outside torch's allocator, and fail if its cache has filled the GPU by then. NCCL
     also needs every member in a group's first call, and the pipeline schedule's first is between two stages only.
     """
-    megatrons = (
+    megatron_pgs = (
         parallel_state.get_embedding_group(check_initialized=False),  # only the first and the last stage are in it
         parallel_state.get_intra_distributed_optimizer_instance_group(),  # for the gradient norm
         parallel_state.get_expert_tensor_and_model_parallel_group(),
     )
     ours = (group for group in vars(pg).values() if isinstance(group, dist.ProcessGroup))
-    for group in (dist.group.WORLD, *ours, *megatrons):
+    for group in (dist.group.WORLD, *ours, *megatron_pgs):
         if isinstance(group, dist.ProcessGroup):
             dist.all_reduce(torch.zeros(1, device=pg.device), group=group)
     if pg.device.type == "cuda":  # the backward pass has a thread, and so a cuBLAS handle, of its own

@@ -37,7 +37,7 @@ class TrainableModel:
         self.sizing = sizing_for(train.max_tokens_per_microbatch, layers, train.recompute, pg.layout)
         self.model = build_model(folder.shape, config.model, pg, self.sizing)
         load_weights(self.model, folder, pg)  # before the optimizer copies them into its fp32 masters
-        self.overlap, self.gather_is_due = config.parallel.overlap and pg.layout.copies() > 1, False
+        self.overlap, self.param_sync_pending = config.parallel.overlap and pg.layout.copies() > 1, False
         overlap = dict.fromkeys(("overlap_grad_reduce", "overlap_param_gather"), self.overlap)
         sharding = DistributedDataParallelConfig(use_distributed_optimizer=True, grad_reduce_in_fp32=True, **overlap)
         self.ddp = [
@@ -58,13 +58,13 @@ class TrainableModel:
         self.optimizer = get_megatron_optimizer(settings, self.ddp, use_gloo_process_groups=False)
         for group in self.optimizer.param_groups:  # Megatron's scheduler would do this; it spares norms and biases
             group["weight_decay"] = train.weight_decay * group["wd_mult"]
-        self.sharded = self.optimizer.chained_optimizers  # the experts have their own, over other ranks
-        self.adams = [one.optimizer for one in self.sharded]
-        self.masters = [master for one in self.sharded for master in one.get_parameters()]
-        for one in self.sharded:
+        self.optimizers = self.optimizer.chained_optimizers  # the experts have their own, over other ranks
+        self.adams = [one.optimizer for one in self.optimizers]
+        self.main_params = [master for one in self.optimizers for master in one.get_parameters()]
+        for one in self.optimizers:
             for master in one.get_parameters():  # now, not at the first step, so that they can be loaded into
                 one.optimizer.state[master].update({name: torch.zeros_like(master) for name in _MOMENTS})
-        self._count_updates(0)
+        self._set_update_count(0)
         if self.model.config.bf16 and not folder.in_bfloat16:
             # Masters that began on the bf16 grid would lose the checkpoint's digits, and would all have to travel
             # half a bf16 step before any weight moved.
@@ -85,7 +85,7 @@ class TrainableModel:
 
     def owned_state(self, parameter: Tensor) -> tuple[int, dict[str, Tensor]] | None:
         """Where this rank's flat range of `parameter` starts, and its fp32 weights and moments."""
-        for sharded, adam in zip(self.sharded, self.adams, strict=True):
+        for sharded, adam in zip(self.optimizers, self.adams, strict=True):
             if parameter in sharded.model_param_group_index_map:
                 group, order = sharded.model_param_group_index_map[parameter]
                 master = adam.param_groups[group]["params"][order]
@@ -96,17 +96,17 @@ class TrainableModel:
     @torch.no_grad()
     def adopt_loaded_state(self, updates: int) -> None:
         """After the tensors of `owned_state` have been overwritten."""
-        self._count_updates(updates)
-        for sharded in self.sharded:
+        self._set_update_count(updates)
+        for sharded in self.optimizers:
             sharded._copy_main_params_to_model_params()
-        self._gather()
+        self._sync_params()
 
-    def _gather(self) -> None:
+    def _sync_params(self) -> None:
         for chunk in self.ddp:
             chunk.start_param_sync(force_sync=True)
-        self.gather_is_due = False
+        self.param_sync_pending = False
 
-    def _count_updates(self, updates: int) -> None:
+    def _set_update_count(self, updates: int) -> None:
         """torch's Adam counts for each parameter; the fused ones of Transformer Engine and Apex for each group."""
         self.updates = updates
         for adam, group in ((one, group) for one in self.adams for group in one.param_groups):
@@ -119,11 +119,11 @@ class TrainableModel:
     def optimizer_tensors(self) -> list[Tensor]:
         """Adam's moments, and the masters unless they are the weights themselves, as they are in fp32."""
         moments = [state[name] for adam in self.adams for state in adam.state.values() for name in _MOMENTS]
-        return moments + (self.masters if self.model.config.bf16 else [])
+        return moments + (self.main_params if self.model.config.bf16 else [])
 
     def resting_parameters(self) -> Iterator[Tensor]:
-        if self.gather_is_due:  # with overlap, that is left to the next forward pass
-            self._gather()
+        if self.param_sync_pending:  # with overlap, that is left to the next forward pass
+            self._sync_params()
         return self.model.parameters()
 
     def weights(self) -> Iterator[tuple[str, Tensor]]:
@@ -167,10 +167,10 @@ class TrainableModel:
         if math.isfinite(norm):
             for group in self.optimizer.param_groups:
                 group["lr"] = lr
-            clip_grad_by_total_norm_fp32(self.masters, self.grad_clip, norm)
+            clip_grad_by_total_norm_fp32(self.main_params, self.grad_clip, norm)
             self.optimizer.step_with_ready_grads()
             self.updates += 1
-            self.gather_is_due = self.overlap
+            self.param_sync_pending = self.overlap
         return norm
 
 

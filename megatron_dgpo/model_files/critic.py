@@ -9,7 +9,7 @@ import torch
 from megatron_dgpo.config.schema import ModelConfig, ParallelConfig
 from megatron_dgpo.jsonl import read_json
 from megatron_dgpo.model_files.families import FAMILIES
-from megatron_dgpo.model_files.folder import ModelFolder, blaming, fetch, open_model, with_positions
+from megatron_dgpo.model_files.folder import ModelFolder, errors_name_model, fetch, open_model, with_positions
 from megatron_dgpo.model_files.safetensor_files import SafetensorFiles
 from megatron_dgpo.model_files.shape import CriticShape
 from megatron_dgpo.model_files.weight_map import hf_shapes
@@ -19,7 +19,7 @@ _CLASSIFIERS = ("ForTokenClassification", "ForSequenceClassification")
 
 def read_critic_shape(source: str, settings: ModelConfig) -> tuple[dict[str, Any], CriticShape]:
     """From config.json alone."""
-    with blaming(source):
+    with errors_name_model(source):
         return _read_config(fetch(source), settings)
 
 
@@ -32,7 +32,7 @@ def _read_config(folder: Path, settings: ModelConfig) -> tuple[dict[str, Any], C
 def open_critic(source: str, parallel: ParallelConfig, settings: ModelConfig) -> ModelFolder:
     config, shape = read_critic_shape(source, settings)
     if _classifies(config):
-        with blaming(source):
+        with errors_name_model(source):
             shape.check_layout(parallel)
             path = fetch(source, weights=True)
             config, shape = _read_config(path, settings)  # the weights may be those of an older, cached revision

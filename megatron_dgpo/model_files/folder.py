@@ -74,7 +74,7 @@ class ModelFolder:
 def open_model(source: str, parallel: ParallelConfig | None = None, settings: ModelConfig | None = None) -> ModelFolder:
     """`source` is a folder or a hub id. Weights are downloaded only once the architecture and layout have passed."""
     _, shape = read_architecture(source, settings)
-    with blaming(source):
+    with errors_name_model(source):
         if parallel:
             shape.check_layout(parallel)
         path = fetch(source, COMPANIONS, weights=True)
@@ -88,7 +88,7 @@ def open_model(source: str, parallel: ParallelConfig | None = None, settings: Mo
 
 def read_architecture(source: str, settings: ModelConfig | None = None) -> tuple[dict[str, Any], ModelShape]:
     """From config.json alone."""
-    with blaming(source):
+    with errors_name_model(source):
         return with_positions(read_json(fetch(source) / "config.json"), settings)
 
 
@@ -111,7 +111,7 @@ def with_positions(config: dict[str, Any], settings: ModelConfig | None) -> tupl
 
 
 def tokenizer_folder(source: str) -> Path:
-    with blaming(source):
+    with errors_name_model(source):
         return fetch(source, COMPANIONS)
 
 
@@ -129,7 +129,7 @@ def newest_policy(source: str, note: Callable[[str], None]) -> str:
 
 
 @contextmanager
-def blaming(source: str) -> Iterator[None]:
+def errors_name_model(source: str) -> Iterator[None]:
     try:
         yield
     except DgpoError as error:

@@ -15,7 +15,7 @@ from megatron_dgpo.model_files.shards import Box
 from megatron_dgpo.model_files.stored_tensor import StoredTensor, read_slices
 from megatron_dgpo.model_files.weight_map import Entry, weight_map
 
-_OTHERS = ("optimizer.", "critic.", "reference.")  # what a checkpoint holds beside the policy
+_NON_POLICY_PREFIXES = ("optimizer.", "critic.", "reference.")  # what a checkpoint holds beside the policy
 
 
 class MegatronFiles:
@@ -29,7 +29,7 @@ class MegatronFiles:
             manifest.check_sizes(name for name in manifest.sizes if name.endswith((SHARD_SUFFIX, INDEX)))
         index = read_index(folder, manifest.checksums.get(INDEX))
         self.entries = {name: entry for entry in weight_map(shape) if not entry.copy for name in entry.sources}
-        self.tensors = {key: tensor for key, tensor in index.items() if not key.startswith(_OTHERS)}
+        self.tensors = {key: tensor for key, tensor in index.items() if not key.startswith(_NON_POLICY_PREFIXES)}
         expected = {entry.key: [*entry.stack(shape), *entry.whole_shape] for entry in self.entries.values()}
         for key, size in expected.items():
             if key not in self.tensors:

@@ -34,8 +34,8 @@ class Yarn:
         """[head size / 2], from the plain ones."""
         count = len(frequencies)
         first, last = (
-            count * math.log(self.original_positions / (2 * math.pi * turns), theta)
-            for turns in (self.beta_fast, self.beta_slow)
+            count * math.log(self.original_positions / (2 * math.pi * rotations), theta)
+            for rotations in (self.beta_fast, self.beta_slow)
         )
         if self.truncate:
             first, last = math.floor(first), math.ceil(last)

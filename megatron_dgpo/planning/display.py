@@ -9,12 +9,12 @@ from rich.table import Column, Table
 
 from megatron_dgpo.model_files.weight_map import parameter_count
 from megatron_dgpo.planning.layouts import Estimate
-from megatron_dgpo.planning.memory import cache_bytes_per_sequence
+from megatron_dgpo.planning.memory import kv_cache_bytes_per_sequence
 from megatron_dgpo.planning.plan import Plan, stop_margin
 
 _COUNTED = ("policy", "gradients", "optimizer", "reference", "critic", "engine weights")
 _BEST = 5
-_GROUPS = {"tensor": "TP", "context": "CP", "expert": "EP", "pipeline": "PP", "data": "DP"}
+_ABBREVIATIONS = {"tensor": "TP", "context": "CP", "expert": "EP", "pipeline": "PP", "data": "DP"}
 
 
 def show(plan: Plan, every_layout: bool, measured: Sequence[Mapping[str, float]] = ()) -> None:
@@ -36,7 +36,7 @@ def show(plan: Plan, every_layout: bool, measured: Sequence[Mapping[str, float]]
         console.print(_parts(shown))
         console.print(f"Host memory for saving, offloading and any routes: up to {_gb(shown.host_bytes)} GB a node.")
         if work.config.rollout.engine in ("vllm", "vllm_server"):
-            each = cache_bytes_per_sequence(work, work.config.rollout.vllm.tensor)
+            each = kv_cache_bytes_per_sequence(work, work.config.rollout.vllm.tensor)
             count = shown.stages[0]["generation"]["engine cache"] // each
             console.print(f"Each vLLM replica's cache holds about {count} sequences of full length.")
     layouts = plan.layouts if every_layout else plan.layouts[:_BEST]
@@ -95,8 +95,12 @@ def _times(plan: Plan, one: Estimate, measured: Sequence[Mapping[str, float]]) -
 
 
 def _layouts(layouts: Sequence[Estimate]) -> Table:
-    used = [name for name in _GROUPS if name not in ("context", "expert") or any(one.traffic[name] for one in layouts)]
-    traffic = "/".join(_GROUPS[name] for name in used) + " GB an update"
+    used = [
+        name
+        for name in _ABBREVIATIONS
+        if name not in ("context", "expert") or any(one.traffic[name] for one in layouts)
+    ]
+    traffic = "/".join(_ABBREVIATIONS[name] for name in used) + " GB an update"
     headings = "recompute", "training GB", "generation GB", "bubble", traffic, "training s", "fits"
     table = _table("layout", *headings)
     for one in layouts:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from megatron_dgpo.model_files.weight_map import parameter_count
-from megatron_dgpo.planning.memory import Workload, cache_bytes_per_sequence, engine_memory
+from megatron_dgpo.planning.memory import Workload, kv_cache_bytes_per_sequence, engine_memory
 from megatron_dgpo.planning.responses import Responses
 
 _BYTES, _FLOPS = 0.8 * 4e12, 0.8 * 148e12
-_TURN_SECONDS = 3e-3  # all-reduces, sampling and the host
+_DECODE_STEP_SECONDS = 3e-3  # all-reduces, sampling and the host
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Decoder:
     token: float
     cached: float
     capacity: int
-    overhead: float = _TURN_SECONDS
+    overhead: float = _DECODE_STEP_SECONDS
 
     def prefill(self, tokens: float) -> float:
         return self.token * tokens * (1 + tokens / 1e5)
@@ -28,7 +28,7 @@ class Decoder:
 
 def decoder(work: Workload, gpu_bytes: int) -> Decoder:
     tensor, parameters = work.config.rollout.vllm.tensor, parameter_count(work.policy)
-    each = cache_bytes_per_sequence(work, tensor) / work.longest
+    each = kv_cache_bytes_per_sequence(work, tensor) / work.longest
     capacity = round(engine_memory(work, gpu_bytes)["engine cache"] / each)
     shape, active = work.policy, parameters
     if shape.experts:  # a batch reads every expert, but a token is multiplied by its own alone
@@ -45,11 +45,11 @@ def generation_seconds(work: Workload, responses: Responses, gpus: int, gpu_byte
     held = (lengths * (responses.prompt + lengths / 2)).mean()  # cached tokens, summed over a response's turns
     running = min(count, rollout.max_sequences, engine.capacity * responses.mean / held)
     seconds = count * (engine.prefill(responses.prompt) + engine.cached * held)
-    full_turn = engine.overhead + max(engine.weights, running * engine.token)
+    full_step = engine.overhead + max(engine.weights, running * engine.token)
     if rollout.max_staleness:  # never drains, but each refresh empties the cache
-        again = running * engine.prefill(held / responses.mean)
+        prefills = running * engine.prefill(held / responses.mean)
         slowest = lengths[-1] * (engine.overhead + engine.weights) / (rollout.max_staleness + 1)
-        return max(slowest, seconds + count * responses.mean / running * full_turn + again)
+        return max(slowest, seconds + count * responses.mean / running * full_step + prefills)
     left = running * (1 - np.arange(len(lengths)) / len(lengths))
     draining = np.diff(lengths, prepend=0) @ (engine.overhead + np.maximum(engine.weights, left * engine.token))
-    return seconds + (count - running) * responses.mean / running * full_turn + float(draining)
+    return seconds + (count - running) * responses.mean / running * full_step + float(draining)

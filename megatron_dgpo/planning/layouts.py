@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass
 
 from megatron_dgpo.config.layout import Layout
-from megatron_dgpo.planning.memory import COMFORTABLE, Workload, host_bytes, least_recompute, phases
+from megatron_dgpo.planning.memory import USABLE_FRACTION, Workload, host_bytes, least_recompute, phases
 from megatron_dgpo.planning.responses import Responses
 from megatron_dgpo.planning.update_time import update_time
 
@@ -51,7 +51,7 @@ def estimate_all(work: Workload, hardware: Hardware, responses: Responses) -> li
     estimates = [estimate(work.recomputing("auto"), one, hardware, responses) for one in _layouts(work, hardware)]
 
     def order(one: Estimate) -> tuple[float, float]:
-        memory = max(*map(one.peak, ("training", "generation")), COMFORTABLE * hardware.gpu_bytes)
+        memory = max(*map(one.peak, ("training", "generation")), USABLE_FRACTION * hardware.gpu_bytes)
         return memory, one.training_seconds
 
     ranked = sorted(estimates, key=order)

@@ -16,7 +16,7 @@ from megatron_dgpo.model_files.weight_map import parameter_count
 RESERVE = 6 * 10**9
 """An allowance for the CUDA context, NCCL's buffers and fragmentation."""
 ASSUMED_PROMPT_TOKENS = 1024
-COMFORTABLE = 0.92
+USABLE_FRACTION = 0.92
 """Of a GPU's memory. An estimate that only just fits is no recommendation."""
 DOUBT = 0.2
 """Measured activations have been up to a fifth above their estimate."""
@@ -164,8 +164,8 @@ def activation_bytes(work: Workload, layout: Layout, stage: int) -> int:
     ahead = layout.pipeline - 1 - stage  # the forward passes that run before the first backward pass
     in_flight = 1 + (ahead if layout.chunks == 1 else 2 * ahead + (layout.chunks - 1) * layout.pipeline)
     layers = max(rank_layers(shape, layout, stage))
-    again = max(0, layers - work.sizing(layout).kept)
-    per_token = in_flight * (again * stream + (layers - again) * kept) + kept * bool(again) + passing
+    recomputed = max(0, layers - work.sizing(layout).kept)
+    per_token = in_flight * (recomputed * stream + (layers - recomputed) * kept) + kept * bool(recomputed) + passing
     return round(per_token * train.max_tokens_per_microbatch / layout.context * work.itemsize)
 
 
@@ -178,7 +178,7 @@ def head_bytes(work: Workload, layout: Layout, device: str = "cuda") -> int:
     return kept + 3 * 4 * math.prod(TILE_SHAPES[device]) + states + weight
 
 
-def cache_bytes_per_sequence(work: Workload, tensor: int) -> int:
+def kv_cache_bytes_per_sequence(work: Workload, tensor: int) -> int:
     shape = work.policy
     return 2 * shape.layers * max(1, shape.kv_heads // tensor) * shape.head_size * work.itemsize * work.longest
 
@@ -189,10 +189,13 @@ def engine_memory(work: Workload, gpu_bytes: int) -> dict[str, int]:
     if rollout.engine == "replay":
         return {}
     if rollout.engine == "transformers":
-        return {"engine weights": weights, "engine cache": rollout.max_sequences * cache_bytes_per_sequence(work, 1)}
+        return {"engine weights": weights, "engine cache": rollout.max_sequences * kv_cache_bytes_per_sequence(work, 1)}
     weights //= rollout.vllm.tensor
     cache = round(gpu_bytes * rollout.vllm.memory_fraction) - weights
-    return {"engine weights": weights, "engine cache": max(cache, cache_bytes_per_sequence(work, rollout.vllm.tensor))}
+    return {
+        "engine weights": weights,
+        "engine cache": max(cache, kv_cache_bytes_per_sequence(work, rollout.vllm.tensor)),
+    }
 
 
 def phases(work: Workload, layout: Layout, stage: int, gpu_bytes: int) -> dict[str, dict[str, int]]:
@@ -217,7 +220,7 @@ def least_recompute(work: Workload, layout: Layout, gpu_bytes: int) -> int:
     def fits(count: int) -> bool:
         trial = work.recomputing(count)
         stages = (phases(trial, layout, stage, gpu_bytes)["training"] for stage in range(layout.pipeline))
-        return all(sum(one.values()) + DOUBT * one["activations"] <= COMFORTABLE * gpu_bytes for one in stages)
+        return all(sum(one.values()) + DOUBT * one["activations"] <= USABLE_FRACTION * gpu_bytes for one in stages)
 
     return bisect_left(range(layers), True, key=fits)
 
@@ -227,9 +230,9 @@ def host_bytes(work: Workload, layout: Layout, stage: int) -> int:
     parts = training_memory(work, layout, stage)
     critic, owned = _buffer(work.of_the_critic, layout, stage) if work.critic else (0, 0)
     average = parts["reference's average"]
-    parked = parts["optimizer"] + parts["reference"] + average + parts["critic"] - 4 * critic
+    offloaded = parts["optimizer"] + parts["reference"] + average + parts["critic"] - 4 * critic
     saved = 12 * (_buffer(work, layout, stage)[1] + owned) + average
-    return saved + 2 * parked * (work.config.rollout.engine == "vllm")
+    return saved + 2 * offloaded * (work.config.rollout.engine == "vllm")
 
 
 def _sequence_split(work: Workload, layout: Layout) -> int:

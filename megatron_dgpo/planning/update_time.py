@@ -13,7 +13,7 @@ from megatron_dgpo.planning.memory import Workload, expert_buckets, rank_layers,
 _FLOPS, _NVLINK, _NETWORK = 100e12, 300e9, 20e9
 # A mixture has many small products, and sorts its tokens. This rate gives Qwen3-30B-A3B an MFU within the 31% to 40%
 # that verl publishes for it on H20s, in its docs/perf/dpsk.md.
-_MIXTURE_FLOPS = 60e12
+_MOE_FLOPS = 60e12
 _NODE = 8  # GPUs
 
 
@@ -40,9 +40,9 @@ def update_time(
     """`lengths` are those of one update's responses."""
     shape, config, sizing = work.policy, work.config, sizing or work.sizing(layout)
     costs = [shape.forward_flops(prompt + length, length) for length in lengths]
-    mine = max(share_out(costs, layout.data), key=lambda share: sum(costs[index] for index in share))
-    sizes = [prompt + lengths[index] for index in mine]
-    batches = sizing.plan(sizes, [costs[index] for index in mine])
+    local = max(share_out(costs, layout.data), key=lambda share: sum(costs[index] for index in share))
+    sizes = [prompt + lengths[index] for index in local]
+    batches = sizing.plan(sizes, [costs[index] for index in local])
     tokens = np.array([max(1, sum(sizes[n] for n in batch)) for batch in batches])
 
     # Seconds, [batches]: the products of one layer's forward pass, its exchanges, and one product of the head.
@@ -57,7 +57,7 @@ def update_time(
     }
     between = _NVLINK if one_node else _NETWORK
     exchange = sum(size / (_NVLINK if span <= _NODE else between) for size, span in exchanged.values())
-    rate = _MIXTURE_FLOPS if shape.experts else _FLOPS
+    rate = _MOE_FLOPS if shape.experts else _FLOPS
     products, head = flops / parts / rate, 2 * tokens * shape.head_rows * shape.width / parts / _FLOPS
     passed = (layout.pipeline > 1) * layout.chunks * states / layout.tensor
 
@@ -65,10 +65,12 @@ def update_time(
     stages = [rank_layers(shape, layout, rank) for rank in range(layout.pipeline)]
     kept = np.array([sizing.kept_layers(count) for count in tokens])
     layers = np.array([[sum(chunks)] for chunks in stages])
-    again = np.array([sum(np.maximum(0, count - kept) for count in chunks) for chunks in stages])
+    recomputed = np.array([sum(np.maximum(0, count - kept) for count in chunks) for chunks in stages])
     last = (np.arange(layout.pipeline) == layout.pipeline - 1)[:, None]
     forward = layers * (products + exchange) + passed / between
-    backward = layers * (2 * products + exchange) + again * (products + exchange) + passed / between + last * 3 * head
+    backward = (
+        layers * (2 * products + exchange) + recomputed * (products + exchange) + passed / between + last * 3 * head
+    )
     frozen = config.algorithm.parts.needs_reference
     later = config.train.prompts_per_step // (config.train.prompts_per_update or config.train.prompts_per_step) - 1
     later *= config.algorithm.old_logprobs == "trainer"
@@ -77,7 +79,7 @@ def update_time(
     busy, whole = (training + backward).sum(1).max(), schedule_seconds(training, backward, layout.chunks)
     held = (stage_buckets(shape, layout, 0), layout.copies()), (expert_buckets(shape, layout, 0), layout.copies(True))
     reduced = round(sum(sum(buckets) * (4 + work.itemsize) * (1 - 1 / copies) for buckets, copies in held))
-    passes = layers[0, 0] * (2 + frozen + later / (later + 1)) + again[0]
+    passes = layers[0, 0] * (2 + frozen + later / (later + 1)) + recomputed[0]
     return UpdateTime(
         old_logprobs=schedule_seconds(np.tile(forward + last * head, later), None, layout.chunks) if later else 0,
         forward=(once := schedule_seconds(forward, None, layout.chunks)),
@@ -92,7 +94,7 @@ def update_time(
 
 def schedule_seconds(forward: np.ndarray, backward: np.ndarray | None, chunks: int = 1) -> float:
     """One forward, one backward, for times of [stages, batches]. Interleaving is taken to divide the waiting."""
-    end = _forward_only(forward) if backward is None else _both_ways(forward, backward)
+    end = _forward_only(forward) if backward is None else _one_forward_one_backward(forward, backward)
     busy = (forward if backward is None else forward + backward).sum(1).max()
     return float(busy + (end - busy) / chunks)
 
@@ -105,7 +107,7 @@ def _forward_only(times: np.ndarray) -> float:
     return ends[-1]
 
 
-def _both_ways(forward: np.ndarray, backward: np.ndarray) -> float:
+def _one_forward_one_backward(forward: np.ndarray, backward: np.ndarray) -> float:
     stages, count = forward.shape
     orders = []
     for stage in range(stages):
