@@ -1,10 +1,10 @@
-"""How evenly and how quickly 8,192 long-tailed responses are shared out and packed.
+"""Measures how evenly and how quickly 8,192 long-tailed responses are divided among ranks and packed.
 
     python benchmarks/planning.py
 
 Lengths are log-normal with a median of 2,500 tokens, and cut at 22,528. The costs are Qwen2.5-32B's, at TP4 x PP2.
 The bound is the mean load, or the costliest response if that is more. The time is that of the slowest rank, each of
-which shares out everything and packs its own part. The baseline deals responses out in turn, in their order.
+which divides all the responses and packs its own part. The baseline assigns responses round-robin.
 """
 
 import random
@@ -31,16 +31,14 @@ def measure(seed: int, ranks: int) -> tuple[float, ...]:
         packing = max(packing, time.perf_counter() - start)
         padding += sum(-sum(mine[index] for index in batch) % TENSOR for batch in batches)
     bound, slowest = max(sum(costs) / ranks, max(costs)), max(sum(costs[index] for index in share) for share in shares)
-    in_turn = max(sum(costs[rank::ranks]) for rank in range(ranks))
-    return 100 * padding / sum(lengths), 100 * (slowest / bound - 1), 100 * (in_turn / bound - 1), sharing + packing
+    round_robin = max(sum(costs[rank::ranks]) for rank in range(ranks))
+    return 100 * padding / sum(lengths), 100 * (slowest / bound - 1), 100 * (round_robin / bound - 1), sharing + packing
 
 
 def main() -> None:
     print(f"Medians (and worst) of {SEEDS} seeds")
     print(
-        "| Ranks | Padding, % | Slowest rank over the bound, % | The same, dealt in turn | Seconds |\n"
-        + "|---" * 5
-        + "|"
+        "| Ranks | Padding, % | Slowest rank over the bound, % | The same, round-robin | Seconds |\n" + "|---" * 5 + "|"
     )
     for ranks in (8, 16, 32, 64):
         columns = zip(*(measure(seed, ranks) for seed in range(SEEDS)), strict=True)

@@ -1,11 +1,11 @@
-"""How long rank 0 takes to plan a checkpoint of Qwen2.5-32B at TP4 x PP2, and a rank to plan its load.
+"""Measures how long rank 0 takes to plan saving and loading a checkpoint of Qwen2.5-32B at TP4 x PP2.
 
     python benchmarks/saving.py [--ranks 128 256 512] [--baseline-up-to 128]
 
 Each pipeline stage is built on the meta device with the 32B recipe's settings, and its real gradient buckets give every
 rank's pieces. No tensor is written or read. Saving is all that rank 0 does with the other ranks' reports: decoding,
 checking the cover, and writing the index to disk. The baseline is `create_global_plan` of Megatron's planner alone, on
-the same pieces, as dd153f1 called it. Loading is reading that index and finding the stored pieces that rank 0 needs;
+the same pieces. Loading is reading that index and finding the stored pieces that rank 0 needs;
 the baseline is unpickling and Megatron's `create_local_plan`.
 """
 
@@ -61,7 +61,7 @@ def build_without_weights() -> None:
     cpu._for_megatron("type", lambda _, x: f"torch.cuda.{torch.empty(0, dtype=x.dtype, device='cpu').type()[6:]}")
     trainable.load_weights = lambda *_: None
     real_group = dist.new_group
-    dist.new_group = lambda ranks=None, **_: real_group(ranks)  # a gloo group would wait for its members
+    dist.new_group = lambda ranks=None, **_: real_group(ranks)  # A gloo process group would wait for its ranks.
 
 
 def every_ranks_pieces(ranks: int) -> Iterator[list[Any]]:
@@ -93,7 +93,7 @@ def every_ranks_pieces(ranks: int) -> Iterator[list[Any]]:
 
 
 def owned_ranges(built: policy.Policy, rank: int, ranks: int) -> Iterator[tuple[torch.Tensor, int, int]]:
-    """(parameter, first element, count): a data-parallel rank owns an equal part of every bucket."""
+    """Yields (parameter, first element, count). A data-parallel rank owns an equal part of every bucket."""
     for buffer in (buffer for chunk in built.ddp for buffer in chunk.buffers):
         for parameter, (start, stop, number) in buffer.param_index_map.items():
             bucket = buffer.buckets[number]
@@ -107,7 +107,7 @@ MAILBOX = Mailbox(dist.HashStore(), "reports", Shard, reads_here=True)
 
 
 def report(rank: int, mine: list[Any]) -> bytes:
-    """What the rank would send to rank 0. The checksums are arbitrary numbers of the right size."""
+    """Returns what the rank would send to rank 0. The checksums are arbitrary numbers of the right size."""
     name, offset, blocks = shard_name(rank), 0, []
     for piece in mine:
         blocks.append(Block(box_of(piece), piece.dtype, name, offset, piece.data.nbytes, random.getrandbits(32)))
@@ -161,7 +161,7 @@ def spread(times: list[float]) -> str:
 def measure(ranks: int, baseline: bool) -> list[str]:
     shares = list(every_ranks_pieces(ranks))
     reports = [report(rank, mine) for rank, mine in enumerate(shares)]
-    dist.init_process_group("fake", store=FakeStore(), rank=0, world_size=ranks)  # Megatron asks for its rank
+    dist.init_process_group("fake", store=FakeStore(), rank=0, world_size=ranks)  # Megatron needs a rank.
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         ours = repeated(index_reports, reports, folder)
@@ -186,7 +186,7 @@ def main() -> None:
     if any(ranks < 8 or ranks % 8 for ranks in args.ranks):
         parser.error("--ranks must be multiples of 8, for TP4 x PP2")
     build_without_weights()
-    print(f"Processor seconds: medians (and ranges) of {REPEATS}, but Megatron's saving runs once")
+    print(f"CPU seconds: medians (and ranges) of {REPEATS}, but Megatron's saving runs once")
     print("| Ranks | Pieces | Saving | Megatron's | Ratio | Loading | Megatron's | Index, MB |\n" + "|---" * 8 + "|")
     for ranks in args.ranks:
         print(f"| {' | '.join(measure(ranks, ranks <= args.baseline_up_to))} |", flush=True)

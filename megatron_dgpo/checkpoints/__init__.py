@@ -1,1 +1,1 @@
-"""The output folder of a run that can stop and go on: its checkpoints and its lock. Knows nothing of tensors."""
+"""Manages the checkpoints and the lock in a run's output folder. This package does not handle tensors."""

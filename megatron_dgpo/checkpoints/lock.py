@@ -1,4 +1,4 @@
-"""One live job to an output folder. The kernel drops the lock with its process, so a dead job holds nothing."""
+"""Allows only one running job in an output folder. The kernel releases the lock when its process dies."""
 
 import fcntl
 import tempfile
@@ -32,7 +32,7 @@ def check_lockable(folder: Path) -> None:
 
 
 def check_unlocked(folder: Path) -> None:
-    """Many ranks may ask at once."""
+    """Raises an error if a job holds the lock. It takes a shared lock, so many ranks can check at once."""
     if (folder / _NAME).exists():
         with locked(folder, fcntl.LOCK_SH):
             pass

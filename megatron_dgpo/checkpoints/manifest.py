@@ -1,4 +1,4 @@
-"""The record that marks a checkpoint, or a converted model, as whole: each file's size and CRC-32, and its own."""
+"""The manifest marks a checkpoint or a converted model as complete, and holds each file's size and CRC-32."""
 
 import json
 import re
@@ -23,7 +23,7 @@ class Damaged(DgpoError):
 
 
 class Written(NamedTuple):
-    """A file as its writer saw it."""
+    """Describes a file as it was when it was written."""
 
     name: str
     size: int
@@ -33,16 +33,14 @@ class Written(NamedTuple):
 @dataclass(frozen=True)
 class Manifest:
     folder: Path
-    step: int
-    """0 for a converted model."""
+    step: int  # A converted model has step 0.
     sizes: dict[str, int]
-    checksums: dict[str, int]
-    """Format 1 has none."""
+    checksums: dict[str, int]  # Format 1 has no checksums.
     state: dict[str, Any]
 
     @property
     def shards(self) -> list[str]:
-        """In the order of the ranks that wrote them."""
+        """Returns the shards' names, in the order of the ranks that wrote them."""
         return [name for name in self.sizes if name.endswith(SHARD_SUFFIX)]
 
     def check_sizes(self, names: Iterable[str]) -> None:
@@ -59,13 +57,13 @@ class Manifest:
                     raise Damaged(f"{name} does not match its checksum")
 
     def check_quickly(self) -> None:
-        """All but the contents of the shards, which are too much for one process."""
+        """Checks everything except the contents of the shards, which are too large for one process to read."""
         self.check_sizes(self.sizes)
         self.check_contents(name for name in self.sizes if not name.endswith(SHARD_SUFFIX))
 
 
 def seal(folder: Path, step: int, state: dict[str, Any], shards: Iterable[Written]) -> None:
-    """The writers of the shards have hashed and synced them."""
+    """Writes the manifest. It hashes every file except the shards, which their writers have already hashed."""
     small = sorted(path for path in folder.iterdir() if path.suffix != SHARD_SUFFIX)
     files = [*(Written(path.name, path.stat().st_size, file_checksum(path)) for path in small), *shards]
     fields = {
@@ -80,13 +78,13 @@ def seal(folder: Path, step: int, state: dict[str, Any], shards: Iterable[Writte
 
 
 def read_manifest(folder: Path) -> Manifest:
-    """Checks the manifest itself, and no other file."""
+    """Reads the manifest and verifies its own checksum. It opens no other file."""
     with _reading(folder):
         raw = (folder / MANIFEST).read_bytes()
     try:
         fields = json.loads(raw)
         version = fields["format_version"]
-        # One flipped bit turns a 2 into a 3. The checksum then still fits the 2, as that of a real version 3 cannot.
+        # A flipped bit can change version 2 to 3. Unlike a real version 3, that file's checksum matches with a 2.
         as_ours = re.sub(rb'(?<="format_version": )\d+', b"%d" % FORMAT_VERSION, raw, count=1)
         if version > FORMAT_VERSION and not _is_intact(as_ours):
             raise DgpoError(
@@ -110,7 +108,7 @@ def file_checksum(path: Path) -> int:
 
 
 def _ending(body: bytes) -> bytes:
-    """The manifest's last field, of a fixed length, which covers every byte before it."""
+    """Returns the manifest's last field, a checksum of fixed length that covers every byte before it."""
     return b',\n "checksum": "%08x"\n}\n' % zlib.crc32(body)
 
 
@@ -125,5 +123,5 @@ def _reading(folder: Path) -> Iterator[None]:
         yield
     except FileNotFoundError as error:
         raise Damaged(f"{Path(error.filename).name} is missing") from None
-    except OSError as error:  # perhaps passing, so no reason to fall back and lose steps
+    except OSError as error:  # The error may be temporary, so falling back would lose steps for no reason.
         raise DgpoError(f"cannot read the checkpoint {folder}: {error}") from None

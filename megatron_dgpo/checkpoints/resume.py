@@ -1,4 +1,4 @@
-"""Whether a job may go on from what its output folder holds."""
+"""Decides whether a job can resume from its output folder, and from which checkpoint."""
 
 import os
 from collections.abc import Callable, Iterator, Mapping
@@ -11,7 +11,7 @@ from megatron_dgpo.checkpoints.store import Checkpoint, CheckpointStore
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
 
-# With no step left to train, a change to one of these would only put a false label on the old results.
+# If a run has finished, changing one of these settings would only mislabel its results.
 _AFFECTS_RESULTS = ("seed", "algorithm.", "data.train", "train.lr", "train.prompts", "train.w", "rollout.group_size")
 
 
@@ -33,7 +33,7 @@ def find_resume(
     note: Callable[[str], None],
     damaged: Mapping[Path, str] | None = None,
 ) -> Checkpoint | None:
-    """`describe` gives what a checkpoint of this job would note of it. Quick, since it reads no shard."""
+    """Finds the checkpoint to resume from, without reading shards. `describe` returns this job's metadata."""
     folder = config.output_dir
     checkpoint = CheckpointStore(folder).latest(note, damaged)
     if checkpoint is None:
@@ -44,13 +44,13 @@ def find_resume(
         return None
 
     now = describe()
-    # What an earlier release did not note of a shape, its models did not have.
+    # If an earlier release did not store a field of the shape, its models lacked that feature.
     then = {name: dict.fromkeys(now["shapes"].get(name, ())) | one for name, one in checkpoint.state["shapes"].items()}
     if changed := next(_changes(then, now["shapes"]), None):
         raise DgpoError(f"{checkpoint.path} belongs to another model: {changed}")
     check_reference(checkpoint, config, "reference_sample", now["reference_sample"])
     if checkpoint.step > config.train.steps:
-        raise DgpoError(f"train.steps is {config.train.steps}, but {checkpoint.path} is past that")
+        raise DgpoError(f"train.steps is {config.train.steps}, but {checkpoint.path} is from a later step")
     note(f"resuming after step {checkpoint.step} from {checkpoint.path}")
     for change in _changes(checkpoint.state["config"], now["config"]):
         if checkpoint.step == config.train.steps and change.startswith(_AFFECTS_RESULTS):
@@ -60,9 +60,9 @@ def find_resume(
 
 
 def _with_inputs(checkpoint: Checkpoint, now: dict[str, Any], note: Callable[[str], None]) -> Checkpoint:
-    """A position is a count of draws, which in other data would skip some problems and repeat others."""
+    """Warns of changed inputs. If the problems changed, it resets the data position, which counts prompts drawn."""
     old, new = checkpoint.state.get("inputs"), now["inputs"]
-    if old is None:  # a format that kept no digests, or a replay
+    if old is None:  # The checkpoint is from a replay, or its format stored no digests.
         moved = checkpoint.state["config"]["data"]["train"] != now["config"]["data"]["train"]
         if moved:
             note(
@@ -89,7 +89,7 @@ def _with_inputs(checkpoint: Checkpoint, now: dict[str, Any], note: Callable[[st
 
 
 def check_reference(checkpoint: Checkpoint, config: Config, key: str, digest: str | None) -> None:
-    """Twice: by a sample of its weights before anything loads, and by all of them once they have."""
+    """Refuses another reference. It is called with a sample's digest before loading, and with the full one after."""
     if config.algorithm.parts.needs_reference and checkpoint.state.get(key) not in (None, digest):
         reference = config.model.reference_path or config.model.path
         raise DgpoError(

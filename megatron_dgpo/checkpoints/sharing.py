@@ -1,4 +1,4 @@
-"""Whether a folder is the same one on every node."""
+"""Checks that every node sees the same folder."""
 
 import secrets
 import socket
@@ -11,11 +11,11 @@ from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.launch.heartbeat import HEARTBEAT
 from megatron_dgpo.launch.world import World
 
-_TIMEOUT_SECONDS = 70  # NFS may cache a folder's listing for a minute
+_TIMEOUT_SECONDS = 70  # NFS may cache a folder's listing for a minute.
 
 
 def blind_nodes(folder: Path, world: World) -> list[str]:
-    """Collective. The nodes that cannot see a file which rank 0 makes in `folder`."""
+    """Returns the nodes that cannot see a file which rank 0 creates in `folder`. Every rank must call it."""
     token = folder / world.broadcast(f".seen-{secrets.token_hex(8)}")
     if world.rank == 0:
         token.touch()
@@ -31,7 +31,7 @@ def blind_nodes(folder: Path, world: World) -> list[str]:
 
 
 def check_shared(folder: Path, world: World, say: Callable[[str], None]) -> None:
-    """Collective, with rank 0 holding the lock. Shards written to a node's own disk would be lost without an error."""
+    """Refuses a folder that is local to a node. Every rank must call it, while rank 0 holds the lock."""
     if blind := blind_nodes(folder, world):
         raise DgpoError(f"output_dir {folder} is not shared with {', '.join(blind)}; in a container, mount it")
     try:

@@ -1,4 +1,4 @@
-"""Checkpoint folders. One gets its name only when it is whole, and loses it before any of it is deleted."""
+"""Manages checkpoint folders. A folder has its final name only while it is complete."""
 
 import re
 import shutil
@@ -17,7 +17,7 @@ class Checkpoint:
     path: Path
     step: int
     state: dict[str, Any]
-    """All that is not a tensor."""
+    """This holds all of the saved state that is not a tensor."""
 
 
 class CheckpointStore:
@@ -25,9 +25,9 @@ class CheckpointStore:
         self.folder = output_dir / "checkpoints"
 
     def latest(self, note: Callable[[str], None], damaged: Mapping[Path, str] | None = None) -> Checkpoint | None:
-        """The newest whole checkpoint. If there are only damaged ones, starting afresh would hide the loss.
+        """Returns the newest intact checkpoint. If all are damaged it raises, since a restart would hide the loss.
 
-        The shards are not read. `damaged` gives the fault of each checkpoint whose shards have been, and were wrong.
+        It reads no shards. `damaged` maps each checkpoint whose shards have failed verification to its fault.
         """
         faults = []
         for step in reversed(self._steps()):
@@ -47,7 +47,7 @@ class CheckpointStore:
         return None
 
     def tidy(self, resumed_step: int) -> None:
-        """With the lock held: clear what a killed job left, and set aside the damaged ones that were passed over."""
+        """Deletes what a killed job left, and renames the skipped, damaged checkpoints. The caller holds the lock."""
         for leftover in self.folder.glob(".step-*"):
             shutil.rmtree(leftover)
         for path in (self._path(step) for step in self._steps() if step > resumed_step):
@@ -55,11 +55,11 @@ class CheckpointStore:
             path.rename(aside)
 
     def partial(self, step: int) -> Path:
-        """Where a checkpoint is written."""
+        """Returns the folder in which the ranks write a checkpoint before it is published."""
         return hidden(self._path(step))
 
     def publish(self, step: int, state: dict[str, Any], shards: Iterable[Written], keep: int) -> None:
-        """Every rank must have written and synced its files."""
+        """Publishes a checkpoint and deletes the old ones. Every rank must have written and synced its shard."""
         seal(self.partial(step), step, state, shards)
         publish_folder(self._path(step))
         for old in map(self._path, self._steps()[:-keep]):

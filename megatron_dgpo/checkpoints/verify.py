@@ -1,4 +1,4 @@
-"""The ranks verify a checkpoint's shards between them, and agree on the one to go on from."""
+"""The ranks share the work of verifying a checkpoint's shards, and agree on the checkpoint to resume from."""
 
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -19,13 +19,13 @@ from megatron_dgpo.launch.world import World
 def agree_on_resume(
     config: Config, describe: Callable[[], dict[str, Any]], world: World
 ) -> tuple[Checkpoint | None, list[str]]:
-    """Collective. The newest checkpoint in which every byte is right, and what the user should hear of it.
+    """Returns the newest checkpoint that passes verification, and notes for the user. Every rank must call it.
 
-    Rank 0 alone proposes, so ranks whose listings of the folder lag cannot choose differently.
+    Only rank 0 proposes a checkpoint, so a rank with a stale listing of the folder cannot choose another.
     """
     folder = config.output_dir
     damaged: dict[Path, str] = {}
-    # Unlocked, another job could save meanwhile, and its checkpoint would later be set aside as one passed over.
+    # Without the lock, another job could save a checkpoint now, which would later be set aside as damaged.
     with (
         locked(folder) if world.rank == 0 and folder.is_dir() else nullcontext(),
         HEARTBEAT.phase("verifying the checkpoint"),
@@ -38,17 +38,17 @@ def agree_on_resume(
             checkpoint, manifest, notes = world.broadcast((proposed, manifest, notes))
             if checkpoint is None or manifest is None:
                 return None, notes
-            check_shared(folder, world, lambda _: None)  # what a node cannot see is not therefore damaged
+            check_shared(folder, world, lambda _: None)  # An unshared folder must not be reported as damaged.
             if not (fault := _first_fault(manifest, world)):
                 return checkpoint, notes
             damaged[checkpoint.path] = fault
 
 
 def _first_fault(manifest: Manifest, world: World) -> str | None:
-    """At the same layout a rank hashes the shard that it will load, and finds it in the page cache then."""
+    """Returns the first fault in any shard. At the same layout, each rank hashes the shard that it loads next."""
     fault = None
     for name in manifest.shards[world.rank :: world.size]:
-        if not (manifest.folder / name).exists():  # rank 0 has just seen it
+        if not (manifest.folder / name).exists():  # Rank 0 has just seen this file.
             raise DgpoError(f"rank {world.rank} cannot see {manifest.folder / name}, and rank 0 can; start again")
         try:
             manifest.check_contents([name])

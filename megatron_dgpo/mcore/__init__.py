@@ -1,4 +1,4 @@
-"""All that knows Megatron. Without CUDA, importing this package first adapts Megatron to CPUs."""
+"""Only this package imports Megatron. Without CUDA, importing it first adapts Megatron to CPUs."""
 
 import torch
 

@@ -1,4 +1,4 @@
-"""Which attention kernel a model runs. Transformer Engine and torch both fall back to a quadratic one in silence."""
+"""Reports the attention kernel, because Transformer Engine and torch can silently fall back to a quadratic one."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from megatron_dgpo.mcore.layers import has_flash_attention
 class AttentionKernel(NamedTuple):
     name: str
     quadratic: bool
-    """Whether it keeps a [length, length] matrix for each head, which long responses cannot afford."""
+    """If true, it stores a [length, length] matrix for each head, which is too large for long responses."""
 
 
 _TRANSFORMER_ENGINE_KERNELS = {
@@ -23,9 +23,9 @@ _TRANSFORMER_ENGINE_KERNELS = {
 
 
 def attention_kernel(config: TransformerConfig, device: torch.device) -> AttentionKernel:
-    """That of this process's latest forward pass.
+    """Returns the kernel of this process's latest forward pass.
 
-    Ask after an update of full length: Transformer Engine chooses anew for each shape, and for training.
+    Call it after a full-length update, because Transformer Engine's choice depends on the shape and on training mode.
     """
     if config.transformer_impl == "transformer_engine":
         from transformer_engine.pytorch.attention.dot_product_attention import _attention_backends as selected

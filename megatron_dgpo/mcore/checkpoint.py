@@ -1,4 +1,4 @@
-"""Models' fp32 weights and Adam's moments as a Megatron distributed checkpoint, and the reference's identity."""
+"""Saves and loads the fp32 main parameters and Adam's moments as a Megatron distributed checkpoint."""
 
 import hashlib
 from collections import Counter
@@ -38,23 +38,23 @@ def box_of(piece: ShardedTensor) -> Box:
 
 
 def snapshot(*saved: TrainableModel | EmaReference) -> list[ShardedTensor]:
-    """A host copy of this rank's share, which training can no longer change."""
+    """Copies this rank's part of the state to the CPU, where training can no longer change it."""
     local = [piece for one in saved for piece in _owned_pieces(one) if piece.replica_id == 0]
     return [replace(piece, data=piece.data.to("cpu", copy=True)) for piece in local]
 
 
 def write_snapshot(local: list[ShardedTensor], folder: Path, world: World) -> list[Written]:
-    """Every rank calls it, and a thread may, since it uses no group.
+    """Writes this rank's shard. Every rank must call it, and may do so in a thread, since it uses no process group.
 
-    Rank 0 waits for all, writes the index, and returns the shards or raises the first failure. The others return
-    nothing, as soon as they have reported.
+    Rank 0 waits for all ranks, writes the index, and returns the shards or raises the first failure. The other ranks
+    return an empty list as soon as they have reported.
     """
     name = shard_name(world.rank)
     report: Shard | str
     try:
         folder.mkdir(parents=True, exist_ok=True)
         report = write_shard(folder / name, ((box_of(piece), piece.data) for piece in local))
-    except Exception as error:  # whatever it is, rank 0 is waiting to hear
+    except Exception as error:  # Rank 0 is waiting for a report, whatever the error is.
         report = f"rank {world.rank} could not write {name}: {str(error) or type(error).__name__}"
     try:
         reports = collect_by_mail(world, f"dgpo/written/{folder.name}", Shard | str, report)
@@ -69,13 +69,13 @@ def write_snapshot(local: list[ShardedTensor], folder: Path, world: World) -> li
 
 
 def load_state(saved: TrainableModel | EmaReference, folder: Path, updates: int) -> None:
-    """Each rank reads its own pieces alone."""
+    """Loads a model's state. Each rank reads only its own pieces."""
     read_slices(folder, read_index(folder), ((box_of(piece), piece.data) for piece in _owned_pieces(saved)))
     saved.adopt_loaded_state(updates)
 
 
 def fingerprint(reference: Reference, world: World) -> str:
-    """Depends on every weight and its place, but not on the layout or the files that the weights came from."""
+    """Hashes every weight of the reference with its position. The layout and the file format do not matter."""
     sums: Counter[str] = Counter()
     for entry, _, parameter in locate(reference.model, reference.shape, reference.pg):
         if parameter is not None and reference.pg.copies(parameter).rank() == 0:
@@ -90,7 +90,7 @@ def fingerprint(reference: Reference, world: World) -> str:
 
 
 def _checksum(piece: ShardedTensor, stacked: int) -> int:
-    """The sum of bit patterns, each times an odd number for its row and one for its column, modulo 2^64."""
+    """Sums the elements' bit patterns modulo 2^64, each multiplied by odd numbers for its row and its column."""
     first_row, first_column = (*piece.global_offset[stacked:], 0)[:2]
     matrix = piece.data.view(piece.local_shape[stacked], -1)
     rows, columns = (

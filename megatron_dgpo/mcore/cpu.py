@@ -22,7 +22,7 @@ _FACTORIES = ("arange", "empty", "full", "ones", "tensor", "zeros")
 
 
 class _Overlay(ModuleType):
-    """A module with some attributes replaced."""
+    """Wraps a module and replaces some of its attributes."""
 
     def __init__(self, base: ModuleType, **replaced: Any) -> None:
         super().__init__(base.__name__)
@@ -81,18 +81,18 @@ def _cuda_type_name(original: Callable[..., Any], *args: Any, **options: Any) ->
 
 
 def _matmul(left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
-    """The same fp32 sums, rounded once, as in a bf16 product, but much faster where the CPU only emulates bf16."""
+    """Sums in fp32 and rounds once, as a bf16 matmul does, but is much faster on CPUs that only emulate bf16."""
     return torch.matmul(operand(left), operand(right)).to(left.dtype)
 
 
 def _on_host(counts: Any, as_numpy: bool = False, **_: Any) -> Any:
-    """Megatron converts the experts' token counts only where it has to move them."""
+    """Converts the experts' token counts to NumPy, which Megatron does only when it moves them off a GPU."""
     return counts.numpy() if as_numpy and torch.is_tensor(counts) else counts
 
 
 @contextlib.contextmanager
 def shared_process_groups() -> Iterator[None]:
-    """Megatron asks for some 25 groups, most with the same members. Each gloo group has a thread that polls."""
+    """Reuses process groups with the same ranks. Megatron asks for about 25, and each has a polling gloo thread."""
     state: Any = sys.modules["megatron.core.parallel_state"]
     create, made = state.create_group, {tuple(range(torch.distributed.get_world_size())): torch.distributed.group.WORLD}
 
@@ -109,7 +109,7 @@ def shared_process_groups() -> Iterator[None]:
 
 
 def adapt_megatron() -> None:
-    for name in _CUDA_ONLY:  # Megatron would prefer these wherever they are installed, with or without a device
+    for name in _CUDA_ONLY:  # Megatron would use these whenever they are installed, even without a GPU.
         sys.modules.setdefault(name, None)  # type: ignore[arg-type]
     for name in _USED:
         importlib.import_module(f"megatron.core.{name}")
@@ -140,4 +140,4 @@ def adapt_megatron() -> None:
     vars(sys.modules["megatron.core.transformer.moe.token_dispatcher"]).update(maybe_move_tensor_to_cpu=_on_host)
     _for_megatron("cuda", lambda _, tensor, *__, **___: tensor)
     _for_megatron("matmul", lambda _, left, right: _matmul(left, right))
-    _for_megatron("type", _cuda_type_name)  # the optimizers know parameters by names like torch.cuda.FloatTensor
+    _for_megatron("type", _cuda_type_name)  # The optimizers expect type names like torch.cuda.FloatTensor.

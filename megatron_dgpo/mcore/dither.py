@@ -1,7 +1,7 @@
-"""Noise below half a bf16 step, for fp32 masters that start on the bf16 grid.
+"""Adds noise of less than half a bf16 step to fp32 main parameters that start at exact bf16 values.
 
-There every master is half a step from changing its weight, so small updates move nothing for a long time. With the
-noise the weights are still the same, and their expected change equals the masters'.
+Such a parameter must move half a step before its bf16 weight changes, so small updates have no effect for a long time.
+The noise leaves the bf16 weights as they are, and makes their expected change equal that of the main parameters.
 """
 
 import hashlib
@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 _BLOCK_ELEMENTS = 2**22
-_MIXERS = (0xBF58476D1CE4E5B9 - 2**64, 0x94D049BB133111EB - 2**64)  # SplitMix64's
+_MIXERS = (0xBF58476D1CE4E5B9 - 2**64, 0x94D049BB133111EB - 2**64)  # These are SplitMix64's multipliers.
 
 
 def dither(block: Tensor, corner: Sequence[int], whole: Sequence[int], name: str) -> None:
-    """In place. `block` lies at `corner` of a tensor of shape `whole`; only `name` and that place decide the noise."""
+    """Dithers `block` in place. The noise depends only on `name` and each element's index in the whole tensor."""
     start = int.from_bytes(hashlib.sha256(name.encode()).digest()[:7])
     first = 0
     for offset, size in zip(corner, whole, strict=True):

@@ -1,4 +1,4 @@
-"""A Megatron GPTModel of a checkpoint's shape, which ends at the last hidden states."""
+"""Builds a Megatron GPTModel of a given shape, whose forward pass returns the last hidden states."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -39,19 +39,19 @@ def _without_the_apex_check() -> Iterator[None]:
 
 class HiddenStateModel(GPTModel):
     frequencies: Tensor | None = None
-    """Of the rotary embedding, when the attention applies it."""
+    """These are the rotary frequencies. They are set only if `PackedAttention` applies the rotary embedding."""
     sizing: Sizing | None = None
-    """When some layers are computed again."""
+    """This is set only if the activations of some layers are recomputed."""
 
     def forward(self, batch: MicroBatch) -> Tensor:
-        if self.sizing:  # Megatron reads this in each forward pass
+        if self.sizing:  # Megatron reads recompute_num_layers in each forward pass.
             kept = self.sizing.kept_layers(batch.size)
             self.config.recompute_num_layers = max(0, len(self.decoder.layers) - kept)
         packing = Packing(batch, self.frequencies, self.config.params_dtype, self.pg_collection.cp)
         return super().forward(batch.input_ids[None], None, None, packed_seq_params=packing)
 
     def _postprocess(self, hidden_states: Tensor, *_: Any, **__: Any) -> Tensor:
-        """Skip the output layer: the tiled head projects with its weight instead."""
+        """Skips the output layer, because the tiled head computes the logits from that layer's weight."""
         return hidden_states
 
 
@@ -61,7 +61,7 @@ class ValueHead(nn.Linear):
 
 
 class ModelChunks(nn.ModuleList):
-    """This rank's pipeline stages, in order."""
+    """Holds this rank's model chunks in order, one for each virtual pipeline stage."""
 
     @property
     def config(self) -> TransformerConfig:
@@ -69,13 +69,13 @@ class ModelChunks(nn.ModuleList):
 
     @property
     def value_head(self) -> ValueHead:
-        """A critic's, on the last stage."""
+        """Returns a critic's value head, which only the last stage has."""
         last: Any = self[-1]
         return last.value_head
 
     @property
     def head_weight(self) -> Tensor:
-        """[shard, width], on the last stage."""
+        """Returns the output layer's weight, [vocabulary shard, width], which only the last stage has."""
         last: Any = self[-1]
         tied = last.share_embeddings_and_output_weights
         return last.shared_embedding_or_output_weight() if tied else last.output_layer.weight
@@ -85,7 +85,7 @@ class ModelChunks(nn.ModuleList):
 def build_model(
     shape: ModelShape, settings: ModelConfig, pg: ProcessGroups, sizing: Sizing | None = None
 ) -> ModelChunks:
-    """This rank's part of the model, with its weights not yet set."""
+    """Builds this rank's part of the model, with uninitialised weights."""
     recompute = sizing is not None and sizing.kept < sizing.layers
     config, model = transformer_config(shape, settings, pg, recompute), ModelChunks()
     use_te = config.transformer_impl == "transformer_engine"
@@ -103,7 +103,7 @@ def build_model(
             pre_process=stage == 0,
             post_process=stage == pg.stages - 1,
             share_embeddings_and_output_weights=shape.tied,
-            # Unfused, Megatron's rotation of packed sequences reads their lengths back from the device in each layer.
+            # Megatron's unfused rotary embedding would copy the sequence lengths to the host in every layer.
             position_embedding_type="rope" if use_te else "none",
             vp_stage=number if pg.chunks > 1 else None,
             **rotary,
@@ -117,7 +117,7 @@ def build_model(
         chunk.frequencies = None if use_te else rotation.inv_freq
         for layer in chunk.decoder.layers if shape.experts else ():
             layer.mlp.router = Router(layer, shape, pg)
-            # Without expert parallelism Megatron would sum these like any others, and leave out the tensor ranks.
+            # Otherwise, without expert parallelism, Megatron would not sum these gradients over the tensor ranks.
             for parameter in layer.mlp.experts.parameters():
                 parameter.allreduce = False
         chunk.sizing = sizing if recompute else None
@@ -127,7 +127,7 @@ def build_model(
 
 
 def uses_transformer_engine(settings: ModelConfig, device: torch.device) -> bool:
-    """`auto` takes it only where it has a fused kernel for packed attention; its fallback is quadratic in memory."""
+    """`auto` picks Transformer Engine only if it has a fused attention kernel. Its fallback needs quadratic memory."""
     if settings.layer_spec == "auto":
         usable = HAVE_TE and device.type == "cuda" and settings.dtype == "bfloat16"
         return usable and (torch.cuda.get_device_capability(device) >= (9, 0) or find_spec("flash_attn") is not None)
@@ -147,12 +147,12 @@ def transformer_config(
         moe = {
             "num_moe_experts": shape.experts.count,
             "moe_router_topk": shape.experts.active,
-            "moe_router_pre_softmax": True,  # unused, but the default is refused with one active expert
+            "moe_router_pre_softmax": True,  # This is unused, but Megatron refuses the default with top-1.
             "moe_router_dtype": "fp32",
             "moe_router_load_balancing_type": "none",
             "moe_ffn_hidden_size": shape.ffn_width,
             "moe_grouped_gemm": use_te,
-            # Unfused, a token's experts are summed by atomic adds in bf16, in another order at every pass.
+            # Without the fusion, atomic bf16 adds sum a token's experts in a different order in every pass.
             "moe_permute_fusion": use_te and pg.device.type == "cuda",
             "expert_model_parallel_size": pg.expert.size(),
             "expert_tensor_parallel_size": 1,
@@ -174,14 +174,14 @@ def transformer_config(
         context_parallel_size=pg.context.size(),
         pipeline_model_parallel_size=pg.pipeline.size(),
         virtual_pipeline_model_parallel_size=pg.chunks if pg.chunks > 1 else None,
-        overlap_p2p_comm=pg.chunks > 1,  # batched, two ranks could not tell their two directions apart
+        overlap_p2p_comm=pg.chunks > 1,  # With batched P2P, two ranks would confuse the two directions.
         batch_p2p_comm=pg.chunks == 1,
         batch_p2p_sync=False,
         pipeline_model_parallel_layout=layout if stages > 1 else None,
-        deallocate_pipeline_outputs=pg.chunks == 1,  # 0.16 would free an output that is still being sent
+        deallocate_pipeline_outputs=pg.chunks == 1,  # Megatron 0.16 would free an output that is being sent.
         variable_seq_lengths=True,
-        moe_token_dispatcher_type="alltoall",  # even without experts, the default is refused beside variable lengths
-        calculate_per_token_loss=True,  # makes Megatron sum gradients; the loss brings its own denominators
+        moe_token_dispatcher_type="alltoall",  # Megatron refuses the default with variable sequence lengths.
+        calculate_per_token_loss=True,  # Megatron then only sums gradients, and the loss does the dividing.
         recompute_granularity="full" if recompute else None,
         recompute_method="block" if recompute else None,
         recompute_num_layers=1 if recompute else None,

@@ -1,4 +1,4 @@
-"""The layer spec: Transformer Engine's, or Megatron's torch-native one with the two modules that it lacks."""
+"""Provides the layer spec: Transformer Engine's, or Megatron's torch-native one with our norm and attention."""
 
 from functools import partial
 from itertools import accumulate
@@ -21,7 +21,7 @@ from megatron_dgpo.batching.microbatch import MicroBatch
 
 
 class Packing(PackedSeqParams):
-    """Megatron's description of packed sequences, plus what our own modules need, made once for all layers."""
+    """Extends Megatron's `PackedSeqParams` with what our modules need, which is computed once for all layers."""
 
     def __init__(
         self, batch: MicroBatch, frequencies: Tensor | None, dtype: torch.dtype, context: dist.ProcessGroup
@@ -35,14 +35,14 @@ class Packing(PackedSeqParams):
             max_seqlen_kv=longest,
         )
         self.batch, self.context = batch, context
-        if frequencies is None:  # Transformer Engine rotates and attends by itself, also across context ranks
+        if frequencies is None:  # Transformer Engine does its own rotary embedding and context parallelism.
             return
         angles = batch.position_ids[:, None, None] * frequencies
         self.cos, self.sin = (
             angles.cos().repeat(1, 1, 2).to(dtype),
             torch.cat([-angles.sin(), angles.sin()], -1).to(dtype),
         )
-        # Each part of the queries attends to its sequence so far. On the host, reading their lengths costs no sync.
+        # Each query chunk attends to its sequence so far. The lengths stay on the host, to avoid a device sync.
         place = batch.sequence_lengths, context.rank(), context.size()
         self.queries = [part.stop - part.start for part in parts_of(*place)]
         self.keys = [part.stop - part.sequence for part in parts_of(*place)]
@@ -52,7 +52,7 @@ class Packing(PackedSeqParams):
             self.extents = [_to_device([0, *accumulate(one)], batch.cu_seqlens) for one in (self.queries, self.keys)]
 
     def rotate(self, heads: Tensor) -> Tensor:
-        """[tokens, heads, size]"""
+        """Applies the rotary embedding to `heads`, which is [tokens, heads, size]."""
         return heads * self.cos + heads.roll(heads.shape[-1] // 2, -1) * self.sin
 
 
@@ -61,7 +61,7 @@ def _to_device(values: Any, like: Tensor) -> Tensor:
 
 
 class RMSNorm(nn.Module):
-    """Megatron's torch norm refuses sequence parallelism. All it takes is to have the gradient summed over ranks."""
+    """Replaces Megatron's torch norm, which refuses sequence parallelism. That only needs the gradient summed."""
 
     def __init__(self, config: TransformerConfig, hidden_size: int, eps: float, **_: Any) -> None:
         super().__init__()
@@ -74,9 +74,9 @@ class RMSNorm(nn.Module):
 
 
 class PackedAttention(nn.Module):
-    """The rotary embedding, and causal attention within each packed sequence, which Megatron's own refuses.
+    """Applies the rotary embedding and causal attention to packed sequences, which Megatron's own module refuses.
 
-    Context ranks exchange keys and values, and not heads, so any number of them suits any model.
+    Context-parallel ranks exchange keys and values instead of heads, so any number of them works with any model.
     """
 
     def __init__(self, config: TransformerConfig, *_: Any, **__: Any) -> None:
@@ -86,17 +86,17 @@ class PackedAttention(nn.Module):
     def forward(
         self, query: Tensor, key: Tensor, value: Tensor, *_: Any, packed_seq_params: Packing, **__: Any
     ) -> Tensor:
-        """query [tokens, heads, size], key and value [tokens, kv heads, size] -> [tokens, heads, size]."""
+        """Takes query [tokens, heads, size], and key and value [tokens, kv heads, size]. Returns query's shape."""
         packing = packed_seq_params
         query, key = packing.rotate(query), packing.rotate(key)
         if packing.context.size() > 1:
             gathered = gather_from_sequence_parallel_region(torch.stack([key, value], 1), group=packing.context)
             key, value = (x.index_select(0, packing.visible) for x in gathered.unbind(1))
-        if has_flash_attention(query):  # one call for all the parts; its causal mask ends at the last key
+        if has_flash_attention(query):  # One call covers all chunks. Its causal mask is aligned to the last key.
             extents: Any = *packing.extents, max(packing.queries), max(packing.keys)
             options: Any = {"scale": self.scale, "window_size": (-1, 0), "enable_gqa": True}
             return cast(Tensor, varlen_attn(query, key, value, *extents, **options))
-        if query.is_cuda:  # given fewer heads of keys, fp32 would fall back to the kernel whose memory is quadratic
+        if query.is_cuda:  # With grouped queries, fp32 would fall back to the kernel that needs quadratic memory.
             key, value = (x.repeat_interleave(query.shape[1] // x.shape[1], dim=1) for x in (key, value))
         sizes = (query, packing.queries), (key, packing.keys), (value, packing.keys)
         parts = zip(*(x.transpose(0, 1)[None].split(lengths, dim=2) for x, lengths in sizes), strict=True)
@@ -104,16 +104,16 @@ class PackedAttention(nn.Module):
 
 
 def _attend(query: Tensor, key: Tensor, value: Tensor, scale: float) -> Tensor:
-    """[1, heads, tokens, size]. The queries are those of the last keys."""
+    """Attends over tensors of [1, heads, tokens, size]. The queries have the positions of the last keys."""
     queries, keys = query.shape[2], key.shape[2]
     attention = partial(F.scaled_dot_product_attention, scale=scale, enable_gqa=query.shape[1] > key.shape[1])
     if queries == keys:
         return attention(query, key, value, is_causal=True)
     if query.is_cuda:
-        bias = causal_lower_right(0, 0)  # it is a tensor, and would allocate its two arguments' product
+        bias = causal_lower_right(0, 0)  # This is a tensor, so the real sizes would allocate queries x keys.
         bias.seq_len_q, bias.seq_len_kv = queries, keys
         return attention(query, key, value, bias)
-    # The CPU's kernel needs a mask. With the queries reversed it depends on row + column, so one line holds all of it.
+    # The CPU kernel needs a mask. With the queries reversed, it depends only on row + column, so a vector holds it.
     mask = F.pad(query.new_zeros(keys), (0, queries), value=-torch.inf).as_strided((queries, keys), (1, 1))
     return attention(query.flip(2), key, value, mask).flip(2)
 
@@ -124,7 +124,7 @@ def has_flash_attention(query: Tensor) -> bool:
 
 
 def layer_spec(config: TransformerConfig, layers: int) -> Any:
-    """The spec for a stage of `layers` layers."""
+    """Returns the spec for a pipeline stage that has `layers` layers."""
     options = {
         "qk_layernorm": config.qk_layernorm,
         "num_experts": config.num_moe_experts,

@@ -22,7 +22,7 @@ _HEADROOM_BYTES = 2 * 10**9
 _DISPATCHER_STATE = ("probs", "routing_map", "reversed_local_input_permutation_mapping", "pad_offsets")
 
 Offloaded = list[tuple[torch.UntypedStorage, torch.UntypedStorage]]
-"""Each emptied storage of the device, with its copy on the host."""
+"""This pairs each emptied storage on the device with its copy on the host."""
 
 
 def offload(tensors: Iterable[Tensor]) -> Offloaded:
@@ -43,7 +43,7 @@ def restore(offloaded: Offloaded) -> None:
 
 
 def separate_segments(device: torch.device) -> AbstractContextManager[None]:
-    """What is allocated inside shares no segment with the tensors of training. Synchronise before leaving.
+    """Keeps the allocations made inside it out of training's memory segments. Synchronise before leaving it.
 
     A segment belongs to the stream that allocated it, so its unused end is never given to another stream's tensor.
     """
@@ -60,7 +60,7 @@ def clear_caches(models: Iterable[nn.Module], device: torch.device) -> None:
     for module in (module for model in models for module in model.modules()):
         if isinstance(module, Router):
             vars(module).pop("batch", None)
-        if hasattr(module, "input_tensor"):  # it holds what the previous pipeline stage sent last
+        if hasattr(module, "input_tensor"):  # It holds what the previous pipeline stage sent last.
             module.set_input_tensor(None)  # type: ignore[operator]
         if dispatcher := getattr(module, "token_dispatcher", None):
             vars(dispatcher).update(dict.fromkeys(vars(dispatcher).keys() & _DISPATCHER_STATE))
@@ -70,7 +70,7 @@ def clear_caches(models: Iterable[nn.Module], device: torch.device) -> None:
         te.module.base._dummy_wgrads.clear()
         te.cpp_extensions.gemm.get_cublas_workspace.cache_clear()
     if device.type == "cuda":
-        gc.collect()  # a tensor in a reference cycle would stay until the collector's next full pass
+        gc.collect()  # A tensor in a reference cycle would stay until the collector's next full pass.
 
 
 def reserved_unallocated_bytes(device: torch.device) -> int:
@@ -79,7 +79,7 @@ def reserved_unallocated_bytes(device: torch.device) -> int:
 
 
 def keep_headroom(device: torch.device) -> None:
-    """Releases torch's cache if the GPU is nearly full, since NCCL allocates buffers for each new peer outside it.
+    """Releases torch's cached memory if the GPU is nearly full, since NCCL allocates its own buffers for each new peer.
 
     `set_per_process_memory_fraction` cannot do this, because it also counts the memory of a sleeping vLLM.
     """

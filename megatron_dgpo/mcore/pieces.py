@@ -1,4 +1,4 @@
-"""Where each part of a rank's parameters lies in the whole tensors of a Megatron checkpoint.
+"""Locates each part of a rank's parameters in the whole tensors of a Megatron checkpoint.
 
 The distributed optimizer gives a rank one flat range of each parameter. That range is a few rectangles of the whole
 tensor. Describing those, instead of gathering whole parameters, lets every rank save and load only what it holds,
@@ -24,7 +24,7 @@ def pieces(
     pg: ProcessGroups,
     prefix: str = "",
 ) -> Iterator[ShardedTensor]:
-    """Views of `flat`, which holds the parameter's elements from number `start` on."""
+    """Yields the rectangles as views of `flat`, which holds the parameter's elements from index `start` on."""
     rank, vector = pg.tensor.rank(), len(local_shape) == 1
     whole = entry.whole_shape
     columns = 1 if vector else local_shape[1]
@@ -45,16 +45,16 @@ def pieces(
 
 
 def _row_runs(entry: Entry, rows: int, whole_rows: int, rank: int) -> list[tuple[int, int, int]]:
-    """(first local row, count, first row in the whole tensor)"""
+    """Returns each run of this rank's rows as (first local row, count, first row in the whole tensor)."""
     if entry.split != 0:
         return [(0, rows, 0)]
-    parts = 1 if entry.groups else len(entry.sources)  # the gate's rows of all ranks come before the other half's
+    parts = 1 if entry.groups else len(entry.sources)  # A checkpoint has all gate rows before all up rows.
     size, stride = rows // parts, whole_rows // parts
     return [(n * size, min(size, stride - rank * size), n * stride + rank * size) for n in range(parts)]
 
 
 def _rectangles(low: int, high: int, columns: int) -> Iterator[tuple[int, int, int]]:
-    """(first element, height, width): the end of a row, whole rows, then the start of a row."""
+    """Yields (first element, height, width) for the end of a row, then whole rows, then the start of a row."""
     while low < high:
         if low % columns or high - low < columns:
             height, width = 1, min(high - low, columns - low % columns)

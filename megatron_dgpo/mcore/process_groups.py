@@ -1,4 +1,4 @@
-"""Megatron's process groups for one layout."""
+"""Creates Megatron's process groups for one layout."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -21,14 +21,13 @@ class ProcessGroups:
     pipeline: dist.ProcessGroup
     context: dist.ProcessGroup
     data: dist.ProcessGroup
-    """Batches are dealt over it."""
     expert: dist.ProcessGroup
     _copies: dist.ProcessGroup
     _expert_copies: dist.ProcessGroup
     device: torch.device
     sequence_parallel: bool
     chunks: int
-    """Runs of layers on each rank. Above 1, the ranks take turns: stage s is on pipeline rank s % size."""
+    """This is the number of virtual pipeline stages on each rank. Stage s is on pipeline rank s % size."""
 
     @property
     def first_stage(self) -> bool:
@@ -40,7 +39,7 @@ class ProcessGroups:
 
     @property
     def leads(self) -> bool:
-        """Tensor and context ranks all see the same tokens' statistics, and this one speaks for them."""
+        """Is true on one of the tensor- and context-parallel ranks, which all have the same token statistics."""
         return self.tensor.rank() == self.context.rank() == 0
 
     @property
@@ -64,7 +63,7 @@ class ProcessGroups:
         return Split(data.rank(), data.size(), multiple, self.device, context.rank(), context.size(), layout.lockstep)
 
     def copies(self, parameter: Tensor) -> dist.ProcessGroup:
-        """The ranks that hold the same parameter. They sum its gradient, and share its optimizer state."""
+        """Returns the process group that replicates `parameter`, sums its gradient and shards its optimizer state."""
         return self._copies if getattr(parameter, "allreduce", True) else self._expert_copies
 
 
@@ -79,9 +78,9 @@ def init_process_groups(parallel: ParallelConfig, device: torch.device, seed: in
             expert_model_parallel_size=parallel.expert,
             expert_tensor_parallel_size=1,
             distributed_timeout_minutes=parallel.timeout_minutes,
-            create_gloo_process_groups=False,  # only the optimizer's own checkpoints use them
+            create_gloo_process_groups=False,  # Only the optimizer's own checkpoint code uses them.
         )
-    tensor_parallel.model_parallel_cuda_manual_seed(seed)  # initialisation and recompute insist on the tracker
+    tensor_parallel.model_parallel_cuda_manual_seed(seed)  # Initialisation and recomputation need the RNG tracker.
     pg = ProcessGroups(
         tensor=parallel_state.get_tensor_model_parallel_group(),
         pipeline=parallel_state.get_pipeline_model_parallel_group(),
@@ -96,7 +95,7 @@ def init_process_groups(parallel: ParallelConfig, device: torch.device, seed: in
     )
     _warm_up(pg)
     yield pg
-    # Not on failure: the other ranks may be inside a collective, and the process is about to end.
+    # This is skipped on failure, because other ranks may be in a collective and the process is about to end.
     parallel_state.destroy_model_parallel()
 
 
@@ -104,17 +103,17 @@ def _warm_up(pg: ProcessGroups) -> None:
     """Makes NCCL and cuBLAS allocate their memory now, while the GPU is empty.
 
     Both do so at their first use, outside torch's allocator, and fail if its cache has filled the GPU by then. NCCL
-    also needs every member in a group's first call, and the pipeline schedule's first is between two stages only.
+    also needs every rank in a process group's first call, but the pipeline's first call involves only two stages.
     """
     megatron_pgs = (
-        parallel_state.get_embedding_group(check_initialized=False),  # only the first and the last stage are in it
-        parallel_state.get_intra_distributed_optimizer_instance_group(),  # for the gradient norm
+        parallel_state.get_embedding_group(check_initialized=False),  # It has only the first and last stages.
+        parallel_state.get_intra_distributed_optimizer_instance_group(),  # The gradient norm uses it.
         parallel_state.get_expert_tensor_and_model_parallel_group(),
     )
     ours = (group for group in vars(pg).values() if isinstance(group, dist.ProcessGroup))
     for group in (dist.group.WORLD, *ours, *megatron_pgs):
         if isinstance(group, dist.ProcessGroup):
             dist.all_reduce(torch.zeros(1, device=pg.device), group=group)
-    if pg.device.type == "cuda":  # the backward pass has a thread, and so a cuBLAS handle, of its own
+    if pg.device.type == "cuda":  # The backward pass has its own thread, and so its own cuBLAS handle.
         matrix = torch.ones(8, 8, device=pg.device, requires_grad=True)
         torch.nn.functional.linear(matrix, matrix, matrix[0]).sum().backward()

@@ -1,4 +1,4 @@
-"""The frozen reference model."""
+"""Runs the frozen reference model."""
 
 from collections.abc import Sequence
 
@@ -21,7 +21,7 @@ class Reference:
         self.model.requires_grad_(False).eval()
 
     def forward(self, batches: Sequence[MicroBatch]) -> None:
-        """Leave the last hidden states in each batch. Under sequence parallelism a rank keeps only its part."""
+        """Stores the last hidden states in each batch. With sequence parallelism, a rank keeps only its part."""
 
         def keep(batch: MicroBatch, hidden: Tensor) -> None:
             batch.ref_hidden = hidden
@@ -29,7 +29,7 @@ class Reference:
         run_pipeline(list(self.model), batches, keep, self.pg, backward=False)
 
     def take_projection(self, batch: MicroBatch) -> tuple[Tensor, Tensor]:
-        """Hidden states [own, width] and head weight [shard, width]. The batch lets go of the states."""
-        assert batch.ref_hidden is not None, "forward() comes first"
+        """Removes and returns the batch's hidden states [local tokens, width], with the head weight [shard, width]."""
+        assert batch.ref_hidden is not None, "call forward() first"
         hidden, batch.ref_hidden = batch.ref_hidden, None
         return response_states(hidden, batch, self.pg), self.model.head_weight

@@ -1,7 +1,7 @@
-"""A mixture's router, in fp32, which can take each token to the experts that it took before.
+"""Implements an fp32 MoE router with router replay, which sends each token to the experts that it used before.
 
 Rounding, or one update, is enough to change a token's experts, and with them its probability. So the ratio of the new
-probability to the old compares like with like only if both passes take the same experts. Their weights still come from
+probability to the old is meaningful only if both passes use the same experts. The experts' weights still come from
 the current router, which therefore learns. The routes travel in the micro-batch, so no schedule can mix them up.
 """
 
@@ -18,22 +18,22 @@ from megatron_dgpo.model_files.shape import ModelShape
 
 
 class Router(nn.Module):
-    """Takes the place, and the weight, of Megatron's."""
+    """Replaces Megatron's router, and takes over its weight."""
 
     def __init__(self, layer: Any, shape: ModelShape, pg: ProcessGroups) -> None:
         super().__init__()
         assert shape.experts
         self.weight, self.layer = layer.mlp.router.weight, layer.layer_number - 1
         self.experts, self.layers, self.pg = shape.experts, shape.layers, pg
-        self.records = self.replays = False  # only the policy's do
+        self.records = self.replays = False  # The policy turns these on for its routers.
         layer.register_forward_pre_hook(self._note_batch, with_kwargs=True)
 
     def _note_batch(self, _layer: nn.Module, _arguments: Any, options: dict[str, Any]) -> None:
-        """Megatron passes the same packing when it computes a layer again."""
+        """Remembers the micro-batch. Megatron passes the same `packed_seq_params` when it recomputes a layer."""
         self.batch: MicroBatch = options["packed_seq_params"].batch
 
     def forward(self, states: Tensor, *_: Any, **__: Any) -> tuple[Tensor, Tensor]:
-        """[tokens, 1, width] -> each expert's weight, and whether it was chosen, both [tokens, experts]."""
+        """Takes [tokens, 1, width]. Returns each expert's weight and whether it was chosen, both [tokens, experts]."""
         logits = F.linear(states.flatten(0, 1).float(), self.weight.float())
         routes = self._routes(logits.detach()).long()
         weights = (
@@ -43,7 +43,7 @@ class Router(nn.Module):
         return torch.zeros_like(logits).scatter(1, routes, weights), chosen
 
     def _routes(self, logits: Tensor) -> Tensor:
-        """[tokens, active]"""
+        """Returns the indices of each token's experts, [tokens, active]."""
         batch = self.batch
         if self.replays and self.layer in batch.routes:
             return batch.routes[self.layer]
@@ -56,7 +56,7 @@ class Router(nn.Module):
         return routes
 
     def _sampled(self, batch: MicroBatch) -> np.ndarray:
-        """The engine's routes for this rank's tokens; -1 where it gave none."""
+        """Returns the rollout engine's routes for this rank's tokens, with -1 where it reported none."""
         active = self.experts.active
         known = [
             np.full((one.input_length, active), -1, np.int16)
@@ -70,6 +70,6 @@ class Router(nn.Module):
         return np.split(batch.sources, self.pg.sequence_parts)[self.pg.tensor.rank()]
 
     def load(self, batch: MicroBatch) -> Tensor:
-        """[experts]: how many of this rank's tokens each was given, without the padding."""
+        """Counts this rank's tokens that went to each expert, without the padding. The result is [experts]."""
         real = torch.from_numpy(np.flatnonzero(self._sources(batch) >= 0)).to(self.pg.device)
         return batch.routes[self.layer][real].flatten().bincount(minlength=self.experts.count)

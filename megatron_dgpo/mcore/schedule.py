@@ -1,4 +1,4 @@
-"""Run micro-batches through Megatron's pipeline schedule."""
+"""Runs micro-batches through Megatron's pipeline schedule."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -17,7 +17,7 @@ from megatron_dgpo.mcore.process_groups import ProcessGroups
 
 
 class _KnownShapes(P2PCommunicator):
-    """All stages hold the same batches. Megatron would send each shape ahead, and wait for it on the host."""
+    """Computes the shapes locally, since all stages hold the same batches. Megatron would send and wait for each."""
 
     def __init__(self, config: Any, batches: Sequence[MicroBatch], pg: ProcessGroups) -> None:
         super().__init__(pg.pipeline, config)
@@ -25,7 +25,7 @@ class _KnownShapes(P2PCommunicator):
         size = pg.pipeline.size()
 
         def arrivals(receiving_chunks: int) -> Iterator[list[int]]:
-            """The schedules take one batch for each rank through all the chunks, then the next such round."""
+            """The schedule runs one micro-batch per rank through all the model chunks, and then the next round."""
             for first in range(0, len(shapes), size):
                 yield from shapes[first : first + size] * receiving_chunks
 
@@ -68,7 +68,7 @@ def run_pipeline(
             data_iterator=[iter(batches) for _ in chunks],
             model=list(chunks),
             num_microbatches=len(batches),
-            seq_length=max(len(batch.input_ids) for batch in batches),  # unused, as lengths vary
+            seq_length=max(len(batch.input_ids) for batch in batches),  # Megatron ignores this, since lengths vary.
             micro_batch_size=1,
             forward_only=not backward,
             collect_non_loss_data=not backward,
@@ -78,15 +78,15 @@ def run_pipeline(
 
 
 def response_states(hidden: Tensor, batch: MicroBatch, pg: ProcessGroups) -> Tensor:
-    """[own, width] from a stage's output: only these positions are projected."""
+    """Selects the hidden states that predict this rank's response tokens. The result is [local tokens, width]."""
     if pg.sequence_parallel:
-        # The head sums its gradient over the group, so on the way back each rank just keeps its own part.
+        # The head sums its gradient over the tensor-parallel ranks, so each keeps its own part in the backward pass.
         hidden = gather_from_sequence_parallel_region(hidden, tensor_parallel_output_grad=False, group=pg.tensor)
     return hidden.squeeze(1).index_select(0, batch.positions)
 
 
 def whole_responses(values: Tensor, batch: MicroBatch, pg: ProcessGroups) -> Tensor:
-    """[own, ...] -> [response, ...]. Every context rank then computes the same loss, and its own tokens' gradient."""
+    """Gathers [local tokens, ...] into [response tokens, ...] over the context ranks. Gradients stay local."""
     if pg.context.size() == 1:
         return values
     whole = values.new_zeros(len(batch.targets), *values.shape[1:]).index_copy_(0, batch.own, values.detach())

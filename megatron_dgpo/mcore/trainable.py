@@ -1,4 +1,4 @@
-"""A model under training, with Megatron's DDP and distributed optimizer."""
+"""Trains a model with Megatron's DDP and distributed optimizer."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -25,10 +25,10 @@ _MOMENTS = ("exp_avg", "exp_avg_sq")
 
 
 class TrainableModel:
-    """Every method is collective."""
+    """Holds a model with its optimizer. Every rank must call each method, because they run collectives."""
 
     prefix = ""
-    """Of its tensors' names in a checkpoint."""
+    """The names of its tensors in a checkpoint begin with this."""
 
     def __init__(self, folder: ModelFolder, config: Config, pg: ProcessGroups) -> None:
         train = config.train
@@ -36,7 +36,7 @@ class TrainableModel:
         layers = max(folder.shape.stage_layers(pg.stages))
         self.sizing = sizing_for(train.max_tokens_per_microbatch, layers, train.recompute, pg.layout)
         self.model = build_model(folder.shape, config.model, pg, self.sizing)
-        load_weights(self.model, folder, pg)  # before the optimizer copies them into its fp32 masters
+        load_weights(self.model, folder, pg)  # This must happen before the optimizer copies them to fp32.
         self.overlap, self.param_sync_pending = config.parallel.overlap and pg.layout.copies() > 1, False
         overlap = dict.fromkeys(("overlap_grad_reduce", "overlap_param_gather"), self.overlap)
         sharding = DistributedDataParallelConfig(use_distributed_optimizer=True, grad_reduce_in_fp32=True, **overlap)
@@ -56,17 +56,17 @@ class TrainableModel:
             use_distributed_optimizer=True,
         )
         self.optimizer = get_megatron_optimizer(settings, self.ddp, use_gloo_process_groups=False)
-        for group in self.optimizer.param_groups:  # Megatron's scheduler would do this; it spares norms and biases
+        for group in self.optimizer.param_groups:  # As in Megatron's scheduler, norms and biases do not decay.
             group["weight_decay"] = train.weight_decay * group["wd_mult"]
-        self.optimizers = self.optimizer.chained_optimizers  # the experts have their own, over other ranks
+        self.optimizers = self.optimizer.chained_optimizers  # The experts have their own, over other ranks.
         self.adams = [one.optimizer for one in self.optimizers]
         self.main_params = [master for one in self.optimizers for master in one.get_parameters()]
         for one in self.optimizers:
-            for master in one.get_parameters():  # now, not at the first step, so that they can be loaded into
+            for master in one.get_parameters():  # The moments must exist before a checkpoint is loaded.
                 one.optimizer.state[master].update({name: torch.zeros_like(master) for name in _MOMENTS})
         self._set_update_count(0)
         if self.model.config.bf16 and not folder.in_bfloat16:
-            # Masters that began on the bf16 grid would lose the checkpoint's digits, and would all have to travel
+            # Main parameters copied from bf16 would lose the checkpoint's precision, and would all have to move
             # half a bf16 step before any weight moved.
             for parameter, exact in read_shards(self.model, folder, pg):
                 if owned := self.owned_state(parameter):
@@ -84,7 +84,7 @@ class TrainableModel:
                     dither(piece.data, piece.global_offset, piece.global_shape, f"{seed} {self.prefix}{piece.key}")
 
     def owned_state(self, parameter: Tensor) -> tuple[int, dict[str, Tensor]] | None:
-        """Where this rank's flat range of `parameter` starts, and its fp32 weights and moments."""
+        """Returns the start of this rank's flat range of `parameter`, and that range's fp32 weights and moments."""
         for sharded, adam in zip(self.optimizers, self.adams, strict=True):
             if parameter in sharded.model_param_group_index_map:
                 group, order = sharded.model_param_group_index_map[parameter]
@@ -95,7 +95,7 @@ class TrainableModel:
 
     @torch.no_grad()
     def adopt_loaded_state(self, updates: int) -> None:
-        """After the tensors of `owned_state` have been overwritten."""
+        """Updates the model's weights and Adam's step count after the tensors of `owned_state` were overwritten."""
         self._set_update_count(updates)
         for sharded in self.optimizers:
             sharded._copy_main_params_to_model_params()
@@ -107,7 +107,7 @@ class TrainableModel:
         self.param_sync_pending = False
 
     def _set_update_count(self, updates: int) -> None:
-        """torch's Adam counts for each parameter; the fused ones of Transformer Engine and Apex for each group."""
+        """torch's Adam has a step count per parameter. The fused Adams have one per parameter group."""
         self.updates = updates
         for adam, group in ((one, group) for one in self.adams for group in one.param_groups):
             if isinstance(adam, torch.optim.AdamW):
@@ -117,12 +117,12 @@ class TrainableModel:
                 group["step"] = updates
 
     def optimizer_tensors(self) -> list[Tensor]:
-        """Adam's moments, and the masters unless they are the weights themselves, as they are in fp32."""
+        """Returns Adam's moments and, in bf16, the main parameters. In fp32 those are the model's own weights."""
         moments = [state[name] for adam in self.adams for state in adam.state.values() for name in _MOMENTS]
         return moments + (self.main_params if self.model.config.bf16 else [])
 
     def resting_parameters(self) -> Iterator[Tensor]:
-        if self.param_sync_pending:  # with overlap, that is left to the next forward pass
+        if self.param_sync_pending:  # With overlap, the all-gather waits for the next forward pass.
             self._sync_params()
         return self.model.parameters()
 
@@ -131,7 +131,7 @@ class TrainableModel:
         return stream_weights(self.model, self.shape, self.pg)
 
     def gradients(self) -> Iterator[tuple[str, Tensor]]:
-        """Whole, under Hugging Face names, for checks. Between `backward` and `step`."""
+        """Yields whole gradients under Hugging Face names, for checks. Call it between `backward` and `step`."""
 
         def whole(parameter: Any) -> Tensor:
             # After the reduce-scatter, a rank holds the true sum only for the part that it optimises.
@@ -145,12 +145,12 @@ class TrainableModel:
         return stream_weights(self.model, self.shape, self.pg, whole)
 
     def accumulate(self, batches: Sequence[MicroBatch], loss: Callable[[MicroBatch, Tensor], Tensor]) -> None:
-        """Leave in the buffers the gradient of `loss(batch, hidden)`, summed over the batches of every rank."""
+        """Fills the gradient buffers with the gradient of `loss(batch, hidden)`, summed over all ranks' batches."""
         for chunk in self.ddp:
             chunk.zero_grad_buffer()
         self.optimizer.zero_grad()
-        # With overlap, this holds the reduction back until the last micro-batch. Only for this pass: a
-        # forward-only schedule would enter it and never leave, and its garbage could start a later one early.
+        # With overlap, this delays the reduction until the last micro-batch. It is set only for this pass, because a
+        # forward-only schedule never exits the context, and collecting it could start a later reduction early.
         holds = [chunk.no_sync for chunk in self.ddp]
         self.model.config.no_sync_func = holds if holds[1:] else holds[0]
         run_pipeline(self.ddp, batches, loss, self.pg, backward=True)
@@ -158,12 +158,12 @@ class TrainableModel:
 
     @torch.no_grad()
     def step(self, lr: float) -> float:
-        """Clip and apply the gradient; return its norm before clipping. If that is not finite, nothing changes.
+        """Clips and applies the gradient, and returns its norm before clipping. A non-finite norm skips the update.
 
-        Megatron's own `step` checks for overflow only under fp16 loss scaling, so its parts are called in turn.
+        Megatron's own `step` checks for overflow only under fp16 loss scaling, so this calls its parts one by one.
         """
         self.optimizer.prepare_grads()
-        norm = float(self.optimizer.get_grad_norm())  # reduced over all ranks, so they all decide alike
+        norm = float(self.optimizer.get_grad_norm())  # All ranks get the same norm, so they decide alike.
         if math.isfinite(norm):
             for group in self.optimizer.param_groups:
                 group["lr"] = lr

@@ -1,4 +1,4 @@
-"""Move weights between Hugging Face tensors and this rank's Megatron parameters, through the weight map."""
+"""Moves weights between Hugging Face tensors and this rank's Megatron parameters, using the weight map."""
 
 from collections.abc import Callable, Iterator
 
@@ -14,7 +14,7 @@ from megatron_dgpo.model_files.weight_map import Entry, weight_map
 
 
 def locate(model: nn.Module, shape: ModelShape, pg: ProcessGroups) -> list[tuple[Entry, int, nn.Parameter | None]]:
-    """Each entry of the map, the pipeline rank that holds it, and its parameter if this rank has it."""
+    """Returns each entry of the weight map, with its pipeline rank and, if this rank holds it, its parameter."""
     counts = shape.stage_layers(pg.stages)
     places = [
         (*divmod(stage, pg.pipeline.size()), index) for stage, count in enumerate(counts) for index in range(count)
@@ -40,25 +40,25 @@ def locate(model: nn.Module, shape: ModelShape, pg: ProcessGroups) -> list[tuple
 
 
 def _expert_place(entry: Entry, shape: ModelShape, pg: ProcessGroups) -> tuple[int, int]:
-    """The expert-parallel rank that holds it, and its number there. Every such rank holds what is not an expert's."""
+    """Returns an expert's expert-parallel rank and local index. For any other parameter it returns this rank."""
     if entry.expert is None or shape.experts is None:
         return pg.expert.rank(), 0
     return divmod(entry.expert, shape.experts.count // pg.expert.size())
 
 
 def read_shards(model: nn.Module, folder: ModelFolder, pg: ProcessGroups) -> Iterator[tuple[nn.Parameter, Tensor]]:
-    """Each parameter of this rank with its value, on the host and in the checkpoint's type."""
+    """Yields each of this rank's parameters with its value, on the CPU and in the checkpoint's dtype."""
     for entry, _, parameter in locate(model, folder.shape, pg):
         if parameter is not None:
             HEARTBEAT.beat()
             shard = entry.shard(folder.read, pg.tensor.rank(), pg.tensor.size(), len(parameter))
-            yield parameter, shard.reshape(parameter.shape)  # copy_ alone would broadcast a wrong shape
+            yield parameter, shard.reshape(parameter.shape)  # copy_ alone would broadcast a wrong shape.
 
 
 @torch.no_grad()
 def load_weights(model: nn.Module, folder: ModelFolder, pg: ProcessGroups) -> None:
     for name, tensor in (*model.named_parameters(), *model.named_buffers()):
-        if tensor.device != pg.device:  # the copy below would accept it, and the first forward pass would not
+        if tensor.device != pg.device:  # The copy below would succeed, but the first forward pass would fail.
             raise RuntimeError(f"{name} is on {tensor.device}, and its model is on {pg.device}")
     for parameter, shard in read_shards(model, folder, pg):
         parameter.copy_(shard)
@@ -67,7 +67,7 @@ def load_weights(model: nn.Module, folder: ModelFolder, pg: ProcessGroups) -> No
 def stream_weights(
     model: nn.Module, shape: ModelShape, pg: ProcessGroups, value: Callable[[nn.Parameter], Tensor] = Tensor.detach
 ) -> Iterator[tuple[str, Tensor]]:
-    """Whole Hugging Face tensors on every rank, one parameter at a time. Every rank must read to the end."""
+    """Yields whole Hugging Face tensors on every rank, one parameter at a time. Every rank must read to the end."""
     dtype = value(next(model.parameters())).dtype
     for entry, stage, parameter in locate(model, shape, pg):
         if entry.copy:

@@ -1,1 +1,1 @@
-"""Models on disk: their shape, their files in either format, and how the two formats map to each other."""
+"""Reads and writes models on disk, in Hugging Face's format and in Megatron's."""

@@ -1,4 +1,4 @@
-"""Between Hugging Face's format and Megatron's."""
+"""Converts a model between Hugging Face's format and Megatron's."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -20,7 +20,7 @@ FORMATS = {"hf": "a Hugging Face folder", "megatron": "a Megatron checkpoint"}
 
 
 def convert(source: str, target: Path, dtype: str | None = None, to: str | None = None) -> None:
-    """Into the format that `source` is not. `to` says which one the caller expects."""
+    """Converts `source` into the other format. If `to` is given, it must name that format."""
     target = target.expanduser().resolve()
     if target.exists() and (not target.is_dir() or any(target.iterdir())):
         raise DgpoError(f"{target} already exists; remove it or choose another destination")
@@ -34,7 +34,7 @@ def convert(source: str, target: Path, dtype: str | None = None, to: str | None 
         if direction == "megatron":
             write_converted(model, target, dtype, advance)
         else:
-            # A run's checkpoint holds fp32 masters; the policy that it trained and sampled is their rounding.
+            # A checkpoint holds fp32 main parameters, but the policy that generated was rounded to the run's dtype.
             trained_in = read_manifest(model.path).state.get("config", {}).get("model", {}).get("dtype")
             write_folder(_counted(model, advance), model, target, dtype or trained_in)
     print(f"converted {model.path} to {FORMATS[direction]}: {target}")

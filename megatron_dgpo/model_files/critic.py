@@ -1,4 +1,4 @@
-"""A critic's files: a classifier with one label, or a language model that gets a new head of zeros."""
+"""Opens a critic: either a classifier with one label, or a language model that gets a value head of zeros."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -18,7 +18,6 @@ _CLASSIFIERS = ("ForTokenClassification", "ForSequenceClassification")
 
 
 def read_critic_shape(source: str, settings: ModelConfig) -> tuple[dict[str, Any], CriticShape]:
-    """From config.json alone."""
     with errors_name_model(source):
         return _read_config(fetch(source), settings)
 
@@ -35,7 +34,7 @@ def open_critic(source: str, parallel: ParallelConfig, settings: ModelConfig) ->
         with errors_name_model(source):
             shape.check_layout(parallel)
             path = fetch(source, weights=True)
-            config, shape = _read_config(path, settings)  # the weights may be those of an older, cached revision
+            config, shape = _read_config(path, settings)  # The weights may be from an older, cached revision.
             folder = ModelFolder(path, config, shape, files := SafetensorFiles(path, shape))
         present = set(files.files)
     else:

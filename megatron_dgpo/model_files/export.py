@@ -1,4 +1,4 @@
-"""Write a stream of tensors as a Hugging Face folder."""
+"""Writes a stream of tensors as a Hugging Face folder."""
 
 import json
 import shutil
@@ -24,8 +24,8 @@ def write_folder(
     shard_bytes: int | None = None,
     texts: Mapping[str, str] | None = None,
 ) -> None:
-    """One shard is in memory at a time. Without `dtype`, each tensor keeps its own. `texts` are further files."""
-    # An eighth of the model in bf16, so that memory stays well below a middling model's size too.
+    """Holds one shard in memory at a time. Without `dtype`, tensors keep their types. `texts` are extra files."""
+    # A shard is about an eighth of the model in bf16, so that memory use stays well below the model's size.
     limit = shard_bytes or min(4 * 10**9, max(10**8, parameter_count(source.shape) // 4))
     with atomic_folder(target) as partial:
         write_companions(source, partial, dtype)
@@ -51,8 +51,8 @@ def write_folder(
 def _name_shards(folder: Path, shards: list[dict[str, int]]) -> None:
     count = len(shards)
     files = [WEIGHTS if count == 1 else f"model-{n + 1:05}-of-{count:05}.safetensors" for n in range(count)]
-    for number, file in enumerate(files):
-        shutil.copymode(folder / "config.json", (folder / str(number)).rename(folder / file))  # they ignore the umask
+    for number, file in enumerate(files):  # safetensors ignores the umask, so each file gets config.json's mode.
+        shutil.copymode(folder / "config.json", (folder / str(number)).rename(folder / file))
     if count > 1:
         index = {
             "metadata": {"total_size": sum(size for shard in shards for size in shard.values())},
@@ -62,8 +62,8 @@ def _name_shards(folder: Path, shards: list[dict[str, int]]) -> None:
 
 
 def write_companions(source: ModelFolder, folder: Path, dtype: str | None) -> None:
-    """config.json, the tokenizer, the chat template and the generation settings."""
-    config = {key: value for key, value in source.config.items() if key != "auto_map"}  # no remote code is carried
+    """Writes config.json, the tokenizer, the chat template and the generation settings."""
+    config = {key: value for key, value in source.config.items() if key != "auto_map"}  # Remote code is not copied.
     if dtype:
         config |= dict.fromkeys([key for key in ("dtype", "torch_dtype") if key in config] or ["dtype"], dtype)
     (folder / "config.json").write_text(json.dumps(config, indent=2) + "\n")
@@ -75,5 +75,5 @@ def write_companions(source: ModelFolder, folder: Path, dtype: str | None) -> No
         settings = read_json(path) if path.exists() else {key: config[key] for key in special if key in config}
         named = settings.get("eos_token_id")
         if set(named if isinstance(named, list) else [named]) != set(source.stop_ids):
-            settings.pop("_from_model_config", None)  # with it, transformers may take config.json's again
+            settings.pop("_from_model_config", None)  # With this key, transformers may prefer config.json.
             path.write_text(json.dumps(settings | {"eos_token_id": list(source.stop_ids)}, indent=2) + "\n")

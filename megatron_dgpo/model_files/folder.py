@@ -1,4 +1,4 @@
-"""Find a model, in Hugging Face's format or Megatron's, and check it from its headers, without reading a weight."""
+"""Finds a model in either format, and checks it from its headers without reading any weights."""
 
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
@@ -24,7 +24,7 @@ from megatron_dgpo.model_files.shape import ModelShape
 from megatron_dgpo.model_files.weight_map import hf_shapes, weight_map
 from megatron_dgpo.model_files.yarn import with_yarn
 
-# What an export carries over beside the weights and config.json.
+# An export copies these files, in addition to the weights and config.json.
 COMPANIONS = (
     "generation_config.json",
     "tokenizer.json",
@@ -43,23 +43,23 @@ COMPANIONS = (
 class ModelFolder:
     path: Path
     config: dict[str, Any]
-    """config.json, with any override applied."""
+    """This is config.json, with the run's overrides applied."""
     shape: ModelShape
     files: SafetensorFiles | MegatronFiles
     stop_ids: tuple[int, ...] = ()
-    """Those that training used, for its exports."""
+    """Training used these stop tokens, and exports record them."""
 
     @property
     def in_bfloat16(self) -> bool:
         return self.files.dtype(next(iter(hf_shapes(self.shape)))) == torch.bfloat16
 
     def read(self, name: str) -> Any:
-        """A lazy tensor, by its Hugging Face name: slicing it reads only that part."""
+        """Returns a lazy tensor by its Hugging Face name. Slicing it reads only that slice."""
         return self.files.read(name)
 
     @cached_property
     def identity(self) -> str:
-        """Quick, so it reads only the start of some tensors: any training changes those. The format plays no part."""
+        """Hashes the first rows of some tensors, which any training changes. The file format does not matter."""
         digest, ends = hashlib.sha256(self.shape.signature.encode()), (0, self.shape.layers - 1)
         for entry in weight_map(self.shape):
             sampled = entry.layer in ends or (entry.split is None and entry.expert is None)
@@ -72,7 +72,7 @@ class ModelFolder:
 
 
 def open_model(source: str, parallel: ParallelConfig | None = None, settings: ModelConfig | None = None) -> ModelFolder:
-    """`source` is a folder or a hub id. Weights are downloaded only once the architecture and layout have passed."""
+    """Opens a folder or a hub id. Weights are downloaded only after the architecture and layout are accepted."""
     _, shape = read_architecture(source, settings)
     with errors_name_model(source):
         if parallel:
@@ -87,17 +87,17 @@ def open_model(source: str, parallel: ParallelConfig | None = None, settings: Mo
 
 
 def read_architecture(source: str, settings: ModelConfig | None = None) -> tuple[dict[str, Any], ModelShape]:
-    """From config.json alone."""
+    """Returns the model's config.json and its shape, without downloading any weights."""
     with errors_name_model(source):
         return with_positions(read_json(fetch(source) / "config.json"), settings)
 
 
 def with_positions(config: dict[str, Any], settings: ModelConfig | None) -> tuple[dict[str, Any], ModelShape]:
-    """A config.json, and its shape, under `model.yarn` and `model.max_positions`."""
+    """Applies `model.yarn` and `model.max_positions` to a config.json, and returns it with its shape."""
     if settings and settings.yarn:
         config = with_yarn(config, settings.yarn, read_shape(config).max_positions)
     shape = read_shape(config)
-    if shape.yarn:  # vLLM fails without the original length, and would take it for the limit
+    if shape.yarn:  # vLLM needs the original length, and would use it as the limit unless both lengths are set.
         key = "rope_scaling" if config.get("rope_scaling") else "rope_parameters"
         rope = config[key] | {"original_max_position_embeddings": shape.yarn.original_positions}
         config = config | {key: rope, "max_position_embeddings": shape.max_positions}
@@ -116,7 +116,7 @@ def tokenizer_folder(source: str) -> Path:
 
 
 def newest_policy(source: str, note: Callable[[str], None]) -> str:
-    """A run's folder stands for its newest checkpoint, or its export if they are gone. Any other source is itself."""
+    """Resolves a run's folder to its newest checkpoint, or else to its export. Other sources are unchanged."""
     folder = Path(source).expanduser()
     if not (folder / "resolved_config.yaml").exists():
         return source

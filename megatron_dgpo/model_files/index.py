@@ -1,4 +1,4 @@
-"""`.metadata`, the index of a `torch_dist` checkpoint: which block of which tensor lies where.
+"""Reads and writes `.metadata`, the index that says where each block of a `torch_dist` checkpoint is stored.
 
 It holds torch's own records, so stock Megatron reads it. torch's planners are not used to make it: they
 compare pieces pair by pair when a tensor is cut irregularly along two axes, as ours are.
@@ -27,13 +27,13 @@ INDEX = ".metadata"
 
 
 def write_index(folder: Path, shards: Iterable[Shard]) -> None:
-    """Also the two files by which Megatron knows a torch checkpoint for one of its own."""
+    """Writes the index, and the two files by which Megatron recognises a checkpoint as its own."""
     grouped = defaultdict(list)
     for shard in shards:
         for block in shard.blocks:
             grouped[block.box.key].append(block)
     (folder / INDEX).write_bytes(pickle_index({key: StoredTensor(blocks) for key, blocks in grouped.items()}))
-    torch.save({}, common := io.BytesIO())  # straight to a file, a full disk would not raise an OSError
+    torch.save({}, common := io.BytesIO())  # torch.save to a file would raise no OSError on a full disk.
     (folder / "common.pt").write_bytes(common.getvalue())
     (folder / "metadata.json").write_text(json.dumps({"sharded_backend": "torch_dist", "sharded_backend_version": 1}))
 
@@ -48,13 +48,13 @@ def read_index(folder: Path, checksum: int | None = None) -> dict[str, StoredTen
             raise ValueError("it does not match its checksum")
         with _collector_paused():
             return _tensors(_IndexOnly(io.BytesIO(raw)).load())
-    except Exception as error:  # a damaged pickle can raise anything
+    except Exception as error:  # A damaged pickle can raise any exception.
         raise DgpoError(f"{folder / INDEX} is damaged, or not a checkpoint's index: {error}") from None
 
 
 @contextmanager
 def _collector_paused() -> Iterator[None]:
-    """So many new objects would make it walk the whole heap again and again, which doubles the time."""
+    """Pauses the garbage collector, whose repeated passes over the new objects would double the loading time."""
     was_on = gc.isenabled()
     gc.disable()
     try:
@@ -65,8 +65,9 @@ def _collector_paused() -> Iterator[None]:
 
 
 def _tensors(index: Any) -> dict[str, StoredTensor]:
+    """Keeps only the names of the files, so that an index cannot point outside its folder."""
     places = {(name.fqn, name.offset): place for name, place in index.storage_data.items()}
-    files = {path: Path(path).name for path in {place.relative_path for place in places.values()}}  # never elsewhere
+    files = {path: Path(path).name for path in {place.relative_path for place in places.values()}}
     tensors = {}
     for key, tensor in index.state_dict_metadata.items():
         blocks, dtype = [], tensor.properties.state[0]
@@ -78,7 +79,7 @@ def _tensors(index: Any) -> dict[str, StoredTensor]:
 
 
 class _Record:
-    """Stands in for a class that the index names: it takes the fields, and does nothing."""
+    """Replaces a class that the index names. It stores the fields and runs none of that class's code."""
 
     checksum = None
 
@@ -87,7 +88,7 @@ class _Record:
 
 
 class _Packed(_Record):
-    """For a class that pickles its fields as a tuple."""
+    """Replaces a class that pickles its fields as a tuple."""
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         self.state = state
@@ -107,7 +108,7 @@ _STAND_INS: dict[tuple[str, str], Any] = {
 
 
 class _IndexOnly(pickle.Unpickler):
-    """The index is a pickle, and opening it must not run its author's code. So nothing that it names is imported."""
+    """Unpickles the index without importing anything that it names, so that it cannot run its author's code."""
 
     def find_class(self, module: str, name: str) -> Any:
         if (module, name) not in _STAND_INS:

@@ -1,4 +1,4 @@
-"""The bytes that unpickle as torch's `Metadata`, made without its objects.
+"""Builds the pickle of torch's `Metadata` directly, without creating the objects in it.
 
 Building and pickling five objects for each block takes seconds at 512 ranks, in a thread that holds the GIL against
 training. A pickle is a program for a stack machine, so the same one can be put together from pieces of bytes.
@@ -12,15 +12,15 @@ from torch.distributed.checkpoint import filesystem, metadata
 
 from megatron_dgpo.model_files.stored_tensor import StoredTensor
 
-_PROTOCOL = 3  # the last with no frames, and with numbered memo slots: its pickles can be nested
-_FIRST_SLOT = 256  # those of `_plain` use the slots below
+_PROTOCOL = 3  # This is the last protocol whose pickles can be nested: it has no frames, and numbers its memo slots.
+_FIRST_SLOT = 256  # The pickles that `_plain` makes use the memo slots below this one.
 
 
 def pickle_index(tensors: Mapping[str, StoredTensor]) -> bytes:
     shared = _Shared()
     chunk = shared.layout(metadata.ChunkStorageMetadata, "offsets", "sizes")
     name = shared.layout(metadata.MetadataIndex, "fqn", "offset", "index")
-    # The checksum is a field of ours, which other readers carry along unread.
+    # The checksum is our own field, which other readers ignore.
     place = shared.layout(filesystem._StorageInfo, "relative_path", "offset", "length", "checksum")
     whole = shared.layout(metadata.TensorStorageMetadata, "properties", "size", "chunks")
     top = shared.layout(metadata.Metadata, "state_dict_metadata", "storage_data", "version")
@@ -41,7 +41,7 @@ def pickle_index(tensors: Mapping[str, StoredTensor]) -> bytes:
 
 
 def _plain(value: object) -> bytes:
-    """Pushes the value: its own pickle, less the header and the stop."""
+    """Returns the opcodes that push `value`, which are its pickle without the header and the STOP."""
     return pickle.dumps(value, _PROTOCOL)[2:-1]
 
 
@@ -50,7 +50,7 @@ def _dictionary(keys_and_values: Iterable[bytes]) -> bytes:
 
 
 class _Shared(dict[Hashable, bytes]):
-    """What pushes a value that is made once, by `definitions`. A tuple becomes a `torch.Size`."""
+    """Maps a value to the opcodes that push it from the memo. A tuple is stored as a `torch.Size`."""
 
     def __init__(self) -> None:
         self.definitions: list[bytes] = []
@@ -63,6 +63,6 @@ class _Shared(dict[Hashable, bytes]):
         return self[value]
 
     def layout(self, kind: type, *fields: str) -> bytes:
-        """A template for `%`, which pushes an instance when given what pushes each field."""
+        """Returns a `%` template that pushes an instance of `kind`, given the opcodes that push each field."""
         new, *names = (self[value].replace(b"%", b"%%") for value in (kind, *fields))
         return new + pickle.EMPTY_TUPLE + pickle.NEWOBJ + _dictionary(name + b"%b" for name in names) + pickle.BUILD

@@ -1,4 +1,4 @@
-"""Write a model's weights as a Megatron distributed checkpoint, in one process and a small block at a time."""
+"""Writes a model's weights as a Megatron distributed checkpoint, in one process and one small block at a time."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -19,7 +19,7 @@ BLOCK_ELEMENTS = 2**24
 
 
 def write_converted(source: ModelFolder, target: Path, dtype: str | None, advance: Callable[[int], None]) -> None:
-    """`advance` hears how many more parameters have been read."""
+    """Writes `source` to `target`, and calls `advance` with the number of parameters in each block that it reads."""
     with atomic_folder(target) as partial:
         shard = write_shard(partial / shard_name(0), _parts(source, dtype, advance))
         write_index(partial, [shard])
@@ -29,7 +29,7 @@ def write_converted(source: ModelFolder, target: Path, dtype: str | None, advanc
 
 def _parts(source: ModelFolder, dtype: str | None, advance: Callable[[int], None]) -> Iterator[tuple[Box, Tensor]]:
     entries = [entry for entry in weight_map(source.shape) if not entry.copy]
-    types: dict[str, torch.dtype] = {}  # the sources of one stacked tensor may differ, and it has a single type
+    types: dict[str, torch.dtype] = {}  # A stacked tensor has one dtype, although its sources may differ.
     for key, name in ((entry.key, name) for entry in entries for name in entry.sources):
         own = getattr(torch, dtype) if dtype else source.files.dtype(name)
         types[key] = torch.promote_types(types.get(key, own), own)

@@ -1,4 +1,4 @@
-"""The weights of a converted folder or a run's checkpoint, read under Hugging Face names. Needs no Megatron."""
+"""Reads the weights of a converted folder or a run's checkpoint by their Hugging Face names, without Megatron."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,17 +15,17 @@ from megatron_dgpo.model_files.shards import Box
 from megatron_dgpo.model_files.stored_tensor import StoredTensor, read_slices
 from megatron_dgpo.model_files.weight_map import Entry, weight_map
 
-_NON_POLICY_PREFIXES = ("optimizer.", "critic.", "reference.")  # what a checkpoint holds beside the policy
+_NON_POLICY_PREFIXES = ("optimizer.", "critic.", "reference.")
 
 
 class MegatronFiles:
-    """Opening checks the index and the shards' sizes. Each block is checked when it is read."""
+    """Checks the index and the shards' sizes when it is created, and each block when it is read."""
 
     def __init__(self, folder: Path, shape: ModelShape) -> None:
         self.folder, manifest = folder, read_manifest(folder)
         if manifest.step and manifest.checksums:
             manifest.check_quickly()
-        else:  # a converted model's tokenizer and config.json are the user's to edit, as they were in all of format 1
+        else:  # Users may edit the tokenizer and config.json of a converted model or a checkpoint of format 1.
             manifest.check_sizes(name for name in manifest.sizes if name.endswith((SHARD_SUFFIX, INDEX)))
         index = read_index(folder, manifest.checksums.get(INDEX))
         self.entries = {name: entry for entry in weight_map(shape) if not entry.copy for name in entry.sources}
@@ -37,7 +37,7 @@ class MegatronFiles:
             if (found := list(self.tensors[key].shape)) != size:
                 raise DgpoError(f"{key} has shape {found}, but config.json implies {size}")
         if extra := [key for key in self.tensors if key not in expected]:
-            raise DgpoError(f"the weights hold {extra[0]}, which config.json gives no place")
+            raise DgpoError(f"the weights hold {extra[0]}, but config.json describes no such tensor")
 
     def read(self, name: str) -> Any:
         entry = self.entries[name]

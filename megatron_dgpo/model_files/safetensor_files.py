@@ -1,4 +1,4 @@
-"""The weights of a Hugging Face folder, checked from their headers."""
+"""Reads the weights of a Hugging Face folder, after checking the files' headers."""
 
 from pathlib import Path
 from typing import Any
@@ -41,10 +41,10 @@ def _tensor_files(folder: Path, shape: ModelShape) -> dict[str, Path]:
         except (OSError, SafetensorError) as error:
             raise DgpoError(f"{file.name} is missing, cut short or damaged: {error}") from None
         for key, size in found.items():
-            if key.endswith("rotary_emb.inv_freq"):  # derived, but saved by old versions of transformers
+            if key.endswith("rotary_emb.inv_freq"):  # Old versions of transformers saved this derived tensor.
                 continue
             if key not in expected and not (shape.tied and key == "lm_head.weight"):
-                raise DgpoError(f"{file.name} holds {key}, which config.json gives no place")
+                raise DgpoError(f"{file.name} holds {key}, but config.json describes no such tensor")
             if size != expected.get(key, size):
                 raise DgpoError(f"{key} has shape {list(size)}, but config.json implies {list(expected[key])}")
             files[key] = file

@@ -1,4 +1,4 @@
-"""A model's architecture, read from its config.json. What Megatron would compute differently is refused."""
+"""Describes a model's architecture, and the parallel layouts that can hold it."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -11,10 +11,9 @@ from megatron_dgpo.model_files.yarn import Yarn
 @dataclass(frozen=True)
 class Experts:
     count: int
-    active: int
-    """For each token."""
+    active: int  # Each token is routed to this many experts (top-k).
     normalised: bool
-    """The active ones' probabilities are scaled to add up to 1."""
+    """If true, the probabilities of a token's active experts are scaled to add up to 1."""
 
 
 @dataclass(frozen=True)
@@ -22,7 +21,7 @@ class ModelShape:
     layers: int
     width: int
     ffn_width: int
-    """Of the MLP, or of one expert."""
+    """This is the hidden size of the MLP, or of one expert."""
     heads: int
     kv_heads: int
     head_size: int
@@ -34,18 +33,18 @@ class ModelShape:
     qkv_bias: bool
     qk_norm: bool
     tied: bool
-    # Stored digests hold the repr, so later fields stay out of it.
+    # Checkpoints store digests of the repr, so newer fields must stay out of it.
     experts: Experts | None = field(default=None, repr=False)
     yarn: Yarn | None = field(default=None, repr=False)
 
     @property
     def signature(self) -> str:
-        """All that decides what the same weights compute."""
+        """Returns a text that differs between two shapes if the same weights would compute different results."""
         return repr(replace(self, max_positions=0)) + "".join(repr(one) for one in (self.experts, self.yarn) if one)
 
     @property
     def attention_scale(self) -> float:
-        """Transformer Engine's rotation of packed sequences would drop YaRN's factor, so it is applied here."""
+        """Includes YaRN's factor, which Transformer Engine's rotary embedding drops for packed sequences."""
         return (self.yarn.attention_factor if self.yarn else 1) ** 2 * self.head_size**-0.5
 
     @property
@@ -53,23 +52,23 @@ class ModelShape:
         return self.vocab_size
 
     def padded_vocab_size(self, tensor: int) -> int:
-        """Every tensor-parallel rank gets equally many rows, in a multiple that suits the matrix kernels."""
+        """Pads the vocabulary so that each tensor-parallel rank gets the same number of rows, a multiple of 8."""
         multiple = 8 * tensor
         return -(-self.vocab_size // multiple) * multiple
 
     @property
     def layer_products(self) -> int:
-        """The weights that a token meets in one layer's matrices. Each is one multiplication and one addition."""
+        """Counts the multiply-adds that one token costs in one layer's weight matrices."""
         mlps, router = (self.experts.active, self.experts.count) if self.experts else (1, 0)
         return self.width * (2 * (self.heads + self.kv_heads) * self.head_size + 3 * mlps * self.ffn_width + router)
 
     def forward_flops(self, tokens: int, projected: int) -> int:
-        """For one sequence, with causal attention, of whose tokens `projected` go through the head."""
+        """Counts the FLOPs of one sequence's forward pass, in which `projected` tokens go through the head."""
         layer = tokens * (self.layer_products + self.heads * self.head_size * tokens)
         return 2 * (self.layers * layer + projected * self.head_rows * self.width)
 
     def stage_layers(self, stages: int) -> list[int]:
-        """Layers for each pipeline stage. The last also runs the head, and gets as many fewer as that is worth."""
+        """Returns the number of layers in each pipeline stage. The last gets fewer, because it also runs the head."""
         if stages == 1:
             return [self.layers]
         head = self.head_rows * self.width / self.layer_products
@@ -107,7 +106,7 @@ class ModelShape:
 
 @dataclass(frozen=True)
 class CriticShape(ModelShape):
-    """The same layers under a head of one row, with a bias."""
+    """A critic has a language model's layers, and a value head with one output and a bias."""
 
     @classmethod
     def of(cls, shape: ModelShape) -> "CriticShape":

@@ -1,4 +1,4 @@
-"""The tensor files of a `torch_dist` checkpoint. Each is a row of blocks, and each block a `torch.save` of a box."""
+"""Reads and writes the shards of a `torch_dist` checkpoint. A shard is a series of blocks from `torch.save`."""
 
 import io
 import os
@@ -17,7 +17,7 @@ from megatron_dgpo.launch.heartbeat import HEARTBEAT
 
 
 class Box(NamedTuple):
-    """A rectangular part of the tensor `key`, whose shape is `whole`."""
+    """A box is a rectangular part of the tensor `key`, whose full shape is `whole`."""
 
     key: str
     whole: tuple[int, ...]
@@ -26,7 +26,7 @@ class Box(NamedTuple):
 
 
 class Block(NamedTuple):
-    """A box, and where it is stored."""
+    """A block is a box together with its position in a shard."""
 
     box: Box
     dtype: torch.dtype
@@ -34,7 +34,7 @@ class Block(NamedTuple):
     offset: int
     length: int
     checksum: int | None
-    """Its own, so that a reader of a few blocks need not hash the file. Format 1 has none."""
+    """Each block has a CRC-32, so that a reader need not hash the whole file. Format 1 has none."""
 
 
 class Shard(NamedTuple):
@@ -47,7 +47,7 @@ def shard_name(rank: int) -> str:
 
 
 def write_shard(path: Path, parts: Iterable[tuple[Box, Tensor]]) -> Shard:
-    """Host tensors, hashed on their way to the file, which is then synced."""
+    """Writes CPU tensors to a shard, computes their checksums on the way, and syncs the file to the disk."""
     blocks = []
     with path.open("wb") as file:
         stream = _Hashing(file)
@@ -61,7 +61,7 @@ def write_shard(path: Path, parts: Iterable[tuple[Box, Tensor]]) -> Shard:
 
 
 def read_block(folder: Path, block: Block) -> Tensor:
-    """In the shape of its box."""
+    """Reads and verifies one block, and returns it in the shape of its box."""
     HEARTBEAT.beat()
     path = folder / block.file
     try:
@@ -74,31 +74,31 @@ def read_block(folder: Path, block: Block) -> Tensor:
         raise DgpoError(f"{path} is damaged: a block of {block.box.key} does not match its checksum")
     try:
         return torch.load(io.BytesIO(data), map_location="cpu", weights_only=True).view(block.box.size)
-    except Exception:  # a pickle can raise anything, and torch's message would advise running its code
+    except Exception:  # A pickle can raise anything, and torch's own message would advise running its code.
         raise DgpoError(f"{path} is damaged: a block of {block.box.key} is not a plain tensor of its size") from None
 
 
 def _is_intact(data: bytes, checksum: int | None) -> bool:
     if checksum is not None:
         return zlib.crc32(data) == checksum
-    try:  # a block is a zip archive, whose own checksums torch writes and never reads
+    try:  # A block is a zip archive, which has checksums that torch writes but never checks.
         return zipfile.ZipFile(io.BytesIO(data)).testzip() is None
-    except Exception:  # spoiled headers raise errors of many kinds
+    except Exception:  # Damaged headers raise errors of many kinds.
         return False
 
 
 class _Hashing:
-    """As much of a file as `torch.save` needs."""
+    """Wraps a file for `torch.save`, and computes the checksums of what is written to it."""
 
     def __init__(self, file: BinaryIO) -> None:
         self.file, self.size, self.file_checksum, self.block_checksum = file, 0, 0, 0
 
     def save(self, tensor: Tensor) -> None:
         if not tensor.is_contiguous() or tensor.untyped_storage().nbytes() != tensor.nbytes:
-            tensor = tensor.clone(memory_format=torch.contiguous_format)  # a view would bring its whole storage
+            tensor = tensor.clone(memory_format=torch.contiguous_format)  # A view would save its whole storage.
         try:
             torch.save(tensor, self)  # type: ignore[arg-type]
-        except RuntimeError as error:  # raised while handling a failed write, and hiding its cause
+        except RuntimeError as error:  # torch raises this after a failed write, which hides the OSError.
             raise error.__context__ if isinstance(error.__context__, OSError) else error from None
 
     def write(self, data: bytes) -> int:
@@ -108,4 +108,4 @@ class _Hashing:
         return self.file.write(data)
 
     def flush(self) -> None:
-        """Once, at the end of the shard, is enough."""
+        """Does nothing, because `write_shard` flushes once at the end."""

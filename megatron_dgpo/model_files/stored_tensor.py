@@ -1,4 +1,4 @@
-"""One whole tensor of a checkpoint, as blocks that are known to cover it exactly."""
+"""Finds and reads slices of a checkpoint's tensors, each of which is stored as blocks that cover it exactly."""
 
 import itertools
 from collections import defaultdict
@@ -61,7 +61,7 @@ def _within(box: Box, other: Box) -> tuple[slice, ...]:
 
 
 def covers_exactly(low: NDArray[np.int64], high: NDArray[np.int64], shape: Sequence[int]) -> bool:
-    """Whether each element lies in exactly one of the boxes [low, high), each [boxes, dimensions]. One sort.
+    """Returns whether each element is in exactly one box. `low` and the exclusive `high` are [boxes, dimensions].
 
     Differencing a box's indicator along every axis leaves +1 or -1 at each of its corners, and can be undone. So the
     boxes add up to the whole if and only if their signed corners add up to the whole's.

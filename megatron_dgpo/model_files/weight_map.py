@@ -1,4 +1,4 @@
-"""The one map between Hugging Face tensors and Megatron parameters. Loading, export and rollout refresh all read it."""
+"""Maps Hugging Face tensors to Megatron parameters. Loading, export and weight sync all use this map."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -15,28 +15,28 @@ from megatron_dgpo.model_files.shape import CriticShape, ModelShape
 
 @dataclass(frozen=True)
 class Entry:
-    """One Megatron parameter and the Hugging Face tensors that make it."""
+    """Describes one Megatron parameter and the Hugging Face tensors that it is made from."""
 
     names: tuple[str, ...]
-    """Its name under the torch-native layer spec, then under Transformer Engine's where that differs."""
+    """The first name is the torch-native layer spec's. The second, if there is one, is Transformer Engine's."""
     sources: Mapping[str, tuple[int, ...]]
-    """Hugging Face names and shapes, in the order in which they are fused."""
+    """These are the Hugging Face names and shapes, in the order in which they are fused."""
     split: int | None = None
-    """The dimension that tensor parallelism cuts in each source; None if every rank holds the whole."""
+    """Tensor parallelism splits each source along this dimension. With None, every rank holds the whole tensor."""
     groups: int | None = None
-    """Fused sources alternate in this many groups over all ranks. None is one group a rank."""
+    """Fused sources are interleaved in this many query groups. With None, they are concatenated on each rank."""
     layer: int = 0
     """The pipeline stage that holds this layer holds the parameter."""
     in_layer: bool = False
-    """`names` are relative to the layer, which each stage numbers from 0."""
+    """If true, `names` are relative to the layer, and each stage numbers its layers from 0."""
     copy: bool = False
-    """A second copy of tensors that another entry exports: the last stage's share of a tied embedding."""
+    """This is true for the last stage's copy of a tied embedding, which another entry exports."""
     expert: int | None = None
-    """Only the expert-parallel rank that holds this expert has it, and puts its own number for it into `names`."""
+    """Only one expert-parallel rank holds this expert, and it formats `names` with the expert's local index."""
 
     @property
     def place(self) -> tuple[int, ...]:
-        """Checkpoints stack the layers, and within them the experts."""
+        """Returns its index in the checkpoint's tensor, which stacks the layers and, within them, the experts."""
         return (self.layer,) * self.in_layer + (() if self.expert is None else (self.expert,))
 
     def stack(self, shape: ModelShape) -> tuple[int, ...]:
@@ -44,7 +44,7 @@ class Entry:
 
     @property
     def key(self) -> str:
-        """Its name in Megatron's checkpoints, which follow Transformer Engine's."""
+        """Returns its name in Megatron's checkpoints, which use Transformer Engine's names."""
         name = "embedding.word_embeddings.weight" if self.copy else self.names[-1]
         if self.expert is not None:
             name = name.replace("experts.", "experts.experts.").format("")
@@ -52,12 +52,12 @@ class Entry:
 
     @property
     def whole_shape(self) -> tuple[int, ...]:
-        """On one rank, with no vocabulary padding."""
+        """Returns the parameter's shape without tensor parallelism or vocabulary padding."""
         shapes = list(self.sources.values())
         return (sum(shape[0] for shape in shapes), *shapes[0][1:])
 
     def runs(self) -> Iterator[tuple[str, range, int]]:
-        """The rows of that whole parameter, in order: (source, some of its rows, the row where they start)."""
+        """Yields the unsharded parameter's rows in order, as (source, a range of its rows, the first fused row)."""
         groups, start = self.groups or 1, 0
         for group in range(groups):
             for name, shape in self.sources.items():
@@ -66,12 +66,12 @@ class Entry:
                 start += count
 
     def shard(self, read: Callable[[str], Any], rank: int, ranks: int, rows: int) -> Tensor:
-        """Rank's parameter, with `rows` rows. `read(name)` is indexed like a tensor, and only for this rank's slice."""
+        """Returns a rank's shard, with `rows` rows. It reads only that rank's slice of each `read(name)`."""
         parts = []
         for name, shape in self.sources.items():
             index = [slice(None)] * len(shape)
             if self.split is not None:
-                # A lone source is cut by the parameter's rows, which for the vocabulary include padding.
+                # A single source is split by the parameter's rows, which include any vocabulary padding.
                 size = rows if self.split == 0 and len(self.sources) == 1 else shape[self.split] // ranks
                 index[self.split] = slice(*(min(n * size, shape[self.split]) for n in (rank, rank + 1)))
             empty = index[0].start == shape[0]
@@ -83,7 +83,7 @@ class Entry:
         return torch.cat([parts[0], parts[0].new_zeros(padding, *parts[0].shape[1:])]) if padding else parts[0]
 
     def unshard(self, shards: Sequence[Tensor]) -> dict[str, Tensor]:
-        """The inverse: whole Hugging Face tensors, in new memory, from every rank's parameter."""
+        """Inverts `shard`: returns new, whole Hugging Face tensors, given the shards of all ranks."""
         whole = shards[0].clone() if self.split is None else torch.cat(list(shards), dim=self.split)
         if len(self.sources) == 1:
             return {name: whole[: shape[0]] for name, shape in self.sources.items()}
@@ -119,12 +119,12 @@ def _layer_entries(shape: ModelShape, layer: int) -> Iterator[Entry]:
 
 
 def hf_shapes(shape: ModelShape) -> dict[str, tuple[int, ...]]:
-    """Every tensor that a checkpoint of this shape holds."""
+    """Returns the name and shape of every tensor in a Hugging Face checkpoint of this model."""
     return {name: size for entry in weight_map(shape) for name, size in entry.sources.items()}
 
 
 def as_stored(tensors: Iterable[tuple[str, Tensor]]) -> dict[str, Tensor]:
-    """Views, under the names in the files. In memory, transformers stacks a layer's experts and fuses gate with up."""
+    """Returns views under the names that the files use. In memory, transformers stacks and fuses the experts."""
     stored = {}
     for name, tensor in tensors:
         experts, _, kind = name.rpartition(".")

@@ -1,4 +1,4 @@
-"""YaRN (Peng et al., 2023): slow rotations are stretched, fast ones are kept, and attention is sharpened."""
+"""YaRN (Peng et al., 2023) interpolates the low rotary frequencies, keeps the high ones, and sharpens attention."""
 
 import math
 from collections.abc import Mapping
@@ -20,10 +20,10 @@ class Yarn:
     factor: float
     original_positions: int
     attention_factor: float
-    """Multiplies both queries and keys."""
+    """This factor multiplies both the queries and the keys."""
     beta_fast: float
     beta_slow: float
-    """Turns within the original positions: above the one a rotation is kept, and below the other it is stretched."""
+    """A frequency is kept above `beta_fast` rotations in the original length, and interpolated below `beta_slow`."""
     truncate: bool
 
     @property
@@ -31,7 +31,7 @@ class Yarn:
         return int(self.factor * self.original_positions)
 
     def stretch(self, frequencies: Tensor, theta: float) -> Tensor:
-        """[head size / 2], from the plain ones."""
+        """Returns YaRN's inverse frequencies, given the plain ones. Both are [head size / 2]."""
         count = len(frequencies)
         first, last = (
             count * math.log(self.original_positions / (2 * math.pi * rotations), theta)
@@ -75,10 +75,10 @@ def read_yarn(rope: Mapping[str, Any], positions: int) -> Yarn:
 
 
 def with_yarn(config: Mapping[str, Any], wanted: YarnConfig, positions: int) -> dict[str, Any]:
-    """config.json under the setting, in the spelling that it has. `positions` are those that it has without."""
+    """Applies `model.yarn` to a config.json, under the key that it already uses. `positions` is its own limit."""
     rope = rope_settings(config)
     if rope_kind(rope) not in ("default", "yarn"):
-        raise DgpoError(f"model.yarn cannot be put on top of its {rope_kind(rope)} rope scaling")
+        raise DgpoError(f"model.yarn cannot be combined with its {rope_kind(rope)} rope scaling")
     original = wanted.original_positions or rope.get("original_max_position_embeddings") or positions
     ours = {"rope_type": "yarn", "factor": wanted.factor, "original_max_position_embeddings": original}
     key = "rope_parameters" if rope and rope is config.get("rope_parameters") else "rope_scaling"

@@ -1,1 +1,1 @@
-"""What a layout will cost, from config.json alone. Builds no model."""
+"""Estimates the memory and time that a layout needs, from config.json alone and without building a model."""

@@ -1,4 +1,4 @@
-"""A plan as text: the verdict first."""
+"""Prints a plan as text, with the verdict first."""
 
 from collections.abc import Mapping, Sequence
 from statistics import fmean
@@ -18,7 +18,7 @@ _ABBREVIATIONS = {"tensor": "TP", "context": "CP", "expert": "EP", "pipeline": "
 
 
 def show(plan: Plan, every_layout: bool, measured: Sequence[Mapping[str, float]] = ()) -> None:
-    """`measured` are some steps' metrics, from a run of this configuration on this hardware."""
+    """Prints the plan. `measured` holds the metrics of some steps of this configuration on this hardware."""
     work, hardware, responses = plan.work, plan.hardware, plan.responses
     console = Console(markup=False, highlight=False, emoji=False, width=120)
     console.print(*_verdict(plan), sep="\n", soft_wrap=True)
@@ -34,11 +34,11 @@ def show(plan: Plan, every_layout: bool, measured: Sequence[Mapping[str, float]]
         console.print(_times(plan, shown, measured))
         console.print(f"{shown.layout} with train.recompute={shown.recompute}, GB on each GPU:")
         console.print(_parts(shown))
-        console.print(f"Host memory for saving, offloading and any routes: up to {_gb(shown.host_bytes)} GB a node.")
+        console.print(f"Saving, offloading and MoE routes need up to {_gb(shown.host_bytes)} GB of RAM per node.")
         if work.config.rollout.engine in ("vllm", "vllm_server"):
             each = kv_cache_bytes_per_sequence(work, work.config.rollout.vllm.tensor)
             count = shown.stages[0]["generation"]["engine cache"] // each
-            console.print(f"Each vLLM replica's cache holds about {count} sequences of full length.")
+            console.print(f"Each vLLM replica's KV cache holds about {count} sequences of full length.")
     layouts = plan.layouts if every_layout else plan.layouts[:_BEST]
     console.print(
         f"\nThe best {len(layouts)} of {len(plan.layouts)} layouts"
@@ -55,7 +55,7 @@ def _verdict(plan: Plan) -> list[str]:
     else:
         step, peak = plan.seconds(one)["step"], max(map(one.peak, ("training", "generation")))
         lines = [
-            f"This job fits: {one.layout} needs about {_gb(peak)} of {_gb(plan.hardware.gpu_bytes)} GB a GPU.",
+            f"This job fits: {one.layout} needs about {_gb(peak)} of {_gb(plan.hardware.gpu_bytes)} GB per GPU.",
             f"A step takes about {step:,.0f} s{' without generation' * ('generation' not in plan.seconds(one))}; "
             f"{config.train.steps} steps, {step * config.train.steps / 86400:.1f} days and "
             f"{plan.gpu_hours(one):,.0f} GPU-hours.",
@@ -72,7 +72,7 @@ def _verdict(plan: Plan) -> list[str]:
     more = "".join(f" parallel.{name}={both[0]}" for name, both in sizes.items() if max(both) > 1)
     lines.append(
         f"Recommended: parallel.tensor={best.layout.tensor} parallel.pipeline={best.layout.pipeline}{more} "
-        f"train.recompute={best.recompute} (or auto), for about {plan.seconds(best)['step']:,.0f} s a step."
+        f"train.recompute={best.recompute} (or auto), for about {plan.seconds(best)['step']:,.0f} s per step."
     )
     if nodes := plan.best_generation_nodes():
         lines.append(f"Recommended: DGPO_GENERATION_NODES={nodes}")
@@ -95,12 +95,8 @@ def _times(plan: Plan, one: Estimate, measured: Sequence[Mapping[str, float]]) -
 
 
 def _layouts(layouts: Sequence[Estimate]) -> Table:
-    used = [
-        name
-        for name in _ABBREVIATIONS
-        if name not in ("context", "expert") or any(one.traffic[name] for one in layouts)
-    ]
-    traffic = "/".join(_ABBREVIATIONS[name] for name in used) + " GB an update"
+    used = [x for x in _ABBREVIATIONS if x not in ("context", "expert") or any(one.traffic[x] for one in layouts)]
+    traffic = "/".join(_ABBREVIATIONS[name] for name in used) + " GB per update"
     headings = "recompute", "training GB", "generation GB", "bubble", traffic, "training s", "fits"
     table = _table("layout", *headings)
     for one in layouts:

@@ -1,20 +1,20 @@
-"""Seconds of generation a step, on H20s at 80% of their peaks. A model: no GPU has been timed."""
+"""Estimates a step's generation time on H20s at 80% of their peak rates. No GPU has been timed to check it."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from megatron_dgpo.model_files.weight_map import parameter_count
-from megatron_dgpo.planning.memory import Workload, kv_cache_bytes_per_sequence, engine_memory
+from megatron_dgpo.planning.memory import Workload, engine_memory, kv_cache_bytes_per_sequence
 from megatron_dgpo.planning.responses import Responses
 
 _BYTES, _FLOPS = 0.8 * 4e12, 0.8 * 148e12
-_DECODE_STEP_SECONDS = 3e-3  # all-reduces, sampling and the host
+_DECODE_STEP_SECONDS = 3e-3  # This covers the all-reduces, sampling and the host's work.
 
 
 @dataclass(frozen=True)
 class Decoder:
-    """One replica. A turn of B responses takes  overhead + max(weights, B * token) + cached tokens * cached."""
+    """Models a replica. Decoding B responses once takes overhead + max(weights, B * token) + KV tokens * cached."""
 
     weights: float
     token: float
@@ -31,22 +31,22 @@ def decoder(work: Workload, gpu_bytes: int) -> Decoder:
     each = kv_cache_bytes_per_sequence(work, tensor) / work.longest
     capacity = round(engine_memory(work, gpu_bytes)["engine cache"] / each)
     shape, active = work.policy, parameters
-    if shape.experts:  # a batch reads every expert, but a token is multiplied by its own alone
+    if shape.experts:  # A batch reads every expert's weights, but a token is multiplied only by its own experts.
         active -= 3 * shape.layers * shape.width * shape.ffn_width * (shape.experts.count - shape.experts.active)
     return Decoder(parameters * work.itemsize / tensor / _BYTES, 2 * active / tensor / _FLOPS, each / _BYTES, capacity)
 
 
 def generation_seconds(work: Workload, responses: Responses, gpus: int, gpu_bytes: int) -> float:
-    """The mean replica's work, and the turns in which too few responses are left to keep it busy."""
+    """Adds the average replica's work to the final decode steps, in which too few responses keep it busy."""
     rollout, groups, engine = work.config.rollout, work.config.train.prompts_per_step, decoder(work, gpu_bytes)
     keep = responses.keep_rate if rollout.dynamic_sampling else 1
     lengths, replicas = responses.lengths(1024).astype(float), max(1, gpus // rollout.vllm.tensor)
     count = groups / keep * rollout.group_size / replicas
-    held = (lengths * (responses.prompt + lengths / 2)).mean()  # cached tokens, summed over a response's turns
+    held = (lengths * (responses.prompt + lengths / 2)).mean()  # This sums KV tokens over decode steps.
     running = min(count, rollout.max_sequences, engine.capacity * responses.mean / held)
     seconds = count * (engine.prefill(responses.prompt) + engine.cached * held)
     full_step = engine.overhead + max(engine.weights, running * engine.token)
-    if rollout.max_staleness:  # never drains, but each refresh empties the cache
+    if rollout.max_staleness:  # The batch never drains, but each weight sync empties the KV cache.
         prefills = running * engine.prefill(held / responses.mean)
         slowest = lengths[-1] * (engine.overhead + engine.weights) / (rollout.max_staleness + 1)
         return max(slowest, seconds + count * responses.mean / running * full_step + prefills)

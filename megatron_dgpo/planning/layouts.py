@@ -1,4 +1,4 @@
-"""The valid layouts for a number of GPUs, each with its memory and the time of its updates."""
+"""Lists the valid layouts for a number of GPUs, and estimates the memory and training time of each."""
 
 import itertools
 import math
@@ -26,16 +26,16 @@ class Estimate:
     layout: Layout
     recompute: str | int
     stages: list[dict[str, dict[str, int]]]
-    """For each stage and phase, the bytes of each part."""
+    """This gives the bytes of each part, for each pipeline stage and phase."""
     host_bytes: int
-    """On the fullest node."""
+    """This is the host memory of the node that needs the most."""
     bubble: float
     traffic: dict[str, int]
-    """Bytes that one GPU sends in an update."""
+    """This gives the bytes that one GPU sends in an update, for each kind of parallelism."""
     seconds: dict[str, float]
-    """A step's, in each phase of training."""
+    """This gives the seconds that a step spends in each phase of training."""
     efficiency: float
-    """The share of the policy's update in which the average GPU does work that is neither repeated nor waiting."""
+    """This is the fraction of the policy's update in which the average GPU is neither recomputing nor waiting."""
     fits: bool
 
     def peak(self, phase: str) -> int:
@@ -47,7 +47,7 @@ class Estimate:
 
 
 def estimate_all(work: Workload, hardware: Hardware, responses: Responses) -> list[Estimate]:
-    """Each with the least recompute. Those that fit with room to spare come first, the fastest first."""
+    """Estimates each layout with the least recomputation. Those that fit with room to spare come first, by speed."""
     estimates = [estimate(work.recomputing("auto"), one, hardware, responses) for one in _layouts(work, hardware)]
 
     def order(one: Estimate) -> tuple[float, float]:
@@ -62,7 +62,7 @@ def estimate_all(work: Workload, hardware: Hardware, responses: Responses) -> li
 
 
 def _layouts(work: Workload, hardware: Hardware) -> list[Layout]:
-    """Context ranks are tried only where each would have enough tokens, and expert ranks only up to four nodes."""
+    """Lists the layouts. It tries context parallelism only for long sequences, and experts on up to four nodes."""
     parallel, node = work.config.parallel, min(hardware.gpus_per_node, hardware.gpus)
     tensors = set.intersection(*(set(shape.tensor_sizes()) for shape in work.shapes))
     contexts = {1, parallel.context, *(n for n in (2, 4, 8) if work.longest > n * _CONTEXT_TOKENS)}
@@ -88,7 +88,7 @@ def estimate(work: Workload, layout: Layout, hardware: Hardware, responses: Resp
     stages = [phases(work, layout, stage, hardware.gpu_bytes) for stage in range(layout.pipeline)]
     fits = all(sum(parts.values()) <= hardware.gpu_bytes for stage in stages for parts in stage.values())
     host = max(host_bytes(work, layout, stage) for stage in range(layout.pipeline))
-    if config.rollout.routes and work.policy.experts:  # every rank holds the whole step's
+    if config.rollout.routes and work.policy.experts:  # Every rank holds the whole step's routes.
         tokens = config.train.prompts_per_step * config.rollout.group_size * (responses.prompt + responses.mean)
         host += round(tokens * work.policy.layers * work.policy.experts.active)
 

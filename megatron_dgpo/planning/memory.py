@@ -1,4 +1,4 @@
-"""Bytes on one GPU. Weights, gradients and optimizer state are counted; the rest is estimated for the worst case."""
+"""Computes one GPU's memory. Weights, gradients and optimizer state are exact, and the rest is a worst case."""
 
 import math
 from bisect import bisect_left
@@ -13,13 +13,10 @@ from megatron_dgpo.model_files.families import layer_parameters
 from megatron_dgpo.model_files.shape import CriticShape, ModelShape
 from megatron_dgpo.model_files.weight_map import parameter_count
 
-RESERVE = 6 * 10**9
-"""An allowance for the CUDA context, NCCL's buffers and fragmentation."""
+RESERVE = 6 * 10**9  # These bytes are left for the CUDA context, NCCL's buffers and fragmentation.
 ASSUMED_PROMPT_TOKENS = 1024
-USABLE_FRACTION = 0.92
-"""Of a GPU's memory. An estimate that only just fits is no recommendation."""
-DOUBT = 0.2
-"""Measured activations have been up to a fifth above their estimate."""
+USABLE_FRACTION = 0.92  # A layout that needs more of a GPU's memory than this is too tight to recommend.
+DOUBT = 0.2  # Measured activations have been up to a fifth above their estimate.
 
 
 @dataclass(frozen=True)
@@ -64,23 +61,23 @@ class Workload:
 
 @cache
 def _layer_sizes(shape: ModelShape, tensor: int) -> list[int]:
-    """One layer's parameters on one tensor-parallel rank, but the experts', in the order that Megatron has them."""
+    """Returns the sizes of one layer's non-expert parameters on one tensor-parallel rank, in Megatron's order."""
     dense = sorted((one for one in layer_parameters(shape) if one.expert is None), key=lambda one: one.order)
     return [sum(map(math.prod, one.sources.values())) // (1 if one.split is None else tensor) for one in dense]
 
 
 def rank_layers(shape: ModelShape, layout: Layout, rank: int) -> list[int]:
-    """The layers in each chunk of a pipeline rank."""
+    """Returns the number of layers in each virtual pipeline stage of a pipeline rank."""
     return shape.stage_layers(layout.pipeline * layout.chunks)[rank :: layout.pipeline]
 
 
 def stage_buckets(shape: ModelShape, layout: Layout, rank: int, overlap: bool = False) -> list[int]:
-    """The parameters on one pipeline rank, in the buckets that Megatron pads."""
+    """Returns the sizes of a pipeline rank's gradient buckets, before Megatron pads them."""
     table, buckets = shape.padded_vocab_size(layout.tensor) // layout.tensor * shape.width, []
     for chunk, layers in enumerate(rank_layers(shape, layout, rank)):
         first, last = (rank, chunk) == (0, 0), (rank, chunk) == (layout.pipeline - 1, layout.chunks - 1)
         sizes = _layer_sizes(shape, layout.tensor) * layers + [shape.width] * last
-        if shape.tied and first != last:  # a copy of a tied embedding goes alone
+        if shape.tied and first != last:  # A copy of a tied embedding has its own bucket.
             buckets.append(table)
         else:
             head = [shape.width, 1] if isinstance(shape, CriticShape) else [table] * (not shape.tied)
@@ -90,7 +87,7 @@ def stage_buckets(shape: ModelShape, layout: Layout, rank: int, overlap: bool = 
 
 
 def expert_buckets(shape: ModelShape, layout: Layout, rank: int, overlap: bool = False) -> list[int]:
-    """The same for a rank's experts, which have buffers of their own."""
+    """Returns the bucket sizes for a pipeline rank's experts, which have their own buffers."""
     if not shape.experts:
         return []
     matrix, chunks = shape.width * shape.ffn_width, enumerate(rank_layers(shape, layout, rank))
@@ -110,10 +107,10 @@ def _bucketed(sizes: list[int], layout: Layout, overlap: bool) -> list[int]:
 
 
 def training_memory(work: Workload, layout: Layout, stage: int) -> dict[str, int]:
-    """For the first data-parallel rank of a stage, which has the most."""
+    """Returns the bytes of each part on a stage's first data-parallel rank, which needs the most."""
     size, (buffer, owned) = work.itemsize, _buffer(work, layout, stage)
     critic, critic_owned = _buffer(work.of_the_critic, layout, stage) if work.critic else (0, 0)
-    state = 12 if size == 2 else 8  # fp32 weights are their own masters
+    state = 12 if size == 2 else 8  # fp32 weights need no separate main parameters.
     last = stage == layout.pipeline - 1
     tokens = (
         -(-work.responses_per_update // layout.data) * work.longest // layout.context // _sequence_split(work, layout)
@@ -138,7 +135,7 @@ def training_memory(work: Workload, layout: Layout, stage: int) -> dict[str, int
 
 
 def _buffer(work: Workload, layout: Layout, stage: int) -> tuple[int, int]:
-    """The elements of a rank's buffers, with their padding, and those that it optimises."""
+    """Counts the elements in a rank's padded buffers, and those whose optimizer state it holds."""
     held = owned = 0
     for buckets, copies in ((stage_buckets, layout.copies()), (expert_buckets, layout.copies(of_an_expert=True))):
         multiple = math.lcm(copies, 128)
@@ -148,20 +145,20 @@ def _buffer(work: Workload, layout: Layout, stage: int) -> tuple[int, int]:
 
 
 def activation_bytes(work: Workload, layout: Layout, stage: int) -> int:
-    """For the torch-native layers. Transformer Engine's fused ones keep less."""
+    """Estimates the activations of the torch-native layers. Transformer Engine's fused layers keep less."""
     shape, train = work.policy, work.config.train
     stream = shape.width / _sequence_split(work, layout)
     attention, mlp = shape.heads * shape.head_size / layout.tensor, shape.ffn_width / layout.tensor
-    mlp *= shape.experts.active if shape.experts else 1  # under an even load; a rank routes only its own tokens
-    # Each norm's input, scaled input and output; queries, keys, values and the result twice; gate, up, silu, product.
+    mlp *= shape.experts.active if shape.experts else 1  # This assumes an even load on the experts.
+    # A layer keeps 3 tensors for each norm, 5 for attention (q, k, v, output twice) and 4 for the MLP.
     kept = 6 * stream + 5 * attention + 4 * mlp
-    passing = 2 * mlp + 2 * shape.width  # gradients and gathered inputs, in one layer's backward pass
-    if shape.experts:  # a copy of a token for each expert, before and after it; the router's fp32 input and output
+    passing = 2 * mlp + 2 * shape.width  # One layer's backward pass holds these gradients and gathered inputs.
+    if shape.experts:  # Each expert keeps a token's input and output, and the router keeps its own in fp32.
         kept += 2 * shape.experts.active * stream + mlp + 4 * (stream + shape.experts.count) / work.itemsize
         passing += 2 * shape.experts.active * stream
-    if layout.context > 1:  # the keys and values of whole sequences
+    if layout.context > 1:  # Each rank keeps the keys and values of whole sequences.
         kept += 2 * layout.context * shape.kv_heads * shape.head_size / layout.tensor
-    ahead = layout.pipeline - 1 - stage  # the forward passes that run before the first backward pass
+    ahead = layout.pipeline - 1 - stage  # This many forward passes run before the first backward pass.
     in_flight = 1 + (ahead if layout.chunks == 1 else 2 * ahead + (layout.chunks - 1) * layout.pipeline)
     layers = max(rank_layers(shape, layout, stage))
     recomputed = max(0, layers - work.sizing(layout).kept)
@@ -170,7 +167,7 @@ def activation_bytes(work: Workload, layout: Layout, stage: int) -> int:
 
 
 def head_bytes(work: Workload, layout: Layout, device: str = "cuda") -> int:
-    """Three fp32 tiles and the kept ones, both models' states, their fp32 gradient, and a stand-in for the weight's."""
+    """Counts the logit tiles, both models' hidden states, their fp32 gradient, and a dummy weight gradient."""
     shape, size, tokens = work.policy, work.itemsize, work.config.train.max_tokens_per_microbatch // layout.context
     states = tokens * shape.width * (3 * size + 4)
     weight = shape.padded_vocab_size(layout.tensor) // layout.tensor * shape.width * size
@@ -184,22 +181,20 @@ def kv_cache_bytes_per_sequence(work: Workload, tensor: int) -> int:
 
 
 def engine_memory(work: Workload, gpu_bytes: int) -> dict[str, int]:
-    """What the engine takes on each of its GPUs. vLLM fills its share with cache, and needs room for one response."""
+    """Returns the engine's bytes on each GPU. vLLM fills its share with KV cache, which must hold one response."""
     rollout, weights = work.config.rollout, parameter_count(work.policy) * work.itemsize
     if rollout.engine == "replay":
         return {}
     if rollout.engine == "transformers":
         return {"engine weights": weights, "engine cache": rollout.max_sequences * kv_cache_bytes_per_sequence(work, 1)}
     weights //= rollout.vllm.tensor
-    cache = round(gpu_bytes * rollout.vllm.memory_fraction) - weights
-    return {
-        "engine weights": weights,
-        "engine cache": max(cache, kv_cache_bytes_per_sequence(work, rollout.vllm.tensor)),
-    }
+    minimum = kv_cache_bytes_per_sequence(work, rollout.vllm.tensor)
+    kv_cache = max(minimum, round(gpu_bytes * rollout.vllm.memory_fraction) - weights)
+    return {"engine weights": weights, "engine cache": kv_cache}
 
 
 def phases(work: Workload, layout: Layout, stage: int, gpu_bytes: int) -> dict[str, dict[str, int]]:
-    """With servers, the generation phase is that of their GPUs."""
+    """Returns the bytes of each part in training and in generation. With servers, generation is on their GPUs."""
     training, engine = training_memory(work, layout, stage), engine_memory(work, gpu_bytes)
     staying = {
         "transformers": ("policy", "gradients", "optimizer", "reference", "reference's average", "critic", "reserve"),
@@ -214,7 +209,7 @@ def phases(work: Workload, layout: Layout, stage: int, gpu_bytes: int) -> dict[s
 
 
 def least_recompute(work: Workload, layout: Layout, gpu_bytes: int) -> int:
-    """The fewest layers of a stage that a full micro-batch must compute again; all of them if even that is tight."""
+    """Returns the fewest layers per stage that must be recomputed for the job to fit, or all if it never fits."""
     layers = max(one.recomputing("full").sizing(layout).layers for one in (work, work.of_the_critic))
 
     def fits(count: int) -> bool:
@@ -226,7 +221,7 @@ def least_recompute(work: Workload, layout: Layout, gpu_bytes: int) -> int:
 
 
 def host_bytes(work: Workload, layout: Layout, stage: int) -> int:
-    """A checkpoint's snapshot, and what the colocated engine parks. torch may round pinned memory up to double."""
+    """Counts a checkpoint's snapshot and the offloaded state. The latter is pinned, which can double its size."""
     parts = training_memory(work, layout, stage)
     critic, owned = _buffer(work.of_the_critic, layout, stage) if work.critic else (0, 0)
     average = parts["reference's average"]

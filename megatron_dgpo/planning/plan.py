@@ -1,4 +1,4 @@
-"""The plan for one configuration: whether it can run, what it will cost, and what would cost less."""
+"""Plans one configuration: whether it can run, what it will cost, and which layout would cost less."""
 
 import math
 from dataclasses import dataclass, replace
@@ -15,8 +15,8 @@ from megatron_dgpo.planning.layouts import Estimate, Hardware, estimate, estimat
 from megatron_dgpo.planning.memory import Workload
 from megatron_dgpo.planning.responses import Responses, assumed_responses
 
-_SAVING_SECONDS = 420  # for the last checkpoint, and the two minutes that the launcher keeps for its requeue
-_GROWTH = 1.3  # responses lengthen during a run
+_SAVING_SECONDS = 420  # This covers the last checkpoint, and the two minutes that the launcher keeps to requeue.
+_GROWTH = 1.3  # Responses get longer during a run.
 
 
 @dataclass(frozen=True)
@@ -27,14 +27,14 @@ class Plan:
     layouts: list[Estimate]
     configured: Estimate | None
     problems: list[str]
-    """What would stop the job as it is configured."""
+    """These problems would stop the job as it is configured."""
 
     @property
     def recommended(self) -> Estimate | None:
         return self.layouts[0] if self.layouts[0].fits else None
 
     def seconds(self, training: Estimate, server_gpus: int | None = None) -> dict[str, float]:
-        """A step's phases, and under "step" the whole. Only vLLM's generation is modelled."""
+        """Returns the seconds of each phase, and of the whole "step". Generation is modelled only for vLLM."""
         rollout, hardware = self.work.config.rollout, self.hardware
         gpus = {"vllm": hardware.gpus, "vllm_server": server_gpus or hardware.server_gpus}.get(rollout.engine)
         if not gpus:
@@ -48,7 +48,7 @@ class Plan:
         return self.seconds(training)["step"] * self.work.config.train.steps * gpus / 3600
 
     def best_generation_nodes(self) -> int | None:
-        """Of all the nodes, with the configured tensor and pipeline sizes."""
+        """Returns how many of the nodes should run servers, given the configured tensor and pipeline sizes."""
         hardware, each = self.hardware, self.hardware.gpus_per_node
         nodes, times = (hardware.gpus + hardware.server_gpus) // each, {}
         for count in range(1, nodes) if self.configured and hardware.server_gpus else ():
@@ -62,7 +62,7 @@ class Plan:
 
 
 def stop_margin(training: Estimate) -> int:
-    """Seconds between Slurm's signal and the time limit, in which a step's updates can finish and be saved."""
+    """Returns the seconds needed between Slurm's signal and the time limit to finish a step's updates and save."""
     return 300 * math.ceil((_GROWTH * training.training_seconds + _SAVING_SECONDS) / 300)
 
 
@@ -98,7 +98,7 @@ def make_plan(config: Config, hardware: Hardware, responses: Responses | None = 
 
 
 def _check_what_training_would(work: Workload, hardware: Hardware) -> None:
-    """As far as config.json can tell."""
+    """Runs those of the trainer's startup checks that need only config.json."""
     config, rollout = work.config, work.config.rollout
     positions = check_shapes(config, work.policy, work.reference, work.critic)
     if rollout.engine == "replay":

@@ -1,4 +1,4 @@
-"""What the estimates of time assume about a run's responses."""
+"""Holds what the time estimates assume about a run's responses."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -18,17 +18,17 @@ _LAST_STEPS = 5
 
 @dataclass(frozen=True)
 class Responses:
-    """Their lengths are log-normal, and cut off at the limit."""
+    """Models response lengths as log-normal and truncated at `limit`."""
 
     mean: float
     limit: int
     keep_rate: float
-    """The share of groups whose rewards differ."""
+    """This is the fraction of groups whose rewards differ."""
     sigma: float = 0.71
     prompt: int = 150
 
     def lengths(self, count: int) -> NDArray[np.int64]:
-        """Evenly spaced quantiles, so that an estimate has no noise."""
+        """Returns `count` lengths at evenly spaced quantiles, so that an estimate has no sampling noise."""
         return self.at(_quantiles(count))
 
     def at(self, deviations: NDArray[np.float64]) -> NDArray[np.int64]:
@@ -37,7 +37,7 @@ class Responses:
 
 
 def assumed_responses(config: Config, mean: float | None, keep_rate: float | None, run: Path | None) -> Responses:
-    """What is given wins over a run's last steps, and those over a guess."""
+    """Uses `mean` and `keep_rate` if they are given. Otherwise it takes them from a run's last steps, or guesses."""
     limit = config.rollout.max_response_tokens
     guesses = _measured(run, config) if run else (0.4 * limit, 0.5 if config.rollout.dynamic_sampling else 1.0)
     mean, keep_rate = guesses[0] if mean is None else mean, guesses[1] if keep_rate is None else keep_rate
@@ -49,7 +49,7 @@ def assumed_responses(config: Config, mean: float | None, keep_rate: float | Non
 
 
 def last_steps(run: Path) -> list[dict[str, float]]:
-    """Without the first step if there are others, since it pays for every first use."""
+    """Returns the metrics of a run's last steps. The first step includes warm-up, so it counts only if it is alone."""
     rows = [line.row for line in read_jsonl(run / "metrics.jsonl")]
     if not rows or not all(isinstance(row.get("response/length_mean"), int | float) for row in rows):
         raise DgpoError(f"{run / 'metrics.jsonl'} holds no finished step")

@@ -1,4 +1,4 @@
-"""Seconds of an update: the real packer's micro-batches, through Megatron's schedule, at assumed rates for an H20."""
+"""Estimates an update's time by simulating Megatron's schedule on the real packer's micro-batches, on H20s."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,33 +11,33 @@ from megatron_dgpo.config.layout import Layout
 from megatron_dgpo.planning.memory import Workload, expert_buckets, rank_layers, stage_buckets
 
 _FLOPS, _NVLINK, _NETWORK = 100e12, 300e9, 20e9
-# A mixture has many small products, and sorts its tokens. This rate gives Qwen3-30B-A3B an MFU within the 31% to 40%
+# An MoE model has many small matmuls, and sorts its tokens. This rate gives Qwen3-30B-A3B an MFU within the 31% to 40%
 # that verl publishes for it on H20s, in its docs/perf/dpsk.md.
 _MOE_FLOPS = 60e12
-_NODE = 8  # GPUs
+_NODE = 8  # A node has this many GPUs.
 
 
 @dataclass(frozen=True)
 class UpdateTime:
-    """For the slowest data-parallel rank."""
+    """Holds the seconds that the slowest data-parallel rank takes."""
 
     old_logprobs: float
-    """For all of a step's updates together."""
+    """This covers all of a step's updates together."""
     forward: float
-    """One pass with no head."""
+    """This is one forward pass without the head."""
     reference: float
     update: float
     bubble: float
-    """The share of `update` in which the busiest stage waits."""
+    """This is the fraction of `update` in which the busiest stage waits."""
     computing: float
-    """Of one forward and backward pass, on the average GPU."""
+    """This is the average GPU's compute time for one forward and one backward pass."""
     traffic: dict[str, int]
 
 
 def update_time(
     work: Workload, layout: Layout, lengths: Sequence[int], prompt: int, one_node: bool, sizing: Sizing | None = None
 ) -> UpdateTime:
-    """`lengths` are those of one update's responses."""
+    """Estimates the times of one update, whose responses have the given `lengths`."""
     shape, config, sizing = work.policy, work.config, sizing or work.sizing(layout)
     costs = [shape.forward_flops(prompt + length, length) for length in lengths]
     local = max(share_out(costs, layout.data), key=lambda share: sum(costs[index] for index in share))
@@ -45,12 +45,12 @@ def update_time(
     batches = sizing.plan(sizes, [costs[index] for index in local])
     tokens = np.array([max(1, sum(sizes[n] for n in batch)) for batch in batches])
 
-    # Seconds, [batches]: the products of one layer's forward pass, its exchanges, and one product of the head.
+    # These are seconds, [batches], for one layer's forward matmuls, its communication, and one matmul of the head.
     flops = np.array([sum(shape.forward_flops(sizes[n], 0) for n in batch) / shape.layers for batch in batches])
     states, parts = tokens / layout.context * shape.width * work.itemsize, layout.tensor * layout.context
     keys = 2 * tokens * shape.kv_heads * shape.head_size * work.itemsize / layout.tensor
     routed = 2 * states / layout.tensor * (shape.experts.active if shape.experts else 0)
-    exchanged = {  # the bytes, and how many neighbouring ranks they cross
+    exchanged = {  # Each value is the bytes sent, and the number of neighbouring ranks that they cross.
         "tensor": ((2 if shape.experts else 4) * states * (1 - 1 / layout.tensor), layout.tensor),
         "context": (keys * (1 - 1 / layout.context), parts),
         "expert": (routed * (1 - 1 / layout.expert), layout.expert),
@@ -61,16 +61,15 @@ def update_time(
     products, head = flops / parts / rate, 2 * tokens * shape.head_rows * shape.width / parts / _FLOPS
     passed = (layout.pipeline > 1) * layout.chunks * states / layout.tensor
 
-    # [stages, batches]
+    # The times below are [stages, batches].
     stages = [rank_layers(shape, layout, rank) for rank in range(layout.pipeline)]
     kept = np.array([sizing.kept_layers(count) for count in tokens])
     layers = np.array([[sum(chunks)] for chunks in stages])
     recomputed = np.array([sum(np.maximum(0, count - kept) for count in chunks) for chunks in stages])
     last = (np.arange(layout.pipeline) == layout.pipeline - 1)[:, None]
     forward = layers * (products + exchange) + passed / between
-    backward = (
-        layers * (2 * products + exchange) + recomputed * (products + exchange) + passed / between + last * 3 * head
-    )
+    backward = layers * (2 * products + exchange) + recomputed * (products + exchange) + passed / between
+    backward = backward + last * 3 * head
     frozen = config.algorithm.parts.needs_reference
     later = config.train.prompts_per_step // (config.train.prompts_per_update or config.train.prompts_per_step) - 1
     later *= config.algorithm.old_logprobs == "trainer"
@@ -93,7 +92,7 @@ def update_time(
 
 
 def schedule_seconds(forward: np.ndarray, backward: np.ndarray | None, chunks: int = 1) -> float:
-    """One forward, one backward, for times of [stages, batches]. Interleaving is taken to divide the waiting."""
+    """Simulates the 1F1B schedule on times of [stages, batches]. Virtual pipeline stages divide the bubble."""
     end = _forward_only(forward) if backward is None else _one_forward_one_backward(forward, backward)
     busy = (forward if backward is None else forward + backward).sum(1).max()
     return float(busy + (end - busy) / chunks)
@@ -101,7 +100,7 @@ def schedule_seconds(forward: np.ndarray, backward: np.ndarray | None, chunks: i
 
 def _forward_only(times: np.ndarray) -> float:
     ends = np.zeros(times.shape[1])
-    for stage in times:  # a batch ends after its latest late arrival, and all the work since then
+    for stage in times:  # A batch ends at the last arrival that the stage waited for, plus all the work since.
         total = stage.cumsum()
         ends = total + np.maximum.accumulate(ends - (total - stage))
     return ends[-1]

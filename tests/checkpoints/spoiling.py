@@ -1,4 +1,4 @@
-"""Ways to damage a checkpoint."""
+"""These helpers damage a checkpoint."""
 
 import os
 
@@ -6,14 +6,14 @@ from megatron_dgpo.checkpoints.manifest import MANIFEST, Written, file_checksum,
 
 
 def flip(path, after=None):
-    """One bit: in the middle of the file, or in the byte that follows the text `after`."""
+    """Flips one bit, in the middle of the file or in the byte that follows the text `after`."""
     data = bytearray(path.read_bytes())
     data[data.index(after) + len(after) if after else len(data) // 2] ^= 1
     path.write_bytes(data)
 
 
 def reseal(folder):
-    """As one would who had changed a file on purpose."""
+    """Writes a new manifest, as someone would who had changed a file on purpose."""
     old = read_manifest(folder)
     (folder / MANIFEST).unlink()
     shards = [Written(name, (folder / name).stat().st_size, file_checksum(folder / name)) for name in old.shards]
@@ -21,7 +21,7 @@ def reseal(folder):
 
 
 class MakesFolder:
-    """When it is unpickled."""
+    """Creates a folder when it is unpickled."""
 
     def __init__(self, path):
         self.path = path

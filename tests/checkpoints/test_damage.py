@@ -1,4 +1,4 @@
-"""Spoiled bytes are never trained on or handed out, and no file of a checkpoint runs code."""
+"""Damaged bytes are never trained on or exported, and no file of a checkpoint can run code."""
 
 import os
 import pickle
@@ -32,7 +32,7 @@ SHARDS = ["__0_0.distcp", "__1_0.distcp"]
 
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory, tiny_model):
-    """Two steps on two ranks, with a checkpoint after each."""
+    """Trains two steps on two ranks, with a checkpoint after each."""
     folder = tmp_path_factory.mktemp("damage")
     settings = replay_settings(folder, random_rollouts(steps=2, groups=2))
     settings |= {"checkpoint": {"every": 1}, "parallel": {"data": 2}}

@@ -1,4 +1,4 @@
-"""The manifest vouches for itself."""
+"""The manifest's own checksum detects damage to it."""
 
 import pytest
 

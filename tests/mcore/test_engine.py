@@ -1,4 +1,4 @@
-"""Faults that other trainers have had, on real Megatron ranks."""
+"""Checks real Megatron ranks for faults that other trainers have had."""
 
 import math
 

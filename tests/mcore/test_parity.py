@@ -1,4 +1,4 @@
-"""The real trainer against transformers in float64 with a dense softmax, at every layout."""
+"""Compares the real trainer, at every layout, with transformers in float64 and a dense softmax."""
 
 from types import SimpleNamespace
 

@@ -1,4 +1,4 @@
-"""The index and the shards, against torch's own records and against counting every element."""
+"""Compares the index and the shards with torch's own records, and with a count of every element."""
 
 import io
 import pickle

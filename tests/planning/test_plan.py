@@ -1,4 +1,4 @@
-"""The plan against what Megatron really builds and allocates."""
+"""Compares the plan with what Megatron really builds and allocates."""
 
 import json
 from dataclasses import replace
