@@ -25,21 +25,21 @@ class Calls:
     def __init__(self, settings: RolloutConfig) -> None:
         self.limits, self.seconds = settings.calls, settings.calls.timeout_seconds
         factory, megabytes = f"{host.__name__}:start", self.limits.memory_megabytes
-        self.pool = WorkerPool(factory, (settings, "alone"), megabytes, self.limits.workers)
-        self.shared = Worker(factory, (settings, "together"), megabytes)
+        self.pool = WorkerPool(factory, (settings, "run"), megabytes, self.limits.workers)
+        self.shared = Worker(factory, (settings, "poll"), megabytes)
         self.threads, self.shared_thread = ThreadPoolExecutor(self.limits.workers), ThreadPoolExecutor(1)
         self.waiting, self.keys = OrderedDict[int, _Waiting](), itertools.count()
-        self.feeding: asyncio.Task[None] | None = None
-        self.too_slow = Answer(failure=Failure(True, f"took more than {self.seconds:g} s"))
+        self.driver: asyncio.Task[None] | None = None
+        self.timed_out = Answer(failure=Failure(True, f"took more than {self.seconds:g} s"))
 
     async def call(self, call: Call, is_async: bool) -> Answer:
         loop = asyncio.get_running_loop()
         if is_async:
             self.waiting[next(self.keys)] = call, (result := loop.create_future())
-            self.feeding = self.feeding or loop.create_task(self._feed())
+            self.driver = self.driver or loop.create_task(self._drive_async_calls())
             if answer := await result:
                 return answer
-        return await loop.run_in_executor(self.threads, self._alone, call)
+        return await loop.run_in_executor(self.threads, self._run_in_pool, call)
 
     def close(self) -> None:
         """From any thread, and without waiting for calls in progress."""
@@ -48,7 +48,7 @@ class Calls:
         for threads in (self.threads, self.shared_thread):
             threads.shutdown(wait=False, cancel_futures=True)
 
-    def _alone(self, call: Call) -> Answer:
+    def _run_in_pool(self, call: Call) -> Answer:
         try:
             with self.pool.borrow() as worker:
                 answer = worker.call((call,), self.seconds)
@@ -58,7 +58,7 @@ class Calls:
         except WorkerFailed as failed:
             return Answer(failure=Failure(failed.timed_out, str(failed)))
 
-    def _exchange(self, new: dict[int, Call], late: list[int], running: list[int]) -> dict[int, Answer | None]:
+    def _poll(self, new: dict[int, Call], late: list[int], running: list[int]) -> dict[int, Answer | None]:
         """None for a call that must run again, alone. That also reports a worker that cannot start."""
         answers: dict[int, Answer | None] = {}
         with suppress(Exception):
@@ -68,7 +68,7 @@ class Calls:
         self.shared.stop()
         return dict.fromkeys(running) | answers
 
-    async def _feed(self) -> None:
+    async def _drive_async_calls(self) -> None:
         running: dict[int, _Waiting] = {}
         deadlines: dict[int, float] = {}
         late: list[int] = []
@@ -78,11 +78,11 @@ class Calls:
                 key, one = self.waiting.popitem(last=False)
                 if not one[1].cancelled():
                     running[key], new[key] = one, one[0]
-            answers = await asyncio.wrap_future(self.shared_thread.submit(self._exchange, new, late, list(running)))
+            answers = await asyncio.wrap_future(self.shared_thread.submit(self._poll, new, late, list(running)))
             now = time.monotonic()
             deadlines = {key: deadlines.get(key, now + self.seconds) for key in running.keys() - answers.keys()}
             late = [key for key, deadline in deadlines.items() if deadline < now or running[key][1].cancelled()]
-            for key, answer in (answers | dict.fromkeys(late, self.too_slow)).items():
+            for key, answer in (answers | dict.fromkeys(late, self.timed_out)).items():
                 if not (result := running.pop(key)[1]).cancelled():
                     result.set_result(answer)
-        self.feeding = None
+        self.driver = None

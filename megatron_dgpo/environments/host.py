@@ -37,11 +37,11 @@ class Host:
     def __init__(self, settings: RolloutConfig) -> None:
         checked = validate_call(config={"arbitrary_types_allowed": True})
         self.tools = {name: checked(tool) for name, tool in load_tools(settings).items()}
-        self.kind, self.limit = load_environment(settings), settings.calls.max_characters
+        self.environment_class, self.limit = load_environment(settings), settings.calls.max_characters
         self.loop = asyncio.new_event_loop()  # one for good, so that clients can keep connections
         self.tasks: dict[int, asyncio.Task[Answer]] = {}
 
-    def alone(self, call: Call) -> Answer:
+    def run(self, call: Call) -> Answer:
         """Outside the loop, since a plain function may run its own. Nothing suspends here: see `_settled`."""
         try:
             self._answer(call).send(None)
@@ -49,7 +49,7 @@ class Host:
             return end.value
         raise AssertionError("a call was suspended outside the loop")
 
-    def together(self, new: dict[int, Call], late: list[int]) -> dict[int, Answer]:
+    def poll(self, new: dict[int, Call], late: list[int]) -> dict[int, Answer]:
         """Begins some calls, gives up others, and runs them all for a moment. Returns those that have ended."""
         for key in late:
             self.tasks.pop(key).cancel()
@@ -59,12 +59,14 @@ class Host:
         return {key: self.tasks.pop(key).result() for key, task in list(self.tasks.items()) if task.done()}
 
     async def tool(self, name: str, arguments: dict[str, Any]) -> str:
-        result = await self._settled(self.tools[name](**arguments))
-        return self._cut(result if isinstance(result, str) else json.dumps(result, ensure_ascii=False, default=_plain))
+        result = await self._awaited(self.tools[name](**arguments))
+        return self._truncate(
+            result if isinstance(result, str) else json.dumps(result, ensure_ascii=False, default=_jsonable)
+        )
 
     async def step(self, state: State, text: str) -> tuple[bytes, list[Message]]:
         environment = self._environment(state)
-        messages = self._messages(await self._settled(environment.step(text)))
+        messages = self._messages(await self._awaited(environment.step(text)))
         try:
             return pickle.dumps(environment), messages
         except Exception as error:
@@ -77,11 +79,11 @@ class Host:
         try:
             if not scored or not hasattr(environment, "reward"):
                 return None
-            score = read_result(await self._settled(environment.reward()), {}, lenient=False)
+            score = read_result(await self._awaited(environment.reward()), {}, lenient=False)
             return {"score": score.reward} | (score.parts or {})
         finally:
             if hasattr(environment, "close"):
-                await self._settled(environment.close())
+                await self._awaited(environment.close())
 
     async def _answer(self, call: Call) -> Answer:
         try:
@@ -89,15 +91,15 @@ class Host:
         except MemoryError:
             return Answer(failure=OUT_OF_MEMORY)
         except (Exception, asyncio.CancelledError) as error:
-            return Answer(failure=Failure(False, self._cut(_explain(error, to_the_model=call[0] == "tool"))))
+            return Answer(failure=Failure(False, self._truncate(_explain(error, to_the_model=call[0] == "tool"))))
 
-    async def _settled(self, result: Any) -> Any:
+    async def _awaited(self, result: Any) -> Any:
         if not inspect.isawaitable(result):
             return result
         return await result if self.loop.is_running() else self.loop.run_until_complete(result)
 
     def _environment(self, state: State) -> Any:
-        return pickle.loads(state) if isinstance(state, bytes) else self.kind(state)
+        return pickle.loads(state) if isinstance(state, bytes) else self.environment_class(state)
 
     def _messages(self, reply: Any) -> list[Message]:
         one = {"role": "user", "content": reply} if isinstance(reply, str) else reply
@@ -111,16 +113,16 @@ class Host:
                 f"and one of the roles {', '.join(_ROLES)}"
             )
         return [
-            {key: str(one[key]) for key in ("role", "name") if key in one} | {"content": self._cut(one["content"])}
+            {key: str(one[key]) for key in ("role", "name") if key in one} | {"content": self._truncate(one["content"])}
             for one in messages
         ]
 
-    def _cut(self, text: str) -> str:
+    def _truncate(self, text: str) -> str:
         over = len(text) - self.limit
         return f"{text[: self.limit]}\n[{over} more characters were cut]" if over > 0 else str(text)
 
 
-def _plain(value: Any) -> Any:
+def _jsonable(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else str(value)
 
 

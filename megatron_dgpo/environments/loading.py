@@ -61,7 +61,7 @@ def load_environment(settings: RolloutConfig) -> Any:
 
 def reward_settings(config: Config) -> RewardConfig:
     """An environment's own reward is the default."""
-    reward, gives = config.reward, hasattr(load_environment(config.rollout), "reward")
-    if not gives and any(one.function == ENVIRONMENT for one in reward.functions):
+    reward, has_reward = config.reward, hasattr(load_environment(config.rollout), "reward")
+    if not has_reward and any(one.function == ENVIRONMENT for one in reward.functions):
         raise DgpoError(f"reward.function names {ENVIRONMENT}, but no rollout.environment has a method reward")
-    return reward.model_copy(update={"function": ENVIRONMENT}) if gives and reward.function is None else reward
+    return reward.model_copy(update={"function": ENVIRONMENT}) if has_reward and reward.function is None else reward

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 OPEN, CLOSE = "<tool_call>", "</tool_call>"
-_DEEPEST = 32
+_MAX_DEPTH = 32
 _SPACE = re.compile(r"\s*")
 
 
@@ -20,32 +20,32 @@ class ToolCall(NamedTuple):
 
 def read_calls(text: str, thinking: bool = False) -> tuple[str, list[ToolCall]]:
     """The text without its well-formed calls, and all the calls. One that the model only thinks of is no call."""
-    said, calls, done = "", [], 0
-    at = _past_thought(text, 0) if thinking else 0
+    content, calls, done = "", [], 0
+    at = _skip_thinking(text, 0) if thinking else 0
     while tag := re.compile(f"<think>|{OPEN}").search(text, at):
         if tag[0] != OPEN:
-            at = _past_thought(text, tag.end())
+            at = _skip_thinking(text, tag.end())
             continue
         call, at = _read(text, tag.end())
         calls.append(call)
         if not call.fault:
-            said, done = said + text[done : tag.start()], at
-    return (said + text[done:]).rstrip() if done else text, calls
+            content, done = content + text[done : tag.start()], at
+    return (content + text[done:]).rstrip() if done else text, calls
 
 
-def _past_thought(text: str, at: int) -> int:
+def _skip_thinking(text: str, at: int) -> int:
     return end if (end := text.find("</think>", at)) >= 0 else len(text)
 
 
 def _read(text: str, at: int) -> tuple[ToolCall, int]:
     """JSON decides where a call ends, since its strings may hold the tags."""
     try:
-        value, end = json.JSONDecoder().raw_decode(text, _past_space(text, at))
-        _check(value, _DEEPEST)
+        value, end = json.JSONDecoder().raw_decode(text, _skip_space(text, at))
+        _check(value, _MAX_DEPTH)
     except (ValueError, RecursionError) as error:
         why = getattr(error, "msg", "a number is too large, or it is nested too deeply")
         return ToolCall(fault=f"the call is not valid JSON ({why})"), at
-    if not text.startswith(CLOSE, end := _past_space(text, end)):
+    if not text.startswith(CLOSE, end := _skip_space(text, end)):
         return ToolCall(fault=f"the call's JSON must be followed by {CLOSE}"), end
     name, arguments = (value.get("name"), value.get("arguments", {})) if isinstance(value, dict) else (None, None)
     if not isinstance(name, str) or not isinstance(arguments, dict):
@@ -61,6 +61,6 @@ def _check(value: Any, depth: int) -> None:
         _check(inner, depth - 1)
 
 
-def _past_space(text: str, at: int) -> int:
+def _skip_space(text: str, at: int) -> int:
     space = _SPACE.match(text, at)
     return space.end() if space else at

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from megatron_dgpo.grader.choices import expected_letter, picks, unlabelled
 from megatron_dgpo.grader.claims import Claim, all_of, any_of
-from megatron_dgpo.grader.compare import same, same_text, spelt
-from megatron_dgpo.grader.extract import Final, find_answer, solution_answer
+from megatron_dgpo.grader.compare import plain_with_units, same, same_text
+from megatron_dgpo.grader.extract import FinalAnswer, find_answer, solution_answer
 from megatron_dgpo.grader.notation import RELATION, clock, has_variable, is_variable, items, named
 from megatron_dgpo.grader.numbers import quantity, unit_of
 from megatron_dgpo.grader.strict import normal_form, strict_answer
@@ -18,7 +18,7 @@ SYMBOLIC, SYMBOLIC_SECONDS = "megatron_dgpo.grader.symbolic:start", 5.0
 _POOL = WorkerPool(SYMBOLIC, (), megabytes=1024)
 
 
-class Question(NamedTuple):
+class SymbolicCheck(NamedTuple):
     """What only algebra can settle: the arguments of a call to the `SYMBOLIC` worker."""
 
     given: str
@@ -53,7 +53,7 @@ def is_correct(
 
 def quick_verdict(
     response: str, answer: str | Sequence[str], strict: bool, *, thinking: bool = False, choices: Sequence[str] = ()
-) -> bool | Question:
+) -> bool | SymbolicCheck:
     """`is_correct` as far as it goes without a worker."""
     answers = [str(one) for one in answer] if isinstance(answer, list | tuple) else [str(answer)]
     if strict:
@@ -62,21 +62,24 @@ def quick_verdict(
     if not found:
         return False
     claim = any_of(_gives(found, one, choices) for one in answers)
-    if claim and found.rivals:
-        claim = all_of([claim, *(same(*pair, roughly=True) for pair in found.rivals)])
-    return claim if isinstance(claim, bool) else Question(", ".join(found.parts), claim)
+    if claim and found.alternatives:
+        claim = all_of([claim, *(same(*pair, roughly=True) for pair in found.alternatives)])
+    return claim if isinstance(claim, bool) else SymbolicCheck(", ".join(found.parts), claim)
 
 
-def _gives(found: Final, answer: str, choices: Sequence[str]) -> Claim:
+def _gives(found: FinalAnswer, answer: str, choices: Sequence[str]) -> Claim:
     is_alone = len(found.parts) == 1 and not choices and found.unit != "%"
     if is_alone and found.parts[0].strip() == answer.strip() != "":
         return True
-    parts, expected = [spelt(part) for part in found.parts], spelt(solution_answer(answer) or answer)
+    parts, expected = (
+        [plain_with_units(part) for part in found.parts],
+        plain_with_units(solution_answer(answer) or answer),
+    )
     if found.unit:
         parts[-1] = _with_unit(parts[-1], found.unit, expected)
     if choice := expected_letter(expected, choices):
         letter, options = choice
-        is_listed = spelt(found.below) in set(options.values()) - {options.get(letter), letter, ""}
+        is_listed = plain_with_units(found.below) in set(options.values()) - {options.get(letter), letter, ""}
         return not is_listed and all_of(picks(part, letter, options) for part in parts)
     if opposed(found.around, expected) and quantity(expected):
         return False

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from string import ascii_uppercase
 
 from megatron_dgpo.grader.claims import Claim
-from megatron_dgpo.grader.compare import same, same_text, spelt
-from megatron_dgpo.grader.sentences import is_mathematics, unframed
+from megatron_dgpo.grader.compare import plain_with_units, same, same_text
+from megatron_dgpo.grader.sentences import is_mathematics, without_boilerplate
 from megatron_dgpo.grader.units import DOUBT
 
 _LEAD = re.compile(
@@ -35,7 +35,7 @@ _OTHER_LETTER = re.compile(
 def expected_letter(expected: str, choices: Sequence[str]) -> tuple[str, dict[str, str]] | None:
     """The letter, if that is what the answer is, and the texts of the options as far as they are known."""
     if match := re.fullmatch(r"\(? ?([A-Za-z]) ?\)?", expected):
-        options = dict(zip(ascii_uppercase, (spelt(str(choice)) for choice in choices), strict=False))
+        options = dict(zip(ascii_uppercase, (plain_with_units(str(choice)) for choice in choices), strict=False))
         return (match[1].upper(), options) if options or match[1].isupper() or ")" in expected else None
     match = re.fullmatch(r"\(?([A-J])\) (.+)", expected)
     if match and not _TAKEN_BACK.match(match[2]) and not _names_another(match[2], match[1]):
@@ -51,7 +51,7 @@ def unlabelled(given: str) -> str:
 
 
 def picks(given: str, letter: str, options: dict[str, str]) -> Claim:
-    whole, given = given, _LEAD.sub("", unframed(given))
+    whole, given = given, _LEAD.sub("", without_boilerplate(given))
     match = _LETTER.fullmatch(given)
     found, text = ((match["enclosed"] or match["bare"]).upper(), match["text"]) if match else ("", given)
     if found and not text and (found == letter or found in options):  # also where an option's text is a letter

@@ -15,13 +15,13 @@ class Equal(NamedTuple):
     """A short rounding will do."""
 
 
-class Several(NamedTuple):
+class Compound(NamedTuple):
     every: bool
     """Whether all must hold, or only one."""
     claims: "tuple[Claim, ...]"
 
 
-Claim: TypeAlias = bool | Equal | Several
+Claim: TypeAlias = bool | Equal | Compound
 
 
 def all_of(claims: Iterable[Claim]) -> Claim:
@@ -32,9 +32,9 @@ def any_of(claims: Iterable[Claim]) -> Claim:
     return _combine(claims, every=False)
 
 
-def settle(claim: Claim, algebra: Callable[[Equal], bool]) -> bool:
-    if isinstance(claim, Several):
-        return (all if claim.every else any)(settle(one, algebra) for one in claim.claims)
+def resolve(claim: Claim, algebra: Callable[[Equal], bool]) -> bool:
+    if isinstance(claim, Compound):
+        return (all if claim.every else any)(resolve(one, algebra) for one in claim.claims)
     return claim if isinstance(claim, bool) else algebra(claim)
 
 
@@ -45,4 +45,4 @@ def _combine(claims: Iterable[Claim], every: bool) -> Claim:
             left.append(claim)
         elif claim != every:
             return claim
-    return Several(every, tuple(left)) if left else every
+    return Compound(every, tuple(left)) if left else every

@@ -25,10 +25,10 @@ from megatron_dgpo.grader.notation import (
     split,
 )
 from megatron_dgpo.grader.numbers import Quantity, percent_scales, plain, quantity, same_quantity, unit_of
-from megatron_dgpo.grader.sentences import is_mathematics, stated_reply, stated_value, unframed
+from megatron_dgpo.grader.sentences import is_mathematics, stated_reply, stated_value, without_boilerplate
 from megatron_dgpo.grader.units import opposed
 
-_DEEPEST = 8  # shapes within shapes
+_MAX_DEPTH = 8  # shapes within shapes
 _CANDIDATES = re.compile(r"\bor\b|\d +\d")
 _IN_A_BASE = re.compile(r"\d+_\{?\d+\}?")
 _TIME = re.compile(r"(?<!\d)\d\d? ?: ?[0-5]\d(?!\d)")
@@ -38,7 +38,7 @@ _UNIT = re.compile(r"(?<=[^\s,=+-])(?:(?: (?:[a-z]{4,}|cm|mm|km|kg|eV|Hz|m/s)){1
 _UPRIGHT = re.compile(r"(?:(?<=[\d}])|(?<=\\pi))(?: |~|\\[ ,;]){0,3}\\(?:text|mathrm|mbox) ?\{")
 
 
-def spelt(text: str) -> str:
+def plain_with_units(text: str) -> str:
     """`plain`, but a dollar sign becomes a unit, and what the type face says of a last letter is kept.
 
     Set as text that is a unit, and comes back in square brackets. Bare after a fraction it is a factor, and loses its
@@ -67,7 +67,7 @@ def same_text(given: str, expected: str) -> bool:
 
 def same(given: str, expected: str, roughly: bool = False, depth: int = 0) -> Claim:
     """Both are `plain`. `roughly` allows a short rounding, as where a response restates its own answer."""
-    if not given or not expected or depth > _DEEPEST:
+    if not given or not expected or depth > _MAX_DEPTH:
         return False
     if same_text(given, expected):
         return True
@@ -84,7 +84,7 @@ def same(given: str, expected: str, roughly: bool = False, depth: int = 0) -> Cl
 
 
 def _sentence(given: str, expected: str, roughly: bool, depth: int) -> Claim | None:
-    inner = unframed(given)
+    inner = without_boilerplate(given)
     if _TRUTH.fullmatch(expected):
         inner = stated_reply(inner) or inner
     aside = re.fullmatch(r"(.+?) \((?:or )?([^()]+)\)", inner)

@@ -4,10 +4,10 @@ import re
 from typing import NamedTuple
 
 from megatron_dgpo.grader.compare import same
-from megatron_dgpo.grader.hedges import corrects, line_after, rivals, side_by_side, sides_before, unit_after
+from megatron_dgpo.grader.hedges import alternatives, corrects, line_after, side_by_side, sides_before, unit_after
 from megatron_dgpo.grader.notation import has_variable, is_balanced, is_name, is_variable, named
 from megatron_dgpo.grader.numbers import LONGEST_ANSWER, plain, quantity
-from megatron_dgpo.grader.sentences import is_changed, is_mathematics, runs
+from megatron_dgpo.grader.sentences import is_changed, is_mathematics, segments
 from megatron_dgpo.grader.units import CHANGES_VALUE, COUNTS, DOUBT
 
 _TAIL = 400
@@ -46,10 +46,10 @@ _OF_SOMETHING_ELSE = re.compile(
 )
 
 
-class Final(NamedTuple):
+class FinalAnswer(NamedTuple):
     parts: tuple[str, ...]
     """The marked answer, or each of several that stand side by side."""
-    rivals: tuple[tuple[str, str], ...] = ()
+    alternatives: tuple[tuple[str, str], ...] = ()
     """Pairs that are one value if the text around the answer restates it, and two if it hedges."""
     sides: tuple[str, ...] = ()
     """What the text sets it equal to."""
@@ -64,7 +64,7 @@ class Final(NamedTuple):
 def final_answer(response: str, thinking: bool = False) -> str | None:
     """The text of the last marked answer, unless it is plainly hedged. Boxes side by side all come back."""
     found = find_answer(response, thinking)
-    if not found or any(same(*pair, roughly=True) is False for pair in found.rivals):
+    if not found or any(same(*pair, roughly=True) is False for pair in found.alternatives):
         return None
     return _joined(found.parts)
 
@@ -89,7 +89,7 @@ def after_thinking(response: str, opened: bool = False) -> str:
     return "" if block else response[end:]
 
 
-def find_answer(response: str, thinking: bool = False) -> Final | None:
+def find_answer(response: str, thinking: bool = False) -> FinalAnswer | None:
     """The last `\\boxed{}`, `<answer>` tag, `Answer:` line or `####` line outside the thinking."""
     text = _untagged(after_thinking(response, thinking))
     box = _last(_BOX, text)
@@ -105,7 +105,7 @@ def find_answer(response: str, thinking: bool = False) -> Final | None:
     return _final(text, box, *boxes) if box and boxes else None
 
 
-def _final(text: str, marker: re.Match[str], parts: tuple[str, ...], end: int) -> Final | None:
+def _final(text: str, marker: re.Match[str], parts: tuple[str, ...], end: int) -> FinalAnswer | None:
     before = _before(text, marker)
     if marker.re is _HASHES and (earlier := re.search(r"####([^\n#]*)\s*$", before)) and _is_value(earlier[1]):
         parts = (earlier[1], *parts)
@@ -114,14 +114,14 @@ def _final(text: str, marker: re.Match[str], parts: tuple[str, ...], end: int) -
     if last is None:
         return None
     parts = (*parts[:-1], last)
-    if (pairs := rivals(before if len(parts) == 1 else "", last, after, _joined(parts))) is None:
+    if (pairs := alternatives(before if len(parts) == 1 else "", last, after, _joined(parts))) is None:
         return None
     below = after.partition("\n")[2].lstrip().partition("\n")[0]
     if marker.re is not _BOX:
-        return Final(parts, tuple(pairs), below=below)
+        return FinalAnswer(parts, tuple(pairs), below=below)
     unit = unit_after(after) or " dollars" * before.endswith("\\$")
     around = before[-24:].rpartition("\n")[2].rpartition(", ")[2] + " " + re.split(r"[.,\n]", after[:32])[0]
-    return Final(parts, tuple(pairs), sides_before(before), unit, around, below)
+    return FinalAnswer(parts, tuple(pairs), sides_before(before), unit, around, below)
 
 
 def _whole_value(before: str, boxed: str, after: str) -> str | None:
@@ -169,7 +169,7 @@ def _hash_line(text: str, earlier: re.Match[str] | None) -> re.Match[str] | None
 
 def _is_value(line: str) -> bool:
     text = plain(line)
-    parts = runs(text)
+    parts = segments(text)
     return len(parts) > 1 and not parts[0] and not _HEADING.match(text)
 
 
@@ -193,7 +193,7 @@ def _repeats(sentence: str, boxed: str) -> bool:
     affirmed = _OF_SOMETHING_ELSE.sub("", sentence)
     if DOUBT.search(affirmed) or corrects(affirmed):
         return False
-    parts = runs(sentence)
+    parts = segments(sentence)
     values = [value.rstrip(".,:;!") for value in parts[1::2]]
     for at in reversed(range(len(values))):
         before, after = parts[2 * at], parts[2 * at + 2]

@@ -12,10 +12,10 @@ from contextlib import suppress
 from megatron_dgpo.grader.compare import same_text
 from megatron_dgpo.grader.notation import RELATION, has_variable, is_name, is_variable, named, region, split
 from megatron_dgpo.grader.numbers import plain, quantity, unit_of
-from megatron_dgpo.grader.sentences import is_changed, is_mathematics, runs
+from megatron_dgpo.grader.sentences import is_changed, is_mathematics, segments
 from megatron_dgpo.grader.units import measures
 
-_REACH = 200
+_CONTEXT_CHARACTERS = 200
 _UNSURE = r"maybe|perhaps|possibly|alternatively|(?:could|might|may)(?: also| well)? be"
 _OR = rf"\b(?:or|{_UNSURE})\b|\u6216\u8005?"
 _HAS_OR = re.compile(r"\b(?:or|maybe|perhaps|possibly|alternatively|could|might|may)\b|\u6216")
@@ -113,26 +113,26 @@ def line_after(text: str) -> str:
     return plain(f"# {line}")[1:].strip() if line.strip(". ") else ""
 
 
-def rivals(before: str, answer: str, after: str, whole: str) -> list[tuple[str, str]] | None:
+def alternatives(before: str, answer: str, after: str, whole: str) -> list[tuple[str, str]] | None:
     """Pairs of texts that must be the same value if the answer is to stand. None if it is denied or one of a list.
 
     `answer` is the last of the boxes that stand side by side, and `whole` is all of them.
     """
-    later = _later_rivals(whole, after) if after.strip("$. \n") else []
-    before, after = before[-_REACH:], after[:_REACH]
+    later = _later_alternatives(whole, after) if after.strip("$. \n") else []
+    before, after = before[-_CONTEXT_CHARACTERS:], after[:_CONTEXT_CHARACTERS]
     if later is None or _DENIED.search(before[-24:]):
         return None
     if _LISTED_BEFORE.search(before[-100:]) or _LISTED_AFTER.match(after):
         return None
     found: list[tuple[str, str] | None] = []
     if _HAS_OR.search(before[-80:].lower()):
-        found.append(_rival_before(before, plain(answer), unit_after(after)))
+        found.append(_alternative_before(before, plain(answer), unit_after(after)))
     if _HAS_OR.search(after[:80].lower()):
-        found.append(_rival_after(before, plain(answer), after))
+        found.append(_alternative_after(before, plain(answer), after))
     return [pair for pair in found if pair] + later
 
 
-def _later_rivals(answer: str, after: str) -> list[tuple[str, str]] | None:
+def _later_alternatives(answer: str, after: str) -> list[tuple[str, str]] | None:
     """From the lines and sentences that follow. None if they withdraw the answer and do not come back to it."""
     answer, text, unit = plain(answer), _flat(after), unit_after(after)
     option = _OPTION.match(answer)
@@ -157,7 +157,7 @@ def _said(match: re.Match[str], answer: str) -> str | None:
         return value if quantity(value) and " " not in value else None
     if _is_word(answer):
         return value if re.fullmatch(r"yes|no|true|false|[A-Z][a-z]+", value) else None
-    parts = runs(value)
+    parts = segments(value)
     if len(parts) < 3 or parts[0]:
         return None
     return value if quantity(value) else parts[1]
@@ -212,11 +212,11 @@ def _flat(text: str) -> str:
     return plain(re.sub(r"(?<=[^\s.,])[ \t]*\n\s*(?=[^\sa-z])|\\\\", ". ", text) + " #")[:-1].strip()
 
 
-def _rival_before(before: str, answer: str, unit: str) -> tuple[str, str] | None:
+def _alternative_before(before: str, answer: str, unit: str) -> tuple[str, str] | None:
     text = _flat(before).rstrip(". ")
     matches = (_BEFORE.match(text, start.start()) for start in re.finditer(rf"[,.;(] ?|{_OR}", text, re.IGNORECASE))
     link = next(filter(None, matches), None)
-    if not link or (link["name"] and len(runs(link["name"])) > 3):
+    if not link or (link["name"] and len(segments(link["name"])) > 3):
         return None
     if link["comma"] and "." in link["comma"] and not link["link"].lower().startswith("or"):
         return None  # "That leaves 3. Perhaps \boxed{4}" offers one answer
@@ -224,73 +224,75 @@ def _rival_before(before: str, answer: str, unit: str) -> tuple[str, str] | None
     if _is_word(answer):
         last = left.rpartition(" ")[2]
         return (last, answer) if re.fullmatch(r"\(?[A-J]\)?", last) or (last.isalpha() and not link["comma"]) else None
-    parts = runs(left)
+    parts = segments(left)
     if len(parts) < 3 or len(parts[-1].split()) > 1:
         return None
     lead = " ".join(parts[-3].split()[-2:])
     if link["comma"] and (is_changed(lead, "") or (len(parts) > 3 and _OPERATOR.fullmatch(parts[-3]))):
         return None  # the last number is only the end of a calculation in words: "25% of 36, or"
-    rival = re.split(r"[.:] ", f"{parts[-2]} {parts[-1]}".strip())[-1]
+    other_value = re.split(r"[.:] ", f"{parts[-2]} {parts[-1]}".strip())[-1]
     name = re.sub(r" ?(?:=|\\in)$", "", link["name"] or "")
-    return _pair(rival, name, answer, unit, link)
+    return _pair(other_value, name, answer, unit, link)
 
 
-def _rival_after(before: str, answer: str, after: str) -> tuple[str, str] | None:
+def _alternative_after(before: str, answer: str, after: str) -> tuple[str, str] | None:
     link = _AFTER.match(_flat(after).lstrip("} "))
     if not link or not (rest := re.split(r"[.;!?](?: |$)|, (?=[a-z]{2})", link["rest"])[0].strip()):
         return None
     rest = rest[:-1] if rest.count(")") > rest.count("(") and rest.endswith(")") else rest
     if _is_word(answer):
-        is_rival = re.match(r"\(?[A-H]\b(?! [a-z])", rest) or (rest.isalpha() and len(answer) > 1)
-        return (rest, answer) if is_rival else None
-    parts = runs(rest)
+        is_alternative = re.match(r"\(?[A-H]\b(?! [a-z])", rest) or (rest.isalpha() and len(answer) > 1)
+        return (rest, answer) if is_alternative else None
+    parts = segments(rest)
     if len(parts) < 3 or parts[0]:
         return None
     noun = parts[2].partition(" ")[0]
-    rival = f"{parts[1]} {noun}" if noun and quantity(f"{parts[1]} {noun}") else parts[1].rstrip(",")
-    return _pair(rival, name_before(before), answer, unit_after(after), link)
+    other_value = f"{parts[1]} {noun}" if noun and quantity(f"{parts[1]} {noun}") else parts[1].rstrip(",")
+    return _pair(other_value, name_before(before), answer, unit_after(after), link)
 
 
 def _is_word(answer: str) -> bool:
     return bool(re.fullmatch(r"\( ?[A-J] ?\).*|[A-J]|[A-Za-z][a-z]+", answer))
 
 
-def _pair(rival: str, name: str, answer: str, unit: str, link: re.Match[str]) -> tuple[str, str] | None:
+def _pair(other_value: str, name: str, answer: str, unit: str, link: re.Match[str]) -> tuple[str, str] | None:
     """The two values, or None if they are not values of one thing. `name` is what the answer is set equal to."""
-    sides, own = split(rival, "="), split(answer, "=")
+    sides, own = split(other_value, "="), split(answer, "=")
     name, answer = own[0] if len(own) > 1 else name, own[-1]
     is_unsure = bool(re.search(_UNSURE, link["link"], re.IGNORECASE))
-    if len(sides) > 1 and " or " not in rival:
+    if len(sides) > 1 and " or " not in other_value:
         if _is_another_equation(sides[0].rpartition(", ")[2], name) and not is_unsure:
             return None
-        rival = sides[-1]
+        other_value = sides[-1]
     elif link.groupdict().get("name") and not is_unsure and (link["comma"] or not is_variable(name)):
         return None  # "two steps after the fourth, or 200 + 2d ="
-    if RELATION.search(rival) and "=" not in rival:
-        return (rival, answer) if region(rival) and region(answer) else None
+    if RELATION.search(other_value) and "=" not in other_value:
+        return (other_value, answer) if region(other_value) and region(answer) else None
     answer += unit if quantity(answer + unit) else ""
-    if not is_unsure and _is_conversion(rival, answer, link):
+    if not is_unsure and _is_conversion(other_value, answer, link):
         return None
-    return _in_base_ten(rival), _in_base_ten(answer)
+    return _in_base_ten(other_value), _in_base_ten(answer)
 
 
 def _is_another_equation(left: str, name: str) -> bool:
     return not same_text(left, name) if name else has_variable(left) and not is_name(left)
 
 
-def _is_conversion(rival: str, answer: str, link: re.Match[str]) -> bool:
+def _is_conversion(other_value: str, answer: str, link: re.Match[str]) -> bool:
     """Whether the answer is the rival put another way, by a step that the two texts are not enough to check."""
-    if any("\\pi" in radians and "circ" in degrees for radians, degrees in ((rival, answer), (answer, rival))):
+    if any(
+        "\\pi" in radians and "circ" in degrees for radians, degrees in ((other_value, answer), (answer, other_value))
+    ):
         return True
-    value, wanted = quantity(rival), quantity(answer)
+    value, wanted = quantity(other_value), quantity(answer)
     if not value or not wanted:
         is_step = link.re is _BEFORE and link["comma"]  # "the area is s^2, or 9", but not "9 or 13x"
-        return bool(wanted and is_step) and has_variable(rival) and " or " not in rival
+        return bool(wanted and is_step) and has_variable(other_value) and " or " not in other_value
     if _ROUNDED.search(link["link"]) and (value.value == round(wanted.value) or wanted.value == round(value.value)):
         return True
     if value.unit.powers and value.unit.powers == wanted.unit.powers:
         return False
-    noun, own_noun = (re.findall(r" ([a-z]{3,}?)s?$", text) for text in (rival, answer))
+    noun, own_noun = (re.findall(r" ([a-z]{3,}?)s?$", text) for text in (other_value, answer))
     return bool(link["comma"] and noun and noun != own_noun and own_noun)  # "2 boxes, or 24 eggs"
 
 

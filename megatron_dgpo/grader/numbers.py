@@ -25,7 +25,7 @@ _SPELLINGS = {
 _SPELLING = re.compile("|".join(re.escape(one) + r"\b" * one.endswith("cent") for one in _SPELLINGS))
 _MONEY = re.compile(r"((?:\\\$|[\u20ac\u00a3]) ?[\d.,]+) +([KMTm])\b")  # here the letter multiplies, and is no unit
 # Only emoji that cheer. A cross or a puzzled face may take the answer back.
-_CHEERS = re.compile(
+_POSITIVE_EMOJI = re.compile(
     r"[\u2611\u2713\u2714\u2728\u2b50\ufe0f\U0001f31f\U0001f389\U0001f38a\U0001f3af\U0001f3c6\U0001f449\U0001f44c"
     r"\U0001f44d\U0001f44f\U0001f4a1\U0001f525\U0001f600-\U0001f604\U0001f60a\U0001f60e\U0001f642\U0001f64c\U0001f680"
     r"\U0001f973]"
@@ -67,7 +67,7 @@ def plain(text: str) -> str:
         return text[: 2 * LONGEST_ANSWER]
     text = text[: 2 * LONGEST_ANSWER].translate(_WIDE)
     if not text.isascii() and re.search(r"\w", text):
-        text = _CHEERS.sub(" ", text)
+        text = _POSITIVE_EMOJI.sub(" ", text)
     text = _WRAPPER.sub(r" \1 ", _WRAPPER.sub(r" \1 ", text))  # one may hold another
     text = re.sub(r"(?<=\d)(?:\\,|,\\! *)(?=\d{3}(?!\d))", "", text)  # between thousands
     text = _MONEY.sub(r"\1\2", text)

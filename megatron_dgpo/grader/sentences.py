@@ -22,7 +22,7 @@ _OPERATES = re.compile(
 _COPULA = re.compile(r"\b(?:is|are|was|were|be|equals|equal to):?$")
 _JOINS = ("or", "and")
 _REPLY = re.compile(r"(yes|no|true|false)(?:[,.!:;]| [-\u2014]) (\S+ .+)", re.IGNORECASE)
-_WAVERS = re.compile(
+_UNCERTAIN = re.compile(
     r"\b(?:or|but|however|if|unless|maybe|perhaps|possibly|probably|may|might|could|wait|actually|sure|know|depends)\b"
 )
 _AFFIRMS = re.compile(r"\byes\b|(?<!not )(?<!n't )\b(?:true|correct)\b")
@@ -35,12 +35,12 @@ def is_mathematics(text: str) -> bool:
     return is_balanced(text) and not any(words)
 
 
-def unframed(text: str) -> str:
+def without_boilerplate(text: str) -> str:
     """Without "The final answer is" and "I hope it is correct", which Minerva's prompt teaches."""
     return _SIGN_OFF.sub("", _OPENING.sub("", text)).rstrip(". ")
 
 
-def runs(text: str) -> list[str]:
+def segments(text: str) -> list[str]:
     """Words and mathematics in turn. Words come first and last, and may be empty there.
 
     A value keeps its unit of measure, and values that "and" or "or" join stay together.
@@ -66,7 +66,7 @@ def runs(text: str) -> list[str]:
 
 def stated_value(text: str) -> str | None:
     """The one value of a sentence such as "The sum is 42. I hope this helps!", if no word changes or doubts it."""
-    parts = runs(text)
+    parts = segments(text)
     name = ""
     if len(parts) == 5 and is_variable(parts[1]) and _COPULA.search(parts[2]):  # "The value of n is 12"
         name, parts = f"{parts[1]} = ", [f"{parts[0]} {parts[2]}", *parts[3:]]
@@ -84,7 +84,7 @@ def stated_reply(text: str) -> str | None:
         return None
     rest, opposite = match[2].lower(), _DENIES if match[1].lower() in ("yes", "true") else _AFFIRMS
     is_list = not re.search(r"\b(?!(?:yes|no|true|false|and)\b)[a-z]{2}", rest)
-    return None if is_list or _WAVERS.search(rest) or opposite.search(rest) else match[1]
+    return None if is_list or _UNCERTAIN.search(rest) or opposite.search(rest) else match[1]
 
 
 def is_changed(before: str, after: str) -> bool:

@@ -14,7 +14,7 @@ import sympy
 from math_verify import LatexExtractionConfig, parse, verify
 from sympy.parsing import sympy_parser
 
-from megatron_dgpo.grader.claims import Claim, Equal, settle
+from megatron_dgpo.grader.claims import Claim, Equal, resolve
 from megatron_dgpo.grader.numbers import is_rounding
 
 
@@ -36,7 +36,7 @@ def start() -> Callable[..., bool | str]:
 
 def _answer(given: str, claim: Claim | None) -> bool | str:
     """Whether the claim about `given` holds; or, with none, a text that is the same for equivalent answers."""
-    return _canonical(given) if claim is None else settle(claim, _equal)
+    return _canonical(given) if claim is None else resolve(claim, _equal)
 
 
 def _equal(claim: Equal) -> bool:

@@ -60,9 +60,9 @@ _TOUCHING = re.compile(r"\u00b0|\u03a9|\u03bc|(?:[cmkn]m|[km]g|m[lL]|[kMG]?(?:eV
 _FACTOR = re.compile(
     r"(/|\bper\b)|([A-Za-z\u00b0\u00c5\u03a9\u03bc]+)(?: ?\^(?:\{(-?\d)\}|(-?\d)))?|\\cdot|[ ()\[\]*\u00b7]"
 )
-_LONGEST = 60
+_MAX_LENGTH = 60
 # Each group is one way in which a quantity can point.
-_SENSE = re.compile(
+_DIRECTION = re.compile(
     r"\b(?:(north)|(south)|(east)|(west)|(north-?east)|(north-?west)|(south-?east)|(south-?west)|(left)|(right)"
     r"|(forward)|(backward)|(clockwise)|((?:counter|anti)-?clockwise)|(early|earlier|ahead)|(later?|behind)"
     r"|((?-i:BCE?))|((?-i:AD|CE))|(profit|gain|increase|rise|growth|surplus|up|more|higher|faster|longer)"
@@ -93,9 +93,9 @@ def measures(word: str) -> tuple[str, Fraction] | None:
 
 def opposed(given: str, expected: str) -> bool:
     """Whether both say which way they point, and differ: north and south, a profit and a loss."""
-    if " " not in expected or not (wanted := {word.lastindex for word in _SENSE.finditer(expected)}):
+    if " " not in expected or not (wanted := {word.lastindex for word in _DIRECTION.finditer(expected)}):
         return False
-    return not {word.lastindex for word in _SENSE.finditer(given)} <= wanted
+    return not {word.lastindex for word in _DIRECTION.finditer(given)} <= wanted
 
 
 @lru_cache(maxsize=1024)
@@ -104,7 +104,7 @@ def read_unit(text: str) -> Unit | None:
     if not text or _CHINESE.fullmatch(text.strip()):
         return Unit()
     text = re.sub(r"(?<=[a-z]) (squared|cubed)\b", lambda word: "^2" if word[1] == "squared" else "^3", text)
-    if len(text) > _LONGEST or CHANGES_VALUE.search(COUNTS.sub("", text)) or DOUBT.search(text):
+    if len(text) > _MAX_LENGTH or CHANGES_VALUE.search(COUNTS.sub("", text)) or DOUBT.search(text):
         return None
     if not text.startswith(" ") and not _TOUCHING.match(text):  # 3m is a product, and 3cm hardly ever
         return None

@@ -41,7 +41,7 @@ class Convention:
     def needs(self) -> Needs:
         raise NotImplementedError
 
-    def call(self, cases: Sequence[RewardInput], logged: Parts) -> list[Any]:
+    def call(self, inputs: Sequence[RewardInput], logged: Parts) -> list[Any]:
         raise NotImplementedError
 
     def binds(self, *arguments: object, keywords: Sequence[str] = ()) -> bool:
@@ -55,8 +55,8 @@ class Convention:
         return [name for name in self.names if name in names]
 
 
-def _named(case: RewardInput, names: Sequence[str]) -> dict[str, Any]:
-    return {name: case.prompt_messages + case.replies if name == "messages" else getattr(case, name) for name in names}
+def _named(item: RewardInput, names: Sequence[str]) -> dict[str, Any]:
+    return {name: item.prompt_messages + item.replies if name == "messages" else getattr(item, name) for name in names}
 
 
 class ThreeArguments(Convention):
@@ -68,11 +68,11 @@ class ThreeArguments(Convention):
 
     def fits(self) -> bool:
         foreign = (*_EXTRAS, *_TRL_BATCHES, "data_source")
-        if telling := [name for name in self.names[:3] if name in foreign] or list(
+        if misleading := [name for name in self.names[:3] if name in foreign] or list(
             {*self.names[:1]} & {*_VERL_RESPONSES}
         ):
             self.warning = (
-                f"gets (prompt, response, answer) as its first three arguments, and {telling[0]} is only a name. "
+                f"gets (prompt, response, answer) as its first three arguments, and {misleading[0]} is only a name. "
                 "verl's functions also take extra_info, and TRL's **kwargs; ours take row and the like after the three"
             )
         return self.binds(*_FIRST_THREE, keywords=self.extras)
@@ -80,8 +80,8 @@ class ThreeArguments(Convention):
     def needs(self) -> Needs:
         return Needs(False, True, frozenset(self.extras), every_column="row" in self.extras)
 
-    def call(self, cases: Sequence[RewardInput], logged: Parts) -> list[Any]:
-        return [self.function(*case[:3], **_named(case, self.extras)) for case in cases]
+    def call(self, inputs: Sequence[RewardInput], logged: Parts) -> list[Any]:
+        return [self.function(*item[:3], **_named(item, self.extras)) for item in inputs]
 
 
 class ByName(Convention):
@@ -94,9 +94,9 @@ class ByName(Convention):
     def needs(self) -> Needs:
         return Needs(False, True, frozenset(self.among(_EXTRAS)), every_column="row" in self.names)
 
-    def call(self, cases: Sequence[RewardInput], logged: Parts) -> list[Any]:
+    def call(self, inputs: Sequence[RewardInput], logged: Parts) -> list[Any]:
         asked = self.among((*_FIRST_THREE, *_EXTRAS))
-        return [self.function(**_named(case, asked)) for case in cases]
+        return [self.function(**_named(item, asked)) for item in inputs]
 
 
 class Verl(Convention):
@@ -123,22 +123,22 @@ class Verl(Convention):
         columns = frozenset(name for name in ("data_source", "extra_info") if name + self.suffix in self.asked)
         return Needs(False, True, frozenset({"row", "ground_truth"}), columns, groups=self.batched)
 
-    def call(self, cases: Sequence[RewardInput], logged: Parts) -> list[Any]:
-        return [self.function(**{name: self.value(name, case) for name in self.asked}) for case in cases]
+    def call(self, inputs: Sequence[RewardInput], logged: Parts) -> list[Any]:
+        return [self.function(**{name: self.value(name, item) for name in self.asked}) for item in inputs]
 
-    def value(self, name: str, case: RewardInput) -> Any:
+    def value(self, name: str, item: RewardInput) -> Any:
         if name == "extra_info":
-            info = case.row.get(name) or {}
-            turns = case.episode and 2 * case.episode.turns  # verl counts both sides', and the prompt
+            info = item.row.get(name) or {}
+            turns = item.episode and 2 * item.episode.turns  # verl counts both sides', and the prompt
             return info | {"num_turns": turns, "rollout_reward_scores": {}} if isinstance(info, dict) else info
-        return {"data_source": case.source, "ground_truth": case.ground_truth}.get(name, case.response)
+        return {"data_source": item.source, "ground_truth": item.ground_truth}.get(name, item.response)
 
 
 class VerlBatched(Verl):
     batched, suffix = True, "s"
 
-    def call(self, cases: Sequence[RewardInput], logged: Parts) -> list[Any]:
-        return [self.function(**{name: [self.value(name[:-1], case) for case in cases] for name in self.asked})]
+    def call(self, inputs: Sequence[RewardInput], logged: Parts) -> list[Any]:
+        return [self.function(**{name: [self.value(name[:-1], item) for item in inputs] for name in self.asked})]
 
 
 class Trl(Convention):
@@ -155,17 +155,17 @@ class Trl(Convention):
         fields = {"row", "messages", *["response_ids"] * (self.takes_any or "completion_ids" in self.names)}
         return Needs(False, True, frozenset(fields), columns, columns & self.required, self.takes_any, groups=True)
 
-    def call(self, cases: Sequence[RewardInput], logged: Parts) -> list[Any]:
+    def call(self, inputs: Sequence[RewardInput], logged: Parts) -> list[Any]:
         """The prompt's form decides that of the completions, as in TRL, unless an annotation says otherwise."""
         hint = str(getattr(self.signature.parameters.get("completions"), "annotation", "")).lower()
-        talks = "dict" in hint or (bool(cases[0].messages) and not hint.endswith("list[str]"))
-        columns = [name for name in cases[0].row if name not in ("prompt", "completion", *self.options)]
-        given: dict[str, Any] = {name: [case.row[name] for case in cases] for name in columns}
+        conversational = "dict" in hint or (bool(inputs[0].messages) and not hint.endswith("list[str]"))
+        columns = [name for name in inputs[0].row if name not in ("prompt", "completion", *self.options)]
+        given: dict[str, Any] = {name: [item.row[name] for item in inputs] for name in columns}
         given |= {
-            "prompts": [case.prompt_messages if talks else case.prompt for case in cases],
-            "completions": [case.replies if talks else case.response for case in cases],
-            "completion_ids": [case.response_ids for case in cases],
-            "trainer_state": SimpleNamespace(global_step=cases[0].progress[0], max_steps=cases[0].progress[1]),
+            "prompts": [item.prompt_messages if conversational else item.prompt for item in inputs],
+            "completions": [item.replies if conversational else item.response for item in inputs],
+            "completion_ids": [item.response_ids for item in inputs],
+            "trainer_state": SimpleNamespace(global_step=inputs[0].progress[0], max_steps=inputs[0].progress[1]),
             "log_metric": lambda name, value: logged.setdefault(name, []).append(value),
             "log_extra": lambda column, values: None,
         }

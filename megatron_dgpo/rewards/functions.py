@@ -27,8 +27,8 @@ class _Precomputed(Convention):
     def needs(self) -> Needs:
         return self._needs
 
-    def call(self, cases: Sequence[RewardInput], logged: Parts) -> list[Any]:
-        return list(map(self.function, cases))
+    def call(self, inputs: Sequence[RewardInput], logged: Parts) -> list[Any]:
+        return list(map(self.function, inputs))
 
 
 class Reward:
@@ -42,7 +42,9 @@ class Reward:
 
     def warnings(self) -> list[str]:
         pairs = zip(self.functions, self.conventions, strict=True)
-        return [f"reward.function {one.function} {way.warning}" for one, way in pairs if way.warning]
+        return [
+            f"reward.function {one.function} {convention.warning}" for one, convention in pairs if convention.warning
+        ]
 
 
 def _load(one: WeightedFunction) -> Convention:
@@ -51,8 +53,8 @@ def _load(one: WeightedFunction) -> Convention:
     if one.options:
         raise DgpoError(f"reward.function {one.function} takes no options")
     if one.function == BUILT_IN:
-        return _Precomputed(lambda case: case.built_in.reward, Needs())
-    return _Precomputed(lambda case: case.episode.reward, Needs(False, True, frozenset({"episode"})))
+        return _Precomputed(lambda item: item.built_in.reward, Needs())
+    return _Precomputed(lambda item: item.episode.reward, Needs(False, True, frozenset({"episode"})))
 
 
 class _Failed(Exception):
@@ -71,13 +73,13 @@ def start(settings: RewardConfig, seconds: float) -> Callable[..., list[list[Out
     def score(*batches: list[RewardInput]) -> list[list[Outcome]]:
         # Outside the loop, since a plain function may run its own.
         calls = [
-            [_Call(*pair, cases) for pair in zip(reward.functions, reward.conventions, strict=True)]
-            for cases in batches
+            [_Call(*pair, inputs) for pair in zip(reward.functions, reward.conventions, strict=True)]
+            for inputs in batches
         ]
-        loop.run_until_complete(_settle([call for some in calls for call in some], seconds))
+        loop.run_until_complete(_await_results([call for some in calls for call in some], seconds))
         return [
-            [_outcome(some, n, case) for n, case in enumerate(cases)]
-            for some, cases in zip(calls, batches, strict=True)
+            [_outcome(some, n, item) for n, item in enumerate(inputs)]
+            for some, inputs in zip(calls, batches, strict=True)
         ]
 
     return score
@@ -86,16 +88,16 @@ def start(settings: RewardConfig, seconds: float) -> Callable[..., list[list[Out
 class _Call:
     """Of one function on one batch. A result may be an awaitable, until it is settled, or an exception."""
 
-    def __init__(self, function: WeightedFunction, convention: Convention, cases: list[RewardInput]) -> None:
-        self.function, self.convention, self.count, self.logged = function, convention, len(cases), Parts()
+    def __init__(self, function: WeightedFunction, convention: Convention, inputs: list[RewardInput]) -> None:
+        self.function, self.convention, self.count, self.logged = function, convention, len(inputs), Parts()
         self.results: list[Any] = []
-        for some in [cases] if convention.batched else [[case] for case in cases]:
+        for some in [inputs] if convention.batched else [[item] for item in inputs]:
             try:
                 self.results += convention.call(some, self.logged)
             except Exception as error:
                 self.results.append(_Failed(function, f"failed with {describe(error)}"))
 
-    async def settle(self, index: int, seconds: float) -> None:
+    async def await_result(self, index: int, seconds: float) -> None:
         try:
             async with asyncio.timeout(seconds * self.count / len(self.results)) as limit:
                 self.results[index] = await self.results[index]
@@ -121,14 +123,14 @@ class _Call:
             raise _Failed(self.function, str(problem)) from None
 
 
-async def _settle(calls: list[_Call], seconds: float) -> None:
+async def _await_results(calls: list[_Call], seconds: float) -> None:
     pending = [(call, n) for call in calls for n, result in enumerate(call.results) if inspect.isawaitable(result)]
-    await asyncio.gather(*(call.settle(n, seconds) for call, n in pending))
+    await asyncio.gather(*(call.await_result(n, seconds) for call, n in pending))
 
 
-def _outcome(calls: list[_Call], index: int, case: RewardInput) -> Outcome:
-    if isinstance(case.built_in, Failure):
-        return case.built_in
+def _outcome(calls: list[_Call], index: int, item: RewardInput) -> Outcome:
+    if isinstance(item.built_in, Failure):
+        return item.built_in
     try:
         return combine([call.function for call in calls], [call.score(index) for call in calls])
     except _Failed as failed:

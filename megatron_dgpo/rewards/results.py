@@ -9,7 +9,7 @@ from typing import Any
 from megatron_dgpo.config.inputs import BUILT_IN, WeightedFunction
 from megatron_dgpo.samples import Score
 
-_MOST_PARTS = 64
+_MAX_PARTS = 64
 _ACCURACY = ("accuracy", "acc")
 
 
@@ -33,7 +33,7 @@ def read_result(result: Any, logged: Mapping[str, list[Any]], lenient: bool) -> 
     for name, values in logged.items():  # these speak of the whole batch
         if finite := [x for x in map(_number, values) if x is not None]:
             numbers[str(name)[:100]] = fmean(finite)
-    parts = dict(list(numbers.items())[:_MOST_PARTS])
+    parts = dict(list(numbers.items())[:_MAX_PARTS])
     return Score(math.nan if reward is None else reward, None, correct, parts or None)
 
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import partial
 
 from megatron_dgpo.config.inputs import RewardConfig
-from megatron_dgpo.grader.answers import SYMBOLIC, SYMBOLIC_SECONDS, Question, quick_verdict
+from megatron_dgpo.grader.answers import SYMBOLIC, SYMBOLIC_SECONDS, SymbolicCheck, quick_verdict
 from megatron_dgpo.grader.extract import final_answer
 from megatron_dgpo.grader.numbers import number, plain
 from megatron_dgpo.grader.sentences import is_mathematics
@@ -18,41 +18,43 @@ from megatron_dgpo.samples import Failure, Score
 from megatron_dgpo.workers.pool import WorkerPool
 from megatron_dgpo.workers.worker import WorkerFailed
 
-_OWN_SECONDS = 300.0
+_CUSTOM_SECONDS = 300.0
 _Batch = tuple[list[RewardInput], Future[list[Score]]]
 
 
 class Scorer:
     def __init__(self, settings: RewardConfig) -> None:
-        self.settings, self.reward, self.own = settings, Reward(settings), bool(settings.functions)
-        self.seconds = settings.timeout_seconds or _OWN_SECONDS
+        self.settings, self.reward, self.is_custom = settings, Reward(settings), bool(settings.functions)
+        self.seconds = settings.timeout_seconds or _CUSTOM_SECONDS
         self.verify_seconds = settings.timeout_seconds or SYMBOLIC_SECONDS
         pool = partial(WorkerPool, megabytes=settings.memory_megabytes, size=settings.workers, gradual=True)
         self.function_pool = pool(f"{functions.__name__}:start", (settings, self.seconds))
         self.verify_pool = pool(SYMBOLIC, ())
         self.waiting: queue.SimpleQueue[_Batch] = queue.SimpleQueue()
         self.threads = ThreadPoolExecutor(settings.workers)
-        if self.own or not settings.strict:
-            (self.function_pool if self.own else self.verify_pool).grow()
+        if self.is_custom or not settings.strict:
+            (self.function_pool if self.is_custom else self.verify_pool).grow()
 
-    def submit(self, *cases: RewardInput) -> Future[list[Score]]:
+    def submit(self, *inputs: RewardInput) -> Future[list[Score]]:
         """Returns at once. A function that takes a batch gets these together."""
         result: Future[list[Score]] = Future()
-        self.waiting.put((list(cases), result))
+        self.waiting.put((list(inputs), result))
         self.threads.submit(self._run_waiting)
         return result
 
     def vote(self, response: str, correct: bool, thinking: bool = False) -> str | None:
         """A text that is the same for equivalent answers. With the user's reward, any response counts as an answer."""
-        if self.settings.strict and not self.own:
+        if self.settings.strict and not self.is_custom:
             return strict_answer(response)
         given = plain(final_answer(response, thinking) or "")
         if (value := number(given)) is not None:
             return str(value)
-        if given and not self.own and not correct and is_mathematics(given):  # correct answers vote together anyway
+        if (
+            given and not self.is_custom and not correct and is_mathematics(given)
+        ):  # correct answers vote together anyway
             with suppress(WorkerFailed):
                 return self.verify_pool.call((given, None), self.verify_seconds)
-        return given or (response.strip() if self.own else None)
+        return given or (response.strip() if self.is_custom else None)
 
     def close(self) -> None:
         """Without waiting for calls in progress: an error elsewhere may be waiting to be reported."""
@@ -67,47 +69,47 @@ class Scorer:
                 if (one := self.waiting.get_nowait())[1].set_running_or_notify_cancel():
                     taken.append(one)
         try:
-            batches = [[case.spelt_out(self.reward.needs) for case in cases] for cases, _ in taken]
+            batches = [[item.spelt_out(self.reward.needs) for item in inputs] for inputs, _ in taken]
             found = self._outcomes(batches)
         except Exception as error:  # a worker that cannot start is no response's fault
             for _, result in taken:
                 result.set_exception(error)
             return
-        for (_, result), cases, outcomes in zip(taken, batches, found, strict=True):
-            result.set_result(list(map(self._score, cases, outcomes)))
+        for (_, result), inputs, outcomes in zip(taken, batches, found, strict=True):
+            result.set_result(list(map(self._score, inputs, outcomes)))
 
-    def _is_settled(self, case: RewardInput) -> bool:
-        failed = case.episode and case.episode.failure
-        return bool(failed) or (case.truncated and self.settings.on_truncation is not None)
+    def _has_fixed_reward(self, item: RewardInput) -> bool:
+        failed = item.episode and item.episode.failure
+        return bool(failed) or (item.truncated and self.settings.on_truncation is not None)
 
     def _outcomes(self, batches: list[list[RewardInput]]) -> list[list[Outcome]]:
         """The built-in reward is always computed here. In a list of functions, a worker adds it to the others."""
         if not self.reward.needs.built_in:
-            return self._own(batches)
-        built_in = [list(map(self._built_in, cases)) for cases in batches]
-        if not self.own:
+            return self._call_functions(batches)
+        built_in = [list(map(self._built_in, inputs)) for inputs in batches]
+        if not self.is_custom:
             return built_in
         graded = [
-            [case._replace(built_in=outcome) for case, outcome in zip(*pair, strict=True)]
+            [item._replace(built_in=outcome) for item, outcome in zip(*pair, strict=True)]
             for pair in zip(batches, built_in, strict=True)
         ]
-        return self._own(graded)
+        return self._call_functions(graded)
 
-    def _built_in(self, case: RewardInput) -> Outcome:
-        text, expected = str(case.tagged_response or case.response), case.accepted or case.answer
-        verdict = not self._is_settled(case) and quick_verdict(
-            text, expected, self.settings.strict, thinking=case.thinking, choices=case.choices
+    def _built_in(self, item: RewardInput) -> Outcome:
+        text, expected = str(item.tagged_response or item.response), item.accepted or item.answer
+        verdict = not self._has_fixed_reward(item) and quick_verdict(
+            text, expected, self.settings.strict, thinking=item.thinking, choices=item.choices
         )
-        if isinstance(verdict, Question):
+        if isinstance(verdict, SymbolicCheck):
             try:
                 verdict = self.verify_pool.call(verdict, self.verify_seconds)
             except WorkerFailed as failed:
                 return _failure("math-verify", failed, self.verify_seconds)
         return Score(1.0 if verdict else -1.0)
 
-    def _own(self, batches: list[list[RewardInput]]) -> list[list[Outcome]]:
-        if all(self._is_settled(case) for cases in batches for case in cases):
-            return [[Score(0)] * len(cases) for cases in batches]
+    def _call_functions(self, batches: list[list[RewardInput]]) -> list[list[Outcome]]:
+        if all(self._has_fixed_reward(item) for inputs in batches for item in inputs):
+            return [[Score(0)] * len(inputs) for inputs in batches]
         calls = len(self.reward.functions) * max(map(len, batches))
         try:
             # An async function gets an extra second in which to cancel its own late calls.
@@ -116,19 +118,19 @@ class Scorer:
             if len(batches) == 1:
                 names = ", ".join(one.function for one in self.reward.functions)
                 return [[_failure(f"reward.function {names}", failed, self.seconds)] * len(batches[0])]
-        return [self._own([cases])[0] for cases in batches]  # so that only the culprit fails
+        return [self._call_functions([inputs])[0] for inputs in batches]  # so that only the culprit fails
 
-    def _score(self, case: RewardInput, outcome: Outcome) -> Score:
-        if case.episode and case.episode.failure:
-            outcome = Score(self.settings.on_failure, case.episode.failure)
-        elif self._is_settled(case):
+    def _score(self, item: RewardInput, outcome: Outcome) -> Score:
+        if item.episode and item.episode.failure:
+            outcome = Score(self.settings.on_failure, item.episode.failure)
+        elif self._has_fixed_reward(item):
             reward = self.settings.on_truncation or 0.0
             outcome = Score(reward, correct=False if reward > 0 else None)
         elif isinstance(outcome, Failure):
-            failure = outcome._replace(message=f"{outcome.message} on {str(case.response)[:80]!r}")
+            failure = outcome._replace(message=f"{outcome.message} on {str(item.response)[:80]!r}")
             outcome = Score(self.settings.on_failure, failure)
-        return outcome._replace(source=case.source)
+        return outcome._replace(source=item.source)
 
 
-def _failure(culprit: str, failed: WorkerFailed, seconds: float) -> Failure:
-    return Failure(failed.timed_out, f"{culprit} {too_slow(seconds) if failed.timed_out else failed}")
+def _failure(name: str, failed: WorkerFailed, seconds: float) -> Failure:
+    return Failure(failed.timed_out, f"{name} {too_slow(seconds) if failed.timed_out else failed}")
