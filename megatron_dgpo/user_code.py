@@ -1,4 +1,4 @@
-"""Functions that a setting names as "file.py:name" or "module:name"."""
+"""Loads the functions that a setting names as "file.py:name" or "module:name"."""
 
 import hashlib
 import importlib
@@ -38,10 +38,7 @@ def load_module(spec: str, setting: str) -> ModuleType:
 
 
 def file_digests(specs: Sequence[str], but: Sequence[str] = ()) -> dict[str, str]:
-    """Of each function's file, and of the modules that have been imported from its folder or below.
-
-    The files of `but` do not count as such modules.
-    """
+    """Hashes each function's file, and the modules imported from its folder or below, except the files of `but`."""
     files, others = ({Path(load_module(spec, spec).__file__ or "").resolve() for spec in some} for some in (specs, but))
     folders = tuple(f"{file.parent}/" for file in files)
     for name, module in list(sys.modules.items()) if specs else ():
@@ -57,14 +54,14 @@ def file_digests(specs: Sequence[str], but: Sequence[str] = ()) -> dict[str, str
 
 
 def _import_module(name: str) -> ModuleType:
-    _search_last(Path.cwd())  # a console script's path lacks the current folder
+    _search_last(Path.cwd())  # A console script's sys.path lacks the current folder.
     return importlib.import_module(name)
 
 
 @cache
 def _import_file(path: Path, content: bytes) -> ModuleType:
-    """Once for each content, so that several functions of one file share its state."""
-    _search_last(path.resolve().parent)  # so that the file can import its neighbours
+    """Imports each version of a file once, so that several functions of one file share its state."""
+    _search_last(path.resolve().parent)  # This lets the file import its neighbours.
     spec = importlib.util.spec_from_file_location(f"_dgpo_user_{path.stem}", path)
     assert spec is not None and spec.loader is not None
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)

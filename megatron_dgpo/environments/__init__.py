@@ -1,1 +1,1 @@
-"""What answers the model between its turns: the user's tools and environment, in text, in worker processes."""
+"""Runs the user's tools and environment, which reply to the model between its turns, in worker processes."""

@@ -1,7 +1,7 @@
-"""Gets calls to the workers, each within its deadline. Lives on one event loop.
+"""Sends tool and environment calls to worker processes, each with a timeout. It is used from one event loop.
 
-A plain call has a worker to itself. Async calls share one, and each returns as soon as it has ended. If that worker
-dies or blocks, those that were in it run again one by one, so that only the culprit fails.
+A sync call has a worker to itself. Async calls share one worker, and each returns as soon as it finishes. If that
+worker dies or blocks, its calls are retried in separate workers, so that only the call that caused it fails.
 """
 
 import asyncio
@@ -42,7 +42,7 @@ class Calls:
         return await loop.run_in_executor(self.threads, self._run_in_pool, call)
 
     def close(self) -> None:
-        """From any thread, and without waiting for calls in progress."""
+        """Kills the workers without waiting for calls in progress. Any thread may call this."""
         self.shared.close()
         self.pool.close()
         for threads in (self.threads, self.shared_thread):
@@ -59,7 +59,7 @@ class Calls:
             return Answer(failure=Failure(failed.timed_out, str(failed)))
 
     def _poll(self, new: dict[int, Call], late: list[int], running: list[int]) -> dict[int, Answer | None]:
-        """None for a call that must run again, alone. That also reports a worker that cannot start."""
+        """Returns the finished calls. None means a retry in the pool, which also reports a worker that cannot start."""
         answers: dict[int, Answer | None] = {}
         with suppress(Exception):
             answers = self.shared.call((new, late), self.seconds + 1)

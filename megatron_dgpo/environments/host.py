@@ -1,7 +1,7 @@
-"""Inside a worker: runs the user's tools and environment.
+"""Runs the user's tools and environment inside a worker process.
 
-A call brings all that it needs, and an environment travels as a pickle. So any worker can take any call, and one that
-dies takes no other episode's state with it.
+Each call carries all its state, with the environment as a pickle. Any worker can therefore take any call, and a worker
+that dies loses no other episode's state.
 """
 
 import asyncio
@@ -20,9 +20,9 @@ from megatron_dgpo.rewards.results import BadResult, read_result
 from megatron_dgpo.samples import Failure, Message
 
 Call = tuple[str, tuple[Any, ...]]
-"""A method of `Host`, and its arguments."""
+"""A call is the name of a method of `Host`, and its arguments."""
 State = bytes | dict[str, Any]
-"""A pickled environment, or the row from which to make one."""
+"""A state is a pickled environment, or the data row from which to create one."""
 OUT_OF_MEMORY = Failure(False, "ran out of memory")
 _POLL_SECONDS = 0.02
 _ROLES = ("user", "tool", "system")
@@ -38,11 +38,11 @@ class Host:
         checked = validate_call(config={"arbitrary_types_allowed": True})
         self.tools = {name: checked(tool) for name, tool in load_tools(settings).items()}
         self.environment_class, self.limit = load_environment(settings), settings.calls.max_characters
-        self.loop = asyncio.new_event_loop()  # one for good, so that clients can keep connections
+        self.loop = asyncio.new_event_loop()  # One lasting loop lets clients keep their connections.
         self.tasks: dict[int, asyncio.Task[Answer]] = {}
 
     def run(self, call: Call) -> Answer:
-        """Outside the loop, since a plain function may run its own. Nothing suspends here: see `_settled`."""
+        """Runs one call outside the event loop, since a sync function may run its own. `_awaited` never suspends it."""
         try:
             self._answer(call).send(None)
         except StopIteration as end:
@@ -50,7 +50,7 @@ class Host:
         raise AssertionError("a call was suspended outside the loop")
 
     def poll(self, new: dict[int, Call], late: list[int]) -> dict[int, Answer]:
-        """Begins some calls, gives up others, and runs them all for a moment. Returns those that have ended."""
+        """Starts the `new` calls, cancels the `late` ones, runs the loop briefly, and returns the finished calls."""
         for key in late:
             self.tasks.pop(key).cancel()
         self.tasks |= {key: self.loop.create_task(self._answer(call)) for key, call in new.items()}
@@ -71,7 +71,7 @@ class Host:
             return pickle.dumps(environment), messages
         except Exception as error:
             raise BadResult(
-                f"cannot be pickled, as it is between turns ({error}); hold no connection or the like in it"
+                f"cannot be pickled between turns ({error}); do not keep connections or open files in it"
             ) from None
 
     async def end(self, state: State, scored: bool) -> dict[str, float] | None:
@@ -127,7 +127,7 @@ def _jsonable(value: Any) -> Any:
 
 
 def _explain(error: BaseException, to_the_model: bool) -> str:
-    """The model is not shown where the user's files are."""
+    """Describes an error. A message for the model leaves out the paths of the user's files."""
     if not to_the_model:
         return str(error) if isinstance(error, BadResult) else f"failed with {describe(error)}"
     if isinstance(error, ValidationError):

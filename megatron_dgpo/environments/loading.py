@@ -1,4 +1,4 @@
-"""The tools and the environment that the settings name, loaded and checked."""
+"""Loads and checks the tools and the environment that the settings name."""
 
 import inspect
 from collections.abc import Callable
@@ -13,13 +13,15 @@ _METHODS = {"__init__": ("self", "row"), "step": ("self", "text"), "reward": ("s
 
 
 def load_tools(settings: RolloutConfig) -> dict[str, Callable[..., Any]]:
-    """By the names that the model calls them."""
+    """Returns the tools, keyed by the names with which the model calls them."""
     tools: dict[str, Callable[..., Any]] = {}
     for spec in settings.tools:
         if not inspect.isroutine(inspect.unwrap(tool := load_function(spec, "rollout.tools"))):
             raise DgpoError(f"rollout.tools: {spec} is not a function; a class goes in rollout.environment")
         if any(one.kind is one.POSITIONAL_ONLY for one in inspect.signature(tool).parameters.values()):
-            raise DgpoError(f"rollout.tools: {spec} has a positional-only parameter, and a model gives them by name")
+            raise DgpoError(
+                f"rollout.tools: {spec} has a positional-only parameter, but a model passes arguments by name"
+            )
         if tool.__name__ in tools:
             raise DgpoError(f"rollout.tools has two functions named {tool.__name__}")
         tools[tool.__name__] = tool
@@ -33,7 +35,7 @@ def tool_schemas(settings: RolloutConfig) -> list[dict[str, Any]]:
 
         try:
             schemas.append(get_json_schema(tool))
-        except Exception as error:  # it raises plain subclasses of Exception, and whatever a type hint does
+        except Exception as error:  # transformers raises assorted exceptions, and a type hint may raise anything.
             raise DgpoError(
                 f"rollout.tools: {name} needs type hints, and a docstring that lists its parameters under Args: "
                 f"({error})"
@@ -42,7 +44,7 @@ def tool_schemas(settings: RolloutConfig) -> list[dict[str, Any]]:
 
 
 def load_environment(settings: RolloutConfig) -> Any:
-    """The class, or None."""
+    """Returns the environment's class, or None if the run has no environment."""
     if not (spec := settings.environment):
         return None
     kind = load_function(spec, "rollout.environment")
@@ -60,7 +62,7 @@ def load_environment(settings: RolloutConfig) -> Any:
 
 
 def reward_settings(config: Config) -> RewardConfig:
-    """An environment's own reward is the default."""
+    """Returns the reward settings, in which an environment's own reward is the default function."""
     reward, has_reward = config.reward, hasattr(load_environment(config.rollout), "reward")
     if not has_reward and any(one.function == ENVIRONMENT for one in reward.functions):
         raise DgpoError(f"reward.function names {ENVIRONMENT}, but no rollout.environment has a method reward")

@@ -1,4 +1,4 @@
-"""The tool calls in a turn's text, in Qwen's form: <tool_call>{"name": ..., "arguments": {...}}</tool_call>"""
+"""Parses tool calls in Qwen's format: <tool_call>{"name": ..., "arguments": {...}}</tool_call>"""
 
 import json
 import math
@@ -15,11 +15,11 @@ class ToolCall(NamedTuple):
     name: str = ""
     arguments: Mapping[str, Any] = {}
     fault: str = ""
-    """Why it cannot be read."""
+    """Explains why the call cannot be parsed. It is empty for a well-formed call."""
 
 
 def read_calls(text: str, thinking: bool = False) -> tuple[str, list[ToolCall]]:
-    """The text without its well-formed calls, and all the calls. One that the model only thinks of is no call."""
+    """Returns the text without its well-formed calls, and all the calls. Calls inside `<think>` are ignored."""
     content, calls, done = "", [], 0
     at = _skip_thinking(text, 0) if thinking else 0
     while tag := re.compile(f"<think>|{OPEN}").search(text, at):
@@ -38,7 +38,7 @@ def _skip_thinking(text: str, at: int) -> int:
 
 
 def _read(text: str, at: int) -> tuple[ToolCall, int]:
-    """JSON decides where a call ends, since its strings may hold the tags."""
+    """Parses one call. The JSON parser decides where it ends, because its strings may contain the tags."""
     try:
         value, end = json.JSONDecoder().raw_decode(text, _skip_space(text, at))
         _check(value, _MAX_DEPTH)
@@ -54,7 +54,7 @@ def _read(text: str, at: int) -> tuple[ToolCall, int]:
 
 
 def _check(value: Any, depth: int) -> None:
-    """Python reads more than it can pickle for a worker, or save as JSON."""
+    """Rejects values that Python can parse but cannot pickle for a worker or save as JSON."""
     if depth < 0 or (isinstance(value, float) and not math.isfinite(value)):
         raise ValueError
     for inner in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():

@@ -1,4 +1,4 @@
-"""Whether a response gives the expected answer: `extract` finds it, `compare` or `choices` judges it."""
+"""Grades a response: `extract` finds its answer, and `compare` or `choices` checks it against the expected one."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -19,7 +19,7 @@ _POOL = WorkerPool(SYMBOLIC, (), megabytes=1024)
 
 
 class SymbolicCheck(NamedTuple):
-    """What only algebra can settle: the arguments of a call to the `SYMBOLIC` worker."""
+    """Holds the comparisons that only math-verify can decide, as the arguments of a call to the `SYMBOLIC` worker."""
 
     given: str
     claim: Claim
@@ -33,7 +33,7 @@ def is_correct(
     thinking: bool = False,
     choices: Sequence[str] = (),
 ) -> bool:
-    """Whether the response's last marked answer, outside its thinking, is `answer`. Safe to call from any thread.
+    """Returns whether the last marked answer outside the response's thinking is `answer`. It is thread-safe.
 
     A list or tuple of answers means any one of them; one string with commas means all, in any order. `thinking` says
     that the prompt opened a `<think>` block. With `choices`, `answer` is a letter, and that option's text counts too.
@@ -54,7 +54,7 @@ def is_correct(
 def quick_verdict(
     response: str, answer: str | Sequence[str], strict: bool, *, thinking: bool = False, choices: Sequence[str] = ()
 ) -> bool | SymbolicCheck:
-    """`is_correct` as far as it goes without a worker."""
+    """Returns the verdict of `is_correct` if that needs no worker, and otherwise the check that a worker must run."""
     answers = [str(one) for one in answer] if isinstance(answer, list | tuple) else [str(answer)]
     if strict:
         return strict_answer(response) in [normal_form(one) for one in answers]
@@ -87,7 +87,7 @@ def _gives(found: FinalAnswer, answer: str, choices: Sequence[str]) -> Claim:
         parts = [unlabelled(parts[0])]
     if len(parts) > 1 and not quantity(expected) and len(items(expected)) > 1:
         return same(", ".join(parts), expected)
-    if len(parts) > 1 and any("=" in part for part in parts):  # the coordinates of a point, perhaps
+    if len(parts) > 1 and any("=" in part for part in parts):  # These may be the coordinates of a point.
         return any_of([all_of(same(part, expected) for part in parts), same(", ".join(parts), expected)])
     if found.sides and "=" not in parts[-1] and _solves_for_another(found.sides, named(expected)[0]):
         return False
@@ -95,7 +95,7 @@ def _gives(found: FinalAnswer, answer: str, choices: Sequence[str]) -> Claim:
 
 
 def _with_unit(boxed: str, unit: str, expected: str) -> str:
-    """As if the unit that follows the box were inside it, unless the box has its own or holds no single value."""
+    """Moves the unit that follows a box into it, unless the box has its own unit or holds no single value."""
     value = named(boxed)[1]
     if clock(value + unit):
         return boxed + unit if clock(expected) else boxed
@@ -105,12 +105,12 @@ def _with_unit(boxed: str, unit: str, expected: str) -> str:
         return boxed if number.percent or number.unit.powers or not quantity(value + unit) else boxed + unit
     if has_variable(value) or RELATION.search(value) or set(value) & set(",:%"):
         return boxed
-    enclosed = f" [{unit.strip()}]"  # a bare letter would be a factor
+    enclosed = f" [{unit.strip()}]"  # Without brackets, a letter would be read as a factor.
     return boxed + (unit if unit == "%" else enclosed if unit_of(enclosed) else "")
 
 
 def _solves_for_another(sides: tuple[str, ...], name: str) -> bool:
-    """Whether the expected answer names a variable, and the text sets the box equal to something else."""
+    """Returns whether the expected answer names a variable, but the text sets the box equal to something else."""
     if not name or any(same_text(side, name) for side in sides) or quantity(sides[0]):
         return False
     return is_variable(sides[0]) or (is_variable(name) and has_variable(sides[0]))

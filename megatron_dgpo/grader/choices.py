@@ -1,4 +1,4 @@
-"""Multiple choice: which option a `plain` answer picks, by its letter, its text or both."""
+"""Decides which multiple-choice option a `plain` answer picks, by its letter, its text or both."""
 
 import re
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ _TAKEN_BACK = re.compile(
     r"[,(]? ?(?:or|and|nor|maybe|perhaps|possibly)\b|is(?:n't| not| wrong| incorrect| false)|[/^=&]|\+ "
 )
 _REASON = re.compile(r"[,.;(]? ?\b(?:because|since|which|is (?:the )?(?:correct|right|best|answer))\b")
-# In an option's text a capital is often no choice ("12 C", "vitamin A"). It is one if set off, or if it is listed.
+# In an option's text a capital is often not a choice ("12 C", "vitamin A"). It counts only if set off or listed.
 _OTHER_LETTER = re.compile(
     r"(?<![\w\\])\(([A-Ja-e])\)|(?<![\w(\\\u00b0])([A-J])\)"  # (C) or C)
     r"|(?<![\w(] )(?<![\w(])([A-J])[.:] | ([A-J])\. \S"  # C. Rome
@@ -33,7 +33,7 @@ _OTHER_LETTER = re.compile(
 
 
 def expected_letter(expected: str, choices: Sequence[str]) -> tuple[str, dict[str, str]] | None:
-    """The letter, if that is what the answer is, and the texts of the options as far as they are known."""
+    """If the expected answer is a choice, returns its letter and the option texts that are known."""
     if match := re.fullmatch(r"\(? ?([A-Za-z]) ?\)?", expected):
         options = dict(zip(ascii_uppercase, (plain_with_units(str(choice)) for choice in choices), strict=False))
         return (match[1].upper(), options) if options or match[1].isupper() or ")" in expected else None
@@ -44,7 +44,7 @@ def expected_letter(expected: str, choices: Sequence[str]) -> tuple[str, dict[st
 
 
 def unlabelled(given: str) -> str:
-    """The 12 of "(B) 12", for where the expected answer is an option's text and not its letter."""
+    """Returns the 12 of "(B) 12", for use when the expected answer is an option's text rather than its letter."""
     match = re.fullmatch(r"(?:\( ?([A-J]) ?\) ?|([A-J])[.)] )(.+)", given)
     is_one = match and not _TAKEN_BACK.match(match[3]) and not _names_another(match[3], match[1] or match[2])
     return match[3] if match and is_one else given
@@ -54,9 +54,9 @@ def picks(given: str, letter: str, options: dict[str, str]) -> Claim:
     whole, given = given, _LEAD.sub("", without_boilerplate(given))
     match = _LETTER.fullmatch(given)
     found, text = ((match["enclosed"] or match["bare"]).upper(), match["text"]) if match else ("", given)
-    if found and not text and (found == letter or found in options):  # also where an option's text is a letter
+    if found and not text and (found == letter or found in options):  # An option's text may be a letter too.
         return found == letter
-    if spelling := _spelling(whole, options) or _spelling(given, options):  # before the letter: "E. coli"
+    if spelling := _spelling(whole, options) or _spelling(given, options):  # The text outranks a letter: "E. coli".
         return letter in spelling
     if not match:
         # The letter may be set off by nothing but its type face, or follow the text.
@@ -69,7 +69,7 @@ def picks(given: str, letter: str, options: dict[str, str]) -> Claim:
     text = text[1:-1].strip() if re.fullmatch(r"\([^()]*\)", text) and not _spelling(text, options) else text
     if spelling := _spelling(text, options):
         return letter in spelling
-    if letter in options and options[letter] and text.startswith(options[letter] + ". "):  # then comes a reason
+    if letter in options and options[letter] and text.startswith(options[letter] + ". "):  # A reason follows.
         return not _names_another(text[len(options[letter]) :], letter)
     if _TAKEN_BACK.match(text) or _names_another(text, letter):
         return False
@@ -80,7 +80,7 @@ def picks(given: str, letter: str, options: dict[str, str]) -> Claim:
 
 
 def _spelling(text: str, options: dict[str, str]) -> list[str]:
-    """The letters of the options that read like `text`. Case counts where it tells two apart."""
+    """Returns the letters of the options that match `text`. Case matters only if it tells two options apart."""
     exact = [letter for letter, option in options.items() if option == text]
     return exact or [letter for letter, option in options.items() if text and same_text(text, option)]
 
@@ -92,13 +92,13 @@ def _names_another(text: str, letter: str) -> bool:
 
 
 def _means(text: str, letter: str, options: dict[str, str]) -> Claim:
-    """A bare 12 picks neither of 12 m and 12 cm."""
+    """Checks that `text` equals this option and no other. A bare 12 picks neither 12 m nor 12 cm."""
     own = options[letter]
     return not any(same(text, other) is True for other in options.values() if other != own) and same(text, own)
 
 
 def _paraphrases(text: str, letter: str, options: dict[str, str]) -> bool:
-    """Whether words after the letter are its option's, shortened or put in a sentence, with nothing of another's."""
+    """Returns whether the words after the letter shorten or rephrase its option, and borrow from no other option."""
 
     def words(text: str) -> set[str]:
         return set(re.findall(r"-?\d+(?:\.\d+)?|\w+", text.casefold()))

@@ -1,7 +1,7 @@
-"""A verdict that may still depend on algebra.
+"""A claim is a verdict that may still depend on symbolic comparisons.
 
-The quick checks run in the caller's thread and algebra in a worker process. So a check returns a claim: true, false,
-or the comparisons that are left. One call to the worker then settles them all.
+Quick checks run in the caller's thread, and math-verify runs in a worker process. A check therefore returns true,
+false, or the comparisons that remain. One call to the worker then resolves them all.
 """
 
 from collections.abc import Callable, Iterable
@@ -12,12 +12,12 @@ class Equal(NamedTuple):
     given: str
     expected: str
     roughly: bool = False
-    """A short rounding will do."""
+    """True if a value rounded to a few digits also counts as equal."""
 
 
 class Compound(NamedTuple):
     every: bool
-    """Whether all must hold, or only one."""
+    """True if all the claims must hold, and false if one is enough."""
     claims: "tuple[Claim, ...]"
 
 

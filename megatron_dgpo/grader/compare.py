@@ -1,7 +1,7 @@
-"""Whether two answers are the same. The shape of each is settled here, and only single expressions go to algebra.
+"""Compares two answers. Their structure is compared here, and only single expressions go to math-verify.
 
-math-verify is generous with shapes: it reads only the right of an equation, a time as a quotient, and a word as a
-product of letters.
+math-verify is too lenient about structure: it reads only the right side of an equation, and takes a time for a
+quotient and a word for a product of letters.
 """
 
 import re
@@ -28,7 +28,7 @@ from megatron_dgpo.grader.numbers import Quantity, percent_scales, plain, quanti
 from megatron_dgpo.grader.sentences import is_mathematics, stated_reply, stated_value, without_boilerplate
 from megatron_dgpo.grader.units import opposed
 
-_MAX_DEPTH = 8  # shapes within shapes
+_MAX_DEPTH = 8  # This limits how deeply lists and tuples may nest.
 _CANDIDATES = re.compile(r"\bor\b|\d +\d")
 _IN_A_BASE = re.compile(r"\d+_\{?\d+\}?")
 _TIME = re.compile(r"(?<!\d)\d\d? ?: ?[0-5]\d(?!\d)")
@@ -39,10 +39,10 @@ _UPRIGHT = re.compile(r"(?:(?<=[\d}])|(?<=\\pi))(?: |~|\\[ ,;]){0,3}\\(?:text|ma
 
 
 def plain_with_units(text: str) -> str:
-    """`plain`, but a dollar sign becomes a unit, and what the type face says of a last letter is kept.
+    """Works like `plain`, but turns a dollar sign into a unit and keeps what the font of a final letter implies.
 
-    Set as text that is a unit, and comes back in square brackets. Bare after a fraction it is a factor, and loses its
-    space: \\frac{1}{2} m is half of m.
+    A letter set as text is a unit, and is returned in square brackets. A bare letter after a fraction is a factor, and
+    loses its space: \\frac{1}{2} m is half of m.
     """
     if "\\" not in text:
         return plain(text)
@@ -57,16 +57,16 @@ def plain_with_units(text: str) -> str:
 
 
 def same_text(given: str, expected: str) -> bool:
-    """Spacing does not matter, unless it separates digits. Nor does case, in words."""
+    """Compares two texts, ignoring the case of words and any spacing that does not separate digits."""
     given, expected = (re.sub(r"(?<!\d) | (?!\d)", "", text) for text in (given, expected))
     if given == expected:
         return True
-    is_words = re.fullmatch(r"[^\W\d_]|(?i:no)|[^\W\d_][^\d_\\^=+/()]{2,}", expected)  # but Co is not CO
+    is_words = re.fullmatch(r"[^\W\d_]|(?i:no)|[^\W\d_][^\d_\\^=+/()]{2,}", expected)  # Co differs from CO.
     return bool(is_words) and given.casefold() == expected.casefold()
 
 
 def same(given: str, expected: str, roughly: bool = False, depth: int = 0) -> Claim:
-    """Both are `plain`. `roughly` allows a short rounding, as where a response restates its own answer."""
+    """Compares two `plain` answers. `roughly` allows rounding to a few digits, as when a response restates itself."""
     if not given or not expected or depth > _MAX_DEPTH:
         return False
     if same_text(given, expected):
@@ -76,7 +76,7 @@ def same(given: str, expected: str, roughly: bool = False, depth: int = 0) -> Cl
     value, wanted = quantity(given), quantity(expected)
     if value and wanted:
         return same_quantity(value, wanted, roughly)
-    # Each rule returns None for shapes that are not its own.
+    # Each rule returns None if it does not apply to these answers.
     for rule in (_sentence, _times, _regions, _lists, _equations, _tuples, _ratios):
         if (claim := rule(given, expected, roughly, depth + 1)) is not None:
             return claim
@@ -134,7 +134,7 @@ def _lists(given: str, expected: str, roughly: bool, depth: int) -> Claim | None
         for members, other in ((found, expected), (wanted, given)):
             if (point := _coordinates(members)) and (entries := bracketed(named(other)[1])):
                 return _in_order(point, entries[1], roughly, depth)
-        # Several for one are a hedge, unless each is that one in another form. "3 and 3" is still two things.
+        # Several values for one answer are a hedge, unless all are forms of it. "3 and 3" is still two values.
         if len(found) > 1 and len(split(given, r",? or |\u6216")) != len(found):
             return False
         return all_of(same(one, other, roughly, depth) for one in found for other in wanted)
@@ -144,7 +144,7 @@ def _lists(given: str, expected: str, roughly: bool, depth: int) -> Claim | None
         return _in_order(found, wanted, roughly, depth)
     if len(found) != len(wanted):
         return False
-    for one in list(found):  # each member is used once, so that 1, 1, 2 is not 1, 2, 2
+    for one in list(found):  # Each member is matched once, so that 1, 1, 2 differs from 1, 2, 2.
         matches = (other for other in wanted if same(one, other, roughly, depth) is True)
         if (match := one if one in wanted else next(matches, None)) is not None:
             found.remove(one)
@@ -153,7 +153,7 @@ def _lists(given: str, expected: str, roughly: bool, depth: int) -> Claim | None
 
 
 def _coordinates(members: list[str]) -> list[str] | None:
-    """The values of `y = 2, x = 1` in the order of their names, if each has a name of its own."""
+    """Returns the values of `y = 2, x = 1` in the order of their names, if each has a name of its own."""
     pairs = dict(map(named, members))
     if len(members) < 2 or len(pairs) < len(members) or not all(map(is_variable, pairs)):
         return None
@@ -165,17 +165,17 @@ def _equations(given: str, expected: str, roughly: bool, depth: int) -> Claim | 
         return None
     (name, value), (wanted_name, wanted) = named(given), named(expected)
     if len(sides := split(wanted, "=")) > 1:
-        if not any(map(has_variable, sides)):  # the answer shows its working
+        if not any(map(has_variable, sides)):  # The expected answer shows its working.
             return same(given, sides[-1], roughly, depth)
         return len(split(given, "=")) > 1 and _expressions(given, expected, roughly)
     if name and wanted_name and not same_text(name, wanted_name):
         return has_variable(wanted) and not quantity(wanted) and _expressions(given, expected, roughly)
     if name or (wanted_name and len(split(given, "=")) == 1):
         return same(value, wanted, roughly, depth)
-    if wanted_name and has_variable(wanted) and not quantity(wanted):  # the same line or curve, rearranged
+    if wanted_name and has_variable(wanted) and not quantity(wanted):  # It may be the same curve, rearranged.
         return _expressions(given, expected, roughly)
     steps = split(given, "=")
-    if len(steps) > 1:  # a calculation: each step must be the answer, which 7x in "7x = 12" is not
+    if len(steps) > 1:  # Each step of a calculation must equal the answer, which 7x in "7x = 12" does not.
         return all_of(same(step, wanted, roughly, depth) for step in steps)
     steps = [step for step in split(given, r"\\approx") if step]
     if steps == [given]:
@@ -211,31 +211,31 @@ def _expressions(given: str, expected: str, roughly: bool) -> Claim:
         return False
     if same_text(given, expected):
         return Fraction(1) in scales
-    if date(given) or date(expected):  # to algebra, a difference or a quotient
+    if date(given) or date(expected):  # math-verify would read a date as a difference or a quotient.
         return date(given) == date(expected)
     if _TIME.search(given) or _TIME.search(expected):
         return False
-    if _IN_A_BASE.fullmatch(given) or _IN_A_BASE.fullmatch(expected):  # math-verify would ignore the bases
+    if _IN_A_BASE.fullmatch(given) or _IN_A_BASE.fullmatch(expected):  # math-verify would ignore the bases.
         return len({re.sub(r"[{} ]|_\{?10\}?$", "", text) for text in (given, expected)}) == 1
     if not is_mathematics(given) or not is_mathematics(expected) or (_is_label(given) and _is_label(expected)):
-        return False  # to algebra, "east" and "seat" are one product
+        return False  # math-verify would read "east" and "seat" as the same product.
     return any_of(Equal(given if by == 1 else f"({given}) \\cdot ({by})", expected, roughly) for by in scales)
 
 
 def _is_label(text: str) -> bool:
-    """Letters whose order is their meaning: a word, a ranking, a path, a ray, a compound."""
+    """Returns whether the order of the letters matters, as in a word, a ranking, a path, a ray or a compound."""
     rest = _LABEL.sub("", text)
     is_word = bool(re.fullmatch(r"[A-Za-z ]{2,}", text))
     return is_word or bool(re.fullmatch(r"(?:[A-Z][a-z]?_?\d*){2,}", rest) and not text.startswith("-"))
 
 
 def _bare(text: str, value: Quantity | None) -> tuple[str, str]:
-    """The mathematics and its unit. Only a long word is a unit here: a short one may be a product of variables."""
+    """Splits an expression from its unit. Only a long word is a unit here, since a short one may be a product."""
     words = _UNIT.search(text)
     unit = words[0] if words and unit_of(words[0]) is not None else ""
     if value is None:
         return text.removesuffix(unit).removesuffix("%").strip(), unit
-    if value.decimal is not None and 1e-4 < abs(value.value) < 1e6:  # so that algebra can take it for a rounding
+    if value.decimal is not None and 1e-4 < abs(value.value) < 1e6:  # math-verify may treat it as rounded.
         return format(value.decimal.copy_sign(-1 if value.value < 0 else 1), "f"), unit
     return str(value.value), unit
 
@@ -245,5 +245,5 @@ def _in_order(found: Sequence[str], wanted: Sequence[str], roughly: bool, depth:
 
 
 def _paired(table: list[list[Claim]]) -> Claim:
-    """Whether the table is square, and each row and each column has a match."""
+    """Returns whether the table is square, and each row and each column has a match."""
     return len(table) == len(table[0]) and all_of(map(any_of, [*table, *zip(*table, strict=True)]))

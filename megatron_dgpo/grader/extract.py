@@ -1,4 +1,4 @@
-"""Find a response's final answer, in time linear in its length."""
+"""Finds a response's final answer, in time linear in its length."""
 
 import re
 from typing import NamedTuple
@@ -23,7 +23,7 @@ _DECORATION = re.compile(r"(?:[*_`}#\s]|(?<=\n)>|\\\[|\$\$)*+")
 _GOES_ON = re.compile(r"\s*(?:or|The (?:final )?answer is)\b")
 _HEADING = re.compile(r"\d+[.):] +[A-Za-z]|(?i:step|case|part|method|example|solution|problem)\b")
 
-# What makes a box only a part of a value: 2 + [12], \sqrt{[12]}, [12]^2, [12]x.
+# These show that a box is only a part of a value: 2 + [12], \sqrt{[12]}, [12]^2, [12]x.
 _OPERATOR = r"(?:[-+*/\u00d7]|\\times|\\cdot|\\div)"
 _PART_BEFORE = re.compile(rf"(?:(?:[\d}})]|\b[a-z]) ?{_OPERATOR} ?|\d|\^\{{?|\\sqrt\{{|frac\{{(?:[^{{}}]*\}}\{{)?)\Z")
 _PART_AFTER = re.compile(
@@ -35,7 +35,7 @@ _FILLS_A_BLANK = re.compile(r"[^$\n=,]{0,40}=")  # 15 - [12] = 3
 _SIGN = re.compile(
     r"(?:(?<![-\w])[-\u2212](?:\\?\$)?|(?<=[=$(\[]) ?[-\u2212] |\b(?:negative|minus) \$?|(?P<both>\\pm ?))\Z"
 )
-# Not "dozen": questions that ask how many dozens are common.
+# "Dozen" is left out, because many questions ask how many dozens there are.
 _SCALE = re.compile(
     r"(?:\\pi|\u03c0|pi|hundred|thousand|(?:[mb]|tr)illions?|lakh|crore|squared|cubed|factorial)\b(?!-)"
 )
@@ -48,21 +48,21 @@ _OF_SOMETHING_ELSE = re.compile(
 
 class FinalAnswer(NamedTuple):
     parts: tuple[str, ...]
-    """The marked answer, or each of several that stand side by side."""
+    """Holds the marked answer, or each of several that stand side by side."""
     alternatives: tuple[tuple[str, str], ...] = ()
-    """Pairs that are one value if the text around the answer restates it, and two if it hedges."""
+    """Each pair is equal if the surrounding text restates the answer, and unequal if it hedges."""
     sides: tuple[str, ...] = ()
-    """What the text sets it equal to."""
+    """Holds the expressions that the text sets equal to the answer."""
     unit: str = ""
-    """The unit, percent sign or half of the day that follows a box."""
+    """Holds the unit, percent sign, a.m. or p.m. that follows a box."""
     around: str = ""
-    """The words nearest to a box, which may say which way it points."""
+    """Holds the words nearest to a box, which may give a direction such as "north" or "loss"."""
     below: str = ""
-    """The next line, which may be another option."""
+    """Holds the next line, which may be another option."""
 
 
 def final_answer(response: str, thinking: bool = False) -> str | None:
-    """The text of the last marked answer, unless it is plainly hedged. Boxes side by side all come back."""
+    """Returns the last marked answer, unless it is clearly hedged. Adjacent boxes are joined into a list."""
     found = find_answer(response, thinking)
     if not found or any(same(*pair, roughly=True) is False for pair in found.alternatives):
         return None
@@ -70,7 +70,7 @@ def final_answer(response: str, thinking: bool = False) -> str | None:
 
 
 def solution_answer(solution: str) -> str | None:
-    """The answer that a reference solution marks. Its author does not hedge, and a box outranks a later remark."""
+    """Returns a reference solution's answer. Hedges are not looked for, and a box outranks a later remark."""
     text = _untagged(after_thinking(solution))
     if box := _last(_BOX, text):
         boxes = _boxes(text, box)
@@ -81,16 +81,16 @@ def solution_answer(solution: str) -> str | None:
 
 
 def after_thinking(response: str, opened: bool = False) -> str:
-    """What follows the last block of thinking, and nothing if that is unclosed. `opened` is for one in the prompt."""
+    """Returns the text after the last thinking block, or "" if it is unclosed. `opened` means the prompt began one."""
     block, end = "think" if opened else "", 0
     for tag in _THINKING.finditer(response) if "<" in response else ():
-        if block in ("", tag["name"].lower()):  # inside one block, the tags of another are only text
+        if block in ("", tag["name"].lower()):  # Inside a block, other kinds of tag are only text.
             block, end = "" if tag["closes"] else tag["name"].lower(), tag.end()
     return "" if block else response[end:]
 
 
 def find_answer(response: str, thinking: bool = False) -> FinalAnswer | None:
-    """The last `\\boxed{}`, `<answer>` tag, `Answer:` line or `####` line outside the thinking."""
+    """Finds the last `\\boxed{}`, `<answer>` tag, `Answer:` line or `####` line outside the thinking."""
     text = _untagged(after_thinking(response, thinking))
     box = _last(_BOX, text)
     line = _last(_LINE, text, box.start() if box else 0)
@@ -125,7 +125,7 @@ def _final(text: str, marker: re.Match[str], parts: tuple[str, ...], end: int) -
 
 
 def _whole_value(before: str, boxed: str, after: str) -> str | None:
-    """With the sign and the factor that stand outside the box. None if it is only a term of something longer."""
+    """Adds the sign and the factor outside the box. Returns None if the box is one term of a longer expression."""
     before, after = _THIN_SPACE.sub("", before), _THIN_SPACE.sub(" ", after[:100])
     if _PART_BEFORE.search(before) or _PART_AFTER.match(after):
         return boxed if _FILLS_A_BLANK.match(after) else None
@@ -142,7 +142,7 @@ def _joined(parts: tuple[str, ...]) -> str:
 
 
 def _untagged(text: str) -> str:
-    """With boxes for `<answer>` tags, so that one set of rules serves both."""
+    """Replaces `<answer>` tags with boxes, so that one set of rules serves both."""
 
     def box(tagged: re.Match[str]) -> str:
         content = tagged[1].strip()
@@ -152,17 +152,17 @@ def _untagged(text: str) -> str:
 
     if "<" not in text or not _TAG.search(text):
         return text
-    return _TAG.sub(r"\\boxed{", _TAGGED.sub(box, text))  # a tag that is left was cut off, like an unclosed box
+    return _TAG.sub(r"\\boxed{", _TAGGED.sub(box, text))  # An unclosed tag becomes an unclosed box.
 
 
 def _hash_line(text: str, earlier: re.Match[str] | None) -> re.Match[str] | None:
-    """GSM8K's marker, which in Markdown also starts a heading."""
+    """Finds GSM8K's `####` marker, unless it starts a Markdown heading."""
     marker = _last(_HASHES, text, earlier.end() if earlier else 0) if "#" in text else None
     if not marker:
         return None
     line, _, later = text[marker.end() :].lstrip().partition("\n")
     if _is_value(line):
-        is_closing = len(later) < 200 and later.rstrip().endswith((".", "!"))  # not the body of a numbered section
+        is_closing = len(later) < 200 and later.rstrip().endswith((".", "!"))  # A section's body would be longer.
         return marker if is_closing or not re.search(r"\d", later) or _GOES_ON.match(later) else None
     return None if earlier or later.strip() or _HEADING.match(plain(line)) else marker
 
@@ -174,7 +174,7 @@ def _is_value(line: str) -> bool:
 
 
 def _replaces(text: str, box: re.Match[str], line: re.Match[str], said: str) -> bool:
-    """Whether a line after the box gives the answer anew. It may be empty, a remark, or a sentence that repeats it."""
+    """Returns whether a line after the box gives a new answer, rather than nothing, a remark or a repetition."""
     is_remark = line[0].startswith("a") and re.search(r"\w(?<!final) $", _before(text, line)[-8:], re.IGNORECASE)
     if not said or is_remark:
         return False
@@ -198,7 +198,7 @@ def _repeats(sentence: str, boxed: str) -> bool:
     for at in reversed(range(len(values))):
         before, after = parts[2 * at], parts[2 * at + 2]
         left, _, value = values[at].rpartition("=")
-        is_solved = not has_variable(left.replace(" x ", " ")) or is_name(left.strip())  # 7x = 12 repeats nothing
+        is_solved = not has_variable(left.replace(" x ", " ")) or is_name(left.strip())  # 7x = 12 does not repeat 12.
         if is_solved and same(value.strip(), named(boxed)[1]) is True:
             is_count = COUNTS.match(after) and (after != "times" or at == len(values) - 1)  # not "12 times 2"
             word = "" if is_count else after.partition(" ")[0].replace("and", "")
@@ -206,12 +206,12 @@ def _repeats(sentence: str, boxed: str) -> bool:
         clause = " ".join(parts[max(0, 2 * at - 2) : 2 * at + 1]) if at and is_variable(values[at - 1]) else before
         is_condition = re.search(r"\b(?:when|where|if|for|at|since|because|as|with)\b", clause)
         if re.search(r"\b(?:is|are|equals|gives|makes|get|be)$", before) and not is_condition:
-            return False  # "12 and 1 more is 13" arrives somewhere else
+            return False  # "12 and 1 more is 13" ends at another value.
     return False
 
 
 def _boxes(text: str, box: re.Match[str]) -> tuple[tuple[str, ...], int] | None:
-    """What this box and those listed before it hold, and where it ends."""
+    """Returns the contents of this box and of those listed just before it, and the position where it ends."""
     rest = text[box.end() : box.end() + 2 * LONGEST_ANSWER]
     braced = box[0].endswith("{")
     last = _inside_braces(rest) if braced else re.split(r"[$\s]", rest)[0]
@@ -235,7 +235,7 @@ def _boxes(text: str, box: re.Match[str]) -> tuple[tuple[str, ...], int] | None:
 
 def _last(pattern: re.Pattern[str], response: str, earliest: int = 0) -> re.Match[str] | None:
     last = None
-    for start in dict.fromkeys((max(earliest, len(response) - _TAIL), earliest)):  # it is nearly always near the end
+    for start in dict.fromkeys((max(earliest, len(response) - _TAIL), earliest)):  # It is usually near the end.
         for last in pattern.finditer(response, start):  # noqa: B007
             pass
         if last:
@@ -248,7 +248,7 @@ def _before(response: str, marker: re.Match[str]) -> str:
 
 
 def _rest_of_line(response: str, marker: re.Match[str]) -> tuple[str, int] | None:
-    """And where it ends. None if it is too long to be an answer, or the first of several bullet points."""
+    """Returns the rest of the line and where it ends, or None if it is too long or the first of several bullets."""
     rest = response[marker.end() : marker.end() + 2 * LONGEST_ANSWER]
     text = _DECORATION.sub("", rest, count=1)
     line, _, later = text.partition("\n")
@@ -256,12 +256,12 @@ def _rest_of_line(response: str, marker: re.Match[str]) -> tuple[str, int] | Non
     if len(line) > LONGEST_ANSWER or bullets:
         return None
     end = marker.end() + len(rest) - len(text) + len(line)
-    inner = _inside_braces(line)  # the marker was inside a box or a \text{}
+    inner = _inside_braces(line)  # The marker may be inside a box or a \text{}.
     return inner if inner is not None and not re.search(r"\d", line[len(inner) :]) else line, end
 
 
 def _inside_braces(text: str) -> str | None:
-    """Up to the brace that closes one which was opened just before `text`."""
+    """Returns the text up to the brace that closes the one opened just before `text`."""
     depth = 1
     for brace in re.finditer(r"\\[\\{}]|[{}]", text[:LONGEST_ANSWER]):
         depth += (brace.group() == "{") - (brace.group() == "}")

@@ -1,9 +1,8 @@
-"""What the text around a marked answer offers beside it.
+"""Detects hedging: other answers that the text offers around the marked one.
 
 "Or" may restate ("3/4, or \\boxed{0.75}"), lead to the next step ("4x = 36, or x = \\boxed{9}") or hedge ("3 or
-\\boxed{4}"). This module tells a step from the other two, and hands back the value on the far side of the "or": a
-rival. So is a value on the next line, or one that a later sentence calls the answer. The answer stands if each rival
-turns out to be the same value, and nothing denies it.
+\\boxed{4}"). Unless it leads to a step, the value on its other side is an alternative. So is a value on the next line,
+or one that a later sentence calls the answer. The answer counts if every alternative equals it and nothing denies it.
 """
 
 import re
@@ -19,12 +18,12 @@ _CONTEXT_CHARACTERS = 200
 _UNSURE = r"maybe|perhaps|possibly|alternatively|(?:could|might|may)(?: also| well)? be"
 _OR = rf"\b(?:or|{_UNSURE})\b|\u6216\u8005?"
 _HAS_OR = re.compile(r"\b(?:or|maybe|perhaps|possibly|alternatively|could|might|may)\b|\u6216")
-# Words between the "or" and the value that say nothing of their own.
+# These filler words may stand between the "or" and the value.
 _PADDING = (
     rf"(?:[ ,:(*]|\.(?= )|\b(?:{_UNSURE}|or|even|else|rather|also|just|simply|probably|it's|it|is"
     r"|the|answer|option|equivalently|about|approximately|roughly)\b|\\approx)*+"
 )
-# The end of the text before an answer (", or maybe x ="), and the start of the text after it (" cm, or about 4").
+# These match the text just before an answer (", or maybe x =") and just after it (" cm, or about 4").
 _BEFORE = re.compile(rf"(?P<comma>[,.;] ?)?\(?(?P<link>(?:{_OR}){_PADDING})(?P<name>[^=:]{{1,40}}(?:=|\\in))? ?$", re.I)
 _AFTER = re.compile(
     rf"(?P<unit>%|\^\{{?\\circ\}}?|(?: ?[A-Za-z/]+\b){{0,2}}?)(?P<comma> ?[,.;])?[ (*]*(?:(?:but|though|it) )*"
@@ -39,7 +38,7 @@ _ROUNDED = re.compile(r"about|approx|roughly")
 _LISTED_BEFORE = re.compile(r"[:\uff1a][\s$*]*(?:-?\d+[\s$]*[,;][\s$]*)+$")
 _LISTED_AFTER = re.compile(r"(?:[ $]*(?:[,;]|,? and)[ $]*-?\d+)+[ $.]*(?:\n|$)")
 _CORRECTION = re.compile(r"\b(?:no|not|wait|actually|wrong|incorrect|mistake|error|sorry|oops|correction)\b", re.I)
-# What can stand between two boxes of a list: spacing, maths delimiters, a variable's name, "and", a comma, a bullet.
+# Two boxes of a list may be joined by spacing, maths delimiters, a variable's name, "and", a comma or a bullet.
 _JOINS = re.compile(
     r"(?:[\s$*{}]|\\[()\[\] ,;]|\\q?quad|\\text|[a-z](?:_\w)? ?=|and|vs\.?|[,;/\u548c\uff0c\u3001]"
     r"|(?<=\n)(?:[-\u2022]|\d[.)]) )*+",
@@ -82,7 +81,7 @@ def corrects(text: str) -> bool:
 
 
 def side_by_side(between: str) -> bool:
-    """Whether two boxes with this between them are offered together, so that the second does not replace the first."""
+    """Returns whether this text joins two boxes into a list, so that the second does not replace the first."""
     if _JOINS.fullmatch(between):
         return True
     words = plain(between)
@@ -90,7 +89,7 @@ def side_by_side(between: str) -> bool:
 
 
 def unit_after(text: str) -> str:
-    """The unit with which the text after a box starts, with its space."""
+    """Returns the unit that starts the text after a box, with a leading space."""
     if not (line := line_after(text)):
         return ""
     if line.startswith("%"):
@@ -101,20 +100,20 @@ def unit_after(text: str) -> str:
     words = re.finditer(r"(?<![\\A-Za-z])[A-Za-z]+", line)
     other = next((word for word in words if not measures(word[0]) and word[0] not in _UNIT_WORDS), None)
     measure = line[: other.start() if other else None].rstrip(" /").removesuffix(" per")
-    for unit in (measure, line.partition(" ")[0]):  # or else a noun
+    for unit in (measure, line.partition(" ")[0]):  # The second may be a noun.
         if unit and unit_of(f" {unit}") is not None:
             return f" {unit}"
     return ""
 
 
 def line_after(text: str) -> str:
-    """The `plain` rest of a box's line, which goes on past the end of a display."""
+    """Returns the `plain` rest of a box's line, which continues past the end of display maths."""
     line = _CLOSERS.sub("", text[:100], count=1).partition("\n")[0]
     return plain(f"# {line}")[1:].strip() if line.strip(". ") else ""
 
 
 def alternatives(before: str, answer: str, after: str, whole: str) -> list[tuple[str, str]] | None:
-    """Pairs of texts that must be the same value if the answer is to stand. None if it is denied or one of a list.
+    """Returns pairs of texts that must be equal for the answer to count, or None if it is denied or one of a list.
 
     `answer` is the last of the boxes that stand side by side, and `whole` is all of them.
     """
@@ -133,14 +132,14 @@ def alternatives(before: str, answer: str, after: str, whole: str) -> list[tuple
 
 
 def _later_alternatives(answer: str, after: str) -> list[tuple[str, str]] | None:
-    """From the lines and sentences that follow. None if they withdraw the answer and do not come back to it."""
+    """Returns the alternatives in the text that follows, or None if it withdraws the answer and never restates it."""
     answer, text, unit = plain(answer), _flat(after), unit_after(after)
     option = _OPTION.match(answer)
     said = [(match.start(), value) for match in _SAID_AGAIN.finditer(text) if (value := _said(match, answer))][-1:]
     if _WITHDRAWN.search(text, said[0][0] if said else 0):
         return None
     values = [value for _, value in said] + _listed_below(answer, after)
-    if option:  # letters are compared with letters, and values with the option's text
+    if option:  # Letters are compared with letters, and values with the option's text.
         letters = {other[1].upper() for value in values if (other := _OPTION.match(value))}
         return [] if letters <= {option[1].upper()} else None
     own = named(answer)[1]
@@ -149,7 +148,7 @@ def _later_alternatives(answer: str, after: str) -> list[tuple[str, str]] | None
 
 
 def _said(match: re.Match[str], answer: str) -> str | None:
-    """The value of "The answer is 13" or "No, 13", if it is the same sort of thing as the answer."""
+    """Returns the value of "The answer is 13" or "No, 13", if it is the same sort of thing as the answer."""
     value = match["value"].strip()
     if _OPTION.match(value):
         return value
@@ -164,7 +163,7 @@ def _said(match: re.Match[str], answer: str) -> str | None:
 
 
 def _listed_below(answer: str, after: str) -> list[str]:
-    """The next lines, for as long as each holds only another candidate. A check or an explanation is none."""
+    """Returns the next lines for as long as each holds only another candidate, and not a check or an explanation."""
     rest, *lines = after.split("\n")
     if len(plain(rest).split()) > 2:
         return []
@@ -187,7 +186,7 @@ def _listed_below(answer: str, after: str) -> list[str]:
 
 
 def sides_before(before: str) -> tuple[str, ...]:
-    """The x and the 2 + 7 of `x = 2 + 7 = \\boxed{9}`. Nothing if the equation starts on an earlier line."""
+    """Returns the x and the 2 + 7 of `x = 2 + 7 = \\boxed{9}`, unless the equation starts on an earlier line."""
     text = before[-100:].rstrip("$& \n")
     if not text.endswith("="):
         return ()
@@ -197,7 +196,7 @@ def sides_before(before: str) -> tuple[str, ...]:
 
 
 def name_before(before: str) -> str:
-    """The x of `x = \\boxed{9}`."""
+    """Returns the x of `x = \\boxed{9}`."""
     match = (
         re.search(r"(?:^|[\n$(\[,:]|[a-z]{2} ) ?([A-Za-z]) ?= ?[$ ]*$", before[-12:]) if "=" in before[-5:] else None
     )
@@ -205,7 +204,7 @@ def name_before(before: str) -> str:
 
 
 def _flat(text: str) -> str:
-    """`plain`, with a full stop wherever a line or a display ends, and with money and small numbers spelt one way."""
+    """Works like `plain`, but ends each line or display with a full stop, and normalises money and number words."""
     text = re.sub(r"\\\$ ?(\d+(?:,(?:\\!)?\d{3})*(?:\.\d+)?)", r"\1 dollars", text)
     text = _IN_WORDS.sub(lambda word: str(_NUMBERS.index(word[0])), text)
     text = re.sub(r"\\(?:begin|end)\{(?:align|equation)\*?\}|&", " ", text)
@@ -219,7 +218,7 @@ def _alternative_before(before: str, answer: str, unit: str) -> tuple[str, str] 
     if not link or (link["name"] and len(segments(link["name"])) > 3):
         return None
     if link["comma"] and "." in link["comma"] and not link["link"].lower().startswith("or"):
-        return None  # "That leaves 3. Perhaps \boxed{4}" offers one answer
+        return None  # "That leaves 3. Perhaps \boxed{4}" offers one answer.
     left = text[: link.start()].strip()
     if _is_word(answer):
         last = left.rpartition(" ")[2]
@@ -229,7 +228,7 @@ def _alternative_before(before: str, answer: str, unit: str) -> tuple[str, str] 
         return None
     lead = " ".join(parts[-3].split()[-2:])
     if link["comma"] and (is_changed(lead, "") or (len(parts) > 3 and _OPERATOR.fullmatch(parts[-3]))):
-        return None  # the last number is only the end of a calculation in words: "25% of 36, or"
+        return None  # The last number only ends a calculation in words, as in "25% of 36, or".
     other_value = re.split(r"[.:] ", f"{parts[-2]} {parts[-1]}".strip())[-1]
     name = re.sub(r" ?(?:=|\\in)$", "", link["name"] or "")
     return _pair(other_value, name, answer, unit, link)
@@ -256,7 +255,7 @@ def _is_word(answer: str) -> bool:
 
 
 def _pair(other_value: str, name: str, answer: str, unit: str, link: re.Match[str]) -> tuple[str, str] | None:
-    """The two values, or None if they are not values of one thing. `name` is what the answer is set equal to."""
+    """Returns the two values, or None if they measure different things. The answer is set equal to `name`."""
     sides, own = split(other_value, "="), split(answer, "=")
     name, answer = own[0] if len(own) > 1 else name, own[-1]
     is_unsure = bool(re.search(_UNSURE, link["link"], re.IGNORECASE))
@@ -279,7 +278,7 @@ def _is_another_equation(left: str, name: str) -> bool:
 
 
 def _is_conversion(other_value: str, answer: str, link: re.Match[str]) -> bool:
-    """Whether the answer is the rival put another way, by a step that the two texts are not enough to check."""
+    """Returns whether the answer converts the other value by a step that the two texts alone cannot verify."""
     if any(
         "\\pi" in radians and "circ" in degrees for radians, degrees in ((other_value, answer), (answer, other_value))
     ):
@@ -298,6 +297,6 @@ def _is_conversion(other_value: str, answer: str, link: re.Match[str]) -> bool:
 
 def _in_base_ten(text: str) -> str:
     if numeral := re.fullmatch(r"([\dA-F]{1,99})_\{?(\d\d?)\}?", text):
-        with suppress(ValueError):  # a digit that the base lacks
+        with suppress(ValueError):  # A digit may be too large for the base.
             return str(int(numeral[1], int(numeral[2])))
     return text

@@ -1,4 +1,4 @@
-"""The shapes that a `plain` answer can have: a list, a tuple, a named value, a time of day, a set of intervals."""
+"""Parses the structure of a `plain` answer: a list, a tuple, a named value, a time of day or a set of intervals."""
 
 import re
 from itertools import accumulate
@@ -11,13 +11,13 @@ _GREEK = (
 _LETTER = rf"(?:[A-Za-z\u03b1-\u03bf\u03c1-\u03c9]|\\(?i:{_GREEK}))"
 _VARIABLE = rf"(?:\\Delta ?)?(?:{_LETTER}|\\(?:bar|hat|vec) ?\{{{_LETTER}\}})(?:_(?:\w|\{{[^{{}}]*\}}))?'*"
 _FUNCTIONS = r"(?:arc)?(?:sin|cos|tan|cot|sec|csc)h?|sqrt|log|ln|exp"
-# What may stand left of "=" when the right is the answer. Anything else, such as 7x or x^2, makes an equation that
+# These may stand left of "=" if the right is the answer. Anything else, such as 7x or x^2, makes an equation that
 # is yet to be solved.
 _NAME = re.compile(
     rf"{_VARIABLE}(?:\^\{{-1\}})?(?: ?[(\[][^()=]*[)\]])?"  # x, v_0, f(3), P(A)
     rf"|\({_VARIABLE}(?:, ?{_VARIABLE})+\)"  # (x, y)
-    r"|(?:m? ?\\angle ?)[A-Z]{1,3}|[A-Z]{2,4}|\[[A-Z]{3,}\]|\|[A-Z]{2}\||\\overline\{[A-Z]{2}\}"  # of a figure
-    r"|[a-w](?: ?\+ ?[a-w])+"  # contests ask for m + n, while x + y = 12 is a line
+    r"|(?:m? ?\\angle ?)[A-Z]{1,3}|[A-Z]{2,4}|\[[A-Z]{3,}\]|\|[A-Z]{2}\||\\overline\{[A-Z]{2}\}"  # geometry
+    r"|[a-w](?: ?\+ ?[a-w])+"  # Contests ask for m + n, while x + y = 12 is a line.
     r"|\\frac\{d ?\w\}\{d ?\w\}|d\w/d\w|\\det ?\(?[A-Z]\)?|\\max|\\min|pH|\\(?:lim|int|sum|prod)_.*"
     rf"|(?!(?i:{_FUNCTIONS}|xyz|abc|twice|half|double|not|(?:square|cube|root) of)\b)"
     r"[A-Za-z]{3,}(?: [A-Za-z]{2,}){0,5}"  # Total cost
@@ -31,7 +31,7 @@ RELATION = re.compile(rf"=|\\neq?\b|\\in\b|{_COMPARISON.pattern}")
 
 
 def split(text: str, separator: str) -> list[str]:
-    """At each match of the pattern `separator` that is outside all brackets."""
+    """Splits the text at each match of the pattern `separator` that is outside all brackets."""
     parts, start, depth = [], 0, 0
     for match in re.finditer(f"{_BRACKETS}|{separator}", text):
         if match["open"] or match["close"]:
@@ -57,9 +57,9 @@ def has_variable(text: str) -> bool:
 
 
 def named(text: str) -> tuple[str, str]:
-    """`x = 5` or `5 = x` as x and 5. The name is empty if there is none."""
+    """Splits `x = 5` or `5 = x` into x and 5. The name is empty if there is none."""
     sides = split(text, r"=|\\approx") if "=" in text or "\\approx" in text else [text]
-    if len(sides) > 1 and is_name(sides[0]) and not re.fullmatch("[A-Z]+", sides[-1]):  # A = B names nothing
+    if len(sides) > 1 and is_name(sides[0]) and not re.fullmatch("[A-Z]+", sides[-1]):  # A = B names nothing.
         return sides[0], re.sub(r"^ ?(?:=|\\approx) ?", "", text.strip()[len(sides[0]) :])
     if len(sides) == 2 and is_variable(sides[1]) and not has_variable(sides[0]):
         return sides[1], sides[0]
@@ -67,7 +67,7 @@ def named(text: str) -> tuple[str, str]:
 
 
 def items(text: str) -> list[str]:
-    """The members of a list or a finite set. `1 \\pm 2` has two."""
+    """Returns the members of a list or a finite set. `1 \\pm 2` has two."""
     if (inner := re.fullmatch(r"\\\{(.*)\\\}", text)) and is_balanced(inner[1]):
         text = inner[1].strip()
     joins = r",? (?:and|or) |;|\u3001|\u548c|\u6216"
@@ -81,7 +81,7 @@ def items(text: str) -> list[str]:
 
 
 def bracketed(text: str) -> tuple[str, list[str]] | None:
-    """The two brackets and the entries of a tuple or an interval."""
+    """Returns the two brackets and the entries of a tuple or an interval."""
     if len(text) < 5 or text[0] not in "([" or text[-1] not in ")]":
         return None
     depths = accumulate((bracket in "([") - (bracket in ")]") for bracket in text[:-1])
@@ -102,7 +102,7 @@ class Clock(NamedTuple):
     hour: int
     seconds: int
     half: str
-    """Either "a" or "p", or empty if the text does not say."""
+    """This is "a" for a.m., "p" for p.m., or empty if the text does not say."""
 
     def agrees(self, other: "Clock") -> bool:
         if self.half and other.half:
@@ -121,7 +121,7 @@ def clock(text: str) -> Clock | None:
 
 
 def date(text: str) -> tuple[int, ...] | None:
-    """Its three numbers as they stand, because nothing says which is the day."""
+    """Returns a date's three numbers in their written order, because nothing says which is the day."""
     text = text.strip("() ")
     return tuple(map(int, re.split(r"[-/.]", text))) if _DATE.fullmatch(text) else None
 
@@ -133,7 +133,7 @@ class Interval(NamedTuple):
 
 
 def region(text: str) -> tuple[str, list[Interval]] | None:
-    """The variable, if named, and the intervals of `2 < x \\le 7`, `x < 2 or x > 3`, `x \\in (2, 7]` or a union."""
+    """Parses `2 < x \\le 7`, `x < 2 or x > 3`, `x \\in (2, 7]` or a union into its variable, if any, and intervals."""
     if builder := re.fullmatch(r"\\\{ ?[A-Za-z](?: ?\\in ?\\mathbb\{R\})? ?(?:\||:|\\mid) ?(.*?) ?\\\}", text):
         text = builder[1]
     variables, intervals = set(), []
@@ -157,7 +157,7 @@ def region(text: str) -> tuple[str, list[Interval]] | None:
 
 
 def _inequality(text: str) -> tuple[str, Interval] | None:
-    """One variable, alone on its side, with at most one bound from below and one from above."""
+    """Parses an inequality in which one variable stands alone, with at most one lower and one upper bound."""
     variables, bounds = set(), {}
     for chain in split(text, " and "):
         parts = _COMPARISON.split(chain)

@@ -1,4 +1,4 @@
-"""Answers as people spell them, and the exact value of those that are numbers."""
+"""Normalises the spelling of answers, and parses numeric answers into exact values."""
 
 import re
 from decimal import Decimal
@@ -23,8 +23,8 @@ _SPELLINGS = {
     "{:}": ":", " percent": "%", " per cent": "%",
 }  # fmt: skip
 _SPELLING = re.compile("|".join(re.escape(one) + r"\b" * one.endswith("cent") for one in _SPELLINGS))
-_MONEY = re.compile(r"((?:\\\$|[\u20ac\u00a3]) ?[\d.,]+) +([KMTm])\b")  # here the letter multiplies, and is no unit
-# Only emoji that cheer. A cross or a puzzled face may take the answer back.
+_MONEY = re.compile(r"((?:\\\$|[\u20ac\u00a3]) ?[\d.,]+) +([KMTm])\b")  # The letter is a multiplier, not a unit.
+# Only these emoji are removed, because a cross or a puzzled face may withdraw the answer.
 _POSITIVE_EMOJI = re.compile(
     r"[\u2611\u2713\u2714\u2728\u2b50\ufe0f\U0001f31f\U0001f389\U0001f38a\U0001f3af\U0001f3c6\U0001f449\U0001f44c"
     r"\U0001f44d\U0001f44f\U0001f4a1\U0001f525\U0001f600-\U0001f604\U0001f60a\U0001f60e\U0001f642\U0001f64c\U0001f680"
@@ -58,18 +58,18 @@ class Quantity(NamedTuple):
     unit: Unit = Unit()
     percent: bool = False
     decimal: Decimal | None = None
-    """As it was written, if with a point: it may be a rounding."""
+    """Holds the number as written if it has a decimal point, because it may then be rounded."""
 
 
 def plain(text: str) -> str:
-    """Without Markdown, maths delimiters, wrappers of text, surplus spacing and a final full stop."""
+    """Removes Markdown, maths delimiters, LaTeX text commands, surplus spacing and a final full stop."""
     if text.isascii() and text.isalnum():
         return text[: 2 * LONGEST_ANSWER]
     text = text[: 2 * LONGEST_ANSWER].translate(_WIDE)
     if not text.isascii() and re.search(r"\w", text):
         text = _POSITIVE_EMOJI.sub(" ", text)
-    text = _WRAPPER.sub(r" \1 ", _WRAPPER.sub(r" \1 ", text))  # one may hold another
-    text = re.sub(r"(?<=\d)(?:\\,|,\\! *)(?=\d{3}(?!\d))", "", text)  # between thousands
+    text = _WRAPPER.sub(r" \1 ", _WRAPPER.sub(r" \1 ", text))  # One command may contain another.
+    text = re.sub(r"(?<=\d)(?:\\,|,\\! *)(?=\d{3}(?!\d))", "", text)  # These separate thousands.
     text = _MONEY.sub(r"\1\2", text)
     text = re.sub(r"\u221a(\d+)", r"\\sqrt{\1}", text)
     text = re.sub(r"(?<!\\)\\[ ,;:]|\\q?quad", " ", _NOISE.sub("", text))
@@ -78,13 +78,13 @@ def plain(text: str) -> str:
 
 
 def number(text: str) -> Fraction | None:
-    """The value of `plain` text that is one integer, decimal or fraction, perhaps with `x =`, degrees or a unit."""
+    """Returns the value of one `plain` integer, decimal or fraction, which may have `x =`, degrees or a unit."""
     found = quantity(re.sub(r"^[A-Za-z] ?= ?", "", text))
     return found.value if found else None
 
 
 def quantity(text: str) -> Quantity | None:
-    """`plain` text that is one number, with its unit or percent sign if it has one."""
+    """Parses `plain` text that is one number, with its unit or percent sign if it has one."""
     if len(text) > LONGEST_ANSWER:
         return None
     text = re.sub(r"^(-?)(?=10\^)", r"\g<1>1*", text)
@@ -105,7 +105,7 @@ def unit_of(text: str) -> Unit | None:
 
 
 def _numeral(text: str) -> tuple[Fraction, Decimal | None, str] | None:
-    """The number with which `text` starts, the same if it is written with a point, and the rest."""
+    """Returns the number that starts `text`, its decimal form if it has a point, and the rest of the text."""
     mixed = _MIXED.match(text)
     if match := _FRACTION.match(text, mixed.end() if mixed else 0):
         top, bottom = (int(part.replace(",", "")) for part in match.groups() if part is not None)
@@ -123,7 +123,7 @@ def _numeral(text: str) -> tuple[Fraction, Decimal | None, str] | None:
 
 
 def same_quantity(given: Quantity, expected: Quantity, roughly: bool = False) -> bool:
-    """A unit that only one of the two has is dropped. `roughly` allows a short rounding."""
+    """Compares two quantities, ignoring a unit that only one has. `roughly` allows rounding to a few digits."""
     scales = percent_scales(given.percent, expected.percent, expected.value)
     if given.unit.powers and expected.unit.powers:
         if given.unit.powers != expected.unit.powers and not _both_degrees(given.unit, expected.unit):
@@ -138,10 +138,10 @@ def same_quantity(given: Quantity, expected: Quantity, roughly: bool = False) ->
 
 
 def percent_scales(given: bool, expected: bool, value: Fraction | None) -> list[Fraction]:
-    """What the given number may be multiplied by, from which of the two has a percent sign and the expected value.
+    """Returns the factors that may scale the given number. `given` and `expected` say which has a percent sign.
 
-    An expected number with no sign is a share if it is small (0.5 is 50%), and else counts percent (50 is 50%).
-    Were both readings always allowed, 5000% would be 50.
+    An expected `value` without the sign is a proportion if it is small (0.5 is 50%), and otherwise a percentage (50 is
+    50%). If both readings were always allowed, 5000% would equal 50.
     """
     same, hundredth = Fraction(1), Fraction(1, 100)
     if given == expected:
@@ -156,18 +156,18 @@ def percent_scales(given: bool, expected: bool, value: Fraction | None) -> list[
 
 
 def _both_degrees(first: Unit, second: Unit) -> bool:
-    """Plain degrees may be of either scale of temperature."""
+    """Returns whether one unit is bare degrees and the other is degrees too, in Celsius or Fahrenheit."""
     names = {name for name, _ in first.powers | second.powers}
     return "\u00b0" in names and all(name.startswith("\u00b0") for name in names)
 
 
 def _rounds(written: Quantity, exact: Fraction, exact_decimal: Decimal | None, roughly: bool) -> bool:
-    """Whether `written` is a decimal that is long enough to stand for `exact`."""
+    """Returns whether `written` is a decimal that is long enough to stand for `exact`."""
     if written.decimal is None:
         return False
     _, digits, exponent = written.decimal.as_tuple()
     places, length = -int(exponent), len("".join(map(str, digits)).rstrip("0"))
-    if length >= _FLOAT_DIGITS and places >= _PLACES:  # a printed float, whose last digits are noise
+    if length >= _FLOAT_DIGITS and places >= _PLACES:  # The last digits of a printed float are noise.
         return abs(written.value - exact) <= abs(exact) / 10**_FLOAT_DIGITS or is_rounding(written.value, exact, places)
     is_exact = exact_decimal is None or len(exact_decimal.as_tuple().digits) >= _FLOAT_DIGITS
     long = places >= _PLACES and length >= _DIGITS and is_exact
@@ -175,6 +175,6 @@ def _rounds(written: Quantity, exact: Fraction, exact_decimal: Decimal | None, r
 
 
 def is_rounding(value: Fraction, exact: Fraction, places: int) -> bool:
-    """To that many decimal places. Cutting off counts too."""
+    """Returns whether `value` is `exact` rounded or truncated to that many decimal places."""
     error = (exact - value) * Fraction(10) ** places * (-1 if exact < 0 else 1)
     return -Fraction(1, 2) <= error < 1

@@ -1,4 +1,4 @@
-"""Mathematics among words: which part of a `plain` sentence is a value, and whether the words leave it standing."""
+"""Finds the value in a `plain` sentence, and checks that the words around it do not change or deny it."""
 
 import re
 
@@ -30,18 +30,18 @@ _DENIES = re.compile(r"\b(?:false|wrong|incorrect|no(?! [a-z]))\b|^[^,.]{0,20}(?
 
 
 def is_mathematics(text: str) -> bool:
-    """Unbalanced braces would let a part of the text pass for the whole."""
+    """Returns whether the text has no prose and balanced braces. Otherwise a part of it could pass for the whole."""
     words = (word for word in _PROSE.findall(text) if not word.isupper() and list(word) != sorted(word))  # not ABC, xyz
     return is_balanced(text) and not any(words)
 
 
 def without_boilerplate(text: str) -> str:
-    """Without "The final answer is" and "I hope it is correct", which Minerva's prompt teaches."""
+    """Removes "The final answer is" and "I hope it is correct", which Minerva's prompt teaches."""
     return _SIGN_OFF.sub("", _OPENING.sub("", text)).rstrip(". ")
 
 
 def segments(text: str) -> list[str]:
-    """Words and mathematics in turn. Words come first and last, and may be empty there.
+    """Splits text into alternating segments of words and mathematics. The first and last are words, or empty.
 
     A value keeps its unit of measure, and values that "and" or "or" join stay together.
     """
@@ -65,7 +65,7 @@ def segments(text: str) -> list[str]:
 
 
 def stated_value(text: str) -> str | None:
-    """The one value of a sentence such as "The sum is 42. I hope this helps!", if no word changes or doubts it."""
+    """Returns the one value of a sentence like "The sum is 42. I hope this helps!", if no word changes or doubts it."""
     parts = segments(text)
     name = ""
     if len(parts) == 5 and is_variable(parts[1]) and _COPULA.search(parts[2]):  # "The value of n is 12"
@@ -79,7 +79,7 @@ def stated_value(text: str) -> str | None:
 
 
 def stated_reply(text: str) -> str | None:
-    """The "Yes" of "Yes, it is", unless what follows wavers or says the opposite."""
+    """Returns the "Yes" of "Yes, it is", unless what follows is uncertain or says the opposite."""
     if not (match := _REPLY.fullmatch(text)):
         return None
     rest, opposite = match[2].lower(), _DENIES if match[1].lower() in ("yes", "true") else _AFFIRMS
@@ -88,7 +88,7 @@ def stated_reply(text: str) -> str | None:
 
 
 def is_changed(before: str, after: str) -> bool:
-    """Whether the words around a value make it another. Those before an "is" only say what the value is of."""
+    """Returns whether the words around a value change it. Words before an "is" only name what the value measures."""
     after = COUNTS.sub("", after)
     subject = _COPULA.search(before) and not re.search(r"\b(?:twice|half|negative|minus|plus|times)\b", before.lower())
     return bool(CHANGES_VALUE.search(after if subject else f"{before} {after}") or _OPERATES.search(before))

@@ -1,6 +1,6 @@
-"""The verdicts of DAPO's grader, for like-for-like figures: Minerva's normal form (Lewkowycz et al., 2022), as text.
+"""Reproduces DAPO's grader, which compares texts in Minerva's normal form (Lewkowycz et al., 2022).
 
-Its quirks are the point: it reads the last 300 characters only, keeps Markdown, and finds 25.0 unlike 25.
+Its quirks keep scores comparable: it reads only the last 300 characters, keeps Markdown, and tells 25.0 from 25.
 """
 
 import re
@@ -10,7 +10,7 @@ _UNITS = (
     "square|ways|integers|dollars|mph|inches|hours|km|units|sue|points|feet|minutes|digits|cents|degrees|cm|gm|pounds"
     "|meters|meals|edges|students|childrentickets|multiples"
 )
-# In order: each pattern, and what takes its place.
+# These substitutions are applied in order.
 _REWRITES = [
     (re.compile(pattern), replacement)
     for pattern, replacement in (

@@ -1,4 +1,4 @@
-"""math-verify, inside a worker process. Its own time limits use signals; the worker's deadline replaces them."""
+"""Runs math-verify inside a worker process. The worker's timeout replaces math-verify's own, which uses signals."""
 
 import logging
 import re
@@ -20,22 +20,22 @@ from megatron_dgpo.grader.numbers import is_rounding
 
 def start() -> Callable[..., bool | str]:
     logging.disable()
-    import_module("sympy.physics.units")  # `simplify` loads this at its first use, by evaluating text of its own
+    import_module("sympy.physics.units")  # `simplify` would import this later, and the import evaluates text.
     evaluate = sympy_parser.parse_expr
 
     def numerals_only(text: str, *args: Any, **options: Any) -> Any:
-        """SymPy turns any string that reaches it into an expression with `eval`."""
+        """Rejects all text but numerals, because SymPy parses any string that reaches it with `eval`."""
         if not re.fullmatch(r"[\d\s.+\-/eE]+", text):
             raise ValueError("text is never evaluated")
         return evaluate(text, *args, **options)
 
     sympy_parser.parse_expr = numerals_only
-    _equal(Equal(r"\frac{\sqrt{2}}{x+1}", r"\sqrt{2}/(1+x)"))  # the parser's slow first use counts as start-up
+    _equal(Equal(r"\frac{\sqrt{2}}{x+1}", r"\sqrt{2}/(1+x)"))  # Warm up the parser before any timed call.
     return _answer
 
 
 def _answer(given: str, claim: Claim | None) -> bool | str:
-    """Whether the claim about `given` holds; or, with none, a text that is the same for equivalent answers."""
+    """Returns whether the claim holds. With no claim, returns a canonical form of `given` for majority voting."""
     return _canonical(given) if claim is None else resolve(claim, _equal)
 
 
@@ -46,7 +46,7 @@ def _equal(claim: Equal) -> bool:
     pair = wanted[0], found[0]
     if all(isinstance(value, sympy.Eq) for value in pair):
         return _same_equation(*pair)
-    if any(isinstance(value, sympy.Eq) for value in pair):  # math-verify would read only its right side
+    if any(isinstance(value, sympy.Eq) for value in pair):  # math-verify would read only its right side.
         return False
     if not all(isinstance(value, sympy.Expr) and value.is_number and value.is_finite for value in pair):
         return not _differ_at_a_point(*pair) and bool(verify(wanted, found, timeout_seconds=None))
@@ -60,20 +60,20 @@ def _equal(claim: Equal) -> bool:
 
 
 def _differ_at_a_point(*pair: Any) -> bool:
-    """Most wrong formulas are plainly wrong, and simplifying them would take a hundred times as long."""
+    """Evaluates both at one point. This rejects most wrong formulas a hundred times faster than simplifying does."""
     if not all(isinstance(value, sympy.Expr) and not value.is_Matrix for value in pair):
         return False
     symbols = set().union(*(value.free_symbols for value in pair))
     names = sorted({str(symbol).lower() for symbol in symbols})
     point = {symbol: sympy.Rational(37 + 11 * names.index(str(symbol).lower()), 53) for symbol in symbols}
-    with suppress(TypeError, ValueError, OverflowError, AttributeError):  # such as an unknown function: no verdict
+    with suppress(TypeError, ValueError, OverflowError, AttributeError):  # For example, a function is unknown.
         first, second = (complex(value.evalf(20, subs=point)) for value in pair)
         return abs(first - second) > 1e-4 * (1 + abs(first))
     return False
 
 
 def _same_equation(first: Any, second: Any) -> bool:
-    """Whether one is the other with terms moved across, times a number."""
+    """Returns whether one equation is the other with terms moved across and multiplied by a constant."""
     if all(verify(one, other, timeout_seconds=None) for one, other in zip(first.args, second.args, strict=True)):
         return True
     if not all(isinstance(side, sympy.Expr) and not side.is_Matrix for side in (*first.args, *second.args)):

@@ -1,4 +1,4 @@
-"""What may follow a number without changing it, and how one unit of measure converts to another."""
+"""Decides which words may follow a number without changing it, and converts between units of measure."""
 
 import re
 from collections import Counter
@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 class Unit(NamedTuple):
     powers: frozenset[tuple[str, int]] = frozenset()
-    """Of base units. Empty for no unit, and for a noun such as "eggs"."""
+    """Holds the exponent of each base unit. It is empty for no unit, and for a noun such as "eggs"."""
     size: Fraction = Fraction(1)
 
 
-# Symbols that take a prefix, and their names.
+# This maps the symbols that take a prefix to their names.
 _METRIC = {
     "m": "meter metre", "g": "gram", "s": "second", "L": "liter litre", "N": "newton", "J": "joule", "W": "watt",
     "V": "volt", "A": "ampere amp", "C": "coulomb", "K": "kelvin", "F": "farad", "H": "henry", "T": "tesla",
@@ -24,7 +24,7 @@ _PREFIXES = {
     "T": ("tera", 12), "G": ("giga", 9), "M": ("mega", 6), "k": ("kilo", 3), "c": ("centi", -2), "m": ("milli", -3),
     "\u03bc": ("micro", -6), "n": ("nano", -9), "p": ("pico", -12),
 }  # fmt: skip
-# Spellings, the base unit, and how many of it.
+# Each entry holds a unit's spellings, its base unit, and its size in base units.
 _OTHERS = (
     ("in inch inches", "m", "0.0254"), ("ft foot feet", "m", "0.3048"), ("yd yard", "m", "0.9144"),
     ("mi mile", "m", "1609.344"), ("\u00c5 angstrom", "m", "1e-10"), ("lb pound", "g", "453.59237"),
@@ -61,7 +61,7 @@ _FACTOR = re.compile(
     r"(/|\bper\b)|([A-Za-z\u00b0\u00c5\u03a9\u03bc]+)(?: ?\^(?:\{(-?\d)\}|(-?\d)))?|\\cdot|[ ()\[\]*\u00b7]"
 )
 _MAX_LENGTH = 60
-# Each group is one way in which a quantity can point.
+# Each capturing group is one direction that a quantity can have.
 _DIRECTION = re.compile(
     r"\b(?:(north)|(south)|(east)|(west)|(north-?east)|(north-?west)|(south-?east)|(south-?west)|(left)|(right)"
     r"|(forward)|(backward)|(clockwise)|((?:counter|anti)-?clockwise)|(early|earlier|ahead)|(later?|behind)"
@@ -78,7 +78,7 @@ def _table() -> dict[str, tuple[str, Fraction]]:
         for short, (long, power) in (("", ("", 0)), *_PREFIXES.items()):
             for spelling in (short + symbol, *(long + name for name in names.split())):
                 table[spelling] = symbol, Fraction(10) ** power
-    del table["pm"]  # far more often the afternoon
+    del table["pm"]  # It means the afternoon far more often than picometres.
     return table | {name: (base, Fraction(size)) for names, base, size in _OTHERS for name in names.split()}
 
 
@@ -86,13 +86,13 @@ _UNITS = _table()
 
 
 def measures(word: str) -> tuple[str, Fraction] | None:
-    """The base unit and the size of a unit of measure. A symbol's case matters, and a name's does not."""
+    """Returns a unit's base unit and size. A symbol's case matters, and a name's does not."""
     name = word.lower() if len(word) > 2 else word
     return _UNITS.get(word) or _UNITS.get(name) or (_UNITS.get(name.removesuffix("s")) if len(name) > 2 else None)
 
 
 def opposed(given: str, expected: str) -> bool:
-    """Whether both say which way they point, and differ: north and south, a profit and a loss."""
+    """Returns whether both answers give a direction and these differ, as north and south or profit and loss do."""
     if " " not in expected or not (wanted := {word.lastindex for word in _DIRECTION.finditer(expected)}):
         return False
     return not {word.lastindex for word in _DIRECTION.finditer(given)} <= wanted
@@ -100,13 +100,13 @@ def opposed(given: str, expected: str) -> bool:
 
 @lru_cache(maxsize=1024)
 def read_unit(text: str) -> Unit | None:
-    """The unit that `text`, straight after a number, names. None if it may change the number: `2x`, `2 million`."""
+    """Parses the text just after a number as a unit. Returns None if it may change the number: `2x`, `2 million`."""
     if not text or _CHINESE.fullmatch(text.strip()):
         return Unit()
     text = re.sub(r"(?<=[a-z]) (squared|cubed)\b", lambda word: "^2" if word[1] == "squared" else "^3", text)
     if len(text) > _MAX_LENGTH or CHANGES_VALUE.search(COUNTS.sub("", text)) or DOUBT.search(text):
         return None
-    if not text.startswith(" ") and not _TOUCHING.match(text):  # 3m is a product, and 3cm hardly ever
+    if not text.startswith(" ") and not _TOUCHING.match(text):  # 3m is a product, but 3cm hardly ever is.
         return None
     if _FACTOR.sub("", text) or not re.match(r" ?[(\[]?[^\W\d]| ?\u00b0", text) or re.fullmatch(r" \(\w\)", text):
         return None
@@ -133,7 +133,7 @@ def _product(factors: list[tuple[str, str, str, str]]) -> Unit | None:
             size *= known[1] ** power
         elif len(word) > 2:
             nouns += 1
-        elif word:  # a variable
+        elif word:  # It is a variable.
             return None
     if nouns > 4:
         return None

@@ -1,1 +1,1 @@
-"""Reward functions: the built-in one and the user's, and how they are called."""
+"""Calls the built-in reward and the user's reward functions, and combines their results."""

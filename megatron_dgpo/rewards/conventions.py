@@ -1,4 +1,4 @@
-"""The ways in which a reward function is called, ours, verl's and TRL's, told apart by its parameters' names."""
+"""Recognises a reward function's calling convention (ours, verl's or TRL's) by the names of its parameters."""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -11,17 +11,17 @@ from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.rewards.inputs import Needs, RewardInput
 
 Parts = dict[str, list[Any]]
-"""What a function has logged."""
+"""Holds the values that a function has logged, by metric name."""
 _FIRST_THREE = ("prompt", "response", "answer")
 _EXTRAS = ("row", "truncated", "response_ids", "raw_response", "messages")
-_VERL_RESPONSES = ("solution_str", "model_output", "predict_str")  # the last two in some of verl's own scorers
+_VERL_RESPONSES = ("solution_str", "model_output", "predict_str")  # Some of verl's scorers use the last two.
 _VERL = ("data_source", "solution_str", "ground_truth", "extra_info")
 _TRL_BATCHES = ("prompts", "completions", "completion_ids")
 _TRL_TRAINER = ("trainer_state", "log_metric", "log_extra")
 
 
 class Convention:
-    """`call` gives one result for each case. With `batched`, it gives one that holds them all."""
+    """`call` returns one result for each input. If `batched` is set, it returns one result that holds them all."""
 
     batched = False
     warning: str | None = None
@@ -60,7 +60,7 @@ def _named(item: RewardInput, names: Sequence[str]) -> dict[str, Any]:
 
 
 class ThreeArguments(Convention):
-    """(prompt, response, answer) by position, whatever they are called, and any of the extras by name."""
+    """Passes (prompt, response, answer) by position, whatever their names, and any of the extras by keyword."""
 
     @property
     def extras(self) -> list[str]:
@@ -85,7 +85,7 @@ class ThreeArguments(Convention):
 
 
 class ByName(Convention):
-    """Ours, with only the arguments that it wants."""
+    """Passes, by keyword, only those of our arguments that the function names."""
 
     def fits(self) -> bool:
         asked = self.among((*_FIRST_THREE, *_EXTRAS))
@@ -104,7 +104,7 @@ class Verl(Convention):
 
     @property
     def responses(self) -> list[str]:
-        """Beside the other three of verl's names, the response may be called anything."""
+        """Returns the response's parameter. If verl's other three names are present, it may have any name."""
         others = [name + self.suffix for name in _VERL if name != "solution_str"]
         if len(self.among(others)) == len(others) and len(unknown := self.required - set(others)) == 1:
             return list(unknown)
@@ -112,7 +112,7 @@ class Verl(Convention):
 
     @property
     def asked(self) -> list[str]:
-        """As in verl, **kwargs gets the four."""
+        """Returns the keywords to pass. As in verl, a function with **kwargs gets all four."""
         four = [name + self.suffix for name in _VERL]
         return list(dict.fromkeys([*self.responses, *(four if self.takes_any else self.among(four))]))
 
@@ -129,7 +129,7 @@ class Verl(Convention):
     def value(self, name: str, item: RewardInput) -> Any:
         if name == "extra_info":
             info = item.row.get(name) or {}
-            turns = item.episode and 2 * item.episode.turns  # verl counts both sides', and the prompt
+            turns = item.episode and 2 * item.episode.turns  # verl also counts the prompt and the replies.
             return info | {"num_turns": turns, "rollout_reward_scores": {}} if isinstance(info, dict) else info
         return {"data_source": item.source, "ground_truth": item.ground_truth}.get(name, item.response)
 
@@ -142,12 +142,12 @@ class VerlBatched(Verl):
 
 
 class Trl(Convention):
-    """Any other parameter is a column."""
+    """Follows TRL, where each parameter that the trainer does not supply names a column of the data."""
 
     batched = True
 
     def fits(self) -> bool:
-        ours = self.required & {"prompt", "completion"}  # TRL passes no column under these names
+        ours = self.required & {"prompt", "completion"}  # TRL passes no column under these names.
         return bool(self.among(_TRL_BATCHES)) and not ours and self.binds(keywords=self.names)
 
     def needs(self) -> Needs:
@@ -156,7 +156,7 @@ class Trl(Convention):
         return Needs(False, True, frozenset(fields), columns, columns & self.required, self.takes_any, groups=True)
 
     def call(self, inputs: Sequence[RewardInput], logged: Parts) -> list[Any]:
-        """The prompt's form decides that of the completions, as in TRL, unless an annotation says otherwise."""
+        """As in TRL, completions are messages if the prompt is, unless a type annotation says otherwise."""
         hint = str(getattr(self.signature.parameters.get("completions"), "annotation", "")).lower()
         conversational = "dict" in hint or (bool(inputs[0].messages) and not hint.endswith("list[str]"))
         columns = [name for name in inputs[0].row if name not in ("prompt", "completion", *self.options)]
@@ -179,11 +179,11 @@ def recognise(function: Callable[..., Any], options: Mapping[str, Any], spec: st
         raise DgpoError(
             f"reward.function {spec} has no signature that Python can read; wrap it in a function"
         ) from None
-    # Neither verl nor TRL could call a function of just three arguments, so there the names say nothing.
+    # Neither verl nor TRL could call a function of just three arguments, so such a function's names are ignored.
     plain = len(three.required) == 3 and not three.takes_any and "extra_info" not in three.names
     others = [kind(function, options) for kind in (Verl, VerlBatched, Trl, ByName)]
-    ours = {*_FIRST_THREE, *_EXTRAS} - {"messages"}  # which is also a likely name for the prompt
-    if set(three.names[:3]) - ours and three.fits():  # it has names of its own for the three
+    ours = {*_FIRST_THREE, *_EXTRAS} - {"messages"}  # "messages" is also a likely name for the prompt.
+    if set(three.names[:3]) - ours and three.fits():  # It has its own names for the three arguments.
         others.pop()
     for convention in [three, *others] if plain else [*others, three]:
         if convention.fits():

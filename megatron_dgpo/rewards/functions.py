@@ -1,4 +1,4 @@
-"""The user's reward functions, plain or async: loading them, and running them in a worker."""
+"""Loads the user's reward functions, sync or async, and runs them inside a worker process."""
 
 import asyncio
 import inspect
@@ -67,11 +67,11 @@ def too_slow(seconds: float) -> str:
 
 
 def start(settings: RewardConfig, seconds: float) -> Callable[..., list[list[Outcome]]]:
-    """In a worker. Several batches come together only with an async function, which then runs them all at once."""
-    reward, loop = Reward(settings), asyncio.new_event_loop()  # one loop, so that clients can keep connections
+    """Returns a worker's scoring function. It gets several batches only if an async function can overlap them."""
+    reward, loop = Reward(settings), asyncio.new_event_loop()  # One loop lets clients keep connections.
 
     def score(*batches: list[RewardInput]) -> list[list[Outcome]]:
-        # Outside the loop, since a plain function may run its own.
+        # The calls start outside the event loop, because a sync function may run a loop of its own.
         calls = [
             [_Call(*pair, inputs) for pair in zip(reward.functions, reward.conventions, strict=True)]
             for inputs in batches
@@ -86,7 +86,7 @@ def start(settings: RewardConfig, seconds: float) -> Callable[..., list[list[Out
 
 
 class _Call:
-    """Of one function on one batch. A result may be an awaitable, until it is settled, or an exception."""
+    """Calls one function on one batch. Each result is a value, an exception, or an awaitable until it is awaited."""
 
     def __init__(self, function: WeightedFunction, convention: Convention, inputs: list[RewardInput]) -> None:
         self.function, self.convention, self.count, self.logged = function, convention, len(inputs), Parts()

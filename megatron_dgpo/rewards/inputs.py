@@ -1,4 +1,4 @@
-"""All that a reward may know of a response and its problem."""
+"""Defines what a reward function may read about a response and its problem."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -8,32 +8,32 @@ import numpy as np
 from megatron_dgpo.samples import Episode, Failure, Score
 
 Text = str | Callable[[], str]
-"""A function is called off the caller's thread, and only if it is needed: making text from ids takes time."""
+"""Decoding takes time, so a text may be a function, which is called off the caller's thread and only if needed."""
 
 
 class RewardInput(NamedTuple):
     prompt: str
-    """The last thing that the user said."""
+    """This is the last user message."""
     response: Text
     answer: str
     accepted: Sequence[str] = ()
-    """For the built-in reward, where that is not just `answer`: any one of these is right."""
+    """If these are given, the built-in reward accepts any one of them instead of `answer`."""
     choices: Sequence[str] = ()
     thinking: bool = False
-    """The prompt has opened a thinking block."""
+    """True if the prompt has opened a thinking block."""
     source: str = ""
     truncated: bool = False
     row: Mapping[str, Any] = {}
-    """The columns that the reward reads."""
+    """Holds the columns that the reward reads."""
     ground_truth: Any = None
-    """The answer, in the type that the file has."""
+    """Holds the answer in the type that it has in the data file."""
     messages: Sequence[Mapping[str, Any]] = ()
-    """The prompt, if it is a conversation."""
+    """Holds the prompt if it is a conversation."""
     response_ids: Any = ()
     raw_response: Text = ""
-    """With special tokens."""
+    """This is the text of the whole response, including special tokens."""
     progress: tuple[int, int] = (0, 0)
-    """Steps trained, of how many."""
+    """Holds (steps trained, total steps)."""
     episode: Episode | None = None
     tagged_response: Text = ""
     """The built-in reward reads this instead of `response` if that lacks special tags such as `<think>`."""
@@ -49,6 +49,8 @@ class RewardInput(NamedTuple):
         return list(self.episode.messages) if self.episode else [{"role": "assistant", "content": self.response}]
 
     def spelt_out(self, needs: "Needs") -> "RewardInput":
+        """Returns a copy with its texts decoded, and without the costly fields that the reward does not read."""
+
         def text(value: Text) -> str:
             return value() if callable(value) else value
 
@@ -65,18 +67,19 @@ class RewardInput(NamedTuple):
 
 
 class Needs(NamedTuple):
-    """What a run's reward reads."""
+    """Describes which inputs a run's reward reads."""
 
     built_in: bool = True
     own: bool = False
+    """True if the user's function or environment gives a reward."""
     fields: frozenset[str] = frozenset()
-    """Of a `Case`, among those that cost time or memory."""
+    """Names the fields of `RewardInput` that it reads, among those that cost time or memory."""
     columns: frozenset[str] = frozenset()
     required: frozenset[str] = frozenset()
-    """The columns without which it cannot be called."""
+    """Names the columns without which it cannot be called."""
     every_column: bool = False
     groups: bool = False
-    """It takes a batch, so it gets a group's responses together."""
+    """True if it is batched, and so receives all the responses of a group together."""
 
     def union(self, other: "Needs") -> "Needs":
         return Needs(*(mine | theirs for mine, theirs in zip(self, other, strict=True)))  # type: ignore[operator]

@@ -1,4 +1,4 @@
-"""From what reward functions return to one score."""
+"""Converts what reward functions return into one score."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -18,7 +18,7 @@ class BadResult(Exception):
 
 
 def read_result(result: Any, logged: Mapping[str, list[Any]], lenient: bool) -> Score:
-    """A number, or a mapping with a "score". `lenient` is for TRL's functions, which decline with None or NaN."""
+    """Reads a number or a mapping with a "score". `lenient` allows None and NaN, with which TRL's functions abstain."""
     named = result if isinstance(result, Mapping) else {}
     if named and "score" not in named:
         raise BadResult(f'returned a mapping of {str(list(named))[:80]} with no "score"')
@@ -30,7 +30,7 @@ def read_result(result: Any, logged: Mapping[str, list[Any]], lenient: bool) -> 
         str(name)[:100]: x for name, part in named.items() if name != "score" and (x := _number(part)) is not None
     }
     correct = next((numbers[name] > 0 for name in _ACCURACY if name in numbers), None)
-    for name, values in logged.items():  # these speak of the whole batch
+    for name, values in logged.items():  # Logged values describe the whole batch.
         if finite := [x for x in map(_number, values) if x is not None]:
             numbers[str(name)[:100]] = fmean(finite)
     parts = dict(list(numbers.items())[:_MAX_PARTS])
@@ -38,7 +38,7 @@ def read_result(result: Any, logged: Mapping[str, list[Any]], lenient: bool) -> 
 
 
 def combine(functions: Sequence[WeightedFunction], scores: Sequence[Score]) -> Score:
-    """The weighted sum of those that gave a score. The first verdict, or else reward, says what is correct."""
+    """Returns the weighted sum of the scores. Correctness comes from the first verdict, or else the first reward."""
     given = [(one, score) for one, score in zip(functions, scores, strict=True) if not math.isnan(score.reward)]
     if not given:
         return Score(math.nan)

@@ -1,4 +1,4 @@
-"""Scores responses while generation goes on. All that can be slow runs in worker processes."""
+"""Scores responses while generation continues. Everything that can be slow runs in worker processes."""
 
 import queue
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -36,28 +36,27 @@ class Scorer:
             (self.function_pool if self.is_custom else self.verify_pool).grow()
 
     def submit(self, *inputs: RewardInput) -> Future[list[Score]]:
-        """Returns at once. A function that takes a batch gets these together."""
+        """Queues the inputs and returns at once. A batched reward function receives them as one batch."""
         result: Future[list[Score]] = Future()
         self.waiting.put((list(inputs), result))
         self.threads.submit(self._run_waiting)
         return result
 
     def vote(self, response: str, correct: bool, thinking: bool = False) -> str | None:
-        """A text that is the same for equivalent answers. With the user's reward, any response counts as an answer."""
+        """Returns the answer in a canonical form for majority voting. With a custom reward, any text is an answer."""
         if self.settings.strict and not self.is_custom:
             return strict_answer(response)
         given = plain(final_answer(response, thinking) or "")
         if (value := number(given)) is not None:
             return str(value)
-        if (
-            given and not self.is_custom and not correct and is_mathematics(given)
-        ):  # correct answers vote together anyway
+        # Correct answers are counted together anyway, so only wrong ones need math-verify.
+        if given and not self.is_custom and not correct and is_mathematics(given):
             with suppress(WorkerFailed):
                 return self.verify_pool.call((given, None), self.verify_seconds)
         return given or (response.strip() if self.is_custom else None)
 
     def close(self) -> None:
-        """Without waiting for calls in progress: an error elsewhere may be waiting to be reported."""
+        """Kills the workers without waiting for their calls, which could delay the report of an error elsewhere."""
         self.function_pool.close()
         self.verify_pool.close()
         self.threads.shutdown(wait=False, cancel_futures=True)
@@ -71,7 +70,7 @@ class Scorer:
         try:
             batches = [[item.spelt_out(self.reward.needs) for item in inputs] for inputs, _ in taken]
             found = self._outcomes(batches)
-        except Exception as error:  # a worker that cannot start is no response's fault
+        except Exception as error:  # If a worker cannot start, the run fails rather than the response.
             for _, result in taken:
                 result.set_exception(error)
             return
@@ -118,7 +117,7 @@ class Scorer:
             if len(batches) == 1:
                 names = ", ".join(one.function for one in self.reward.functions)
                 return [[_failure(f"reward.function {names}", failed, self.seconds)] * len(batches[0])]
-        return [self._call_functions([inputs])[0] for inputs in batches]  # so that only the culprit fails
+        return [self._call_functions([inputs])[0] for inputs in batches]  # Retry to isolate the failing batch.
 
     def _score(self, item: RewardInput, outcome: Outcome) -> Score:
         if item.episode and item.episode.failure:

@@ -1,7 +1,7 @@
-"""A function in a process of its own, with a deadline for each call and a cap on its memory.
+"""Runs a function in a subprocess, with a timeout for each call and a memory limit.
 
-Not a thread: a stuck one could not be ended, and graders that use signals fail in threads. Not `multiprocessing`
-either, which would run the caller's script again.
+A thread would not do, because a stuck thread cannot be killed and graders that use signals fail in threads.
+`multiprocessing` would run the caller's script again.
 """
 
 import faulthandler
@@ -23,7 +23,7 @@ from megatron_dgpo.launch.stopping import listen, shielding_children
 
 
 class WorkerFailed(Exception):
-    """This call has no result. The next one starts a new process if it must."""
+    """A call produced no result. If the process was lost, the next call starts a new one."""
 
     def __init__(self, message: str, timed_out: bool = False) -> None:
         super().__init__(message)
@@ -31,10 +31,10 @@ class WorkerFailed(Exception):
 
 
 class Worker:
-    """For one thread at a time. The process starts at the first call at the latest, and ends with its parent."""
+    """Serves one thread at a time. Its process starts by the first call, and ends when its parent does."""
 
     def __init__(self, factory: str, arguments: tuple[Any, ...], megabytes: int) -> None:
-        """`factory` is "module:name". In the worker it is called with `arguments`, and returns the function."""
+        """`factory` is "module:name". The worker calls it with `arguments` to get the function that it will run."""
         self.setup = factory, arguments, megabytes
         self.pipe: Connection | None = None
         self.closed = False
@@ -55,7 +55,7 @@ class Worker:
         return result
 
     def close(self) -> None:
-        """From any thread, and without waiting for a call in progress."""
+        """Kills the process for good, without waiting for a call in progress. Any thread may call this."""
         self.closed = True
         self.stop()
 
@@ -72,7 +72,7 @@ class Worker:
         self.kill, self.pipe = weakref.finalize(self, _kill, process, os.getpid()), pipe
         try:
             pipe.send(self.setup)
-            # The imports count against no call's deadline, and have a long one of their own.
+            # Imports do not count against a call's timeout. They have a long timeout of their own.
             started = pipe.poll(60 * IMPORTING_MINUTES)
             problem = pipe.recv() if started else f"its imports took more than {IMPORTING_MINUTES:g} minutes"
         except (EOFError, OSError):
@@ -83,7 +83,7 @@ class Worker:
         return pipe
 
     def stop(self) -> None:
-        """The next call starts a new process."""
+        """Kills the process. The next call starts a new one."""
         if self.pipe:
             self.pipe = None
             self.kill()
@@ -97,8 +97,8 @@ def _kill(process: subprocess.Popen[bytes], owner: int) -> None:
 
 
 def _cap_memory(megabytes: int) -> None:
-    """On top of what the imports took. Address space is left alone, since libraries reserve far more than they use."""
-    with suppress(OSError, ValueError):  # no /proc, or a lower limit already
+    """Allows this much beyond the imports. Address space is not limited, since libraries reserve much unused."""
+    with suppress(OSError, ValueError):  # There may be no /proc, or a lower limit already.
         used = int(Path("/proc/self/statm").read_text().split()[5]) * resource.getpagesize()
         resource.setrlimit(
             resource.RLIMIT_DATA, (used + megabytes * 2**20, resource.getrlimit(resource.RLIMIT_DATA)[1])
@@ -117,7 +117,7 @@ def _serve(pipe: Connection) -> None:
     nowhere = os.open(os.devnull, os.O_WRONLY)
     while True:
         arguments, seconds = pipe.recv()
-        # If the parent has died, nobody else would end a stuck call. This watchdog needs no interpreter lock.
+        # If the parent has died, nothing else would end a stuck call. This watchdog does not need the GIL.
         faulthandler.dump_traceback_later(seconds + 5, exit=True, file=nowhere)
         try:
             reply: tuple[Any, str | None] = function(*arguments), None
@@ -129,5 +129,5 @@ def _serve(pipe: Connection) -> None:
 
 if __name__ == "__main__":
     listen()
-    with suppress(EOFError, ConnectionError):  # the parent has gone, and has its own story to tell
+    with suppress(EOFError, ConnectionError):  # The parent has exited, and reports its own error.
         _serve(Connection(int(sys.argv[1])))
