@@ -15,8 +15,7 @@ from megatron_dgpo.config.schema import RolloutConfig
 from megatron_dgpo.environments import host
 from megatron_dgpo.environments.host import OUT_OF_MEMORY, Answer, Call
 from megatron_dgpo.samples import Failure
-from megatron_dgpo.workers.pool import WorkerPool
-from megatron_dgpo.workers.worker import Worker, WorkerFailed
+from megatron_dgpo.workers.worker import Worker, WorkerFailed, WorkerPool
 
 _Waiting = tuple[Call, asyncio.Future[Answer | None]]
 

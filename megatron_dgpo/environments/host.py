@@ -60,9 +60,8 @@ class Host:
 
     async def tool(self, name: str, arguments: dict[str, Any]) -> str:
         result = await self._awaited(self.tools[name](**arguments))
-        return self._truncate(
-            result if isinstance(result, str) else json.dumps(result, ensure_ascii=False, default=_jsonable)
-        )
+        text = result if isinstance(result, str) else json.dumps(result, ensure_ascii=False, default=_jsonable)
+        return self._truncate(text)
 
     async def step(self, state: State, text: str) -> tuple[bytes, list[Message]]:
         environment = self._environment(state)

@@ -19,9 +19,7 @@ def load_tools(settings: RolloutConfig) -> dict[str, Callable[..., Any]]:
         if not inspect.isroutine(inspect.unwrap(tool := load_function(spec, "rollout.tools"))):
             raise DgpoError(f"rollout.tools: {spec} is not a function; a class goes in rollout.environment")
         if any(one.kind is one.POSITIONAL_ONLY for one in inspect.signature(tool).parameters.values()):
-            raise DgpoError(
-                f"rollout.tools: {spec} has a positional-only parameter, but a model passes arguments by name"
-            )
+            raise DgpoError(f"rollout.tools: {spec} has a positional-only parameter; a model passes arguments by name")
         if tool.__name__ in tools:
             raise DgpoError(f"rollout.tools has two functions named {tool.__name__}")
         tools[tool.__name__] = tool

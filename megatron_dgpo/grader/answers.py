@@ -1,5 +1,6 @@
 """Grades a response: `extract` finds its answer, and `compare` or `choices` checks it against the expected one."""
 
+import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,11 +12,11 @@ from megatron_dgpo.grader.notation import RELATION, clock, has_variable, is_vari
 from megatron_dgpo.grader.numbers import quantity, unit_of
 from megatron_dgpo.grader.strict import normal_form, strict_answer
 from megatron_dgpo.grader.units import opposed
-from megatron_dgpo.workers.pool import WorkerPool
-from megatron_dgpo.workers.worker import WorkerFailed
+from megatron_dgpo.workers.worker import WorkerFailed, WorkerPool
 
 SYMBOLIC, SYMBOLIC_SECONDS = "megatron_dgpo.grader.symbolic:start", 5.0
-_POOL = WorkerPool(SYMBOLIC, (), megabytes=1024)
+_POOL = WorkerPool(SYMBOLIC, (), megabytes=1024, size=1024)
+os.register_at_fork(after_in_child=_POOL.reset)
 
 
 class SymbolicCheck(NamedTuple):
@@ -71,10 +72,7 @@ def _gives(found: FinalAnswer, answer: str, choices: Sequence[str]) -> Claim:
     is_alone = len(found.parts) == 1 and not choices and found.unit != "%"
     if is_alone and found.parts[0].strip() == answer.strip() != "":
         return True
-    parts, expected = (
-        [plain_with_units(part) for part in found.parts],
-        plain_with_units(solution_answer(answer) or answer),
-    )
+    parts, expected = list(map(plain_with_units, found.parts)), plain_with_units(solution_answer(answer) or answer)
     if found.unit:
         parts[-1] = _with_unit(parts[-1], found.unit, expected)
     if choice := expected_letter(expected, choices):

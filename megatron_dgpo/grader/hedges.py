@@ -279,9 +279,7 @@ def _is_another_equation(left: str, name: str) -> bool:
 
 def _is_conversion(other_value: str, answer: str, link: re.Match[str]) -> bool:
     """Returns whether the answer converts the other value by a step that the two texts alone cannot verify."""
-    if any(
-        "\\pi" in radians and "circ" in degrees for radians, degrees in ((other_value, answer), (answer, other_value))
-    ):
+    if any("\\pi" in one and "circ" in other for one, other in ((other_value, answer), (answer, other_value))):
         return True
     value, wanted = quantity(other_value), quantity(answer)
     if not value or not wanted:

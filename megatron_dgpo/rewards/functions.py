@@ -42,9 +42,7 @@ class Reward:
 
     def warnings(self) -> list[str]:
         pairs = zip(self.functions, self.conventions, strict=True)
-        return [
-            f"reward.function {one.function} {convention.warning}" for one, convention in pairs if convention.warning
-        ]
+        return [f"reward.function {one.function} {found.warning}" for one, found in pairs if found.warning]
 
 
 def _load(one: WeightedFunction) -> Convention:
@@ -53,7 +51,7 @@ def _load(one: WeightedFunction) -> Convention:
     if one.options:
         raise DgpoError(f"reward.function {one.function} takes no options")
     if one.function == BUILT_IN:
-        return _Precomputed(lambda item: item.built_in.reward, Needs())
+        return _Precomputed(lambda item: item.built_in, Needs())
     return _Precomputed(lambda item: item.episode.reward, Needs(False, True, frozenset({"episode"})))
 
 
@@ -77,10 +75,7 @@ def start(settings: RewardConfig, seconds: float) -> Callable[..., list[list[Out
             for inputs in batches
         ]
         loop.run_until_complete(_await_results([call for some in calls for call in some], seconds))
-        return [
-            [_outcome(some, n, item) for n, item in enumerate(inputs)]
-            for some, inputs in zip(calls, batches, strict=True)
-        ]
+        return [[_outcome(some, n) for n in range(len(inputs))] for some, inputs in zip(calls, batches, strict=True)]
 
     return score
 
@@ -128,9 +123,7 @@ async def _await_results(calls: list[_Call], seconds: float) -> None:
     await asyncio.gather(*(call.await_result(n, seconds) for call, n in pending))
 
 
-def _outcome(calls: list[_Call], index: int, item: RewardInput) -> Outcome:
-    if isinstance(item.built_in, Failure):
-        return item.built_in
+def _outcome(calls: list[_Call], index: int) -> Outcome:
     try:
         return combine([call.function for call in calls], [call.score(index) for call in calls])
     except _Failed as failed:

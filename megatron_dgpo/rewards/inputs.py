@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from megatron_dgpo.samples import Episode, Failure, Score
+from megatron_dgpo.samples import Episode, Failure
 
 Text = str | Callable[[], str]
 """Decoding takes time, so a text may be a function, which is called off the caller's thread and only if needed."""
@@ -37,8 +37,8 @@ class RewardInput(NamedTuple):
     episode: Episode | None = None
     tagged_response: Text = ""
     """The built-in reward reads this instead of `response` if that lacks special tags such as `<think>`."""
-    built_in: Score | Failure | None = None
-    """The scorer puts the built-in reward here if it is one of several functions."""
+    built_in: float | Failure = 0.0
+    """The scorer puts the built-in reward here, whether that stands alone or in a list of functions."""
 
     @property
     def prompt_messages(self) -> list[Mapping[str, Any]]:

@@ -15,8 +15,7 @@ from megatron_dgpo.rewards import functions
 from megatron_dgpo.rewards.functions import Outcome, Reward, too_slow
 from megatron_dgpo.rewards.inputs import RewardInput
 from megatron_dgpo.samples import Failure, Score
-from megatron_dgpo.workers.pool import WorkerPool
-from megatron_dgpo.workers.worker import WorkerFailed
+from megatron_dgpo.workers.worker import WorkerFailed, WorkerPool
 
 _CUSTOM_SECONDS = 300.0
 _Batch = tuple[list[RewardInput], Future[list[Score]]]
@@ -68,8 +67,8 @@ class Scorer:
                 if (one := self.waiting.get_nowait())[1].set_running_or_notify_cancel():
                     taken.append(one)
         try:
-            batches = [[item.spelt_out(self.reward.needs) for item in inputs] for inputs, _ in taken]
-            found = self._outcomes(batches)
+            batches = [[self._add_built_in(item.spelt_out(self.reward.needs)) for item in some] for some, _ in taken]
+            found = self._call_functions(batches)
         except Exception as error:  # If a worker cannot start, the run fails rather than the response.
             for _, result in taken:
                 result.set_exception(error)
@@ -81,34 +80,21 @@ class Scorer:
         failed = item.episode and item.episode.failure
         return bool(failed) or (item.truncated and self.settings.on_truncation is not None)
 
-    def _outcomes(self, batches: list[list[RewardInput]]) -> list[list[Outcome]]:
-        """The built-in reward is always computed here. In a list of functions, a worker adds it to the others."""
-        if not self.reward.needs.built_in:
-            return self._call_functions(batches)
-        built_in = [list(map(self._built_in, inputs)) for inputs in batches]
-        if not self.is_custom:
-            return built_in
-        graded = [
-            [item._replace(built_in=outcome) for item, outcome in zip(*pair, strict=True)]
-            for pair in zip(batches, built_in, strict=True)
-        ]
-        return self._call_functions(graded)
-
-    def _built_in(self, item: RewardInput) -> Outcome:
+    def _add_built_in(self, item: RewardInput) -> RewardInput:
+        if not self.reward.needs.built_in or self._has_fixed_reward(item):
+            return item
         text, expected = str(item.tagged_response or item.response), item.accepted or item.answer
-        verdict = not self._has_fixed_reward(item) and quick_verdict(
-            text, expected, self.settings.strict, thinking=item.thinking, choices=item.choices
-        )
+        verdict = quick_verdict(text, expected, self.settings.strict, thinking=item.thinking, choices=item.choices)
         if isinstance(verdict, SymbolicCheck):
             try:
                 verdict = self.verify_pool.call(verdict, self.verify_seconds)
             except WorkerFailed as failed:
-                return _failure("math-verify", failed, self.verify_seconds)
-        return Score(1.0 if verdict else -1.0)
+                return item._replace(built_in=_failure("math-verify", failed, self.verify_seconds))
+        return item._replace(built_in=1.0 if verdict else -1.0)
 
     def _call_functions(self, batches: list[list[RewardInput]]) -> list[list[Outcome]]:
-        if all(self._has_fixed_reward(item) for inputs in batches for item in inputs):
-            return [[Score(0)] * len(inputs) for inputs in batches]
+        if not self.is_custom or all(self._has_fixed_reward(item) for inputs in batches for item in inputs):
+            return [[Score(0)] * len(inputs) for inputs in batches]  # `_score` replaces these.
         calls = len(self.reward.functions) * max(map(len, batches))
         try:
             # An async function gets an extra second in which to cancel its own late calls.
@@ -120,6 +106,10 @@ class Scorer:
         return [self._call_functions([inputs])[0] for inputs in batches]  # Retry to isolate the failing batch.
 
     def _score(self, item: RewardInput, outcome: Outcome) -> Score:
+        if isinstance(item.built_in, Failure):
+            outcome = item.built_in
+        elif not self.is_custom:
+            outcome = Score(item.built_in)
         if item.episode and item.episode.failure:
             outcome = Score(self.settings.on_failure, item.episode.failure)
         elif self._has_fixed_reward(item):

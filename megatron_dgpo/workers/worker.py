@@ -1,4 +1,4 @@
-"""Runs a function in a subprocess, with a timeout for each call and a memory limit.
+"""Runs a function in a subprocess, or in a pool of them, with a timeout for each call and a memory limit.
 
 A thread would not do, because a stuck thread cannot be killed and graders that use signals fail in threads.
 `multiprocessing` would run the caller's script again.
@@ -6,12 +6,16 @@ A thread would not do, because a stuck thread cannot be killed and graders that 
 
 import faulthandler
 import os
+import queue
 import resource
 import signal
 import subprocess
 import sys
+import threading
+import time
 import weakref
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection, Pipe
 from pathlib import Path
 from pkgutil import resolve_name
@@ -20,6 +24,8 @@ from typing import Any
 from megatron_dgpo.errors import DgpoError, describe
 from megatron_dgpo.launch.heartbeat import IMPORTING_MINUTES
 from megatron_dgpo.launch.stopping import listen, shielding_children
+
+_GROW_AFTER_SECONDS = 1.0
 
 
 class WorkerFailed(Exception):
@@ -87,6 +93,67 @@ class Worker:
         if self.pipe:
             self.pipe = None
             self.kill()
+
+
+class WorkerPool:
+    """Lends up to `size` workers to any threads. It starts them on demand, so a light load starts few.
+
+    A call that finds no running worker idle starts one. If the pool is `gradual`, which suits calls much shorter than
+    a worker's imports, the call queues instead, and the pool doubles once calls have queued for a second in total.
+    """
+
+    def __init__(self, factory: str, arguments: tuple, megabytes: int, size: int, gradual: bool = False) -> None:
+        self.setup, self.size, self.gradual = (factory, arguments, megabytes), size, gradual
+        self.reset()
+
+    def reset(self) -> None:
+        """Forgets the workers without killing them. A forked child must do this, because they are its parent's."""
+        self.workers = [Worker(*self.setup) for _ in range(self.size)]
+        self.available = 0 if self.gradual else self.size
+        self.idle: queue.LifoQueue[Worker] = queue.LifoQueue()
+        for worker in self.workers[: self.available]:
+            self.idle.put(worker)
+        self.starting, self.lock, self.queued_seconds = set[Worker](), threading.Lock(), 0.0
+
+    def call(self, arguments: tuple[Any, ...], seconds: float) -> Any:
+        with self.borrow() as worker:
+            return worker.call(arguments, seconds)
+
+    @contextmanager
+    def borrow(self) -> Iterator[Worker]:
+        worker = None
+        while worker is None:
+            since = time.monotonic()
+            with suppress(queue.Empty):
+                worker = self.idle.get(timeout=_GROW_AFTER_SECONDS if self.available else 0)
+            if not self.starting:
+                self.queued_seconds += time.monotonic() - since
+            if not self.available or self.queued_seconds > _GROW_AFTER_SECONDS:
+                self.queued_seconds = 0
+                self.grow()
+        try:
+            yield worker
+        finally:
+            self.idle.put(worker)
+
+    def grow(self) -> None:
+        """Doubles a gradual pool, or starts its first worker. The imports run in the background."""
+
+        def start(worker: Worker) -> None:
+            with suppress(DgpoError, WorkerFailed):  # The worker's first call tries again, and reports the cause.
+                worker.start()
+            self.idle.put(worker)
+            self.starting.remove(worker)
+
+        with self.lock:
+            for worker in [] if self.starting else self.workers[self.available : max(1, 2 * self.available)]:
+                self.available += 1
+                self.starting.add(worker)
+                threading.Thread(target=start, args=(worker,), daemon=True).start()
+
+    def close(self) -> None:
+        for worker in self.workers:
+            worker.close()
 
 
 def _kill(process: subprocess.Popen[bytes], owner: int) -> None:

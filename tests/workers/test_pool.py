@@ -6,10 +6,14 @@ from contextlib import closing
 
 import pytest
 
-from megatron_dgpo.workers.pool import WorkerPool
-from megatron_dgpo.workers.worker import WorkerFailed
+from megatron_dgpo.grader import answers
+from megatron_dgpo.workers.worker import WorkerFailed, WorkerPool
 
 PID = ("__import__('os').getpid()", {})
+
+
+def running(pool):
+    return sum(worker.pipe is not None for worker in pool.workers)
 
 
 def evaluating(**options):
@@ -19,32 +23,36 @@ def evaluating(**options):
 @pytest.mark.parametrize("gradual", [False, True])
 def test_a_pool_grows_only_under_load_and_only_to_its_size(gradual):
     with evaluating(size=2, gradual=gradual) as pool, ThreadPoolExecutor(1) as thread:
-        assert not pool.workers
-        assert pool.call(PID, 60) == pool.call(PID, 60) and len(pool.workers) == 1
+        assert running(pool) == 0
+        assert pool.call(PID, 60) == pool.call(PID, 60) and running(pool) == 1
         with pool.borrow() as first, pool.borrow() as second:
             assert first.call(PID, 60) != second.call(PID, 60)
             third = thread.submit(pool.call, PID, 60)
             with pytest.raises(TimeoutError):
                 third.result(1.2)
-        assert third.result(60) and len(pool.workers) == 2
+        assert third.result(60) and running(pool) == 2
 
 
 @pytest.mark.parametrize("gradual", [False, True])
 def test_a_closed_pool_starts_nothing(gradual):
-    with evaluating(gradual=gradual) as pool:
+    with evaluating(size=2, gradual=gradual) as pool:
         pass
     with pytest.raises(WorkerFailed, match="was closed"):
         pool.call(PID, 60)
 
 
-def test_a_forked_child_leaves_its_parents_workers_alone():
-    with evaluating(size=1) as pool:
-        parents = pool.call(PID, 60)
-        if not (child := os.fork()):
-            status = 1
-            try:
-                status = int(pool.call(PID, 60) == parents)
-                pool.close()
-            finally:
-                os._exit(status)
-        assert os.waitpid(child, 0)[1] == 0 and pool.call(PID, 60) == parents
+def test_a_forked_child_that_grades_leaves_its_parents_workers_alone():
+    def worker_pid():
+        assert answers.is_correct(r"\boxed{\sqrt{4}}", "2")
+        with answers._POOL.borrow() as worker:
+            return worker.kill.peek()[2][0].pid
+
+    parents = worker_pid()
+    if not (child := os.fork()):
+        status = 1
+        try:
+            status = int(worker_pid() == parents)
+            answers._POOL.close()
+        finally:
+            os._exit(status)
+    assert os.waitpid(child, 0)[1] == 0 and worker_pid() == parents
