@@ -30,7 +30,8 @@ def load_module(spec: str, setting: str) -> ModuleType:
         raise DgpoError(f'{setting} must be "file.py:name" or "module:name", not {spec!r}')
     try:
         if not source.endswith(".py"):
-            return _import_module(source)
+            _search_last(Path.cwd())  # A console script's sys.path lacks the current folder.
+            return importlib.import_module(source)
         path = Path(source).expanduser().absolute()
         return _import_file(path, path.read_bytes())
     except Exception as error:
@@ -43,19 +44,11 @@ def file_digests(specs: Sequence[str], but: Sequence[str] = ()) -> dict[str, str
     folders = tuple(f"{file.parent}/" for file in files)
     for name, module in list(sys.modules.items()) if specs else ():
         file = str(vars(module).get("__file__") or "") if inspect.ismodule(module) else ""
-        if (
-            file.startswith(folders)
-            and not file.startswith(_INSTALLED)
-            and not name.startswith(("megatron_dgpo", "__"))
-        ):
+        is_ours = name.startswith(("megatron_dgpo", "__"))
+        if file.startswith(folders) and not file.startswith(_INSTALLED) and not is_ours:
             files |= {Path(file)} - others
     found = sorted(path for path in files if path.is_file())
     return {f"{path.parent.name}/{path.name}": hashlib.sha256(path.read_bytes()).hexdigest() for path in found}
-
-
-def _import_module(name: str) -> ModuleType:
-    _search_last(Path.cwd())  # A console script's sys.path lacks the current folder.
-    return importlib.import_module(name)
 
 
 @cache

@@ -48,14 +48,14 @@ class Calls:
             threads.shutdown(wait=False, cancel_futures=True)
 
     def _run_in_pool(self, call: Call) -> Answer:
-        try:
-            with self.pool.borrow() as worker:
+        with self.pool.borrow() as worker:
+            try:
                 answer = worker.call((call,), self.seconds)
-                if answer.failure == OUT_OF_MEMORY:  # After a leak, every later call would fail too.
-                    worker.stop()
-                return answer
-        except WorkerFailed as failed:
-            return Answer(failure=Failure(failed.timed_out, str(failed)))
+            except WorkerFailed as failed:
+                return Answer(failure=Failure(failed.timed_out, str(failed)))
+            if answer.failure == OUT_OF_MEMORY:  # After a leak, every later call would fail too.
+                worker.stop()
+            return answer
 
     def _poll(self, new: dict[int, Call], late: list[int], running: list[int]) -> dict[int, Answer | None]:
         """Returns the finished calls. None means a retry in the pool, which also reports a worker that cannot start."""

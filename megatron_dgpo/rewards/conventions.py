@@ -27,13 +27,12 @@ class Convention:
     warning: str | None = None
 
     def __init__(self, function: Callable[..., Any], options: Mapping[str, Any]) -> None:
-        self.function, self.signature = partial(function, **options), inspect.signature(function)
+        self.function, self.signature, self.options = partial(function, **options), inspect.signature(function), options
         named = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD, Parameter.KEYWORD_ONLY)
         parameters = self.signature.parameters.values()
         self.names = [one.name for one in parameters if one.kind in named and one.name not in options]
         self.required = {name for name in self.names if self.signature.parameters[name].default is Parameter.empty}
         self.takes_any = any(one.kind is Parameter.VAR_KEYWORD for one in parameters)
-        self.options = options
 
     def fits(self) -> bool:
         raise NotImplementedError
@@ -68,9 +67,8 @@ class ThreeArguments(Convention):
 
     def fits(self) -> bool:
         foreign = (*_EXTRAS, *_TRL_BATCHES, "data_source")
-        if misleading := [name for name in self.names[:3] if name in foreign] or list(
-            {*self.names[:1]} & {*_VERL_RESPONSES}
-        ):
+        misleading = [name for name in self.names[:3] if name in foreign] or [*{*self.names[:1]} & {*_VERL_RESPONSES}]
+        if misleading:
             self.warning = (
                 f"gets (prompt, response, answer) as its first three arguments, and {misleading[0]} is only a name. "
                 "verl's functions also take extra_info, and TRL's **kwargs; ours take row and the like after the three"

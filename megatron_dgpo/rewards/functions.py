@@ -20,12 +20,12 @@ Outcome = Score | Failure
 class _Precomputed(Convention):
     """Reads a reward that the input already holds: the built-in one, or the environment's."""
 
-    def __init__(self, read: Callable[[Any], Any], needs: Needs) -> None:
-        super().__init__(read, {})
-        self._needs = needs
+    def __init__(self, name: str) -> None:
+        self.is_built_in = name == BUILT_IN
+        super().__init__(lambda item: item.built_in if self.is_built_in else item.episode.reward, {})
 
     def needs(self) -> Needs:
-        return self._needs
+        return Needs() if self.is_built_in else Needs(False, True, frozenset({"episode"}))
 
     def call(self, inputs: Sequence[RewardInput], logged: Parts) -> list[Any]:
         return list(map(self.function, inputs))
@@ -50,9 +50,7 @@ def _load(one: WeightedFunction) -> Convention:
         return recognise(load_function(one.function, "reward.function"), one.options, one.function)
     if one.options:
         raise DgpoError(f"reward.function {one.function} takes no options")
-    if one.function == BUILT_IN:
-        return _Precomputed(lambda item: item.built_in, Needs())
-    return _Precomputed(lambda item: item.episode.reward, Needs(False, True, frozenset({"episode"})))
+    return _Precomputed(one.function)
 
 
 class _Failed(Exception):

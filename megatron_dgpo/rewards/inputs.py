@@ -55,14 +55,13 @@ class RewardInput(NamedTuple):
             return value() if callable(value) else value
 
         response, tagged = text(self.response), text(self.tagged_response)
+        episode = self.episode if "messages" in needs.fields else self.episode and self.episode._replace(messages=())
         return self._replace(
             response=response,
             tagged_response="" if tagged == response else tagged,
             raw_response=text(self.raw_response) if "raw_response" in needs.fields else "",
             response_ids=np.asarray(self.response_ids).tolist() if "response_ids" in needs.fields else (),
-            episode=self.episode._replace(messages=())
-            if self.episode and "messages" not in needs.fields
-            else self.episode,
+            episode=episode,
         )
 
 

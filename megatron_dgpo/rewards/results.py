@@ -14,7 +14,7 @@ _ACCURACY = ("accuracy", "acc")
 
 
 class BadResult(Exception):
-    pass
+    """A user's function returned something that cannot be used."""
 
 
 def read_result(result: Any, logged: Mapping[str, list[Any]], lenient: bool) -> Score:
