@@ -46,8 +46,7 @@ from megatron_dgpo.mcore.process_groups import init_process_groups
 from megatron_dgpo.mcore.weights import locate
 from megatron_dgpo.model_files.index import INDEX, read_index, write_index
 from megatron_dgpo.model_files.shape import ModelShape
-from megatron_dgpo.model_files.shards import Block, Shard, shard_name
-from megatron_dgpo.model_files.stored_tensor import plan_reads
+from megatron_dgpo.model_files.shards import Block, Shard, plan_reads, shard_name
 
 SHAPE = ModelShape(64, 5120, 27648, 40, 8, 128, 152064, 131072, 1e-5, 1e6, None, True, False, False)
 RECIPE = Path(__file__).parents[1] / "examples/dgpo_32b.yaml"

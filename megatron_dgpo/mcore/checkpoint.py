@@ -18,8 +18,7 @@ from megatron_dgpo.mcore.reference import Reference
 from megatron_dgpo.mcore.trainable import TrainableModel
 from megatron_dgpo.mcore.weights import locate
 from megatron_dgpo.model_files.index import read_index, write_index
-from megatron_dgpo.model_files.shards import Box, Shard, shard_name, write_shard
-from megatron_dgpo.model_files.stored_tensor import read_slices
+from megatron_dgpo.model_files.shards import Box, Shard, read_slices, shard_name, write_shard
 
 
 def _owned_pieces(saved: TrainableModel | EmaReference) -> list[ShardedTensor]:

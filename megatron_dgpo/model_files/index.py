@@ -20,8 +20,7 @@ from torch.distributed.checkpoint import filesystem, metadata
 
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.model_files.index_pickle import pickle_index
-from megatron_dgpo.model_files.shards import Block, Box, Shard
-from megatron_dgpo.model_files.stored_tensor import StoredTensor
+from megatron_dgpo.model_files.shards import Block, Box, Shard, StoredTensor
 
 INDEX = ".metadata"
 

@@ -10,7 +10,7 @@ from collections.abc import Hashable, Iterable, Mapping
 import torch
 from torch.distributed.checkpoint import filesystem, metadata
 
-from megatron_dgpo.model_files.stored_tensor import StoredTensor
+from megatron_dgpo.model_files.shards import StoredTensor
 
 _PROTOCOL = 3  # This is the last protocol whose pickles can be nested: it has no frames, and numbers its memo slots.
 _FIRST_SLOT = 256  # The pickles that `_plain` makes use the memo slots below this one.

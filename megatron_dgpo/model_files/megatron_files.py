@@ -11,8 +11,7 @@ from megatron_dgpo.checkpoints.manifest import SHARD_SUFFIX, read_manifest
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.model_files.index import INDEX, read_index
 from megatron_dgpo.model_files.shape import ModelShape
-from megatron_dgpo.model_files.shards import Box
-from megatron_dgpo.model_files.stored_tensor import StoredTensor, read_slices
+from megatron_dgpo.model_files.shards import Box, StoredTensor, read_slices
 from megatron_dgpo.model_files.weight_map import Entry, weight_map
 
 _NON_POLICY_PREFIXES = ("optimizer.", "critic.", "reference.")

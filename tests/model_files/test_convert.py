@@ -23,7 +23,6 @@ from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
 from megatron_dgpo.cli import main
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.model_files import megatron_export
 from megatron_dgpo.model_files.convert import convert
 from megatron_dgpo.model_files.folder import open_model
 
@@ -38,7 +37,8 @@ MODELS = {
 
 @pytest.fixture(autouse=True)
 def _small_blocks(monkeypatch):
-    monkeypatch.setattr(megatron_export, "BLOCK_ELEMENTS", 700)  # so that blocks end inside heads and shards
+    """Makes blocks end inside heads and shards."""
+    monkeypatch.setattr("megatron_dgpo.model_files.convert.BLOCK_ELEMENTS", 700)
 
 
 def assert_equal_weights(one, other):

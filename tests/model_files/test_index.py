@@ -19,8 +19,7 @@ from megatron_dgpo.launch.heartbeat import HEARTBEAT
 from megatron_dgpo.model_files.convert import convert
 from megatron_dgpo.model_files.folder import open_model
 from megatron_dgpo.model_files.index import read_index, write_index
-from megatron_dgpo.model_files.shards import Block, Box, Shard, read_block, write_shard
-from megatron_dgpo.model_files.stored_tensor import covers_exactly
+from megatron_dgpo.model_files.shards import Block, Box, Shard, covers_exactly, read_block, write_shard
 
 
 @given(st.lists(st.integers(1, 5), min_size=1, max_size=3), st.randoms(use_true_random=True))
