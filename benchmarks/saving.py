@@ -28,6 +28,7 @@ import megatron_dgpo.launch.setup  # noqa: F401
 # isort: split
 import torch
 import torch.distributed as dist
+from megatron.core.dist_checkpointing import ShardedTensor
 from megatron.core.dist_checkpointing.strategies.torch import (
     MCoreLoadPlanner,
     MCoreSavePlanner,
@@ -40,8 +41,7 @@ from megatron_dgpo.checkpoints.manifest import Written
 from megatron_dgpo.config.loading import load_config
 from megatron_dgpo.launch.mailbox import Mailbox
 from megatron_dgpo.mcore import cpu, policy, trainable
-from megatron_dgpo.mcore.checkpoint import box_of
-from megatron_dgpo.mcore.pieces import pieces
+from megatron_dgpo.mcore.pieces import is_replica, pieces
 from megatron_dgpo.mcore.process_groups import init_process_groups
 from megatron_dgpo.mcore.weights import locate
 from megatron_dgpo.model_files.index import INDEX, read_index, write_index
@@ -87,7 +87,7 @@ def every_ranks_pieces(ranks: int) -> Iterator[list[Any]]:
                     for x, start, flat in flats
                     for prefix in PREFIXES
                     for piece in pieces(entries[x], x.shape, flat, start, SHAPE, place, prefix)
-                    if piece.replica_id == 0
+                    if not is_replica(entries[x], place)
                 ]
 
 
@@ -108,9 +108,9 @@ MAILBOX = Mailbox(dist.HashStore(), "reports", Shard, reads_here=True)
 def report(rank: int, mine: list[Any]) -> bytes:
     """Returns what the rank would send to rank 0. The checksums are arbitrary numbers of the right size."""
     name, offset, blocks = shard_name(rank), 0, []
-    for piece in mine:
-        blocks.append(Block(box_of(piece), piece.dtype, name, offset, piece.data.nbytes, random.getrandbits(32)))
-        offset += piece.data.nbytes
+    for box, data in mine:
+        blocks.append(Block(box, data.dtype, name, offset, data.nbytes, random.getrandbits(32)))
+        offset += data.nbytes
     return MAILBOX.encode(Shard(Written(name, offset, 0), blocks))
 
 
@@ -119,13 +119,13 @@ def index_reports(reports: list[bytes], folder: Path) -> None:
 
 
 def plan_load(mine: list[Any], folder: Path) -> None:
-    plan_reads(folder, read_index(folder), ((box_of(piece), piece.data) for piece in mine))
+    plan_reads(folder, read_index(folder), mine)
 
 
 def for_megatron(mine: list[Any]) -> dict[str, Any]:
     grouped = defaultdict(list)
-    for piece in mine:
-        grouped[piece.key].append(piece)
+    for box, data in mine:
+        grouped[box.key].append(ShardedTensor(box.key, data, data.dtype, box.size, box.whole, box.corner, None))
     return mcore_to_pyt_state_dict(grouped, False)
 
 

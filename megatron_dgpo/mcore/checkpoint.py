@@ -2,47 +2,42 @@
 
 import hashlib
 from collections import Counter
-from dataclasses import replace
+from collections.abc import Iterator
 from pathlib import Path
 
 import torch
-from megatron.core.dist_checkpointing import ShardedTensor
+from torch import Tensor
 
 from megatron_dgpo.checkpoints.manifest import Written
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.launch.mailbox import collect_by_mail
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.mcore.ema_reference import EmaReference
-from megatron_dgpo.mcore.pieces import pieces
+from megatron_dgpo.mcore.pieces import is_replica, pieces
 from megatron_dgpo.mcore.reference import Reference
 from megatron_dgpo.mcore.trainable import TrainableModel
 from megatron_dgpo.mcore.weights import locate
 from megatron_dgpo.model_files.index import read_index, write_index
-from megatron_dgpo.model_files.shards import Box, Shard, read_slices, shard_name, write_shard
+from megatron_dgpo.model_files.shards import Box, Shard, Slice, read_slices, shard_name, write_shard
 
 
-def _owned_pieces(saved: TrainableModel | EmaReference) -> list[ShardedTensor]:
-    found: list[ShardedTensor] = []
+def _owned_pieces(saved: TrainableModel | EmaReference, replicas: bool) -> Iterator[Slice]:
     for entry, _, parameter in locate(saved.model, saved.shape, saved.pg):
-        if parameter is not None and (owned := saved.owned_state(parameter)):
+        if parameter is None or (is_replica(entry, saved.pg) and not replicas):
+            continue
+        if owned := saved.owned_state(parameter):
             start, tensors = owned
             for name, flat in tensors.items():
                 prefix = saved.prefix + ("" if name == "master" else f"optimizer.state.{name}.")
-                found += pieces(entry, parameter.shape, flat.detach(), start, saved.shape, saved.pg, prefix)
-    return found
+                yield from pieces(entry, parameter.shape, flat.detach(), start, saved.shape, saved.pg, prefix)
 
 
-def box_of(piece: ShardedTensor) -> Box:
-    return Box(piece.key, tuple(piece.global_shape), tuple(piece.global_offset), tuple(piece.local_shape))
-
-
-def snapshot(*saved: TrainableModel | EmaReference) -> list[ShardedTensor]:
+def snapshot(*saved: TrainableModel | EmaReference) -> list[Slice]:
     """Copies this rank's part of the state to the CPU, where training can no longer change it."""
-    local = [piece for one in saved for piece in _owned_pieces(one) if piece.replica_id == 0]
-    return [replace(piece, data=piece.data.to("cpu", copy=True)) for piece in local]
+    return [(box, data.to("cpu", copy=True)) for one in saved for box, data in _owned_pieces(one, replicas=False)]
 
 
-def write_snapshot(local: list[ShardedTensor], folder: Path, world: World) -> list[Written]:
+def write_snapshot(local: list[Slice], folder: Path, world: World) -> list[Written]:
     """Writes this rank's shard. Every rank must call it, and may do so in a thread, since it uses no process group.
 
     Rank 0 waits for all ranks, writes the index, and returns the shards or raises the first failure. The other ranks
@@ -52,7 +47,7 @@ def write_snapshot(local: list[ShardedTensor], folder: Path, world: World) -> li
     report: Shard | str
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        report = write_shard(folder / name, ((box_of(piece), piece.data) for piece in local))
+        report = write_shard(folder / name, local)
     except Exception as error:  # Rank 0 is waiting for a report, whatever the error is.
         report = f"rank {world.rank} could not write {name}: {str(error) or type(error).__name__}"
     try:
@@ -69,7 +64,7 @@ def write_snapshot(local: list[ShardedTensor], folder: Path, world: World) -> li
 
 def load_state(saved: TrainableModel | EmaReference, folder: Path, updates: int) -> None:
     """Loads a model's state. Each rank reads only its own pieces."""
-    read_slices(folder, read_index(folder), ((box_of(piece), piece.data) for piece in _owned_pieces(saved)))
+    read_slices(folder, read_index(folder), _owned_pieces(saved, replicas=True))
     saved.adopt_loaded_state(updates)
 
 
@@ -77,21 +72,20 @@ def fingerprint(reference: Reference, world: World) -> str:
     """Hashes every weight of the reference with its position. The layout and the file format do not matter."""
     sums: Counter[str] = Counter()
     for entry, _, parameter in locate(reference.model, reference.shape, reference.pg):
-        if parameter is not None and reference.pg.copies(parameter).rank() == 0:
-            for piece in pieces(entry, parameter.shape, parameter.view(-1), 0, reference.shape, reference.pg):
-                if piece.replica_id == 0:
-                    name = " ".join(map(str, [piece.key, entry.layer, *entry.place[1:]]))
-                    sums[name] += _checksum(piece, len(entry.place))
+        if parameter is not None and reference.pg.copies(parameter).rank() == 0 and not is_replica(entry, reference.pg):
+            name = " ".join(map(str, [entry.key, entry.layer, *entry.place[1:]]))
+            for box, data in pieces(entry, parameter.shape, parameter.view(-1), 0, reference.shape, reference.pg):
+                sums[name] += _checksum(box, data, len(entry.place))
     total: Counter[str] = Counter()
     for share in world.gather(sums):
         total.update(share)
     return hashlib.sha256(repr(sorted((key, value % 2**64) for key, value in total.items())).encode()).hexdigest()
 
 
-def _checksum(piece: ShardedTensor, stacked: int) -> int:
+def _checksum(box: Box, data: Tensor, stacked: int) -> int:
     """Sums the elements' bit patterns modulo 2^64, each multiplied by odd numbers for its row and its column."""
-    first_row, first_column = (*piece.global_offset[stacked:], 0)[:2]
-    matrix = piece.data.view(piece.local_shape[stacked], -1)
+    first_row, first_column = (*box.corner[stacked:], 0)[:2]
+    matrix = data.view(box.size[stacked], -1)
     rows, columns = (
         2 * torch.arange(first, first + count, device=matrix.device) + 1
         for first, count in zip((first_row, first_column), matrix.shape, strict=True)

@@ -7,11 +7,11 @@ with no traffic between ranks and at any layout. Vocabulary padding is left out.
 
 from collections.abc import Iterator
 
-from megatron.core.dist_checkpointing import ShardedTensor
 from torch import Tensor
 
 from megatron_dgpo.mcore.process_groups import ProcessGroups
 from megatron_dgpo.model_files.shape import ModelShape
+from megatron_dgpo.model_files.shards import Box, Slice
 from megatron_dgpo.model_files.weight_map import Entry
 
 
@@ -23,14 +23,13 @@ def pieces(
     shape: ModelShape,
     pg: ProcessGroups,
     prefix: str = "",
-) -> Iterator[ShardedTensor]:
+) -> Iterator[Slice]:
     """Yields the rectangles as views of `flat`, which holds the parameter's elements from index `start` on."""
     rank, vector = pg.tensor.rank(), len(local_shape) == 1
     whole = entry.whole_shape
     columns = 1 if vector else local_shape[1]
     first_column = rank * columns if entry.split == 1 else 0
     stack, place = entry.stack(shape), entry.place
-    duplicate = entry.copy or (entry.split is None and entry.expert is None and rank > 0)
 
     for local_row, count, whole_row in _row_runs(entry, local_shape[0], whole[0], rank):
         low, high = max(start, local_row * columns), min(start + len(flat), (local_row + count) * columns)
@@ -39,9 +38,12 @@ def pieces(
             corner = (whole_row + row - local_row, first_column + column)[: len(whole)]
             size = (*(1 for _ in stack), *(height, width)[: len(whole)])
             data = flat[begin - start : begin - start + height * width].view(size)
-            yield ShardedTensor(
-                prefix + entry.key, data, data.dtype, size, (*stack, *whole), (*place, *corner), None, int(duplicate)
-            )
+            yield Box(prefix + entry.key, (*stack, *whole), (*place, *corner), size), data
+
+
+def is_replica(entry: Entry, pg: ProcessGroups) -> bool:
+    """Returns whether another pipeline stage or tensor-parallel rank holds the same values, and saves them."""
+    return entry.copy or (entry.split is None and entry.expert is None and pg.tensor.rank() > 0)
 
 
 def _row_runs(entry: Entry, rows: int, whole_rows: int, rank: int) -> list[tuple[int, int, int]]:

@@ -80,8 +80,8 @@ class TrainableModel:
         for entry, _, parameter in locate(self.model, self.shape, self.pg):
             if parameter is not None and (owned := self.owned_state(parameter)):
                 master = owned[1]["master"].detach()
-                for piece in pieces(entry, parameter.shape, master, owned[0], self.shape, self.pg):
-                    dither(piece.data, piece.global_offset, piece.global_shape, f"{seed} {self.prefix}{piece.key}")
+                for box, data in pieces(entry, parameter.shape, master, owned[0], self.shape, self.pg):
+                    dither(data, box.corner, box.whole, f"{seed} {self.prefix}{box.key}")
 
     def owned_state(self, parameter: Tensor) -> tuple[int, dict[str, Tensor]] | None:
         """Returns the start of this rank's flat range of `parameter`, and that range's fp32 weights and moments."""

@@ -17,7 +17,7 @@ from megatron_dgpo.model_files.export import write_companions, write_folder
 from megatron_dgpo.model_files.folder import ModelFolder, newest_policy, open_model
 from megatron_dgpo.model_files.index import write_index
 from megatron_dgpo.model_files.megatron_files import MegatronFiles
-from megatron_dgpo.model_files.shards import Box, shard_name, write_shard
+from megatron_dgpo.model_files.shards import Box, Slice, shard_name, write_shard
 from megatron_dgpo.model_files.weight_map import parameter_count, weight_map
 
 FORMATS = {"hf": "a Hugging Face folder", "megatron": "a Megatron checkpoint"}
@@ -53,14 +53,14 @@ def _counted(model: ModelFolder, advance: Callable[[int], None]) -> Iterator[tup
 
 def write_converted(source: ModelFolder, target: Path, dtype: str | None, advance: Callable[[int], None]) -> None:
     """Writes `source` to `target`, and calls `advance` with the number of parameters in each block that it reads."""
-    with atomic_folder(target) as partial:
-        shard = write_shard(partial / shard_name(0), _parts(source, dtype, advance))
-        write_index(partial, [shard])
-        write_companions(source, partial, dtype)
-        seal(partial, 0, {}, [shard.file])
+    with atomic_folder(target) as folder:
+        shard = write_shard(folder / shard_name(0), _parts(source, dtype, advance))
+        write_index(folder, [shard])
+        write_companions(source, folder, dtype)
+        seal(folder, 0, {}, [shard.file])
 
 
-def _parts(source: ModelFolder, dtype: str | None, advance: Callable[[int], None]) -> Iterator[tuple[Box, Tensor]]:
+def _parts(source: ModelFolder, dtype: str | None, advance: Callable[[int], None]) -> Iterator[Slice]:
     entries = [entry for entry in weight_map(source.shape) if not entry.copy]
     types: dict[str, torch.dtype] = {}  # A stacked tensor has one dtype, although its sources may differ.
     for key, name in ((entry.key, name) for entry in entries for name in entry.sources):

@@ -10,8 +10,7 @@ import json
 import pickle
 import zlib
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -42,24 +41,16 @@ def read_index(folder: Path, checksum: int | None = None) -> dict[str, StoredTen
         raw = (folder / INDEX).read_bytes()
     except OSError as error:
         raise DgpoError(f"cannot read {folder / INDEX}: {error.strerror}") from None
+    gc_was_on = gc.isenabled()
+    gc.disable()  # Its repeated passes over so many new objects would double the time.
     try:
         if checksum not in (None, zlib.crc32(raw)):
             raise ValueError("it does not match its checksum")
-        with _collector_paused():
-            return _tensors(_IndexOnly(io.BytesIO(raw)).load())
+        return _tensors(_IndexOnly(io.BytesIO(raw)).load())
     except Exception as error:  # A damaged pickle can raise any exception.
         raise DgpoError(f"{folder / INDEX} is damaged, or not a checkpoint's index: {error}") from None
-
-
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Pauses the garbage collector, whose repeated passes over the new objects would double the loading time."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
     finally:
-        if was_on:
+        if gc_was_on:
             gc.enable()
 
 

@@ -29,6 +29,10 @@ class Box(NamedTuple):
     size: tuple[int, ...]
 
 
+Slice = tuple[Box, Tensor]
+"""A slice is a box of a stored tensor, with a tensor of the box's size that holds or receives its values."""
+
+
 class Block(NamedTuple):
     """A block is a box together with its position in a shard."""
 
@@ -50,12 +54,12 @@ def shard_name(rank: int) -> str:
     return f"__{rank}_0{SHARD_SUFFIX}"
 
 
-def write_shard(path: Path, parts: Iterable[tuple[Box, Tensor]]) -> Shard:
+def write_shard(path: Path, slices: Iterable[Slice]) -> Shard:
     """Writes CPU tensors to a shard, computes their checksums on the way, and syncs the file to the disk."""
     blocks = []
     with path.open("wb") as file:
         stream = _Hashing(file)
-        for box, tensor in parts:
+        for box, tensor in slices:
             offset, stream.block_checksum = stream.size, 0
             stream.save(tensor)
             blocks.append(Block(box, tensor.dtype, path.name, offset, stream.size - offset, stream.block_checksum))
@@ -129,10 +133,6 @@ class StoredTensor:
     def overlapping(self, corner: Sequence[int], size: Sequence[int]) -> list[Block]:
         shared = np.maximum(self.low, corner) < np.minimum(self.high, np.add(corner, size))
         return [self.blocks[number] for number in np.flatnonzero(shared.all(axis=1))]
-
-
-Slice = tuple[Box, Tensor]
-"""A slice is a box of a stored tensor, with a tensor of the box's size that holds or receives its values."""
 
 
 def read_slices(folder: Path, index: Mapping[str, StoredTensor], slices: Iterable[Slice]) -> None:
