@@ -63,8 +63,7 @@ def _with_inputs(checkpoint: Checkpoint, now: dict[str, Any], note: Callable[[st
     """Warns of changed inputs. If the problems changed, it resets the data position, which counts prompts drawn."""
     old, new = checkpoint.state.get("inputs"), now["inputs"]
     if old is None:  # The checkpoint is from a replay, or its format stored no digests.
-        moved = checkpoint.state["config"]["data"]["train"] != now["config"]["data"]["train"]
-        if moved:
+        if checkpoint.state["config"]["data"]["train"] != now["config"]["data"]["train"]:
             note(
                 "warning: this checkpoint cannot tell whether data.train holds the same problems; its position is kept"
             )

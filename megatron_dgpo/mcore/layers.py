@@ -38,10 +38,8 @@ class Packing(PackedSeqParams):
         if frequencies is None:  # Transformer Engine does its own rotary embedding and context parallelism.
             return
         angles = batch.position_ids[:, None, None] * frequencies
-        self.cos, self.sin = (
-            angles.cos().repeat(1, 1, 2).to(dtype),
-            torch.cat([-angles.sin(), angles.sin()], -1).to(dtype),
-        )
+        self.cos = angles.cos().repeat(1, 1, 2).to(dtype)
+        self.sin = torch.cat([-angles.sin(), angles.sin()], -1).to(dtype)
         # Each query chunk attends to its sequence so far. The lengths stay on the host, to avoid a device sync.
         place = batch.sequence_lengths, context.rank(), context.size()
         self.queries = [part.stop - part.start for part in parts_of(*place)]

@@ -36,9 +36,8 @@ class Router(nn.Module):
         """Takes [tokens, 1, width]. Returns each expert's weight and whether it was chosen, both [tokens, experts]."""
         logits = F.linear(states.flatten(0, 1).float(), self.weight.float())
         routes = self._routes(logits.detach()).long()
-        weights = (
-            logits.gather(1, routes).softmax(1) if self.experts.normalised else logits.softmax(1).gather(1, routes)
-        )
+        normalised = self.experts.normalised
+        weights = logits.gather(1, routes).softmax(1) if normalised else logits.softmax(1).gather(1, routes)
         chosen = torch.zeros_like(logits, dtype=torch.bool).scatter_(1, routes, True)
         return torch.zeros_like(logits).scatter(1, routes, weights), chosen
 

@@ -107,7 +107,7 @@ def read_shape(config: Mapping[str, Any]) -> ModelShape:
     """Reads a config.json, and refuses any variant that Megatron would compute differently."""
     family = config.get("model_type")
     if not isinstance(family, str) or family not in FAMILIES:
-        raise DgpoError(f"model_type {family!r} is not supported; these are: {', '.join(FAMILIES)}")
+        raise DgpoError(f"model_type {family!r} is not supported; the supported types are {', '.join(FAMILIES)}")
     spec, rope = FAMILIES[family], rope_settings(config)
     _refuse_variants(config, spec, rope)
 

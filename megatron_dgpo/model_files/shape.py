@@ -86,10 +86,8 @@ class ModelShape:
 
     def check_layout(self, parallel: ParallelConfig) -> None:
         tensor, pipeline, chunks = parallel.tensor, parallel.pipeline, parallel.chunks
-        if self.experts and self.experts.count % parallel.expert:
-            raise DgpoError(
-                f"parallel.expert is {parallel.expert}, but it must divide the {self.experts.count} experts"
-            )
+        if self.experts and (count := self.experts.count) % parallel.expert:
+            raise DgpoError(f"parallel.expert is {parallel.expert}, but it must divide the {count} experts")
         if self.experts and tensor > 1 and not parallel.sequence:
             raise DgpoError("a mixture of experts with parallel.tensor above 1 needs parallel.sequence: true")
         if tensor not in (valid := self.tensor_sizes()):

@@ -40,11 +40,8 @@ def show(plan: Plan, every_layout: bool, measured: Sequence[Mapping[str, float]]
             count = shown.stages[0]["generation"]["engine cache"] // each
             console.print(f"Each vLLM replica's KV cache holds about {count} sequences of full length.")
     layouts = plan.layouts if every_layout else plan.layouts[:_BEST]
-    console.print(
-        f"\nThe best {len(layouts)} of {len(plan.layouts)} layouts"
-        + " (--all shows the rest)" * (layouts != plan.layouts)
-        + ":"
-    )
+    hint = " (--all shows the rest)" * (layouts != plan.layouts)
+    console.print(f"\nThe best {len(layouts)} of {len(plan.layouts)} layouts{hint}:")
     console.print(_layouts(layouts))
 
 
@@ -66,9 +63,7 @@ def _verdict(plan: Plan) -> list[str]:
             "No layout fits. Use more GPUs, a smaller train.max_tokens_per_microbatch, or, for generation, a larger "
             "rollout.vllm.tensor or a smaller rollout.vllm.memory_fraction.",
         ]
-    sizes = {
-        name: (getattr(best.layout, name), getattr(config.parallel, name)) for name in ("context", "expert", "chunks")
-    }
+    sizes = {x: (getattr(best.layout, x), getattr(config.parallel, x)) for x in ("context", "expert", "chunks")}
     more = "".join(f" parallel.{name}={both[0]}" for name, both in sizes.items() if max(both) > 1)
     lines.append(
         f"Recommended: parallel.tensor={best.layout.tensor} parallel.pipeline={best.layout.pipeline}{more} "

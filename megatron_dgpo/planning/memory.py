@@ -112,9 +112,8 @@ def training_memory(work: Workload, layout: Layout, stage: int) -> dict[str, int
     critic, critic_owned = _buffer(work.of_the_critic, layout, stage) if work.critic else (0, 0)
     state = 12 if size == 2 else 8  # fp32 weights need no separate main parameters.
     last = stage == layout.pipeline - 1
-    tokens = (
-        -(-work.responses_per_update // layout.data) * work.longest // layout.context // _sequence_split(work, layout)
-    )
+    responses = -(-work.responses_per_update // layout.data)
+    tokens = responses * work.longest // layout.context // _sequence_split(work, layout)
     frozen = work.config.algorithm.parts.needs_reference
     reference = stage_buckets(work.reference, layout, stage) + expert_buckets(work.reference, layout, stage)
     experts, train = work.policy.experts, work.config.train
