@@ -50,7 +50,7 @@ def find_resume(
         raise DgpoError(f"{checkpoint.path} belongs to another model: {changed}")
     check_reference(checkpoint, config, "reference_sample", now["reference_sample"])
     if checkpoint.step > config.train.steps:
-        raise DgpoError(f"train.steps is {config.train.steps}, but {checkpoint.path} is from a later step")
+        raise DgpoError(f"train.steps is {config.train.steps}, but {checkpoint.path} is already past that step")
     note(f"resuming after step {checkpoint.step} from {checkpoint.path}")
     for change in _changes(checkpoint.state["config"], now["config"]):
         if checkpoint.step == config.train.steps and change.startswith(_AFFECTS_RESULTS):

@@ -156,7 +156,7 @@ def _refuse_variants(config: Mapping[str, Any], spec: ModelSpec, rope: Mapping[s
         or set(config.get("layer_types") or ()) - {"full_attention"},
         f"hidden_act {config.get('hidden_act')!r}": config.get("hidden_act", "silu") != "silu",
         "attention_bias": not spec.qkv_bias and config.get("attention_bias"),
-        "a dense layer in a mixture of experts (mlp_only_layers, decoder_sparse_step)": spec.moe
+        "a dense layer among the MoE layers (mlp_only_layers, decoder_sparse_step)": spec.moe
         and (config.get("mlp_only_layers") or config.get("decoder_sparse_step", 1) != 1),
         "mlp_bias": config.get("mlp_bias"),
         "partial_rotary_factor": (rope.get("partial_rotary_factor") or config.get("partial_rotary_factor") or 1) != 1,
