@@ -26,7 +26,7 @@ from megatron_dgpo.generation.interface import Completion, Load, Request
 from megatron_dgpo.generation.listed import Listed
 from megatron_dgpo.generation.load_balancer import LoadBalancer
 from megatron_dgpo.generation.messages import Report, Result
-from megatron_dgpo.generation.player import Player
+from megatron_dgpo.rollout.agent_loop import Player
 
 CALL = json.dumps({"name": "calculator", "arguments": {"a": 12, "operation": "add", "b": 30}})
 TURN = "So the next step is to add these two numbers. " * 90 + f"<tool_call>\n{CALL}\n</tool_call>"

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 C = TypeVar("C", Config, Config | None)
 _ENGINE_MODULES = {
     "transformers": ["megatron_dgpo.generation.transformers_engine", "transformers.models.qwen2.modeling_qwen2"],
-    "vllm": ["megatron_dgpo.generation.vllm.colocated"],
+    "vllm": ["megatron_dgpo.generation.vllm.replica"],
 }
 
 

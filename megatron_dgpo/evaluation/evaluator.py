@@ -16,11 +16,11 @@ from megatron_dgpo.generation.episodes import Episodes
 from megatron_dgpo.generation.interface import Completion
 from megatron_dgpo.generation.listed import Listed
 from megatron_dgpo.generation.load_balancer import Demand
-from megatron_dgpo.generation.player import Player
 from megatron_dgpo.generation.requests import EVALUATION, make_requests
 from megatron_dgpo.generation.weight_sync import WeightSync
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.rewards.scoring import Scorer
+from megatron_dgpo.rollout.agent_loop import Player
 
 
 def sampling_identity(config: Config, task: Task, model: str) -> str:

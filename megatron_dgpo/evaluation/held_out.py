@@ -7,10 +7,10 @@ from megatron_dgpo.data.task import Task
 from megatron_dgpo.evaluation.evaluator import Evaluator
 from megatron_dgpo.evaluation.generations import step_folder
 from megatron_dgpo.evaluation.scores import flatten
-from megatron_dgpo.generation.player import Player
 from megatron_dgpo.generation.weight_sync import WeightSync
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.rewards.scoring import Scorer
+from megatron_dgpo.rollout.agent_loop import Player
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,6 @@ from megatron_dgpo.evaluation.evaluator import Evaluator, sampling_identity
 from megatron_dgpo.evaluation.generations import SETTINGS, write_json
 from megatron_dgpo.evaluation.table import score_table
 from megatron_dgpo.generation.engines import open_engine
-from megatron_dgpo.generation.player import open_player
 from megatron_dgpo.generation.vllm.settings import check_servers, check_vllm_device, check_vllm_settings
 from megatron_dgpo.generation.weight_sync import WeightSync
 from megatron_dgpo.job import check_prompt_lengths
@@ -28,6 +27,7 @@ from megatron_dgpo.launch.stopping import Stopped
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.model_files.folder import ModelFolder, newest_policy, open_model
 from megatron_dgpo.rewards.scoring import Scorer
+from megatron_dgpo.rollout.agent_loop import open_player
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from contextlib import ExitStack, contextmanager
 
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.task import Task
-from megatron_dgpo.generation.in_ranks import ColocatedEngine
+from megatron_dgpo.generation.colocated import ColocatedEngine
 from megatron_dgpo.generation.interface import WeightSource
 from megatron_dgpo.generation.manager import Engine
 from megatron_dgpo.launch.heartbeat import HEARTBEAT
@@ -27,7 +27,7 @@ def open_engine(
 
                 engine = ColocatedEngine(TransformersReplica(folder, config, task.stop_ids, world), world)
             elif config.rollout.engine == "vllm":
-                from megatron_dgpo.generation.vllm.colocated import VllmReplica
+                from megatron_dgpo.generation.vllm.replica import VllmReplica
 
                 engine = ColocatedEngine(replica := VllmReplica(folder, config, task, policy, world), world)
                 say(f"each vLLM replica's cache holds {replica.load().capacity:,} tokens")

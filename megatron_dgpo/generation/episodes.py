@@ -16,8 +16,8 @@ from megatron_dgpo.data.prompts import Prompt
 from megatron_dgpo.generation.interface import Completion, Request
 from megatron_dgpo.generation.load_balancer import Demand
 from megatron_dgpo.generation.messages import Order, Result
-from megatron_dgpo.generation.player import Player
 from megatron_dgpo.launch.heartbeat import HEARTBEAT
+from megatron_dgpo.rollout.agent_loop import Player
 
 
 @dataclass(eq=False)

@@ -11,11 +11,11 @@ from megatron_dgpo.generation.episodes import Episodes
 from megatron_dgpo.generation.interface import Completion, Request
 from megatron_dgpo.generation.load_balancer import Demand
 from megatron_dgpo.generation.messages import Order
-from megatron_dgpo.generation.player import Player
 from megatron_dgpo.generation.requests import TRAINING, make_requests
 from megatron_dgpo.generation.weight_sync import WeightSync
 from megatron_dgpo.launch.heartbeat import HEARTBEAT
 from megatron_dgpo.rewards.scoring import Scorer
+from megatron_dgpo.rollout.agent_loop import Player
 from megatron_dgpo.rollout.draws import Position, draw_prompt
 from megatron_dgpo.rollout.interface import Collected
 from megatron_dgpo.rollout.scheduler import Scheduler

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 from megatron_dgpo.evaluation.held_out import HeldOut
 from megatron_dgpo.generation.engines import open_engine
-from megatron_dgpo.generation.player import open_player
 from megatron_dgpo.generation.weight_sync import WeightSync
 from megatron_dgpo.job import Job
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.mcore.models import Models
 from megatron_dgpo.rewards.scoring import Scorer
+from megatron_dgpo.rollout.agent_loop import open_player
 from megatron_dgpo.rollout.interface import Rollouts
 from megatron_dgpo.rollout.live import LiveRollouts
 from megatron_dgpo.rollout.replay import Replay

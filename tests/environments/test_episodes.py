@@ -21,10 +21,10 @@ from megatron_dgpo.generation.interface import Completion, Load, Request
 from megatron_dgpo.generation.listed import Listed
 from megatron_dgpo.generation.load_balancer import LoadBalancer
 from megatron_dgpo.generation.messages import Report, Result
-from megatron_dgpo.generation.player import Player
 from megatron_dgpo.job import prepare_job
 from megatron_dgpo.model_files.folder import open_model
 from megatron_dgpo.rewards.scoring import Scorer
+from megatron_dgpo.rollout.agent_loop import Player
 
 TOOLS = f"rollout.tools=['{USERS}:add', '{USERS}:act', '{USERS}:wait']"
 GUESS = f"rollout.environment={USERS}:Guess"

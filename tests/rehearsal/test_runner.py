@@ -85,7 +85,7 @@ def test_a_recipe_trains_evaluates_saves_and_resumes(name, overrides, tmp_path):
 
 def _abort_then_diverge(job, world):
     from megatron_dgpo.evaluation.standalone import _SavedWeights
-    from megatron_dgpo.generation.vllm.colocated import VllmReplica
+    from megatron_dgpo.generation.vllm.replica import VllmReplica
 
     def add(keys):
         for key in keys:

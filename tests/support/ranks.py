@@ -20,7 +20,7 @@ from megatron_dgpo.launch.stalls import Timeouts
 PRELOAD = ["megatron_dgpo.training.trainer", "megatron_dgpo.generation.transformers_engine", "support.checkpoints"]
 PRELOAD.append("transformers.models.qwen2.modeling_qwen2")
 if find_spec("vllm"):
-    PRELOAD.append("megatron_dgpo.generation.vllm.colocated")
+    PRELOAD.append("megatron_dgpo.generation.vllm.replica")
 if cuda.is_wanted():
     PRELOAD.insert(0, "support.cuda.load")
 elif te.on_path():

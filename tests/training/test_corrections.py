@@ -14,7 +14,7 @@ from support.spy import spy_on
 
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.generation.in_ranks import ColocatedEngine
+from megatron_dgpo.generation.colocated import ColocatedEngine
 from megatron_dgpo.generation.interface import Completion, Load
 from megatron_dgpo.generation.weight_sync import WeightSync
 from megatron_dgpo.job import prepare_job

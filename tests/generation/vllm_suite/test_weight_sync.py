@@ -25,7 +25,7 @@ TRAINER = ["parallel.tensor=2", "parallel.pipeline=2"]
 
 def _watch_and_spoil(log):
     """Sleep frees nothing on CPUs, so the test wrecks the weights itself, as a real sleep would."""
-    from megatron_dgpo.generation.vllm import colocated
+    from megatron_dgpo.generation.vllm import replica
     from megatron_dgpo.mcore.models import Models
 
     def note(event):
@@ -33,7 +33,7 @@ def _watch_and_spoil(log):
             with log.open("a") as file:
                 print(event, file=file)
 
-    class Watched(colocated.LLM):
+    class Watched(replica.LLM):
         shapes = ()
 
         def __init__(self, **options):
@@ -44,7 +44,7 @@ def _watch_and_spoil(log):
             if not torch.cuda.is_available() and self.shapes:
                 ruined = ((name, torch.ones(shape)) for name, shape in self.shapes)
                 super().collective_rpc("reload_weights", kwargs={"weights_iterator": ruined})
-                self.apply_model(colocated.repack)
+                self.apply_model(replica.repack)
             note(f"sleep {level}")
             super().sleep(level)
 
@@ -65,7 +65,7 @@ def _watch_and_spoil(log):
             yield
         note("restore")
 
-    colocated.LLM, Models.offloaded = Watched, offloaded
+    replica.LLM, Models.offloaded = Watched, offloaded
 
 
 # CI takes the four that hold every pair of values.
@@ -165,7 +165,7 @@ def test_a_signal_ends_colocated_generation_on_every_member_of_a_replica(tmp_pat
 
 
 def _check_that_memory_is_handed_over():
-    from megatron_dgpo.generation.vllm.colocated import VllmReplica
+    from megatron_dgpo.generation.vllm.replica import VllmReplica
 
     @contextlib.contextmanager
     def serving(self, policy, real=VllmReplica.serving):
