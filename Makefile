@@ -85,9 +85,9 @@ bench-scale: .venv/installed  ## What grows with the ranks: processes, planning 
 	.venv/bin/python benchmarks/saving.py
 	.venv/bin/python benchmarks/episodes.py "$(DGPO_TEST_DATA)/models/Qwen2.5-7B-Instruct"
 
-bench-sampling: .venv-vllm/installed  ## Dynamic sampling and servers' replies; RELEASE is a checkout to compare with
+bench-sampling: .venv-vllm/installed  ## Dynamic sampling and servers' replies
 	.venv-vllm/bin/pip install -q py-spy
-	.venv-vllm/bin/python benchmarks/sampling.py --release "$(RELEASE)"
+	.venv-vllm/bin/python benchmarks/sampling.py
 	.venv-vllm/bin/python benchmarks/replies.py "$(DGPO_TEST_DATA)/models/Qwen2.5-7B-Instruct"
 
 bench-data: .venv/installed  ## Loading and grading

@@ -1,8 +1,8 @@
-"""A cluster's step, MODELLED: no GPU runs. The first release's design stands beside today's, at the same costs.
+"""A cluster's step, MODELLED: no GPU runs. The baseline is dynamic sampling in plain rounds, at the same costs.
 
     python benchmarks/cluster.py [--steps 2] [generation] [step] [bubble] [published]
 
-Generation is the real scheduler and dispatcher on simulated replicas (simulated_generation.py). Updates are the real
+Generation is the real scheduler and load balancer on simulated replicas (simulated_generation.py). Updates are the real
 packer's micro-batches through Megatron's schedule, at the rates that `dgpo plan` assumes for an H20. Every figure for
 generation is the mean over keep rates of 0.35, 0.5 and 0.7.
 """
@@ -32,7 +32,7 @@ GPU_BYTES, KEEP_RATES = 96 * 10**9, (0.35, 0.5, 0.7)
 SPLITS = (5, 6, 7, 8)  # of 16 nodes, in the overlapped recipe
 KEYS = "hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads", "num_key_value_heads"
 SHAPES = {"32b": (5120, 27648, 64, 40, 8), "7b": (3584, 18944, 28, 28, 4)}  # Qwen2.5's
-RELEASED_LAYOUTS = {"32b": "parallel={tensor: 4, pipeline: 2}", "7b": "parallel={tensor: 2, pipeline: 1}"}
+PIPELINED = "parallel={tensor: 4, pipeline: 2}"
 LENGTHS = {
     "mean 8,000": Responses(8000, 20480, 0.5),
     "heavier tail": Responses(8000, 20480, 0.5, sigma=1.1),
@@ -43,7 +43,7 @@ PUBLISHED = {32: (357, 108, 270), 64: (151, 70, 133), 128: (178, 54, 114)}
 
 
 class FewestBatches(Sizing):
-    """The release filled every micro-batch."""
+    """Fills every micro-batch to the token budget."""
 
     def target(self, total: int) -> int:
         return self.budget
@@ -66,26 +66,25 @@ def simulated(work: Workload, responses: Responses, gpus: int, run: Callable[...
 
 @cache
 def generation(recipe: str, design: str, responses: Responses, gpus: int, steps: int) -> float:
-    """`design` is "released", "on-policy", or what happens at a staleness bound of 1."""
+    """`design` is "rounds", "on-policy", or what happens at a staleness bound of 1."""
     stale = [f"rollout={{max_staleness: 1, at_staleness_bound: {design}}}"] * (design in ("wait", "restart"))
     cases = [(workload(recipe, *stale), replace(responses, keep_rate=rate), gpus) for rate in KEEP_RATES]
-    if design == "released":
+    if design == "rounds":
         return fmean(simulated(*case, partial(in_rounds, steps=steps)) for case in cases)
     return fmean(simulated(*case).seconds(steps) for case in cases)
 
 
 def training(work: Workload, responses: Responses, gpus: int) -> tuple[float, float]:
-    """Seconds a step, and the pipeline's idle share of an update."""
+    """Returns a step's seconds, and the pipeline's idle share of an update."""
     one = estimate(work, layout_of(work, gpus), Hardware(gpus, 8, GPU_BYTES), responses)
     return one.training_seconds, one.bubble
 
 
-def released_training(model: str, responses: Responses, gpus: int) -> tuple[float, float]:
-    """Each of the eight updates but the first had its own pass for the old log-probabilities."""
-    work = workload(model, RELEASED_LAYOUTS[model], "train={recompute: full, prompts_per_step: 128}")
+def filled_bubble(responses: Responses, gpus: int) -> float:
+    """Returns the pipeline's idle share of an update if every micro-batch is filled to the token budget."""
+    work = workload("32b", PIPELINED, "train={recompute: full, prompts_per_step: 128}")
     layout, lengths = layout_of(work, gpus), responses.lengths(work.responses_per_update).tolist()
-    one = update_time(work, layout, lengths, responses.prompt, False, FewestBatches(*work.sizing(layout)))
-    return 7 * one.old_logprobs + 8 * (one.reference + one.update), one.bubble
+    return update_time(work, layout, lengths, responses.prompt, False, FewestBatches(*work.sizing(layout))).bubble
 
 
 def table(title: str, *headings: str) -> None:
@@ -98,32 +97,32 @@ def row(*cells: object) -> None:
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
-def beside(seconds: float, released: float) -> str:
-    return f"{seconds:,.0f} ({released / seconds:.2f}x)"
+def beside(seconds: float, rounds: float) -> str:
+    return f"{seconds:,.0f} ({rounds / seconds:.2f}x)"
 
 
 def show_generation(steps: int) -> None:
     designs = "on-policy", "wait", "restart"
-    table("Seconds of generation a step, 32B", "lengths", "GPUs", "released", *designs, "dgpo plan, on-policy")
+    table("Seconds of generation a step, 32B", "lengths", "GPUs", "rounds", *designs, "dgpo plan, on-policy")
     for name, responses in LENGTHS.items():
         for gpus in (128, 512):
-            released, *ours = (generation("32b", one, responses, gpus, steps) for one in ("released", *designs))
+            rounds, *ours = (generation("32b", one, responses, gpus, steps) for one in ("rounds", *designs))
             cases = [replace(responses, keep_rate=rate) for rate in KEEP_RATES]
             planned = fmean(generation_seconds(workload("32b"), case, gpus, GPU_BYTES) for case in cases)
-            row(name, gpus, f"{released:,.0f}", *(beside(one, released) for one in ours), f"{planned:,.0f}")
+            row(name, gpus, f"{rounds:,.0f}", *(beside(one, rounds) for one in ours), f"{planned:,.0f}")
 
 
 def show_step(steps: int) -> None:
-    table("Seconds a step on 128 GPUs", "recipe", "released: generation + updates", "now", "whole step")
+    table("Seconds a step on 128 GPUs", "recipe", "generation in rounds", "generation", "updates", "whole step")
     for model, responses in (("7b", Responses(4000, 10240, 0.5)), ("32b", LENGTHS["mean 8,000"])):
-        old = generation(model, "released", responses, 128, steps), released_training(model, responses, 128)[0]
-        new = generation(model, "on-policy", responses, 128, steps), training(workload(model), responses, 128)[0]
-        row(model, *(f"{a:,.0f} + {b:,.0f}" for a, b in (old, new)), beside(sum(new), sum(old)))
+        rounds, ours = (generation(model, design, responses, 128, steps) for design in ("rounds", "on-policy"))
+        colocated = training(workload(model), responses, 128)[0]
+        row(model, *(f"{x:,.0f}" for x in (rounds, ours, colocated)), beside(ours + colocated, rounds + colocated))
     table("Seconds a step on 128 GPUs, 32B", "keep rate", "colocated", *(f"{n} nodes generate" for n in SPLITS))
     work, cells = workload("32b_overlapped"), []
     for rate in KEEP_RATES:
         case = replace(responses, keep_rate=rate)
-        cells.append([simulated(workload("32b"), case, 128).seconds(steps) + new[1]])
+        cells.append([simulated(workload("32b"), case, 128).seconds(steps) + colocated])
         for nodes in SPLITS:
             updates = training(work, case, 128 - 8 * nodes)[0]  # more steps, since the first ones leave a lead
             cells[-1].append(simulated(work, case, 8 * nodes).seconds(3 * steps, updates) + updates)
@@ -132,10 +131,10 @@ def show_step(steps: int) -> None:
 
 
 def show_bubble(_steps: int) -> None:
-    table("Pipeline idle, 32B at TP4 x PP2 on 128 GPUs", "lengths", "released", "now")
+    table("Pipeline idle, 32B at TP4 x PP2 on 128 GPUs", "lengths", "full micro-batches", "ours")
     for name, responses in LENGTHS.items():
-        now = training(workload("32b", RELEASED_LAYOUTS["32b"]), responses, 128)[1]
-        row(name, f"{released_training('32b', responses, 128)[1]:.1%}", f"{now:.1%}")
+        ours = training(workload("32b", PIPELINED), responses, 128)[1]
+        row(name, f"{filled_bubble(responses, 128):.1%}", f"{ours:.1%}")
 
 
 def show_published(_steps: int) -> None:

@@ -1,9 +1,9 @@
-"""What a turn costs rank 0, which plays every episode of a step.
+"""What a turn costs rank 0, which runs the agent loop of every response of a step.
 
     python benchmarks/episodes.py TOKENIZER_FOLDER [--episodes 512] [--turns 8]
 
 An engine that takes no time gives turns of about 1,000 tokens, each with one call of the example's calculator. They go
-through the real dispatcher, player and workers. The baseline is only the tokenising of the usual way: the template
+through the real load balancer, agent loop and workers. The baseline is only the tokenising of the usual way: the template
 applied to the whole conversation at every turn. Times are the processor's, for all of rank 0's threads.
 """
 
@@ -14,6 +14,7 @@ from contextlib import closing
 from pathlib import Path
 
 import numpy as np
+import torch
 from small_job import HERE
 
 from megatron_dgpo.config.loading import make_config
@@ -21,15 +22,42 @@ from megatron_dgpo.data.chat import Chat
 from megatron_dgpo.data.prompts import Tokenizer
 from megatron_dgpo.data.row_parser import Problem
 from megatron_dgpo.data.task import data_and_reward
-from megatron_dgpo.generation.episodes import Episodes
+from megatron_dgpo.generation.colocated import ColocatedEngine
+from megatron_dgpo.generation.event_loop import EventLoop
 from megatron_dgpo.generation.interface import Completion, Load, Request
-from megatron_dgpo.generation.listed import Listed
-from megatron_dgpo.generation.load_balancer import LoadBalancer
-from megatron_dgpo.generation.messages import Report, Result
-from megatron_dgpo.rollout.agent_loop import Player
+from megatron_dgpo.generation.manager import Workload
+from megatron_dgpo.launch.world import World
+from megatron_dgpo.rollout.agent_loop import open_agent_loop
+from megatron_dgpo.rollout.fixed import FixedRequests
 
 CALL = json.dumps({"name": "calculator", "arguments": {"a": 12, "operation": "add", "b": 30}})
 TURN = "So the next step is to add these two numbers. " * 90 + f"<tool_call>\n{CALL}\n</tool_call>"
+
+
+class InstantReplica:
+    """Answers every request with the same turn, in a decode step that sleeps for 10 ms."""
+
+    size = 1
+
+    def __init__(self, turn: Completion, slots: int) -> None:
+        self.turn, self.slots, self.running = turn, slots, list[int]()
+
+    def add(self, key: int, request: Request) -> None:
+        self.running.append(key)
+
+    def step(self) -> list[tuple[int, Completion]]:
+        time.sleep(0.01)
+        finished, self.running = self.running, []
+        return [(key, self.turn) for key in finished]
+
+    def abort(self, keys: list[int]) -> dict[int, Completion]:
+        return {}
+
+    def load(self) -> Load:
+        return Load(self.slots)
+
+    def broadcast(self, value: object) -> object:
+        return value
 
 
 def main() -> None:
@@ -45,14 +73,14 @@ def main() -> None:
     ids = np.array(tokenizer.backend.encode(TURN + "<|im_end|>"), np.int32)
     turn, done = Completion(ids, np.zeros(len(ids), np.float32), False), dict[int, Completion]()
 
-    with closing(Player(config.rollout, Chat(tokenizer))) as player:
-        demand = Listed([Request(prompt.ids, n, 1, 1, 10**6) for n in range(args.episodes)], done.__setitem__)
-        balancer, began = LoadBalancer(Episodes(demand, player, lambda _: prompt)), time.process_time()
-        balancer.hear(Report(0, Load(args.episodes)))
-        while not balancer.demand.is_met():
-            keys = [order.id for order in balancer.orders()[0].add]
-            balancer.hear(Report(0, left=keys, results=[Result(key, turn) for key in keys]))
-            time.sleep(0.01)
+    with closing(EventLoop()) as loop, open_agent_loop(config.rollout, Chat(tokenizer), loop, 0) as agent_loop:
+        source = FixedRequests([Request(prompt.ids, n, 1, 1, 10**6) for n in range(args.episodes)], done.__setitem__)
+        workload = Workload(source, lambda _, request, generate: agent_loop.run(prompt, request, generate, None))
+        engine = ColocatedEngine(
+            InstantReplica(turn, args.episodes), World(0, 1, torch.device("cpu"), None, None), loop
+        )
+        began = time.process_time()
+        engine.manager(workload).run()
         ours = (time.process_time() - began) / args.episodes
 
     assert {(one.episode.turns, one.episode.failed_calls) for one in done.values()} == {(args.turns, 0)}

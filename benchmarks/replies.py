@@ -3,7 +3,7 @@
     python benchmarks/replies.py TOKENIZER_FOLDER
 
 Another process on loopback answers every request with one response of 8,000 tokens, in vLLM's JSON or compacted as our
-servers do. The baseline is the first release's way: the JSON parsed, and the text decoded, in Python.
+servers do. The baseline is a plain client, which parses the JSON and decodes the text in Python.
 
 "Held" is from py-spy's samples of the lock's holder. "Lost" is what a thread that spins in Python loses meanwhile,
 which also counts every handover of the lock, and the waits for a core.
@@ -61,15 +61,17 @@ def serve(listener: socket.socket, ids: list[int]) -> None:
 
 async def ours(url: str, tokenizer: Tokenizer, scorer: Scorer, count: int) -> None:
     async def one() -> None:
-        done = await pool.complete(Request(np.arange(150, dtype=np.int32), 0, 1, 1, LENGTH))
+        async with slots:
+            done = await pool.complete(0, Request(np.arange(150, dtype=np.int32), 0, 1, 1, LENGTH))
         await asyncio.wrap_future(scorer.submit(RewardInput("", partial(tokenizer.decode, done.response_ids), "1")))
 
-    await (pool := ServerPool([url], "", RolloutConfig(max_sequences=16), [0], print)).open()
+    pool, slots = ServerPool([url], "", RolloutConfig(), [0], print), asyncio.Semaphore(16)
+    await pool.open()
     await asyncio.gather(*(one() for _ in range(count)))
     await pool.close()
 
 
-async def released(url: str, tokenizer: Tokenizer, scorer: Scorer, count: int) -> None:
+async def plain(url: str, tokenizer: Tokenizer, scorer: Scorer, count: int) -> None:
     async with aiohttp.ClientSession(headers={"Accept": "application/json"}) as session:
         for _ in range(count):
             (choice,) = (await (await session.post(url + GENERATE)).json())["choices"]
@@ -80,7 +82,7 @@ async def released(url: str, tokenizer: Tokenizer, scorer: Scorer, count: int) -
 
 
 def lost(work: Callable[[], object]) -> tuple[float, float]:
-    """The seconds in which this thread did not run, and those that passed."""
+    """Returns the seconds in which this thread did not run, and those that passed."""
     start, own = time.perf_counter(), time.thread_time()
     (thread := threading.Thread(target=work)).start()
     while thread.is_alive():
@@ -109,7 +111,7 @@ def main() -> None:
     url, scorer = f"http://127.0.0.1:{listener.getsockname()[1]}", Scorer(RewardConfig())
     time.sleep(5)  # for both to start
     idle = np.divide(*lost(partial(time.sleep, 3)))
-    for way, count in ((released, 60), (ours, 1000)):
+    for way, count in ((plain, 60), (ours, 1000)):
         holding = held(partial(asyncio.run, way(url, tokenizer, scorer, 3 * count))) / 3
         seconds, passed = lost(partial(asyncio.run, way(url, tokenizer, scorer, count)))
         scale = STEP_TOKENS / count / LENGTH

@@ -1,10 +1,11 @@
-"""Seconds of generation a step on simulated replicas: the real scheduler, and the first release's rounds.
+"""Measures a step's seconds of generation on simulated replicas, under the real scheduler and under plain rounds.
 
 A group's lengths are log-normal, with a part for the prompt and a part for each response. Its prompt has an accuracy
 from a symmetric beta distribution, which is chosen to give the keep rate, and rewards do not depend on lengths.
 """
 
 import math
+from collections.abc import Callable
 from functools import cache
 from statistics import fmean
 
@@ -14,7 +15,7 @@ from simulated_replica import Response, SimulatedReplica
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.generation.interface import Completion, Load, Request
 from megatron_dgpo.generation.load_balancer import LoadBalancer
-from megatron_dgpo.generation.messages import Report, Result
+from megatron_dgpo.generation.messages import Report
 from megatron_dgpo.planning.generation_time import Decoder
 from megatron_dgpo.planning.responses import Responses
 from megatron_dgpo.rollout.scheduler import Scheduler
@@ -33,7 +34,7 @@ def _concentration(keep_rate: float, size: int) -> float:
 
 
 def group(responses: Responses, size: int, draw: int, version: int) -> tuple[list[int], list[bool]]:
-    """Lengths and rewards."""
+    """Returns the lengths and the rewards of one group."""
     prompt, sampling = np.random.default_rng([draw]), np.random.default_rng([draw, version + 1])
     deviations = _PROMPTS_PART * prompt.normal() + math.sqrt(1 - _PROMPTS_PART**2) * sampling.normal(size=size)
     accuracy = prompt.beta(*[_concentration(responses.keep_rate, size)] * 2)
@@ -41,18 +42,18 @@ def group(responses: Responses, size: int, draw: int, version: int) -> tuple[lis
 
 
 def in_rounds(config: Config, costs: Decoder, responses: Responses, replicas: int, steps: int) -> float:
-    """A whole step's prompts a round, dealt out in turn; each round waits for its slowest replica."""
+    """Each round deals out a whole step's prompts in turn and waits for its slowest replica, as in DAPO's recipe."""
     rollout, needed, seconds, drawn = config.rollout, config.train.prompts_per_step, 0.0, 0
     for _ in range(steps):
         kept = 0
         while kept < needed:
             groups = [group(responses, rollout.group_size, drawn + n, 0) for n in range(needed)]
-            fleet = [SimulatedReplica(costs, rollout.max_sequences) for _ in range(replicas)]
+            simulated = [SimulatedReplica(costs, rollout.max_sequences) for _ in range(replicas)]
             for key, length in enumerate(length for lengths, _ in groups for length in lengths):
-                fleet[key % replicas].waiting.append(Response(key, responses.prompt, length))
-            for replica in fleet:
+                simulated[key % replicas].waiting.append(Response(key, responses.prompt, length))
+            for replica in simulated:
                 replica.advance()
-            seconds += max(replica.clock for replica in fleet)
+            seconds += max(replica.clock for replica in simulated)
             kept, drawn = kept + sum(len(set(rewards)) > 1 for _, rewards in groups), drawn + needed
     return seconds / steps
 
@@ -60,27 +61,29 @@ def in_rounds(config: Config, costs: Decoder, responses: Responses, replicas: in
 class Simulation:
     def __init__(self, config: Config, costs: Decoder, responses: Responses, replicas: int) -> None:
         self.config, self.responses, self.clock = config, responses, 0.0
-        self.fleet = [SimulatedReplica(costs, config.rollout.max_sequences) for _ in range(replicas)]
+        self.replicas = [SimulatedReplica(costs, config.rollout.max_sequences) for _ in range(replicas)]
         self.scheduler = Scheduler(config, self._requests)
-        self.balancer, self.fates = LoadBalancer(self.scheduler), []
+        self.balancer, self.fates = LoadBalancer(), []
         self.rewards: dict[int, bool] = {}
         self.restarted: list[float] = []
         work = config.train.prompts_per_step * config.rollout.group_size * responses.mean * costs.token / replicas
         self.tick = (4 * work + responses.mean * (costs.overhead + costs.weights)) / _TICKS
 
     def seconds(self, steps: int, training: float = 0) -> float:
-        """The mean wait of a step, after one that learns the keep rate and lengths. Servers go on during `training`."""
+        """Returns a step's mean wait, after a first step that learns the lengths. Servers go on during `training`."""
         times, skipped = [], 1 + bool(self.config.rollout.max_staleness)
         for step in range(1, steps + skipped + 1):
             start = self.clock
-            self.scheduler.begin(step)
-            self._run(self.scheduler.is_met)
+            self._abort(self.scheduler.begin(step))
+            self._run(self.scheduler.is_done)
             times.append(self.clock - start)
-            self.restarted.append(self.scheduler.take().metrics.get("rollout/groups_restarted", 0))
-            self.balancer.begin_step()
+            taken, too_stale = self.scheduler.take()
+            self._abort(too_stale)
+            self.restarted.append(taken.metrics.get("rollout/groups_restarted", 0))
+            self.balancer.end_step()
             end = self.clock + training
             self._run(lambda end=end: self.clock >= end)
-            self._refresh(servers=training > 0)
+            self._sync_weights(servers=training > 0)
         return fmean(times[skipped:])
 
     def _requests(self, draw: int, version: int) -> list[Request]:
@@ -89,37 +92,46 @@ class Simulation:
         self.fates += zip(*group(self.responses, self.config.rollout.group_size, draw, version), strict=True)
         return [Request(prompt, seed, 1, 1, self.responses.limit) for seed in range(first, len(self.fates))]
 
-    def _run(self, done) -> None:
-        finished = [[] for _ in self.fleet]
+    def _abort(self, keys: list[int]) -> None:
+        for key in keys:
+            self.balancer.abort(key)
+
+    def _run(self, done: Callable[[], bool]) -> None:
+        finished = [[] for _ in self.replicas]
         while True:
-            for number, (replica, ended) in enumerate(zip(self.fleet, finished, strict=True)):
+            for number, (replica, ended) in enumerate(zip(self.replicas, finished, strict=True)):
                 load = Load(replica.slots, replica.costs.capacity, replica.used, replica.preemptions, replica.tokens)
-                results = [Result(one.key, _tokens(one.length), Score(self.rewards.pop(one.key))) for one in ended]
-                self.balancer.hear(Report(number, load, [one.key for one in ended], results))
+                results = {one.key: _tokens(one.length, Score(self.rewards.pop(one.key))) for one in ended}
+                for key, result in self.balancer.on_report(Report(number, load, list(results), results)).items():
+                    if key in self.scheduler.owners:
+                        self._abort(self.scheduler.on_result(key, result))
             if done():
                 return
-            for number, orders in self.balancer.orders().items():
-                for key in orders.abort:
-                    self.fleet[number].remove(key)
-                for order in orders.add:
-                    (length, self.rewards[order.id]), begun = self.fates[order.request.seed], order.request.begun
-                    response = Response(
-                        order.id, self.responses.prompt, length, len(begun.response_ids) if begun else 0
-                    )
-                    self.fleet[number].waiting.append(response)
+            room = self.balancer.room()
+            while room > 0 and (requests := self.scheduler.next_requests()):
+                room -= len(requests)
+                for key, request in requests.items():
+                    self.balancer.submit(key, request)
+            for number, commands in self.balancer.assign().items():
+                for key in commands.abort:
+                    self.replicas[number].remove(key)
+                for key, request in commands.add.items():
+                    length, self.rewards[key] = self.fates[request.seed]
+                    begun = len(request.partial.response_ids) if request.partial else 0
+                    self.replicas[number].waiting.append(Response(key, self.responses.prompt, length, begun))
             self.clock += self.tick
-            finished = [replica.advance(self.clock) for replica in self.fleet]
+            finished = [replica.advance(self.clock) for replica in self.replicas]
 
-    def _refresh(self, servers: bool) -> None:
-        for number, replica in enumerate(self.fleet):
+    def _sync_weights(self, servers: bool) -> None:
+        for number, replica in enumerate(self.replicas):
             replica.empty_cache()
             if not servers:
                 unfinished = {one.key: _tokens(one.done) for one in replica.waiting if one.done}
-                self.balancer.hear(Report(number, unfinished=unfinished))
+                self.balancer.on_report(Report(number, unfinished=unfinished))
                 replica.waiting.clear()
         if not servers:
             self.balancer.requeue()
 
 
-def _tokens(count: int) -> Completion:
-    return Completion(range(count), None, False)
+def _tokens(count: int, score: Score | None = None) -> Completion:
+    return Completion(range(count), None, False, score=score)

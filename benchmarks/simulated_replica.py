@@ -20,7 +20,7 @@ class Response:
     prompt: int
     length: int
     done: int = 0
-    """Its tokens when it was last admitted, at the replica's turn `since`."""
+    """It had this many tokens when it was last admitted, at the replica's decode step `since`."""
     since: int = 0
 
 
@@ -30,11 +30,11 @@ class SimulatedReplica:
         self.waiting: deque[Response] = deque()
         self.running: dict[int, Response] = {}
         self.ends: list[tuple[int, int]] = []
-        self.clock, self.turn, self.used, self.tokens, self.preemptions = 0.0, 0, 0, 0, 0
+        self.clock, self.step, self.used, self.tokens, self.preemptions = 0.0, 0, 0, 0, 0
 
     def remove(self, key: int) -> Response | None:
         if response := self.running.pop(key, None):
-            response.done += self.turn - response.since
+            response.done += self.step - response.since
             self.used -= response.prompt + response.done
             return response
         response = next((one for one in self.waiting if one.key == key), None)
@@ -46,7 +46,7 @@ class SimulatedReplica:
         self.waiting.extendleft([self.remove(key) for key in reversed(list(self.running))])
 
     def advance(self, until: float = math.inf) -> list[Response]:
-        """Those that finish by then. Without a time, until it is idle."""
+        """Runs until the given time, or until the replica is idle, and resteps the responses that have finished."""
         finished, costs = [], self.costs
         while self.clock < until and self._admit():
             while self._end_of(self.ends[0][1]) != self.ends[0][0]:
@@ -54,16 +54,16 @@ class SimulatedReplica:
             batch = len(self.running)
             first, growth = costs.overhead + max(costs.weights, batch * costs.token), costs.cached * batch
             first += costs.cached * self.used
-            turns = min(self.ends[0][0] - self.turn, (costs.capacity - self.used) // batch)
+            steps = min(self.ends[0][0] - self.step, (costs.capacity - self.used) // batch)
             if until < math.inf:
-                turns = min(turns, max(1, int((until - self.clock) / first)))
-            self.clock += turns * (first + growth * (turns - 1) / 2)
-            self.turn, self.used, self.tokens = (
-                self.turn + turns,
-                self.used + turns * batch,
-                self.tokens + turns * batch,
+                steps = min(steps, max(1, int((until - self.clock) / first)))
+            self.clock += steps * (first + growth * (steps - 1) / 2)
+            self.step, self.used, self.tokens = (
+                self.step + steps,
+                self.used + steps * batch,
+                self.tokens + steps * batch,
             )
-            while self.ends and self.ends[0][0] <= self.turn:
+            while self.ends and self.ends[0][0] <= self.step:
                 end, key = heapq.heappop(self.ends)
                 if self._end_of(key) == end:
                     finished.append(self.remove(key))
@@ -81,7 +81,7 @@ class SimulatedReplica:
             if self.used + held + _BLOCK * (len(self.running) + 1) > self.costs.capacity:
                 break
             one = self.waiting.popleft()
-            one.since, self.running[one.key] = self.turn, one
+            one.since, self.running[one.key] = self.step, one
             self.used, self.clock = self.used + held, self.clock + self.costs.prefill(held)
             heapq.heappush(self.ends, (self._end_of(one.key), one.key))
         while self.used + _BLOCK * len(self.running) > self.costs.capacity:

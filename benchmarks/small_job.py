@@ -1,4 +1,4 @@
-"""A small random model with long-tailed response lengths, and a way to train it with this checkout or another."""
+"""A small random model with long-tailed response lengths, and a way to train it."""
 
 import json
 import os
@@ -39,15 +39,15 @@ def write_job(folder: Path, reward: str, **shape: int) -> Path:
     return folder / "config.yaml"
 
 
-def start(config: Path, run: Path, *overrides: str, checkout: Path = HERE) -> subprocess.Popen[bytes]:
+def start(config: Path, run: Path, *overrides: str) -> subprocess.Popen[bytes]:
     command = [sys.executable, "-P", "-m", "megatron_dgpo", "train", config, f"output_dir={run}", *overrides]
-    environment = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(checkout.resolve())}
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(HERE.resolve())}
     return subprocess.Popen(command, env=environment, stdout=sys.stderr)
 
 
-def train(config: Path, run: Path, *overrides: str, checkout: Path = HERE) -> list[dict]:
-    """Its metrics."""
-    if start(config, run, *overrides, checkout=checkout).wait():
+def train(config: Path, run: Path, *overrides: str) -> list[dict]:
+    """Trains, and returns the metrics of every step."""
+    if start(config, run, *overrides).wait():
         sys.exit(1)
     return read(run / "metrics.jsonl")
 

@@ -1,4 +1,4 @@
-"""The engine under strain: a cache that is too small, and a large update while responses are in flight."""
+"""Checks the weight sync under strain: with too small a KV cache, and a large update while responses are in flight."""
 
 import itertools
 import random
@@ -10,46 +10,50 @@ from torch import Tensor
 
 from megatron_dgpo.doctor import dense
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.generation.interface import Request
-from megatron_dgpo.generation.messages import Order, Result
+from megatron_dgpo.generation.interface import Completion, Request
+from megatron_dgpo.generation.manager import Workload
 from megatron_dgpo.generation.requests import PROBE, make_requests
 from megatron_dgpo.samples import Sample, Score
 from megatron_dgpo.training.trainer import Trainer
 
-_TOLERANCE = {"float32": 1e-2, "bfloat16": 0.2}  # of the worst response's mean error in log-probability
+_TOLERANCE = {"float32": 1e-2, "bfloat16": 0.2}  # for the worst response's mean error in log-probability
 _RESPONSES_A_RANK = 8
-_REFRESHES = 10  # at most: one may fall between two waves of such short responses
+_SYNCS = 10  # at most; one weight sync may fall between two waves of such short responses
 
 
 class _Stream:
-    """A demand that always has another request, so that some are in flight whenever it is met."""
+    """This source always has another request, so some are in flight whenever it is done."""
 
     def __init__(self, requests: Iterator[Request]) -> None:
         self.requests, self.asked, self.samples = requests, list[Request](), list[Sample]()
         self.wanted = 0
         self.limit: int | None = None
 
-    def more(self) -> list[Order]:
+    def next_requests(self) -> dict[int, Request]:
         if len(self.asked) == self.limit:
-            return []
+            return {}
         self.asked.append(next(self.requests))
-        return [Order(len(self.asked) - 1, self.asked[-1])]
+        return {len(self.asked) - 1: self.asked[-1]}
 
-    def hear(self, result: Result) -> None:
-        self.samples.append(result.completion.sample(self.asked[result.id], Score(0)))
-
-    def unwanted(self) -> list[int]:
+    def on_result(self, key: int, response: Completion) -> list[int]:
+        self.samples.append(response.sample(self.asked[key], Score(0)))
         return []
 
-    def is_met(self) -> bool:
+    def is_done(self) -> bool:
         return len(self.samples) >= self.wanted
 
     def describe(self) -> str:
         return f"{len(self.samples)} of {self.wanted} responses"
 
+    def drain(self) -> None:
+        self.wanted = self.limit = len(self.asked)
+
+    def count_across_syncs(self) -> int:
+        return sum(len(sample.versions) > 1 for sample in self.samples)
+
 
 def check_weight_sync(trainer: Trainer) -> str:
-    """Collective; rank 0 gets the report."""
+    """Collective. Rank 0 gets the report."""
     job, world, config, count = trainer.job, trainer.world, trainer.config, _RESPONSES_A_RANK * trainer.world.size
     assert trainer.held_out
     weight_sync, (prompts,) = trainer.held_out.weight_sync, trainer.held_out.task.benchmarks.values()
@@ -58,33 +62,31 @@ def check_weight_sync(trainer: Trainer) -> str:
         for n in itertools.count()
     )
     pauses, preemptions = config.rollout.engine != "transformers", 0.0
-    fleet = weight_sync.engine.fleet(stream, carry=pauses)
-    fleet.balancer.held = 1  # so that it admits more than the cache can hold
+    manager = weight_sync.engine.manager(Workload(stream, partial_rollouts=pauses))
+    manager.balancer.cached_tokens = 1  # so that it admits more than the KV cache can hold
     if pauses:
         stream.wanted = count
         with weight_sync.serving():
-            preemptions = fleet.run()["rollout/preemptions"]
+            preemptions = manager.run().get("rollout/preemptions", 0)
     trainer.policy.step(lr=0.3 * job.policy.shape.width**-0.5)  # Adam's first step moves each weight by this much
     weights = dict(trainer.policy.weights())
-    for version in range(1, _REFRESHES + 1):
+    for version in range(1, _SYNCS + 1):
         trainer.models.version = version
         with weight_sync.serving():
-            with fleet.lock:
-                stream.wanted = len(stream.asked) + count
-            fleet.run()
-            with fleet.lock:
-                across = sum(len(sample.versions) > 1 for sample in stream.samples)
-            if world.broadcast(across or not pauses or version == _REFRESHES):
-                with fleet.lock:
-                    stream.wanted = stream.limit = len(stream.asked) if pauses else 0
-                fleet.run()
+            stream.wanted = len(stream.asked) + count
+            manager.run()
+            across = stream.count_across_syncs()
+            if world.broadcast(across or not pauses or version == _SYNCS):
+                if pauses:
+                    manager.loop.call(stream.drain)
+                    manager.run()
                 break
     if world.rank:
         return ""
     old, new = (dense.load(job.policy.path, world.device, state) for state in (None, weights))
     some = random.Random(0).sample(stream.samples, min(len(stream.samples), max(256, 2 * world.size)))
     report = _judge(some, old, new, config.rollout.engine, _TOLERANCE[config.model.dtype])
-    return report + f"; {preemptions:.0f} preemptions, and {across} responses went on across the refresh" * pauses
+    return report + f"; {preemptions:.0f} preemptions, and {across} responses went on across the weight sync" * pauses
 
 
 def _judge(samples: list[Sample], old: Any, new: Any, engine: str, tolerance: float) -> str:
@@ -98,7 +100,8 @@ def _judge(samples: list[Sample], old: Any, new: Any, engine: str, tolerance: fl
     if not all(error <= tolerance for error in errors):
         raise DgpoError(
             f"after an update, the log-probabilities of rollout.engine {engine} are off by {max(errors):.2g}, and by "
-            f"{moved:.2g} from the old weights': its weights were not refreshed, or its cache not rebuilt"
+            f"{moved:.2g} from the old weights': its weights were not refreshed by the weight sync, or its "
+            "KV cache was not rebuilt"
         )
     if moved < 2 * tolerance:
         raise DgpoError(f"a large update moved the log-probabilities by only {moved:.2g}: the optimizer is not working")

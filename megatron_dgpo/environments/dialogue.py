@@ -1,8 +1,10 @@
-"""The other side of one episode. Tools answer a turn that calls them, and the environment any other."""
+"""Answers the model's turns. Tools answer a turn that calls them, and the environment answers any other."""
 
 import asyncio
 import inspect
 import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
 from typing import Any
 
 from megatron_dgpo.config.schema import RolloutConfig
@@ -12,18 +14,49 @@ from megatron_dgpo.environments.loading import load_environment, load_tools
 from megatron_dgpo.environments.tool_calls import ToolCall, read_calls
 from megatron_dgpo.samples import Episode, Failure, Message
 
+_CLOSING_SECONDS = 120
+
 
 class ToolRuntime:
-    """What all episodes share."""
+    """Holds the tools, the environment's class and the workers that all dialogues share. It lives on one event loop."""
 
     def __init__(self, settings: RolloutConfig) -> None:
-        self.settings, self.calls = settings, Calls(settings)
-        self.tools, self.kind = load_tools(settings), load_environment(settings)
+        self.settings, self.calls, self.closed = settings, Calls(settings), False
+        self.tools, self.environment = load_tools(settings), load_environment(settings)
+        self.talking: set[asyncio.Task[Any]] = set()
+        self.ending: set[asyncio.Task[None]] = set()
+
+    @asynccontextmanager
+    async def open_dialogue(self, row: dict[str, Any]) -> AsyncIterator["Dialogue"]:
+        """On leaving, the dialogue has its `episode`. Its environment is closed even if the task is cancelled."""
+        if self.closed or not (task := asyncio.current_task()):
+            raise asyncio.CancelledError
+        dialogue, completed = Dialogue(self, row), False
+        self.talking.add(task)
+        try:
+            yield dialogue
+            completed = True
+        finally:
+            self.talking.remove(task)
+            self.ending.add(ending := asyncio.create_task(dialogue.end(completed)))
+            ending.add_done_callback(self.ending.remove)
+            await asyncio.shield(ending)
+
+    async def close(self) -> None:
+        """Cancels every dialogue, waits a while for their environments to close, and stops the workers."""
+        self.closed = True
+        for task in self.talking:
+            task.cancel()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_CLOSING_SECONDS):
+                while hasattr(self.environment, "close") and (tasks := self.talking | self.ending):
+                    await asyncio.wait(tasks)
+        self.calls.close()
 
 
 class Dialogue:
-    def __init__(self, shared: ToolRuntime, row: dict[str, Any]) -> None:
-        self.shared, self.settings, self.thinking = shared, shared.settings, False
+    def __init__(self, runtime: ToolRuntime, row: dict[str, Any]) -> None:
+        self.runtime, self.settings, self.thinking = runtime, runtime.settings, False
         self.state: State = row
         self.messages: list[Message] = []
         self.errors: list[str] = []
@@ -32,12 +65,12 @@ class Dialogue:
         self.stepping: asyncio.Task[list[Message]] | None = None
 
     async def answer(self, text: str, thinking: bool, cut_off: bool) -> list[Message]:
-        """To one turn. No messages end the episode. They are not part of it until the caller adds them.
+        """Returns the replies to one turn, or none if the episode is over. The caller adds them to `messages`.
 
-        With `thinking`, the turn began inside a thinking block.
+        `thinking` is true if the turn began inside a thinking block.
         """
         self.turns, self.thinking = self.turns + 1, thinking
-        content, calls = read_calls(text, thinking) if self.shared.tools else (text, [])
+        content, calls = read_calls(text, thinking) if self.runtime.tools else (text, [])
         made = [
             {"type": "function", "function": {"name": c.name, "arguments": c.arguments}} for c in calls if not c.fault
         ]
@@ -49,24 +82,26 @@ class Dialogue:
             if len(calls) > (most := self.settings.calls.per_turn):
                 calls[most:] = [ToolCall(fault=f"a turn may make {most} call(s); the rest were not run")]
             return [await self._tool(call) for call in calls]
-        if not calls and self.shared.kind:
+        if not calls and self.runtime.environment:
             self.stepping = asyncio.create_task(self._step(text))
             replies = await asyncio.shield(self.stepping)  # whatever it opens must be known to `close`
         self.out_of_turns = last and bool(calls or replies)
         return [] if last else replies
 
-    async def end(self, wanted: bool) -> Episode:
-        """Also of an episode that is not `wanted` any more, so that its environment is closed."""
-        kind, reward = self.shared.kind, None
+    async def end(self, completed: bool) -> None:
+        """Closes the environment and sets `episode`. The environment gives a reward only for a completed episode."""
+        environment, reward = self.runtime.environment, None
         if self.stepping:
             await self.stepping
-        scored = wanted and not self.failure and hasattr(kind, "reward")
-        if scored or (isinstance(self.state, bytes) and hasattr(kind, "close")):
-            methods = (getattr(kind, name, None) for name in ("reward", "close"))
+        scored = completed and not self.failure and hasattr(environment, "reward")
+        if scored or (isinstance(self.state, bytes) and hasattr(environment, "close")):
+            methods = (getattr(environment, name, None) for name in ("reward", "close"))
             reward, failure = await self._call(("end", (self.state, scored)), *filter(None, methods))
             self.fail(failure)
         counts = self.turns, self.calls, len(self.errors), self.seconds, self.out_of_turns
-        return Episode(*counts, "".join(self.errors[:1]), tuple(self.messages), reward, self.failure, self.thinking)
+        self.episode = Episode(
+            *counts, "".join(self.errors[:1]), tuple(self.messages), reward, self.failure, self.thinking
+        )
 
     def fail(self, failure: Failure | None) -> None:
         if failure and not self.failure:
@@ -75,7 +110,7 @@ class Dialogue:
             )
 
     async def _tool(self, call: ToolCall) -> Message:
-        tools, fault, text = self.shared.tools, call.fault, ""
+        tools, fault, text = self.runtime.tools, call.fault, ""
         self.calls += 1
         if not fault and call.name not in tools:
             fault = f"there is no tool {call.name[:80]!r}; the tools are {', '.join(tools)}"
@@ -87,7 +122,7 @@ class Dialogue:
 
     async def _step(self, text: str) -> list[Message]:
         self.calls += 1
-        value, failure = await self._call(("step", (self.state, text)), self.shared.kind.step)
+        value, failure = await self._call(("step", (self.state, text)), self.runtime.environment.step)
         self.fail(failure)
         if failure:
             self.errors.append(failure.message[:200])
@@ -97,6 +132,6 @@ class Dialogue:
 
     async def _call(self, call: Call, *functions: Any) -> Answer:
         began = time.monotonic()
-        answer = await self.shared.calls.call(call, all(map(inspect.iscoroutinefunction, functions)))
+        answer = await self.runtime.calls.call(call, all(map(inspect.iscoroutinefunction, functions)))
         self.seconds += time.monotonic() - began
         return answer

@@ -1,4 +1,4 @@
-"""One evaluation: generate what its folder lacks, then score it all. Every method is collective."""
+"""Runs one evaluation: it generates what its folder lacks, and then scores it all. Every method is collective."""
 
 import hashlib
 from pathlib import Path
@@ -11,20 +11,19 @@ from megatron_dgpo.data.task import Task
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.evaluation import generations
 from megatron_dgpo.evaluation.generations import Place, Row
-from megatron_dgpo.evaluation.grading import OF_THE_RESPONSE, grade, posed, unposed
-from megatron_dgpo.generation.episodes import Episodes
-from megatron_dgpo.generation.interface import Completion
-from megatron_dgpo.generation.listed import Listed
-from megatron_dgpo.generation.load_balancer import Demand
+from megatron_dgpo.evaluation.grading import OF_THE_RESPONSE, grade, problem_fields, without_problem_fields
+from megatron_dgpo.generation.interface import Completion, Request
+from megatron_dgpo.generation.manager import Generate, Workload
 from megatron_dgpo.generation.requests import EVALUATION, make_requests
 from megatron_dgpo.generation.weight_sync import WeightSync
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.rewards.scoring import Scorer
-from megatron_dgpo.rollout.agent_loop import Player
+from megatron_dgpo.rollout.agent_loop import AgentLoop
+from megatron_dgpo.rollout.fixed import FixedRequests
 
 
 def sampling_identity(config: Config, task: Task, model: str) -> str:
-    """All that decides a response's distribution, but for its prompt."""
+    """Returns a digest of all that decides a response's distribution, apart from its prompt."""
     rollout, calls = config.rollout, config.rollout.calls
     sampling = config.eval.temperature, config.eval.top_p, rollout.max_response_tokens, task.stop_ids
     engine = rollout.engine, sorted(rollout.vllm.options.items()), config.model.dtype
@@ -74,12 +73,14 @@ class Evaluator:
         self.missing = self.world.broadcast([key for key in self.requests if key not in self.rows])
         return len(self.missing)
 
-    def generate(self, turns: WeightSync, player: Player | None, stay: bool = False) -> None:
+    def generate(self, weight_sync: WeightSync, agent_loop: AgentLoop, stay_awake: bool = False) -> None:
+        """Generates the missing responses, and saves each one as soon as it exists."""
+
         def keep(index: int, done: Completion) -> None:
             key = self.missing[index]
             case = self.task.case(self._prompt(key), done.response_ids, done.truncated, done.mask)
             case = case.spelt_out(self.task.needs)
-            self.rows[key] = self._posed(key) | {
+            self.rows[key] = self._problem_fields(key) | {
                 "response": case.response,
                 **({"tagged_response": case.tagged_response} if case.tagged_response else {}),
                 "tokens": len(done.response_ids),
@@ -87,12 +88,14 @@ class Evaluator:
                 **{name: getattr(case, name) for name in self.task.needs.fields & OF_THE_RESPONSE},
                 **({"episode": done.episode._asdict()} if done.episode else {}),
             }
-            generations.append_part(self.folder, self.world.rank, self.rows[key])
+            generations.append_part(self.folder, self.rows[key])
 
-        demand: Demand = Listed([self.requests[key] for key in self.missing], keep)
-        demand = Episodes(demand, player, lambda order: self._prompt(self.missing[order.id])) if player else demand
-        with turns.serving(stay):
-            turns.engine.fleet(demand).run()
+        async def rollout(index: int, request: Request, generate: Generate) -> Completion:
+            return await agent_loop.run(self._prompt(self.missing[index]), request, generate, reward=None)
+
+        source = FixedRequests([self.requests[key] for key in self.missing], keep)
+        with weight_sync.serving(stay_awake):
+            weight_sync.engine.manager(Workload(source, rollout)).run()
 
     def score(self, scorer: Scorer | None, step: int = 0) -> dict[str, dict[str, float]]:
         """Only rank 0 gets the scores. Answers come from the data as it is now, so a corrected one counts."""
@@ -100,7 +103,7 @@ class Evaluator:
         if self.world.rank == 0:
             assert scorer is not None
             for key in self.requests:
-                self.rows[key] = row = unposed(self.rows[key]) | self._posed(key)
+                self.rows[key] = row = without_problem_fields(self.rows[key]) | self._problem_fields(key)
                 row |= {"thinking": row["episode"]["thinking"]} if "episode" in row else {}
             scores = grade((self.rows[key] for key in self.requests), scorer, (step, self.config.train.steps))
             generations.write_generations(self.folder, self.rows)
@@ -108,10 +111,10 @@ class Evaluator:
         self.world.barrier()
         return scores
 
-    def _posed(self, key: Place) -> Row:
+    def _problem_fields(self, key: Place) -> Row:
         case = self.task.case(self._prompt(key), np.empty(0, np.int32), False)
         where = dict(zip(("benchmark", "problem", "sample"), key, strict=True))
-        return where | {"origin": self._origin(key)} | posed(case, self.task.needs)
+        return where | {"origin": self._origin(key)} | problem_fields(case, self.task.needs)
 
     def _prompt(self, key: Place) -> Prompt:
         return self.task.benchmarks[key[0]][key[1]]

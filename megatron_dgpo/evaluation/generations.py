@@ -1,4 +1,4 @@
-"""An evaluation's folder: NAME.jsonl for each benchmark, scores.json, and the parts that ranks are still writing."""
+"""An evaluation's folder holds NAME.jsonl for each benchmark, scores.json, and a file of the latest responses."""
 
 import json
 import re
@@ -14,7 +14,7 @@ from megatron_dgpo.jsonl import append_jsonl, read_json, read_jsonl, replace_tex
 SCORES, SETTINGS = "scores.json", "settings.json"
 Row = dict[str, Any]
 Place = tuple[str, int, int]
-"""(benchmark, problem, sample)"""
+"""Identifies a response by its benchmark, its problem and its sample."""
 _FIELDS = {"benchmark": str, "problem": int, "sample": int, "prompt": str, "answer": str, "response": str}
 
 
@@ -23,7 +23,7 @@ def step_folder(output_dir: Path, step: int) -> Path:
 
 
 def forget_evaluations(output_dir: Path, after: int) -> None:
-    """Those steps will be trained again, and may come out as other policies."""
+    """Deletes the evaluations after a step. Those steps will be trained again, and may give other policies."""
     for folder in output_dir.glob("eval/step-*"):
         if (name := re.fullmatch(r"step-(\d{6,})", folder.name)) and int(name[1]) > after:
             shutil.rmtree(folder)
@@ -33,9 +33,9 @@ def place(row: Row) -> Place:
     return row["benchmark"], row["problem"], row["sample"]
 
 
-def append_part(folder: Path, rank: int, row: Row) -> None:
-    """As soon as a response exists, so that not even a kill loses it."""
-    append_jsonl(folder / f".rank-{rank}.part", [row])
+def append_part(folder: Path, row: Row) -> None:
+    """Saves a response as soon as it exists, so that not even a kill loses it."""
+    append_jsonl(folder / ".rank-0.part", [row])
 
 
 def read_generations(folder: Path) -> dict[Place, Row]:
@@ -59,7 +59,7 @@ def discard(folder: Path, benchmark: str) -> None:
 
 
 def write_generations(folder: Path, rows: Mapping[Place, Row]) -> None:
-    """Replaces the parts, and the files of these rows' benchmarks."""
+    """Rewrites the files of these rows' benchmarks, and deletes what `append_part` has written."""
     for name in {key[0] for key in rows}:
         lines = (json.dumps(rows[key]) + "\n" for key in sorted(rows) if key[0] == name)
         replace_text(folder / f"{name}.jsonl", lines)
@@ -68,7 +68,7 @@ def write_generations(folder: Path, rows: Mapping[Place, Row]) -> None:
 
 
 def read_scores(folder: Path) -> dict[str, dict[str, float]]:
-    """Of the benchmarks that are finished."""
+    """Returns the scores of the benchmarks that are finished."""
     scores = read_json(folder / SCORES) if (folder / SCORES).exists() else {}
     if not all(isinstance(one, dict) and {"avg", "problems", "samples"} <= one.keys() for one in scores.values()):
         raise DgpoError(f"{folder / SCORES} is not an evaluation's")

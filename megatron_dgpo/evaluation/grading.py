@@ -1,4 +1,4 @@
-"""Score saved generations. Needs no model."""
+"""Scores saved generations. This needs no model."""
 
 import itertools
 import json
@@ -21,8 +21,8 @@ _OPTIONAL = (*_OF_THE_PROBLEM.values(), *_ON_DEMAND, "columns_read")
 OF_THE_RESPONSE = frozenset({"response_ids", "raw_response"})
 
 
-def posed(case: RewardInput, needs: Needs) -> Row:
-    """What a saved generation holds of its problem, so that it can be graded again with no data."""
+def problem_fields(case: RewardInput, needs: Needs) -> Row:
+    """Returns the fields that a saved generation keeps of its problem, so that it can be graded with no data."""
     saved: Row = {"prompt": case.prompt, "answer": case.answer}
     saved |= {key: value for name, key in _OF_THE_PROBLEM.items() if (value := getattr(case, name))}
     saved |= {name: getattr(case, name) for name in needs.fields - OF_THE_RESPONSE if name in _ON_DEMAND}
@@ -34,7 +34,7 @@ def _columns(needs: Needs) -> list[str]:
     return ["*"] if needs.every_column else sorted(needs.columns)
 
 
-def unposed(row: Row) -> Row:
+def without_problem_fields(row: Row) -> Row:
     return {key: value for key, value in row.items() if key in OF_THE_RESPONSE or key not in _OPTIONAL}
 
 
@@ -57,7 +57,7 @@ def _case(row: Row, needs: Needs, progress: tuple[int, int]) -> RewardInput:
 
 
 def grade(rows: Iterable[Row], scorer: Scorer, progress: tuple[int, int] = (0, 0)) -> dict[str, dict[str, float]]:
-    """Each benchmark's scores. Every row gets its reward, and the answer that it voted for."""
+    """Returns each benchmark's scores. It adds to every row its reward and the answer that it voted for."""
     benchmarks: dict[str, list[Row]] = defaultdict(list)
     ordered, needs = sorted(rows, key=place), scorer.reward.needs
     batches = itertools.groupby(ordered, lambda row: place(row)[: 2 if needs.groups else 3])

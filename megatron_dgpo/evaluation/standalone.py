@@ -27,7 +27,7 @@ from megatron_dgpo.launch.stopping import Stopped
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.model_files.folder import ModelFolder, newest_policy, open_model
 from megatron_dgpo.rewards.scoring import Scorer
-from megatron_dgpo.rollout.agent_loop import open_player
+from megatron_dgpo.rollout.agent_loop import open_agent_loop
 
 
 @dataclass(frozen=True)
@@ -53,9 +53,11 @@ class Evaluation:
             if missing:
                 weights = _SavedWeights(self.model, getattr(torch, config.model.dtype), world.device)
                 engine = cleanup.enter_context(open_engine(self.model, config, self.task, weights, world, say))
-                player = cleanup.enter_context(open_player(config.rollout, self.task, world.rank))
+                agent_loop = cleanup.enter_context(
+                    open_agent_loop(config.rollout, self.task.chat, engine.loop, world.rank)
+                )
                 try:
-                    evaluator.generate(WeightSync(engine, weights, world), player)
+                    evaluator.generate(WeightSync(engine, weights, world), agent_loop)
                 except Stopped as reason:
                     raise DgpoError(f"stopped by {reason} before the end; the same command goes on from here") from None
             scorer = cleanup.enter_context(closing(Scorer(self.task.reward))) if world.rank == 0 else None

@@ -1,1 +1,1 @@
-"""Token ids in, token ids out: transformers, vLLM in the ranks, and vLLM servers."""
+"""The rollout engines, which turn token ids into token ids: transformers, colocated vLLM, and vLLM servers."""

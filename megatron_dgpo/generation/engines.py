@@ -1,11 +1,12 @@
-"""The engine that a configuration asks for."""
+"""Starts the rollout engine that a configuration asks for."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.task import Task
 from megatron_dgpo.generation.colocated import ColocatedEngine
+from megatron_dgpo.generation.event_loop import EventLoop
 from megatron_dgpo.generation.interface import WeightSource
 from megatron_dgpo.generation.manager import Engine
 from megatron_dgpo.launch.heartbeat import HEARTBEAT
@@ -20,19 +21,19 @@ def open_engine(
     folder: ModelFolder, config: Config, task: Task, policy: WeightSource, world: World, say: Callable[[str], None]
 ) -> Iterator[Engine]:
     engine: Engine
-    with ExitStack() as cleanup:
+    with closing(EventLoop()) as loop, ExitStack() as cleanup:
         with HEARTBEAT.phase("starting the engine", grace_minutes=_COMPILING_MINUTES):
             if config.rollout.engine == "transformers":
                 from megatron_dgpo.generation.transformers_engine import TransformersReplica
 
-                engine = ColocatedEngine(TransformersReplica(folder, config, task.stop_ids, world), world)
+                engine = ColocatedEngine(TransformersReplica(folder, config, task.stop_ids, world), world, loop)
             elif config.rollout.engine == "vllm":
                 from megatron_dgpo.generation.vllm.replica import VllmReplica
 
-                engine = ColocatedEngine(replica := VllmReplica(folder, config, task, policy, world), world)
-                say(f"each vLLM replica's cache holds {replica.load().capacity:,} tokens")
+                engine = ColocatedEngine(replica := VllmReplica(folder, config, task, policy, world), world, loop)
+                say(f"each vLLM replica's KV cache holds {replica.load().capacity:,} tokens")
             else:
                 from megatron_dgpo.generation.vllm.served import ServedEngine
 
-                engine = ServedEngine(folder, config, task, world, say, cleanup)
+                engine = ServedEngine(folder, config, task, world, loop, say, cleanup)
         yield engine

@@ -1,4 +1,4 @@
-"""Requests and their completions, what an engine needs of the trainer, and what one in the ranks offers."""
+"""Requests and their completions, what an engine needs from the trainer, and what a colocated replica offers."""
 
 from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager
@@ -14,36 +14,37 @@ T = TypeVar("T")
 
 
 class WeightSource(Protocol):
-    """The trainer, as an engine sees it."""
+    """This is the trainer, as an engine sees it."""
 
     version: int
-    """The steps that the policy has been trained."""
+    """Counts the steps for which the policy has been trained."""
 
     @property
     def origin(self) -> str:
-        """Identifies the weights that it started from."""
+        """Identifies the weights that the policy started from."""
 
     def offloaded(self) -> AbstractContextManager[None]:
-        """Inside, the device holds nothing of the trainer's but the policy's weights."""
+        """Moves all of the trainer's state but the policy's weights off the GPU, and back on leaving."""
 
     def weights(self) -> Iterator[tuple[str, Tensor]]:
-        """The current policy under Hugging Face names, one tensor at a time. Every rank must read to the end."""
+        """Yields the current policy's tensors under their Hugging Face names. Every rank must read to the end."""
 
 
 @dataclass(frozen=True, eq=False)
 class Completion:
     response_ids: TokenIds
     logprobs: Logprobs
-    """Under the distribution that was sampled from: after temperature and top-p."""
+    """These are the log-probabilities of the distribution that was sampled from, after temperature and top-p."""
     truncated: bool
     versions: Versions = ()
     routes: Routes | None = None
-    """Of the prompt too."""
-    home: int | None = None
-    """The replica or server whose cache held it last."""
+    """These cover the prompt too."""
+    replica: int | None = None
+    """This replica or server had the response in its KV cache last."""
     mask: Mask | None = None
     episode: Episode | None = None
-    """These two only once all of its turns are over."""
+    """The mask and the episode are set once the response's last turn is over."""
+    score: Score | None = None
 
     def sample(self, request: "Request", score: Score) -> Sample:
         ids = request.prompt_ids, self.response_ids
@@ -51,7 +52,7 @@ class Completion:
         return Sample(*ids, score, self.logprobs, self.truncated, self.versions, self.routes, self.mask, episode)
 
     def followed_by(self, ids: TokenIds) -> "Completion":
-        """Tokens that were not sampled. They count with the version before them."""
+        """Appends tokens that were not sampled, such as a tool's. They count with the version before them."""
         versions = (*self.versions[:-1], *((version, count + len(ids)) for version, count in self.versions[-1:]))
         logprobs = np.pad(self.logprobs, (0, len(ids)))
         return replace(self, response_ids=np.append(self.response_ids, ids), logprobs=logprobs, versions=versions)
@@ -62,62 +63,64 @@ class Request:
     prompt_ids: TokenIds
     seed: int
     temperature: float
-    """0 is greedy."""
+    """A temperature of 0 means greedy decoding."""
     top_p: float
     max_tokens: int
-    begun: Completion | None = None
-    """The start of the response, from an earlier step or turn."""
-    home: int | None = None
-    """Where its prompt may still be cached."""
+    partial: Completion | None = None
+    """This is the start of the response, from a partial rollout or an earlier turn."""
+    replica: int | None = None
+    """This replica may still have the prompt in its KV cache."""
+    draw: int | None = None
+    """This is the draw number of the prompt, if it is one of training's."""
 
     def remainder(self) -> "Request":
-        """What an engine is asked. The seed changes, since some engines would repeat their random numbers."""
-        if self.begun is None:
+        """Returns the request for the rest of the response. Its seed is new, or engines would repeat their numbers."""
+        if self.partial is None:
             return self
-        ids = self.begun.response_ids
+        ids = self.partial.response_ids
         seed = int(np.random.default_rng([self.seed, len(ids)]).integers(2**62))
         prompt, room = np.append(self.prompt_ids, ids), self.max_tokens - len(ids)
-        return Request(prompt, seed, self.temperature, self.top_p, room, home=self.begun.home)
+        return Request(prompt, seed, self.temperature, self.top_p, room, None, self.partial.replica, self.draw)
 
     def joined(self, rest: Completion) -> Completion:
-        if (begun := self.begun) is None:
+        if (start := self.partial) is None:
             return rest
-        ids, logprobs = np.append(begun.response_ids, rest.response_ids), np.append(begun.logprobs, rest.logprobs)
+        ids, logprobs = np.append(start.response_ids, rest.response_ids), np.append(start.logprobs, rest.logprobs)
         routes = rest.routes
-        if routes is not None and begun.routes is not None:  # those under which each token was sampled
-            routes = np.append(begun.routes, routes[len(begun.routes) :])
-        return Completion(ids, logprobs, rest.truncated, begun.versions + rest.versions, routes, rest.home)
+        if routes is not None and start.routes is not None:  # each token keeps the routes that it was sampled with
+            routes = np.append(start.routes, routes[len(start.routes) :])
+        return Completion(ids, logprobs, rest.truncated, start.versions + rest.versions, routes, rest.replica)
 
 
 class Load(NamedTuple):
     slots: int
-    """Responses at once."""
+    """The replica can run this many responses at once."""
     capacity: int = 0
-    """Of the cache, in tokens; 0 if it has none of a fixed size."""
+    """The KV cache holds this many tokens. It is 0 if the cache has no fixed size."""
     used: int = 0
     preemptions: int = 0
     tokens: int = 0
-    """Sampled so far. Like the preemptions, it never goes down."""
+    """Counts the tokens sampled so far. Like the preemptions, it never goes down."""
 
 
 class Replica(Protocol):
-    """One copy of the model in the training ranks: token ids in, token ids out. Its ranks make the same calls."""
+    """This is one copy of the model in the training ranks. All of its ranks make the same calls."""
 
-    members: int
-    """That many neighbouring ranks make one."""
+    size: int
+    """The replica is split over this many neighbouring ranks by tensor parallelism."""
 
     def serving(self, policy: WeightSource) -> AbstractContextManager[None]:
-        """Take the policy's weights and be ready to generate. On leaving, give the device back to training."""
+        """Loads the policy's weights and gets ready to generate. On leaving, it gives the GPU back to training."""
 
     def add(self, key: int, request: Request) -> None: ...
 
     def abort(self, keys: Collection[int]) -> dict[int, Completion]:
-        """What those that had begun had got to."""
+        """Returns what has been sampled so far for each of these requests that had begun."""
 
     def step(self) -> list[tuple[int, Completion]]:
-        """Sample about one token of each response. Returns those that have ended."""
+        """Runs one decode step, and returns the responses that have ended."""
 
     def load(self) -> Load: ...
 
-    def agree(self, value: T) -> T:
-        """Returns the first member's value. Raises if the members have not done the same work so far."""
+    def broadcast(self, value: T) -> T:
+        """Returns the value of the replica's first rank. Raises if its ranks have not done the same work so far."""

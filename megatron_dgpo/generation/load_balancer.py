@@ -1,133 +1,116 @@
-"""Which replica gets which response, and when. Pure logic: reports in, orders out.
+"""Decides which replica or server gets which request, and when. It is pure logic: reports in, commands out.
 
-Responses wait here, in one queue, and go to whichever replica has the most room. A replica gets as many at once as its
-cache can be expected to hold, since a response that is preempted must be computed again. For the same reason
-an episode's next turn goes to the replica that had its last one, unless that is well past its share.
+Requests wait here, in one queue, and go to the replica that has the fewest. A replica gets only as many as its KV cache
+can be expected to hold, since a preempted response must be computed again. For the same reason a response's next turn
+goes to the replica that had its last one, unless that replica is well past its limit.
 """
 
 import heapq
-from collections import defaultdict, deque
-from collections.abc import Iterable
+import math
+from collections import OrderedDict, defaultdict
 from dataclasses import replace
-from typing import Protocol
 
-from megatron_dgpo.generation.interface import Load
-from megatron_dgpo.generation.messages import Order, Orders, Report, Result
+from megatron_dgpo.generation.interface import Completion, Load, Request
+from megatron_dgpo.generation.messages import Commands, Report
 
-_FILL = 0.85  # of the cache, at the expected lengths; the rest is for their variance
-_FULL = 0.95  # of the cache in use: whatever was expected, no more is admitted
-_HOMECOMING = 1.1  # of a replica's limit: the place that a turn left has usually been filled by the time the next comes
-
-
-class Demand(Protocol):
-    """Decides which responses are wanted."""
-
-    def more(self) -> list[Order]:
-        """Asked only when a replica has room, so that the decision is as late as it can be."""
-
-    def hear(self, result: Result) -> None: ...
-
-    def unwanted(self) -> list[int]:
-        """The ids given up since the last call."""
-
-    def is_met(self) -> bool: ...
-
-    def describe(self) -> str: ...
+_FILL = 0.85  # the share of the KV cache to fill at the expected lengths; the rest allows for their variance
+_FULL = 0.95  # once this share of the KV cache is in use, the replica gets no more requests
+_AFFINITY = 1.1  # a later turn may exceed its replica's limit by this factor, since its old slot is usually taken
 
 
 class LoadBalancer:
-    def __init__(self, demand: Demand) -> None:
-        self.demand = demand
-        self.waiting: deque[Order] = deque()
-        self.live: dict[int, Order] = {}
-        """Wanted, and with no result yet."""
-        self.places: dict[int, int] = {}
-        """The replica of each response that is in an engine."""
+    def __init__(self) -> None:
+        self.requests: dict[int, Request] = {}
+        """These requests are still wanted, and have no result yet."""
+        self.queue: OrderedDict[int, None] = OrderedDict()
+        self.running: dict[int, int] = {}
+        """Maps each request that is in an engine to its replica."""
         self.counts: dict[int, int] = defaultdict(int)
         self.loads: dict[int, Load] = {}
-        self.done = 0
-        self.tokens = self.token_turns = 0.0  # of finished responses; their ratio is the cache that a running one holds
-        self.held: float | None = None
+        self.commands: dict[int, Commands] = defaultdict(Commands)
+        self.cached_tokens: float | None = None
+        """Estimates how many tokens of KV cache a running response holds, on average over its decode steps."""
+        self.finished, self.decode_steps, self.token_steps = 0, 0, 0.0
 
-    def hear(self, report: Report) -> None:
+    def submit(self, key: int, request: Request) -> None:
+        self.requests[key], self.queue[key] = request, None
+        self.cached_tokens = self.cached_tokens or len(request.prompt_ids) + request.max_tokens / 4  # a first guess
+
+    def abort(self, key: int) -> None:
+        """Does nothing if the request has finished."""
+        self.requests.pop(key, None)
+        self.queue.pop(key, None)
+        if (replica := self._release(key)) is not None:
+            self.commands[replica].abort.append(key)
+
+    def on_report(self, report: Report) -> dict[int, Completion]:
+        """Returns those of the report's results that are still wanted."""
         if report.load:
             self.loads[report.replica] = report.load
-        for key in report.left:
-            self._vacate(key)
-        for result in report.results:
-            if order := self.live.pop(result.id, None):
-                length = len(result.completion.response_ids)
-                self.done, self.tokens = self.done + 1, self.tokens + length
-                self.token_turns += length * (len(order.request.prompt_ids) + length / 2)
-                self.demand.hear(result)
+        for key in (*report.left, *report.failed):
+            self._release(key)
+        for key in report.failed:
+            if key in self.requests:
+                self.submit(key, replace(self.requests[key], replica=None))
         for key, part in report.unfinished.items():
-            if order := self.live.get(key):
-                self.live[key] = replace(order, request=replace(order.request, begun=part))
+            if key in self.requests:
+                self.requests[key] = replace(self.requests[key], partial=part)
+        results = {key: result for key, result in report.results.items() if key in self.requests}
+        for key, result in results.items():
+            prompt, length = len(self.requests.pop(key).prompt_ids), len(result.response_ids)
+            self.finished, self.decode_steps = self.finished + 1, self.decode_steps + length
+            self.token_steps += length * (prompt + length / 2)
+        return results
 
-    def give_up(self) -> dict[int, Orders]:
-        """What the demand no longer wants, for each replica that is still at work on any of it."""
-        orders: dict[int, Orders] = defaultdict(Orders)
-        for key in self.demand.unwanted():
-            self.live.pop(key, None)
-            if (replica := self._vacate(key)) is not None:
-                orders[replica].abort.append(key)
-        return orders
+    def room(self) -> int:
+        """Returns how many more requests could start now."""
+        free = (math.ceil(limit) - self.counts[replica] for replica, limit in self._limits().items())
+        return sum(max(0, slots) for slots in free) - len(self.queue)
 
-    def orders(self) -> dict[int, Orders]:
-        """For each replica that has any."""
-        orders = self.give_up()
-        limits = {n: self._limit(x) for n, x in self.loads.items() if x.used <= _FULL * (x.capacity or x.used)}
-        emptiest = [(self.counts[n], n) for n in limits]
-        heapq.heapify(emptiest)
-        while emptiest:
+    def assign(self) -> dict[int, Commands]:
+        """Hands out as many waiting requests as fit. Returns the commands of each replica that has any."""
+        commands, self.commands, limits = self.commands, defaultdict(Commands), self._limits()
+        emptiest = sorted((self.counts[replica], replica) for replica in limits)
+        while emptiest and self.queue:
             count, replica = heapq.heappop(emptiest)
             if count >= limits[replica]:
                 continue
-            if count == self.counts[replica]:  # or a turn has come home to it since
-                if not (order := self._next()):
-                    break
-                home = order.request.home
-                place = home if home in limits and self.counts[home] < _HOMECOMING * limits[home] else replica
-                orders[place].add.append(order)
-                self.places[order.id] = place
-                self.counts[place] += 1
+            if count == self.counts[replica]:  # otherwise it has got a later turn meanwhile, and must queue again
+                request = self.requests[key := self.queue.popitem(last=False)[0]]
+                own = request.replica
+                chosen = own if own in limits and self.counts[own] < _AFFINITY * limits[own] else replica
+                commands[chosen].add[key], self.running[key] = request, chosen
+                self.counts[chosen] += 1
             heapq.heappush(emptiest, (self.counts[replica], replica))
-        return orders
+        return commands
 
     def requeue(self) -> None:
-        """The engines have been emptied. What is still wanted goes first next time, from where it had got to."""
-        self.waiting = deque(replace(one, request=replace(one.request, home=None)) for one in self.live.values())
-        self.places.clear()
-        self.counts.clear()
+        """Call this once the engines are empty. The unfinished requests will go first, from where they had got to."""
+        self.requests = {key: replace(request, replica=None) for key, request in self.requests.items()}
+        self.queue = OrderedDict.fromkeys(self.requests)
+        for state in (self.running, self.counts, self.commands):
+            state.clear()
 
-    def begin_step(self) -> None:
-        """Lengths are learnt from whole steps: within one, the short responses come first."""
-        if self.tokens:
-            self.held = self.token_turns / self.tokens
-        self.done, self.tokens, self.token_turns = 0, 0, 0
+    def end_step(self) -> None:
+        """Learns the responses' lengths. Only a whole step shows them, since its short responses finish first."""
+        if self.decode_steps:
+            self.cached_tokens = self.token_steps / self.decode_steps
+        self.finished, self.decode_steps, self.token_steps = 0, 0, 0
 
-    def total(self) -> Load:
+    def total_load(self) -> Load:
         return Load(*map(sum, zip(Load(0), *self.loads.values(), strict=True)))
 
-    def _limit(self, load: Load) -> float:
-        if not load.capacity or not self.held:
-            return load.slots
-        return min(load.slots, max(1, _FILL * load.capacity / self.held))
+    def _limits(self) -> dict[int, float]:
+        """Returns the most requests that each replica may have. One whose KV cache is full is left out."""
 
-    def _next(self) -> Order | None:
-        while self.waiting or self._enqueue(self.demand.more()):
-            if (order := self.waiting.popleft()).id in self.live:
-                return order
-        return None
+        def limit(load: Load) -> float:
+            if not load.capacity or not self.cached_tokens:
+                return load.slots
+            return min(load.slots, max(1, _FILL * load.capacity / self.cached_tokens))
 
-    def _enqueue(self, orders: Iterable[Order]) -> bool:
-        for order in orders:
-            self.live[order.id] = order
-            self.waiting.append(order)
-            self.held = self.held or len(order.request.prompt_ids) + order.request.max_tokens / 4  # a first guess
-        return bool(self.waiting)
+        return {n: limit(load) for n, load in self.loads.items() if load.used <= _FULL * (load.capacity or load.used)}
 
-    def _vacate(self, key: int) -> int | None:
-        if (replica := self.places.pop(key, None)) is not None:
+    def _release(self, key: int) -> int | None:
+        if (replica := self.running.pop(key, None)) is not None:
             self.counts[replica] -= 1
         return replica

@@ -1,45 +1,33 @@
-"""What rank 0 and the engines' replicas tell each other while responses are generated."""
+"""The messages between the load balancer on rank 0 and the replicas. An integer key identifies each request."""
 
 from dataclasses import dataclass, field
 from typing import Literal
 
 from megatron_dgpo.generation.interface import Completion, Load, Request
-from megatron_dgpo.samples import Score
-
-
-@dataclass(frozen=True)
-class Order:
-    id: int
-    request: Request
-    draw: int | None = None
-    """Of the training prompt that the response is to be scored for."""
 
 
 @dataclass
-class Orders:
-    """For one replica."""
+class Commands:
+    """Tells one replica which requests to add and which to abort."""
 
-    add: list[Order] = field(default_factory=list)
+    add: dict[int, Request] = field(default_factory=dict)
     abort: list[int] = field(default_factory=list)
-    end: Literal["drop", "hand back"] | None = None
-    """The turn is over, and this is what becomes of unfinished responses."""
-
-
-@dataclass(frozen=True)
-class Result:
-    id: int
-    completion: Completion
-    score: Score | None = None
+    end: Literal["drop", "keep"] | None = None
+    """Ends generation, and says whether unfinished responses are kept as partial rollouts."""
 
 
 @dataclass
 class Report:
+    """Tells rank 0 what has happened on a replica since its last report."""
+
     replica: int
     load: Load | None = None
     left: list[int] = field(default_factory=list)
-    """Responses that have left the engine. Their results follow once they are scored."""
-    results: list[Result] = field(default_factory=list)
+    """These requests have left the engine. Their results follow once they are scored."""
+    results: dict[int, Completion] = field(default_factory=dict)
+    failed: list[int] = field(default_factory=list)
+    """These requests must be started again."""
     unfinished: dict[int, Completion] = field(default_factory=dict)
     stop: str | None = None
     last: bool = False
-    """This rank says no more in this turn."""
+    """True if this rank has stopped generating, and sends no more reports."""

@@ -1,4 +1,4 @@
-"""From a prompt to seeded requests, for training and for evaluation."""
+"""Makes the seeded requests for a prompt, for training and for evaluation."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The embedded generator: every rank holds a transformers copy of the policy, and decodes one batch at a time.
+"""The transformers engine: every rank holds a transformers copy of the policy, and decodes one batch at a time.
 
 It has its own decoding loop because `generate` would apply the checkpoint's top-k and repetition penalty, sample all
 rows from one random stream, read a group's prompt once for each response, and keep finished rows in the batch.
@@ -23,7 +23,7 @@ from megatron_dgpo.model_files.weight_map import as_stored
 
 
 class TransformersReplica:
-    members = 1
+    size = 1
 
     def __init__(self, folder: ModelFolder, config: Config, stop_ids: Sequence[int], world: World) -> None:
         self.world, self.settings, self.stop_ids = world, config.rollout, list(stop_ids)
@@ -36,7 +36,7 @@ class TransformersReplica:
             model = AutoModelForCausalLM.from_config(settings, dtype=fastest)
         model.tie_weights()
         self.model = model.to(world.device).eval().requires_grad_(False)
-        self.routed: list[Tensor] = []  # in the latest forward pass: for each layer, [tokens, active]
+        self.routed: list[Tensor] = []  # each layer's routes in the latest forward pass, [tokens, active]
         for layer in self.model.model.layers if config.rollout.routes else ():
             layer.mlp.gate.register_forward_hook(lambda _, __, output: self.routed.append(output[2]))
 
@@ -46,18 +46,18 @@ class TransformersReplica:
         for name, tensor in policy.weights():
             stale.pop(name).copy_(tensor)
         if stale:
-            raise RuntimeError(f"the refresh did not reach {', '.join(stale)}")
+            raise RuntimeError(f"the weight sync did not reach {', '.join(stale)}")
         yield
 
     def add(self, key: int, request: Request) -> None:
         self.wanted[key] = request
 
     def abort(self, keys: Collection[int]) -> dict[int, Completion]:
-        """A response that is given up here is never gone on with."""
+        """This engine has no partial rollouts, so it returns nothing."""
         for key in keys:
             del self.wanted[key]
         if not self.wanted:
-            self.batch = iter(())  # frees its cache
+            self.batch = iter(())  # this frees its KV cache
         return {}
 
     def step(self) -> list[tuple[int, Completion]]:
@@ -69,11 +69,11 @@ class TransformersReplica:
     def load(self) -> Load:
         return Load(self.settings.max_sequences, tokens=self.tokens)
 
-    def agree(self, value: T) -> T:
+    def broadcast(self, value: T) -> T:
         return value
 
     def _decode(self, keys: Sequence[int], requests: Sequence[Request]) -> Iterator[list[tuple[int, Completion]]]:
-        """Yields after each token."""
+        """Yields the responses that have ended after each decode step."""
         device, limits = self.world.device, np.array([request.max_tokens for request in requests])
         limit = limits.max()
         # Each request has its own random numbers, so its response does not depend on the layout or its neighbours.
@@ -131,7 +131,7 @@ class TransformersReplica:
 
 
 def _left_padded(prompts: Sequence[np.ndarray]) -> tuple[Tensor, Tensor]:
-    """Ids and mask, [prompts, longest]. The mask comes from lengths: a pad token may also be a real one."""
+    """Returns ids and a mask, [prompts, longest]. The mask comes from lengths, as a pad token may be a real one."""
     longest = max(map(len, prompts))
     ids = np.stack([np.pad(prompt, (longest - len(prompt), 0)) for prompt in prompts])
     mask = np.stack([np.arange(longest) >= longest - len(prompt) for prompt in prompts])
@@ -139,7 +139,7 @@ def _left_padded(prompts: Sequence[np.ndarray]) -> tuple[Tensor, Tensor]:
 
 
 def sample(logits: Tensor, temperature: Tensor, top_p: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """A token for each row of [rows, vocabulary] and its log-probability. `noise` is uniform on [0, 1)."""
+    """Returns a token and its log-probability for each row of [rows, vocabulary]. `noise` is uniform on [0, 1)."""
     greedy = temperature == 0
     probability = (logits.float() / temperature.masked_fill(greedy, 1)[:, None]).softmax(-1)
     if (top_p < 1).any():

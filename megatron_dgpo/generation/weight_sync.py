@@ -1,4 +1,4 @@
-"""A generator and the trainer take turns with the devices."""
+"""The weight sync: the rollout engine gets the policy's weights, and the GPUs too if it is colocated."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -11,36 +11,37 @@ from megatron_dgpo.launch.world import World
 
 
 class WeightSync:
-    """Every method is collective."""
+    """Every method is collective. Each engine's `serving` moves the weights in its own way."""
 
     def __init__(
         self, engine: Engine, policy: WeightSource, world: World, check: Callable[[], None] = lambda: None
     ) -> None:
-        """`check` is called after each refresh."""
+        """`check` is called after each weight sync."""
         self.engine, self.policy, self.world, self.check = engine, policy, world, check
-        self.open: ExitStack | None = None
+        self.awake: ExitStack | None = None
 
     @contextmanager
-    def serving(self, stay: bool = False) -> Iterator[None]:
-        """With `stay` the generator keeps its turn, so that the next use of the same weights needs no refresh.
+    def serving(self, stay_awake: bool = False) -> Iterator[None]:
+        """Syncs the weights, so that the engine can generate inside. With `stay_awake`, the next use needs no sync.
 
-        After an error it is left as it is. After a stop it must give the devices back, for the save.
+        After an error the engine is left as it is. After a stop it must release the GPUs, so that the run can save.
         """
         try:
             self.world.check_stop()
-            if self.open is None:
-                self.open = ExitStack()
-                with HEARTBEAT.phase("refreshing the engine's weights"):
-                    self.open.enter_context(self.engine.serving(self.policy))
+            if self.awake is None:
+                self.awake = ExitStack()
+                with HEARTBEAT.phase("syncing the engine's weights"):
+                    self.awake.enter_context(self.engine.serving(self.policy))
                     self.check()
             yield
         except Stopped:
             self.give_back()
             raise
-        if not stay:
+        if not stay_awake:
             self.give_back()
 
     def give_back(self) -> None:
-        if self.open is not None:
-            self.open.close()
-            self.open = None
+        """Gives the GPUs back to the trainer, if the engine still has them."""
+        if self.awake is not None:
+            self.awake.close()
+            self.awake = None

@@ -1,1 +1,1 @@
-"""Which prompts are drawn, and which groups a step gets."""
+"""Draws prompts, takes each one to a scored response, and chooses the groups that a step trains on."""

@@ -1,4 +1,4 @@
-"""The order in which training meets the prompts."""
+"""The order in which training meets the prompts. A draw is one prompt's number in that order, over all epochs."""
 
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
@@ -11,7 +11,7 @@ from megatron_dgpo.data.prompts import Prompt
 
 
 def draw_prompt(prompts: Sequence[Prompt], seed: int, draw: int) -> Prompt:
-    """Draw number `draw` of an endless sequence of shuffled epochs. That one number is the whole data position."""
+    """Returns the prompt at the position `draw` of an endless sequence of shuffled epochs."""
     epoch, index = divmod(draw, len(prompts))
     return prompts[_epoch_order(len(prompts), seed, epoch)[index]]
 
@@ -21,7 +21,7 @@ class Position(TypedDict):
 
     drawn: int
     pending: list[int]
-    """Draws that were begun, but not yet trained on."""
+    """These draws have been started, but not yet trained on."""
 
 
 class Draws:
@@ -38,7 +38,7 @@ class Draws:
         return self.drawn - 1
 
     def give_back(self, draw: int) -> None:
-        """The latest first. The position is then as if they had never been taken."""
+        """Undoes `take`. If the latest draws come back first, the position is as if they had never been taken."""
         if draw == self.drawn - 1 and not self.pending:
             self.drawn -= 1
         else:

@@ -18,10 +18,10 @@ class Rollouts(Protocol):
     """Every rank makes the same calls and gets the same results. `collect` may raise `Stopped`."""
 
     def collect(self, step: int) -> Collected:
-        """The scored responses for a step."""
+        """Returns the scored responses for a step."""
 
     def position(self) -> Position:
-        """Between steps: how far the data has been read. Only rank 0's answer counts."""
+        """Returns how far the data has been read. Call it between steps, and use only rank 0's answer."""
 
     def seek(self, position: Position) -> None:
-        """Before the first step: go on from there."""
+        """Goes on from a saved position. Call it before the first step."""

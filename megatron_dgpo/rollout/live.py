@@ -1,74 +1,103 @@
-"""Rollouts from an engine: the scheduler's demand, the engine's fleet and the reward, put together."""
+"""A training step's rollouts: the scheduler chooses the prompts, and the agent loop generates and scores them."""
 
+import asyncio
 from concurrent.futures import Future
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
+from weakref import WeakValueDictionary
 
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.prompts import Prompt
 from megatron_dgpo.data.task import Task
-from megatron_dgpo.generation.episodes import Episodes
 from megatron_dgpo.generation.interface import Completion, Request
-from megatron_dgpo.generation.load_balancer import Demand
-from megatron_dgpo.generation.messages import Order
+from megatron_dgpo.generation.manager import Generate, Workload
 from megatron_dgpo.generation.requests import TRAINING, make_requests
 from megatron_dgpo.generation.weight_sync import WeightSync
 from megatron_dgpo.launch.heartbeat import HEARTBEAT
 from megatron_dgpo.rewards.scoring import Scorer
-from megatron_dgpo.rollout.agent_loop import Player
+from megatron_dgpo.rollout.agent_loop import AgentLoop
 from megatron_dgpo.rollout.draws import Position, draw_prompt
 from megatron_dgpo.rollout.interface import Collected
 from megatron_dgpo.rollout.scheduler import Scheduler
-from megatron_dgpo.rollout.scored_here import ScoredHere
 from megatron_dgpo.samples import Score
 
 _PART_BYTES = 2**28
 
 
+class _RewardBatch:
+    """Holds the responses that are scored in one call: a whole group if the reward takes a batch, or else one."""
+
+    def __init__(self) -> None:
+        self.responses: dict[int, Completion] = {}
+        self.full = asyncio.Event()
+        self.scores: asyncio.Future[list[Score]]
+
+
 class LiveRollouts:
     def __init__(
-        self, config: Config, task: Task, weight_sync: WeightSync, scorer: Scorer | None, player: Player | None = None
+        self, config: Config, task: Task, weight_sync: WeightSync, scorer: Scorer | None, agent_loop: AgentLoop
     ) -> None:
-        """A rank that never gets a response needs no scorer. Only rank 0's scheduler and player are used."""
-        self.config, self.task, self.weight_sync, self.scorer, self.world = (
-            config,
-            task,
-            weight_sync,
-            scorer,
-            weight_sync.world,
-        )
-        self.scheduler = Scheduler(config, self._requests)
-        self.trained, carry = 0, config.rollout.max_staleness > 0
-        if task.is_scored_on_rank_0:
-            demand: Demand = ScoredHere(self.scheduler, self._score, task.needs.groups)
-            demand = Episodes(demand, player, lambda order: self._prompt(order.draw)) if player else demand
-            self.fleet = weight_sync.engine.fleet(demand, None, carry)
-        else:
-            self.fleet = weight_sync.engine.fleet(
-                self.scheduler, lambda order, done: self._score([order], [done]), carry
-            )
+        """A rank that scores no response needs no scorer. Only rank 0's scheduler and agent loop are used."""
+        self.config, self.task, self.weight_sync, self.world = config, task, weight_sync, weight_sync.world
+        self.scorer, self.agent_loop, self.loop = scorer, agent_loop, weight_sync.engine.loop
+        self.scheduler, self.steps_trained = Scheduler(config, self._requests), 0
+        self.batches: WeakValueDictionary[int, _RewardBatch] = WeakValueDictionary()  # an aborted one disappears
+        on_replica = None if task.is_scored_on_rank_0 else self._submit
+        workload = Workload(self.scheduler, self._rollout, on_replica, config.rollout.max_staleness > 0)
+        self.manager = weight_sync.engine.manager(workload)
 
     def collect(self, step: int) -> Collected:
-        self.trained = step - 1
+        self.steps_trained, leads = step - 1, self.world.rank == 0
         with self.weight_sync.serving():
-            with self.fleet.lock:
-                self.scheduler.begin(step)
-            metrics = self.fleet.run()
-        with self.fleet.lock:
-            taken = self.scheduler.take() if self.world.rank == 0 else None
-            if not self.fleet.carry:  # the engines are empty, but surplus episodes would hold their environments
-                self.fleet.balancer.give_up()
-        return self._shared(taken and replace(taken, metrics=taken.metrics | metrics))
+            if leads:
+                self.loop.call(lambda: self.manager.abort(self.scheduler.begin(step)))
+            metrics = self.manager.run()
+        return self._broadcast(self.loop.call(self._take, metrics) if leads else None)
 
     def position(self) -> Position:
-        with self.fleet.lock:
-            return self.scheduler.position()
+        return self.loop.call(self.scheduler.position) if self.world.rank == 0 else self.scheduler.position()
 
     def seek(self, position: Position) -> None:
         self.scheduler.draws.seek(position)
 
-    def _shared(self, taken: Collected | None) -> Collected:
-        """Rank 0's, on every rank. In parts, since a rank holds three copies of what it is receiving."""
+    def _requests(self, draw: int, version: int) -> list[Request]:
+        rollout = self.config.rollout
+        key = (TRAINING, draw, version) if rollout.max_staleness else (TRAINING, draw)
+        return make_requests(self.config, key, self._prompt(draw), rollout.group_size, rollout)
+
+    async def _rollout(self, key: int, request: Request, generate: Generate) -> Completion:
+        reward = partial(self._reward, key, request)
+        return await self.agent_loop.run(self._prompt(request.draw), request, generate, reward)
+
+    async def _reward(self, key: int, request: Request, response: Completion) -> Score:
+        """Scores a response on rank 0. The scheduler numbers the responses of a group one after another."""
+        size = self.config.rollout.group_size if self.task.needs.groups else 1
+        batch = self.batches.setdefault(key // size, _RewardBatch())
+        batch.responses[key % size] = response
+        if len(batch.responses) == size:
+            batch.scores = asyncio.wrap_future(self._submit(request, *map(batch.responses.__getitem__, range(size))))
+            batch.full.set()
+        await batch.full.wait()
+        return (await batch.scores)[key % size]
+
+    def _submit(self, request: Request, *responses: Completion) -> Future[list[Score]]:
+        assert self.scorer is not None
+        prompt, progress = self._prompt(request.draw), (self.steps_trained, self.config.train.steps)
+        inputs = (self.task.case(prompt, one.response_ids, one.truncated, one.mask, one.episode) for one in responses)
+        return self.scorer.submit(*(one._replace(progress=progress) for one in inputs))
+
+    def _prompt(self, draw: int | None) -> Prompt:
+        assert draw is not None
+        return draw_prompt(self.task.train, self.config.seed, draw)
+
+    def _take(self, metrics: dict[str, float]) -> Collected:
+        taken, too_stale = self.scheduler.take()
+        self.manager.abort(too_stale)
+        return replace(taken, metrics=taken.metrics | metrics)
+
+    def _broadcast(self, taken: Collected | None) -> Collected:
+        """Sends rank 0's groups to every rank. They go in parts, since a rank holds three copies of each."""
         groups = taken.groups if taken else []
         size = sum(sample.nbytes for group in groups for sample in group)
         first = (replace(taken, groups=[]), 1 + size // _PART_BYTES) if taken else None
@@ -77,20 +106,3 @@ class LiveRollouts:
             HEARTBEAT.beat()
             outline.groups.extend(self.world.broadcast(groups[start:end]))
         return outline
-
-    def _prompt(self, draw: int | None) -> Prompt:
-        assert draw is not None
-        return draw_prompt(self.task.train, self.config.seed, draw)
-
-    def _requests(self, draw: int, version: int) -> list[Request]:
-        rollout = self.config.rollout
-        key = (TRAINING, draw, version) if rollout.max_staleness else (TRAINING, draw)
-        return make_requests(self.config, key, self._prompt(draw), rollout.group_size, rollout)
-
-    def _score(self, orders: list[Order], completions: list[Completion]) -> Future[list[Score]]:
-        assert self.scorer is not None
-        prompt, progress = self._prompt(orders[0].draw), (self.trained, self.config.train.steps)
-        cases = (
-            self.task.case(prompt, done.response_ids, done.truncated, done.mask, done.episode) for done in completions
-        )
-        return self.scorer.submit(*(case._replace(progress=progress) for case in cases))

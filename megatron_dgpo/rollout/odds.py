@@ -1,8 +1,8 @@
-"""How many of the groups in flight will be useful, by what earlier groups did. Decides cost, and never a batch."""
+"""Estimates how many of the groups in flight will be useful. This decides a step's cost, and never its batch."""
 
 import math
 
-_FIRST_GUESS = 0.75  # of the keep rate; too high a guess is soon mended by drawing more, too low a one wastes tokens
+_FIRST_GUESS = 0.75  # for the keep rate; drawing more soon mends a high guess, while a low one wastes tokens
 _GUESS_WEIGHT = 4
 
 
@@ -12,23 +12,23 @@ class Odds:
     def __init__(self, group_size: int, dynamic: bool) -> None:
         self.size, self.dynamic = group_size, dynamic
         self.undecided = [0] * (group_size + 1)
-        """The groups with that many rewards so far, all equal."""
+        """Entry n counts the groups that have n rewards so far, all of them equal."""
         self.tried, self.differed = [0.0] * group_size, [0.0] * group_size
         self.known: list[float] | None = None
 
     def observe(self, equal: int, differs: bool) -> None:
-        """A group with `equal` equal rewards has got one more."""
+        """Records that a group with `equal` equal rewards has got one more, and whether that one differs."""
         if equal:
             self.tried[equal] += 1
             self.differed[equal] += differs
             self.known = None
 
     def fade(self) -> None:
-        """Between steps, since the policy changes."""
+        """Halves the weight of the past between steps, since the policy changes."""
         self.tried, self.differed = [n / 2 for n in self.tried], [n / 2 for n in self.differed]
 
     def chances(self) -> list[float]:
-        """That a group ends useful, by its number of equal rewards. Unfinished groups count, as in Kaplan-Meier."""
+        """Returns a group's chance to end useful, by its number of equal rewards. This is a Kaplan-Meier estimate."""
         if self.known is None:
             guess, stays_equal = 1 - (1 - _FIRST_GUESS) ** (1 / max(1, self.size - 1)), [1.0]
             for equal in range(self.size - 1, 0, -1):
@@ -38,6 +38,6 @@ class Odds:
         return self.known
 
     def expected(self) -> tuple[float, float]:
-        """The mean and the standard deviation of the useful groups among the undecided ones."""
+        """Returns the mean and the standard deviation of the number of undecided groups that will be useful."""
         pairs = list(zip(self.undecided, self.chances(), strict=True))
         return sum(n * p for n, p in pairs), math.sqrt(sum(n * p * (1 - p) for n, p in pairs))

@@ -1,4 +1,4 @@
-"""Recorded rollouts: writing them, and training from them with no generator, data set or tokenizer."""
+"""Records rollouts, and replays them for training with no engine, data set or tokenizer."""
 
 import base64
 import json
@@ -53,7 +53,7 @@ class Replay:
         self.path, self.shape, self.vocab_size, self.config = path, shape, shape.vocab_size, config
         self.offsets: dict[int, dict[int, list[int]]] = {}
         self.longest = 0
-        """Tokens in the longest prompt with its response."""
+        """Counts the tokens of the longest prompt together with its response."""
         prompts: dict[tuple[int, int], int] = {}
         for line in read_jsonl(path):
             try:
@@ -85,7 +85,7 @@ class Replay:
         return {"drawn": 0, "pending": []}
 
     def seek(self, position: Position) -> None:
-        """See `position`."""
+        """Does nothing, since the step number alone finds the place."""
 
     def _sample(self, row: dict[str, Any]) -> Sample:
         prompt, response = self._ids(row, "prompt_ids"), self._ids(row, "response_ids")

@@ -1,4 +1,4 @@
-"""Which prompts are drawn, and which groups a step gets. Pure logic, for every engine, real or simulated.
+"""Decides which prompts are drawn and which groups a step gets. It is pure logic, for real and simulated engines.
 
 A step gets the first N useful groups in the order drawn. How far ahead the scheduler draws, and when each response
 finishes, change only the cost, so a long response is never disfavoured. The one exception is asked for by name: with
@@ -12,11 +12,10 @@ or still to come.
 import itertools
 from collections import OrderedDict
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from megatron_dgpo.config.schema import Config
-from megatron_dgpo.generation.interface import Request
-from megatron_dgpo.generation.messages import Order, Result
+from megatron_dgpo.generation.interface import Completion, Request
 from megatron_dgpo.rollout.draws import Draws, Position
 from megatron_dgpo.rollout.interface import Collected
 from megatron_dgpo.rollout.odds import Odds
@@ -24,91 +23,91 @@ from megatron_dgpo.rollout.selection import Selection, scored
 from megatron_dgpo.samples import Group, Sample
 
 MARGIN = 1.5
-"""Standard deviations of useful groups that are drawn beyond the need. One drawn too late holds the step up."""
+"""This many standard deviations of useful groups are drawn beyond the need, since a late one holds the step up."""
 
 
 @dataclass(eq=False)
 class _Group:
     draw: int
     version: int | None = None
-    """None until it is begun."""
-    orders: list[Order] = field(default_factory=list)
+    """This is None until the group has been started."""
+    requests: dict[int, Request] = field(default_factory=dict)
     samples: dict[int, Sample] = field(default_factory=dict)
     useful: bool = False
-    """Known to be."""
+    """True once two of its rewards differ, or once it has any reward without dynamic sampling."""
 
     @property
     def finished(self) -> bool:
-        return len(self.samples) == len(self.orders) > 0
+        return len(self.samples) == len(self.requests) > 0
 
     @property
     def whole(self) -> Group:
-        return [self.samples[order.id] for order in self.orders]
+        return [self.samples[key] for key in self.requests]
 
 
 class Scheduler:
+    """`begin`, `on_result` and `take` each return the keys of the responses that must now be aborted."""
+
     def __init__(self, config: Config, requests: Callable[[int, int], list[Request]], margin: float = MARGIN) -> None:
-        """`requests(draw, version)` are those of one group."""
+        """`requests(draw, version)` returns the requests of one group."""
         self.config, self.requests, self.margin, self.settings = config, requests, margin, config.rollout
         self.needed, self.bound = config.train.prompts_per_step, config.rollout.max_staleness
         self.in_order = not self.bound or self.settings.at_staleness_bound == "wait"
-        self.draws, self.ids = Draws(), itertools.count()
+        self.draws, self.keys = Draws(), itertools.count()
         self.odds = Odds(self.settings.group_size, self.settings.dynamic_sampling)
         self.open: OrderedDict[int, _Group] = OrderedDict()
-        """By draw, in the order drawn."""
+        """Holds the groups that are neither kept nor dropped yet, by their draws and in the order drawn."""
         self.owners: dict[int, _Group] = {}
-        self.again: list[_Group] = []
-        self.given_up: list[int] = []
+        self.to_restart: list[_Group] = []
+        self.aborted: list[int] = []
         self.useful = 0
-        """Open groups that are known to be."""
+        """Counts the open groups that are known to be useful."""
         self.step, self.collecting, self.restarted = 0, False, 0
         self.chosen: list[_Group] = []
         self.selection = Selection(config)
 
-    def begin(self, step: int) -> None:
-        """The engine must hold the weights of version step - 1."""
+    def begin(self, step: int) -> list[int]:
+        """Starts a step. The engine must hold the weights of version step - 1."""
         self.step, self.collecting, self.restarted = step, True, 0
         self.odds.fade()
-        self._renew(step)
+        self._restart_stale(step)
         self._settle(list(self.open.values()))
+        return self._take_aborted()
 
-    def more(self) -> list[Order]:
-        if self.again:
-            return self._start(self.again.pop(0))
+    def next_requests(self) -> dict[int, Request]:
+        """Returns the requests of one more group, if one is worth starting."""
+        if self.to_restart:
+            return self._start(self.to_restart.pop(0))
         if not self._wants_another():
-            return []
+            return {}
         group = _Group(self.draws.take())
         self.open[group.draw] = group
         self._count(group, 1)
         return self._start(group)
 
-    def hear(self, result: Result) -> None:
-        if (group := self.owners.pop(result.id, None)) is None:
-            return
-        assert result.score is not None
-        sample = result.completion.sample(group.orders[0].request, result.score)
+    def on_result(self, key: int, response: Completion) -> list[int]:
+        group = self.owners.pop(key)
+        assert response.score is not None
+        sample = response.sample(group.requests[key], response.score)
         self._count(group, -1)
         if not group.useful:
-            differs = any(abs(other.reward - sample.reward) > 0 for other in group.samples.values())  # false of NaN
+            differs = any(abs(other.reward - sample.reward) > 0 for other in group.samples.values())  # false for NaN
             self.odds.observe(len(group.samples), differs)
             group.useful = differs or not self.settings.dynamic_sampling
-        group.samples[result.id] = sample
+        group.samples[key] = sample
         self._count(group, 1)
         self._settle([group])
+        return self._take_aborted()
 
-    def unwanted(self) -> list[int]:
-        given_up, self.given_up = self.given_up, []
-        return given_up
-
-    def is_met(self) -> bool:
+    def is_done(self) -> bool:
         return len(self.chosen) == self.needed
 
     def describe(self) -> str:
         kept = min(self.needed, len(self.chosen) + self.useful)
         return f"{kept} of {self.needed} groups kept ({len(self.chosen)} final), {self.selection.dropped} dropped"
 
-    def take(self) -> Collected:
-        """Once the step's need is met."""
+    def take(self) -> tuple[Collected, list[int]]:
+        """Ends a step that is done, and returns its groups."""
         chosen, selection = self.chosen, self.selection
         self.chosen, self.selection, self.collecting = [], Selection(self.config), False
         selection.check_rewards(self.step)
@@ -121,8 +120,8 @@ class Scheduler:
                 "rollout/groups_restarted": self.restarted,
             }
         if self.in_order:  # what is left over heads the next step, which would otherwise wait for all of it
-            self._renew(self.step + 1)
-        return Collected([scored(group.whole) for group in chosen], metrics, selection.warning())
+            self._restart_stale(self.step + 1)
+        return Collected([scored(group.whole) for group in chosen], metrics, selection.warning()), self._take_aborted()
 
     def position(self) -> Position:
         return self.draws.position(self.open)
@@ -136,15 +135,20 @@ class Scheduler:
         # Once enough groups are certain, `_settle` would abort another at the next result, whatever the margin says.
         if max(certain, mean - self.margin * deviation) < self.needed - 1e-9:
             return True
-        # Ahead, for later steps: only as many as those can be expected to take before they are too old.
+        # Draw ahead for later steps, but only as many groups as those can be expected to take before they are stale.
         steps = self.bound + self.collecting
         return self.bound > 0 and mean + self.margin * deviation + self.odds.chances()[0] <= steps * self.needed + 1e-9
 
-    def _start(self, group: _Group) -> list[Order]:
+    def _take_aborted(self) -> list[int]:
+        aborted, self.aborted = self.aborted, []
+        return aborted
+
+    def _start(self, group: _Group) -> dict[int, Request]:
         group.version = self.step - 1
-        group.orders = [Order(next(self.ids), one, group.draw) for one in self.requests(group.draw, group.version)]
-        self.owners |= dict.fromkeys((order.id for order in group.orders), group)
-        return group.orders
+        requests = self.requests(group.draw, group.version)
+        group.requests = {next(self.keys): replace(request, draw=group.draw) for request in requests}
+        self.owners |= dict.fromkeys(group.requests, group)
+        return group.requests
 
     def _count(self, group: _Group, sign: int) -> None:
         if group.useful:
@@ -154,33 +158,33 @@ class Scheduler:
 
     def _forget(self, group: _Group) -> None:
         self._count(group, -1)
-        self.given_up += [order.id for order in group.orders if self.owners.pop(order.id, None)]
+        self.aborted += [key for key in group.requests if self.owners.pop(key, None)]
 
-    def _renew(self, step: int) -> None:
-        """Those that would be too old for `step`."""
+    def _restart_stale(self, step: int) -> None:
+        """Restarts the groups that would be too stale for `step`."""
         for group in list(self.open.values()):
             dropped = group.finished and not group.useful
             if group.version is not None and step - 1 - group.version > self.bound and not dropped:
-                self._begin_again(group)
+                self._restart(group)
 
-    def _begin_again(self, old: _Group) -> None:
-        """In order, only a group that was drawn too far ahead gets too old, which has nothing to do with its length."""
+    def _restart(self, old: _Group) -> None:
+        """When groups are taken in order, only one drawn too far ahead gets too stale, whatever its length."""
         self._forget(old)
         self.open[old.draw] = group = _Group(old.draw)
         self._count(group, 1)
-        self.again.append(group)
+        self.to_restart.append(group)
         if not self.in_order:
             self.open.move_to_end(old.draw)
             self.restarted += 1
 
     def _settle(self, changed: list[_Group]) -> None:
-        """Judge the finished groups whose turn it is, and give up those that no step can need now."""
+        """Keeps or drops the finished groups that are next in line, and aborts those that no step can need now."""
         candidates = iter(lambda: next(iter(self.open.values()), None), None) if self.in_order else changed
         for group in candidates if self.collecting else ():
-            if self.is_met() or (self.in_order and not group.finished):
+            if self.is_done() or (self.in_order and not group.finished):
                 break
             if group.finished:
-                self._judge(group)
+                self._keep_or_drop(group)
         while self.open and not self.bound:
             last = next(reversed(self.open.values()))
             if len(self.chosen) + self.useful - last.useful < self.needed:
@@ -188,12 +192,12 @@ class Scheduler:
             self._forget(self.open.pop(last.draw))
             self.draws.give_back(last.draw)
 
-    def _judge(self, group: _Group) -> None:
+    def _keep_or_drop(self, group: _Group) -> None:
         self._forget(self.open.pop(group.draw))
         if self.selection.keeps(group.whole):
             self.chosen.append(group)
         rounds, rest = divmod(self.selection.groups, self.needed)
-        if not rest and not self.is_met():
+        if not rest and not self.is_done():
             self.selection.check_rewards(self.step)
             if rounds >= self.settings.max_rounds:
                 raise self.selection.exhausted(self.step, self.needed)

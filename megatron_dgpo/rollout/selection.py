@@ -14,7 +14,7 @@ _MOST_MEANS = 256
 
 
 def scored(group: Group) -> Group:
-    """Without the responses that no function scored. If fewer than two would be left, all get the same reward."""
+    """Drops the responses that no function scored. If fewer than two would be left, all get the same reward."""
     rest = [sample for sample in group if not math.isnan(sample.reward)]
     if len(rest) > 1 or len(rest) == len(group):
         return rest
@@ -22,7 +22,7 @@ def scored(group: Group) -> Group:
 
 
 class Selection:
-    """One step's."""
+    """Filters one step's groups and counts their rewards."""
 
     def __init__(self, config: Config) -> None:
         self.settings, self.reward = config.rollout, config.reward
@@ -32,7 +32,7 @@ class Selection:
         self.means: dict[str, list[float]] = defaultdict(list)
 
     def keeps(self, group: Group) -> bool:
-        """Decided before the length penalty, which would make any all-wrong group of unequal lengths look useful."""
+        """Decides before the length penalty, which would make an all-wrong group of unequal lengths look useful."""
         self.groups += 1
         self.responses += len(group)
         for sample in group:
@@ -106,7 +106,7 @@ def _of_episodes(episodes: list[Episode]) -> dict[str, float]:
 
 
 def remedy(accuracy: float, truncated: float) -> str:
-    """For groups whose rewards are all equal."""
+    """Returns advice for a run in which each group's rewards are all equal."""
     if accuracy > 0.5:
         return "The problems are too easy, or the reward accepts anything: use harder ones"
     if truncated > 0.5:

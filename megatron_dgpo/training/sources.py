@@ -1,4 +1,4 @@
-"""Where a job's responses come from, for its steps and for its evaluations."""
+"""Opens the sources of a job's responses, for its training steps and for its evaluations."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -11,7 +11,7 @@ from megatron_dgpo.job import Job
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.mcore.models import Models
 from megatron_dgpo.rewards.scoring import Scorer
-from megatron_dgpo.rollout.agent_loop import open_player
+from megatron_dgpo.rollout.agent_loop import open_agent_loop
 from megatron_dgpo.rollout.interface import Rollouts
 from megatron_dgpo.rollout.live import LiveRollouts
 from megatron_dgpo.rollout.replay import Replay
@@ -33,8 +33,8 @@ def open_sources(job: Job, models: Models, world: World, say: Callable[[str], No
     with open_engine(job.policy, config, task, models, world, say) as engine, ExitStack() as cleanup:
         check = WeightSyncCheck(config, task, engine, models, world)
         weight_sync = WeightSync(engine, models, world, check)
-        scores_here = world.rank == 0 if task.is_scored_on_rank_0 else engine.yields_here
+        scores_here = world.rank == 0 or (engine.is_colocated and not task.is_scored_on_rank_0)
         scorer = cleanup.enter_context(closing(Scorer(task.reward))) if scores_here else None
-        player = cleanup.enter_context(open_player(config.rollout, task, world.rank))
-        held_out = HeldOut(config, task, weight_sync, scorer, player, world) if task.benchmarks else None
-        yield Sources(LiveRollouts(config, task, weight_sync, scorer, player), held_out, check)
+        agent_loop = cleanup.enter_context(open_agent_loop(config.rollout, task.chat, engine.loop, world.rank))
+        held_out = HeldOut(config, task, weight_sync, scorer, agent_loop, world) if task.benchmarks else None
+        yield Sources(LiveRollouts(config, task, weight_sync, scorer, agent_loop), held_out, check)

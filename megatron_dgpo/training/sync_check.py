@@ -1,4 +1,4 @@
-"""After every refresh, and before any real work: does each replica sample from the weights that the trainer holds?"""
+"""Checks after every weight sync, before any real work, that each replica samples from the trainer's weights."""
 
 from dataclasses import replace
 
@@ -12,7 +12,7 @@ from megatron_dgpo.samples import Score, WeightedSample
 from megatron_dgpo.training.guards import weight_sync_failed
 
 _PROMPTS, _PROMPT_TOKENS = 4, 256
-_QUICK, _THOROUGH = 4, 32  # tokens of each response; the second look keeps one token's rounding from ending a run
+_QUICK, _THOROUGH = 4, 32  # tokens for each response; the second probe keeps one token's rounding from ending a run
 
 
 class WeightSyncCheck:
@@ -31,7 +31,7 @@ class WeightSyncCheck:
         raise weight_sync_failed(self.models.version + 1, gap, f"rollout/probe_gap, on {replica}", self.config)
 
     def _gaps(self, tokens: int) -> list[tuple[float, str]]:
-        """Each replica's mean distance from the trainer's log-probabilities."""
+        """Returns each replica's mean distance from the trainer's log-probabilities, with its name."""
         config, policy, requests = self.config, self.models.policy, []
         for number, prompt in enumerate((self.task.train[:_PROMPTS] * _PROMPTS)[:_PROMPTS]):
             (one,) = make_requests(config, (PROBE, self.models.version, number), prompt, 1, config.rollout)

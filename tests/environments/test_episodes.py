@@ -1,8 +1,8 @@
-"""Episodes through the real dispatcher and real workers, with a model that says what it is told to."""
+"""Episodes through the real agent loop and real workers, with a model that says what it is told to."""
 
 import shutil
 import time
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import replace
 
 import numpy as np
@@ -16,15 +16,15 @@ from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.data.task import load_task
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.evaluation.evaluator import sampling_identity
-from megatron_dgpo.generation.episodes import Episodes
+from megatron_dgpo.generation.event_loop import EventLoop
 from megatron_dgpo.generation.interface import Completion, Load, Request
-from megatron_dgpo.generation.listed import Listed
-from megatron_dgpo.generation.load_balancer import LoadBalancer
-from megatron_dgpo.generation.messages import Report, Result
+from megatron_dgpo.generation.manager import RolloutManager, Workload
+from megatron_dgpo.generation.messages import Report
 from megatron_dgpo.job import prepare_job
 from megatron_dgpo.model_files.folder import open_model
 from megatron_dgpo.rewards.scoring import Scorer
-from megatron_dgpo.rollout.agent_loop import Player
+from megatron_dgpo.rollout.agent_loop import open_agent_loop
+from megatron_dgpo.rollout.fixed import FixedRequests
 
 TOOLS = f"rollout.tools=['{USERS}:add', '{USERS}:act', '{USERS}:wait']"
 GUESS = f"rollout.environment={USERS}:Guess"
@@ -42,36 +42,44 @@ def notes(tmp_path, monkeypatch):
     return lambda: (tmp_path / "notes").read_text().splitlines()
 
 
+class ScriptedManager(RolloutManager):
+    """Its one replica has one slot, and says the next turn of the script that the temperature numbers."""
+
+    def _run(self):
+        raise AssertionError("the tests call `tick` themselves")
+
+    async def tick(self, scripts, tokenizer):
+        for key, request in (await self.dispatch([Report(0, Load(1))]))[0].add.items():
+            turn, room = next(scripts[request.temperature]), request.max_tokens
+            ids = turn if isinstance(turn, list) else tokenizer.encode(turn + "<|im_end|>")
+            part = Completion(np.array(ids[:room], np.int32), -np.ones(len(ids[:room]), np.float32), len(ids) > room)
+            self.receive([Report(0, left=[key], results={key: part})])
+
+
 class Stage:
-    """Each script is one response's turns. The engine has one place."""
+    """Each script is one response's turns."""
 
     def __init__(self, settings, scripts, *overrides, limit=4000, folder=None):
         config = make_config(settings, overrides)
         self.task = load_task(config, folder or open_model(config.model.path), lambda _: None)
         self.prompt, self.tokenizer, self.done = self.task.train[0], self.task.tokenizer.backend, {}
-        self.scripts, self.player, self.given_up = list(map(iter, scripts)), Player(config.rollout, self.task.chat), []
+        self.scripts, self.cleanup = list(map(iter, scripts)), ExitStack()
+        self.loop, self.close = self.cleanup.enter_context(closing(EventLoop())), self.cleanup.close
+        agent_loop = self.cleanup.enter_context(open_agent_loop(config.rollout, self.task.chat, self.loop, 0))
         requests = [Request(self.prompt.ids, 0, temperature, 1, limit) for temperature in range(len(scripts))]
-        self.demand = Listed(requests, self.done.__setitem__)
-        self.demand.unwanted = lambda: [self.given_up.pop() for _ in self.given_up[:]]
-        self.balancer = LoadBalancer(Episodes(self.demand, self.player, lambda order: self.prompt))
-        self.balancer.hear(Report(0, Load(1)))
+        workload = Workload(
+            FixedRequests(requests, self.done.__setitem__),
+            lambda _, request, generate: agent_loop.run(self.prompt, request, generate, None),
+        )
+        self.manager = ScriptedManager(workload, None, self.loop)
 
     def run(self, until=None):
         deadline = time.monotonic() + 120
-        while not (self.balancer.demand.is_met() or (until and until())):
+        while not (self.manager.source.is_done() or (until and until())):
             assert time.monotonic() < deadline
             time.sleep(0.002)
-            for order in self.balancer.orders()[0].add:
-                turn, room = next(self.scripts[order.request.temperature]), order.request.max_tokens
-                ids = turn if isinstance(turn, list) else self.tokenizer.encode(turn + "<|im_end|>")
-                part = Completion(
-                    np.array(ids[:room], np.int32), -np.ones(len(ids[:room]), np.float32), len(ids) > room
-                )
-                self.balancer.hear(Report(0, left=[order.id], results=[Result(order.id, part)]))
+            self.loop.run(self.manager.tick(self.scripts, self.tokenizer))
         return [self.done[n] for n in sorted(self.done)]
-
-    def close(self):
-        self.player.close()
 
     def scores(self):
         cases = [self.task.case(self.prompt, x.response_ids, x.truncated, x.mask, x.episode) for x in self.run()]
@@ -200,7 +208,7 @@ def test_a_waiting_call_holds_up_neither_the_engine_nor_other_calls(settings, tm
     scripts = [[call("wait", how=str(tmp_path / "go")), "Last"], *[[call("wait", how="now"), "Next"]] * 5]
     with closing(Stage(settings, scripts, TOOLS)) as stage:
         stage.run(until=lambda: len(stage.done) == 5)
-        assert sorted(stage.done) == [1, 2, 3, 4, 5] and "1 waiting for tools" in stage.balancer.demand.describe()
+        assert sorted(stage.done) == [1, 2, 3, 4, 5] and "1 waiting for tools" in stage.manager._describe()
         (tmp_path / "go").touch()
         assert [heard(done) for done in stage.run()] == [[str(tmp_path / "go")], *[["now"]] * 5]
     assert len(notes()) == 6
@@ -252,7 +260,7 @@ def test_a_failing_environment_costs_one_response_and_is_named(settings, notes):
 def test_an_episode_that_is_given_up_is_closed_and_never_heard(settings, notes):
     with closing(Stage(settings, [["1", call("wait", how="dawdle")]] * 2, GUESS, TOOLS)) as stage:
         stage.run(until=lambda: len(notes()) == 2)
-        stage.given_up.append(0)
+        stage.loop.call(stage.manager.abort, [0])
         stage.run(until=lambda: len(notes()) == 3)
     assert notes()[2:] == ["closed after 1"] * 2 and not stage.done
 

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -5,9 +6,8 @@ import torch.distributed as dist
 from support.ranks import on_ranks
 
 from megatron_dgpo.generation.interface import Completion, Load, Request
-from megatron_dgpo.generation.listed import Listed
 from megatron_dgpo.generation.load_balancer import LoadBalancer
-from megatron_dgpo.generation.messages import Report, Result
+from megatron_dgpo.generation.messages import Report
 from megatron_dgpo.launch.mailbox import Mailbox
 from megatron_dgpo.rollout import live
 from megatron_dgpo.rollout.interface import Collected
@@ -18,48 +18,48 @@ def completion(tokens):
     return Completion(np.arange(tokens, dtype=np.int32), -np.arange(tokens, dtype=np.float32), False, ((3, tokens),))
 
 
-def balancer(*loads):
-    made = LoadBalancer(Listed([Request(np.zeros(100, np.int32), n, 1, 1, 4000) for n in range(500)], lambda *_: None))
+def balancer(*loads, requests=None):
+    made = LoadBalancer()
+    for key, request in enumerate(requests or [Request(np.zeros(100, np.int32), n, 1, 1, 4000) for n in range(500)]):
+        made.submit(key, request)
     for replica, load in enumerate(loads):
-        made.hear(Report(replica, load))
+        made.on_report(Report(replica, load))
     return made
 
 
 def admitted(made):
-    return {replica: [order.id for order in orders.add] for replica, orders in made.orders().items()}
+    return {replica: list(commands.add) for replica, commands in made.assign().items()}
 
 
 def test_the_replica_that_has_room_gets_the_next_response():
     made = balancer(Load(2), Load(2))
     assert admitted(made) == {0: [0, 2], 1: [1, 3]} and admitted(made) == {}
-    made.hear(Report(1, left=[1, 3]))
+    made.on_report(Report(1, left=[1, 3]))
     assert admitted(made) == {1: [4, 5]}
 
 
 def test_a_cache_gets_as_many_as_it_can_hold_at_the_lengths_seen():
     made = balancer(Load(256, capacity=20_000), Load(256, capacity=20_000, used=19_900))
     (first,) = admitted(made).values()
-    made.hear(Report(0, left=first, results=[Result(key, completion(3800)) for key in first]))
-    made.begin_step()
+    made.on_report(Report(0, left=first, results=dict.fromkeys(first, completion(3800))))
+    made.end_step()
     assert 8 <= len(admitted(made)[0]) <= 10 < len(first)  # each holds 100 + 3800 / 2 tokens on average
 
 
 def test_an_unfinished_response_goes_first_and_from_where_it_was():
     made = balancer(Load(1))
     admitted(made)
-    made.hear(Report(0, unfinished={0: completion(7)}))
+    made.on_report(Report(0, unfinished={0: completion(7)}))
     made.requeue()
-    (order,) = made.orders()[0].add
-    rest = order.request.remainder()
-    assert (order.id, rest.prompt_ids[100:].tolist(), rest.max_tokens) == (0, list(range(7)), 3993)
-    assert order.request.joined(completion(2)).logprobs.tolist() == [0, -1, -2, -3, -4, -5, -6, 0, -1]
+    ((key, request),) = made.assign()[0].add.items()
+    rest = request.remainder()
+    assert (key, rest.prompt_ids[100:].tolist(), rest.max_tokens) == (0, list(range(7)), 3993)
+    assert request.joined(completion(2)).logprobs.tolist() == [0, -1, -2, -3, -4, -5, -6, 0, -1]
 
 
-def test_a_later_turn_goes_home_unless_home_is_far_past_its_share():
-    homes = [*[None] * 19, 0, 0, 0, 7]
-    made = LoadBalancer(Listed([Request(np.zeros(1, np.int32), 0, 1, 1, 9, home=home) for home in homes], print))
-    made.hear(Report(0, Load(10)))
-    made.hear(Report(1, Load(12)))
+def test_a_later_turn_goes_to_its_own_replica_unless_that_is_far_past_its_share():
+    requests = [Request(np.zeros(1, np.int32), 0, 1, 1, 9, replica=own) for own in [*[None] * 19, 0, 0, 0, 7]]
+    made = balancer(Load(10), Load(12), requests=requests)
     assert {replica: ids[-3:] for replica, ids in admitted(made).items()} == {0: [16, 18, 19], 1: [20, 21, 22]}
 
 
@@ -67,7 +67,7 @@ def _shared_in_parts(world):
     live._PART_BYTES = 100
     groups = [[completion(n + 1).sample(Request(np.zeros(9, np.int32), 0, 1, 1, 9), Score(n))] * 2 for n in range(5)]
     taken = Collected(groups, {"x": 1}, "careful") if world.rank == 0 else None
-    return live.LiveRollouts._shared(SimpleNamespace(world=world), taken)
+    return live.LiveRollouts._broadcast(SimpleNamespace(world=world), taken)
 
 
 def test_a_large_step_reaches_every_rank_whole_and_in_order():
@@ -80,12 +80,8 @@ def test_a_mailbox_keeps_order_and_content_past_the_size_of_a_stored_value():
     store, score = dist.HashStore(), Score(-1.0, Failure(True, "late"))
     writer, reader = (Mailbox(store, "box", Report, reads_here) for reads_here in (False, True))
     for tokens in (3, 1_500_000):
-        writer.post(Report(tokens, results=[Result(1, completion(tokens), score)]))
+        writer.post(Report(tokens, results={1: replace(completion(tokens), score=score)}))
     small, large = reader.take()
-    assert (small.replica, large.results[0].score, large.results[0].completion.versions) == (
-        3,
-        score,
-        ((3, 1_500_000),),
-    )
-    assert np.array_equal(large.results[0].completion.logprobs, completion(1_500_000).logprobs)
+    assert (small.replica, large.results[1].score, large.results[1].versions) == (3, score, ((3, 1_500_000),))
+    assert np.array_equal(large.results[1].logprobs, completion(1_500_000).logprobs)
     assert reader.take() == [] and store.num_keys() <= 3

@@ -1,4 +1,4 @@
-"""The scheduler and the dispatcher, on engines that finish responses in any order."""
+"""The scheduler and the load balancer, on engines that finish responses in any order."""
 
 import itertools
 import random
@@ -13,7 +13,7 @@ from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.generation.interface import Completion, Load, Request
 from megatron_dgpo.generation.load_balancer import LoadBalancer
-from megatron_dgpo.generation.messages import Report, Result
+from megatron_dgpo.generation.messages import Report
 from megatron_dgpo.rollout.scheduler import Scheduler
 from megatron_dgpo.samples import Score
 
@@ -37,37 +37,50 @@ class Run:
         config = make_config(settings | {"train": {"prompts_per_step": needed}})
         self.rewards, self.delay, self.slots, self.tokens = rewards, delay, slots, 0
         self.scheduler = Scheduler(config, self.requests, margin)
-        self.balancer, self.engines = LoadBalancer(self.scheduler), [{} for _ in slots]
+        self.balancer, self.engines = LoadBalancer(), [{} for _ in slots]
         if position:
             self.scheduler.draws.seek(position)
 
     def requests(self, draw, version):
         return [Request(np.array([draw, version]), n, 1, 1, 8) for n in range(SIZE)]
 
+    def response(self, request):
+        return Completion(np.array([0]), np.array([0.0]), False, score=Score(self.rewards(request.draw)[request.seed]))
+
+    def abort(self, keys):
+        for key in keys:
+            self.balancer.abort(key)
+
     def tick(self):
         for number, engine in enumerate(self.engines):
             self.tokens += len(engine)
             for entry in engine.values():
                 entry[1] -= 1
-            ended = [engine.pop(key)[0] for key in list(engine) if engine[key][1] <= 0]
-            done = Completion(np.array([0]), np.array([0.0]), False)
-            results = [Result(one.id, done, Score(self.rewards(one.draw)[one.request.seed])) for one in ended]
-            self.balancer.hear(Report(number, Load(self.slots[number]), [one.id for one in ended], results))
-        for number, orders in self.balancer.orders().items():
-            for key in orders.abort:
+            ended = {key: engine.pop(key)[0] for key in list(engine) if engine[key][1] <= 0}
+            results = {key: self.response(request) for key, request in ended.items()}
+            report = Report(number, Load(self.slots[number]), list(ended), results)
+            for key, response in self.balancer.on_report(report).items():
+                if key in self.scheduler.owners:
+                    self.abort(self.scheduler.on_result(key, response))
+        while self.balancer.room() > 0 and (requests := self.scheduler.next_requests()):
+            for key, request in requests.items():
+                self.balancer.submit(key, request)
+        for number, commands in self.balancer.assign().items():
+            for key in commands.abort:
                 del self.engines[number][key]
-            self.engines[number] |= {one.id: [one, self.delay(one.draw)] for one in orders.add}
+            self.engines[number] |= {key: [one, self.delay(one.draw)] for key, one in commands.add.items()}
             assert len(self.engines[number]) <= self.slots[number]
 
     def step(self, step, training=0):
         """The (draw, version) of each group. Servers go on for `training` ticks; other engines are emptied."""
-        self.scheduler.begin(step)
+        self.abort(self.scheduler.begin(step))
         for tick in itertools.count():
             assert tick < 10**5
-            if self.scheduler.is_met():
+            if self.scheduler.is_done():
                 break
             self.tick()
-        taken = self.scheduler.take()
+        taken, too_stale = self.scheduler.take()
+        self.abort(too_stale)
         self.metrics = taken.metrics
         for _ in range(training):
             self.tick()

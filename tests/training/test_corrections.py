@@ -15,11 +15,13 @@ from support.spy import spy_on
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.generation.colocated import ColocatedEngine
+from megatron_dgpo.generation.event_loop import EventLoop
 from megatron_dgpo.generation.interface import Completion, Load
 from megatron_dgpo.generation.weight_sync import WeightSync
 from megatron_dgpo.job import prepare_job
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.rewards.scoring import Scorer
+from megatron_dgpo.rollout.agent_loop import AgentLoop
 from megatron_dgpo.rollout.live import LiveRollouts
 from megatron_dgpo.training.guards import Guards
 
@@ -75,7 +77,7 @@ def test_the_penalty_shapes_advantages_but_does_not_rescue_an_all_wrong_group(tm
 class Scripted:
     """Answers 1 and 2 in turn, so a group is mixed exactly when its problem's answer is one of those."""
 
-    members = 1
+    size = 1
 
     def __init__(self, tokenizer):
         self.texts, self.asked, self.running = [tokenizer.backend.encode(f"Answer: {n}") for n in (1, 2)], [], []
@@ -98,7 +100,7 @@ class Scripted:
     def load(self):
         return Load(4)
 
-    def agree(self, value):
+    def broadcast(self, value):
         return value
 
 
@@ -113,8 +115,9 @@ def scripted_sampler(model, folder, answers):
     }
     job = prepare_job(make_config(settings))
     alone = World(0, 1, torch.device("cpu"), None, None)
-    weight_sync = WeightSync(ColocatedEngine(Scripted(job.source.tokenizer), alone), SimpleNamespace(version=0), alone)
-    return LiveRollouts(job.config, job.source, weight_sync, Scorer(job.config.reward))
+    engine = ColocatedEngine(Scripted(job.source.tokenizer), alone, EventLoop())
+    weight_sync = WeightSync(engine, SimpleNamespace(version=0), alone)
+    return LiveRollouts(job.config, job.source, weight_sync, Scorer(job.config.reward), AgentLoop())
 
 
 def test_dynamic_sampling_draws_until_the_step_is_full(tiny_model, tmp_path):

@@ -1,11 +1,6 @@
-"""Sends requests to the least loaded server, moves them when one dies, and takes it back when it returns.
-
-Lives on one event loop. A response is all or nothing: a request that fails starts afresh elsewhere, and only one
-attempt is ever awaited.
-"""
+"""The HTTP client of the vLLM servers. It watches their health, and takes a dead one back once it has restarted."""
 
 import asyncio
-from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -16,6 +11,7 @@ import msgspec
 
 from megatron_dgpo.config.schema import RolloutConfig
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.generation.event_loop import cancel_other_tasks
 from megatron_dgpo.generation.interface import Completion, Load, Request
 from megatron_dgpo.generation.vllm.secret import header
 from megatron_dgpo.generation.vllm.settings import sampling_options
@@ -24,25 +20,30 @@ from megatron_dgpo.generation.vllm.wire import COMPACT, GENERATE, RESTART, STATU
 _HEALTH_SECONDS, _HEALTH_TRIES = 2, 3
 
 
-class _Failed(Exception):
+class RequestFailed(Exception):
     """One attempt failed in a way that another might not."""
+
+    server_is_alive = True
 
 
 @dataclass(eq=False)
 class _Server:
     url: str
-    load: int = 0
     failures_in_a_row: int = 0
     death: str | None = None
-    fed: bool = False
-    """It has been given this run's weights."""
-    back: bool = False
-    """Dead, and started again since: it needs only weights."""
+    """Says why the server counts as dead, if it does."""
+    has_weights: bool = False
+    restarted: bool = False
+    """True if it is dead and has been started again, so that it needs only weights."""
     status: Status = field(default_factory=Status)
+    earlier: Status = field(default_factory=Status)
+    """Holds its counters from before its latest restart."""
     calls: set[asyncio.Task[Any]] = field(default_factory=set)
 
 
 class ServerPool:
+    """Only rank 0's event loop may use this."""
+
     def __init__(
         self,
         urls: Sequence[str],
@@ -53,132 +54,90 @@ class ServerPool:
     ) -> None:
         self.servers = [_Server(url) for url in urls]
         self.key, self.settings, self.stop_ids, self.say = key, settings, stop_ids, say
-        self.waiting: deque[tuple[asyncio.Future[_Server], int | None]] = deque()
-        self.earlier = Status()  # the counts of servers' past lives
+        self.other_tokens = 0
+        """Counts the tokens sampled for probes and evaluations, which training's metrics leave out."""
 
     async def open(self) -> None:
-        # A kept connection may have been closed by the server in the meantime, which would look like a failure.
+        # The server may close a connection that is kept alive, which would look like a failure.
         connector = aiohttp.TCPConnector(limit=0, force_close=True)
         self.session = aiohttp.ClientSession(connector=connector, headers=header(self.key) | {"Accept": COMPACT})
-        await self.examine_all()
+        await self.check_health()
         self.watchers = [asyncio.create_task(self._watch(server)) for server in self.servers]
 
     async def close(self) -> None:
-        others = asyncio.all_tasks() - {asyncio.current_task()}
-        for task in others:
-            task.cancel()
-        await asyncio.gather(*others, return_exceptions=True)
+        await cancel_other_tasks()
         await self.session.close()
 
-    async def to_refresh(self) -> dict[str, bool]:
-        """The servers that can take weights, and whether each has been started again."""
-        if not self._live():
-            raise self._all_dead()
-        return {server.url: server.back for server in self.servers if server.death is None or server.back}
+    def begin_sync(self) -> dict[str, bool]:
+        """Returns the servers that can take weights, and whether each has been restarted."""
+        self.check_alive()
+        return {server.url: server.restarted for server in self.servers if server.death is None or server.restarted}
 
-    async def refreshed(self, outcomes: dict[str, str | None]) -> None:
-        """For each of those, why it failed; or None."""
-        for server in (server for server in self.servers if server.url in outcomes):
-            if reason := outcomes[server.url]:
-                server.back = False
+    def end_sync(self, failures: dict[str, str | None]) -> None:
+        """`failures` says for each of those servers why its weight sync failed, or is None there."""
+        for server in (server for server in self.servers if server.url in failures):
+            if reason := failures[server.url]:
+                server.restarted = False
                 self._mark_dead(server, reason)
-            elif server.back:
-                self.earlier.tokens += server.status.tokens
-                self.earlier.preemptions += server.status.preemptions
-                server.death, server.back, server.failures_in_a_row, server.status = None, False, 0, Status()
+            elif server.restarted:
+                server.earlier.tokens += server.status.tokens
+                server.earlier.preemptions += server.status.preemptions
+                server.death, server.restarted, server.failures_in_a_row, server.status = None, False, 0, Status()
                 self.say(f"the server {server.url} is back, with the current weights; {len(self._live())} are at work")
-            server.fed = server.death is None
-        await self.to_refresh()
-        self._dispatch()
+            server.has_weights = server.death is None
+        self.check_alive()
 
-    def load(self) -> Load:
-        live, ever = [server.status for server in self._live()], [self.earlier, *(one.status for one in self.servers)]
-        return Load(
-            max(1, len(live)) * self.settings.max_sequences,  # with none alive, a request must still get to fail
-            sum(status.capacity for status in live),
-            sum(status.used for status in live),
-            sum(status.preemptions for status in ever),
-            sum(status.tokens for status in ever),
-        )
+    def loads(self) -> list[Load]:
+        """Returns each server's load. A dead one has no room."""
 
-    async def examine_all(self) -> None:
-        await asyncio.gather(*map(self._examine, self._live()))
+        def load(server: _Server) -> Load:
+            now, earlier = server.status, server.earlier
+            room = (0, 0, 0) if server.death else (self.settings.max_sequences, now.capacity, now.used)
+            return Load(*room, earlier.preemptions + now.preemptions, earlier.tokens + now.tokens)
 
-    async def complete(self, request: Request) -> Completion:
-        failures = 0
-        while True:
-            server = await self._acquire(None if failures else request.home)
-            try:
-                return replace(await self._generate(server, request), home=self.servers.index(server))
-            except _Failed as failure:
-                await self._blame(server, failure)
-                failures += server.death is None  # deaths are bounded by the number of servers
-                if failures > self.settings.server.retries:
-                    raise DgpoError(f"a request failed {failures} times, the last on {server.url}: {failure}") from None
-            finally:
-                self._release(server)
+        return list(map(load, self.servers))
 
-    async def ask_each(self, requests: Sequence[Request]) -> dict[str, list[Completion]]:
-        """From every server that answers, ahead of all other work and with no stop token."""
+    def check_alive(self) -> None:
+        if not self._live():
+            raise DgpoError("every vLLM server is dead: " + "; ".join(f"{s.url} ({s.death})" for s in self.servers))
+
+    async def check_health(self) -> None:
+        await asyncio.gather(*map(self._check_health, self._live()))
+
+    async def complete(self, number: int, request: Request) -> Completion:
+        """Makes one attempt on the server of this number."""
+        try:
+            return replace(await self._generate(self.servers[number], request), replica=number)
+        except RequestFailed as failure:
+            await self._on_failure(self.servers[number], failure)
+            raise
+
+    async def probe(self, requests: Sequence[Request]) -> dict[str, list[Completion]]:
+        """Sends the requests to every live server, ahead of all other work and with no stop token."""
 
         async def ask(server: _Server) -> list[Completion]:
             try:
                 return await asyncio.gather(*(self._generate(server, request, probe=True) for request in requests))
-            except _Failed as failure:
-                await self._blame(server, failure)
-                if server.death is None:
-                    self.say(f"warning: the refresh of {server.url} is unchecked: its probe failed ({failure})")
+            except RequestFailed as failure:
+                await self._on_failure(server, failure)
+                if failure.server_is_alive:
+                    self.say(f"warning: the weight sync of {server.url} is unchecked: its probe failed ({failure})")
                 return []
 
         live = self._live()
-        return {
-            server.url: done for server, done in zip(live, await asyncio.gather(*map(ask, live)), strict=True) if done
-        }
+        answers = await asyncio.gather(*map(ask, live))
+        return {server.url: completions for server, completions in zip(live, answers, strict=True) if completions}
 
-    async def _blame(self, server: _Server, failure: _Failed) -> None:
-        """vLLM reports itself healthy with a hung engine, so a run of failures also counts, if others can take over."""
+    async def _on_failure(self, server: _Server, failure: RequestFailed) -> None:
+        """A hung vLLM still reports itself healthy, so a run of failures also counts, if others can take over."""
         server.failures_in_a_row += 1
         if server.failures_in_a_row >= self.settings.server.retries and len(self._live()) > 1:
             self._mark_dead(server, f"{server.failures_in_a_row} requests in a row failed: {failure}")
-        await self._examine(server)
+        await self._check_health(server)
+        failure.server_is_alive = server.death is None
 
     def _live(self) -> list[_Server]:
         return [server for server in self.servers if server.death is None]
-
-    def _all_dead(self) -> DgpoError:
-        return DgpoError("every vLLM server is dead: " + "; ".join(f"{s.url} ({s.death})" for s in self.servers))
-
-    async def _acquire(self, home: int | None) -> _Server:
-        turn: asyncio.Future[_Server] = asyncio.get_running_loop().create_future()
-        self.waiting.append((turn, home))
-        self._dispatch()
-        try:
-            return await turn
-        except asyncio.CancelledError:
-            if not turn.cancelled() and not turn.exception():  # the place had just been granted
-                self._release(turn.result())
-            raise
-
-    def _release(self, server: _Server) -> None:
-        server.load -= 1
-        self._dispatch()
-
-    def _dispatch(self) -> None:
-        """Requests wait here, not on a server, so that whichever server has room first takes the next."""
-        while self.waiting:
-            server = min(self._live(), key=lambda server: server.load, default=None)
-            if server and server.load >= self.settings.max_sequences:
-                return
-            turn, home = self.waiting.popleft()
-            if turn.cancelled():
-                continue
-            if home is not None and not (own := self.servers[home]).death and own.load < self.settings.max_sequences:
-                server = own
-            if server is None:
-                turn.set_exception(self._all_dead())
-            else:
-                server.load += 1
-                turn.set_result(server)
 
     async def _generate(self, server: _Server, request: Request, probe: bool = False) -> Completion:
         sampling, limits = sampling_options(request, () if probe else self.stop_ids), self.settings.server
@@ -186,9 +145,10 @@ class ServerPool:
         seconds = limits.timeout_seconds if probe else limits.request_timeout_seconds
         reply = read_reply(*await self._call(server, GENERATE, seconds, body))
         if reply.finish_reason not in ("stop", "length"):
-            raise _Failed(f"the response ended with the reason {reply.finish_reason!r}")
-        server.failures_in_a_row = 0
-        return reply.completion()
+            raise RequestFailed(f"the response ended with the reason {reply.finish_reason!r}")
+        server.failures_in_a_row, completion = 0, reply.completion()
+        self.other_tokens += len(completion.response_ids) if request.draw is None else 0
+        return completion
 
     async def _exchange(self, url: str, seconds: float, body: Any = None) -> tuple[bytes, str]:
         method, timeout = "GET" if body is None else "POST", aiohttp.ClientTimeout(total=seconds)
@@ -196,24 +156,24 @@ class ServerPool:
             async with self.session.request(method, url, json=body, timeout=timeout) as reply:
                 content = await reply.read()
         except TimeoutError:
-            raise _Failed(f"no answer within {seconds:g} s") from None
+            raise RequestFailed(f"no answer within {seconds:g} s") from None
         except aiohttp.ClientError as error:
-            raise _Failed(str(error) or type(error).__name__) from None
+            raise RequestFailed(str(error) or type(error).__name__) from None
         if reply.status == 200:
             return content, reply.content_type
         problem = f"HTTP {reply.status} {content[:300].decode(errors='replace')}".strip()
-        raise DgpoError(f"{url} refused a request: {problem}") if reply.status == 400 else _Failed(problem)
+        raise DgpoError(f"{url} refused a request: {problem}") if reply.status == 400 else RequestFailed(problem)
 
     async def _call(self, server: _Server, route: str, seconds: float, body: Any = None) -> tuple[bytes, str]:
-        """Ends at once if the server is found dead meanwhile."""
+        """Fails at once if the server is found to be dead meanwhile."""
         if server.death:
-            raise _Failed(server.death)
+            raise RequestFailed(server.death)
         call = asyncio.create_task(self._exchange(server.url + route, seconds, body))
         server.calls.add(call)
         try:
             await asyncio.wait([call])
             if call.cancelled():
-                raise _Failed(server.death)
+                raise RequestFailed(server.death)
             return call.result()
         finally:
             call.cancel()  # closing the connection makes the server abort the request
@@ -221,31 +181,31 @@ class ServerPool:
 
     async def _watch(self, server: _Server) -> None:
         while True:
-            await asyncio.sleep(max(_HEALTH_SECONDS, len(self.servers) / 2))  # each question costs the trainer time
-            await (self._look_for(server) if server.death else self._examine(server))
+            await asyncio.sleep(max(_HEALTH_SECONDS, len(self.servers) / 2))  # each check costs the trainer time
+            await (self._check_for_restart(server) if server.death else self._check_health(server))
 
-    async def _look_for(self, server: _Server) -> None:
-        """A dead server that still answers is in an unknown state, and must start afresh before it may come back."""
+    async def _check_for_restart(self, server: _Server) -> None:
+        """A dead server that still answers is in an unknown state, so it must restart before it may come back."""
         seconds = self.settings.server.timeout_seconds / _HEALTH_TRIES
-        with suppress(_Failed):
-            if not server.back:
+        with suppress(RequestFailed):
+            if not server.restarted:
                 status = msgspec.json.decode((await self._exchange(server.url + STATUS, seconds))[0], type=Status)
-                server.back = status.fresh
+                server.restarted = status.fresh
                 if not status.fresh:
                     await self._exchange(server.url + RESTART, seconds, {})
 
-    async def _examine(self, server: _Server) -> None:
+    async def _check_health(self, server: _Server) -> None:
         for tries_left in reversed(range(_HEALTH_TRIES)):
             try:
-                fed = server.fed
+                had_weights = server.has_weights
                 content, _ = await self._call(server, STATUS, self.settings.server.timeout_seconds / _HEALTH_TRIES)
                 status = msgspec.json.decode(content, type=Status)
-                if status.fresh and fed:
+                if status.fresh and had_weights:
                     self._mark_dead(server, "it was started again")
                 else:
                     server.status = status
                 return
-            except _Failed as failure:
+            except RequestFailed as failure:
                 if server.death or not tries_left:
                     self._mark_dead(server, str(failure))
                     return
@@ -258,4 +218,3 @@ class ServerPool:
                 self.say(f"warning: the server {server.url} is dead ({reason}); {len(self._live())} left take its work")
             for call in server.calls:
                 call.cancel()
-            self._dispatch()

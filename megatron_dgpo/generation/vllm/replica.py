@@ -1,4 +1,4 @@
-"""vLLM inside the training ranks. The two take turns with the device's memory."""
+"""A vLLM replica inside the training ranks. It sleeps while they train, and they are offloaded while it generates."""
 
 import os
 from collections.abc import Collection, Iterator, Sequence
@@ -30,7 +30,7 @@ _ENGINES: list[Any] = []
 
 class VllmReplica:
     def __init__(self, folder: ModelFolder, config: Config, task: Task, policy: WeightSource, world: World) -> None:
-        self.members, self.slots, self.stop_ids = (
+        self.size, self.slots, self.stop_ids = (
             config.rollout.vllm.tensor,
             config.rollout.max_sequences,
             task.stop_ids,
@@ -39,7 +39,10 @@ class VllmReplica:
             torch.compiler.set_stance("force_eager")
         # Left alone, vLLM would move this thread, and with it all later training, to a stream of its own.
         self.stream = torch.cuda.Stream() if world.device.type == "cuda" else None
-        with policy.offloaded(), torch.cuda.stream(self.stream):  # vLLM sizes its cache by the memory that is free now
+        with (
+            policy.offloaded(),
+            torch.cuda.stream(self.stream),
+        ):  # vLLM sizes its KV cache by the memory that is free now
             self.llm = LLM(
                 **engine_options(folder, config, task.longest_prompt),
                 distributed_executor_backend="external_launcher",
@@ -55,7 +58,7 @@ class VllmReplica:
 
     @contextmanager
     def serving(self, policy: WeightSource) -> Iterator[None]:
-        """The cache wakes last: until then its room holds the weights in transit."""
+        """The KV cache wakes last, because until then its memory holds the weights in transit."""
         with policy.offloaded(), torch.cuda.stream(self.stream):  # offloading and sleeping each synchronise
             self.llm.wake_up(tags=["weights"])
             self.llm.collective_rpc("reload_weights", kwargs={"weights_iterator": policy.weights()})
@@ -107,10 +110,10 @@ class VllmReplica:
             self.tokens + sum(request.num_output_tokens for request in running),
         )
 
-    def agree(self, value: T) -> T:
+    def broadcast(self, value: T) -> T:
         values = [value]
         self.check.compare()
-        if self.members > 1:
+        if self.size > 1:
             torch.distributed.broadcast_object_list(values, group=self.check.group, group_src=0)
         return values[0]
 

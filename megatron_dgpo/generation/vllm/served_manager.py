@@ -1,94 +1,102 @@
-"""Feeds the servers from rank 0."""
+"""Sends the load balancer's requests to vLLM servers. This runs on the event loop, so it can overlap with training."""
 
 import asyncio
 import threading
-from typing import TYPE_CHECKING
+from collections import Counter
+from contextlib import suppress
 
-from megatron_dgpo.generation.load_balancer import Demand
-from megatron_dgpo.generation.manager import Judge, RolloutManager
-from megatron_dgpo.generation.messages import Order, Report, Result
+from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.generation.event_loop import EventLoop
+from megatron_dgpo.generation.interface import Load, Request
+from megatron_dgpo.generation.manager import RolloutManager, Workload
+from megatron_dgpo.generation.messages import Report
+from megatron_dgpo.generation.vllm.pool import RequestFailed, ServerPool
 from megatron_dgpo.launch.heartbeat import HEARTBEAT
 from megatron_dgpo.launch.stopping import STOP
+from megatron_dgpo.launch.world import World
 
-if TYPE_CHECKING:
-    from megatron_dgpo.generation.vllm.served import ServedEngine
-
-_LOOK_SECONDS = 0.1
+_POLL_SECONDS = 0.1  # a KV cache may empty, or a server may return, with no reply to say so
 
 
 class ServedManager(RolloutManager):
-    """To the dispatcher, the pool is one replica. It is fed on the pool's loop, so that can go on during training."""
+    """Each server is one replica. A failed request starts again from its prompt, usually on another server."""
 
-    def __init__(self, servers: "ServedEngine", demand: Demand, judge: Judge | None, carry: bool) -> None:
-        super().__init__(demand, judge, carry, servers.world)
-        self.servers, self.tasks = servers, dict[int, asyncio.Task[None]]()
-        self.active, self.over = False, threading.Event()
-        self.failure: Exception | None = None
+    def __init__(self, workload: Workload, pool: ServerPool, world: World, loop: EventLoop) -> None:
+        super().__init__(workload, world, loop)
+        self.pool, self.done = pool, threading.Event()
+        self.dispatching: asyncio.Task[None] | None = None
+        self.calls: dict[int, asyncio.Task[None]] = {}
+        self.failures: Counter[int] = Counter()
 
     def _run(self) -> None:
         if self.world.rank:
             return
-        self.servers.run(self._begin())
-        while not self.over.wait(0.2) and not STOP.reason:
-            HEARTBEAT.beat()  # each request has a deadline
+        self.loop.run(self._begin())
+        while not self.done.wait(0.2) and not STOP.reason:
+            HEARTBEAT.beat()  # each request has a timeout
         if self.failure:
             raise self.failure
-        self.servers.run(self._end())
+        self.loop.run(self._end())
 
     async def _begin(self) -> None:
-        self.over.clear()
-        if not self.active:
-            await self._count()
+        if not self.failure:
+            self.done.clear()
+        if not self.dispatching:
+            await self._update_loads()
             self.start_counting()
-            self.active, self.looking = True, asyncio.create_task(self._keep_looking())
-        self._hear(Report(0))
-
-    async def _keep_looking(self) -> None:
-        """With no reply to prompt it, the caches' use may fall, and a tool or a reward may answer."""
-        while True:
-            await asyncio.sleep(_LOOK_SECONDS)
-            self._hear(Report(0))
+            self.dispatching = asyncio.create_task(self._keep_dispatching())
+        self.needs_dispatch.set()
 
     async def _end(self) -> None:
-        if STOP.reason or not self.carry:
-            self.active = False
-            for task in (self.looking, *self.tasks.values()):
+        if self.dispatching and (STOP.reason or not self.workload.partial_rollouts):
+            for task in (self.dispatching, *self.calls.values()):
                 task.cancel()
-            with self.lock:
-                self.balancer.requeue()
+            self.dispatching = None
+            self.balancer.requeue()
         if not STOP.reason:
-            await self._count()
+            await self._update_loads()
 
-    async def _count(self) -> None:
-        await self.servers.pool.examine_all()
-        self._hear(Report(0))
-
-    def _hear(self, report: Report) -> None:
-        load = self.servers.pool.load()
-        report.load = load._replace(tokens=load.tokens - self.servers.aside)
+    async def _keep_dispatching(self) -> None:
         try:
-            with self.lock:
-                self.balancer.hear(report)
-                for orders in self.balancer.orders().values() if self.active and not self.failure else ():
-                    for key in self.tasks.keys() & orders.abort:
-                        self.tasks[key].cancel()
-                    for order in orders.add:
-                        self.tasks[order.id] = asyncio.create_task(self._play(order))
-                        self.tasks[order.id].add_done_callback(lambda _, key=order.id: self.tasks.pop(key))  # type: ignore[misc]
-                if self.balancer.demand.is_met():
-                    self.over.set()
+            while True:
+                if self.balancer.requests:
+                    self.pool.check_alive()
+                for server, commands in (await self.dispatch(self._load_reports())).items():
+                    for key in self.calls.keys() & commands.abort:
+                        self.calls.pop(key).cancel()
+                    for key, request in commands.add.items():
+                        self.calls[key] = asyncio.create_task(self._call(server, key, request))
+                if self.source.is_done():
+                    self.done.set()
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(_POLL_SECONDS):
+                        await self.needs_dispatch.wait()
         except Exception as error:
-            self.failure = self.failure or error
-        if self.failure:
-            self.over.set()
+            self.fail(error)
+            self.done.set()
 
-    async def _play(self, order: Order) -> None:
+    async def _call(self, server: int, key: int, request: Request) -> None:
         try:
-            done = await self.servers.pool.complete(order.request)
-            self._hear(Report(0, left=[order.id]))
-            score = (await asyncio.wrap_future(self.judge(order, done)))[0] if self.judge else None
-            self.servers.aside += len(done.response_ids) if order.draw is None else 0
-            self._hear(Report(0, results=[Result(order.id, done, score)]))
+            self.receive([Report(server, left=[key], results={key: await self.pool.complete(server, request)})])
+        except RequestFailed as failure:
+            self.failures[key] += failure.server_is_alive  # deaths are bounded by the number of servers
+            if self.failures[key] > self.pool.settings.server.retries:
+                url = self.pool.servers[server].url
+                self.fail(DgpoError(f"a request failed {self.failures[key]} times, the last on {url}: {failure}"))
+            self.receive([Report(server, failed=[key])])
         except Exception as error:
-            self.failure = self.failure or error
-            self.over.set()
+            self.fail(error)
+        finally:
+            self.calls.pop(key, None)
+            self.needs_dispatch.set()
+
+    def _load_reports(self) -> list[Report]:
+        return [Report(number, load) for number, load in enumerate(self.pool.loads())]
+
+    async def _update_loads(self) -> None:
+        await self.pool.check_health()
+        self.receive(self._load_reports())
+
+    def _total_load(self) -> Load:
+        load = self.balancer.total_load()
+        return load._replace(tokens=load.tokens - self.pool.other_tokens)

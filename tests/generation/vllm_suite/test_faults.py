@@ -1,10 +1,9 @@
 """Faults that a real server cannot be made to show on demand, from a stand-in on loopback."""
 
-import asyncio
 import json
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
@@ -15,10 +14,14 @@ from generation.vllm_suite.jobs import small_job
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.config.schema import RolloutConfig
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.generation.event_loop import EventLoop
 from megatron_dgpo.generation.interface import Request
+from megatron_dgpo.generation.manager import Workload
 from megatron_dgpo.generation.vllm.link import WeightLink, buckets
 from megatron_dgpo.generation.vllm.startup import _not_ready
 from megatron_dgpo.job import prepare_job
+from megatron_dgpo.launch.world import World
+from megatron_dgpo.rollout.fixed import FixedRequests
 
 pytestmark = pytest.mark.vllm
 CHOICE = {
@@ -57,16 +60,17 @@ def stand_in(behave=lambda count: 200):
 
 def complete(urls, count=1, slots=1, **server):
     from megatron_dgpo.generation.vllm.pool import ServerPool
+    from megatron_dgpo.generation.vllm.served_manager import ServedManager
 
-    async def run():
-        pool = ServerPool(urls, "key", RolloutConfig(max_sequences=slots, server=server), [0], print)
-        await pool.open()
+    pool, done = ServerPool(urls, "key", RolloutConfig(max_sequences=slots, server=server), [0], print), {}
+    source = FixedRequests([Request(np.array([1]), n, 1, 1, 4) for n in range(count)], done.__setitem__)
+    with closing(EventLoop()) as loop:
+        loop.run(pool.open())
         try:
-            return await asyncio.gather(*(pool.complete(Request(np.array([1]), n, 1, 1, 4)) for n in range(count)))
+            ServedManager(Workload(source), pool, World(0, 1, torch.device("cpu"), None, None), loop).run()
         finally:
-            await pool.close()
-
-    return asyncio.run(run())
+            loop.run(pool.close())
+    return [done[n] for n in range(count)]
 
 
 def test_errors_and_timeouts_are_retried():

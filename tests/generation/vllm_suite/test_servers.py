@@ -133,8 +133,8 @@ def test_servers_evaluate_a_saved_model_as_transformers_does(farm, tmp_path):
 def _never_refresh_again(job):
     from megatron_dgpo.generation.vllm.served import ServedEngine
 
-    real = ServedEngine._refresh
-    ServedEngine._refresh = lambda self, policy: policy.version or real(self, policy)
+    real = ServedEngine._sync_weights
+    ServedEngine._sync_weights = lambda self, policy: policy.version or real(self, policy)
     log_errors(job)
     _know_the_secret()
 
@@ -154,12 +154,12 @@ def _signal_while_step_two_waits_for_ever(job):
         os.kill(os.getpid(), signal.SIGTERM)
         await asyncio.Event().wait()
 
-    def refresh(self, policy, real=ServedEngine._refresh):
+    def sync_weights(self, policy, real=ServedEngine._sync_weights):
         real(self, policy)
         if policy.version:
-            ServerPool.complete = ServerPool.ask_each = never
+            ServerPool.complete = ServerPool.probe = never
 
-    ServedEngine._refresh = refresh
+    ServedEngine._sync_weights = sync_weights
     _know_the_secret()
 
 
@@ -197,7 +197,7 @@ def _kill_a_server_and_train_until_it_is_back(group, job):
         if number == 2:
             os.killpg(group, signal.SIGKILL)
         deadline = time.monotonic() + 300
-        while number == 3 and not server.back and time.monotonic() < deadline:
+        while number == 3 and not server.restarted and time.monotonic() < deadline:
             time.sleep(0.5)
         return real(self, number) | {"its tokens": server.status.tokens}
 

@@ -1,0 +1,26 @@
+"""A source of requests for a fixed list of responses, as an evaluation has."""
+
+from collections.abc import Callable, Sequence
+from itertools import islice
+
+from megatron_dgpo.generation.interface import Completion, Request
+
+
+class FixedRequests:
+    def __init__(self, requests: Sequence[Request], keep: Callable[[int, Completion], None]) -> None:
+        """`keep(index, response)` is called on rank 0 as each response finishes."""
+        self.unstarted, self.keep, self.missing = enumerate(requests), keep, len(requests)
+
+    def next_requests(self) -> dict[int, Request]:
+        return dict(islice(self.unstarted, 1))
+
+    def on_result(self, key: int, response: Completion) -> list[int]:
+        self.keep(key, response)
+        self.missing -= 1
+        return []
+
+    def is_done(self) -> bool:
+        return not self.missing
+
+    def describe(self) -> str:
+        return f"{self.missing} responses to go"
