@@ -3,8 +3,8 @@
     python benchmarks/episodes.py TOKENIZER_FOLDER [--episodes 512] [--turns 8]
 
 An engine that takes no time gives turns of about 1,000 tokens, each with one call of the example's calculator. They go
-through the real load balancer, agent loop and workers. The baseline is only the tokenising of the usual way: the template
-applied to the whole conversation at every turn. Times are the processor's, for all of rank 0's threads.
+through the real load balancer, agent loop and workers. The baseline only tokenises in the usual way, with the
+template applied to the whole conversation at every turn. Times are the processor's, for all of rank 0's threads.
 """
 
 import argparse
