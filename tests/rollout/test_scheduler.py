@@ -52,16 +52,17 @@ class Run:
             self.balancer.abort(key)
 
     def tick(self):
+        finished = {}
         for number, engine in enumerate(self.engines):
             self.tokens += len(engine)
             for entry in engine.values():
                 entry[1] -= 1
             ended = {key: engine.pop(key)[0] for key in list(engine) if engine[key][1] <= 0}
             results = {key: self.response(request) for key, request in ended.items()}
-            report = Report(number, Load(self.slots[number]), list(ended), results)
-            for key, response in self.balancer.on_report(report).items():
-                if key in self.scheduler.owners:
-                    self.abort(self.scheduler.on_result(key, response))
+            finished |= self.balancer.on_report(Report(number, Load(self.slots[number]), list(ended), results))
+        for key, response in finished.items():
+            if key in self.scheduler.owners:
+                self.abort(self.scheduler.on_result(key, response))
         while self.balancer.room() > 0 and (requests := self.scheduler.next_requests()):
             for key, request in requests.items():
                 self.balancer.submit(key, request)
