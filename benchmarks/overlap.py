@@ -4,7 +4,7 @@
 
 One trainer rank and one server each get a core or a GPU. A small random model stops at each token with a fixed
 probability, so lengths are geometric, and the learning rate is 0, so that every mode sees the same distribution.
-Idle time is the trainer's wait for a step's responses, with the weight refresh. The first two steps are left out.
+Idle time is the trainer's wait for a step's responses, with the weight sync. The first two steps are left out.
 """
 
 import argparse

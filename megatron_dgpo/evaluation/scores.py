@@ -1,4 +1,4 @@
-"""From each problem's graded responses to a benchmark's scores, with 95% intervals over problems."""
+"""Computes a benchmark's scores from each problem's graded responses, with 95% intervals over the problems."""
 
 import math
 from collections import Counter
@@ -13,11 +13,11 @@ _Z, _RESAMPLES = 1.959964, 2000
 class Vote(NamedTuple):
     correct: bool
     answer: str | None
-    """The same text for equivalent answers. None if the response gave none."""
+    """Equivalent answers have the same text here. It is None if the response gave no answer."""
 
 
 def consensus(votes: Sequence[Vote]) -> float:
-    """1 if the commonest answer is correct. When n answers tie, each gets 1/n: the mean over random tie-breaks."""
+    """Returns 1 if the commonest answer is correct. When n answers tie, each gets 1/n, as with random tie-breaks."""
     right = sum(vote.correct for vote in votes)  # correct answers are all equivalent
     wrong = list(Counter(vote.answer for vote in votes if not vote.correct and vote.answer is not None).values())
     return 1 / (1 + wrong.count(right)) if right >= max(wrong, default=1) else 0.0
@@ -43,7 +43,7 @@ def wilson_interval(share: float, count: int) -> tuple[float, float]:
 
 
 def bootstrap_interval(values: np.ndarray) -> tuple[float, float]:
-    """Percentiles of the mean. Equal values would resample to no width at all, so they get Wilson's interval."""
+    """Returns a bootstrap interval of the mean. Equal values would give it no width, so they get Wilson's interval."""
     if values.min() == values.max():
         return wilson_interval(float(values[0]), len(values))
     rng = np.random.default_rng(0)

@@ -71,7 +71,7 @@ class Evaluation:
 
 
 def prepare_evaluation(config: Config, place: Placement | None, source: str | None, output: Path | None) -> Evaluation:
-    """Without a `source`: the run in output_dir if there is one, or else model.path."""
+    """Without a `source`, this evaluates the run in output_dir if there is one, or else model.path."""
     if not config.data.eval:
         raise DgpoError("there is nothing to evaluate on; name a benchmark with data.eval.NAME=FILE")
     if config.rollout.engine == "replay":

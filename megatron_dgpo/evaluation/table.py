@@ -1,4 +1,4 @@
-"""Scores as plain text."""
+"""Formats scores as a table of plain text."""
 
 from collections.abc import Mapping
 

@@ -50,6 +50,9 @@ def test_a_recipe_trains_evaluates_saves_and_resumes(name, tmp_path):
     settings["rollout"] |= {"engine": "transformers", "max_staleness": 0}
     if te.on_path() and recipe.parallel.expert > 1:  # its fused permutation is very slow in Triton's interpreter
         settings["parallel"]["data"] = 1
+    if name.startswith("paper/"):  # these differ from dgpo_7b.yaml and dgpo_32b.yaml in the objective, not the layout
+        settings["parallel"] |= {"tensor": 1, "pipeline": 1, "chunks": 1, "data": 1 + ("ppo" in name)}
+        settings["rollout"]["vllm"]["tensor"] = 1
     write_inputs(recipe, tmp_path)
     status = run_ranks(make_config(settings).parallel.ranks, partial(_train_and_resume, settings, colocated, tmp_path))
     log = (tmp_path / "log").read_text()

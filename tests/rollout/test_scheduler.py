@@ -68,7 +68,7 @@ class Run:
                 self.balancer.submit(key, request)
         for number, commands in self.balancer.assign().items():
             for key in commands.abort:
-                del self.engines[number][key]
+                self.engines[number].pop(key, None)  # it may have finished since the command was given
             self.engines[number] |= {key: [one, self.delay(one.draw)] for key, one in commands.add.items()}
             assert len(self.engines[number]) <= self.slots[number]
 

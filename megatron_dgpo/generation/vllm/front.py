@@ -1,4 +1,4 @@
-"""ASGI middleware in front of a server's vLLM: the secret first, then our own routes and compact replies."""
+"""This ASGI middleware stands in front of vLLM. It checks the secret, serves our own routes and compacts replies."""
 
 import os
 import re

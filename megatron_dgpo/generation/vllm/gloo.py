@@ -30,7 +30,7 @@ class GlooChannel:
 
 
 def address_towards(host: str) -> str:
-    """This machine's address on the route to `host`. Connecting a datagram socket sends nothing."""
+    """Returns this machine's address on the route to `host`. Connecting a datagram socket sends nothing."""
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
         probe.connect((host, 1))
         return probe.getsockname()[0]

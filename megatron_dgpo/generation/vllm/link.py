@@ -1,6 +1,6 @@
-"""One training rank's line to one server, for vLLM's weight-transfer API.
+"""Sends weights from one training rank to one server, through vLLM's weight-transfer API.
 
-Each server has a channel of its own, so that its death cannot break the refresh of the others.
+Each server has a channel of its own, so that its death cannot break the weight sync of the others.
 """
 
 import base64
@@ -26,7 +26,7 @@ _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))  # a prox
 
 
 def call(url: str, key: str | None, seconds: float, body: Any = None) -> Any:
-    """POST `body`, or GET if there is none."""
+    """Sends a POST with `body`, or a GET if there is none."""
     headers = {"Content-Type": "application/json"} | (header(key) if key else {})
     request = urllib.request.Request(url, None if body is None else json.dumps(body).encode(), headers)
     with _DIRECT.open(request, timeout=seconds) as reply:
@@ -34,7 +34,7 @@ def call(url: str, key: str | None, seconds: float, body: Any = None) -> Any:
 
 
 def buckets(tensors: Iterable[tuple[str, Tensor]], limit: float) -> Iterator[Bucket]:
-    """Runs of at most `limit` bytes; a larger tensor goes alone."""
+    """Groups the weights into buckets of at most `limit` bytes. A larger tensor goes alone."""
     bucket: Bucket = []
     size = 0
     for name, tensor in tensors:
@@ -119,11 +119,11 @@ class WeightLink:
                 self._together(*actions)
             except Exception as error:  # whatever the cause, this server's weights can no longer be trusted
                 detail = f" {error.read(300).decode(errors='replace')}" if isinstance(error, HTTPError) else ""
-                self.death = f"its weights could not be refreshed: {error}{detail}"
+                self.death = f"its weight sync failed: {error}{detail}"
                 self.close()
 
     def _together(self, *actions: Callable[[], Any]) -> list[Any]:
-        """Run the two ends of a collective at once. They are abandoned, not awaited, when either fails."""
+        """Runs the two ends of a collective at once. They are abandoned, not awaited, when either fails."""
 
         def run(action: Callable[[], Any], result: Future[Any]) -> None:
             try:

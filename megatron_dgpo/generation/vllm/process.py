@@ -1,4 +1,4 @@
-"""A vLLM server as a process: its command line, and keeping it running on this machine."""
+"""Builds a vLLM server's command line, and keeps that process running on this machine."""
 
 import contextlib
 import json
@@ -64,7 +64,7 @@ def server_environment(key: str) -> dict[str, str]:
 
 
 class ServerProcess:
-    """Started again whenever it dies or freezes. Ends when it is stopped or this process dies, however that happens."""
+    """The server restarts whenever it dies or freezes. It ends when it is stopped, or when this process dies."""
 
     def __init__(
         self,
@@ -112,7 +112,7 @@ class ServerProcess:
         self.process.communicate()
 
     def _supervise(self) -> None:
-        """One that has never worked is not tried again: the cause is its settings."""
+        """A server that has never worked is not restarted, since the cause is in its settings."""
         tries = 0
         while tries := _RESTARTS if self._watch() else max(0, tries - 1):
             with self.lock:
@@ -123,7 +123,7 @@ class ServerProcess:
         self.ended.set()
 
     def _watch(self) -> bool:
-        """Until it has died or frozen. Returns whether it ever worked."""
+        """Waits until the server has died or frozen, and returns whether it ever worked."""
         answered = None
         while self.process.poll() is None and not self.ended.wait(5 if answered else 1):
             with contextlib.suppress(OSError, HTTPException):

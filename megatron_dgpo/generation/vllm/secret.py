@@ -29,7 +29,7 @@ def header(secret: str) -> dict[str, str]:
 
 
 class RequireSecret:
-    """ASGI middleware."""
+    """This ASGI middleware refuses every request that lacks the secret."""
 
     def __init__(self, app: Any) -> None:
         self.app, self.expected = app, header(given_secret())["Authorization"].encode()

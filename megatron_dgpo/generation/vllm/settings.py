@@ -1,4 +1,4 @@
-"""What vLLM is told, the same way for the colocated engine and for servers. Does not import vLLM."""
+"""Builds vLLM's options, in the same way for the colocated engine and for servers. It does not import vLLM."""
 
 import json
 import os
@@ -77,7 +77,7 @@ def vllm_lacks_a_gpu() -> bool:
 
 
 def check_vllm_device(config: Config, serving: bool = False) -> None:
-    """For a command that will generate, not one that only checks the settings."""
+    """Call this in a command that will generate, and not in one that only checks the settings."""
     rollout = config.rollout
     starts_one = serving or rollout.engine == "vllm" or (rollout.engine == "vllm_server" and not rollout.server.urls)
     if starts_one and vllm_lacks_a_gpu():
@@ -101,7 +101,7 @@ def check_servers(config: Config, local_ranks: int) -> None:
 
 
 def vllm_environment() -> dict[str, str]:
-    """Defaults, for variables that the user has not set."""
+    """Returns defaults for the environment variables that the user has not set."""
     wanted = {"VLLM_NO_USAGE_STATS": "1", "DO_NOT_TRACK": "1"}
     wanted |= dict.fromkeys(_FLASHINFER_VARIABLES, "0")
     if not torch.cuda.is_available():
@@ -118,7 +118,7 @@ def engine_options(folder: ModelFolder, config: Config, longest_prompt: int) -> 
     options = {
         "model": str(folder.path),
         "dtype": str(dtype).removeprefix("torch."),
-        "load_format": "dummy",  # the weights come from the trainer, so a refresh that misses one cannot hide
+        "load_format": "dummy",  # the weights come from the trainer, so a sync that misses one cannot hide
         "hf_overrides": {"max_position_embeddings": shape.max_positions}
         | ({"rope_parameters": rope} if shape.yarn else {}),
         "max_model_len": tokens,

@@ -1,4 +1,4 @@
-"""Bring the servers up, or find the ones that the user started, and see that each is protected."""
+"""Starts the servers, or finds the ones that the user started, and checks that each demands the secret."""
 
 import secrets
 import time
@@ -23,7 +23,7 @@ from megatron_dgpo.model_files.folder import ModelFolder
 def start_servers(
     folder: ModelFolder, config: Config, longest_prompt: int, cleanup: ExitStack
 ) -> tuple[list[str], str]:
-    """The addresses of servers that are ready, and their secret. `cleanup` stops those that are started here."""
+    """Returns the servers' addresses and their secret, once they are ready. `cleanup` stops those started here."""
     settings = config.rollout.server
     key = given_secret() if settings.urls else secrets.token_hex(32)
     servers: dict[str, ServerProcess | None] = dict.fromkeys(settings.urls)

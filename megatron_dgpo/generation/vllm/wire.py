@@ -1,4 +1,4 @@
-"""What a server and the trainer exchange beyond vLLM's own routes: a response in few bytes, and a server's status.
+"""Defines what a server sends the trainer beyond vLLM's own routes: a compact response, and the server's status.
 
 vLLM spells each token out in some 130 bytes of JSON. Read on rank 0, a step's replies would hold the interpreter lock
 for a quarter of an hour, so each server turns its own into arrays.
@@ -17,7 +17,7 @@ COMPACT = "application/x-dgpo-response"
 
 class Status(msgspec.Struct):
     fresh: bool = False
-    """It has never been given weights."""
+    """True if the server has never been given weights."""
     capacity: int = 0
     used: int = 0
     preemptions: int = 0
@@ -57,7 +57,7 @@ class _Choice(msgspec.Struct):
     logprobs: _Logprobs | None = None
     weight_versions: list[_Stretch] | None = None
     routed_experts: bytes | None = None
-    """A NumPy file, in base64."""
+    """vLLM sends these as a NumPy file in base64."""
 
 
 class _Answer(msgspec.Struct):

@@ -1,4 +1,4 @@
-"""What vLLM's workers lack on CPUs: a weight-transfer backend, and packed copies that follow their weights."""
+"""Gives vLLM's workers what they lack on CPUs: a weight-transfer backend, and packed copies that follow a reload."""
 
 from typing import Any
 
@@ -22,7 +22,7 @@ def repack(model: Any) -> None:
 
 
 class GlooTransfer(NCCLWeightTransferEngine):
-    """vLLM's NCCL backend with only the channel replaced, so that CPUs run the same requests and the same loading."""
+    """Replaces only the channel of vLLM's NCCL backend, so that CPUs run the same requests and the same loading."""
 
     def init_transfer_engine(self, info: Any) -> None:
         rank = info.rank_offset + self.parallel_config.rank
