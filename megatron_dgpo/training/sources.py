@@ -21,7 +21,7 @@ from megatron_dgpo.training.sync_check import WeightSyncCheck
 class Sources(NamedTuple):
     rollouts: Rollouts
     held_out: HeldOut | None = None
-    refresh: WeightSyncCheck | None = None
+    sync_check: WeightSyncCheck | None = None
 
 
 @contextmanager

@@ -119,7 +119,7 @@ class WeightLink:
                 self._together(*actions)
             except Exception as error:  # whatever the cause, this server's weights can no longer be trusted
                 detail = f" {error.read(300).decode(errors='replace')}" if isinstance(error, HTTPError) else ""
-                self.death = f"its weight sync failed: {error}{detail}"
+                self.death = f"its weights could not be refreshed in the weight sync: {error}{detail}"
                 self.close()
 
     def _together(self, *actions: Callable[[], Any]) -> list[Any]:
