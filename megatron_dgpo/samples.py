@@ -94,7 +94,7 @@ class Sample:
     def nbytes(self) -> int:
         return sum(array.nbytes for array in vars(self).values() if isinstance(array, np.ndarray))
 
-    def spent(self, limit: int) -> int:
+    def penalised_length(self, limit: int) -> int:
         """Returns the length to penalise. A truncated episode counts as `limit`, since it may have lost a result."""
         return limit if self.truncated and self.mask is not None else len(self.response_ids)
 

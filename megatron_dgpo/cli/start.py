@@ -8,7 +8,7 @@ from megatron_dgpo.config.schema import Config
 from megatron_dgpo.launch.heartbeat import HEARTBEAT, IMPORTING_MINUTES
 from megatron_dgpo.launch.placement import Placement, launcher_placement
 from megatron_dgpo.launch.preload import prepare_ranks
-from megatron_dgpo.launch.stopping import listen
+from megatron_dgpo.launch.stopping import install_stop_handlers
 
 if TYPE_CHECKING:
     from megatron_dgpo.job import Job
@@ -61,7 +61,7 @@ def start_training(read_config: Callable[[], Config]) -> int:
         job = prepare_job(config, place)
         return partial(run_job, job), job.config
 
-    listen()
+    install_stop_handlers()
     return start_ranks(read_config, prepare)
 
 

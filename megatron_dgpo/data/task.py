@@ -34,7 +34,7 @@ class Task:
     stop_ids: list[int]
     needs: Needs
     reward_code: dict[str, str]
-    answering_code: dict[str, str]
+    tool_code: dict[str, str]
     """`reward_code` has the digests of the user's reward files, and this has those of the tools and environment."""
     order: str
     """A digest of the training questions in order. A checkpoint's position in the data is valid only for this order."""
@@ -50,7 +50,7 @@ class Task:
     def is_scored_on_rank_0(self) -> bool:
         return self.needs.groups or self.chat is not None
 
-    def case(
+    def reward_input(
         self, prompt: Prompt, ids: TokenIds, truncated: bool, mask: Mask | None = None, episode: Episode | None = None
     ) -> RewardInput:
         """The response is the last turn alone, so that nothing that a tool says is taken for the model's answer."""
@@ -79,7 +79,7 @@ class Task:
     def digests(self) -> dict[str, Any]:
         """The digests that a checkpoint stores, so that a resumed run can tell what has changed."""
         sets = {name: _content(prompts) for name, prompts in self.benchmarks.items()}
-        code = self.reward_code | self.answering_code
+        code = self.reward_code | self.tool_code
         return {"order": self.order, "content": _content(self.train), "eval": sets, "reward": code}
 
 

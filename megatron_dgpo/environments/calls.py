@@ -13,14 +13,14 @@ from contextlib import suppress
 
 from megatron_dgpo.config.schema import RolloutConfig
 from megatron_dgpo.environments import host
-from megatron_dgpo.environments.host import OUT_OF_MEMORY, Answer, Call
+from megatron_dgpo.environments.host import OUT_OF_MEMORY, Call, CallResult
 from megatron_dgpo.samples import Failure
 from megatron_dgpo.workers.worker import Worker, WorkerFailed, WorkerPool
 
-_Waiting = tuple[Call, asyncio.Future[Answer | None]]
+_Waiting = tuple[Call, asyncio.Future[CallResult | None]]
 
 
-class Calls:
+class ToolExecutor:
     def __init__(self, settings: RolloutConfig) -> None:
         self.limits, self.seconds = settings.calls, settings.calls.timeout_seconds
         factory, megabytes = f"{host.__name__}:start", self.limits.memory_megabytes
@@ -29,9 +29,9 @@ class Calls:
         self.threads, self.shared_thread = ThreadPoolExecutor(self.limits.workers), ThreadPoolExecutor(1)
         self.waiting, self.keys = OrderedDict[int, _Waiting](), itertools.count()
         self.driver: asyncio.Task[None] | None = None
-        self.timed_out = Answer(failure=Failure(True, f"took more than {self.seconds:g} s"))
+        self.timed_out = CallResult(failure=Failure(True, f"took more than {self.seconds:g} s"))
 
-    async def call(self, call: Call, is_async: bool) -> Answer:
+    async def call(self, call: Call, is_async: bool) -> CallResult:
         loop = asyncio.get_running_loop()
         if is_async:
             self.waiting[next(self.keys)] = call, (result := loop.create_future())
@@ -47,19 +47,19 @@ class Calls:
         for threads in (self.threads, self.shared_thread):
             threads.shutdown(wait=False, cancel_futures=True)
 
-    def _run_in_pool(self, call: Call) -> Answer:
+    def _run_in_pool(self, call: Call) -> CallResult:
         with self.pool.borrow() as worker:
             try:
                 answer = worker.call((call,), self.seconds)
             except WorkerFailed as failed:
-                return Answer(failure=Failure(failed.timed_out, str(failed)))
+                return CallResult(failure=Failure(failed.timed_out, str(failed)))
             if answer.failure == OUT_OF_MEMORY:  # After a leak, every later call would fail too.
                 worker.stop()
             return answer
 
-    def _poll(self, new: dict[int, Call], late: list[int], running: list[int]) -> dict[int, Answer | None]:
+    def _poll(self, new: dict[int, Call], late: list[int], running: list[int]) -> dict[int, CallResult | None]:
         """Returns the finished calls. None means a retry in the pool, which also reports a worker that cannot start."""
-        answers: dict[int, Answer | None] = {}
+        answers: dict[int, CallResult | None] = {}
         with suppress(Exception):
             answers = self.shared.call((new, late), self.seconds + 1)
             if not any(one and one.failure == OUT_OF_MEMORY for one in answers.values()):

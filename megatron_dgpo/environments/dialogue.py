@@ -8,8 +8,8 @@ from contextlib import asynccontextmanager, suppress
 from typing import Any
 
 from megatron_dgpo.config.schema import RolloutConfig
-from megatron_dgpo.environments.calls import Calls
-from megatron_dgpo.environments.host import Answer, Call, State
+from megatron_dgpo.environments.calls import ToolExecutor
+from megatron_dgpo.environments.host import Call, CallResult, State
 from megatron_dgpo.environments.loading import load_environment, load_tools
 from megatron_dgpo.environments.tool_calls import ToolCall, read_calls
 from megatron_dgpo.samples import Episode, Failure, Message
@@ -21,7 +21,7 @@ class ToolRuntime:
     """Holds the tools, the environment's class and the workers that all dialogues share. It lives on one event loop."""
 
     def __init__(self, settings: RolloutConfig) -> None:
-        self.settings, self.calls, self.closed = settings, Calls(settings), False
+        self.settings, self.calls, self.closed = settings, ToolExecutor(settings), False
         self.tools, self.environment = load_tools(settings), load_environment(settings)
         self.talking: set[asyncio.Task[Any]] = set()
         self.ending: set[asyncio.Task[None]] = set()
@@ -130,7 +130,7 @@ class Dialogue:
         self.state, messages = value
         return messages
 
-    async def _call(self, call: Call, *functions: Any) -> Answer:
+    async def _call(self, call: Call, *functions: Any) -> CallResult:
         began = time.monotonic()
         answer = await self.runtime.calls.call(call, all(map(inspect.iscoroutinefunction, functions)))
         self.seconds += time.monotonic() - began

@@ -28,7 +28,7 @@ _POLL_SECONDS = 0.02
 _ROLES = ("user", "tool", "system")
 
 
-class Answer(NamedTuple):
+class CallResult(NamedTuple):
     value: Any = None
     failure: Failure | None = None
 
@@ -39,9 +39,9 @@ class Host:
         self.tools = {name: checked(tool) for name, tool in load_tools(settings).items()}
         self.environment_class, self.limit = load_environment(settings), settings.calls.max_characters
         self.loop = asyncio.new_event_loop()  # One lasting loop lets clients keep their connections.
-        self.tasks: dict[int, asyncio.Task[Answer]] = {}
+        self.tasks: dict[int, asyncio.Task[CallResult]] = {}
 
-    def run(self, call: Call) -> Answer:
+    def run(self, call: Call) -> CallResult:
         """Runs one call outside the event loop, since a sync function may run its own. `_awaited` never suspends it."""
         try:
             self._answer(call).send(None)
@@ -49,7 +49,7 @@ class Host:
             return end.value
         raise AssertionError("a call was suspended outside the loop")
 
-    def poll(self, new: dict[int, Call], late: list[int]) -> dict[int, Answer]:
+    def poll(self, new: dict[int, Call], late: list[int]) -> dict[int, CallResult]:
         """Starts the `new` calls, cancels the `late` ones, runs the loop briefly, and returns the finished calls."""
         for key in late:
             self.tasks.pop(key).cancel()
@@ -84,13 +84,13 @@ class Host:
             if hasattr(environment, "close"):
                 await self._awaited(environment.close())
 
-    async def _answer(self, call: Call) -> Answer:
+    async def _answer(self, call: Call) -> CallResult:
         try:
-            return Answer(await getattr(self, call[0])(*call[1]))
+            return CallResult(await getattr(self, call[0])(*call[1]))
         except MemoryError:
-            return Answer(failure=OUT_OF_MEMORY)
+            return CallResult(failure=OUT_OF_MEMORY)
         except (Exception, asyncio.CancelledError) as error:
-            return Answer(failure=Failure(False, self._truncate(_explain(error, to_the_model=call[0] == "tool"))))
+            return CallResult(failure=Failure(False, self._truncate(_explain(error, to_the_model=call[0] == "tool"))))
 
     async def _awaited(self, result: Any) -> Any:
         if not inspect.isawaitable(result):

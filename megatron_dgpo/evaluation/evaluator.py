@@ -28,7 +28,7 @@ def sampling_identity(config: Config, task: Task, model: str) -> str:
     sampling = config.eval.temperature, config.eval.top_p, rollout.max_response_tokens, task.stop_ids
     engine = rollout.engine, sorted(rollout.vllm.options.items()), config.model.dtype
     limits = rollout.max_turns, calls.per_turn, calls.max_characters, calls.timeout_seconds
-    turns = [rollout.tools, rollout.environment, limits, task.answering_code] if task.chat else []
+    turns = [rollout.tools, rollout.environment, limits, task.tool_code] if task.chat else []
     return hashlib.sha256(repr((model, engine, config.seed, sampling, *turns)).encode()).hexdigest()[:8]
 
 
@@ -78,8 +78,8 @@ class Evaluator:
 
         def keep(index: int, done: Completion) -> None:
             key = self.missing[index]
-            case = self.task.case(self._prompt(key), done.response_ids, done.truncated, done.mask)
-            case = case.spelt_out(self.task.needs)
+            case = self.task.reward_input(self._prompt(key), done.response_ids, done.truncated, done.mask)
+            case = case.decoded(self.task.needs)
             self.rows[key] = self._problem_fields(key) | {
                 "response": case.response,
                 **({"tagged_response": case.tagged_response} if case.tagged_response else {}),
@@ -112,7 +112,7 @@ class Evaluator:
         return scores
 
     def _problem_fields(self, key: Place) -> Row:
-        case = self.task.case(self._prompt(key), np.empty(0, np.int32), False)
+        case = self.task.reward_input(self._prompt(key), np.empty(0, np.int32), False)
         where = dict(zip(("benchmark", "problem", "sample"), key, strict=True))
         return where | {"origin": self._origin(key)} | problem_fields(case, self.task.needs)
 

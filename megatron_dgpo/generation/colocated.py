@@ -102,7 +102,7 @@ class _ColocatedManager(RolloutManager):
             return False
         reports = self.engine.reports.take()
         for report in reports:
-            STOP.heard = STOP.heard or report.stop
+            STOP.requested = STOP.requested or report.stop
             self.ranks_stopped += report.last
         if self.ended:
             self.loop.call(self.receive, reports)

@@ -44,20 +44,20 @@ def _watch(store: dist.Store, stalls: StallWatch, done: threading.Event, stalled
     try:
         while not done.wait(_poll_seconds(stalls.size)):
             if store.check([_REPORTED]):
-                leave(1)
+                exit_now(1)
             if stalled:
                 _report(store, stalls.rank, stalls.size, stalled[0])
-            if STOP.heard:
-                store.compare_set(STORE_KEY, "", STOP.heard)
+            if STOP.requested:
+                store.compare_set(STORE_KEY, "", STOP.requested)
             elif store.check([STORE_KEY]):
-                STOP.heard = store.get(STORE_KEY).decode()
+                STOP.requested = store.get(STORE_KEY).decode()
             stalls.exchange(store)
             pass_on_warnings(store)
     except dist.DistError:
         if not done.is_set():
             message = f"error: rank {stalls.rank} lost the rendezvous store: the process that hosts it has died"
             print(message, file=sys.stderr)
-            leave(1)
+            exit_now(1)
 
 
 def _detect_stall(stalls: StallWatch, done: threading.Event, stalled: list[DgpoError]) -> None:
@@ -65,7 +65,7 @@ def _detect_stall(stalls: StallWatch, done: threading.Event, stalled: list[DgpoE
         stalled.append(DgpoError(verdict))
         time.sleep(4 * _poll_seconds(stalls.size) + 2)  # the watcher exits first, unless it is blocked in the store
         print(f"error: {verdict}", file=sys.stderr)
-        leave(1)
+        exit_now(1)
 
 
 def _poll_seconds(size: int) -> float:
@@ -101,10 +101,10 @@ def _report(store: dist.Store, rank: int, size: int, error: BaseException) -> No
             store.set(_REPORTED, "1")
     if rank == 0 and size > 1:  # it may host the store, which the others have yet to read
         time.sleep(2 * _poll_seconds(size))
-    leave(1)
+    exit_now(1)
 
 
-def leave(status: int) -> NoReturn:
+def exit_now(status: int) -> NoReturn:
     """Exits immediately, because a normal exit may wait for collectives that can no longer finish."""
     sys.stdout.flush()
     sys.stderr.flush()

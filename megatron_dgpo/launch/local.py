@@ -50,8 +50,8 @@ def run_local(work: Work, ranks: int, timeouts: Timeouts | None = None, preload:
 def _wait(processes: Sequence[BaseProcess], store: dist.Store) -> int:
     running: dict[Any, int] = {process.sentinel: rank for rank, process in enumerate(processes)}
     while running:
-        if STOP.heard:
-            store.compare_set(STORE_KEY, "", STOP.heard)
+        if STOP.requested:
+            store.compare_set(STORE_KEY, "", STOP.requested)
         for sentinel in multiprocessing.connection.wait(list(running), timeout=0.5):
             rank = running.pop(sentinel)
             processes[rank].join()

@@ -11,7 +11,7 @@ import torch.distributed as dist
 
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.launch.devices import refuse_unusable_gpus, take_device
-from megatron_dgpo.launch.failure import failing_together, leave, pass_on_warnings
+from megatron_dgpo.launch.failure import exit_now, failing_together, pass_on_warnings
 from megatron_dgpo.launch.heartbeat import HEARTBEAT
 from megatron_dgpo.launch.hub import HUB
 from megatron_dgpo.launch.limits import check_locked_memory, check_open_files
@@ -58,7 +58,7 @@ def run_rank(
         finished.set()
         with suppress(RuntimeError):  # a peer that has finished may already have exited
             world.barrier()
-        leave(0)  # tearing down NCCL and vLLM could only hang or crash a job that has succeeded
+        exit_now(0)  # tearing down NCCL and vLLM could only hang or crash a job that has succeeded
 
 
 def _check_machine(place: Placement) -> None:

@@ -23,23 +23,23 @@ class _Request:
     """This process's view of a stop request. Others learn of it within a second, and agree in `World.check_stop`."""
 
     def __init__(self) -> None:
-        self.heard: str | None = None
+        self.requested: str | None = None
         self.deadline = math.inf
         """The end of the time budget, in seconds since the epoch."""
 
     @property
     def reason(self) -> str | None:
-        return self.heard or ("the time budget" if time.time() > self.deadline else None)
+        return self.requested or ("the time budget" if time.time() > self.deadline else None)
 
 
 STOP = _Request()
 
 
-def listen() -> None:
+def install_stop_handlers() -> None:
     """Makes the stop signals set `STOP` instead of ending this process."""
 
     def note(number: int, _: object) -> None:
-        STOP.heard = signal.Signals(number).name
+        STOP.requested = signal.Signals(number).name
 
     for number in _SIGNALS:
         signal.signal(number, note)
@@ -54,7 +54,7 @@ def _reset() -> None:
 
 @contextmanager
 def shielding_children() -> Iterator[None]:
-    """Makes processes that start inside this context block the stop signals until they call `listen`."""
+    """Processes that start inside this context block the stop signals until they call `install_stop_handlers`."""
     before = signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
     try:
         resource_tracker.ensure_running()  # multiprocessing would start it in a moment, and that unblocks SIGTERM

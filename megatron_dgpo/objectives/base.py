@@ -27,7 +27,7 @@ class Objective:
     def rewards(self, group: Group) -> list[float]:
         """Returns each response's r, which includes the overlong penalty."""
         limit, buffer = self.config.rollout.max_response_tokens, self.config.reward.overlong_buffer
-        return [sample.reward + overlong_penalty(sample.spent(limit), limit, buffer) for sample in group]
+        return [sample.reward + overlong_penalty(sample.penalised_length(limit), limit, buffer) for sample in group]
 
     def advantages(self, group: Group) -> list[float]:
         """Returns each response's A."""

@@ -48,7 +48,7 @@ class RewardInput(NamedTuple):
     def replies(self) -> list[Mapping[str, Any]]:
         return list(self.episode.messages) if self.episode else [{"role": "assistant", "content": self.response}]
 
-    def spelt_out(self, needs: "Needs") -> "RewardInput":
+    def decoded(self, needs: "Needs") -> "RewardInput":
         """Returns a copy with its texts decoded, and without the costly fields that the reward does not read."""
 
         def text(value: Text) -> str:

@@ -67,7 +67,7 @@ class Scorer:
                 if (one := self.waiting.get_nowait())[1].set_running_or_notify_cancel():
                     taken.append(one)
         try:
-            batches = [[self._add_built_in(item.spelt_out(self.reward.needs)) for item in some] for some, _ in taken]
+            batches = [[self._add_built_in(item.decoded(self.reward.needs)) for item in some] for some, _ in taken]
             found = self._call_functions(batches)
         except Exception as error:  # If a worker cannot start, the run fails rather than the response.
             for _, result in taken:

@@ -84,7 +84,9 @@ class LiveRollouts:
     def _submit(self, request: Request, *responses: Completion) -> Future[list[Score]]:
         assert self.scorer is not None
         prompt, progress = self._prompt(request.draw), (self.steps_trained, self.config.train.steps)
-        inputs = (self.task.case(prompt, one.response_ids, one.truncated, one.mask, one.episode) for one in responses)
+        inputs = (
+            self.task.reward_input(prompt, one.response_ids, one.truncated, one.mask, one.episode) for one in responses
+        )
         return self.scorer.submit(*(one._replace(progress=progress) for one in inputs))
 
     def _prompt(self, draw: int | None) -> Prompt:

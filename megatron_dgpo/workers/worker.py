@@ -23,7 +23,7 @@ from typing import Any
 
 from megatron_dgpo.errors import DgpoError, describe
 from megatron_dgpo.launch.heartbeat import IMPORTING_MINUTES
-from megatron_dgpo.launch.stopping import listen, shielding_children
+from megatron_dgpo.launch.stopping import install_stop_handlers, shielding_children
 
 _GROW_AFTER_SECONDS = 1.0
 
@@ -195,6 +195,6 @@ def _serve(pipe: Connection) -> None:
 
 
 if __name__ == "__main__":
-    listen()
+    install_stop_handlers()
     with suppress(EOFError, ConnectionError):  # The parent has exited, and reports its own error.
         _serve(Connection(int(sys.argv[1])))

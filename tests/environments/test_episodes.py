@@ -82,7 +82,9 @@ class Stage:
         return [self.done[n] for n in sorted(self.done)]
 
     def scores(self):
-        cases = [self.task.case(self.prompt, x.response_ids, x.truncated, x.mask, x.episode) for x in self.run()]
+        cases = [
+            self.task.reward_input(self.prompt, x.response_ids, x.truncated, x.mask, x.episode) for x in self.run()
+        ]
         with closing(Scorer(self.task.reward)) as scorer:
             return scorer.submit(*cases).result(120)
 
@@ -221,7 +223,7 @@ def test_limits_end_an_episode_on_the_models_own_tokens(settings):
     found = [(x.truncated, x.episode.out_of_turns, x.episode.turns, x.episode.calls, x.mask[-1]) for x in stage.run()]
     assert found == [(1, 1, 2, 1, 1), (1, 0, 1, 1, 1), (1, 0, 2, 1, 1), (0, 0, 1, 0, 1)]
     assert len(stage.done[2].response_ids) == 300 and heard(stage.done[1]) == []
-    spent = [done.sample(Request(stage.prompt.ids, 0, 1, 1, 300), None).spent(300) for done in stage.run()]
+    spent = [done.sample(Request(stage.prompt.ids, 0, 1, 1, 300), None).penalised_length(300) for done in stage.run()]
     assert spent == [300, 300, 300, len(stage.done[3].response_ids)]
 
 
