@@ -14,7 +14,7 @@ from megatron_dgpo.samples import Sample, WeightedSample
 
 
 class Split(NamedTuple):
-    """A rank's position in the parallel layout, as far as batching needs it."""
+    """A split describes this rank's place in the parallel layout, as far as batching needs it."""
 
     data_rank: int
     data_ranks: int
@@ -91,6 +91,7 @@ def make_microbatch(members: Sequence[WeightedSample], split: Split, size: int =
     for start, sample in zip(cu_seqlens, samples, strict=False):
         end = start + sample.input_length
         input_ids[start:end], real[start:end] = np.append(sample.prompt_ids, sample.response_ids[:-1]), True
+        # The loss mask is applied here: a tool's tokens are inputs, but never targets.
         predicts[end - len(sample.response_ids) : end] = True if sample.mask is None else sample.mask
 
     held = held_tokens(lengths, split.context_rank, split.context_ranks)

@@ -145,7 +145,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 class Cell(str):
-    """Text from a spreadsheet cell, in which a list or a number may have been flattened or reformatted."""
+    """A cell is text from a spreadsheet, which may have flattened a list or reformatted a number."""
 
     decimal_comma = False
 

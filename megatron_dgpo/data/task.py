@@ -154,7 +154,7 @@ def load_task(config: Config, folder: ModelFolder, note: Callable[[str], None], 
 
 
 def data_and_reward(config: Config) -> tuple[DataConfig, Reward, Needs]:
-    """Returns the data settings, the reward and the reward's needs, with what tools and an environment add to them."""
+    """Returns the data settings with any tool schemas added, the reward, and what it needs from each data row."""
     data, reward = config.data, Reward(reward_settings(config))
     if schemas := tool_schemas(config.rollout):
         data = data.model_copy(update={"chat_template_options": data.chat_template_options | {"tools": schemas}})

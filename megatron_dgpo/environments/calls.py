@@ -58,7 +58,7 @@ class ToolExecutor:
             return answer
 
     def _poll(self, new: dict[int, Call], late: list[int], running: list[int]) -> dict[int, CallResult | None]:
-        """Returns the finished calls. None means a retry in the pool, which also reports a worker that cannot start."""
+        """Sends new async calls to the shared worker and returns finished results. None means a retry in the pool."""
         answers: dict[int, CallResult | None] = {}
         with suppress(Exception):
             answers = self.shared.call((new, late), self.seconds + 1)

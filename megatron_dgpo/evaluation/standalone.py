@@ -97,7 +97,7 @@ def prepare_evaluation(config: Config, place: Placement | None, source: str | No
 
 
 def _replicas(config: Config, place: Placement | None) -> ParallelConfig:
-    """The trainer's layout plays no part: every GPU generates. With servers, one rank is enough to feed them."""
+    """Returns the evaluation's own layout, in which every GPU generates, or one rank feeds the servers."""
     each = config.rollout.vllm.tensor if config.rollout.engine == "vllm" else 1
     gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
     if 0 < gpus < each and not place:

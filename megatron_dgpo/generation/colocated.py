@@ -118,7 +118,7 @@ class _ColocatedManager(RolloutManager):
         return bool(reports)
 
     def _follow_commands(self) -> str | None:
-        """Returns the command's `end`, once generation is over."""
+        """Carries out the waiting commands. Returns "keep" or "drop" once generation has ended, and otherwise None."""
         for commands in self.replica.broadcast(self.engine.commands(self.engine.number).take() if self.leads else []):
             self.replica.abort([key for key in commands.abort if self.running.pop(key, None)])
             for key, request in commands.add.items():

@@ -37,7 +37,7 @@ class LoadBalancer:
         self.cached_tokens = self.cached_tokens or len(request.prompt_ids) + request.max_tokens / 4  # a first guess
 
     def abort(self, key: int) -> None:
-        """Does nothing if the request has finished."""
+        """Cancels a queued or running request, and does nothing if it has already finished."""
         self.requests.pop(key, None)
         self.queue.pop(key, None)
         if (replica := self._release(key)) is not None:

@@ -60,7 +60,7 @@ def _equal(claim: Equal) -> bool:
 
 
 def _differ_at_a_point(*pair: Any) -> bool:
-    """Evaluates both at one point. This rejects most wrong formulas a hundred times faster than simplifying does."""
+    """Returns whether two formulas differ at one test point, which is much faster than simplifying them."""
     if not all(isinstance(value, sympy.Expr) and not value.is_Matrix for value in pair):
         return False
     symbols = set().union(*(value.free_symbols for value in pair))

@@ -139,7 +139,7 @@ class _Live(NamedTuple):
 
 
 def _live(tokens: slice, columns: tuple[Tensor, ...], hidden_grad: Tensor | None) -> _Live:
-    """Leaves out clipped tokens. On a GPU, counting them would stall the stream, so there all tokens stay."""
+    """Selects the tokens whose gradient is not zero. On a GPU it keeps all, since selecting would stall the stream."""
     upstream = columns[-1][tokens]
     chosen = upstream.nonzero().squeeze(1) if upstream.is_cpu and not upstream.all() else slice(None)
     gradient = None if hidden_grad is None else hidden_grad[tokens][chosen]

@@ -18,7 +18,7 @@ class Placement:
 
 
 def launcher_placement() -> Placement | None:
-    """Returns None outside a launcher. Under srun, it also sets MASTER_ADDR and MASTER_PORT as torchrun would."""
+    """Returns this process's placement under torchrun or srun, or None. Under srun it sets MASTER_ADDR if unset."""
     env = os.environ
     if "RANK" in env and "WORLD_SIZE" in env:
         rank, size = int(env["RANK"]), int(env["WORLD_SIZE"])

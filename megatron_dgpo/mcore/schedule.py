@@ -17,7 +17,7 @@ from megatron_dgpo.mcore.process_groups import ProcessGroups
 
 
 class _KnownShapes(P2PCommunicator):
-    """Computes the shapes locally, since all stages hold the same batches. Megatron would send and wait for each."""
+    """Computes the shapes of tensors passed between pipeline stages, so that Megatron need not send them."""
 
     def __init__(self, config: Any, batches: Sequence[MicroBatch], pg: ProcessGroups) -> None:
         super().__init__(pg.pipeline, config)

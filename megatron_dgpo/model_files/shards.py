@@ -34,7 +34,7 @@ Slice = tuple[Box, Tensor]
 
 
 class Block(NamedTuple):
-    """A block is a box together with its position in a shard."""
+    """A block records where a rectangular part of a tensor is stored: its file, offset and length."""
 
     box: Box
     dtype: torch.dtype

@@ -36,7 +36,7 @@ class Entry:
 
     @property
     def place(self) -> tuple[int, ...]:
-        """Returns its index in the checkpoint's tensor, which stacks the layers and, within them, the experts."""
+        """Returns this parameter's layer and expert indices, where it has them, in the checkpoint's stacked tensor."""
         return (self.layer,) * self.in_layer + (() if self.expert is None else (self.expert,))
 
     def stack(self, shape: ModelShape) -> tuple[int, ...]:

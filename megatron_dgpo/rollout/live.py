@@ -44,7 +44,9 @@ class LiveRollouts:
         self.scheduler, self.steps_trained = Scheduler(config, self._requests), 0
         self.batches: WeakValueDictionary[int, _RewardBatch] = WeakValueDictionary()  # an aborted one disappears
         on_replica = None if task.is_scored_on_rank_0 else self._submit
-        workload = Workload(self.scheduler, self._rollout, on_replica, config.rollout.max_staleness > 0)
+        workload = Workload(
+            self.scheduler, self._rollout, on_replica, partial_rollouts=config.rollout.max_staleness > 0
+        )
         self.manager = weight_sync.engine.manager(workload)
 
     def collect(self, step: int) -> Collected:

@@ -37,7 +37,7 @@ class WorkerFailed(Exception):
 
 
 class Worker:
-    """Serves one thread at a time. Its process starts by the first call, and ends when its parent does."""
+    """A worker runs calls in a child process, for one thread at a time. The process ends with its parent."""
 
     def __init__(self, factory: str, arguments: tuple[Any, ...], megabytes: int) -> None:
         """`factory` is "module:name". The worker calls it with `arguments` to get the function that it will run."""
@@ -164,7 +164,7 @@ def _kill(process: subprocess.Popen[bytes], owner: int) -> None:
 
 
 def _cap_memory(megabytes: int) -> None:
-    """Allows this much beyond the imports. Address space is not limited, since libraries reserve much unused."""
+    """Limits the process to `megabytes` more data. Address space is not limited, as libraries reserve much unused."""
     with suppress(OSError, ValueError):  # There may be no /proc, or a lower limit already.
         used = int(Path("/proc/self/statm").read_text().split()[5]) * resource.getpagesize()
         resource.setrlimit(

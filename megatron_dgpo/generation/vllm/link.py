@@ -95,7 +95,7 @@ class WeightLink:
         self.channel = self._together(join, self._post("/init_weight_transfer_engine", init_info=info))[0]
 
     def _nccl(self, size: int) -> tuple[dict[str, Any], Callable[[], Any]]:
-        """The id goes over the protected route. vLLM's other rendezvous would unpickle it from an open port."""
+        """Sets up NCCL by an id sent over the protected route. vLLM's other way would unpickle from an open port."""
         from vllm.distributed.device_communicators.pynccl_wrapper import NCCLLibrary
         from vllm.distributed.weight_transfer.nccl_common import uid_init_process_group
 

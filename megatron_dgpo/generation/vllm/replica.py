@@ -58,7 +58,7 @@ class VllmReplica:
 
     @contextmanager
     def serving(self, policy: WeightSource) -> Iterator[None]:
-        """The KV cache wakes last, because until then its memory holds the weights in transit."""
+        """Does the colocated weight sync. The KV cache wakes last, since its memory holds the weights in transit."""
         with policy.offloaded(), torch.cuda.stream(self.stream):  # offloading and sleeping each synchronise
             self.llm.wake_up(tags=["weights"])
             self.llm.collective_rpc("reload_weights", kwargs={"weights_iterator": policy.weights()})
