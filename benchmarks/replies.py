@@ -61,11 +61,10 @@ def serve(listener: socket.socket, ids: list[int]) -> None:
 
 async def ours(url: str, tokenizer: Tokenizer, scorer: Scorer, count: int) -> None:
     async def one() -> None:
-        async with slots:
-            done = await pool.complete(0, Request(np.arange(150, dtype=np.int32), 0, 1, 1, LENGTH))
+        done = await pool.complete(0, Request(np.arange(150, dtype=np.int32), 0, 1, 1, LENGTH))
         await asyncio.wrap_future(scorer.submit(RewardInput("", partial(tokenizer.decode, done.response_ids), "1")))
 
-    pool, slots = ServerPool([url], "", RolloutConfig(), [0], print), asyncio.Semaphore(16)
+    pool = ServerPool([url], "", RolloutConfig(max_sequences=16), [0], print)
     await pool.open()
     await asyncio.gather(*(one() for _ in range(count)))
     await pool.close()

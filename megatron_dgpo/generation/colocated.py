@@ -113,7 +113,7 @@ class _ColocatedManager(RolloutManager):
                 self.ended, commands = True, dict.fromkeys(range(self.world.size // self.replica.size), end)
             for number, some in commands.items():
                 self.engine.commands(number).post(some)
-        elif self.waiting:
+        elif self.waiting and not self.balancer.running:  # a replica that is at work sends its own heartbeats
             HEARTBEAT.beat()
         return bool(reports)
 

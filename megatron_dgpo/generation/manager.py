@@ -15,6 +15,7 @@ from megatron_dgpo.generation.interface import Completion, Load, Request, Weight
 from megatron_dgpo.generation.load_balancer import LoadBalancer
 from megatron_dgpo.generation.messages import Commands, Report
 from megatron_dgpo.launch.heartbeat import HEARTBEAT
+from megatron_dgpo.launch.stopping import Stopped
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.samples import Score
 
@@ -64,7 +65,12 @@ class RolloutManager(ABC):
         """Collective. Generates until the source is done, or raises `Stopped`. Rank 0 gets the metrics."""
         with HEARTBEAT.phase("generating", detail=self._describe):
             self._run()
-            self.world.check_stop()
+            try:
+                self.world.check_stop()
+            except Stopped:
+                if self.world.rank == 0:
+                    self.loop.call(lambda: self.abort(list(self.rollouts)))
+                raise
         return self.loop.call(self._end_step) if self.world.rank == 0 else {}
 
     @abstractmethod

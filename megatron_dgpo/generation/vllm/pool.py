@@ -29,6 +29,8 @@ class RequestFailed(Exception):
 @dataclass(eq=False)
 class _Server:
     url: str
+    slots: asyncio.Semaphore
+    """Training and an evaluation share these, so that no request waits in the server and a probe always has room."""
     failures_in_a_row: int = 0
     death: str | None = None
     """Says why the server counts as dead, if it does."""
@@ -52,7 +54,7 @@ class ServerPool:
         stop_ids: Sequence[int],
         say: Callable[[str], None],
     ) -> None:
-        self.servers = [_Server(url) for url in urls]
+        self.servers = [_Server(url, asyncio.Semaphore(settings.max_sequences)) for url in urls]
         self.key, self.settings, self.stop_ids, self.say = key, settings, stop_ids, say
         self.other_tokens = 0
         """Counts the tokens sampled for probes and evaluations, which training's metrics leave out."""
@@ -107,7 +109,8 @@ class ServerPool:
     async def complete(self, number: int, request: Request) -> Completion:
         """Makes one attempt on the server of this number."""
         try:
-            return replace(await self._generate(self.servers[number], request), replica=number)
+            async with self.servers[number].slots:
+                return replace(await self._generate(self.servers[number], request), replica=number)
         except RequestFailed as failure:
             await self._on_failure(self.servers[number], failure)
             raise

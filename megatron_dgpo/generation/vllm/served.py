@@ -41,8 +41,7 @@ class ServedEngine:
         self.pool = ServerPool(urls, key, rollout, task.stop_ids, say)
         if world.rank == 0:
             say(f"generating on {', '.join(urls)}")
-            managers = 1 + bool(rollout.max_staleness and task.benchmarks)  # an evaluation may run beside training's
-            check_open_files(world.size, world.device.type == "cuda", managers * len(urls) * rollout.max_sequences)
+            check_open_files(world.size, world.device.type == "cuda", len(urls) * rollout.max_sequences)
             loop.run(self.pool.open())
             cleanup.callback(lambda: loop.run(self.pool.close()))
         world.barrier()

@@ -59,7 +59,7 @@ class ServedManager(RolloutManager):
     async def _keep_dispatching(self) -> None:
         try:
             while True:
-                if self.balancer.requests:
+                if self.balancer.requests or not self.source.is_done():
                     self.pool.check_alive()
                 for server, commands in (await self.dispatch(self._load_reports())).items():
                     for key in self.calls.keys() & commands.abort:

@@ -58,7 +58,7 @@ def stand_in(behave=lambda count: 200):
             server.shutdown()
 
 
-def complete(urls, count=1, slots=1, **server):
+def complete(urls, count=1, slots=1, prepare=lambda pool: None, **server):
     from megatron_dgpo.generation.vllm.pool import ServerPool
     from megatron_dgpo.generation.vllm.served_manager import ServedManager
 
@@ -67,6 +67,7 @@ def complete(urls, count=1, slots=1, **server):
     with closing(EventLoop()) as loop:
         loop.run(pool.open())
         try:
+            loop.call(prepare, pool)
             ServedManager(Workload(source), pool, World(0, 1, torch.device("cpu"), None, None), loop).run()
         finally:
             loop.run(pool.close())
@@ -90,6 +91,12 @@ def test_a_server_that_looks_healthy_but_fails_every_request_is_given_up():
     with stand_in(lambda n: 500) as (broken, wasted), stand_in() as (sound, served):
         assert len(complete([broken, sound], count=5)) == 5
     assert (len(wasted), len(served)) == (3, 5)
+
+
+def test_a_run_whose_servers_died_between_requests_ends_and_says_so():
+    with stand_in() as (url, posts), pytest.raises(DgpoError, match=r"every vLLM server is dead.*killed"):
+        complete([url], prepare=lambda pool: pool._mark_dead(pool.servers[0], "killed"))
+    assert not posts
 
 
 def test_the_least_loaded_server_goes_first():
