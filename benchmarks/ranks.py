@@ -5,13 +5,14 @@
 Every rank has one response a step, so a figure that stays level grows linearly over the whole job. Start-up runs from
 the joined ranks to the first step, and the step is the second. Times are the processor's, in milliseconds for the mean
 rank, under cProfile. "Ours" is the main thread's time in this package's functions, with the built-in ones that they
-call, as for pickling. "Other threads" are mostly gloo's, which poll.
+call, as for pickling, and all the time of rank 0's event loop. "Other threads" are mostly gloo's, which poll.
 """
 
 import argparse
 import cProfile
 import json
 import tempfile
+import threading
 import time
 from collections import Counter
 from functools import partial
@@ -31,20 +32,28 @@ PRELOAD = "megatron_dgpo.training.trainer", "megatron_dgpo.generation.transforme
 PHASES = "start-up", "step"
 
 
+def event_loop_seconds() -> float:
+    threads = (one for one in threading.enumerate() if one.name == "rollouts")
+    return sum(time.clock_gettime(time.pthread_getcpuclockid(one.ident)) for one in threads)
+
+
 class Phase:
     def __init__(self) -> None:
         self.profile, self.began = cProfile.Profile(time.thread_time), (time.thread_time(), time.process_time())
+        self.loop_began = event_loop_seconds()
         self.profile.enable()
 
     def end(self) -> dict:
         self.profile.disable()
         main, ours = time.thread_time() - self.began[0], Counter[str]()
-        others = time.process_time() - self.began[1] - main
+        loop = event_loop_seconds() - self.loop_began
+        others = time.process_time() - self.began[1] - main - loop
         for entry in self.profile.getstats():
             if (file := getattr(entry.code, "co_filename", "").rpartition("/megatron_dgpo/"))[1]:
                 built_in = sum(call.inlinetime for call in entry.calls or () if isinstance(call.code, str))
                 ours[f"{file[2]} {entry.code.co_qualname}"] += entry.inlinetime + built_in
-        return {"ours": ours, "libraries": main - ours.total(), "other threads": others}
+        libraries, ours["the event loop's thread"] = main - ours.total(), loop
+        return {"ours": ours, "libraries": libraries, "other threads": others}
 
 
 def profile_rank(job: Job, world: World) -> None:
