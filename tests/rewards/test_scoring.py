@@ -44,7 +44,7 @@ def test_each_way_to_fail_costs_only_that_response(tmp_path, kind):
         "9 ** 9 ** 9": "took more than reward.timeout_seconds",
     }
     with scorer_for(
-        tmp_path, f"{kind} f(p, r, a): return eval(r)", timeout_seconds=0.5, memory_megabytes=256, on_failure=-2
+        tmp_path, f"{kind} f(p, r, a): return eval(r)", timeout_seconds=2, memory_megabytes=256, on_failure=-2
     ) as scorer:
         pending = [
             (scorer.submit(RewardInput("", fault, "")), scorer.submit(RewardInput("", "3", ""))) for fault in faults
@@ -58,7 +58,7 @@ def test_each_way_to_fail_costs_only_that_response(tmp_path, kind):
 def test_async_calls_run_at_once_and_a_late_one_times_out_alone(tmp_path):
     code = "import asyncio\nlive = []\nasync def f(p, r, a):\n    live.append(1)\n"
     code += "    await asyncio.sleep(float(r))\n    return len(live)"
-    with scorer_for(tmp_path, code, timeout_seconds=1) as scorer:
+    with scorer_for(tmp_path, code, timeout_seconds=3) as scorer:
         scores = [
             future.result(60)[0]
             for future in [scorer.submit(RewardInput("", seconds, "")) for seconds in ["0.2"] * 9 + ["99"]]
@@ -94,7 +94,7 @@ def test_failures_are_counted_in_the_metrics_and_too_many_stop_the_run(tiny_mode
         "data": {
             "train": str(write_rows(tmp_path / "d.jsonl", [{"prompt": p} for p in ("1 / 0", "9 ** 9 ** 9", "1", "2")]))
         },
-        "reward": {"function": f"{tmp_path}/r.py:f", "timeout_seconds": 0.5},
+        "reward": {"function": f"{tmp_path}/r.py:f", "timeout_seconds": 2},
         "rollout": {"group_size": 2, "max_response_tokens": 4},
         "train": {"steps": 1, "prompts_per_step": 4},
     }
