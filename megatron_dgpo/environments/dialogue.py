@@ -23,8 +23,8 @@ class ToolRuntime:
     def __init__(self, settings: RolloutConfig) -> None:
         self.settings, self.calls, self.closed = settings, ToolExecutor(settings), False
         self.tools, self.environment = load_tools(settings), load_environment(settings)
-        self.talking: set[asyncio.Task[Any]] = set()
-        self.ending: set[asyncio.Task[None]] = set()
+        self.dialogue_tasks: set[asyncio.Task[Any]] = set()
+        self.cleanup_tasks: set[asyncio.Task[None]] = set()
 
     @asynccontextmanager
     async def open_dialogue(self, row: dict[str, Any]) -> AsyncIterator["Dialogue"]:
@@ -32,24 +32,24 @@ class ToolRuntime:
         if self.closed or not (task := asyncio.current_task()):
             raise asyncio.CancelledError
         dialogue, completed = Dialogue(self, row), False
-        self.talking.add(task)
+        self.dialogue_tasks.add(task)
         try:
             yield dialogue
             completed = True
         finally:
-            self.talking.remove(task)
-            self.ending.add(ending := asyncio.create_task(dialogue.end(completed)))
-            ending.add_done_callback(self.ending.remove)
-            await asyncio.shield(ending)
+            self.dialogue_tasks.remove(task)
+            self.cleanup_tasks.add(cleanup := asyncio.create_task(dialogue.end(completed)))
+            cleanup.add_done_callback(self.cleanup_tasks.remove)
+            await asyncio.shield(cleanup)
 
     async def close(self) -> None:
         """Cancels every dialogue, waits a while for their environments to close, and stops the workers."""
         self.closed = True
-        for task in self.talking:
+        for task in self.dialogue_tasks:
             task.cancel()
         with suppress(TimeoutError):
             async with asyncio.timeout(_CLOSING_SECONDS):
-                while hasattr(self.environment, "close") and (tasks := self.talking | self.ending):
+                while hasattr(self.environment, "close") and (tasks := self.dialogue_tasks | self.cleanup_tasks):
                     await asyncio.wait(tasks)
         self.calls.close()
 
