@@ -2,16 +2,15 @@
 
     python benchmarks/pretrained_study.py [--output runs/pretrained-study] [--jobs 2]
 
-The protocol, which was fixed after one pilot run of the paper's DGPO on a seed of its own:
+The task was chosen so that GRPO learns it in part. The protocol was then fixed, before any other method had a result:
 
-1. A run has 8 steps of 6 prompts x 8 responses, through the real trainer. A seed decides the prompts and the sampling.
-2. The fourth method is the weighting whose lift has the highest lower bound in an audit of DGPO's search run at the
-   middle learning rate. Its uniform share is 0.
-3. Every method tries the same three learning rates on the search seed, and takes the one with the best training
-   accuracy over the last four steps.
-4. Every method then runs on three fresh seeds. The measure is the final policy's accuracy on 192 held-out problems,
-   with two samples each at temperature 1. Differences from GRPO are paired by seed.
-5. Each of those policies is audited with the same budget, for its own rule's lift and its cosine with GRPO.
+1. A run has 6 steps of 4 prompts x 8 responses, in fp32 through the real trainer. A seed decides the prompts and the
+   sampling. GRPO has no KL penalty, so the methods differ only in their credit weights.
+2. Every method tries the same three learning rates on the search seed, and takes the one with the best accuracy on 128
+   validation problems. That run is audited, for its own rule's lift and for its cosine with GRPO.
+3. The fourth method is the weighting whose lift has the highest lower bound in DGPO's audit. Its uniform share is 0.
+4. Every method then runs on four fresh seeds. The measure is the final policy's accuracy on 128 held-out problems,
+   with one sample each at temperature 1. Differences from GRPO are paired by seed.
 
 Every finished run, evaluation and audit is kept, so the same command goes on after a stop.
 """
@@ -20,7 +19,7 @@ import argparse
 import json
 import os
 import shutil
-import statistics
+import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -34,16 +33,17 @@ from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.intervals import mean_and_margin
 from megatron_dgpo.launch.local import run_local
 
-METHODS = {"GRPO": {"name": "grpo"}, "DGPO": {}, "Top fifth by entropy": {"credit": "top_entropy"}}
+METHODS = {"GRPO": {"name": "grpo", "kl_coef": 0}, "DGPO": {}, "Top fifth by entropy": {"credit": "top_entropy"}}
 WEIGHTINGS = ("rank", "proportional", "top_fifth")
-STEPS, RATES, SEARCH_SEED, SEEDS = 8, (5e-6, 1e-5, 2e-5), 0, (10, 11, 12)
-CHOOSING_TOKENS, AUDIT_TOKENS = 120_000, 30_000
+STEPS, RATES, SEARCH_SEED, SEEDS = 6, (3e-6, 1e-5, 3e-5), 0, (10, 11, 12, 13)
+AUDITED_PROMPTS = 48
 PRELOAD = ["megatron_dgpo.training.trainer", "transformers.models.llama.modeling_llama"]
 
 
 def _logged(work, log: Path, world) -> None:
     os.dup2(os.open(log, os.O_WRONLY | os.O_CREAT | os.O_APPEND), 1)
     work(world)
+    print(f"this job took {time.process_time():.0f} s of processor time", flush=True)
 
 
 def launch(work, folder: Path) -> None:
@@ -59,12 +59,12 @@ class Study:
         settings = {
             "output_dir": folder,
             "seed": seed,
-            "model": {"path": word_problems.MODEL},
-            "data": {"train": [self.output / "train.jsonl"]},
-            "reward": {"workers": 1},
-            "rollout": {"group_size": 8, "max_response_tokens": 40, "max_sequences": 256},
-            "train": {"steps": STEPS, "prompts_per_step": 6, "max_tokens_per_microbatch": 2048, "dither_masters": True},
-            "eval": {"samples": 2, "temperature": 1.0, "top_p": 1.0},
+            "model": {"path": word_problems.MODEL, "dtype": "float32"},
+            "data": {"train": [self.output / "train.jsonl"], "chat_template": False},
+            "reward": {"function": f"{word_problems.__file__}:reward", "workers": 1},
+            "rollout": {"group_size": 8, "max_response_tokens": 24, "stop": ["\n"], "max_sequences": 256},
+            "train": {"steps": STEPS, "prompts_per_step": 4, "max_tokens_per_microbatch": 2048},
+            "eval": {"samples": 1, "temperature": 1.0, "top_p": 1.0},
         }
         return make_config(settings, overrides)
 
@@ -76,57 +76,60 @@ class Study:
         if not (folder / "hf").exists():
             config = self.config(folder, seed, f"algorithm={json.dumps(self.methods[method])}", f"train.lr={rate}")
             launch(partial(run_job, prepare_job(config)), folder)
-            shutil.rmtree(folder / "checkpoints")  # the export is enough from here on, and is a sixth of the size
+            shutil.rmtree(folder / "checkpoints")  # the export is enough from here on, and is a third of the size
         return folder
 
-    def late_accuracy(self, method: str, rate: float) -> float:
-        steps = (self.train(method, rate, SEARCH_SEED) / "metrics.jsonl").read_text().splitlines()
-        return statistics.mean(json.loads(step)["reward/accuracy"] for step in steps[-4:])
-
-    def evaluate(self, model: str, folder: Path, seed: int) -> float:
+    def evaluate(self, model: str, folder: Path, seed: int, split: str = "heldout") -> float:
         from megatron_dgpo.evaluation.generations import read_scores
         from megatron_dgpo.evaluation.standalone import prepare_evaluation
 
         if not read_scores(folder):
-            config = self.config(folder, seed, f"data.eval.heldout={self.output / 'heldout.jsonl'}")
+            config = self.config(folder, seed, f"data.eval.{split}={self.output / split}.jsonl")
             launch(prepare_evaluation(config, None, model, folder), folder)
-        return read_scores(folder)["heldout"]["avg"]
+        return read_scores(folder)[split]["avg"]
 
-    def audit(self, run: Path, tokens: int) -> dict:
+    def audit(self, run: Path) -> dict:
         from megatron_dgpo.audit.auditing import run_audit
         from megatron_dgpo.audit.preparing import Options, prepare_audit
         from megatron_dgpo.audit.target import find_target
 
         if not (result := run / f"audit/step-{STEPS:06}/audit.json").exists():
-            launch(partial(run_audit, prepare_audit(find_target(run, None, []), Options(tokens), None)), run)
+            prepared = prepare_audit(find_target(run, None, []), Options(prompts=AUDITED_PROMPTS), None)
+            launch(partial(run_audit, prepared), run)
         return json.loads(result.read_text())
 
-    def add_the_best_weighting(self) -> str:
-        rules = self.audit(self.train("DGPO", RATES[1], SEARCH_SEED), CHOOSING_TOKENS)["rules"]
-        best = max(WEIGHTINGS, key=lambda name: rules[name]["low"])
+    def search(self, method: str) -> dict:
+        """Returns the method's learning rate, with the audit of its run at that rate."""
+        tried = {rate: self.accuracy(method, rate, SEARCH_SEED, "validation") for rate in RATES}
+        print(method, *(f"{rate:g}: {accuracy:.1%}" for rate, accuracy in tried.items()), sep="  ", flush=True)
+        rate = max(RATES, key=tried.__getitem__)
+        return {"rate": rate, "audit": None if method == "GRPO" else self.audit(self.train(method, rate, SEARCH_SEED))}
+
+    def add_the_best_weighting(self, audit: dict) -> str:
+        best = max(WEIGHTINGS, key=lambda name: audit["rules"][name]["low"])
         self.methods[method := f"DGPO, {best}"] = {"weighting": best}
         return method
 
-    def result(self, method: str, rate: float, seed: int) -> dict:
+    def accuracy(self, method: str, rate: float, seed: int, split: str = "heldout") -> float:
         run = self.train(method, rate, seed)
-        accuracy, audit = self.evaluate(str(run / "hf"), run / "heldout", seed), self.audit(run, AUDIT_TOKENS)
-        return {"accuracy": accuracy, "cosine": audit["gradient_cosine"], **audit["rules"]["run"]}
+        return self.evaluate(str(run / "hf"), run / split, seed, split)
 
 
-def interval(values: list[float], digits: int, scale: float = 1, sign: str = "") -> str:
+def interval(values: list[float], sign: str = "") -> str:
     mean, margin = mean_and_margin(values)
-    return f"{scale * mean:{sign}.{digits}f} ± {scale * margin:.{digits}f}"
+    return f"{100 * mean:{sign}.1f} ± {100 * margin:.1f}"
 
 
-def table(results: dict[str, list[dict]], rates: dict[str, float]) -> str:
+def table(results: dict[str, dict]) -> str:
     lines = ["| Method | Rate | Held-out accuracy | Less GRPO's | Lift | Cosine with GRPO | `weight/std` |"]
     lines.append("|---" * 7 + "|")
-    for name, seeds in results.items():
-        column = {key: [one[key] for one in seeds if one[key] is not None] for key in seeds[0]}
-        paired = [one["accuracy"] - base["accuracy"] for one, base in zip(seeds, results["GRPO"], strict=True)]
-        cells = interval(column["accuracy"], 1, 100), interval(paired, 1, 100, "+") * (name != "GRPO")
-        means = (f"{statistics.mean(column[key]):.{digits}f}" for key, digits in (("cosine", 4), ("weight_std", 3)))
-        lines.append(f"| {' | '.join([name, f'{rates[name]:g}', *cells, interval(column['lift'], 2), *means])} |")
+    for name, one in results.items():
+        cells = [name, f"{one['rate']:g}", interval(one["accuracies"]), "", "1", "1", "0"]
+        if audit := one["audit"]:
+            paired = [a - b for a, b in zip(one["accuracies"], results["GRPO"]["accuracies"], strict=True)]
+            lift = "{lift:.3f} ({low:.3f} to {high:.3f})".format(**(rule := audit["rules"]["run"]))
+            cells[3:] = interval(paired, "+"), lift, f"{audit['gradient_cosine']:.5f}", f"{rule['weight_std']:.3f}"
+        lines.append(f"| {' | '.join(cells)} |")
     return "\n".join(lines)
 
 
@@ -138,23 +141,21 @@ def main() -> None:
     args.output.mkdir(parents=True, exist_ok=True)
     word_problems.write_problems(args.output)
     study = Study(args.output.resolve())
-    study.train("DGPO", RATES[1], SEARCH_SEED)  # this runs alone, because it does the imports and the download
+    # This runs alone, because it does the imports and the download.
+    print(f"The model starts at {study.evaluate(word_problems.MODEL, study.output / 'start', SEARCH_SEED):.1%}.")
     with ThreadPoolExecutor(args.jobs) as pool:
-
-        def search(method: str) -> dict:
-            return {rate: pool.submit(study.late_accuracy, method, rate) for rate in RATES}
-
-        searches = {method: search(method) for method in METHODS}
-        start = pool.submit(study.evaluate, word_problems.MODEL, study.output / "start", SEARCH_SEED)
-        newest = pool.submit(study.add_the_best_weighting).result()
-        searches[newest], rates = search(newest), {}
-        for method, tried in searches.items():
-            rates[method] = max(RATES, key=lambda rate, tried=tried: tried[rate].result())
-            print(method, *(f"{rate:g}: {one.result():.1%}" for rate, one in tried.items()), sep="  ", flush=True)
-        fresh = [{method: pool.submit(study.result, method, rates[method], seed) for method in rates} for seed in SEEDS]
-        results = {method: [one[method].result() for one in fresh] for method in rates}
+        searches = {method: pool.submit(study.search, method) for method in METHODS}
+        newest = study.add_the_best_weighting(searches["DGPO"].result()["audit"])
+        searches[newest] = pool.submit(study.search, newest)
+        results = {method: search.result() for method, search in searches.items()}
+        fresh = [
+            {name: pool.submit(study.accuracy, name, one["rate"], seed) for name, one in results.items()}
+            for seed in SEEDS
+        ]
+        for name, one in results.items():
+            one["accuracies"] = [runs[name].result() for runs in fresh]
     (args.output / "results.json").write_text(json.dumps(results))
-    print(f"The model starts at {start.result():.1%}.\n{table(results, rates)}")
+    print(table(results))
 
 
 if __name__ == "__main__":
