@@ -21,7 +21,7 @@ from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.data.chat import Chat
 from megatron_dgpo.data.prompts import Tokenizer
 from megatron_dgpo.data.row_parser import Problem
-from megatron_dgpo.data.task import data_and_reward
+from megatron_dgpo.data.subsets import with_tools
 from megatron_dgpo.generation.colocated import ColocatedEngine
 from megatron_dgpo.generation.event_loop import EventLoop
 from megatron_dgpo.generation.interface import Completion, Load, Request
@@ -68,7 +68,7 @@ def main() -> None:
     args = parser.parse_args()
     rollout = {"tools": f"{HERE}/examples/calculator/tools.py:calculator", "max_turns": args.turns}
     config = make_config({"output_dir": "-", "model": {"path": "-"}, "data": {"train": "-"}, "rollout": rollout})
-    tokenizer = Tokenizer(args.tokenizer, data_and_reward(config)[0])
+    tokenizer = Tokenizer(args.tokenizer, with_tools(config, config.data))
     (prompt,) = tokenizer.encode([Problem((("user", "Add them all."),), "")], chat_template=True)
     ids = np.array(tokenizer.backend.encode(TURN + "<|im_end|>"), np.int32)
     turn, done = Completion(ids, np.zeros(len(ids), np.float32), False), dict[int, Completion]()

@@ -12,7 +12,7 @@ import numpy as np
 from simulated_generation import PROBLEMS, concentration
 
 from megatron_dgpo.config.schema import Config
-from megatron_dgpo.rollout.draws import problem_number
+from megatron_dgpo.data.order import Order
 from megatron_dgpo.rollout.settled import SettledProblems
 from megatron_dgpo.samples import Group, Sample, Score
 
@@ -26,7 +26,8 @@ def _group(any_right: bool, all_right: bool) -> Group:
 def keep_rates(config: Config, keep_rate: float, half_life: float) -> list[float]:
     """Returns each step's share of kept groups. A problem's place keeps half its correlation for `half_life` steps."""
     rng, size, needed = np.random.default_rng(0), config.rollout.group_size, config.train.prompts_per_step
-    settled = SettledProblems(PROBLEMS, config.seed) if config.rollout.skip_settled else None
+    order = Order((PROBLEMS,), config.seed)
+    settled = SettledProblems(order) if config.rollout.skip_settled else None
     shape, memory, samples = concentration(keep_rate, size), 0.5 ** (1 / half_life), 10**5
     quantiles = np.sort(rng.normal(size=samples)), np.sort(rng.beta(shape, shape, samples))
     places, draws, rates = rng.normal(size=PROBLEMS), itertools.count(), []
@@ -37,7 +38,7 @@ def keep_rates(config: Config, keep_rate: float, half_life: float) -> list[float
             draw = next(draws)
             if settled and settled.skips(draw):
                 continue
-            right = rng.binomial(size, pass_rates[problem_number(PROBLEMS, config.seed, draw)])
+            right = rng.binomial(size, pass_rates[order.problem(draw)])
             generated, kept = generated + 1, kept + (0 < right < size)
             if settled:
                 settled.observe(draw, _group(right > 0, right == size), kept=True)

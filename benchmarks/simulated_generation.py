@@ -13,6 +13,7 @@ import numpy as np
 from simulated_replica import Response, SimulatedReplica
 
 from megatron_dgpo.config.schema import Config
+from megatron_dgpo.data.order import Order
 from megatron_dgpo.generation.interface import Completion, Load, Request
 from megatron_dgpo.generation.load_balancer import LoadBalancer
 from megatron_dgpo.generation.messages import Report
@@ -65,7 +66,7 @@ class Simulation:
     ) -> None:
         self.config, self.responses, self.clock = config, responses, 0.0
         self.replicas = [SimulatedReplica(costs, config.rollout.max_sequences, prefix_cache) for _ in range(replicas)]
-        self.scheduler = Scheduler(config, self._requests, PROBLEMS)
+        self.scheduler = Scheduler(config, self._requests, Order((PROBLEMS,), config.seed))
         self.balancer, self.fates = LoadBalancer(), []
         self.rewards: dict[int, bool] = {}
         self.restarted: list[float] = []

@@ -1,23 +1,37 @@
-"""DGPO on Megatron-Core. The names in `__all__` are the whole public Python interface; none needs Megatron."""
+"""DGPO on Megatron-Core. The names in `__all__` are the whole public Python interface."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from megatron_dgpo.algorithm.credit import credit_weights
+    from megatron_dgpo.api.training import TrainResult, train
+    from megatron_dgpo.errors import DgpoError
     from megatron_dgpo.grader.answers import is_correct
     from megatron_dgpo.head.stats import TokenStats, token_stats, token_stats_from_logits
 
 __version__ = "0.1.0.dev0"
-__all__ = ["TokenStats", "credit_weights", "is_correct", "token_stats", "token_stats_from_logits"]
+__all__ = [
+    "DgpoError",
+    "TokenStats",
+    "TrainResult",
+    "credit_weights",
+    "is_correct",
+    "token_stats",
+    "token_stats_from_logits",
+    "train",
+]
 
 # Imported on first use, so that `dgpo --help` does not wait for torch.
 _HOMES = {
+    "DgpoError": "errors",
     "TokenStats": "head.stats",
+    "TrainResult": "api.training",
     "credit_weights": "algorithm.credit",
     "is_correct": "grader.answers",
     "token_stats": "head.stats",
     "token_stats_from_logits": "head.stats",
+    "train": "api.training",
 }
 
 

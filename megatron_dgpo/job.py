@@ -1,6 +1,7 @@
 """Checks a configuration against its models, its data and its ranks, before any model is loaded."""
 
 import json
+import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from importlib.util import find_spec
@@ -10,13 +11,14 @@ import psutil
 import torch
 
 from megatron_dgpo.algorithm.own_rule import load_rule
+from megatron_dgpo.checkpoints.branch import first_reference, is_branch_point
 from megatron_dgpo.checkpoints.resume import check_output, check_writable, find_resume
 from megatron_dgpo.checkpoints.stale import StaleResults
 from megatron_dgpo.checkpoints.store import Checkpoint
 from megatron_dgpo.checkpoints.verify import agree_on_resume
-from megatron_dgpo.config.objective import CriticConfig
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.chat_template import read_chat_template
+from megatron_dgpo.data.same_tokenizer import check_same_tokenizer
 from megatron_dgpo.data.task import Task, load_task
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.generation.vllm.settings import check_servers, check_vllm_device, check_vllm_settings
@@ -25,9 +27,12 @@ from megatron_dgpo.launch.world import World
 from megatron_dgpo.model_files.critic import open_critic
 from megatron_dgpo.model_files.folder import ModelFolder, open_model
 from megatron_dgpo.model_files.lora import lora_notes, new_adapter, starting_adapter, with_adapter
+from megatron_dgpo.model_files.setting_notes import setting_notes
 from megatron_dgpo.model_files.shape import ModelShape
 from megatron_dgpo.rewards.correctness import Correctness
 from megatron_dgpo.rollout.replay import Replay
+
+_MOST_PADDING_ROWS = 1024
 
 
 @dataclass(frozen=True)
@@ -72,12 +77,13 @@ class Job:
 
     def stale_results(self, checkpoint: Checkpoint | None) -> StaleResults:
         decider = "/".join(filter(None, Correctness(self.config.reward).deciders[0]))
-        return StaleResults(self.config, checkpoint, self.describe(), decider)
+        own = None if is_branch_point(self.config, checkpoint) else checkpoint  # a branch's folder has no results yet
+        return StaleResults(self.config, own, self.describe(), decider)
 
 
 def prepare_job(config: Config, place: Placement | None = None) -> Job:
     """Checks the configuration and returns its job. `place` is given if torchrun or srun started this rank."""
-    config = check_devices(config, place)
+    config = check_devices(config.as_trained(), place)
     if place and place.rank:  # only rank 0 reads the checkpoints, to spare the file system
         check_writable(config.output_dir)  # the lock is not checked, because this job's rank 0 may already hold it
         return open_inputs(config)
@@ -97,7 +103,7 @@ def check_devices(config: Config, place: Placement | None) -> Config:
 def check_job(config: Config) -> Job:
     """Runs every check that is possible on a login node, which has none of the job's devices."""
     check_output(config.output_dir)
-    job = open_inputs(config)
+    job = open_inputs(config.as_trained())
     notes: list[str] = []
     checkpoint = find_resume(job.config, job.describe, notes.append)
     return job._resuming(checkpoint, [*notes, *job.stale_results(checkpoint).notes()])
@@ -113,45 +119,27 @@ def open_inputs(config: Config) -> Job:
     parts = config.algorithm.parts
     load_rule(parts.credit)
     policy = reference = open_model(model.path, config.parallel, model)
+    notes: list[str] = []
+    if parts.needs_reference and not model.reference_path and not config.lora.is_on:
+        config = config.changed(model={"reference_path": first_reference(config, policy.identity, notes.append)})
+        model = config.model
     if model.reference_path and parts.needs_reference:
         reference = open_model(model.reference_path, config.parallel, model)
+        check_same_tokenizer(policy, reference, parts.kl_estimator == "exact", notes.append)
     critic = open_critic(config.critic.path or model.path, config.parallel, model) if parts.needs_critic else None
     positions = check_shapes(config, policy.shape, reference.shape, critic.shape if critic else None)
 
     if config.rollout.engine in ("vllm", "vllm_server"):
         check_vllm_settings(config, policy.shape)
 
-    notes: list[str] = []
     _check_keep_best(config, notes.append)
+    notes += setting_notes(config, policy)
     if adapter := starting_adapter(config.lora, policy.shape, config.seed, policy):
         policy = with_adapter(policy, adapter, model.path)
         notes += lora_notes(config, policy.shape, adapter)
         if critic:
             own = new_adapter(adapter.lora, critic.shape, config.seed + 1)
             critic = with_adapter(critic, own, config.critic.path or model.path)
-    if model.reference_path and not parts.needs_reference:
-        notes.append(f"{config.algorithm.name} needs no reference, so model.reference_path is not loaded")
-    if config.critic != CriticConfig() and not critic:
-        notes.append(f"warning: {config.algorithm.name} has no critic, so the critic's settings do nothing")
-    if config.train.dither_masters and config.lora.is_on:
-        notes.append("train.dither_masters does nothing with LoRA, whose first updates are not rounded away")
-    elif config.train.dither_masters and not (model.dtype == "bfloat16" and policy.in_bfloat16):
-        notes.append("train.dither_masters does nothing, unless model.dtype and the checkpoint are both bfloat16")
-    engine_is_old = config.algorithm.old_logprobs == "engine" and not config.rollout.replay_path
-    if policy.shape.experts and config.train.router_replay and engine_is_old and not config.rollout.routes:
-        notes.append(
-            "warning: with algorithm.old_logprobs: engine, there are no routes to replay without rollout.routes"
-        )
-    if config.rollout.quantization and not config.algorithm.uses_engine_logprobs:
-        notes.append(
-            "warning: algorithm.importance_cap is null, so nothing corrects for sampling from a quantised engine; "
-            "set it to 2"
-        )
-    if config.rollout.skip_settled and not config.rollout.replay_path:
-        notes.append(
-            "with rollout.skip_settled, reward/accuracy covers only the problems that are not skipped; "
-            "reward/accuracy_with_skipped estimates it for all of them"
-        )
     source: Task | Replay
     if config.rollout.replay_path:
         source = Replay(config.rollout.replay_path, policy.shape, config)
@@ -163,8 +151,10 @@ def open_inputs(config: Config) -> Job:
         if config.data.eval:
             notes.append("replay generates nothing, so data.eval is not scored")
     else:
-        source = load_task(config, policy, notes.append)
-        check_prompt_lengths(config, source, positions)
+        source = load_task(config, policy, notes.append, positions=positions)
+        config = _fit_epochs(config, len(source.train), notes.append)
+        if parts.generates:
+            check_prompt_lengths(config, source, positions)
         policy = replace(policy, stop_ids=tuple(source.stop_ids))
     policy = replace(policy, chat_template=read_chat_template(config.data))
     others = {"critic": critic} if critic else {}
@@ -195,10 +185,10 @@ def check_shapes(config: Config, policy: ModelShape, reference: ModelShape, crit
         )
     if config.algorithm.reference_moves and replace(reference, max_positions=policy.max_positions) != policy:
         raise DgpoError("a moving reference must have the policy's shape, but model.reference_path has another")
-    if reference.vocab_size != policy.vocab_size:
+    if abs(reference.vocab_size - policy.vocab_size) > _MOST_PADDING_ROWS:
         raise DgpoError(
             f"the policy has a vocabulary of {policy.vocab_size} and the reference one of "
-            f"{reference.vocab_size}; DGPO compares them token by token"
+            f"{reference.vocab_size}, which is more than a difference in padding; they must share a tokenizer"
         )
     return min(shape.max_positions for shape in (policy, reference, critic or policy))
 
@@ -224,7 +214,7 @@ def fit_ranks(config: Config, launched: int | None) -> Config:
             f"the layout needs {replica * data} GPUs and this machine has {torch.cuda.device_count()}; "
             "shrink it, start it with torchrun or srun, or set CUDA_VISIBLE_DEVICES= to use CPUs"
         )
-    return config.model_copy(update={"parallel": parallel.model_copy(update={"data": data})})
+    return config.changed(parallel={"data": data})
 
 
 def check_layer_spec(config: Config) -> None:
@@ -252,16 +242,28 @@ def _fit_replay(config: Config, replay: Replay) -> Config:
                 f"train.prompts_per_update ({train.prompts_per_update}) must divide "
                 f"the {count} groups of step {step} in {replay.path}"
             )
-    return config.model_copy(update={"train": train.model_copy(update={"prompts_per_step": len(replay.offsets[1])})})
+    return config.changed(train={"prompts_per_step": len(replay.offsets[1])})
+
+
+def _fit_epochs(config: Config, problems: int, note: Callable[[str], None]) -> Config:
+    """Turns train.epochs into train.steps, which is what the run's checkpoints and settings record."""
+    if not (epochs := config.train.epochs):
+        return config
+    steps = math.ceil(round(epochs * problems / config.train.prompts_per_step, 6))
+    note(f"{epochs:g} epoch(s) of {problems} rows are {steps} steps of {config.train.prompts_per_step}")
+    if config.rollout.dynamic_sampling or config.rollout.skip_settled:
+        note("warning: train.epochs counts the prompts that are trained on, so those that are dropped add more epochs")
+    return config.changed(train={"steps": steps, "epochs": None})
 
 
 def check_prompt_lengths(config: Config, task: Task, positions: int) -> None:
-    limit = config.rollout.max_response_tokens
     for name, prompts in [("data.train", task.train), *task.benchmarks.items()]:
         if prompts:
             longest, trained = max(len(prompt.ids) for prompt in prompts), prompts is task.train
-            what = f"the longest prompt of {name} ({longest} tokens) with rollout.max_response_tokens ({limit})"
-            remedy = "lower rollout.max_response_tokens, " + "set data.max_prompt_tokens, " * trained + "or "
+            section = "rollout" if trained or not config.eval.max_response_tokens else "eval"
+            limit = getattr(config, section).max_response_tokens
+            what = f"the longest prompt of {name} ({longest} tokens) with {section}.max_response_tokens ({limit})"
+            remedy = f"lower {section}.max_response_tokens, " + "set data.max_prompt_tokens, " * trained + "or "
             check_length(config, longest + limit, positions, what, remedy, trained)
 
 

@@ -7,6 +7,7 @@ import importlib
 import importlib.util
 import inspect
 import os
+import pickle
 import re
 import sys
 import sysconfig
@@ -36,6 +37,8 @@ def load_module(spec: str, setting: str) -> ModuleType:
     if not source or not name:
         raise DgpoError(f'{setting} must be "file.py:name" or "module:name", not {spec!r}')
     try:
+        if source.endswith(".pickle"):
+            return _unpickle(Path(source).expanduser().absolute())
         if not source.endswith(".py"):
             _search_last(Path.cwd())  # A console script's sys.path lacks the current folder.
             return importlib.import_module(source)
@@ -67,6 +70,15 @@ def _import_file(path: Path, content: bytes) -> ModuleType:
     _check_neighbours(path, content)
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
+    return module
+
+
+@cache
+def _unpickle(path: Path) -> ModuleType:
+    """Loads a function that `megatron_dgpo.train` saved. Its folder is named by its content, so it never changes."""
+    module = ModuleType(path.stem)
+    module.__file__ = str(path)
+    setattr(module, path.stem, pickle.loads(path.read_bytes()))
     return module
 
 

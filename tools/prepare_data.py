@@ -9,7 +9,7 @@ from pathlib import Path
 if __name__ == "__main__":  # Ctrl-C then ends even the imports without a traceback
     signal.signal(signal.SIGINT, signal.SIG_DFL)
 
-from megatron_dgpo.config.inputs import DataConfig
+from megatron_dgpo.config.data import DataConfig
 from megatron_dgpo.data.problems import read_problems
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.jsonl import append_jsonl

@@ -10,11 +10,14 @@ chosen by a coin, and repeat its result. Only the reward can teach that calling 
 import argparse
 import json
 import random
+import shutil
+import tempfile
 from pathlib import Path
 
 import torch
 from transformers import AutoConfig, AutoModelForCausalLM, Qwen2Tokenizer
 
+from megatron_dgpo import train
 from tools import OPERATIONS
 
 QUESTIONS = {"add": "What is the sum of {} and {}?", "multiply": "Multiply {} by {}."}
@@ -54,26 +57,26 @@ def make_tokenizer(conversations: list[list[dict[str, str]]]) -> Qwen2Tokenizer:
     return tokenizer
 
 
-def warm_up(tokenizer: Qwen2Tokenizer, problems: list[Problem], rng: random.Random) -> torch.nn.Module:
+def warm_up(tokenizer: Qwen2Tokenizer, problems: list[Problem], rng: random.Random, target: Path) -> None:
+    """Trains a random model by SFT. The rows keep their order, because copying digits needs the most practice first."""
     shape = {"hidden_size": 64, "intermediate_size": 128, "num_hidden_layers": 2, "initializer_range": 0.06}
     shape |= {"num_attention_heads": 4, "num_key_value_heads": 4, "tie_word_embeddings": True}
     model = AutoModelForCausalLM.from_config(AutoConfig.for_model("qwen2", vocab_size=len(tokenizer), **shape))
-    optimizer = torch.optim.AdamW(model.parameters(), betas=(0.9, 0.98), weight_decay=0.1, fused=True)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 5e-3, WARMUP_STEPS, pct_start=0.1, cycle_momentum=False)
-    tools = [{"function": {"name": "calculator"}}]
-    for step in range(WARMUP_STEPS):
-        share = 0.9 if step < 0.7 * WARMUP_STEPS else CALLING_SHARE  # copying digits takes the most practice
-        turns = [conversation(problem, rng, share) for problem in rng.sample(problems, 32)]
-        batch = tokenizer.apply_chat_template(
-            turns, tools, padding=True, return_tensors="pt", return_assistant_tokens_mask=True
-        )
-        labels = batch.input_ids.masked_fill(batch.assistant_masks == 0, -100)
-        model(batch.input_ids, labels=labels, use_cache=False).loss.backward()
-        torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
-        optimizer.step()
-        schedule.step()
-        optimizer.zero_grad()
-    return model
+    shares = (0.9 if step < 0.7 * WARMUP_STEPS else CALLING_SHARE for step in range(WARMUP_STEPS))
+    rows = [{"messages": conversation(one, rng, share)} for share in shares for one in rng.sample(problems, 32)]
+    with tempfile.TemporaryDirectory() as folder:
+        for part in (model, tokenizer):
+            part.save_pretrained(f"{folder}/random")
+        settings = {
+            "output_dir": f"{folder}/run",
+            "model": {"path": f"{folder}/random", "dtype": "float32"},
+            "data": {"shuffle": False, "chat_template_options": {"tools": [{"function": {"name": "calculator"}}]}},
+            "algorithm": {"name": "sft"},
+            "train": {"epochs": 1, "prompts_per_step": 32, "lr": 5e-3, "betas": [0.9, 0.98], "share_prompts": False},
+            "checkpoint": {"every": WARMUP_STEPS},
+        }
+        result = train(settings, {"train.warmup_steps": WARMUP_STEPS // 10, "train.lr_decay": "cosine"}, data=rows)
+        shutil.copytree(result.model_dir, target, dirs_exist_ok=True)
 
 
 def main() -> None:
@@ -84,12 +87,11 @@ def main() -> None:
     rng, _ = random.Random(args.seed), torch.manual_seed(args.seed)
     pairs = rng.sample([(a, b) for a in range(500, 1000) for b in range(500, a)], 20_100)
     problems = [(a, rng.choice(list(OPERATIONS)), b) for a, b in pairs]
-    heldout, train = problems[:100], problems[100:]
+    heldout, seen = problems[:100], problems[100:]
 
-    tokenizer = make_tokenizer([conversation(problem, rng, CALLING_SHARE) for problem in train[:200]])
-    warm_up(tokenizer, train, rng).save_pretrained(args.folder / "model")
-    tokenizer.save_pretrained(args.folder / "model")
-    for name, part in (("train", train[:2000]), ("heldout", heldout)):
+    tokenizer = make_tokenizer([conversation(problem, rng, CALLING_SHARE) for problem in seen[:200]])
+    warm_up(tokenizer, seen, rng, args.folder / "model")
+    for name, part in (("train", seen[:2000]), ("heldout", heldout)):
         rows = ({"prompt": question(a, how, b), "answer": OPERATIONS[how](a, b)} for a, how, b in part)
         (args.folder / f"{name}.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
 

@@ -57,6 +57,8 @@ class Audit:
 def prepare_audit(target: Target, options: Options, place: Placement | None, on_devices: bool = True) -> Audit:
     """Without `on_devices`, it makes only the checks that are possible on a login node."""
     run = target.config
+    if not run.algorithm.parts.uses_reward:
+        raise DgpoError(f"{run.algorithm.name} gives no credit for rewards, so there is nothing to audit")
     if run.rollout.has_turns:
         raise DgpoError("a run with tools or an environment cannot be audited, because their state cannot be branched")
     if run.rollout.replay_path:
@@ -91,7 +93,10 @@ def prepare_audit(target: Target, options: Options, place: Placement | None, on_
         "weights": job.policy.identity,
         "problems": (digests["order"], digests["content"], run.seed),
         "rewards": (run.reward.model_dump(exclude={"workers", "concurrency"}), sorted(digests["reward"].values())),
-        "sampling settings": (rollout.model_dump(include=_SAMPLING), job.source.stop_ids),
+        "sampling settings": (
+            rollout.model_dump(include=_SAMPLING | ({"top_k"} if rollout.top_k else set())),
+            job.source.stop_ids,
+        ),
     }
     digested = {name: hashlib.sha256(repr(value).encode()).hexdigest()[:16] for name, value in origin.items()}
     if not (place and place.rank):

@@ -19,7 +19,6 @@ from megatron_dgpo.generation.interface import Completion, Request
 from megatron_dgpo.generation.manager import Generate, Workload
 from megatron_dgpo.generation.requests import AUDIT, make_requests
 from megatron_dgpo.objectives.base import Objective
-from megatron_dgpo.rollout.draws import draw_prompt
 from megatron_dgpo.rollout.fixed import FixedRequests
 from megatron_dgpo.rollout.scoring import ResponseScorer
 from megatron_dgpo.samples import Group, Score
@@ -49,7 +48,8 @@ class Sampler:
         """Once `rounds` has ended, the audit consists of this many prompts."""
 
     def prompt(self, number: int) -> Prompt:
-        return draw_prompt(self.task.train, self.config.seed + 1, number)  # the run's own order would repeat step 1
+        order = replace(self.task.order, seed=self.config.seed + 1, shuffle=True)  # the run's own would repeat step 1
+        return self.task.train[order.problem(number)]
 
     def rounds(self) -> Iterator[list[Work]]:
         """Yields the work to generate next, which may be none. It must be done before the next is asked for."""

@@ -26,7 +26,7 @@ _ONLY_OPERATIONAL = re.compile(
 )
 # These decide what an evaluation's score means. So do its problems, which are compared by their content.
 _MEASURE = re.compile(
-    r"eval\.(samples|temperature|top_p)|data\.(answer_list|choice_answer)"
+    r"eval\.(samples|temperature|top_p|top_k|max_response_tokens)|data\.(answer_list|choice_answer)"
     rf"|reward\.(?!overlong_buffer|timeout_seconds|{_OF_THE_WORKERS}).*"
     r"|rollout\.(max_response_tokens|stop|stop_token_ids|quantization|tools|environment|max_turn\w+)"
     r"|rollout\.calls\.(per_turn|max_characters)"
@@ -90,7 +90,7 @@ def affects_measure(key: str) -> bool:
 
 def _without_folders(value: Any) -> str:
     """A function that has only moved to another folder still scores alike."""
-    return re.sub(r'"[^"]*/(?=[^"/]+\.py:)', '"', json.dumps(value, sort_keys=True))
+    return re.sub(r'"[^"]*/(?=[^"/]+\.(py|pickle):)', '"', json.dumps(value, sort_keys=True))
 
 
 def read_history(folder: Path) -> list[Period]:

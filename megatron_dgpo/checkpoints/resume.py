@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from megatron_dgpo.checkpoints.branch import branch_point, check_same_branch
 from megatron_dgpo.checkpoints.history import affects_training
 from megatron_dgpo.checkpoints.lock import check_lockable, check_unlocked
 from megatron_dgpo.checkpoints.stale import LOGS
@@ -23,6 +24,7 @@ _AFFECTS_RESULTS = (
     "data.train",
     "train.lr",
     "train.prompts",
+    "train.ppo_epochs",
     "train.w",
     "rollout.group_size",
 )
@@ -57,14 +59,20 @@ def find_resume(
     """Finds the checkpoint to resume from, without reading shards. `describe` returns this job's metadata."""
     folder = config.output_dir
     checkpoint = CheckpointStore(folder).latest(note, damaged)
-    if checkpoint is None:
+    branches = checkpoint is None
+    if checkpoint:
+        check_same_branch(config, checkpoint)
+    else:
         if (folder / "hf").exists():
             raise DgpoError(f"output_dir {folder} holds a finished run with no checkpoint; choose another folder")
         if config.lora.is_on and (folder / "adapter").exists():
             raise DgpoError(f"this run would replace the adapter in output_dir {folder}; choose another folder")
         if (folder / "metrics.jsonl").exists():
-            note(f"warning: the earlier run in {folder} saved no checkpoint, so this one starts again from step 1")
-        return None
+            start = config.checkpoint.start_from or "step 1"
+            note(f"warning: the earlier run in {folder} saved no checkpoint, so this one starts again from {start}")
+        if not config.checkpoint.start_from:
+            return None
+        checkpoint = branch_point(config, note, damaged)
 
     now = describe()
     # If an earlier release did not store a field of the shape, its models lacked that feature.
@@ -75,17 +83,19 @@ def find_resume(
     check_reference(checkpoint, config, "reference_sample", now["reference_sample"])
     if checkpoint.step > config.train.steps:
         raise DgpoError(f"train.steps is {config.train.steps}, but {checkpoint.path} is already past that step")
-    note(f"resuming after step {checkpoint.step} from {checkpoint.path}")
-    _note_changed_settings(checkpoint, config, now["config"], note)
+    if branches and checkpoint.step == config.train.steps:
+        raise DgpoError(f"train.steps counts the {checkpoint.step} steps of {checkpoint.path} too, so raise it")
+    note(f"{'branching' if branches else 'resuming'} after step {checkpoint.step} from {checkpoint.path}")
+    _note_changed_settings(checkpoint, config, now["config"], note, branches)
     return _with_inputs(checkpoint, now, note) if now["inputs"] else checkpoint
 
 
 def _note_changed_settings(
-    checkpoint: Checkpoint, config: Config, settings: dict[str, Any], note: Callable[[str], None]
+    checkpoint: Checkpoint, config: Config, settings: dict[str, Any], note: Callable[[str], None], branches: bool
 ) -> None:
     old, new = dotted_settings(checkpoint.state["config"]), dotted_settings(settings)
     changed = [key for key, value in new.items() if old[key] != value and (value or key not in _FROM_THE_LAUNCHER)]
-    for key in changed:
+    for key in (key for key in changed if not branches or key not in ("output_dir", "checkpoint.start_from")):
         change = f"{key} was {old[key]!r} and is {new[key]!r}"
         if checkpoint.step == config.train.steps and key.startswith(_AFFECTS_RESULTS):
             raise DgpoError(
@@ -94,7 +104,7 @@ def _note_changed_settings(
         note(f"changed since then: {change}")
     moves_the_schedule = config.train.lr_decay != "none" and not config.train.lr_decay_steps
     training = [key for key in changed if affects_training(key) or (key == "train.steps" and moves_the_schedule)]
-    if training and checkpoint.step < config.train.steps:
+    if training and checkpoint.step < config.train.steps and not branches:
         note(
             f"warning: this continues a run that was trained up to step {checkpoint.step} with other settings "
             f"({', '.join(training)}), so its results will mix both. For a separate run, choose another output_dir"
@@ -114,11 +124,11 @@ def _with_inputs(checkpoint: Checkpoint, now: dict[str, Any], note: Callable[[st
         note(f"warning: your file {name} has changed since then, so rewards may jump")
     for name in (name for name, digest in new["eval"].items() if old["eval"].get(name, digest) != digest):
         note(f"warning: data.eval.{name} has changed since then, so its scores may jump")
-    files = ", ".join(now["config"]["data"]["train"])
+    files = ", ".join(one if isinstance(one, str) else one["path"] for one in now["config"]["data"]["train"])
     if old["order"] != new["order"]:
         note(
-            f"warning: data.train ({files}) has changed since then: it has other problems, or another order. "
-            "Its position is dropped, and an epoch of the new data begins"
+            f"warning: data.train ({files}) has changed since then: it has other problems, or another order or "
+            "mixture. Its position is dropped, and an epoch of the new data begins"
         )
         return replace(checkpoint, state=checkpoint.state | {"data": {"drawn": 0, "pending": []}})
     if old["content"] != new["content"]:

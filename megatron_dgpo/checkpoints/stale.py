@@ -21,8 +21,8 @@ from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.jsonl import cut_log, read_json, read_log, replace_text, spoiled
 
-METRICS, SCORES, RESOLVED = "metrics.jsonl", "eval.jsonl", "resolved_config.yaml"
-LOGS = (METRICS, SCORES, "rollouts.jsonl", "credit.jsonl", "credit_sums.jsonl")
+METRICS, SCORES, SAMPLES, RESOLVED = "metrics.jsonl", "eval.jsonl", "samples.jsonl", "resolved_config.yaml"
+LOGS = (METRICS, SCORES, "rollouts.jsonl", "credit.jsonl", "credit_sums.jsonl", SAMPLES)
 _FINAL = ("hf", "adapter", "critic")
 
 
@@ -103,7 +103,8 @@ class StaleResults:
         return start
 
     def _warnings(self) -> Iterator[str]:
-        if (last := self.last_logged.get(METRICS, 0)) < self.step:
+        last = self.last_logged.get(METRICS, 0)
+        if last < self.step and (last or not self.config.checkpoint.start_from):  # a branch may stop at once
             yield f"warning: {self.folder / METRICS} has lost the steps from {last + 1} to {self.step}"
         if self.has_older_grader and self.scores and not self.benchmarks:
             yield (
@@ -154,8 +155,8 @@ class StaleResults:
         config, model = self.config, self.config.model
         given = {"model.path": model.path, "model.reference_path": model.reference_path, "lora.path": config.lora.path}
         given |= {"critic.path": config.critic.path, "rollout.replay_path": str(config.rollout.replay_path or "")}
-        given |= {f"data.train ({path})": str(path) for path in config.data.train}
-        given |= {f"data.eval.{name}": str(path) for name, path in config.data.eval.items()}
+        given |= {f"data.train ({one.path})": str(one.path) for one in config.data.train}
+        given |= {f"data.eval.{name}": str(one.path) for name, one in config.data.eval.items()}
         return {key: Path(os.path.realpath(Path(path).expanduser())) for key, path in given.items() if path}
 
     def _changed_benchmarks(self) -> list[str]:
@@ -206,7 +207,9 @@ class StaleResults:
 
     def _reason(self) -> str:
         if not self.step:
-            return "the earlier run saved no checkpoint, and this one starts from step 1"
+            return "the earlier run saved no checkpoint, and this one starts " + (
+                "again" if self.config.checkpoint.start_from else "from step 1"
+            )
         reasons = [f"the run goes on from step {self.step}"] * bool(self.cuts or self.paths)
         changed = "the problems, answers, sampling or scoring of an evaluation have changed"
         return " and ".join(reasons + [changed] * bool(self.benchmarks))

@@ -6,8 +6,24 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from megatron_dgpo import __version__
-from megatron_dgpo.cli import audit, config, convert, data, demo, doctor, eval, plan, report, serve, train
+from megatron_dgpo.cli import (
+    audit,
+    config,
+    convert,
+    data,
+    demo,
+    doctor,
+    eval,
+    from_verl,
+    init,
+    plan,
+    report,
+    samples,
+    serve,
+    train,
+)
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.launch.console_log import hand_over
 from megatron_dgpo.launch.descendants import guard_descendants
 from megatron_dgpo.launch.stopping import CTRL_C, STOP, install_stop_handlers
 
@@ -24,7 +40,10 @@ def run_command(argv: Sequence[str] | None) -> int:
     import_module("megatron_dgpo.launch.setup")
     try:
         status = args.run(args)
-    except DgpoError as error:
+    except Exception as error:
+        hand_over(error)
+        if not isinstance(error, DgpoError):
+            raise
         print(f"error: {error}", file=sys.stderr)
         return 1
     if STOP.requested == CTRL_C and not status:  # it came too late for the ranks
@@ -36,9 +55,24 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="dgpo", description="Reinforcement learning with DGPO on Megatron-Core.")
     parser.add_argument("--version", action="version", version=f"megatron-dgpo {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (train, demo, eval, audit, convert, plan, doctor, report, data, config, serve):
+    for module in (
+        init,
+        train,
+        demo,
+        eval,
+        samples,
+        audit,
+        convert,
+        plan,
+        doctor,
+        report,
+        data,
+        config,
+        from_verl,
+        serve,
+    ):
         command = commands.add_parser(
-            module.__name__.rpartition(".")[2], help=module.__doc__, description=module.__doc__
+            module.__name__.rpartition(".")[2].replace("_", "-"), help=module.__doc__, description=module.__doc__
         )
         module.add_arguments(command)
         command.set_defaults(run=module.run)

@@ -2,12 +2,12 @@
 
 import argparse
 import itertools
+import json
 import re
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from megatron_dgpo.cli.train import add_configuration
 from megatron_dgpo.errors import DgpoError
 
 if TYPE_CHECKING:
@@ -17,7 +17,11 @@ if TYPE_CHECKING:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_configuration(parser)
+    parser.add_argument("config", nargs="?", metavar="CONFIG.yaml|RUN", help="not needed with --model and --data")
+    parser.add_argument("overrides", nargs="*", default=[], metavar="dotted.key=value", help="replaces a setting")
+    parser.add_argument(
+        "--data", action="append", default=[], metavar="FILE", help="an evaluation set, named like its file"
+    )
     parser.add_argument("--model", metavar="SOURCE", help="a model folder, a hub id, a checkpoint or a run's folder")
     parser.add_argument("--output", type=Path, metavar="DIR", help="default: a folder in OUTPUT_DIR/eval")
     parser.add_argument(
@@ -27,12 +31,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from megatron_dgpo.cli.start import start_ranks
-    from megatron_dgpo.config.loading import load_config
 
+    if args.config and "=" in args.config and not Path(args.config).exists():
+        args.config, args.overrides = None, [args.config, *args.overrides]
     if args.rescore:
         if args.model or args.output:
             raise DgpoError("--rescore grades a folder in place, so it takes neither --model nor --output")
-        return _rescore(load_config(args.config, args.overrides), args.rescore)
+        return _rescore(_configuration(args), args.rescore)
 
     def prepare(config: "Config", place: "Placement | None") -> tuple["Work", "Config"]:
         from megatron_dgpo.evaluation.standalone import prepare_evaluation
@@ -45,7 +50,27 @@ def run(args: argparse.Namespace) -> int:
         evaluation = prepare_evaluation(config, place, source, args.output, adapted=is_typed("lora"))
         return evaluation, evaluation.config
 
-    return start_ranks(lambda: load_config(args.config, args.overrides), prepare)
+    return start_ranks(lambda: _configuration(args), prepare)
+
+
+def _configuration(args: argparse.Namespace) -> "Config":
+    from megatron_dgpo.config.loading import load_config, make_config
+
+    sets = {re.sub(r"^\W+|[^\w.+ -]", "", Path(path).name.partition(".")[0]) or "data": path for path in args.data}
+    if len(sets) < len(args.data):
+        raise DgpoError("two files of --data have one name; give each its own, as in data.eval.NAME=FILE")
+    overrides = [*[f"data.eval={json.dumps(sets, ensure_ascii=False)}"] * bool(sets), *args.overrides]
+    if args.config and Path(args.config).is_dir():
+        return load_config(
+            Path(args.config, "resolved_config.yaml"),
+            [f"output_dir={json.dumps(args.config, ensure_ascii=False)}", *overrides],
+        )
+    if args.config:
+        return load_config(Path(args.config), overrides)
+    if not (args.model or args.rescore or any(override.startswith("model") for override in overrides)):
+        raise DgpoError("give a configuration, a run's folder, or --model SOURCE with --data FILE")
+    # A configuration needs a model and some data, but neither placeholder is read.
+    return make_config({"output_dir": "runs", "model": {"path": args.model or "-"}, "data": {"train": "-"}}, overrides)
 
 
 def _rescore(config: "Config", folder: Path) -> int:
@@ -54,13 +79,14 @@ def _rescore(config: "Config", folder: Path) -> int:
     from megatron_dgpo.evaluation import generations
     from megatron_dgpo.evaluation.grading import grade
     from megatron_dgpo.evaluation.table import score_table
-    from megatron_dgpo.rewards.scoring import Scorer
+    from megatron_dgpo.rewards.scoring import Scorers
 
     finished = generations.read_scores(folder)
     if not finished:
         raise DgpoError(f"{folder} holds no finished evaluation")
-    with claimed(folder), closing(Scorer(reward_settings(config))) as scorer:
-        print(*scorer.reward.notes(), sep="\n")
+    rewards = {f"data.eval.{name}": reward_settings(config, config.data.eval.get(name)) for name in finished}
+    with claimed(folder), closing(Scorers(rewards)) as scorers:
+        print(*dict.fromkeys(line for one in scorers.by_source.values() for line in one.reward.notes()), sep="\n")
         rows = generations.read_generations(folder)
         wanted = [
             (name, problem, sample)
@@ -69,7 +95,7 @@ def _rescore(config: "Config", folder: Path) -> int:
         ]
         if absent := [key for key in wanted if key not in rows]:
             raise DgpoError(f"{folder} has lost {len(absent)} generation(s) of {absent[0][0]}")
-        scores = grade((rows[key] for key in wanted), scorer)
+        scores = grade((rows[key] for key in wanted), scorers.of_benchmark)
         generations.write_generations(folder, rows)
         generations.write_json(folder / generations.SCORES, scores)
     print(score_table(scores))

@@ -1,21 +1,25 @@
 """Turns a YAML file and `dotted.key=value` overrides into a `Config`, or into one message that says what is wrong."""
 
-import difflib
+import itertools
 import os
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, get_args, get_origin
 
 import yaml
 from pydantic import ValidationError
 
 from megatron_dgpo.config.bounded_yaml import MAX_DEPTH, YamlReader
+from megatron_dgpo.config.data import Source
 from megatron_dgpo.config.kinds import Section
 from megatron_dgpo.config.schema import Config
+from megatron_dgpo.config.suggestions import nearest
 from megatron_dgpo.errors import DgpoError
 
-_SHOWN_CHARACTERS = 200
+_SHOWN_CHARACTERS, _SHOWN_KEYS = 200, 50
+_RIVALS = {"train.steps": "epochs", "train.epochs": "steps"}  # a later file or override replaces the other one
 
 
 def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
@@ -45,6 +49,8 @@ def _overlaid(base: Mapping[str, Any], layer: Mapping[str, Any], prefix: str = "
     """Merges `layer` over `base`. Sections are merged setting by setting, and any other value is replaced whole."""
     merged = dict(base)
     for name, value in layer.items():
+        if (rival := _RIVALS.get(f"{prefix}{name}")) and value is not None and rival not in layer:
+            merged.pop(rival, None)
         # A section whose lines are all commented out reads as null.
         if _is_section(f"{prefix}{name}") and (value is None or isinstance(value, dict)):
             below = merged[name] if isinstance(merged.get(name), dict) else {}
@@ -69,18 +75,32 @@ def make_config(settings: Mapping[str, Any], overrides: Sequence[str] = (), read
         if not equals or not all(key.split(".")):
             raise DgpoError(f"an override is written dotted.key=value, not {_shortened(repr(override))}")
         given = reader.parse(text or "null", f"the override {_shortened(key)}", depth=key.count(".") + 1)
-        for inner, value in _assignments(key, given):
-            merged = _with_value(merged, inner.split("."), value)
+        merged = with_override(merged, key, given)
     try:
         return Config.model_validate(merged)
     except ValidationError as error:
         # A misspelt key also makes the real one missing, so the misspelling is reported first.
-        faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
-        raise DgpoError(_explain(faults[0])) from None
+        unknown = [one for fault in error.errors() if fault["type"] == "extra_forbidden" for one in _unknown(fault)]
+        lines = [f"unknown setting {_shortened(key)}; {suggestion(key)}" for key in unknown[:_SHOWN_KEYS]]
+        if lines[1:]:
+            lines.insert(0, f"{len(unknown)} settings are unknown:")
+        if any(key.startswith("actor_rollout_ref.") for key in unknown):
+            lines.append("`dgpo from-verl` converts verl's arguments into a configuration")
+        raise DgpoError("\n  ".join(lines) or _explain(error.errors()[0])) from None
+
+
+def with_override(settings: Mapping[str, Any], key: str, given: Any) -> dict[str, Any]:
+    merged = dict(settings)
+    for inner, value in _assignments(key, given):
+        merged = _with_value(merged, inner.split("."), value)
+        if inner in _RIVALS and value is not None:
+            merged["train"].pop(_RIVALS[inner], None)
+    return merged
 
 
 def dump_config(config: Config) -> str:
-    return yaml.safe_dump(config.model_dump(mode="json"), sort_keys=False, allow_unicode=True)
+    settings = config.model_dump(mode="json", exclude={"train": {"steps"}} if config.train.epochs else None)
+    return yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
 
 
 def dotted_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -103,11 +123,18 @@ def _assignments(key: str, value: Any) -> Iterator[tuple[str, Any]]:
         yield key, value
 
 
-def _with_value(settings: object, keys: Sequence[str], value: Any) -> dict[str, Any]:
+def _with_value(settings: object, keys: Sequence[str], value: Any, place: str = "") -> Any:
     if len(keys) > MAX_DEPTH:  # a key inside an override's mapping may have dots of its own
         raise DgpoError(f"an override's key is nested deeper than the limit of {MAX_DEPTH} levels")
-    section = dict(settings) if isinstance(settings, dict) else {}
-    section[keys[0]] = _with_value(section.get(keys[0]), keys[1:], value) if keys[1:] else value
+    if place == "data.train." and keys[0].isdecimal():  # as in data.train.1.weight=3
+        sources = list(settings) if isinstance(settings, list) else [settings] * bool(settings)
+        if (number := int(keys[0])) >= len(sources):
+            raise DgpoError(f"data.train.{number} does not exist: its {len(sources)} source(s) are numbered from 0")
+        sources[number] = _with_value(sources[number], keys[1:], value, "data.train.N.") if keys[1:] else value
+        return sources
+    is_path = isinstance(settings, str | os.PathLike) and re.fullmatch(r"data\.(train|eval)\.[^.]+\.", place)
+    section = dict(settings) if isinstance(settings, dict) else {"path": settings} if is_path else {}
+    section[keys[0]] = _with_value(section.get(keys[0]), keys[1:], value, f"{place}{keys[0]}.") if keys[1:] else value
     return section
 
 
@@ -115,18 +142,33 @@ def known_keys(section: type[Section] = Config, prefix: str = "", optional: bool
     """Yields every dotted key. With `optional`, that includes the keys inside sections that may be null."""
     for name, field in section.model_fields.items():
         yield prefix + name
-        for kind in (field.annotation, *get_args(field.annotation) * optional):
+        for kind in (
+            field.annotation,
+            *get_args(field.annotation) * (optional and get_origin(field.annotation) not in (list, dict)),
+        ):
             if isinstance(kind, type) and issubclass(kind, Section):
                 yield from known_keys(kind, f"{prefix}{name}.", optional)
+
+
+def _unknown(fault: Mapping[str, Any]) -> Iterator[str]:
+    """Yields the unknown key. If that is a section and not a misspelling of ours, it yields each key inside it."""
+
+    def inside(key: str, value: Any) -> Iterator[str]:
+        if not (isinstance(value, dict) and value) or any(map(_is_section, nearest(key, list(known_keys())))):
+            yield key
+        else:
+            yield from (found for name, inner in value.items() for found in inside(f"{key}.{name}", inner))
+
+    return itertools.islice(inside(".".join(map(str, fault["loc"])), fault["input"]), 10 * _SHOWN_KEYS)
 
 
 def _explain(fault: Mapping[str, Any]) -> str:
     key = _shortened(".".join(map(str, fault["loc"])))
     message = fault["msg"].removeprefix("Value error, ")
-    if fault["type"] == "extra_forbidden":
-        return f"unknown setting {key}; {suggestion(key)}"
     if fault["type"] == "missing":
         return f"the setting {'model.path' if key == 'model' else key} is required"
+    if fault["type"] == "model_type" and re.fullmatch(r"data\.(train|eval)\.[^.]+", key):
+        return f"{key} is {_shortened(repr(fault['input']))}: a source must be a path, or a mapping with the key path"
     if fault["type"] == "model_type":
         inner = [known for known in known_keys() if known.startswith(f"{key}.")]
         return f"{key} is a section and takes no value of its own; it holds {', '.join(inner)}"
@@ -140,7 +182,6 @@ def _shortened(text: str) -> str:
 
 
 def suggestion(key: str) -> str:
-    known = list(known_keys())
-    elsewhere = [name for name in known if name.rpartition(".")[2] == key.rpartition(".")[2]]
-    nearest = difflib.get_close_matches(key, elsewhere or known, n=1, cutoff=0 if elsewhere else 0.6)
-    return f"did you mean {nearest[0]}?" if nearest else "docs/configuration.md lists the settings"
+    source = re.match(r"data\.(train|eval)\.[^.]+\.", key)
+    found = nearest(key[:_SHOWN_CHARACTERS], list(known_keys(Source, source[0]) if source else known_keys()))
+    return f"did you mean {' or '.join(found)}?" if found else "docs/configuration.md lists the settings"

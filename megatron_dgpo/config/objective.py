@@ -8,6 +8,8 @@ from pydantic import AfterValidator, Field, model_validator
 from megatron_dgpo.config.kinds import BelowOne, Count, Natural, NonNegative, Numeric, Positive, Section, Text, UpToOne
 from megatron_dgpo.config.presets import BUILT_IN_CREDIT, PRESETS, Parts
 
+_OF_THE_POLICY_GRADIENT = ("credit", "advantage", "surrogate", "clip_low", "clip_high", "clip_dual")
+
 
 def _credit_rule(value: str) -> str:
     if value not in BUILT_IN_CREDIT and ":" not in value:
@@ -33,6 +35,9 @@ class AlgorithmConfig(Section):
     clip_high: NonNegative | None = None
     clip_dual: NonNegative | None = None
     kl_coef: NonNegative | None = None
+    kl_estimator: Literal["k3", "exact"] | None = None
+    entropy_coef: Annotated[float, Numeric] | None = None
+    exact_divergence: Literal["reverse_kl", "forward_kl", "hellinger"] = "reverse_kl"
 
     tau: Positive = 0.5
     kappa: NonNegative = 1.0
@@ -64,9 +69,37 @@ class AlgorithmConfig(Section):
         preset = PRESETS[self.name]
         return replace(preset, **self.model_dump(include=set(vars(preset)), exclude_none=True))
 
+    def describe(self) -> str:
+        """Returns the name, with the parts that its loss uses."""
+        parts = self.parts
+        unused = () if parts.uses_reward else _OF_THE_POLICY_GRADIENT
+        shown = {key: x for key, x in vars(parts).items() if key in type(self).model_fields and key not in unused}
+        shown = {key: x for key, x in shown.items() if (key, x) not in (("kl_estimator", "k3"), ("entropy_coef", 0))}
+        shown |= {"exact_divergence": self.exact_divergence} if parts.kl_estimator == "exact" else {}
+        return f"{self.name}: {', '.join(f'{key} {value}' for key, value in shown.items())}"
+
     @property
     def uses_engine_logprobs(self) -> bool:
         return self.old_logprobs == "engine" or self.importance_cap is not None
+
+    @property
+    def recomputes_old_logprobs(self) -> bool:
+        return self.old_logprobs == "trainer" and self.parts.uses_reward
+
+    @model_validator(mode="after")
+    def _the_loss_uses_its_settings(self) -> Self:
+        parts = self.parts
+        for name in () if parts.uses_reward else _OF_THE_POLICY_GRADIENT:
+            if getattr(self, name) not in (None, getattr(PRESETS[self.name], name)):
+                raise ValueError(
+                    f"{self.name} has no policy gradient, so algorithm.{name} must be null. To learn from rewards "
+                    "and a teacher at once, give another algorithm a kl_coef, with kl_estimator: exact"
+                )
+        if self.name == "distill" and not (parts.kl_coef and parts.kl_estimator == "exact"):
+            raise ValueError("distill's loss is the exact KL; set algorithm.kl_coef and algorithm.kl_estimator to null")
+        if self.exact_divergence != "reverse_kl" and parts.kl_estimator != "exact":
+            raise ValueError("algorithm.exact_divergence needs algorithm.kl_estimator: exact")
+        return self
 
     @model_validator(mode="after")
     def _settings_agree(self) -> Self:

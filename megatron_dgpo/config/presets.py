@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+_OURS = "megatron_dgpo.objectives."
 _WITHOUT_REFERENCE = ("uniform", "future_kl", "top_entropy")
 BUILT_IN_CREDIT = ("uniform", "future_kl", "divergence", "top_entropy")
 
@@ -16,19 +17,28 @@ class Parts:
     clip_high: float = 0.2
     clip_dual: float = 0  # 0 turns the dual clip off
     kl_coef: float = 0
+    kl_estimator: str = "k3"
+    entropy_coef: float = 0
     advantage: str = "normalised"
     surrogate: str = "token_ratio"
     objective: str = ""  # a subclass of `Objective`, as "module:Class", if the parts above cannot express it
     uses_reference: bool = False  # True if that class reads the reference's statistics
     uses_groups: bool = True  # False if that class also learns from a group whose rewards are all equal
+    uses_reward: bool = True  # False if rewards are only reported; there are then no advantages and no ratios
+    generates: bool = True  # False if the responses come from the data
 
     @property
     def objective_class(self) -> str:
-        return self.objective or "megatron_dgpo.objectives." + ("ppo:Ppo" if self.needs_critic else "base:Objective")
+        return self.objective or _OURS + ("ppo:Ppo" if self.needs_critic else "base:Objective")
 
     @property
     def needs_reference(self) -> bool:
         return self.uses_reference or self.credit not in _WITHOUT_REFERENCE or self.kl_coef > 0
+
+    @property
+    def differentiates_reference(self) -> bool:
+        """Is true if the head's backward pass reads the reference's logits."""
+        return self.kl_coef > 0 and self.kl_estimator == "exact"
 
     @property
     def needs_critic(self) -> bool:
@@ -36,11 +46,11 @@ class Parts:
 
     @property
     def needs_groups(self) -> bool:
-        return self.uses_groups and not self.needs_critic
+        return self.uses_reward and self.uses_groups and not self.needs_critic
 
     @property
     def trains_on_equal_groups(self) -> bool:
-        return not self.needs_groups or self.kl_coef > 0
+        return not self.needs_groups or self.kl_coef > 0 or self.entropy_coef != 0
 
 
 PRESETS = {
@@ -53,4 +63,8 @@ PRESETS = {
     "cispo": Parts("uniform", "token_mean", clip_low=1, clip_high=4, surrogate="clipped_weight"),
     "dr_grpo": Parts("uniform", "constant", advantage="centred"),
     "rloo": Parts("uniform", "sequence_sum", advantage="leave_one_out"),
+    "distill": Parts(
+        "uniform", "token_mean", kl_coef=1, kl_estimator="exact", objective=_OURS + "distill:Distill", uses_reward=False
+    ),
+    "sft": Parts("uniform", "token_mean", objective=_OURS + "sft:Sft", uses_reward=False, generates=False),
 }

@@ -8,7 +8,8 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from megatron_dgpo.algorithm.schedules import learning_rate
-from megatron_dgpo.config.inputs import CallsConfig, DataConfig, RewardConfig
+from megatron_dgpo.config.data import DataConfig
+from megatron_dgpo.config.inputs import CallsConfig, RewardConfig
 from megatron_dgpo.config.kinds import (
     BelowOne,
     Count,
@@ -27,6 +28,15 @@ from megatron_dgpo.config.layout import Layout
 from megatron_dgpo.config.lora import LoraConfig
 from megatron_dgpo.config.objective import AlgorithmConfig, CriticConfig
 
+_OF_SAMPLING = {
+    "group_size",
+    "temperature",
+    "max_staleness",
+    "quantization",
+    "routes",
+    "dynamic_sampling",
+    "skip_settled",
+}
 _QUANTISED_GAP = 0.5  # docs/verification.md has the gaps that were measured in FP8
 
 
@@ -57,8 +67,8 @@ def _stop_text(value: str) -> str:
 
 
 def _score_name(value: str) -> str:
-    if not re.fullmatch(r"eval/[^/]+/(avg|cons|pass)", value):
-        raise ValueError("must be eval/NAME/avg, eval/NAME/cons or eval/NAME/pass; the NAME * is the mean of all sets")
+    if not re.fullmatch(r"eval/[^/]+/(avg|cons|pass|loss)", value):
+        raise ValueError("must be eval/NAME/avg, /cons, /pass or /loss; the NAME * is the mean of all sets")
     return value
 
 
@@ -146,6 +156,7 @@ class RolloutConfig(Section):
     max_response_tokens: Count = 1024
     temperature: Positive = 1.0
     top_p: Share = 1.0
+    top_k: Count | None = None
     stop_token_ids: list[Natural] | None = None
     stop: Annotated[list[Annotated[Text, AfterValidator(_stop_text)]], BeforeValidator(_stop_texts)] = []
     max_sequences: Count = 128
@@ -191,8 +202,10 @@ class RolloutConfig(Section):
 
 class TrainConfig(Section):
     steps: Count = 100
+    epochs: Positive | None = None
     prompts_per_step: Count = 8
     prompts_per_update: Count | None = None
+    ppo_epochs: Count = 1
     lr: NonNegative = 1e-6
     warmup_steps: Natural = 0
     lr_decay: Literal["none", "linear", "cosine"] = "none"
@@ -200,6 +213,7 @@ class TrainConfig(Section):
     lr_decay_steps: Count | None = None
     dither_masters: bool = False
     weight_decay: NonNegative = 0.1
+    decay_norms_and_biases: bool = False
     betas: tuple[BelowOne, BelowOne] = (0.9, 0.999)
     grad_clip: Positive = 1.0
     max_tokens_per_microbatch: Count = 24576
@@ -209,20 +223,30 @@ class TrainConfig(Section):
     max_skipped_updates: Count = 5
     time_budget_minutes: Positive | None = None
 
+    @model_validator(mode="after")
+    def _one_length(self) -> Self:
+        if self.epochs and "steps" in self.model_fields_set:
+            raise ValueError("train.steps and train.epochs both give the length of the run; keep one")
+        return self
+
 
 class EvalConfig(Section):
     every: Count | None = None
     samples: Count = 32
     temperature: NonNegative = 1.0
     top_p: Share = 0.7
+    top_k: Count | None = None
+    max_response_tokens: Count | None = None
 
 
 class ReportConfig(Section):
     every: Count = 10
     responses: Natural = 4
+    samples: Natural = 4
     peak_tflops: Positive | None = None
     profile_step: Count | None = None
     wandb_project: Text | None = None
+    wandb_name: Text | None = None
     progress_seconds: Positive = 60
 
 
@@ -231,6 +255,7 @@ class CheckpointConfig(Section):
     keep: Count = 2
     keep_best: Annotated[str, AfterValidator(_score_name)] | None = None
     export_every: Count | None = None
+    start_from: UserPath | None = None
 
 
 class Config(Section):
@@ -254,6 +279,21 @@ class Config(Section):
         """Is true if the reference is the policy's own frozen base, and so needs no weights of its own."""
         return self.lora.is_on and not self.model.reference_path
 
+    @property
+    def eval_response_tokens(self) -> int:
+        return self.eval.max_response_tokens or self.rollout.max_response_tokens
+
+    def changed(self, **sections: dict[str, Any]) -> Self:
+        """Returns a copy with some settings of some sections replaced. They are not validated."""
+        return self.model_copy(update={name: getattr(self, name).model_copy(update=x) for name, x in sections.items()})
+
+    def as_trained(self) -> Self:
+        """SFT samples nothing, so this drops the settings that only `dgpo eval` would use, such as the engine."""
+        if self.algorithm.parts.generates:
+            return self
+        rollout = RolloutConfig(group_size=1).model_dump(include=_OF_SAMPLING)
+        return self.changed(rollout=rollout | ({} if self.rollout.replay_path else {"engine": "transformers"}))
+
     def learning_rate(self, step: int, critic: bool = False) -> float:
         """Returns the step's learning rate. The policy's schedule starts after the critic's warm-up (`steps_alone`)."""
         train, own = self.train, self.critic if critic else self.train
@@ -275,20 +315,38 @@ class Config(Section):
         return settings
 
     @model_validator(mode="after")
+    def _an_objective_without_rewards_has_what_it_needs(self) -> Self:
+        name, parts, best = self.algorithm.name, self.algorithm.parts, self.checkpoint.keep_best
+        if name == "distill" and not (self.model.reference_path or self.lora.path):
+            raise ValueError("distill needs a teacher; name it in model.reference_path")
+        for setting in ("dynamic_sampling", "skip_settled") if parts.generates and not parts.uses_reward else ():
+            if getattr(self.rollout, setting):
+                raise ValueError(f"rollout.{setting} chooses prompts by rewards, which {name} does not use; unset it")
+        if not parts.generates and self.rollout.engine == "vllm_server":
+            raise ValueError(f"{name} generates nothing, so its servers would be idle; choose another rollout.engine")
+        if best and best.endswith("/loss") == parts.generates:
+            scores = "avg, cons and pass" if parts.generates else "only eval/NAME/loss"
+            raise ValueError(f"checkpoint.keep_best is {best}, but the evaluations of {name} give {scores}")
+        return self
+
+    @model_validator(mode="after")
     def _sections_agree(self) -> Self:
-        if self.rollout.top_p < 1 and self.algorithm.uses_engine_logprobs:
+        rollout, algorithm = self.rollout, self.algorithm
+        if (rollout.top_p < 1 or rollout.top_k) and algorithm.uses_engine_logprobs and algorithm.parts.uses_reward:
+            cut, off = ("rollout.top_k", "null") if rollout.top_k else ("rollout.top_p below 1", "1")
             raise ValueError(
-                "rollout.top_p below 1 rules tokens out, which no ratio of probabilities can correct: set it to 1, "
+                f"{cut} rules tokens out, which no ratio of probabilities can correct: set it to {off}, "
                 "or use neither algorithm.importance_cap nor algorithm.old_logprobs: engine"
                 + " (rollout.quantization turns the cap on, unless it is set to null)"
                 * bool(self.rollout.quantization)
             )
-        if self.rollout.group_size == 1 and (self.rollout.dynamic_sampling or self.algorithm.parts.needs_groups):
+        alone = rollout.group_size == 1 and algorithm.parts.generates
+        if alone and (rollout.dynamic_sampling or algorithm.parts.needs_groups):
             raise ValueError(
                 "rollout.group_size is 1, but must be greater than or equal to 2 for a group's rewards to differ; "
                 "a group of one needs a critic, as in algorithm.name ppo, and no dynamic sampling"
             )
-        if self.rollout.group_size == 1 and self.rollout.skip_settled:
+        if alone and rollout.skip_settled:
             raise ValueError(
                 "rollout.skip_settled would skip every problem, since a group of one always has equal rewards; "
                 "unset it, or raise rollout.group_size"
@@ -299,11 +357,18 @@ class Config(Section):
             )
         if self.rollout.tools and "tools" in self.data.chat_template_options:
             raise ValueError("rollout.tools gives the template its tools, so data.chat_template_options cannot")
+        for name, source in self.data.sources.items() if rollout.has_turns else ():
+            if own := sorted(key for key in source.model_fields_set if key.startswith("chat_template")):
+                raise ValueError(
+                    f"with tools or an environment all sources share one template, but {name} sets {own[0]}"
+                )
         if self.rollout.routes and not self.train.router_replay:
             raise ValueError("rollout.routes asks for routes that train.router_replay: false would not use")
         if self.reward.overlong_buffer > self.rollout.max_response_tokens:
             raise ValueError("reward.overlong_buffer cannot exceed rollout.max_response_tokens")
         if self.rollout.engine == "replay":  # the file gives the prompts and the size of each step
+            if self.train.epochs:
+                raise ValueError("a replay has no epochs; give train.steps")
             return self
         if not self.data.train and not self.data.eval:  # `dgpo eval` needs only data.eval
             raise ValueError("data.train must name at least one file")

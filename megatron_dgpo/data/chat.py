@@ -75,6 +75,8 @@ class Chat:
         return [{key: self._split_added_tokens(value) for key, value in message.items()} for message in messages]
 
     def _split_added_tokens(self, text: str) -> str:
+        if not isinstance(text, str):  # a row's message may have any fields
+            return text
         whole = text.encode(errors="replace").decode()  # half of a surrogate pair is not text
         return self.word_start.sub(lambda first: first[0] + self.mark, whole)
 

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from megatron_dgpo.config.inputs import DataConfig
+from megatron_dgpo.config.data import DataConfig
 from megatron_dgpo.errors import DgpoError
 
 _LARGEST_BYTES = 2**20

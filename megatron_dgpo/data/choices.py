@@ -6,7 +6,7 @@ from decimal import Decimal
 from string import ascii_uppercase as LETTERS
 from typing import Any, NamedTuple
 
-from megatron_dgpo.config.inputs import DataConfig
+from megatron_dgpo.config.data import DataConfig
 from megatron_dgpo.data.columns import ONE_OPTION, look_up, tidy
 from megatron_dgpo.data.values import as_list, unpack
 from megatron_dgpo.errors import DgpoError

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from megatron_dgpo.config.inputs import DataConfig
+from megatron_dgpo.config.data import DataConfig
 from megatron_dgpo.errors import DgpoError
 
 # The first tier that has a column decides. Within a tier, columns must agree.
@@ -16,6 +16,8 @@ _ANSWERS = (
     ("solution", "label"),
     ("answerkey", "answer_key", "answer_index", "correct"),
 )
+_REPLIES = (("response", "completion", "output"), ("solution",), ("answer", "target"))
+_TIERS = {"prompt": _PROMPTS, "answer": _ANSWERS, "reply": _REPLIES}
 # These columns often hold a part of the problem.
 _CONTEXT = ("body", "context", "passage", "system", "system_prompt")
 _MEDIA = ("image", "images", "video", "videos", "audio", "audios")
@@ -23,6 +25,7 @@ _FOR_THE_PROMPT = ("choices", "options", "tools", "chat_template_kwargs", "data_
 ONE_OPTION = re.compile(r"(?:option_?|choice_?|answer_)?([a-z])")
 """Matches the tidied name of a column that holds a single option."""
 PROMPT_NAMES = [name for tier in _PROMPTS for name in tier]
+REPLY_NAMES = [name for tier in _REPLIES for name in tier]
 _KNOWN = {name.partition(".")[0] for tier in (*_PROMPTS, *_ANSWERS) for name in tier}
 
 
@@ -66,9 +69,9 @@ def choose(
     unpack: Callable[[Any], Any],
     agree: Callable[[Any, Any], bool],
 ) -> str | None:
-    """Returns the column for `kind`, "prompt" or "answer", from a file's first row, or None if there is none."""
+    """Returns the column for a "prompt", an "answer" or SFT's "reply" from a file's first row, or else None."""
     own = {tidy(key): key for key in row}
-    for tier in [(named,)] if named else _PROMPTS if kind == "prompt" else _ANSWERS:
+    for tier in [(named,)] if named else _TIERS[kind]:
         present = [name for name in tier if name in row or tidy(name) in own or look_up(row, name, unpack) is not None]
         filled = [name for name in present if look_up(row, name, unpack) not in (None, "")]
         for other in filled[1:]:
@@ -92,4 +95,5 @@ def media(names: Iterable[str]) -> list[str]:
 
 
 def missing_column(row: Mapping[str, Any], kind: str, problem: str) -> DgpoError:
-    return DgpoError(f"{problem}; the columns are {', '.join(row)}. Name it with data.{kind}_column")
+    setting = "answer" if kind == "reply" else kind
+    return DgpoError(f"{problem}; the columns are {', '.join(row)}. Name it with data.{setting}_column")

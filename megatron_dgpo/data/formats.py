@@ -11,7 +11,7 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-from megatron_dgpo.config.inputs import DataConfig
+from megatron_dgpo.config.data import DataConfig
 from megatron_dgpo.data.columns import is_header, is_wanted, tidy
 from megatron_dgpo.data.sources import FORMATS, format_of
 from megatron_dgpo.data.text import LONGEST_ROW, open_bytes, read_lines

@@ -36,7 +36,7 @@ def read_turns(value: Any) -> list[dict[str, Any]] | str:
 
 def read_messages(value: Any) -> Messages:
     turns = read_turns(value)
-    messages = (("user", turns),) if isinstance(turns, str) else tuple(map(_message, turns))
+    messages = (("user", turns),) if isinstance(turns, str) else tuple(map(read_message, turns))
     if not any(content.strip() for _, content in messages):
         raise DgpoError("the prompt is empty")
     if sum(len(content) for _, content in messages) > LONGEST_ROW:
@@ -44,7 +44,7 @@ def read_messages(value: Any) -> Messages:
     return messages
 
 
-def _message(turn: dict[str, Any]) -> tuple[str, str]:
+def read_message(turn: dict[str, Any]) -> tuple[str, str]:
     role, content = turn.get("role", turn.get("from")), turn.get("content", turn.get("value"))
     if isinstance(content, list) and all(isinstance(part, dict) for part in content):
         if others := [str(part.get("type")) for part in content if not isinstance(part.get("text"), str)]:

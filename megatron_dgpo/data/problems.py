@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from megatron_dgpo.config.inputs import DataConfig
-from megatron_dgpo.data.columns import tidy
+from megatron_dgpo.config.data import DataConfig
+from megatron_dgpo.data.columns import REPLY_NAMES, tidy
 from megatron_dgpo.data.formats import read_rows
 from megatron_dgpo.data.row_parser import Problem, Row, RowParser
 from megatron_dgpo.data.sources import find_files, format_of
@@ -44,9 +44,12 @@ def read_problems(
         for path in find_files(source, held_out, found.warnings.append):
             for place, problem in _read_file(path, settings, needs, found):
                 counts[problem] += 1
+                found.problems += [problem] * needs.replies
                 if len(counts) > len(places):
                     places[problem] = f"{path}, {place}"
     found.rows = counts.total() + found.invalid
+    if needs.replies:
+        return found
 
     by_prompt: dict[object, list[Problem]] = {}
     for one in counts:
@@ -79,7 +82,7 @@ def read_problems(
 def answer_format_warning(problems: Sequence[Problem], settings: DataConfig) -> str | None:
     """Returns a warning if prompts ask for no answer format. A custom template is trusted, whatever its wording."""
     own_words = settings.prompt_template and not settings.template_columns
-    count = 0 if own_words else sum(not asks_for_any_form(problem.messages) for problem in problems)
+    count = 0 if own_words else sum(not asks_for_any_form(one.messages) for one in problems if one.answer)
     if not count:
         return None
     remedy = (
@@ -95,7 +98,7 @@ def _read_file(path: Path, settings: DataConfig, needs: Needs, found: DataSet) -
         invalid.append(f"{place}: {error}")
 
     def well_formed() -> Iterator[tuple[str, Row]]:
-        read = set(map(tidy, needs.columns))
+        read = {*map(tidy, needs.columns), *REPLY_NAMES * needs.replies}
         for place, row in read_rows(
             path, settings, found.warnings.append, lambda x: needs.every_column or tidy(x) in read
         ):

@@ -1,6 +1,8 @@
 """Tokenizes problems into prompts, and decodes responses."""
 
+import copy
 import json
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,13 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from megatron_dgpo.config.inputs import DataConfig
+from megatron_dgpo.config.data import DataConfig
 from megatron_dgpo.data.chat_template import read_chat_template, unknown_tokens
 from megatron_dgpo.data.row_parser import Problem
 from megatron_dgpo.environments.tool_calls import CLOSE, OPEN
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.jsonl import read_json
-from megatron_dgpo.samples import TokenIds
+from megatron_dgpo.samples import Mask, Sample, Score, TokenIds
 
 _BATCH = 1024
 _TAGS = ("<think>", "</think>", "<answer>", "</answer>")
@@ -29,6 +31,14 @@ class Prompt:
     ids: TokenIds
     thinking: bool = False
     """True if the prompt ends inside a thinking block."""
+    source: str = ""
+    """The name of its data source, such as data.eval.aime24."""
+    reply: tuple[TokenIds, Mask | None] | None = None
+    """In SFT these are the ids that follow the prompt, and which of them the assistant wrote."""
+
+    def as_sample(self) -> Sample:
+        assert self.reply
+        return Sample(self.ids, self.reply[0], Score(math.nan), mask=self.reply[1])
 
 
 class Tokenizer:
@@ -53,6 +63,14 @@ class Tokenizer:
         hidden = [n for n, token in self.special.items() if token not in (*_TAGS, OPEN, CLOSE)]
         self.special_but_tags = hidden if len(hidden) < len(self.special) else None
         self.special_but_stops: list[int] | None = None
+
+    def with_settings(self, settings: DataConfig) -> "Tokenizer":
+        """Returns the tokenizer for a data source. It is loaded again only if that has its own chat template."""
+        if settings.chat_template_path != self.settings.chat_template_path:
+            return Tokenizer(self.folder, settings)
+        same = copy.copy(self)
+        same.settings = settings
+        return same
 
     def _replace_template(self, template: str) -> None:
         self.backend.chat_template = template
@@ -91,7 +109,7 @@ class Tokenizer:
         ids = self.backend(after.strip(), add_special_tokens=False)["input_ids"][:1] if reply else []
         return [n for n in ids if n in self.backend.added_tokens_decoder]
 
-    def encode(self, problems: Sequence[Problem], chat_template: bool) -> list[Prompt]:
+    def encode(self, problems: Sequence[Problem], chat_template: bool, source: str = "") -> list[Prompt]:
         prompts = []
         for first in range(0, len(problems), _BATCH):  # the tokenizer keeps much more than the ids of a batch
             batch = problems[first : first + _BATCH]
@@ -100,7 +118,7 @@ class Tokenizer:
                 texts = [text for text, flag in rendered if flag == templated]
                 ids[templated] = iter(self.backend(texts, add_special_tokens=not templated, verbose=False)["input_ids"])
             prompts += [
-                Prompt(one, np.array(next(ids[flag]), np.int32), self._is_thinking(one, text))
+                Prompt(one, np.array(next(ids[flag]), np.int32), self._is_thinking(one, text), source)
                 for one, (text, flag) in zip(batch, rendered, strict=True)
             ]
         return prompts

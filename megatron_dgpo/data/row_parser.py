@@ -9,11 +9,11 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
-from megatron_dgpo.config.inputs import DataConfig
+from megatron_dgpo.config.data import DataConfig
 from megatron_dgpo.data import columns
 from megatron_dgpo.data.choices import Choices, Options
 from megatron_dgpo.data.columns import choose, look_up, missing_column, tidy
-from megatron_dgpo.data.messages import Messages, other_fields, read_messages, read_turns, structured
+from megatron_dgpo.data.messages import Messages, other_fields, read_message, read_messages, read_turns, structured
 from megatron_dgpo.data.templates import TEMPLATES, apply_template, fill, is_chat_formatted, last_question
 from megatron_dgpo.data.values import as_list, as_python, raw_answer, read_answer, read_answers, unpack
 from megatron_dgpo.errors import DgpoError
@@ -88,28 +88,33 @@ class RowParser:
         messages: Messages = (("user", ""),) if is_empty else read_messages(turns)
         fields = other_fields(turns, self.padded)
         answer = look_up(row, self.answer, unpack) if self.answer else None
-        if messages[-1][0] == "assistant" and not self.settings.continue_assistant:
+        if self.needs.replies:
+            messages, fields = self._with_the_reply(messages, fields, answer, row)
+            answer = None
+        elif messages[-1][0] == "assistant" and not self.settings.continue_assistant:
             self.remarks[
                 "end with the assistant's reply, which is left out of the prompt; with data.continue_assistant=true "
                 "the model goes on from it"
             ] += 1
             answer, messages, fields = answer if self.answer else messages[-1][1], messages[:-1], fields[:-1]
-        elif self.needs.built_in and not self.answer:
+        elif self.needs.built_in and not self.answer and not self.needs.optional_answer:
             raise missing_column(row, "answer", "found no answer")
         if all(role == "assistant" for role, _ in messages):
             raise DgpoError("the prompt has nothing but the assistant's reply")
 
-        if messages[-1][0] == "assistant" and fields and fields[-1] != "{}":
+        if messages[-1][0] == "assistant" and fields and fields[-1] != "{}" and not self.needs.replies:
             self.remarks["end with a reply of which only the content is continued, without tool calls or the like"] += 1
 
         options = self.choices.options(row)
         lettered, accepted = options if self.choices.form else Options(), tuple[str, ...]()
         if self.needs.built_in:
-            accepted = self._accepted(answer, lettered)
+            with suppress(*[DgpoError] * self.needs.optional_answer):
+                accepted = self._accepted(answer, lettered)
         elif lettered.texts:  # so that its generations can be graded again by the built-in reward
             with suppress(DgpoError):
                 accepted = tuple(self.choices.letters(lettered, answer))
         shown = raw_answer(answer) if self.needs.own else accepted[0] if len(accepted) == 1 else json.dumps(accepted)
+        shown = shown if accepted or self.needs.own else ""
         read = self._reward_columns(row)
         return Problem(
             self._build_prompt(messages, options, row),
@@ -124,6 +129,24 @@ class RowParser:
             str(row.get(self.source) or ""),
             isinstance(turns, str),
         )
+
+    def _with_the_reply(
+        self, messages: Messages, fields: tuple[str, ...], reply: Any, row: Row
+    ) -> tuple[Messages, tuple[str, ...]]:
+        """Returns the conversation up to its last reply. A reply in a column of its own is text or more messages."""
+        fields = ("{}",) * (len(messages) - len(fields)) + fields
+        if messages[-1][0] != "assistant" and reply not in (None, ""):
+            is_messages = isinstance(reply, list) or (isinstance(reply, str) and isinstance(read_turns(reply), list))
+            turns: Any = read_turns(reply) if is_messages else [{"role": "assistant", "content": raw_answer(reply)}]
+            messages, fields = (
+                messages + tuple(map(read_message, turns)),
+                fields + (other_fields(turns, self.padded) or ("{}",) * len(turns)),
+            )
+        end = max((n + 1 for n, (role, _) in enumerate(messages) if role == "assistant" and n), default=0)
+        if not end:
+            raise missing_column(row, "answer", "found no reply of the assistant to train on")
+        self.remarks["have messages after the assistant's last reply, which are left out"] += end < len(messages)
+        return messages[:end], fields[:end] if set(fields) != {"{}"} else ()
 
     def _accepted(self, answer: Any, options: Options) -> tuple[str, ...]:
         if type(answer) is str and len(answer) < 100 and not options.texts and answer[:1] != "[":
@@ -266,4 +289,6 @@ def _prompt_and_answer(row: Row, settings: DataConfig, needs: Needs) -> tuple[st
         prompt = choose(row, "prompt", settings.prompt_column, unpack, same_prompt)
         if prompt is None and not needs.first_message:
             raise missing_column(row, "prompt", "found no prompt")
+    if needs.replies:
+        return prompt, choose(row, "reply", settings.answer_column, unpack, lambda *_: True)
     return prompt, choose(row, "answer", settings.answer_column, unpack, same_answer)

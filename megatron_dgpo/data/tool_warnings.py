@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from megatron_dgpo.config.inputs import DataConfig
+from megatron_dgpo.config.data import DataConfig
 from megatron_dgpo.data.columns import look_up
 from megatron_dgpo.data.formats import read_rows
 from megatron_dgpo.data.messages import structured

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from transformers import AutoModelForCausalLM
 
-from megatron_dgpo.doctor.miniature import OBJECTIVE, TEMPERATURE
+from megatron_dgpo.config.objective import AlgorithmConfig
+from megatron_dgpo.doctor.miniature import TEMPERATURE
 from megatron_dgpo.model_files.folder import ModelFolder
 from megatron_dgpo.model_files.weight_map import as_stored
 from megatron_dgpo.samples import Group, Sample
@@ -53,17 +54,30 @@ def _sampled(distributions: Tensor, sample: Sample) -> Tensor:
     return distributions[range(len(distributions)), sample.response_ids.tolist()]
 
 
-def gradients(policy: Any, reference: Any, groups: Sequence[Group]) -> dict[str, Tensor]:
-    """Returns the gradients of a step's first update, in which every importance ratio is 1."""
+def _divergences(log_p: Tensor, log_q: Tensor) -> dict[str, Tensor]:
+    return {
+        "hellinger": 1 - ((log_p + log_q) / 2).exp().sum(-1),
+        "reverse_kl": (log_p.exp() * (log_p - log_q)).sum(-1),
+        "forward_kl": (log_q.exp() * (log_q - log_p)).sum(-1),
+    }
+
+
+def gradients(policy: Any, reference: Any, groups: Sequence[Group], algorithm: AlgorithmConfig) -> dict[str, Tensor]:
+    """Returns the gradients of a first update, in which every ratio is 1. The algorithm is dgpo, distill or sft."""
+    responses, tokens = sum(map(len, groups)), sum(len(sample.response_ids) for group in groups for sample in group)
     for group in groups:
         rewards = torch.tensor([sample.reward for sample in group], dtype=torch.float64)
         for sample, advantage in zip(group, (rewards - rewards.mean()) / (rewards.std() + 1e-6), strict=True):
-            log_p = _distributions(policy, sample)
-            with torch.no_grad():
-                distance = 1 - ((log_p + _distributions(reference, sample)) / 2).exp().sum(-1)
-                gate = (-(log_p.exp() * log_p).sum(-1) / math.log(log_p.shape[1])) ** OBJECTIVE["kappa"]
-                share = (distance * gate / OBJECTIVE["tau"]).softmax(0)
-            (-advantage.item() * (share * _sampled(log_p, sample)).sum() / sum(map(len, groups))).backward()
+            log_p, log_q = _distributions(policy, sample), _distributions(reference, sample).detach()
+            entropy, divergences = -(log_p.exp() * log_p).sum(-1), _divergences(log_p, log_q)
+            loss = algorithm.parts.kl_coef * divergences[algorithm.exact_divergence]
+            loss = loss - algorithm.parts.entropy_coef * entropy
+            if algorithm.name != "dgpo":
+                ((loss - (algorithm.name == "sft") * _sampled(log_p, sample)).sum() / tokens).backward()
+                continue
+            score = divergences["hellinger"] * (entropy / math.log(log_p.shape[1])) ** algorithm.kappa
+            weight = len(score) * (score.detach() / algorithm.tau).softmax(0)
+            ((loss - advantage.item() * weight * _sampled(log_p, sample)).mean() / responses).backward()
     return as_stored((name, parameter.grad) for name, parameter in policy.named_parameters())
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 import torch
 
 from megatron_dgpo.checkpoints.sharing import blind_nodes
+from megatron_dgpo.config.objective import AlgorithmConfig
 from megatron_dgpo.doctor import dense
 from megatron_dgpo.doctor.compilers import check_compilers
 from megatron_dgpo.doctor.full_length import check_full_length
@@ -21,6 +22,7 @@ from megatron_dgpo.doctor.remote_servers import with_remote_servers
 from megatron_dgpo.doctor.speeds import describe_speeds, measure_speeds
 from megatron_dgpo.doctor.weight_sync import check_weight_sync
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.evaluation.held_out import HeldOutAccuracy
 from megatron_dgpo.launch.heartbeat import HEARTBEAT, progress_printer
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.mcore.checkpoint import load_state, snapshot, write_snapshot
@@ -29,6 +31,7 @@ from megatron_dgpo.mcore.policy import Policy
 from megatron_dgpo.mcore.process_groups import init_process_groups
 from megatron_dgpo.monitoring.metrics import StepMetrics
 from megatron_dgpo.monitoring.run_log import RunLog
+from megatron_dgpo.objectives.base import make_objective
 from megatron_dgpo.samples import Score
 from megatron_dgpo.training.sources import open_sources
 from megatron_dgpo.training.trainer import Trainer
@@ -81,9 +84,9 @@ def _examine_training(miniature: Miniature, folder: Path, world: World, checks: 
         reach = f"; the weights reached {len(job.config.rollout.server.urls)} other node(s)"
         with open_sources(job, models, world, lambda _: None) as sources:
             trainer = Trainer(job, world, models, sources, RunLog(job, world))
-            checks.run("gradients", lambda: _check_gradients(trainer))
+            checks.run("gradients", lambda: _check_gradients(trainer, miniature.own_loss))
             checks.run("weight sync", lambda: check_weight_sync(trainer) + reach * bool(job.config.rollout.server.urls))
-            if real and (held_out := sources.held_out):
+            if real and isinstance(held_out := sources.held_out, HeldOutAccuracy):
                 checks.run("offload", lambda: check_offload(*real, pg, world, held_out.weight_sync.serving))
         checks.run("checkpoint", lambda: _check_checkpoint(models.policy, miniature.output_dir, world))
 
@@ -110,8 +113,10 @@ def _check_checkpoint(policy: Policy, output_dir: Path | None, world: World) -> 
     return f"weights and optimizer state come back bit for bit from {folder.parent}"
 
 
-def _check_gradients(trainer: Trainer) -> str:
+def _check_gradients(trainer: Trainer, own_loss: AlgorithmConfig | None) -> str:
     job, world, config, policy = trainer.job, trainer.world, trainer.config, trainer.policy
+    algorithm, dgpo = own_loss or config.algorithm, trainer.objective
+    trainer.objective = make_objective(config.model_copy(update={"algorithm": algorithm}), trainer.models)
     sampled = trainer.rollouts.collect(1).groups
     repeats = 1 + (policy.pg.data.size() > len(sampled))  # a rank needs two responses to share a prompt
     groups = [[replace(one, score=Score(n % 3)) for n, one in enumerate(group * repeats)] for group in sampled]
@@ -125,15 +130,16 @@ def _check_gradients(trainer: Trainer) -> str:
     first = gradients(-math.inf if shares else None)
     policy.step(lr=0)  # Megatron overlaps its communication only from the second update on
     policy.keep_old_logprobs(trainer.pack(groups))
-    second = gradients(None)
+    second, trainer.objective = gradients(None), dgpo
     if world.rank:
         return ""
     old, reference = (dense.load(folder, world.device) for folder in (job.policy, job.reference) if folder)
-    exact = dense.of_the_adapter(dense.gradients(old, reference, groups), job.policy, world.device)
+    exact = dense.of_the_adapter(dense.gradients(old, reference, groups, algorithm), job.policy, world.device)
     tolerance = _GRADIENT_TOLERANCE[config.model.dtype]
     fused = policy.model.config.transformer_impl == "transformer_engine"
     setup = f"{config.model.dtype}, {'Transformer Engine' if fused else 'torch'} layers, {config.parallel.layout}"
-    setup += ", LoRA" * config.lora.is_on
+    setup += ", LoRA" * config.lora.is_on + ", exact KL" * algorithm.parts.differentiates_reference
+    setup += ", entropy bonus" * bool(algorithm.parts.entropy_coef) + f", {algorithm.name}" * (algorithm.name != "dgpo")
 
     def worst_error(found: dict[str, torch.Tensor], remedy: str) -> float:
         errors = {name: (found[name] - x).norm() / x.norm().clamp(min=1e-30) for name, x in exact.items()}

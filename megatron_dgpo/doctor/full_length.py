@@ -9,7 +9,7 @@ import socket
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -25,9 +25,10 @@ from megatron_dgpo.launch.world import World
 from megatron_dgpo.mcore.attention_kernel import attention_kernel
 from megatron_dgpo.mcore.models import Models, load_models
 from megatron_dgpo.mcore.process_groups import ProcessGroups
-from megatron_dgpo.model_files.folder import ModelFolder
+from megatron_dgpo.model_files.folder import ModelFolder, reference_shape
 from megatron_dgpo.model_files.shape import ModelShape
 from megatron_dgpo.model_files.weight_map import adapter_shapes, hf_shapes, parameter_count
+from megatron_dgpo.objectives.base import Objective, make_objective
 from megatron_dgpo.planning.memory import DOUBT, Workload, activation_bytes, head_bytes
 from megatron_dgpo.samples import Sample, Score, WeightedSample
 
@@ -40,7 +41,7 @@ def check_full_length(run: Config, shape: ModelShape, pg: ProcessGroups, world: 
     work = few_layers(run, shape, pg)
     shape = work.policy
     if world.device.type == "cpu":
-        if parameter_count(shape) > _CPU_PARAMETERS:
+        if max(map(parameter_count, work.shapes)) > _CPU_PARAMETERS:
             return "left out: at this width it needs a GPU", []
         affordable = max(64, int(_CPU_FLOPS / shape.forward_flops(1, 1)) // pg.stages)
         work = work.with_train(max_tokens_per_microbatch=min(run.train.max_tokens_per_microbatch, affordable, 2048))
@@ -76,20 +77,24 @@ def _run(work: Workload, pg: ProcessGroups) -> tuple[Any, int]:
     models, batches = random_models(work, pg), full_batches(work, pg)
     if models.reference:
         models.reference.forward(batches)
-    peak = peak_bytes(partial(models.policy.backward, batches, models.reference, mean_logprob), pg.device)
+    peak = peak_bytes(partial(backward, models, batches, work.config), pg.device)
     return attention_kernel(models.policy.model.config, pg.device), peak
 
 
 def few_layers(run: Config, shape: ModelShape, pg: ProcessGroups) -> Workload:
     """Returns the run's workload with only a few of its layers in each pipeline stage."""
-    shape = replace(shape, layers=min(shape.layers, _LAYERS_PER_STAGE * pg.stages))
+    shapes = (
+        replace(one, layers=min(one.layers, _LAYERS_PER_STAGE * pg.stages))
+        for one in (shape, reference_shape(run, shape))
+    )
     recompute = run.train.recompute if run.train.recompute in ("none", "full") else 1
-    return Workload(run, shape, shape.base).recomputing(recompute)
+    return Workload(run, next(shapes), next(shapes)).recomputing(recompute)
 
 
 def random_models(work: Workload, pg: ProcessGroups) -> Models:
-    files: Any = _RandomFiles(work.policy)
-    policy, reference = (ModelFolder(Path(), {}, shape, files) for shape in (work.policy, work.reference))
+    policy, reference = (
+        ModelFolder(Path(), {}, one, cast(Any, _RandomFiles(one))) for one in (work.policy, work.reference)
+    )
     return load_models(policy, reference if work.config.algorithm.parts.needs_reference else None, work.config, pg)
 
 
@@ -97,7 +102,9 @@ def full_batches(work: Workload, pg: ProcessGroups, share: float = 1) -> list[Mi
     """Returns as many full micro-batches as are ever in flight. Their sequences have `share` of the longest length."""
     lengths = _lengths(work, pg, share)
     ids = np.random.default_rng(0).integers(work.policy.vocab_size, size=max(lengths), dtype=np.int32)
-    members = [[WeightedSample(Sample(ids[:1], ids[:length], Score(0)))] for length in lengths if length]
+    members = [
+        [WeightedSample(Sample(ids[:1], ids[:length], Score(0)), 0, 1 / sum(lengths))] for length in lengths if length
+    ]
     return [make_microbatch(members, pg.split) for _ in range(pg.pipeline.size() * min(2, pg.chunks))]
 
 
@@ -108,8 +115,16 @@ def _lengths(work: Workload, pg: ProcessGroups, share: float = 1) -> list[int]:
     return [longest] * (budget // longest) + [budget % longest]
 
 
-def mean_logprob(batch: MicroBatch, stats: HeadStats) -> Tensor:
-    return stats.logprob.mean()
+def backward(models: Models, batches: list[MicroBatch], config: Config) -> None:
+    """Differentiates the statistics that the run's loss does, in the same way."""
+    parts = config.algorithm.parts
+    wanted = (Objective(config, models) if parts.uses_reward else make_objective(config, models)).head_gradients
+    terms = wanted.linear or dict.fromkeys(["logprob", *wanted.names], 1.0)
+
+    def loss(batch: MicroBatch, stats: HeadStats) -> Tensor:
+        return torch.stack([(batch.loss_weight * x * getattr(stats, name)).sum() for name, x in terms.items()]).sum()
+
+    models.policy.backward(batches, models.reference, loss, wanted)
 
 
 class _RandomFiles:

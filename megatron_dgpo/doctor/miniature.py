@@ -12,6 +12,7 @@ import torch
 from safetensors.torch import save_file
 
 from megatron_dgpo.config.loading import make_config
+from megatron_dgpo.config.objective import AlgorithmConfig
 from megatron_dgpo.config.schema import Config, ParallelConfig, ServerConfig
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.generation.vllm.settings import check_vllm_device, vllm_lacks_a_gpu
@@ -19,7 +20,7 @@ from megatron_dgpo.job import Job, check_layer_spec, fit_ranks, open_inputs
 from megatron_dgpo.jsonl import append_jsonl
 from megatron_dgpo.launch.placement import Placement
 from megatron_dgpo.model_files.families import FAMILIES, read_shape
-from megatron_dgpo.model_files.folder import read_architecture
+from megatron_dgpo.model_files.folder import read_architecture, reference_shape
 from megatron_dgpo.model_files.lora import adapted_shapes, starting_adapter
 from megatron_dgpo.model_files.peft_files import ADAPTER, write_peft
 from megatron_dgpo.model_files.safetensor_files import WEIGHTS
@@ -43,6 +44,8 @@ class Miniature:
     """The real run's output folder."""
     real: tuple[Config, ModelShape] | None
     """The real run's settings at this layout and its model's shape, or None if that model cannot use the layout."""
+    own_loss: AlgorithmConfig | None = None
+    """This has the terms of the run's loss that DGPO's lacks, if there are any."""
 
 
 def shrink(run: Config | None, place: Placement | None) -> Miniature:
@@ -54,7 +57,7 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
     lora: dict[str, Any] = {}
     model, head_size, family, tied = {}, 128 if gpus else 32, "qwen2", False
     engine, engine_tensor, options = "vllm" if find_spec("vllm") else "transformers", 1, {}
-    if run:
+    if run := run and run.as_trained():
         original, shape = read_architecture(run.model.path, run.model)
         shape, _ = adapted_shapes(run, shape)
         lora = {"rank": _LORA_RANK, "alpha": 2 * _LORA_RANK, "targets": list(shape.lora.targets)} if shape.lora else {}
@@ -132,9 +135,23 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
         window = {key: value for key, value in original.items() if key == FAMILIES[family].window_key}
         architecture |= _features(shape, config) | window
         with suppress(DgpoError):
-            shape.check_layout(config.parallel)
+            for one in (shape, reference_shape(run, shape)):
+                one.check_layout(config.parallel)
             real = run.model_copy(update={"parallel": config.parallel}), shape
-    return Miniature(config, architecture, notes, run.output_dir if run else None, real)
+    return Miniature(
+        config, architecture, notes, run.output_dir if run else None, real, _own_loss(run) if run else None
+    )
+
+
+def _own_loss(run: Config) -> AlgorithmConfig | None:
+    """The coefficients are made large, so that a wrong term cannot hide behind the policy gradient."""
+    parts, terms = run.algorithm.parts, dict[str, Any]()
+    if parts.differentiates_reference:
+        terms |= {"kl_coef": 1, "kl_estimator": "exact", "exact_divergence": run.algorithm.exact_divergence}
+    terms |= {"entropy_coef": 0.5} if parts.entropy_coef else {}
+    if not parts.uses_reward:
+        return AlgorithmConfig(name=run.algorithm.name, **terms)
+    return AlgorithmConfig.model_validate(OBJECTIVE | terms) if terms else None
 
 
 def _features(shape: ModelShape, config: Config) -> dict[str, Any]:

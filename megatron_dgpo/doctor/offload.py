@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from megatron_dgpo.config.schema import Config
-from megatron_dgpo.doctor.full_length import few_layers, full_batches, mean_logprob, random_models
+from megatron_dgpo.doctor.full_length import backward, few_layers, full_batches, random_models
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.mcore.models import Models
@@ -59,5 +59,5 @@ def _update(models: Models, work: Workload, pg: ProcessGroups, share: float) -> 
     batches = full_batches(work, pg, share)
     if models.reference:
         models.reference.forward(batches)
-    models.policy.backward(batches, models.reference, mean_logprob)
+    backward(models, batches, work.config)
     models.policy.step(lr=0)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from megatron_dgpo.doctor import dense
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.evaluation.held_out import HeldOutAccuracy
 from megatron_dgpo.generation.interface import Completion, Request
 from megatron_dgpo.generation.manager import Workload
 from megatron_dgpo.generation.requests import PROBE, make_requests
@@ -55,7 +56,7 @@ class _Stream:
 def check_weight_sync(trainer: Trainer) -> str:
     """Collective. Rank 0 gets the report."""
     job, world, config, count = trainer.job, trainer.world, trainer.config, _RESPONSES_A_RANK * trainer.world.size
-    assert trainer.held_out
+    assert isinstance(trainer.held_out, HeldOutAccuracy)
     weight_sync, (prompts,) = trainer.held_out.weight_sync, trainer.held_out.task.benchmarks.values()
     stream = _Stream(
         make_requests(config, (PROBE, 0, 0, n), prompts[n % len(prompts)], 1, config.rollout)[0]

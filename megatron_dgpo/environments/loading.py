@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from functools import wraps
 from typing import Any
 
+from megatron_dgpo.config.data import Source
 from megatron_dgpo.config.inputs import ENVIRONMENT, TOOLS, RewardConfig
 from megatron_dgpo.config.schema import Config, RolloutConfig
 from megatron_dgpo.errors import DgpoError
@@ -90,9 +91,10 @@ def load_environment(settings: RolloutConfig) -> Any:
     return kind
 
 
-def reward_settings(config: Config) -> RewardConfig:
+def reward_settings(config: Config, source: Source | None = None) -> RewardConfig:
     """Returns the reward settings, in which an environment's own reward is the default function."""
-    reward, has_reward = config.reward, hasattr(load_environment(config.rollout), "reward")
+    reward = config.reward.overlaid(source.reward if source else None)
+    has_reward = hasattr(load_environment(config.rollout), "reward")
     if not has_reward and any(one.function == ENVIRONMENT for one in reward.functions):
         raise DgpoError(f"reward.function names {ENVIRONMENT}, but no rollout.environment has a method reward")
     if not config.rollout.tools and any(one.function == TOOLS for one in reward.functions):

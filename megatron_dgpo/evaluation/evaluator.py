@@ -21,7 +21,8 @@ from megatron_dgpo.generation.requests import EVALUATION, make_requests
 from megatron_dgpo.generation.weight_sync import WeightSync
 from megatron_dgpo.launch.stopping import Stopped
 from megatron_dgpo.launch.world import World
-from megatron_dgpo.rewards.scoring import Scorer
+from megatron_dgpo.rewards.inputs import Needs
+from megatron_dgpo.rewards.scoring import Scorers
 from megatron_dgpo.rollout.agent_loop import AgentLoop
 from megatron_dgpo.rollout.fixed import FixedRequests
 from megatron_dgpo.writing import writing
@@ -30,13 +31,14 @@ from megatron_dgpo.writing import writing
 def sampling_identity(config: Config, task: Task, model: str) -> str:
     """Returns a digest of all that decides a response's distribution, apart from its prompt."""
     rollout, calls = config.rollout, config.rollout.calls
-    sampling = config.eval.temperature, config.eval.top_p, rollout.max_response_tokens, task.stop_ids
+    sampling = config.eval.temperature, config.eval.top_p, config.eval_response_tokens, task.stop_ids
     quantised = [rollout.quantization] if rollout.quantization else []  # released digests stay as they were
     engine = rollout.engine, sorted(rollout.vllm.options.items()), config.model.dtype, *quantised
     limits = rollout.max_turns, calls.per_turn, calls.max_characters, calls.timeout_seconds
     turns = [rollout.tools, rollout.environment, limits, task.tool_code] if task.chat else []
     # These are left out unless they are set, so that the generations that earlier releases saved still match.
     optional = {"stop": rollout.stop, "turn": rollout.max_turn_tokens, "template": task.tokenizer.own_template}
+    optional |= {"top_k": config.eval.top_k}
     newer = [(name, value) for name, value in optional.items() if value]
     return hashlib.sha256(repr((model, engine, config.seed, sampling, *turns, *newer)).encode()).hexdigest()[:8]
 
@@ -73,8 +75,12 @@ class Evaluator:
                     "sampling settings; give --output a new folder"
                 )
             changed = {key[0] for key in others}
-            needed = self.task.needs.fields & OF_THE_RESPONSE  # a reward that is new may need what was not saved
-            self.rows = {key: row for key, row in saved.items() if key[0] not in changed and needed <= row.keys()}
+            # A reward that is new may need what was not saved.
+            self.rows = {
+                key: row
+                for key, row in saved.items()
+                if key[0] not in changed and self._needs(key).fields & OF_THE_RESPONSE <= row.keys()
+            }
             unfinished = changed | {key[0] for key in self.requests if key not in self.rows}
             finished = {
                 name: one for name, one in generations.read_scores(self.folder).items() if name not in unfinished
@@ -93,13 +99,13 @@ class Evaluator:
         def keep(index: int, done: Completion) -> None:
             key = self.missing[index]
             case = self.task.reward_input(self._prompt(key), done.response_ids, done.truncated, done.mask)
-            case = case.decoded(self.task.needs)
+            case = case.decoded(self._needs(key))
             self.rows[key] = self._problem_fields(key) | {
                 "response": case.response,
                 **({"tagged_response": case.tagged_response} if case.tagged_response else {}),
                 "tokens": len(done.response_ids),
                 "truncated": done.truncated,
-                **{name: getattr(case, name) for name in self.task.needs.fields & OF_THE_RESPONSE},
+                **{name: getattr(case, name) for name in self._needs(key).fields & OF_THE_RESPONSE},
                 **({"episode": done.episode._asdict()} if done.episode else {}),
             }
             generations.append_part(self.folder, self.rows[key])
@@ -111,16 +117,18 @@ class Evaluator:
         with weight_sync.serving(stay_awake):
             weight_sync.engine.manager(Workload(source, rollout)).run()
 
-    def score(self, scorer: Scorer | None, step: int = 0) -> dict[str, dict[str, float]]:
+    def score(self, scorers: Scorers | None, step: int = 0) -> dict[str, dict[str, float]]:
         """Only rank 0 gets the scores. Answers come from the data as it is now, so a corrected one counts."""
         scores = {}
         if self.world.rank == 0:
-            assert scorer is not None
+            assert scorers is not None
             for key in self.requests:
                 self.rows[key] = row = without_problem_fields(self.rows[key]) | self._problem_fields(key)
                 row |= {"thinking": row["episode"]["thinking"]} if "episode" in row else {}
             with suppress(Stopped):  # `check_stop` raises it again, on every rank
-                scores = grade((self.rows[key] for key in self.requests), scorer, (step, self.config.train.steps))
+                scores = grade(
+                    (self.rows[key] for key in self.requests), scorers.of_benchmark, (step, self.config.train.steps)
+                )
                 generations.write_generations(self.folder, self.rows)
                 generations.write_json(self.folder / generations.SCORES, generations.read_scores(self.folder) | scores)
         self.world.check_stop()
@@ -129,7 +137,10 @@ class Evaluator:
     def _problem_fields(self, key: Place) -> Row:
         case = self.task.reward_input(self._prompt(key), np.empty(0, np.int32), False)
         where = dict(zip(("benchmark", "problem", "sample"), key, strict=True))
-        return where | {"origin": self._origin(key)} | problem_fields(case, self.task.needs)
+        return where | {"origin": self._origin(key)} | problem_fields(case, self._needs(key))
+
+    def _needs(self, key: Place) -> Needs:
+        return self.task.needs.get(f"data.eval.{key[0]}", Needs())
 
     def _prompt(self, key: Place) -> Prompt:
         return self.task.benchmarks[key[0]][key[1]]

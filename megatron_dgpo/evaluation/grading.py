@@ -3,8 +3,9 @@
 import itertools
 import json
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, wait
+from operator import itemgetter
 from statistics import fmean
 
 from megatron_dgpo.errors import DgpoError
@@ -57,20 +58,25 @@ def _case(row: Row, needs: Needs, progress: tuple[int, int]) -> RewardInput:
     return RewardInput(row["prompt"], row["response"], row["answer"], progress=progress, **known)
 
 
-def grade(rows: Iterable[Row], scorer: Scorer, progress: tuple[int, int] = (0, 0)) -> dict[str, dict[str, float]]:
+def grade(
+    rows: Iterable[Row], scorer_of: Callable[[str], Scorer], progress: tuple[int, int] = (0, 0)
+) -> dict[str, dict[str, float]]:
     """Returns each benchmark's scores. It adds to every row its reward and the answer that it voted for."""
-    benchmarks: dict[str, list[Row]] = defaultdict(list)
-    ordered, needs = sorted(rows, key=place), scorer.reward.needs
-    batches = itertools.groupby(ordered, lambda row: place(row)[: 2 if needs.groups else 3])
+    benchmarks = itertools.groupby(sorted(rows, key=place), itemgetter("benchmark"))
+    return {name: _summary(_graded(list(own), scorer_of(name), progress)) for name, own in benchmarks}
+
+
+def _graded(rows: list[Row], scorer: Scorer, progress: tuple[int, int]) -> list[Row]:
+    needs = scorer.reward.needs
+    batches = itertools.groupby(rows, lambda row: place(row)[: 2 if needs.groups else 3])
     pending = [scorer.submit(*(_case(row, needs, progress) for row in batch)) for _, batch in batches]
-    for row, score in zip(ordered, _scores(pending), strict=True):
+    for row, score in zip(rows, _scores(pending), strict=True):
         if score.declined:
             score = score._replace(reward=0.0, failure=Failure(False, "reward.function gave it no score"))
         vote = scorer.vote(row.get("tagged_response") or row["response"], score.is_correct, row.get("thinking", False))
         row |= {"reward": score.reward, "vote": vote, "failure": score.failure and score.failure.message}
         row |= {"correct": score.is_correct, "parts": score.parts or {}}
-        benchmarks[row["benchmark"]].append(row)
-    return {name: _summary(graded) for name, graded in benchmarks.items()}
+    return rows
 
 
 def _scores(pending: list[Future[list[Score]]]) -> Iterator[Score]:

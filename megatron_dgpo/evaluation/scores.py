@@ -53,3 +53,7 @@ def bootstrap_interval(values: np.ndarray) -> tuple[float, float]:
 
 def flatten(benchmarks: Mapping[str, Mapping[str, float]]) -> dict[str, float]:
     return {f"eval/{name}/{key}": value for name, scores in benchmarks.items() for key, value in scores.items()}
+
+
+def describe_score(key: str, value: float) -> str:
+    return f"{key} {value:.4g}" if key.endswith("/loss") else f"{key} {value:.1%}"

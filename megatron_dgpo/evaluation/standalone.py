@@ -28,7 +28,7 @@ from megatron_dgpo.launch.world import World
 from megatron_dgpo.model_files.folder import ModelFolder, newest_policy, open_model
 from megatron_dgpo.model_files.lora import starting_adapter
 from megatron_dgpo.model_files.merging import MergedFiles
-from megatron_dgpo.rewards.scoring import Scorer
+from megatron_dgpo.rewards.scoring import Scorers
 from megatron_dgpo.rollout.agent_loop import open_agent_loop
 
 
@@ -59,14 +59,16 @@ class Evaluation:
                 )
                 world.end_start_up()  # from here on, a stop must close the environments
                 evaluator.generate(WeightSync(engine, weights, world), agent_loop)
-            scorer = cleanup.enter_context(closing(Scorer(self.task.reward))) if world.rank == 0 else None
-            scores = evaluator.score(scorer)
+            scorers = cleanup.enter_context(closing(Scorers(self.task.rewards))) if world.rank == 0 else None
+            scores = evaluator.score(scorers)
             say(f"{score_table(scores)}\ngenerations and scores are in {folder}")
 
     def _settings(self) -> dict[str, Any]:
         rollout = {"engine", "max_response_tokens", *("tools", "environment", "max_turns") * bool(self.task.chat)}
         rollout |= {name for name in ("stop", "max_turn_tokens", "quantization") if getattr(self.config.rollout, name)}
-        shown = {"seed": True, "eval": {"samples", "temperature", "top_p"}, "rollout": rollout, "model": {"dtype"}}
+        sampling = {"samples", "temperature", "top_p"}
+        sampling |= {name for name in ("top_k", "max_response_tokens") if getattr(self.config.eval, name)}
+        shown = {"seed": True, "eval": sampling, "rollout": rollout, "model": {"dtype"}}
         shown |= {"lora": {"path"}} if self.config.lora.path else {}
         return self.config.model_dump(mode="json", include=shown) | {"evaluated": str(self.model.path.resolve())}  # type: ignore[arg-type]
 
@@ -79,7 +81,7 @@ def prepare_evaluation(
     A `source` gets that adapter only with `adapted`, since it may well be a model that includes the adapter already.
     """
     if not config.data.eval:
-        raise DgpoError("there is nothing to evaluate on; name a benchmark with data.eval.NAME=FILE")
+        raise DgpoError("there is nothing to evaluate on; name a benchmark with --data FILE or data.eval.NAME=FILE")
     if config.rollout.engine == "replay":
         raise DgpoError("replay generates nothing; set rollout.engine=transformers rollout.replay_path=null")
     notes: list[str] = []

@@ -76,6 +76,8 @@ class Request:
     """This is the draw number of the prompt, if it is one of training's."""
     resumed_tokens: int = 0
     """This many of the prompt's last tokens were sampled in the present turn, so a stop text may begin in them."""
+    top_k: int = 0
+    """Only this many of the likeliest tokens can be sampled. With 0, all can."""
 
     def remainder(self) -> "Request":
         """Returns the request for the rest of the response. Its seed is new, or engines would repeat their numbers."""
@@ -85,7 +87,7 @@ class Request:
         seed = int(np.random.default_rng([self.seed, len(ids)]).integers(2**62))
         prompt, room = np.append(self.prompt_ids, ids), self.max_tokens - len(ids)
         rest = Request(prompt, seed, self.temperature, self.top_p, room, None, self.partial.replica, self.draw)
-        return replace(rest, resumed_tokens=len(ids))
+        return replace(rest, resumed_tokens=len(ids), top_k=self.top_k)
 
     def next_turn(self, limit: int | None = None) -> "Request":
         """Returns the request for the turn that follows `partial`. A stop text in an earlier turn does not end it."""

@@ -95,6 +95,7 @@ class TransformersReplica:
         # Each request has its own random numbers, so its response does not depend on the layout or its neighbours.
         noise = torch.from_numpy(np.stack([np.random.default_rng(r.seed).random(limit) for r in requests])).to(device)
         temperature, top_p = torch.tensor([(r.temperature, r.top_p) for r in requests], device=device).T
+        top_k = np.array([request.top_k for request in requests])
         tokens = np.zeros((len(requests), limit), np.int32)
         logprobs = np.zeros((len(requests), limit), np.float32)
 
@@ -121,7 +122,9 @@ class TransformersReplica:
             logits, cache, taken = self._forward(inputs, mask, cache)
             for number, row in zip(live.tolist(), rows, strict=True) if len(taken) else ():
                 routes[number].append(taken[row][common - len(requests[number].prompt_ids) :])  # without the padding
-            chosen, logprob = sample(logits[rows], temperature[live], top_p[live], noise[live, length - 1])
+            chosen, logprob = sample(
+                keep_top_k(logits[rows], top_k[live]), temperature[live], top_p[live], noise[live, length - 1]
+            )
             tokens[live, length - 1], logprobs[live, length - 1] = chosen.cpu().numpy(), logprob.cpu().numpy()
 
             stopped = np.isin(tokens[live, length - 1], self.stop_ids)
@@ -158,6 +161,15 @@ def _left_padded(prompts: Sequence[np.ndarray]) -> tuple[Tensor, Tensor]:
     ids = np.stack([np.pad(prompt, (longest - len(prompt), 0)) for prompt in prompts])
     mask = np.stack([np.arange(longest) >= longest - len(prompt) for prompt in prompts])
     return torch.from_numpy(ids).long(), torch.from_numpy(mask).long()
+
+
+def keep_top_k(logits: Tensor, top_k: np.ndarray) -> Tensor:
+    """Rules out all but each row's `top_k` largest logits, before top-p as in vLLM. A row with 0 keeps them all."""
+    if not top_k.any():
+        return logits
+    counts = np.where(top_k, top_k, logits.shape[1]).clip(max=logits.shape[1])
+    last = torch.from_numpy(counts - 1).to(logits.device)[:, None]
+    return logits.masked_fill(logits < logits.topk(counts.max()).values.gather(1, last), -torch.inf)
 
 
 def sample(logits: Tensor, temperature: Tensor, top_p: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:

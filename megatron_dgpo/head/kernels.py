@@ -1,4 +1,4 @@
-"""These Triton kernels process one tile of logits. sweep.py has the formulas, and the same steps in torch.
+"""These Triton kernels process one tile of logits. sweep.py and gradient.py have the same steps in torch.
 
 Offsets are 64-bit: a trainer's whole logits can have more than 2^31 elements. Inputs may have any strides.
 """
@@ -30,7 +30,7 @@ def sweep_kernel(
     policy, policy_down, policy_across,
     reference, reference_down, reference_across,
     targets, maxima, sums, state_stride, first_row, count, scale, floor,
-    WITH_REFERENCE: tl.constexpr, WITH_KL: tl.constexpr, BLOCK: tl.constexpr,
+    WITH_REFERENCE: tl.constexpr, KL_SUMS: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
     """Runs one program per token. It reads the row for the maxima, then again (from the GPU's cache) for the sums."""
     token, lanes = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK).to(tl.int64)
@@ -47,13 +47,14 @@ def sweep_kernel(
     new_z, new_y = tl.max(top_z), tl.max(top_y)
 
     target = tl.load(targets + token) - first_row
-    aa, aaz, at_target, bb, ab, ref_at_target, aay = zeros, zeros, zeros, zeros, zeros, zeros, zeros
+    aa, aaz, at_target, bb, ab, ref_at_target, aay, bbd = zeros, zeros, zeros, zeros, zeros, zeros, zeros, zeros
     for start in range(0, count, BLOCK):
         columns = start + lanes
         real = columns < count
         z = _load(policy, policy_across, columns, count, scale)
         at_target += tl.where(real & (columns == target), z, 0.0)
-        z = _at_least(z - new_z, floor)
+        unclamped = z - new_z
+        z = _at_least(unclamped, floor)
         a = tl.where(real, tl.exp(z), 0.0)
         aa += a * a
         aaz += a * a * z
@@ -63,8 +64,10 @@ def sweep_kernel(
             b = tl.where(real, tl.exp(_at_least(y - new_y, floor)), 0.0)
             bb += b * b
             ab += a * b
-            if WITH_KL:
+            if KL_SUMS > 0:
                 aay += a * a * tl.where(real, y - new_y, 0.0)
+            if KL_SUMS > 1:
+                bbd += b * b * (tl.where(real, y - new_y, 0.0) - tl.where(real, unclamped, 0.0))
 
     # The order of the sums is sweep.py's. Every thread reads the old ones before any writes the new.
     rise_z, rise_y = tl.exp(old_z - new_z), tl.exp(old_y - new_y)
@@ -72,8 +75,10 @@ def sweep_kernel(
     if WITH_REFERENCE:
         old_bb, old_ab = tl.load(sums + 3 * state_stride), tl.load(sums + 4 * state_stride)
         old_ref_target = tl.load(sums + 5 * state_stride)
-    if WITH_KL:
+    if KL_SUMS > 0:
         old_aay = tl.load(sums + 6 * state_stride)
+    if KL_SUMS > 1:
+        old_bbd = tl.load(sums + 7 * state_stride)
     tl.debug_barrier()
     tl.store(maxima, new_z)
     _add(sums, old_aa * (rise_z * rise_z), aa)
@@ -84,8 +89,11 @@ def sweep_kernel(
         _add(sums + 3 * state_stride, old_bb * (rise_y * rise_y), bb)
         _add(sums + 4 * state_stride, old_ab * (rise_z * rise_y), ab)
         _add(sums + 5 * state_stride, old_ref_target, ref_at_target)
-    if WITH_KL:
+    if KL_SUMS > 0:
         _add(sums + 6 * state_stride, (old_aay + old_aa * (old_y - new_y)) * (rise_z * rise_z), aay)
+    if KL_SUMS > 1:
+        shift = (old_y - new_y) - (old_z - new_z)
+        _add(sums + 7 * state_stride, (old_bbd + old_bb * shift) * (rise_y * rise_y), bbd)
 
 
 @triton.jit
@@ -104,6 +112,30 @@ def gradient_kernel(
     tl.store(out + token * out_down + columns * out_across, gradient.to(out.dtype.element_ty), mask=columns < count)
 
 
+@triton.jit
+def whole_gradient_kernel(
+    logits, logits_down, logits_across,
+    reference, reference_down, reference_across,
+    out, out_down, out_across,
+    targets, coefficients, state_stride, first_row, count, scale,
+    WITH_REFERENCE: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
+    """Writes the logits' gradient for a loss that also has the entropy or a divergence in it."""
+    token, columns = tl.program_id(0).to(tl.int64), tl.program_id(1).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
+    c, real = coefficients + token, columns < count  # the order of the coefficients is gradient.py's
+    log_p = tl.where(real, _load(logits + token * logits_down, logits_across, columns, count, scale) - tl.load(c), 0.0)
+    gradient = tl.where(columns == tl.load(targets + token) - first_row, tl.load(c + 2 * state_stride), 0.0)
+    factor = tl.load(c + 3 * state_stride) + tl.load(c + 4 * state_stride) * log_p
+    if WITH_REFERENCE:
+        y = _load(reference + token * reference_down, reference_across, columns, count, scale)
+        log_q = tl.where(real, y - tl.load(c + state_stride), 0.0)
+        factor += tl.load(c + 5 * state_stride) * log_q
+        gradient += tl.load(c + 6 * state_stride) * tl.exp(log_q)
+        gradient += tl.load(c + 7 * state_stride) * tl.exp(0.5 * (log_p + log_q))
+    gradient += tl.exp(log_p) * factor
+    tl.store(out + token * out_down + columns * out_across, gradient.to(out.dtype.element_ty), mask=real)
+
+
 def add_tile(
     policy: Tensor,
     reference: Tensor | None,
@@ -117,15 +149,21 @@ def add_tile(
     """Adds a tile to a sweep. `maxima` and `sums` are the columns of the sweep's state for the tile's tokens."""
     other = policy if reference is None else reference
     state = targets, maxima, sums, sums.stride(0), first_row, policy.shape[1], scale, floor
-    variant = {"WITH_REFERENCE": reference is not None, "WITH_KL": len(sums) == 7}
+    variant = {"WITH_REFERENCE": reference is not None, "KL_SUMS": max(0, len(sums) - 6)}
     sweep_kernel[(len(policy),)](
         policy, *policy.stride(), other, *other.stride(), *state, **variant, BLOCK=BLOCK, num_warps=WARPS
     )
 
 
 def write_gradient(
-    logits: Tensor, out: Tensor, targets: Tensor, log_partition: Tensor, upstream: Tensor, first_row: int, scale: float
+    tiles: list[Tensor], out: Tensor, targets: Tensor, coefficients: Tensor, first_row: int, scale: float
 ) -> None:
-    state = targets, log_partition, upstream, first_row, logits.shape[1], scale
-    grid = len(logits), triton.cdiv(logits.shape[1], BLOCK)
-    gradient_kernel[grid](logits, *logits.stride(), out, *out.stride(), *state, BLOCK=BLOCK, num_warps=WARPS)
+    """`coefficients` is [2 or 8, tokens], and its tokens must be adjacent in memory."""
+    ours, theirs, result = ((tile, *tile.stride()) for tile in (tiles[0], tiles[-1], out))
+    place, launch = (first_row, out.shape[1], scale), {"BLOCK": BLOCK, "num_warps": WARPS}
+    grid = len(out), triton.cdiv(out.shape[1], BLOCK)
+    if len(coefficients) == 2:
+        gradient_kernel[grid](*ours, *result, targets, coefficients[0], coefficients[1], *place, **launch)
+    else:
+        state = targets, coefficients, coefficients.stride(0)
+        whole_gradient_kernel[grid](*ours, *theirs, *result, *state, *place, WITH_REFERENCE=len(tiles) > 1, **launch)

@@ -1,15 +1,21 @@
 """The forward and backward passes over a vocabulary shard, tile by tile."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, cast
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from megatron_dgpo.head.sweep import Sweep, logit_gradient
+from megatron_dgpo.head.gradient import DIVERGENCES, Coefficients, logit_gradient
+from megatron_dgpo.head.sweep import Results, Sweep
 from megatron_dgpo.head.tiles import KEPT_BYTES, add_product, device_kind, operand, product, sum_dtype, tile_slices
+
+Projection = tuple[Tensor, Tensor]
+"""A model's final hidden states, [tokens, width], and its head weight, [shard, width]."""
+Kept = dict[tuple[int, int], list[Tensor]]
+"""The tiles of logits that the backward pass need not compute again, by their first token and first row."""
 
 
 class GradientSink(NamedTuple):
@@ -22,8 +28,9 @@ class GradientSink(NamedTuple):
 
 
 class Options(NamedTuple):
-    differentiated: bool
-    with_kl: bool = False
+    differentiated: frozenset[str]
+    """These statistics get a gradient. It is empty if autograd is off."""
+    kl_sums: int = 0
     sink: GradientSink | None = None
 
 
@@ -45,85 +52,69 @@ def require(condition: Tensor, message: str) -> None:
         raise ValueError(message)
 
 
-def _finish(ctx: Any, sweep: Sweep, shard: Shard, *inputs: Tensor) -> tuple[Tensor, ...]:
+def _merged(sweep: Sweep, shard: Shard) -> Results:
     if shard.group is not None:
         require(sweep.merge(shard.group, shard.rows), "every rank must hold equally many vocabulary rows: pad them")
-    log_partition, logprob, *detached = sweep.results()
-    ctx.shard = shard
-    ctx.save_for_backward(*inputs, log_partition)
-    ctx.mark_non_differentiable(*detached)
-    return logprob, *detached
+    return sweep.results()
 
 
-class FromHidden(torch.autograd.Function):
-    """Projects hidden states. It keeps a bounded number of tiles, and the backward pass recomputes the others."""
+def project(models: Sequence[Projection], options: Options, shard: Shard, keeps: bool) -> tuple[Results, Kept]:
+    """Sweeps the logits of the policy and of any reference. With `keeps`, it also returns a bounded number of tiles."""
+    hidden = models[0][0]
+    device, kept = device_kind(hidden.device), {}
+    sweep = Sweep(
+        shard.targets, sum_dtype(hidden), shard.temperature, with_reference=len(models) > 1, kl_sums=options.kl_sums
+    )
+    token_slices, row_slices = shard.slices()
+    operands = [(operand(states), matrix) for states, matrix in models]
+    room, read_again = KEPT_BYTES[device] * keeps, 1 + bool(options.differentiated & DIVERGENCES)
+    with torch.autocast(device, enabled=False):
+        for rows in row_slices:
+            pairs = [(states, operand(matrix[rows]).T) for states, matrix in operands]
+            for tokens in token_slices:
+                tiles = [product(states[tokens], block) for states, block in pairs]
+                sweep.add(tokens, rows, *tiles)
+                if (room := room - tiles[0].nbytes) >= 0:
+                    kept[tokens.start, rows.start] = tiles[:read_again]
+                del tiles  # free them before the next tiles are allocated
+    return _merged(sweep, shard), kept
 
-    @staticmethod
-    def forward(
-        ctx: Any,
-        hidden: Tensor,
-        weight: Tensor,
-        reference: tuple[Tensor, Tensor] | None,
-        options: Options,
-        shard: Shard,
-    ) -> tuple[Tensor, ...]:
-        sweep = Sweep(
-            shard.targets, sum_dtype(hidden), shard.temperature, with_reference=bool(reference), with_kl=options.with_kl
-        )
-        token_slices, row_slices = shard.slices()
-        models = [(operand(hidden), weight)]
-        if reference:
-            models.append((operand(reference[0]), reference[1]))
-        ctx.kept, ctx.sink = {}, options.sink
-        room = KEPT_BYTES[device_kind(hidden.device)] if options.differentiated and any(ctx.needs_input_grad) else 0
-        with torch.autocast(device_kind(hidden.device), enabled=False):
-            for rows in row_slices:
-                pairs = [(states, operand(matrix[rows]).T) for states, matrix in models]
-                for tokens in token_slices:
-                    tiles = [product(states[tokens], block) for states, block in pairs]
-                    sweep.add(tokens, rows, *tiles)
-                    if (room := room - tiles[0].nbytes) >= 0:
-                        ctx.kept[tokens.start, rows.start] = tiles[0]
-                    del tiles  # free them before the next tiles are allocated
-        return _finish(ctx, sweep, shard, hidden, weight)
 
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, upstream: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
-        hidden, weight, log_partition = ctx.saved_tensors
-        shard: Shard = ctx.shard
-        sink: GradientSink | None = ctx.sink
-        wide, upstream = sum_dtype(hidden), (upstream / shard.temperature).contiguous()
-        hidden_grad = torch.zeros_like(hidden, dtype=wide) if ctx.needs_input_grad[0] else None
-        weight_grad = torch.zeros_like(weight) if ctx.needs_input_grad[1] and not sink else None
-        token_slices, row_slices = shard.slices()
-        columns = operand(hidden), shard.targets, log_partition, upstream
-        parts = [part for tokens in token_slices if len((part := _live(tokens, columns, hidden_grad)).states)]
-        with torch.autocast(device_kind(hidden.device), enabled=False):
-            for rows in row_slices:
-                block, block_grad = operand(weight[rows]), sink.buffer[rows] if sink else None
-                if weight_grad is not None:
-                    block_grad = torch.zeros_like(block, dtype=wide)
-                for part in parts:
-                    kept = ctx.kept.pop((part.tokens.start, rows.start), None)
-                    tile = product(part.states, block.T) if kept is None else kept[part.chosen]
-                    gradient = tile if tile.dtype == block.dtype else torch.empty_like(tile, dtype=block.dtype)
-                    state = part.targets, part.log_partition, part.upstream
-                    logit_gradient(tile, gradient, rows, *state, 1 / shard.temperature)
-                    if part.gradient is not None:
-                        add_product(part.gradient, gradient, block)
-                    if block_grad is not None:
-                        add_product(block_grad, gradient.T, part.states)
-                if weight_grad is not None and block_grad is not None:
-                    weight_grad[rows] = block_grad
-        for part in parts:
-            if hidden_grad is not None and part.gradient is not None and isinstance(part.chosen, Tensor):
-                hidden_grad[part.tokens][part.chosen] = part.gradient  # it is a copy then, not a view
-        if hidden_grad is not None and shard.group is not None:
-            hidden_grad = hidden_grad.contiguous()
-            dist.all_reduce(hidden_grad, group=shard.group)
-        # Autograd narrows hidden_grad to the input's type.
-        return hidden_grad, sink.stand_in() if sink else weight_grad, None, None, None
+def project_back(
+    models: Sequence[Projection],
+    coefficients: Coefficients,
+    shard: Shard,
+    kept: Kept,
+    hidden_grad: Tensor | None,
+    weight_grad: Tensor | None,
+) -> None:
+    """Adds this shard's part of the gradients to `hidden_grad`, which is in `sum_dtype`, and to `weight_grad`."""
+    models = models[: 1 + coefficients.reads_reference]
+    states, wide = [operand(hidden) for hidden, _ in models], sum_dtype(models[0][0])
+    token_slices, row_slices = shard.slices()
+    parts = [_live(tokens, states, shard.targets, coefficients, hidden_grad) for tokens in token_slices]
+    parts = [part for part in parts if len(part.targets)]
+    with torch.autocast(device_kind(shard.targets.device), enabled=False):
+        for rows in row_slices:
+            block, total = operand(models[0][1][rows]), None if weight_grad is None else weight_grad[rows]
+            block_grad = None if total is None else total.to(wide)  # this is `total` itself if that is wide already
+            blocks: list[Tensor] = []
+            for part in parts:
+                tiles = [tile[part.chosen] for tile in kept.pop((part.tokens.start, rows.start), [])][: len(models)]
+                if not tiles:
+                    blocks = blocks or [block, *(operand(matrix[rows]) for _, matrix in models[1:])]
+                    tiles = [product(one, matrix.T) for one, matrix in zip(part.states, blocks, strict=True)]
+                gradient = tiles[0] if tiles[0].dtype == block.dtype else torch.empty_like(tiles[0], dtype=block.dtype)
+                logit_gradient(tiles, gradient, rows, part.targets, part.coefficients, 1 / shard.temperature)
+                if part.gradient is not None:
+                    add_product(part.gradient, gradient, block)
+                if block_grad is not None:
+                    add_product(block_grad, gradient.T, part.states[0])
+            if total is not None and block_grad is not None and total.dtype != wide:
+                total.copy_(block_grad)
+    for part in parts:
+        if hidden_grad is not None and part.gradient is not None and isinstance(part.chosen, Tensor):
+            hidden_grad[part.tokens][part.chosen] = part.gradient  # it is a copy then, not a view
 
 
 class _Live(NamedTuple):
@@ -132,18 +123,69 @@ class _Live(NamedTuple):
     tokens: slice
     chosen: Tensor | slice
     gradient: Tensor | None
-    states: Tensor
+    states: list[Tensor]
     targets: Tensor
-    log_partition: Tensor
-    upstream: Tensor
+    coefficients: Coefficients
 
 
-def _live(tokens: slice, columns: tuple[Tensor, ...], hidden_grad: Tensor | None) -> _Live:
+def _live(
+    tokens: slice, states: list[Tensor], targets: Tensor, coefficients: Coefficients, hidden_grad: Tensor | None
+) -> _Live:
     """Selects the tokens whose gradient is not zero. On a GPU it keeps all, since selecting would stall the stream."""
-    upstream = columns[-1][tokens]
-    chosen = upstream.nonzero().squeeze(1) if upstream.is_cpu and not upstream.all() else slice(None)
+    coefficients, chosen = coefficients.of_tokens(tokens), cast(Tensor | slice, slice(None))
+    if targets.is_cpu and not (live := coefficients.is_live()).all():
+        chosen = live.nonzero().squeeze(1)
+        coefficients = coefficients._replace(values=coefficients.values[:, chosen].contiguous())
     gradient = None if hidden_grad is None else hidden_grad[tokens][chosen]
-    return _Live(tokens, chosen, gradient, *(column[tokens][chosen] for column in columns))
+    return _Live(
+        tokens, chosen, gradient, [one[tokens][chosen] for one in states], targets[tokens][chosen], coefficients
+    )
+
+
+def summed_over_shards(hidden_grad: Tensor | None, shard: Shard) -> Tensor | None:
+    """Autograd narrows the result to the type of the hidden states."""
+    if hidden_grad is not None and shard.group is not None:
+        hidden_grad = hidden_grad.contiguous()
+        dist.all_reduce(hidden_grad, group=shard.group)
+    return hidden_grad
+
+
+def as_outputs(ctx: Any, results: Results, differentiated: frozenset[str]) -> tuple[Tensor, ...]:
+    """The backward pass gets None for a statistic that the loss did not use, and then spends no work on it."""
+    ctx.set_materialize_grads(False)
+    ctx.mark_non_differentiable(*(one for name, one in results._asdict().items() if name not in differentiated))
+    return tuple(results)
+
+
+def by_name(upstream: Sequence[Tensor | None]) -> dict[str, Tensor]:
+    return {name: one for name, one in zip(Results._fields, upstream, strict=True) if one is not None}
+
+
+class FromHidden(torch.autograd.Function):
+    """Projects hidden states. It keeps a bounded number of tiles, and the backward pass recomputes the others."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, hidden: Tensor, weight: Tensor, reference: Projection | None, options: Options, shard: Shard
+    ) -> tuple[Tensor, ...]:
+        models, keeps = [(hidden, weight), *filter(None, [reference])], bool(options.differentiated)
+        results, ctx.kept = project(models, options, shard, keeps and any(ctx.needs_input_grad))
+        ctx.shard, ctx.sink = shard, options.sink
+        theirs = reference if reference and options.differentiated & DIVERGENCES else ()
+        ctx.save_for_backward(*results, hidden, weight, *theirs)
+        return as_outputs(ctx, results, options.differentiated)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, *upstream: Tensor | None) -> tuple[Tensor | None, ...]:
+        saved, count = ctx.saved_tensors, len(Results._fields)
+        models = list(zip(saved[count::2], saved[count + 1 :: 2], strict=True))
+        (hidden, weight), shard, sink = models[0], ctx.shard, ctx.sink
+        hidden_grad = torch.zeros_like(hidden, dtype=sum_dtype(hidden)) if ctx.needs_input_grad[0] else None
+        weight_grad = sink.buffer if sink else torch.zeros_like(weight) if ctx.needs_input_grad[1] else None
+        coefficients = Coefficients.of(by_name(upstream), Results(*saved[:count]), shard.temperature)
+        project_back(models, coefficients, shard, ctx.kept, hidden_grad, weight_grad)
+        return summed_over_shards(hidden_grad, shard), sink.stand_in() if sink else weight_grad, None, None, None
 
 
 class FromLogits(torch.autograd.Function):
@@ -154,17 +196,21 @@ class FromLogits(torch.autograd.Function):
         for rows in row_slices:
             for tokens in token_slices:
                 sweep.add(tokens, rows, logits[tokens, rows], ref_logits[tokens, rows])
-        return _finish(ctx, sweep, shard, logits)
+        results, ctx.shard = _merged(sweep, shard), shard
+        ctx.save_for_backward(logits, *results)
+        return as_outputs(ctx, results, frozenset({"logprob"}))
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, upstream: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
-        logits, log_partition = ctx.saved_tensors
-        shard: Shard = ctx.shard
-        grad, upstream = torch.zeros_like(logits), (upstream / shard.temperature).contiguous()
+    def backward(ctx: Any, *upstream: Tensor | None) -> tuple[Tensor | None, ...]:
+        (logits, *results), shard = ctx.saved_tensors, ctx.shard
+        grad, coefficients = (
+            torch.zeros_like(logits),
+            Coefficients.of(by_name(upstream), Results(*results), shard.temperature),
+        )
         token_slices, row_slices = shard.slices()
         for rows in row_slices:
             for tokens in token_slices:
-                columns = shard.targets[tokens], log_partition[tokens], upstream[tokens]
-                logit_gradient(logits[tokens, rows], grad[tokens, rows], rows, *columns, 1 / shard.temperature)
+                own = shard.targets[tokens], coefficients.of_tokens(tokens), 1 / shard.temperature
+                logit_gradient([logits[tokens, rows]], grad[tokens, rows], rows, *own)
         return grad, None, None

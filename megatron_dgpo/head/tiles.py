@@ -11,7 +11,7 @@ from torch import Tensor
 
 # (tokens, vocabulary rows). A CPU tile stays in cache; a CUDA tile is large enough to hide the kernel launches.
 TILE_SHAPES = {"cpu": (1024, 1024), "cuda": (4096, 8192)}
-# Up to this much of the policy's logits is kept for the backward pass, which must project the rest again.
+# Up to this much of each model's logits is kept for a backward pass that reads them. It projects the rest again.
 KEPT_BYTES = {"cpu": 2**28, "cuda": 2**31}
 _STRIP_ELEMENTS = 2**16
 
@@ -34,16 +34,16 @@ def _load_kernels() -> ModuleType | None:
 def strips(tile: Tensor) -> list[slice]:
     """Cuts a CPU tile into strips of a few tokens, so that a chain of elementwise steps stays in the CPU's cache."""
     height = _STRIP_ELEMENTS * torch.get_num_threads() // tile.shape[1] if tile.is_cpu else len(tile)
-    return _cut(len(tile), max(1, height))
+    return cut(len(tile), max(1, height))
 
 
 def tile_slices(tokens: int, rows: int, device: torch.device) -> tuple[list[slice], list[slice]]:
     """Returns the token ranges and the vocabulary ranges whose pairs cover a [tokens, rows] matrix."""
     height, width = TILE_SHAPES[device_kind(device)]
-    return _cut(tokens, height), _cut(rows, width)
+    return cut(tokens, height), cut(rows, width)
 
 
-def _cut(total: int, size: int) -> list[slice]:
+def cut(total: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, total)) for start in range(0, total, size)]
 
 

@@ -16,6 +16,7 @@ from typing import NoReturn
 import torch.distributed as dist
 
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.launch.console_log import CONSOLE_LOG, hand_over
 from megatron_dgpo.launch.library_warnings import kind_of, take_warnings
 from megatron_dgpo.launch.stalls import StallWatch
 from megatron_dgpo.launch.stopping import CTRL_C, STOP, STORE_KEY, Stopped, exit_now
@@ -93,6 +94,7 @@ def pass_on_warnings(store: dist.Store) -> None:
     for text in take_warnings():
         if store.add(f"dgpo/warned/{zlib.crc32(kind_of(text).encode())}", 1) == 1:
             print(text, file=sys.stderr, flush=True)
+            CONSOLE_LOG.write(text)
 
 
 def _report(store: dist.Store, rank: int, size: int, error: BaseException) -> NoReturn:
@@ -110,6 +112,9 @@ def _report(store: dist.Store, rank: int, size: int, error: BaseException) -> No
             # A killed peer may have caused this error, so give the launcher time to name the real cause.
             time.sleep(0.5)
             message = f"{''.join(traceback.format_exception(error))}error: rank {rank} failed: {error}"
+        CONSOLE_LOG.write(message)
+        if not isinstance(error, Stopped):
+            hand_over(error)
         with suppress(OSError):
             print(message, file=sys.stderr if status else sys.stdout, flush=True)
         with suppress(dist.DistError):

@@ -32,9 +32,12 @@ def run_launched(place: Placement, prepare: Prepare, early_timeouts: Callable[[]
         raise DgpoError("RANK and WORLD_SIZE are set, but MASTER_ADDR or MASTER_PORT is not")
     if place.rank == 0:  # it may host the store, which needs a connection for every rank
         check_open_files(place.size, torch.cuda.is_available())
+    # Each call of `megatron_dgpo.train` needs a store of its own, since the last one's host may not have exited yet.
+    if (call := int(os.environ.get("DGPO_CALL", 0))) and os.environ.get("TORCHELASTIC_USE_AGENT_STORE") != "True":
+        os.environ["MASTER_PORT"] = str(int(os.environ["MASTER_PORT"]) + call)
     store, _, _ = next(dist.rendezvous("env://", place.rank, place.size))
     # torchrun's store survives a restart, and would still hold the previous attempt's failure.
-    store = dist.PrefixStore(f"attempt{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", store)
+    store = dist.PrefixStore(f"attempt{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}-call{call}", store)
     run_rank(place, store, prepare, early_timeouts)
 
 

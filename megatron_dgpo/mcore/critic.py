@@ -23,4 +23,4 @@ class Critic(TrainableModel):
 
     def _values(self, batch: MicroBatch, hidden: Tensor) -> Tensor:
         """Returns fp32 values, [response]. Each tensor-parallel rank computes all, so no gradient is all-reduced."""
-        return whole_responses(self.model.value_head(response_states(hidden, batch, self.pg)), batch, self.pg)
+        return whole_responses([self.model.value_head(response_states(hidden, batch, self.pg))], batch, self.pg)[0]

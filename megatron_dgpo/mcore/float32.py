@@ -36,7 +36,7 @@ def float32_stats(models: Models, settings: ModelConfig, samples: Sequence[Sampl
     batches = make_batches(list(map(WeightedSample, samples)), policy.shape, policy.sizing, policy.pg.split, None)
 
     def projections(source: Policy | Reference) -> list[tuple[Tensor, Tensor]]:
-        copy = Reference(source, wide, policy.pg)
+        copy = Reference(source, wide, policy.pg, policy.shape)
         copy.forward(batches)
         return list(map(copy.take_projection, batches)) if policy.pg.last_stage else []
 
@@ -44,7 +44,8 @@ def float32_stats(models: Models, settings: ModelConfig, samples: Sequence[Sampl
     for chunk in policy.ddp:
         chunk.offload_grad_buffers()
     pairs = zip(batches, projections(policy), projections(models.reference), strict=False)
-    stats = [policy.stats(batch, *ours, theirs) for batch, ours, theirs in pairs]
+    shared_rows = models.reference.shape.vocab_size
+    stats = [policy.stats(batch, *ours, theirs, ref_vocab_size=shared_rows) for batch, ours, theirs in pairs]
     del pairs
     for chunk in policy.ddp:
         chunk.restore_grad_buffers()

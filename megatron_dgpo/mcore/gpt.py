@@ -87,9 +87,9 @@ class ModelChunks(nn.ModuleList):
 
 @_without_the_apex_check()
 def build_model(
-    shape: ModelShape, settings: ModelConfig, pg: ProcessGroups, sizing: Sizing | None = None
+    shape: ModelShape, settings: ModelConfig, pg: ProcessGroups, sizing: Sizing | None = None, rows: int | None = None
 ) -> ModelChunks:
-    """Builds this rank's part of the model, with uninitialised weights."""
+    """Builds this rank's part of the model, with uninitialised weights. `rows` replaces its padded vocabulary size."""
     recompute = sizing is not None and sizing.kept < sizing.layers
     config, model = transformer_config(shape, settings, pg, recompute), ModelChunks()
     use_te = config.transformer_impl == "transformer_engine"
@@ -102,7 +102,7 @@ def build_model(
         chunk = HiddenStateModel(
             config=config,
             transformer_layer_spec=layer_spec(config, shape.stage_layers(pg.stages)[stage]),
-            vocab_size=shape.padded_vocab_size(pg.tensor.size()),
+            vocab_size=rows or shape.padded_vocab_size(pg.tensor.size()),
             max_sequence_length=shape.max_positions,
             pre_process=stage == 0,
             post_process=stage == pg.stages - 1,

@@ -69,9 +69,13 @@ def load_models(
     pg: ProcessGroups,
     others: Mapping[str, ModelFolder] = {},
 ) -> Models:
-    trained, frozen = Policy(policy, config, pg), None
+    trained = Policy(policy, config, pg)
+    frozen: Reference | None = None
     if reference:
         moves = config.algorithm.reference_moves
-        frozen = SharedReference(trained, moves) if config.shares_reference else Reference(reference, config.model, pg)
+        if config.shares_reference:
+            frozen = SharedReference(trained, moves)
+        else:
+            frozen = Reference(reference, config.model, pg, policy.shape)
     ema = EmaReference(trained, frozen, config.algorithm) if frozen and config.algorithm.reference_moves else None
     return Models(trained, frozen, {name: _OTHERS[name](folder, config, pg) for name, folder in others.items()}, ema)

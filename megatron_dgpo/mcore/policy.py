@@ -1,7 +1,7 @@
 """The policy is a trainable model whose log-probabilities come from the tiled, vocabulary-parallel head."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,6 +20,18 @@ from megatron_dgpo.mcore.schedule import response_states, run_pipeline, whole_re
 from megatron_dgpo.mcore.trainable import TrainableModel
 from megatron_dgpo.model_files.folder import ModelFolder
 from megatron_dgpo.samples import WeightedSample
+
+
+class HeadGradients(NamedTuple):
+    """Tells the head what a loss needs from it."""
+
+    names: frozenset[str] = frozenset()
+    """These statistics get a gradient, beside `logprob`."""
+    linear: Mapping[str, float] | None = None
+    """If each token's loss is a sum of statistics times constants, these are the constants. The head is then faster."""
+
+
+_ONLY_LOGPROB = HeadGradients()
 
 
 class Policy(TrainableModel):
@@ -58,8 +70,7 @@ class Policy(TrainableModel):
         stats = head_stats(states, weight, theirs, batch.targets[batch.own], **options | self.head_options)
         if self.pg.context.size() == 1:
             return stats
-        logprob, *others = whole_responses(torch.stack([*vars(stats).values()], 1), batch, self.pg).unbind(1)
-        return HeadStats(logprob, *(other.detach() for other in others))
+        return HeadStats(*whole_responses([*vars(stats).values()], batch, self.pg))
 
     def expert_load(self, batches: Sequence[MicroBatch]) -> dict[str, float]:
         """Returns the expert load metrics of batches that have been trained on. Every rank must call it."""
@@ -99,12 +110,20 @@ class Policy(TrainableModel):
         batches: Sequence[MicroBatch],
         reference: Reference | None,
         loss: Callable[[MicroBatch, HeadStats], Tensor],
+        wanted: HeadGradients = _ONLY_LOGPROB,
     ) -> None:
         """Accumulates the gradient of `loss`, summed over the batches of every data-parallel rank."""
-        self.accumulate(batches, lambda batch, hidden: loss(batch, self._project(batch, hidden, reference)))
+        self.accumulate(batches, lambda batch, hidden: loss(batch, self._project(batch, hidden, reference, wanted)))
 
-    def _project(self, batch: MicroBatch, hidden: Tensor, reference: Reference | None) -> HeadStats:
+    def _project(
+        self, batch: MicroBatch, hidden: Tensor, reference: Reference | None, wanted: HeadGradients = _ONLY_LOGPROB
+    ) -> HeadStats:
         states, weight = response_states(hidden, batch, self.pg), self._head_weight()
         theirs = reference.take_projection(batch) if reference else None
         sink = self._sink(weight) if torch.is_grad_enabled() and weight.requires_grad else None
-        return self.stats(batch, states, weight, theirs, with_kl=self.reverse_kl and bool(reference), sink=sink)
+        options: dict[str, Any] = {"sink": sink, "differentiate": wanted.names}
+        if reference:
+            options |= {"with_kl": self.reverse_kl, "ref_vocab_size": reference.shape.vocab_size}
+        if wanted.linear:
+            options["upstream"] = {name: batch.loss_weight[batch.own] * x for name, x in wanted.linear.items()}
+        return self.stats(batch, states, weight, theirs, **options)

@@ -1,6 +1,7 @@
 """Runs the frozen reference model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -21,16 +22,23 @@ from megatron_dgpo.model_files.weight_map import adapter_map, weight_map
 
 class Reference:
     def __init__(
-        self, source: "ModelFolder | TrainableModel | Reference", settings: ModelConfig, pg: ProcessGroups
+        self,
+        source: "ModelFolder | TrainableModel | Reference",
+        settings: ModelConfig,
+        pg: ProcessGroups,
+        policy: ModelShape,
     ) -> None:
-        """The weights come from a folder, or from a model of the same layout, which may have other `settings`."""
-        self.pg = pg
-        self.shape: ModelShape = source.shape
-        self.model = build_model(source.shape, settings, pg).requires_grad_(False).eval()
+        """The weights come from a folder, or from a model of the same layout, which may have other `settings`.
+
+        Its vocabulary is cut or padded to the policy's, so that each rank holds the same rows of both heads.
+        """
+        self.pg, rows = pg, policy.padded_vocab_size(pg.tensor.size())
+        self.shape: ModelShape = replace(source.shape, vocab_size=min(source.shape.vocab_size, policy.vocab_size))
+        self.model = build_model(self.shape, settings, pg, rows=rows).requires_grad_(False).eval()
         self.substitutes: dict[Tensor, Tensor] = {}
         """A shared reference computes with these matrices in place of the adapter's."""
         if not isinstance(source, TrainableModel | Reference):
-            load_weights(self.model, source, pg)
+            load_weights(self.model, replace(source, shape=self.shape), pg)
             return
         entries = [*weight_map(self.shape), *adapter_map(self.shape)]
         places = (locate(one.model, self.shape, pg, entries) for one in (self, source))

@@ -85,11 +85,12 @@ def response_states(hidden: Tensor, batch: MicroBatch, pg: ProcessGroups) -> Ten
     return hidden.squeeze(1).index_select(0, batch.positions)
 
 
-def whole_responses(values: Tensor, batch: MicroBatch, pg: ProcessGroups) -> Tensor:
-    """Gathers [local tokens, ...] into [response tokens, ...] over the context ranks. Gradients stay local."""
+def whole_responses(columns: Sequence[Tensor], batch: MicroBatch, pg: ProcessGroups) -> Sequence[Tensor]:
+    """Gathers each of [local tokens] into [response tokens] over the context ranks. Gradients stay local."""
     if pg.context.size() == 1:
-        return values
-    whole = values.new_zeros(len(batch.targets), *values.shape[1:]).index_copy_(0, batch.own, values.detach())
-    if len(whole):
+        return columns
+    local = torch.stack([column.detach() for column in columns])
+    whole = local.new_zeros(len(columns), len(batch.targets)).index_copy_(1, batch.own, local)
+    if len(batch.targets):
         torch.distributed.all_reduce(whole, group=pg.context)
-    return whole.index_copy(0, batch.own, values)
+    return [row.index_copy(0, batch.own, column) for row, column in zip(whole, columns, strict=True)]

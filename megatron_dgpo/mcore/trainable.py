@@ -58,8 +58,8 @@ class TrainableModel:
             use_distributed_optimizer=True,
         )
         self.optimizer = get_megatron_optimizer(settings, self.ddp, use_gloo_process_groups=False)
-        for group in self.optimizer.param_groups:  # As in Megatron's scheduler, norms and biases do not decay.
-            group["weight_decay"] = train.weight_decay * group["wd_mult"]
+        for group in self.optimizer.param_groups:  # Megatron gives norms and biases a wd_mult of 0.
+            group["weight_decay"] = train.weight_decay * (1 if train.decay_norms_and_biases else group["wd_mult"])
         self.optimizers = self.optimizer.chained_optimizers  # The experts have their own, over other ranks.
         self.adams = [one.optimizer for one in self.optimizers]
         for group in (

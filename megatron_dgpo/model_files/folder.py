@@ -13,7 +13,7 @@ from torch import Tensor
 
 from megatron_dgpo.checkpoints.manifest import MANIFEST, read_manifest
 from megatron_dgpo.checkpoints.store import CheckpointStore
-from megatron_dgpo.config.schema import ModelConfig, ParallelConfig
+from megatron_dgpo.config.schema import Config, ModelConfig, ParallelConfig
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.jsonl import read_json
 from megatron_dgpo.launch.hub import HUB
@@ -123,6 +123,12 @@ def read_architecture(source: str, settings: ModelConfig | None = None) -> tuple
     """Returns the model's config.json and its shape, without downloading any weights."""
     with errors_name_model(source):
         return with_positions(read_config(fetch(source)), settings)
+
+
+def reference_shape(config: Config, policy: ModelShape) -> ModelShape:
+    """Returns the reference's shape, or the policy's own without an adapter if the run has no other reference."""
+    path = config.model.reference_path if config.algorithm.parts.needs_reference else None
+    return read_architecture(path, config.model)[1] if path else policy.base
 
 
 def read_config(folder: Path) -> dict[str, Any]:

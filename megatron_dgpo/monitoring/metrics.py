@@ -16,7 +16,7 @@ from megatron_dgpo.batching.microbatch import MicroBatch
 from megatron_dgpo.head.stats import HeadStats
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.monitoring.token_credit import TokenCredit
-from megatron_dgpo.samples import Group
+from megatron_dgpo.samples import Group, scored
 
 
 class StepMetrics:
@@ -29,6 +29,7 @@ class StepMetrics:
         self.grad_norms: list[float] = []
         self.pending: list[dict[str, Tensor]] = []  # these stay on the device until the update ends
         self.applied: list[dict[str, float]] = []
+        self.total: Counter[str] = Counter()
 
     @contextmanager
     def timing(self, phase: str) -> Iterator[None]:
@@ -50,6 +51,8 @@ class StepMetrics:
             "hellinger": stats.hellinger,
             "entropy": stats.entropy,
             "divergence": stats.divergence,
+            "reverse_kl": stats.reverse_kl,
+            "forward_kl": stats.forward_kl,
             "k3": kl_penalty(stats.logprob, stats.ref_logprob),
             "excess": weight - 1,  # weights are near 1, so their own squares would round a small spread away
             "excess_squared": (weight - 1).square(),
@@ -72,20 +75,20 @@ class StepMetrics:
     def summary(self, groups: Sequence[Group], rewards: Sequence[Sequence[float]]) -> dict[str, float]:
         """Returns the step's metrics, with NaN where all updates were skipped. Every rank must call it."""
         shares = self.world.collect(self.applied)
-        total = self.world.broadcast(_combined([batch for share in shares for batch in share]))
+        self.total = total = self.world.broadcast(_combined([batch for share in shares for batch in share]))
         norms = [norm for norm in self.grad_norms if math.isfinite(norm)]
         updates, tokens = len(norms) or math.nan, total["tokens"] or math.nan
         excess = total["excess"] / tokens
         variance = np.maximum(total["excess_squared"] / tokens - excess**2, 0).item()
         samples = [sample for group in groups for sample in group]
         lengths = [len(sample.response_ids) for sample in samples]
-        flat = [reward for group in rewards for reward in group]
+        flat = [reward for group in rewards for reward in group if not math.isnan(reward)]
         return {
             "loss": total["loss"] / updates,
             "grad_norm": sum(norms) / updates,
             "reward/mean": _mean(flat),
             "reward/std": statistics.pstdev(flat) if flat else math.nan,
-            "reward/equal_groups": _mean([len({one.reward for one in group}) == 1 for group in groups]),
+            "reward/equal_groups": _mean([len({one.reward for one in group}) == 1 for group in scored(list(groups))]),
             "hellinger/mean": total["hellinger"] / tokens,
             "divergence/mean": total["divergence"] / tokens,
             "kl/k3": total["k3"] / tokens,
@@ -104,6 +107,10 @@ class StepMetrics:
             **{f"time/{phase}": seconds for phase, seconds in self.seconds.items()},
             "time/step": time.perf_counter() - self.started,
         }
+
+    def token_mean(self, statistic: str) -> float:
+        """Returns the mean over the step's trained tokens on all ranks. Call it after `summary`."""
+        return self.total[statistic] / (self.total["tokens"] or math.nan)
 
 
 def _mean(values: Sequence[float]) -> float:

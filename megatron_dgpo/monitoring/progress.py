@@ -7,7 +7,18 @@ from collections.abc import Mapping
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
+from megatron_dgpo.launch.console_log import CONSOLE_LOG
 from megatron_dgpo.launch.heartbeat import ProgressPrinter
+
+_COLUMNS = {
+    "loss": "loss {:<8.4g} ",
+    "reward/mean": "reward {:+.3f}  ",
+    "reward/accuracy": "accuracy {:<6.1%} ",
+    "response/length_mean": "length {:<6.1f} ",
+    "grad_norm": "grad {:<7.3g} ",
+    "entropy/mean": "entropy {:.3f}  ",
+    "weight/std": "weight/std {:<8.3g} ",
+}
 
 
 def duration(seconds: float) -> str:
@@ -26,8 +37,10 @@ class _Console(Console):
 
 
 class ProgressLines:
-    def __init__(self, steps: int, silence_seconds: float) -> None:
+    def __init__(self, steps: int, silence_seconds: float, uses_reward: bool = True) -> None:
         self.steps = steps
+        hidden = ("loss",) if uses_reward else ("reward/mean", "weight/std")
+        self.columns = {key: form for key, form in _COLUMNS.items() if key not in hidden}
         self.recent: deque[float] = deque(maxlen=10)  # responses grow during a run, so old steps predict badly
         self.console = _Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
         columns = (
@@ -45,17 +58,16 @@ class ProgressLines:
         self.say = self.voice.say
 
     def _write(self, text: str) -> None:
+        CONSOLE_LOG.write(text)
         self.console.print(text if self.console.is_terminal else f"{time.strftime('%m-%d %H:%M:%S')} {text}")
 
     def step(self, step: int, metrics: Mapping[str, float]) -> None:
         self.recent.append(metrics["time/step"])
         eta = f"ETA {duration(sum(self.recent) / len(self.recent) * (self.steps - step))}"
         self.bar.update(self.task, completed=step, description=eta)
+        shown = [form.format(metrics[key]) for key, form in self.columns.items() if key in metrics]
         self.say(
-            f"step {step:>{len(str(self.steps))}}/{self.steps}  reward {metrics['reward/mean']:+.3f}  "
-            f"accuracy {metrics['reward/accuracy']:<6.1%} length {metrics['response/length_mean']:<6.1f} "
-            f"grad {metrics['grad_norm']:<7.3g} entropy {metrics['entropy/mean']:.3f}  "
-            f"weight/std {metrics['weight/std']:<8.3g} {duration(metrics['time/step'])}  {eta}"
+            f"step {step:>{len(str(self.steps))}}/{self.steps}  {''.join(shown)}{duration(metrics['time/step'])}  {eta}"
         )
 
     def close(self) -> None:

@@ -1,26 +1,31 @@
 """Writes a run's logs to the output folder and the console. Only rank 0 writes anything."""
 
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import islice
 from typing import Any, Self
 
 from megatron_dgpo.checkpoints.lock import claimed
 from megatron_dgpo.checkpoints.publish import sync
-from megatron_dgpo.checkpoints.stale import LOGS, METRICS, RESOLVED, SCORES, recover_exports
+from megatron_dgpo.checkpoints.stale import LOGS, METRICS, RESOLVED, SAMPLES, SCORES, recover_exports
 from megatron_dgpo.config.loading import dump_config
 from megatron_dgpo.data.prompts import Tokenizer
 from megatron_dgpo.data.task import Task
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.evaluation.scores import describe_score
 from megatron_dgpo.job import Job
 from megatron_dgpo.jsonl import append_jsonl, cut_log, read_log, replace_text
+from megatron_dgpo.launch.console_log import CONSOLE_LOG
 from megatron_dgpo.launch.stopping import STOP
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.monitoring.progress import ProgressLines
 from megatron_dgpo.monitoring.tensorboard_sink import TensorBoardSink
+from megatron_dgpo.monitoring.text_samples import sample_rows
 from megatron_dgpo.monitoring.token_credit import TokenCredit, best_and_worst
 from megatron_dgpo.monitoring.wandb_sink import WandbSink
 from megatron_dgpo.rollout.interface import Collected
@@ -39,21 +44,21 @@ class RunLog:
         self.wandb: WandbSink | None = None
         self.recorder = ThreadPoolExecutor(1)
         self.recording: Future[None] | None = None
+        self.samples: list[dict[str, Any]] = []
 
     def __enter__(self) -> Self:
         if not self.active:
             return self
         config, algorithm = self.job.config, self.job.config.algorithm
         self.claim = self.cleanup.enter_context(claimed(self.folder))
-        self.progress = ProgressLines(config.train.steps, config.report.progress_seconds)
+        self.progress = ProgressLines(config.train.steps, config.report.progress_seconds, algorithm.parts.uses_reward)
         self.cleanup.callback(self.progress.close)
         STOP.cleanups.append(self.progress.close)  # for a stop during start-up
         self.say(
             f"training {config.model.path} in {config.model.dtype} on {self.world.size} {self.world.device.type} "
             f"rank(s): {config.parallel.layout}"
         )
-        parts = ", ".join(f"{key} {value}" for key, value in vars(algorithm.parts).items() if hasattr(algorithm, key))
-        for note in (f"{algorithm.name}: {parts}", *self.job.notes):
+        for note in (algorithm.describe(), *self.job.notes):
             self.say(note)
         return self
 
@@ -75,10 +80,11 @@ class RunLog:
                 self.wandb = self.cleanup.enter_context(closing(WandbSink(config, stale.step > 0, self.say)))
             claim = replace(self.claim, inode=None, contents=(RESOLVED, "status"))
             last = self._last_scores()[1]
-            is_whole = all(f"eval/{name}/avg" in last for name in config.data.eval)
+            is_whole = all({f"eval/{name}/avg", f"eval/{name}/loss"} & last.keys() for name in config.data.eval)
             evaluated, self.partly_evaluated = (last.get("step"), None) if is_whole else (None, last.get("step"))
         claim, self.last_evaluated = self.world.broadcast((claim, evaluated))
         assert claim is not None
+        CONSOLE_LOG.open(self.folder)  # on every rank, since any may have the first error to report
         self.cleanup.enter_context(guarding(replace(claim, inode=self.claim.inode) if self.active else claim))
 
     def _last_scores(self) -> tuple[int, dict[str, Any]]:
@@ -107,7 +113,12 @@ class RunLog:
         if self.active:
             self.progress.say(text)
 
-    def rollouts(self, step: int, collected: Collected) -> None:
+    def rollouts(self, step: int, collected: Collected, advantages: Callable[[Group], list[float]]) -> None:
+        if self.active:
+            config, task = self.job.config, self.job.source if isinstance(self.job.source, Task) else None
+            of_responses = config.algorithm.parts.uses_reward and not config.algorithm.parts.needs_critic
+            rows = sample_rows(collected, task, advantages if of_responses else None, self.decode)
+            self.samples = [{"step": step} | row for row in islice(rows, config.report.samples)]
         if collected.warning:
             self.say(f"warning: step {step}: {collected.warning}")
         if self.active and self.job.config.rollout.record:
@@ -119,7 +130,7 @@ class RunLog:
     ) -> Iterator[TokenCredit | None]:
         """Yields a recorder of token credit if this step is due for one. Every rank must call it."""
         config = self.job.config
-        if step % config.report.every and step != config.train.steps:
+        if (step % config.report.every and step != config.train.steps) or not config.algorithm.parts.uses_reward:
             yield None
             return
         credit = TokenCredit(best_and_worst(groups, rewards, config.report.responses), self.job.policy.shape.vocab_size)
@@ -142,6 +153,10 @@ class RunLog:
         if self.active:
             if self.recording:  # the rollouts were written in the background, during the updates
                 self.recording.result()
+            if self.samples:
+                append_jsonl(self.folder / SAMPLES, self.samples)
+                if self.wandb and (step % self.job.config.report.every == 0 or step == self.job.config.train.steps):
+                    self.wandb.log_samples(step, self.samples)
             self._write(METRICS, step, metrics)
             self.progress.step(step, metrics)
 
@@ -154,7 +169,11 @@ class RunLog:
                     scores
                 )
             self._write(SCORES, step, scores)
-            shown = [f"{key} {value:.1%}" for key, value in scores.items() if key.endswith(("/avg", "/cons", "/pass"))]
+            shown = [
+                describe_score(*pair)
+                for pair in scores.items()
+                if re.fullmatch("eval/[^/]+/(avg|cons|pass|loss)", pair[0])
+            ]
             self.say(f"after {step} steps: {', '.join(shown)}")
             if failures := sum(value for key, value in scores.items() if key.endswith("/failures")):
                 self.say(f"warning: {failures} of those responses could not be scored; their rows in eval/ say why")

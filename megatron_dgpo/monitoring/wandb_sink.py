@@ -1,8 +1,9 @@
 """Copies the metrics to Weights & Biases. A failure there never ends a run, and never delays one for long."""
 
+import json
 import os
 import secrets
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from megatron_dgpo.config.schema import Config
@@ -23,7 +24,7 @@ class WandbSink:
         def start() -> Any:
             run = wandb.init(
                 project=config.report.wandb_project,
-                name=config.output_dir.resolve().name,
+                name=config.report.wandb_name or config.output_dir.resolve().name,
                 dir=config.output_dir,
                 id=identity.read_text(),
                 resume="allow",
@@ -42,6 +43,15 @@ class WandbSink:
         try:
             if run := self.run:
                 call_within(_TIMEOUT_SECONDS, lambda: run.log(dict(row)))
+        except Exception as error:
+            self._give_up(error)
+
+    def log_samples(self, step: int, rows: Sequence[Mapping[str, Any]]) -> None:
+        import wandb
+
+        try:
+            cells = [[json.dumps(x) if isinstance(x, dict) else x for x in row.values()] for row in rows]
+            self.log({"step": step, "samples": wandb.Table(columns=list(rows[0]), data=cells)})
         except Exception as error:
             self._give_up(error)
 

@@ -1,6 +1,7 @@
 """An objective decides the advantages, the samples to train on and the loss. Its preset names the models it needs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 from torch import Tensor
 
@@ -11,18 +12,26 @@ from megatron_dgpo.batching.microbatch import MicroBatch
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.head.stats import HeadStats
 from megatron_dgpo.mcore.models import Models
+from megatron_dgpo.mcore.policy import HeadGradients
 from megatron_dgpo.monitoring.metrics import StepMetrics
 from megatron_dgpo.objectives.credit_rule import CreditRule
-from megatron_dgpo.samples import Group, WeightedSample
+from megatron_dgpo.samples import Group, WeightedSample, scored
 from megatron_dgpo.user_code import load_function
 
 
 class Objective:
     """The clipped policy gradient of DGPO, GRPO and their relatives. A subclass overrides only what differs."""
 
+    linear_loss: Mapping[str, float] | None = None
+    """If `loss` is a sum of the head's statistics times constants, a subclass lists them here, which saves time."""
+
     def __init__(self, config: Config, models: Models) -> None:
         self.config, self.parts = config, config.algorithm.parts
         self.credit = CreditRule(config, models.policy.shape.vocab_size)
+
+    def trainable(self, groups: list[Group]) -> list[Group]:
+        """Leaves out the responses that the reward declined, unless the objective does not need their rewards."""
+        return scored(groups) if self.parts.uses_reward else groups
 
     def rewards(self, group: Group) -> list[float]:
         """Returns each response's r, which includes the overlong penalty."""
@@ -31,6 +40,8 @@ class Objective:
 
     def advantages(self, group: Group) -> list[float]:
         """Returns each response's A."""
+        if not self.parts.uses_reward:
+            return [0] * len(group)
         return GROUP_ADVANTAGES[self.parts.advantage](self.rewards(group))
 
     def trains_on(self, one: WeightedSample) -> bool:
@@ -48,9 +59,29 @@ class Objective:
             level, mode, floor = settings.importance_level, settings.importance_mode, settings.importance_floor
             log_ratio = old - batch.sampled_logprob
             loss = loss * importance_weights(log_ratio, lengths, level=level, mode=mode, floor=floor, cap=cap)
-        if parts.kl_coef:
-            loss = loss + parts.kl_coef * kl_penalty(stats.logprob, stats.ref_logprob)
         return loss, clipped
+
+    def regularised(self, loss: Tensor, stats: HeadStats) -> Tensor:
+        """Adds the KL penalty to each token's loss, and subtracts the entropy bonus."""
+        for name, coefficient in self._exact_terms.items():
+            loss = loss + coefficient * getattr(stats, name)
+        return loss + self._k3_coef * kl_penalty(stats.logprob, stats.ref_logprob) if self._k3_coef else loss
+
+    @property
+    def head_gradients(self) -> HeadGradients:
+        linear = None if self.linear_loss is None or self._k3_coef else {**self.linear_loss, **self._exact_terms}
+        return HeadGradients(frozenset(self._exact_terms), linear)
+
+    @cached_property
+    def _k3_coef(self) -> float:
+        return self.parts.kl_coef if self.parts.kl_estimator == "k3" else 0
+
+    @cached_property
+    def _exact_terms(self) -> dict[str, float]:
+        """The coefficient of each statistic that needs the whole vocabulary's gradient."""
+        divergence = self.config.algorithm.exact_divergence
+        terms = {divergence: self.parts.kl_coef - self._k3_coef, "entropy": -self.parts.entropy_coef}
+        return {name: coefficient for name, coefficient in terms.items() if coefficient}
 
     def select(self, groups: Sequence[Group]) -> list[WeightedSample]:
         """Returns the samples that one update trains on, with their advantages and loss weights."""
@@ -73,7 +104,10 @@ class Objective:
 
     def summary(self, step: int, metrics: StepMetrics) -> dict[str, float]:
         """Returns the objective's own metrics. Every rank calls it after the step's last update."""
-        return {"tau": self.credit.tau, "kappa": self.credit.kappa} if self.parts.credit == "divergence" else {}
+        own = {"tau": self.credit.tau, "kappa": self.credit.kappa} if self.parts.credit == "divergence" else {}
+        if self.parts.differentiates_reference:
+            own["kl/exact"] = metrics.token_mean(self.config.algorithm.exact_divergence)
+        return own
 
 
 def make_objective(config: Config, models: Models) -> Objective:

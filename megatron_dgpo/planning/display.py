@@ -29,7 +29,9 @@ def show(plan: Plan, every_layout: bool, measured: Sequence[Mapping[str, float]]
         f"GPUs of {_gb(hardware.gpu_bytes)} GB{servers}."
         f"\nAll figures are estimates unless marked as counted or measured. Memory assumes {work.longest} tokens in "
         f"every sequence.\nTimes assume {hardware.device.name}s, responses of {responses.mean:.0f} tokens on "
-        f"average, and unequal rewards in {responses.keep_rate:.0%} of groups."
+        "average"
+        + f", and unequal rewards in {responses.keep_rate:.0%} of groups" * work.config.algorithm.parts.uses_reward
+        + "."
     )
     if lora := work.policy.lora:
         console.print(f"Only a LoRA adapter is trained, with {lora}.")
@@ -58,11 +60,14 @@ def _verdict(plan: Plan) -> list[str]:
         lines = [f"This job cannot run: {plan.problems[0]}."]
     else:
         step, peak = plan.seconds(one)["step"], max(map(one.peak, ("training", "generation")))
+        unmodelled = "generation" not in plan.seconds(one) and config.algorithm.parts.generates
+        total = f"{config.train.steps} steps, {step * config.train.steps / 86400:.1f} days and "
+        total += f"{plan.gpu_hours(one):,.0f} GPU-hours"
+        if config.train.epochs:
+            total = "the number of steps depends on the data, and `dgpo train --check` prints it"
         lines = [
             f"This job fits: {one.layout} needs about {_gb(peak)} of {_gb(plan.hardware.gpu_bytes)} GB per GPU.",
-            f"A step takes about {step:,.0f} s{' without generation' * ('generation' not in plan.seconds(one))}; "
-            f"{config.train.steps} steps, {step * config.train.steps / 86400:.1f} days and "
-            f"{plan.gpu_hours(one):,.0f} GPU-hours.",
+            f"A step takes about {step:,.0f} s{' without generation' * unmodelled}; {total}.",
         ]
     if not best:
         return [*lines, *_remedies(plan)]

@@ -115,10 +115,11 @@ def estimate(work: Workload, layout: Layout, hardware: Hardware, responses: Resp
     lengths = responses.lengths(max(1, round(trained * work.responses_per_update))).clip(max=room - prompt).tolist()
     one = update_time(work, layout, lengths, prompt, one_node=hardware.gpus <= hardware.gpus_per_node)
     updates = config.train.prompts_per_step * config.rollout.group_size / work.responses_per_update
-    seconds = {"old_logprobs": one.old_logprobs, "reference": updates * one.reference, "update": updates * one.update}
+    passes = updates * config.train.ppo_epochs
+    seconds = {"old_logprobs": one.old_logprobs, "reference": passes * one.reference, "update": passes * one.update}
     if work.critic:
         critic = update_time(work.of_the_critic, layout, lengths, prompt, hardware.gpus <= hardware.gpus_per_node)
-        seconds |= {"values": updates * critic.forward, "critic": updates * critic.update}
+        seconds |= {"values": updates * critic.forward, "critic": passes * critic.update}
     return Estimate(
         layout,
         work.config.train.recompute,

@@ -37,6 +37,11 @@ class Workload:
         return replace(self, policy=self.critic or self.policy)
 
     @property
+    def engine(self) -> str:
+        """SFT has no rollout engine, just as a replay has none."""
+        return self.config.rollout.engine if self.config.algorithm.parts.generates else "replay"
+
+    @property
     def itemsize(self) -> int:
         return 2 if self.config.model.dtype == "bfloat16" else 4
 
@@ -58,12 +63,10 @@ class Workload:
 
     @property
     def unquantised(self) -> "Workload":
-        rollout = self.config.rollout.model_copy(update={"quantization": None})
-        return replace(self, config=self.config.model_copy(update={"rollout": rollout}))
+        return replace(self, config=self.config.changed(rollout={"quantization": None}))
 
     def with_train(self, **settings: object) -> "Workload":
-        train = self.config.train.model_copy(update=settings)
-        return replace(self, config=self.config.model_copy(update={"train": train}))
+        return replace(self, config=self.config.changed(train=settings))
 
 
 @cache
@@ -141,7 +144,7 @@ def training_memory(work: Workload, layout: Layout, stage: int) -> dict[str, int
     responses = -(-work.responses_per_update // layout.data)
     tokens = responses * work.longest // layout.context // _sequence_split(work, layout)
     frozen = work.config.algorithm.parts.needs_reference
-    reference = _frozen_elements(work.reference, layout, stage)
+    reference = _frozen_elements(replace(work.reference, vocab_size=work.policy.vocab_size), layout, stage)
     if work.config.shares_reference:
         reference = work.config.algorithm.reference_moves * sum(stage_buckets(work.policy, layout, stage))
     experts, train = work.policy.experts, work.config.train
@@ -199,6 +202,8 @@ def head_bytes(work: Workload, layout: Layout, device: str = "cuda") -> int:
     states = tokens * shape.width * (3 * size + 4)
     weight = shape.padded_vocab_size(layout.tensor) // layout.tensor * shape.width * size * (not shape.lora)
     kept = min(KEPT_BYTES[device], 4 * tokens * shape.vocab_size // layout.tensor)
+    if work.config.algorithm.parts.differentiates_reference:  # its logits and hidden states are then kept too
+        kept, states = 2 * kept, states + tokens * max(0, work.reference.width - shape.width) * size
     return kept + 3 * 4 * math.prod(TILE_SHAPES[device]) + states + weight
 
 
@@ -210,7 +215,7 @@ def kv_cache_bytes_per_sequence(work: Workload, tensor: int) -> int:
 def engine_memory(work: Workload, gpu_bytes: int) -> dict[str, int]:
     """Returns the engine's bytes on each GPU. vLLM fills its share with KV cache, which must hold one response."""
     rollout, weights = work.config.rollout, parameter_count(work.policy) * work.itemsize
-    if rollout.engine == "replay":
+    if work.engine == "replay":
         return {}
     if rollout.engine == "transformers":
         return {"engine weights": weights, "engine cache": rollout.max_sequences * kv_cache_bytes_per_sequence(work, 1)}
@@ -237,9 +242,9 @@ def phases(work: Workload, layout: Layout, stage: int, gpu_bytes: int) -> dict[s
         "vllm": ("policy", "reserve"),
         "vllm_server": ("reserve",),
         "replay": (),
-    }[work.config.rollout.engine]
+    }[work.engine]
     generation = {part: training[part] for part in staying} | engine
-    if work.config.rollout.engine == "transformers":
+    if work.engine == "transformers":
         training["engine weights"] = engine["engine weights"]
     return {"training": training, "generation": generation}
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.task import check_stop_ids
@@ -10,7 +11,7 @@ from megatron_dgpo.generation.vllm.quantization import check_quantization
 from megatron_dgpo.generation.vllm.settings import check_engine_options, check_engine_split
 from megatron_dgpo.job import check_length, check_shapes
 from megatron_dgpo.model_files.critic import read_critic_shape
-from megatron_dgpo.model_files.folder import read_architecture
+from megatron_dgpo.model_files.folder import read_architecture, reference_shape
 from megatron_dgpo.model_files.lora import adapted_shapes
 from megatron_dgpo.model_files.shape import ModelShape
 from megatron_dgpo.planning.generation_time import generation_seconds
@@ -37,7 +38,7 @@ class Plan:
     def recommended(self) -> Estimate | None:
         return self.layouts[0] if self.layouts[0].fits else None
 
-    @property
+    @cached_property
     def remedies(self) -> Remedies | None:
         return None if self.recommended else find_remedies(self.work, self.hardware)
 
@@ -75,9 +76,10 @@ def stop_margin(training: Estimate) -> int:
 
 
 def make_plan(config: Config, hardware: Hardware, responses: Responses | None = None) -> Plan:
+    config = config.as_trained()
     model, parallel = config.model, config.parallel
-    frozen = model.reference_path if config.algorithm.parts.needs_reference else None
-    policy, reference = (read_architecture(path or model.path, model)[1] for path in (model.path, frozen))
+    policy = read_architecture(model.path, model)[1]
+    reference = reference_shape(config, policy)
     critic: ModelShape | None = None
     if config.algorithm.parts.needs_critic:
         critic = read_critic_shape(config.critic.path or model.path, model)[1]
@@ -115,6 +117,8 @@ def _check_what_training_would(work: Workload, hardware: Hardware) -> None:
     if not config.data.train:
         raise DgpoError("data.train must name at least one file")
     check_stop_ids(rollout.stop_token_ids, work.policy.vocab_size)
+    if not config.algorithm.parts.generates:
+        return
     if rollout.engine != "transformers":
         check_engine_options(config)
         check_quantization(config, work.policy, on_cpus=False)

@@ -72,12 +72,16 @@ def update_time(
     forward = layers * (products + exchange) + passed / between
     spared = bool(shape.lora) * 2 * tokens * shape.layer_products / parts / rate  # Frozen weights get no gradient.
     backward = layers * (2 * products - spared + exchange) + recomputed * (products + exchange) + passed / between
-    backward = backward + last * (2 if shape.lora else 3) * head
-    frozen = config.algorithm.parts.needs_reference
+    objective, wider = config.algorithm.parts, work.reference.width / shape.width
+    # With a policy gradient the backward pass projects the logits again. Without one, the head takes a single pass.
+    again = objective.uses_reward * (1 + objective.differentiates_reference * wider)
+    backward = backward + last * ((1 if shape.lora else 2) + again) * head
+    frozen, length = objective.needs_reference, prompt + round(float(np.mean(lengths)))
+    larger = work.reference.forward_flops(length, 0) / shape.forward_flops(length, 0)
     later = config.train.prompts_per_step // (config.train.prompts_per_update or config.train.prompts_per_step) - 1
-    later *= config.algorithm.old_logprobs == "trainer"
+    later *= config.algorithm.recomputes_old_logprobs
 
-    training = forward + last * (1 + frozen) * head
+    training = forward + last * (1 + frozen * wider) * head
     busy, whole = (training + backward).sum(1).max(), schedule_seconds(training, backward, layout.chunks)
     held = (stage_buckets(shape, layout, 0), layout.copies()), (expert_buckets(shape, layout, 0), layout.copies(True))
     reduced = round(sum(sum(buckets) * (4 + work.itemsize) * (1 - 1 / copies) for buckets, copies in held))
@@ -85,7 +89,7 @@ def update_time(
     return UpdateTime(
         old_logprobs=schedule_seconds(np.tile(forward + last * head, later), None, layout.chunks) if later else 0,
         forward=(once := schedule_seconds(forward, None, layout.chunks)),
-        reference=frozen * once,
+        reference=frozen * larger * once,
         update=whole + reduced / between,
         bubble=1 - busy / whole,
         computing=sum(shape.training_flops(prompt + length, length) for length in lengths) / rate / layout.ranks,

@@ -14,6 +14,7 @@ from megatron_dgpo.report.credit_sums import credit_tables
 from megatron_dgpo.report.curves import draw, line_style
 from megatron_dgpo.report.heat_map import HeatMap, heat_map
 from megatron_dgpo.report.runs import Row, Run, read_runs
+from megatron_dgpo.report.sample_facts import sample_facts
 from megatron_dgpo.report.seeds import compare, group_by_seed
 
 _CURVES = {
@@ -30,6 +31,7 @@ _CURVES = {
     "episode/seconds_mean": "Seconds that a response waits for its calls",
     "entropy/mean": "Entropy, nats",
     "hellinger/mean": "Hellinger distance from the reference",
+    "kl/exact": "Exact divergence from the reference",
     "weight/std": "Spread of the weights",
     "weight/ess": "Effective sample size of the weights",
     "tau": "tau",
@@ -60,6 +62,9 @@ def write_report(folders: Sequence[Path], output: Path) -> None:
     titles = {f"eval/{name}/{score}": f"{name}, {score.title()}@k" for name in benchmarks for score in _SCORES}
     keys |= dict.fromkeys(key for run in runs for row in run.metrics for key in row if key not in _NO_CURVES)
     titles |= _CURVES | {key: key for key in keys if re.match("reward/|eval/[^/]+/[^/]+/", key) and key not in _CURVES}
+    losses = {key: f"{key.split('/')[1]}, held-out loss" for key in keys if re.fullmatch("eval/[^/]+/loss", key)}
+    is_supervised = any(run.settings.get("algorithm.name") == "sft" for run in runs)
+    titles = losses | ({"loss": "Training loss"} if is_supervised else {}) | titles
     if "rollout/skipped_solved" in keys:
         titles["reward/accuracy"] += ", without the skipped problems"
     phases = {
@@ -87,6 +92,7 @@ def write_report(folders: Sequence[Path], output: Path) -> None:
             changes=[changes(run) for run in runs],
             heat_maps=[_heat_maps(run) for run in runs],
             credit_tables=[credit_tables(run.credit_sums) for run in runs],
+            sample_facts=sample_facts,
             audits=[_audits(run) for run in runs],
         )
         output.parent.mkdir(parents=True, exist_ok=True)

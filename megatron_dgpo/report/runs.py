@@ -29,6 +29,8 @@ class Run:
     credit_sums: Sequence[Row] = ()
     audits: Sequence[Row] = ()
     """These are the results of `dgpo audit`, with the latest step first."""
+    samples: Sequence[Row] = ()
+    """These are the rows of samples.jsonl for the last step, the middle one and the first."""
 
     def setting_at(self, key: str, step: int) -> Any:
         periods = [period for period in self.history if period.step <= step]
@@ -59,7 +61,15 @@ def _read_run(folder: Path, name: str) -> Run:
         raise DgpoError(f"{folder} holds neither a run's metrics.jsonl nor an evaluation's {SCORES}")
     audits = list(map(read_json, sorted(folder.glob("audit/*/audit.json"), reverse=True)))
     settings = _settings(folder / "resolved_config.yaml")
-    return Run(name, metrics, evaluations, credit, settings, read_history(folder), sums, audits)
+    return Run(
+        name, metrics, evaluations, credit, settings, read_history(folder), sums, audits, _samples(folder, metrics)
+    )
+
+
+def _samples(folder: Path, metrics: list[Row]) -> list[Row]:
+    steps = {metrics[n]["step"] for n in (0, len(metrics) // 2, -1) if metrics}
+    rows = [line.row() for line in read_log(folder / "samples.jsonl") if line.step in steps]
+    return sorted(rows, key=lambda row: -row["step"])
 
 
 def _rows(path: Path) -> list[Row]:

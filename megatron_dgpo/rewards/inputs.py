@@ -39,6 +39,8 @@ class RewardInput(NamedTuple):
     """The built-in reward reads this instead of `response` if that lacks special tags such as `<think>`."""
     built_in: float | Failure = 0.0
     """The scorer puts the built-in reward here, whether that stands alone or in a list of functions."""
+    has_no_answer: bool = False
+    """True if the row gave none, which only distillation allows. The built-in reward then declines the response."""
 
     @property
     def prompt_messages(self) -> list[Mapping[str, Any]]:
@@ -92,6 +94,10 @@ class Needs(NamedTuple):
     """True if it is batched, and so receives all the responses of a group together."""
     first_message: bool = False
     """True if the environment gives a first message, so that the data need not have a prompt."""
+    optional_answer: bool = False
+    """True if rewards are only reported, so that a row need not have an answer."""
+    replies: bool = False
+    """True in SFT, where every row must hold a reply of the assistant, and repeated rows stay."""
 
     def union(self, other: "Needs") -> "Needs":
         return Needs(*(mine | theirs for mine, theirs in zip(self, other, strict=True)))  # type: ignore[operator]

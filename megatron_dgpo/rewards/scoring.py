@@ -1,6 +1,8 @@
 """Scores responses while generation continues. Everything that can be slow runs in worker processes."""
 
+import math
 import queue
+from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
@@ -84,6 +86,8 @@ class Scorer:
     def _add_built_in(self, item: RewardInput) -> RewardInput:
         if not self.reward.needs.built_in or self._has_fixed_reward(item):
             return item
+        if item.has_no_answer:
+            return item._replace(built_in=math.nan)
         text, expected = str(item.tagged_response or item.response), item.accepted or item.answer
         verdict = quick_verdict(text, expected, self.settings.strict, thinking=item.thinking, choices=item.choices)
         if not isinstance(verdict, bool):
@@ -119,6 +123,23 @@ class Scorer:
             failure = outcome._replace(message=f"{outcome.message} on {str(item.response)[:80]!r}")
             outcome = _not_correct(self.settings.on_failure, failure)
         return outcome._replace(source=item.source)
+
+
+class Scorers:
+    """Holds the scorer of each data source. Sources whose reward settings are equal share one."""
+
+    def __init__(self, rewards: Mapping[str, RewardConfig]) -> None:
+        self.by_source: dict[str, Scorer] = {}
+        for source, settings in rewards.items():
+            same = (one for one in self.by_source.values() if one.settings.model_dump() == settings.model_dump())
+            self.by_source[source] = next(same, None) or Scorer(settings)
+
+    def of_benchmark(self, name: str) -> Scorer:
+        return self.by_source[f"data.eval.{name}"]
+
+    def close(self) -> None:
+        for scorer in set(self.by_source.values()):
+            scorer.close()
 
 
 def _not_correct(reward: float, failure: Failure | None = None) -> Score:

@@ -1,23 +1,7 @@
-"""The order in which training meets the prompts. A draw is one prompt's number in that order, over all epochs."""
+"""Keeps count of the draws. A draw is one prompt's number in the order of training, over all epochs."""
 
-from collections.abc import Iterable, Sequence
-from functools import lru_cache
+from collections.abc import Iterable
 from typing import NotRequired, TypedDict
-
-import numpy as np
-from numpy.typing import NDArray
-
-from megatron_dgpo.data.prompts import Prompt
-
-
-def problem_number(problems: int, seed: int, draw: int) -> int:
-    """Returns which of the problems is at the position `draw` of an endless sequence of shuffled epochs."""
-    epoch, index = divmod(draw, problems)
-    return int(_epoch_order(problems, seed, epoch)[index])
-
-
-def draw_prompt(prompts: Sequence[Prompt], seed: int, draw: int) -> Prompt:
-    return prompts[problem_number(len(prompts), seed, draw)]
 
 
 class Position(TypedDict):
@@ -55,8 +39,3 @@ class Draws:
 
     def seek(self, position: Position) -> None:
         self.drawn, self.pending = position["drawn"], list(position["pending"])
-
-
-@lru_cache(maxsize=2)
-def _epoch_order(count: int, seed: int, epoch: int) -> NDArray[np.int64]:
-    return np.random.default_rng([seed, epoch]).permutation(count)

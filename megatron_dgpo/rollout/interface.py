@@ -1,5 +1,6 @@
 """What the trainer sees of a source of scored responses."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -12,6 +13,8 @@ class Collected:
     groups: list[Group]
     metrics: dict[str, float] = field(default_factory=dict)
     warning: str | None = None
+    draws: Sequence[int] = ()
+    """These are the draw numbers of the groups' prompts. A replay has none."""
 
 
 class Rollouts(Protocol):

@@ -13,9 +13,9 @@ from megatron_dgpo.generation.manager import Generate, Workload
 from megatron_dgpo.generation.requests import TRAINING, make_requests
 from megatron_dgpo.generation.weight_sync import WeightSync
 from megatron_dgpo.launch.heartbeat import HEARTBEAT
-from megatron_dgpo.rewards.scoring import Scorer
+from megatron_dgpo.rewards.scoring import Scorers
 from megatron_dgpo.rollout.agent_loop import AgentLoop
-from megatron_dgpo.rollout.draws import Position, draw_prompt
+from megatron_dgpo.rollout.draws import Position
 from megatron_dgpo.rollout.interface import Collected
 from megatron_dgpo.rollout.scheduler import Scheduler
 from megatron_dgpo.rollout.scoring import ResponseScorer
@@ -26,13 +26,13 @@ _PART_BYTES = 2**28
 
 class LiveRollouts:
     def __init__(
-        self, config: Config, task: Task, weight_sync: WeightSync, scorer: Scorer | None, agent_loop: AgentLoop
+        self, config: Config, task: Task, weight_sync: WeightSync, scorers: Scorers | None, agent_loop: AgentLoop
     ) -> None:
-        """A rank that scores no response needs no scorer. Only rank 0's scheduler and agent loop are used."""
+        """A rank that scores no response needs no scorers. Only rank 0's scheduler and agent loop are used."""
         self.config, self.task, self.weight_sync, self.world = config, task, weight_sync, weight_sync.world
-        self.scorer = ResponseScorer(task, scorer, config.train.steps) if scorer else None
+        self.scorer = ResponseScorer(task, scorers, config.train.steps) if scorers else None
         self.agent_loop, self.loop = agent_loop, weight_sync.engine.loop
-        self.scheduler, self.steps_trained = Scheduler(config, self._requests, len(task.train)), 0
+        self.scheduler, self.steps_trained = Scheduler(config, self._requests, task.order), 0
         on_replica = None if task.is_scored_on_rank_0 else self._submit
         workload = Workload(
             self.scheduler, self._rollout, on_replica, partial_rollouts=config.rollout.max_staleness > 0
@@ -70,7 +70,7 @@ class LiveRollouts:
 
     def _prompt(self, draw: int | None) -> Prompt:
         assert draw is not None
-        return draw_prompt(self.task.train, self.config.seed, draw)
+        return self.task.drawn(draw)
 
     def _take(self, metrics: dict[str, float]) -> Collected:
         taken, too_stale = self.scheduler.take()

@@ -91,12 +91,15 @@ class Replay:
 
     def _sample(self, row: dict[str, Any]) -> Sample:
         prompt, response = self._ids(row, "prompt_ids"), self._ids(row, "response_ids")
-        if (reward := row.get("reward", "missing")) is not None and not _finite(reward):
+        algorithm = self.config.algorithm
+        if (
+            reward := row.setdefault("reward", "missing" if algorithm.parts.uses_reward else None)
+        ) is not None and not _finite(reward):
             raise DgpoError(f"reward must be a finite number, or null for a declined response, but is {reward!r}")
         if self.config.reward.overlong_buffer and len(response) > self.config.rollout.max_response_tokens:
             raise DgpoError("the response is longer than rollout.max_response_tokens, where the overlong penalty ends")
         logprobs = row.get("logprobs")
-        if logprobs is None and self.config.algorithm.uses_engine_logprobs:
+        if logprobs is None and algorithm.uses_engine_logprobs and algorithm.parts.uses_reward:
             raise DgpoError("algorithm.importance_cap and algorithm.old_logprobs: engine need the field logprobs")
         if logprobs is not None:
             if not isinstance(logprobs, list) or len(logprobs) != len(response) or not all(map(_finite, logprobs)):

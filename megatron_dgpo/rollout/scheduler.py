@@ -15,6 +15,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from megatron_dgpo.config.schema import Config
+from megatron_dgpo.data.order import Order
 from megatron_dgpo.generation.interface import Completion, Request
 from megatron_dgpo.rollout.draws import Draws, Position
 from megatron_dgpo.rollout.interface import Collected
@@ -52,14 +53,14 @@ class Scheduler:
     """`begin`, `on_result` and `take` each return the keys of the responses that must now be aborted."""
 
     def __init__(
-        self, config: Config, requests: Callable[[int, int], list[Request]], problems: int, margin: float = MARGIN
+        self, config: Config, requests: Callable[[int, int], list[Request]], order: Order, margin: float = MARGIN
     ) -> None:
-        """`requests(draw, version)` returns the requests of one group, and an epoch has `problems` draws."""
+        """`requests(draw, version)` returns the requests of one group."""
         self.config, self.requests, self.margin, self.settings = config, requests, margin, config.rollout
         self.needed, self.bound = config.train.prompts_per_step, config.rollout.max_staleness
         self.in_order = not self.bound or self.settings.at_staleness_bound == "wait"
         self.draws, self.keys = Draws(), itertools.count()
-        self.settled = SettledProblems(problems, config.seed) if self.settings.skip_settled else None
+        self.settled = SettledProblems(order) if self.settings.skip_settled else None
         self.odds = Odds(self.settings.group_size, self.settings.dynamic_sampling)
         self.open: OrderedDict[int, _Group] = OrderedDict()
         """Holds the groups that are neither kept nor dropped yet, by their draws and in the order drawn."""
@@ -127,7 +128,8 @@ class Scheduler:
             self._review_skips()
         if self.in_order:  # what is left over heads the next step, which would otherwise wait for all of it
             self._restart_stale(self.step + 1)
-        return Collected([group.whole for group in chosen], metrics, selection.warning()), self._take_aborted()
+        groups, draws = [group.whole for group in chosen], [group.draw for group in chosen]
+        return Collected(groups, metrics, selection.warning(), draws), self._take_aborted()
 
     def position(self) -> Position:
         position = self.draws.position(self.open)

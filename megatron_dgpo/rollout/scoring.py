@@ -7,7 +7,7 @@ from weakref import WeakValueDictionary
 from megatron_dgpo.data.prompts import Prompt
 from megatron_dgpo.data.task import Task
 from megatron_dgpo.generation.interface import Completion
-from megatron_dgpo.rewards.scoring import Scorer
+from megatron_dgpo.rewards.scoring import Scorers
 from megatron_dgpo.samples import Score
 
 
@@ -21,14 +21,14 @@ class _RewardBatch:
 
 
 class ResponseScorer:
-    def __init__(self, task: Task, scorer: Scorer, steps: int) -> None:
-        self.task, self.scorer, self.steps = task, scorer, steps
+    def __init__(self, task: Task, scorers: Scorers, steps: int) -> None:
+        self.task, self.scorers, self.steps = task, scorers, steps
         self.batches: WeakValueDictionary[int, _RewardBatch] = WeakValueDictionary()  # an aborted one disappears
 
     async def score(self, prompt: Prompt, key: int, group_size: int, steps_trained: int, response: Completion) -> Score:
         """Scores a response on rank 0. The keys must number the responses of a group one after another."""
-        size = group_size if self.task.needs.groups else 1
-        batch = self.batches.setdefault(key // size, _RewardBatch())
+        size = group_size if self.task.needs[prompt.source].groups else 1
+        batch = self.batches.setdefault(key - key % size, _RewardBatch())
         batch.responses[key % size] = response
         if len(batch.responses) == size:
             in_order = (batch.responses[number] for number in range(size))
@@ -41,4 +41,6 @@ class ResponseScorer:
         inputs = (
             self.task.reward_input(prompt, one.response_ids, one.truncated, one.mask, one.episode) for one in responses
         )
-        return self.scorer.submit(*(one._replace(progress=(steps_trained, self.steps)) for one in inputs))
+        return self.scorers.by_source[prompt.source].submit(
+            *(one._replace(progress=(steps_trained, self.steps)) for one in inputs)
+        )

@@ -23,6 +23,7 @@ class Selection:
 
     def __init__(self, config: Config) -> None:
         self.settings, self.reward = config.rollout, config.reward
+        self.uses_reward = config.algorithm.parts.uses_reward
         self.failures: list[Failure] = []
         self.episodes: list[Episode] = []
         self.groups = self.dropped = self.responses = self.correct = self.truncated = self.unscored = 0
@@ -53,11 +54,12 @@ class Selection:
         self.failures += [score.failure] if score.failure else []
         for name, value in (score.parts or {}).items():
             self.means[f"reward/{name}{'_part' * (name in _OUR_NAMES)}"].append(value)
-        if score.source:
+        if score.source and (self.uses_reward or not score.declined):
             self.means[f"reward/accuracy/{score.source}"].append(score.is_correct)
 
     def metrics(self) -> dict[str, float]:
-        seen = {"reward/accuracy": self.correct / self.responses} if self.responses else {}
+        counted = self.responses - (0 if self.uses_reward else self.unscored)  # a row may then have no answer
+        seen = {"reward/accuracy": self.correct / counted} if counted else {}
         timeouts = sum(failure.timed_out for failure in self.failures)
         failed = {"reward/timeouts": timeouts, "reward/errors": len(self.failures) - timeouts}
         failed |= {"reward/unscored": self.unscored} if self.unscored else {}
@@ -65,7 +67,7 @@ class Selection:
         return named | seen | failed | {"rollout/groups_dropped": self.dropped} | _of_episodes(self.episodes)
 
     def warning(self) -> str | None:
-        if self.unscored == self.responses > 0:
+        if self.uses_reward and self.unscored == self.responses > 0:
             return "reward.function declined every response (it returned None or NaN), so there is nothing to train on"
         if not self.failures:
             errors = [one.first_error for one in self.episodes if one.failed_calls]

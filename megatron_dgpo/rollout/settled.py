@@ -9,7 +9,7 @@ from collections import Counter
 
 import numpy as np
 
-from megatron_dgpo.rollout.draws import problem_number
+from megatron_dgpo.data.order import Order
 from megatron_dgpo.rollout.selection import has_equal_rewards
 from megatron_dgpo.samples import Group
 
@@ -20,25 +20,25 @@ _PERIODS = {_UNSETTLED: 1, "s": 3, "u": 3, "S": 9, "U": 9}
 
 
 class SettledProblems:
-    def __init__(self, problems: int, seed: int) -> None:
-        self.seed, self.history = seed, _UNSETTLED * problems
+    def __init__(self, order: Order) -> None:
+        self.order, self.history = order, _UNSETTLED * len(order)
         # Without these offsets all settled problems would return in the same epoch, and the keep rate would jump.
-        self.offsets = np.random.default_rng(seed).spawn(1)[0].permutation(problems)
+        self.offsets = np.random.default_rng(order.seed).spawn(1)[0].permutation(len(order))
         self.changes: dict[int, str] = {}
         self.draws: Counter[str] = Counter()
         """Counts this step's draws: "s" and "u" were skipped, and "generated" were not."""
 
     def skips(self, draw: int) -> bool:
-        problem, epoch = self._problem(draw), draw // len(self.history)
+        problem, epoch = self.order.place(draw)
         return bool((epoch + self.offsets[problem]) % _PERIODS[self.history[problem]])
 
     def count_skipped(self, draw: int) -> None:
-        self.draws[self.history[self._problem(draw)].lower()] += 1
+        self.draws[self.history[self.order.problem(draw)].lower()] += 1
 
     def observe(self, draw: int, group: Group, kept: bool) -> None:
         """Records one of the step's groups. Dynamic sampling may drop one for its verdicts, whatever its rewards."""
         self.draws["generated"] += 1
-        problem = self._problem(draw)
+        problem = self.order.problem(draw)
         if kept and not has_equal_rewards(group):
             self.changes[problem] = _UNSETTLED
         elif not any(sample.score.failure for sample in group):  # a failed reward says nothing about the problem
@@ -57,6 +57,3 @@ class SettledProblems:
         return (
             metrics if accuracy is None else metrics | {"reward/accuracy_with_skipped": solved + generated * accuracy}
         )
-
-    def _problem(self, draw: int) -> int:
-        return problem_number(len(self.history), self.seed, draw)

@@ -13,6 +13,7 @@ from megatron_dgpo.checkpoints.best import RECORD, BestPolicy
 from megatron_dgpo.checkpoints.publish import atomic_folder
 from megatron_dgpo.checkpoints.store import CheckpointStore
 from megatron_dgpo.evaluation.held_out import HeldOut
+from megatron_dgpo.evaluation.scores import describe_score
 from megatron_dgpo.job import Job
 from megatron_dgpo.launch.heartbeat import HEARTBEAT
 from megatron_dgpo.launch.world import World
@@ -48,13 +49,13 @@ class Exports:
         """Exports the policy if it is the best so far. Its score is in the same folder, so no crash separates them."""
         if (key := self.settings.keep_best) is None:
             return
-        record = None
+        record: dict[str, Any] | None = None
         if self.world.rank == 0:  # only it has the scores
             score = fmean(value for name, value in scores.items() if name.count("/") == 2 and fnmatchcase(name, key))
             record = {"step": step, "metric": key, "score": score, "basis": self._basis(held_out)}
         if record := self.world.broadcast(record if record and self._beats_the_best(record) else None):
-            held_out.weight_sync.give_back()  # gathering the weights needs memory that the rollout engine holds
-            self._write(self.best.path, f"the best policy so far ({key} {record['score']:.1%})", record)
+            held_out.give_back()  # gathering the weights needs memory that the rollout engine holds
+            self._write(self.best.path, f"the best policy so far ({describe_score(key, record['score'])})", record)
         if self.world.rank == 0:
             with HEARTBEAT.phase("deleting beaten policies", _WRITING_MINUTES):
                 unfinished = step - step % self.settings.every  # this checkpoint may still be being written
@@ -65,7 +66,9 @@ class Exports:
             return True
         old = self.best.record()
         if (old.get("metric"), old.get("basis")) == (record["metric"], record["basis"]):
-            return record["score"] > old["score"]
+            return (
+                record["score"] < old["score"] if record["metric"].endswith("/loss") else record["score"] > old["score"]
+            )
         self.log.say(self.best.retire())
         return True
 

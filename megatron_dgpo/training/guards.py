@@ -25,7 +25,8 @@ class Guards:
 
     def check_step(self, step: int, metrics: Mapping[str, float]) -> None:
         self.check_rollouts(step, metrics)
-        self.check_learning(step, metrics)
+        if self.config.algorithm.parts.uses_reward:
+            self.check_learning(step, metrics)
         self.check_credit(step, metrics)
 
     def check_credit(self, step: int, metrics: Mapping[str, float]) -> None:
@@ -62,8 +63,8 @@ class Guards:
             )
         if rollout.engine == "replay" or rollout.max_logprob_gap is None:
             return
-        # Stale responses rightly differ from the policy, so with staleness the probes check the weight sync.
-        key = "rollout/probe_gap" if rollout.max_staleness else "rollout/logprob_gap"
+        # Stale responses rightly differ from the policy, and so do those cut to top_k. The probes then check the sync.
+        key = "rollout/probe_gap" if rollout.max_staleness or rollout.top_k else "rollout/logprob_gap"
         # Top-p raises the engine's log-probabilities by up to -log(top_p).
         if not metrics.get(key, 0) <= rollout.max_logprob_gap - math.log(rollout.top_p):  # NaN fails this too
             raise weight_sync_failed(step, metrics[key], key, self.config)

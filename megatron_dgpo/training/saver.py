@@ -5,6 +5,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from typing import Any
 
+from megatron_dgpo.checkpoints.branch import is_branch_point
 from megatron_dgpo.checkpoints.resume import check_bases, check_reference
 from megatron_dgpo.checkpoints.sharing import check_shared
 from megatron_dgpo.checkpoints.store import CheckpointStore
@@ -32,7 +33,7 @@ class Saver:
             base["digest"] = known or fingerprint(trained[name], world)
         self.thread = ThreadPoolExecutor(1)
         self.writing: Future[None] | None = None
-        self.saved = job.checkpoint.step if job.checkpoint else 0
+        self.saved = job.checkpoint.step if job.checkpoint and not is_branch_point(job.config, job.checkpoint) else 0
 
     def restore(self) -> None:
         """Loads the checkpoint, if there is one. The output folder changes only after that has succeeded."""

@@ -4,14 +4,15 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from typing import NamedTuple
 
-from megatron_dgpo.evaluation.held_out import HeldOut
+from megatron_dgpo.evaluation.held_out import HeldOut, HeldOutAccuracy, HeldOutLoss
 from megatron_dgpo.generation.engines import open_engine
 from megatron_dgpo.generation.weight_sync import WeightSync
 from megatron_dgpo.job import Job
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.mcore.models import Models
-from megatron_dgpo.rewards.scoring import Scorer
+from megatron_dgpo.rewards.scoring import Scorers
 from megatron_dgpo.rollout.agent_loop import open_agent_loop
+from megatron_dgpo.rollout.demonstrations import Demonstrations
 from megatron_dgpo.rollout.interface import Rollouts
 from megatron_dgpo.rollout.live import LiveRollouts
 from megatron_dgpo.rollout.replay import Replay
@@ -30,11 +31,17 @@ def open_sources(job: Job, models: Models, world: World, say: Callable[[str], No
     if isinstance(task, Replay):
         yield Sources(task)
         return
+    if not config.algorithm.parts.generates:
+        loss = HeldOutLoss(config, task, world, models.policy) if task.benchmarks else None
+        yield Sources(Demonstrations(task, config.train.prompts_per_step), loss)
+        return
     with open_engine(job.policy, config, task, models, world, say) as engine, ExitStack() as cleanup:
         check = WeightSyncCheck(config, task, engine, models, world)
         weight_sync = WeightSync(engine, models, world, check)
         scores_here = world.rank == 0 or (engine.is_colocated and not task.is_scored_on_rank_0)
-        scorer = cleanup.enter_context(closing(Scorer(task.reward))) if scores_here else None
+        scorers = cleanup.enter_context(closing(Scorers(task.rewards))) if scores_here else None
         agent_loop = cleanup.enter_context(open_agent_loop(config.rollout, task.chat, engine.loop, world.rank))
-        held_out = HeldOut(config, task, weight_sync, scorer, agent_loop, world, say) if task.benchmarks else None
-        yield Sources(LiveRollouts(config, task, weight_sync, scorer, agent_loop), held_out, check)
+        held_out = (
+            HeldOutAccuracy(config, task, world, weight_sync, scorers, agent_loop, say) if task.benchmarks else None
+        )
+        yield Sources(LiveRollouts(config, task, weight_sync, scorers, agent_loop), held_out, check)

@@ -36,7 +36,7 @@ class WeightSyncCheck:
         for number, prompt in enumerate((self.task.train[:_PROMPTS] * _PROMPTS)[:_PROMPTS]):
             (one,) = make_requests(config, (PROBE, self.models.version, number), prompt, 1, config.rollout)
             short = one.prompt_ids[:_PROMPT_TOKENS]
-            requests.append(replace(one, prompt_ids=short, top_p=1.0, max_tokens=min(tokens, one.max_tokens)))
+            requests.append(replace(one, prompt_ids=short, top_p=1.0, top_k=0, max_tokens=min(tokens, one.max_tokens)))
         names = {
             done.sample(request, Score(0)): name
             for name, answers in self.engine.probe(requests).items()

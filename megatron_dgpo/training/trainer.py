@@ -23,7 +23,7 @@ from megatron_dgpo.monitoring.metrics import StepMetrics
 from megatron_dgpo.monitoring.performance import performance, profiled, reset_peak_memory
 from megatron_dgpo.monitoring.run_log import RunLog
 from megatron_dgpo.objectives.base import make_objective
-from megatron_dgpo.samples import Group, scored
+from megatron_dgpo.samples import Group
 from megatron_dgpo.training.constant_parts import ConstantParts
 from megatron_dgpo.training.exports import Exports
 from megatron_dgpo.training.guards import Guards
@@ -56,10 +56,11 @@ class Trainer:
 
     def run(self, saver: Saver) -> None:
         steps, credit = self.config.train.steps, self.objective.credit
-        if checkpoint := self.job.checkpoint:
-            self.rollouts.seek(checkpoint.state["data"])
-            credit.tau = checkpoint.state["tau"]
         progress = {}
+        if checkpoint := self.job.checkpoint:
+            progress = {key: checkpoint.state[key] for key in ("data", "tau")}
+            self.rollouts.seek(progress["data"])
+            credit.tau = progress["tau"]
         self.world.end_start_up()
         try:
             for step in range(self.models.version + 1, steps + 1):
@@ -81,7 +82,7 @@ class Trainer:
             self.log.end("finished")
         except Stopped as reason:  # this is never raised after a step's first update, so the policy is a whole step's
             if self.held_out:  # the engine may have stayed awake after an evaluation
-                self.held_out.weight_sync.give_back()
+                self.held_out.give_back()
             saver.save(progress)
             saver.wait()
             self.log.forget_rollouts(after=self.models.version)
@@ -94,8 +95,8 @@ class Trainer:
         metrics = StepMetrics(self.world, counts_tokens=self.policy.pg.leads)
         with metrics.timing("rollout"):
             collected = self.rollouts.collect(step)
-        groups = scored(collected.groups)
-        self.log.rollouts(step, collected)
+        groups = objective.trainable(collected.groups)
+        self.log.rollouts(step, collected, objective.advantages)
         for one in self.reward_checks:
             one.check(step, collected.groups)
         reset_peak_memory(self.world.device)
@@ -103,16 +104,16 @@ class Trainer:
             return metrics.summary([], []) | collected.metrics | {"lr": lr}
 
         size = self.config.train.prompts_per_update or len(collected.groups)
-        shares = (scored(collected.groups[start : start + size]) for start in range(0, len(collected.groups), size))
-        updates = [self.pack(share) for share in shares if share]
+        shares = (collected.groups[start : start + size] for start in range(0, len(collected.groups), size))
+        updates = [self.pack(share) for share in map(objective.trainable, shares) if share]
         objective.begin_step(step, list(chain(*updates)), metrics)
         with metrics.timing("old_logprobs"), HEARTBEAT.phase("old log-probabilities"):
             # The first update needs no extra pass, because its own forward pass runs on the old weights.
-            for batches in updates[1:] if self.config.algorithm.old_logprobs == "trainer" else ():
+            for batches in updates[1:] if self.config.algorithm.recomputes_old_logprobs else ():
                 self.world.check_stop()
                 self.policy.keep_old_logprobs(batches)
         self.world.check_stop()
-        rewards = [objective.rewards(group) for group in groups]
+        rewards, updates = [objective.rewards(group) for group in groups], updates * self.config.train.ppo_epochs
         with self.log.token_credit(step, groups, rewards) as metrics.tokens, profiled(self.config, self.world, step):
             for number, batches in enumerate(updates, 1):
                 with HEARTBEAT.phase(f"update {number} of {len(updates)}"):
@@ -139,17 +140,18 @@ class Trainer:
                 self.reference.forward(batches)
         with metrics.timing("update"):
             loss = partial(self.loss, metrics=metrics, first_update=first_update)
-            self.policy.backward(batches, self.reference, loss)
+            self.policy.backward(batches, self.reference, loss, self.objective.head_gradients)
 
     def loss(self, batch: MicroBatch, stats: HeadStats, metrics: StepMetrics, first_update: bool) -> Tensor:
         """Returns this micro-batch's part of the loss: for DGPO, -mean_i (1/T) sum_t min(rho A w, clip(rho) A w)."""
         if first_update:
             batch.old_logprob = stats.logprob.detach()
         old = batch.old_logprob if self.config.algorithm.old_logprobs == "trainer" else batch.sampled_logprob
+        old = old if self.objective.parts.uses_reward else stats.logprob.detach()
         assert old is not None
         w = self.objective.credit.weights(batch, stats, old)
         token_loss, clipped = self.objective.loss(batch, stats, old, batch.advantage * w)
-        loss = (batch.loss_weight * token_loss).sum()
+        loss = (batch.loss_weight * self.objective.regularised(token_loss, stats)).sum()
         metrics.add(batch, stats, loss=loss, weight=w, clipped=clipped)
         return loss
 

@@ -9,6 +9,7 @@ import torch
 import yaml
 from support import oracle
 from support.checkpoints import make_checkpoint
+from support.draws import draw_prompt
 from support.ranks import dgpo, redirect, rows, run_ranks, write_rows
 from support.runs import train
 from transformers import AutoModelForCausalLM, AutoTokenizer
@@ -19,7 +20,6 @@ from megatron_dgpo.audit.target import find_target
 from megatron_dgpo.audit.verdict import verdict
 from megatron_dgpo.config.objective import AlgorithmConfig
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.rollout.draws import problem_number
 
 KNOWS, PROMPTS, LENGTH = f"{users.__file__}:knows", 48, 5
 PROBLEMS = [f"problem {n}" for n in range(9)]
@@ -68,7 +68,7 @@ def groups_of(run):
         (row["prompt"], row) for row in rows(run / "audit/step-000002/samples.jsonl") if row["kind"] == "group"
     )
     tokenizer = AutoTokenizer.from_pretrained(run / "hf")
-    prompts = (tokenizer.encode(PROBLEMS[problem_number(len(PROBLEMS), 1, number)]) for number, _ in saved)
+    prompts = (tokenizer.encode(draw_prompt(PROBLEMS, 1, number)) for number, _ in saved)
     return [
         [
             {"group": number, "prompt_ids": prompt, "response_ids": ids, "reward": reward}

@@ -24,8 +24,8 @@ def test_defaults_are_the_papers(tmp_path):
 def test_overrides_are_typed_and_the_last_wins(tmp_path):
     overrides = ["train.lr=1", "train.lr=1e-5", "data.train=[a, b]", "data.eval.x=e=1", "output_dir=2031-01-01"]
     config = load(tmp_path, MINIMAL + "train:\n", *overrides)
-    assert (config.train.lr, config.data.train) == (1e-5, [Path("a"), Path("b")])
-    assert (config.data.eval, config.output_dir) == ({"x": Path("e=1")}, Path("2031-01-01"))
+    assert (config.train.lr, [one.path for one in config.data.train]) == (1e-5, [Path("a"), Path("b")])
+    assert (config.data.eval["x"].path, config.output_dir) == (Path("e=1"), Path("2031-01-01"))
 
 
 def test_a_mapping_changes_only_the_settings_that_it_names_and_zeros_do_not_mean_octal(tmp_path):
@@ -84,6 +84,21 @@ def test_the_dump_loads_as_the_same_configuration(tmp_path):
         ("data.eval={../x: a.jsonl}", "names a file"),
         ("data.encoding=klingon", "must be a text encoding"),
         ("data.prompt_template=solve it", "holds {question} once"),
+        ("stop=x", "unknown setting stop; did you mean rollout.stop?"),
+        ("rollout.top_q=1", "did you mean rollout.top_p?"),
+        ("rollout.step=1", "unknown setting rollout.step; did you mean train.steps?"),
+        ("rollout.min_p=0.1", "unknown setting rollout.min_p; docs/configuration.md lists"),
+        ("rollout.n=4", "did you mean rollout.group_size?"),
+        ("train.learning_rate=1", "did you mean train.lr?"),
+        ("data.train=[{path: a, wieght: 2}]", "did you mean data.train.0.weight?"),
+        ("data.train=[{path: a, prompt_template: x}]", "data.train.0: data.prompt_template must be"),
+        ("data.eval.x={path: a, weight: 2}", "data.eval.x has a weight"),
+        ("data.train=[{path: a, reward: {overlong_buffer: 2}}]", "holds for the whole run"),
+        ("data.train.1.weight=2", "data.train.1 does not exist"),
+        ("algorithm.name=distill", "needs a teacher"),
+        ("algorithm={name: sft, clip_high: 0.3}", "sft has no policy gradient"),
+        ("algorithm.exact_divergence=hellinger", "needs algorithm.kl_estimator: exact"),
+        ("checkpoint.keep_best=eval/x/loss", "give avg, cons and pass"),
         ("parallel=2", "parallel is a section"),
         ("train.lr", "dotted.key=value"),
         ("data.train=[a", "the override data.train"),
@@ -92,6 +107,35 @@ def test_the_dump_loads_as_the_same_configuration(tmp_path):
 def test_bad_settings(tmp_path, override, message):
     with pytest.raises(DgpoError, match=re.escape(message)):
         load(tmp_path, MINIMAL, override)
+
+
+def test_all_unknown_settings_are_reported_at_once(tmp_path):
+    with pytest.raises(DgpoError) as error:
+        load(tmp_path, MINIMAL + "beta: 0.1", "actor_rollout_ref.actor={ppo_mini_batch_size: 8, optim: {lr: 1}}")
+    assert re.findall(r"setting (\S+); did you mean (\S+)", str(error.value)) == [
+        ("beta", "algorithm.kl_coef?"),
+        ("actor_rollout_ref.actor.ppo_mini_batch_size", "train.prompts_per_update?"),
+        ("actor_rollout_ref.actor.optim.lr", "train.lr?"),
+    ]
+    assert "dgpo from-verl" in str(error.value)
+
+
+def test_the_later_of_steps_and_epochs_wins_and_a_source_is_saved_as_it_was_given(tmp_path):
+    sources = (
+        "data.train=[a, {path: b, reward: 'r.py:f'}]",
+        "data.train.0.weight=2",
+        "data.eval.x=c",
+        "data.eval.x.limit=3",
+    )
+    config = load(tmp_path, MINIMAL + "train: {steps: 7}", "train.epochs=2", *sources)
+    assert config.model_dump(mode="json")["data"]["train"] == [
+        {"path": "a", "weight": 2},
+        {"path": "b", "reward": {"function": "r.py:f"}},
+    ]
+    assert load(tmp_path, dump_config(config)).data.eval["x"].limit == 3 and config.train.epochs == 2
+    assert load(tmp_path, dump_config(config), "train.steps=3").train.epochs is None
+    with pytest.raises(DgpoError, match="keep one"):
+        load(tmp_path, MINIMAL + "train: {steps: 7, epochs: 2}")
 
 
 @pytest.mark.parametrize(

@@ -9,10 +9,10 @@ import pytest
 import sentencepiece
 from support.checkpoints import edit_config
 
+from megatron_dgpo.data.order import Order
 from megatron_dgpo.data.problems import Problem
 from megatron_dgpo.data.prompts import Tokenizer
 from megatron_dgpo.monitoring.token_credit import token_texts
-from megatron_dgpo.rollout.draws import draw_prompt
 
 ONE = Problem((("user", "1\u2028+\x851"),), "2")
 
@@ -38,9 +38,9 @@ def test_the_chat_template_is_used_if_there_is_one(tiny_model):
 
 
 def test_each_epoch_is_a_new_order_of_every_prompt():
-    first, second = ([draw_prompt(range(20), 0, start + n) for n in range(20)] for start in (0, 20))
+    first, second = ([Order((20,), 0).problem(start + n) for n in range(20)] for start in (0, 20))
     assert sorted(first) == sorted(second) == list(range(20))
-    assert first != second != [draw_prompt(range(20), 1, 20 + n) for n in range(20)]
+    assert first != second != [Order((20,), 1).problem(20 + n) for n in range(20)]
 
 
 def test_a_chat_template_is_not_applied_twice(public_data):

@@ -88,7 +88,7 @@ class Stage:
         cases = [
             self.task.reward_input(self.prompt, x.response_ids, x.truncated, x.mask, x.episode) for x in self.run()
         ]
-        with closing(Scorer(self.task.reward)) as scorer:
+        with closing(Scorer(self.task.rewards["data.train"])) as scorer:
             return scorer.submit(*cases).result(120)
 
     def selection(self):
@@ -337,7 +337,10 @@ def test_an_environments_first_message_is_in_the_prompt_that_is_trained_and_scor
     sample = done.sample(Request(stage.prompt.ids, 0, 1, 1, 1), None)
     assert sample.prompt_ids.tolist() == template["input_ids"] and done.episode.reward["tries"] == 11
     case = stage.task.reward_input(stage.prompt, done.response_ids, False, done.mask, done.episode)
-    assert (case.decoded(stage.task.needs).prompt, case.prompt_messages) == (expected[-1]["content"], expected)
+    assert (case.decoded(stage.task.needs["data.train"]).prompt, case.prompt_messages) == (
+        expected[-1]["content"],
+        expected,
+    )
 
 
 def test_a_first_message_cannot_forge_a_turn_or_pass_the_limit(settings, tmp_path):

@@ -38,7 +38,7 @@ def scores_of():
             for p, answers in enumerate(problems)
             for s, given in enumerate(answers)
         ]
-        return grade(saved, scorer)["b"]
+        return grade(saved, lambda _: scorer)["b"]
 
     with closing(Scorer(RewardConfig(timeout_seconds=60))) as scorer:
         yield scores

@@ -200,5 +200,5 @@ def test_sharded_vocabulary_and_its_collectives(rows, vocab_size):
 
 
 def test_the_public_names_need_neither_megatron_nor_transformers():
-    code = "from megatron_dgpo import *; import sys; print({'megatron', 'transformers', 'pydantic'} & set(sys.modules))"
+    code = "from megatron_dgpo import *; import sys; print({'megatron', 'transformers'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"

@@ -12,7 +12,7 @@ import pytest
 import torch
 from support import ROOT
 from support.needs import missing
-from support.oracle import dense_stats, relative_error
+from support.oracle import dense_stats, relative_error, whole_stats
 
 from megatron_dgpo import token_stats, token_stats_from_logits
 from megatron_dgpo.head import tiles
@@ -32,7 +32,8 @@ def interpreted(monkeypatch):
     monkeypatch.setattr(import_module("megatron_dgpo.head.kernels"), "BLOCK", 16)
     monkeypatch.setitem(tiles.TILE_SHAPES, "cpu", (4, 40))
     monkeypatch.setitem(tiles.KEPT_BYTES, "cpu", 1000)
-    monkeypatch.setattr("megatron_dgpo.head.sweep.strips", None)  # which torch's path would call
+    for module in ("sweep", "gradient"):
+        monkeypatch.setattr(f"megatron_dgpo.head.{module}.strips", None)  # which torch's path would call
     torch.manual_seed(0)
 
 
@@ -54,10 +55,24 @@ def test_from_hidden_states(interpreted, with_kl):
 
     given, options = (hidden.requires_grad_(), weight.requires_grad_()), {"vocab_size": 91, "temperature": 0.7}
     stats = head_stats(*given, (ref_hidden, ref_weight), targets, with_kl=with_kl, **options)
-    actual = *vars(stats).values(), *torch.autograd.grad(stats.logprob, given, upstream)
+    fields = stats.logprob, stats.entropy, stats.hellinger, stats.ref_logprob, stats.divergence
+    actual = *fields, *torch.autograd.grad(stats.logprob, given, upstream)
     assert max(map(relative_error, actual, expected)) < 1e-5
     assert head_stats(*given, None, targets, **options).logprob.equal(stats.logprob)
     assert not token_stats(*given, *given, targets, **options).hellinger.any()
+
+
+@pytest.mark.parametrize("names", [["entropy"], ["logprob", "entropy", "hellinger", "reverse_kl", "forward_kl"]])
+def test_the_whole_vocabularys_gradient(interpreted, names):
+    hidden, weight, ref_hidden, ref_weight = (torch.randn(rows, 8).requires_grad_() for rows in (6, 96, 6, 96))
+    targets, upstream = torch.tensor([0, 39, 40, 90, 15, 16]), torch.randn(len(names), 6) * (torch.arange(6) != 1)
+    exact = whole_stats(hidden.double() @ weight[:91].double().T, ref_hidden @ ref_weight[:91].T, targets, 0.7)
+    stats = token_stats(
+        hidden, weight, ref_hidden, ref_weight, targets, vocab_size=91, temperature=0.7, differentiate=names
+    )
+    got, want = (torch.stack([found[name] for name in names]) for found in (vars(stats), exact))
+    gradients = (torch.autograd.grad((x * upstream).sum(), (hidden, weight)) for x in (got, want))
+    assert max(relative_error(got, want), *map(relative_error, *gradients)) < 1e-5
 
 
 def test_from_transposed_half_precision_logits_with_holes_and_a_nan(interpreted):
@@ -75,14 +90,15 @@ def test_from_transposed_half_precision_logits_with_holes_and_a_nan(interpreted)
 @pytest.mark.parametrize("strides", [(2**30 + 8, 1), (1, 2**26 + 8)], ids=["rows", "columns"])
 def test_offsets_past_two_to_the_31(interpreted, strides):
     """Only the pages that are touched take memory."""
-    from megatron_dgpo.head.sweep import logit_gradient
+    from megatron_dgpo.head.gradient import Coefficients, logit_gradient
 
     small, targets = torch.randn(3, 40).half(), torch.tensor([39, 0, 33])
     spread = torch.empty_strided(small.shape, strides, dtype=torch.float16).copy_(small)
     assert spread.untyped_storage().nbytes() > 2**32
     stats = token_stats_from_logits(spread, spread, targets)
     assert relative_error(stats.logprob, dense_stats(small, small, targets)[0]) < 1e-5
-    logit_gradient(spread, spread, slice(0, 40), targets, small.float().logsumexp(1), torch.ones(3), 1.0)
+    coefficients = Coefficients(frozenset({"logprob"}), torch.stack([small.float().logsumexp(1), torch.ones(3)]))
+    logit_gradient([spread], spread, slice(0, 40), targets, coefficients, 1.0)
     assert relative_error(spread, torch.eye(40)[targets] - small.double().softmax(1)) < 1e-3
 
 
@@ -90,4 +106,4 @@ def test_every_variant_compiles_for_sm_90_and_spills_no_register(tmp_path, recor
     report = subprocess.check_output([sys.executable, ROOT / "tests/support/hopper.py", tmp_path], text=True)
     usage = re.findall(r"REG:(\d+) STACK:(\d+) .*LOCAL:(\d+)", report)
     record_property("registers", [registers for registers, _, _ in usage])
-    assert [spilled for _, *spilled in usage] == [["0", "0"]] * 8
+    assert [spilled for _, *spilled in usage] == [["0", "0"]] * 14

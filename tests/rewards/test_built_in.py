@@ -55,7 +55,7 @@ def test_only_the_built_in_reward_sees_special_thinking_tags(settings, alone):
     config = make_config(settings, ["reward.function=built_in"] * alone)
     task = load_task(config, open_model(config.model.path), lambda _: None)
     ids = [np.array(task.tokenizer.backend.encode(text, add_special_tokens=False)) for text in VERDICTS]
-    with closing(Scorer(task.reward)) as scorer:
+    with closing(Scorer(task.rewards["data.train"])) as scorer:
         scores = scorer.submit(*(task.reward_input(task.train[0], one, False) for one in ids)).result(120)
     assert [score.reward for score in scores] == list(VERDICTS.values())
     assert alone or [score.parts["f/length"] for score in scores] == [len(untagged(text)) for text in VERDICTS]

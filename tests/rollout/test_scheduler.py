@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from megatron_dgpo.config.loading import make_config
+from megatron_dgpo.data.order import Order
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.generation.interface import Completion, Load, Request
 from megatron_dgpo.generation.load_balancer import LoadBalancer
@@ -36,7 +37,7 @@ class Run:
         settings["rollout"] = {"engine": "vllm_server", "group_size": SIZE, "max_rounds": 100} | rollout
         config = make_config(settings | {"train": {"prompts_per_step": needed}})
         self.rewards, self.delay, self.slots, self.tokens = rewards, delay, slots, 0
-        self.scheduler = Scheduler(config, self.requests, problems, margin)
+        self.scheduler = Scheduler(config, self.requests, Order((problems,), config.seed), margin)
         self.balancer, self.engines = LoadBalancer(), [{} for _ in slots]
         if position:
             self.scheduler.seek(position)

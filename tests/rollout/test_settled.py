@@ -9,12 +9,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support.draws import draw_prompt
 from support.ranks import rows, write_rows
 from support.runs import assert_same_run, train
 
 from megatron_dgpo.config.loading import make_config
+from megatron_dgpo.data.order import Order
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.rollout.draws import draw_prompt
 from megatron_dgpo.rollout.settled import SettledProblems
 from megatron_dgpo.samples import Failure, Sample, Score
 from rollout.test_scheduler import SIZE, Run, layouts, long_tailed, seeds, stops
@@ -40,7 +41,7 @@ def drifting(problems, seed):
 
 def one_at_a_time(rewards, problems, dynamic):
     """Yields each step's draws, and what became of all the draws that it went through."""
-    offsets, seen, draws = SettledProblems(problems, 0).offsets, defaultdict(list), itertools.count()
+    offsets, seen, draws = SettledProblems(Order((problems,), 0)).offsets, defaultdict(list), itertools.count()
     while True:
         known, batch, fates = {problem: list(results) for problem, results in seen.items()}, [], Counter()
         while len(batch) < NEEDED:
@@ -127,7 +128,7 @@ def test_it_can_be_switched_on_and_off_at_a_resume(overlap):
 
 
 def test_a_failed_reward_does_not_settle_a_problem():
-    settled, ids = SettledProblems(1, 0), np.zeros(1, np.int32)
+    settled, ids = SettledProblems(Order((1,), 0)), np.zeros(1, np.int32)
     for failure, history in ((Failure(True, "late"), "."), (None, "u")):
         settled.observe(0, [Sample(ids, ids, Score(-1)), Sample(ids, ids, Score(-1, failure))], kept=True)
         settled.end_step(0)
@@ -136,7 +137,7 @@ def test_a_failed_reward_does_not_settle_a_problem():
 
 @pytest.mark.parametrize(("kept", "history"), [(True, "."), (False, "s")])
 def test_a_group_that_is_dropped_for_its_verdicts_settles_its_problem_though_its_rewards_differ(kept, history):
-    settled, ids = SettledProblems(1, 0), np.zeros(1, np.int32)
+    settled, ids = SettledProblems(Order((1,), 0)), np.zeros(1, np.int32)
     settled.observe(0, [Sample(ids, ids, Score(reward)) for reward in (1, 1.5)], kept)
     settled.end_step(1)
     assert settled.history == history

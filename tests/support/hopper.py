@@ -14,7 +14,9 @@ from megatron_dgpo.head import kernels
 
 
 def usage(kernel, tile, aligned, **constants):
-    pointers = dict.fromkeys(["maxima", "sums", "log_partition", "upstream"], "*fp32") | {"targets": "*i64"}
+    pointers = dict.fromkeys(["maxima", "sums", "log_partition", "upstream", "coefficients"], "*fp32") | {
+        "targets": "*i64"
+    }
     pointers |= dict.fromkeys(["policy", "reference", "logits"], tile) | {"out": "*bf16"}
     # At a launch, Triton specialises for strides of 1 and for multiples of 16.
     constants |= {"BLOCK": kernels.BLOCK} | {n: 1 for n in kernel.arg_names if aligned and n.endswith("across")}
@@ -30,7 +32,10 @@ def usage(kernel, tile, aligned, **constants):
 
 forms = [("*fp32", True), ("*bf16", False)]
 sweeps = [
-    {"WITH_REFERENCE": reference, "WITH_KL": kl} for reference, kl in ((False, False), (True, False), (True, True))
+    {"WITH_REFERENCE": reference, "KL_SUMS": kl} for reference, kl in ((False, 0), (True, 0), (True, 1), (True, 2))
 ]
 reports = [usage(kernels.sweep_kernel, *form, **variant) for form in forms for variant in sweeps]
+reports += [
+    usage(kernels.whole_gradient_kernel, *form, WITH_REFERENCE=both) for form in forms for both in (False, True)
+]
 print(*reports, *(usage(kernels.gradient_kernel, *form) for form in forms))

@@ -39,6 +39,19 @@ def dense_stats(logits, ref_logits, targets, temperature=1.0):
     return logprob, torch.special.entr(p).sum(-1).detach(), (1 - (p * q).sqrt().sum(-1)).detach()
 
 
+def whole_stats(logits, ref_logits, targets, temperature=1.0):
+    """All have a gradient. The divergences cover the rows that both models have."""
+    log_p, rows = (logits.double() / temperature).log_softmax(-1), min(logits.shape[1], ref_logits.shape[1])
+    ours, theirs = ((x[:, :rows].double() / temperature).log_softmax(-1) for x in (logits, ref_logits.detach()))
+    return {
+        "logprob": log_p[torch.arange(len(targets)), targets],
+        "entropy": -(log_p.exp() * log_p).sum(-1),
+        "hellinger": 1 - ((ours + theirs) / 2).exp().sum(-1),
+        "reverse_kl": (ours.exp() * (ours - theirs)).sum(-1),
+        "forward_kl": (theirs.exp() * (theirs - ours)).sum(-1),
+    }
+
+
 def sampled(row, key="response_ids"):
     """Without the tokens that the model only read."""
     return [x for x, own in zip(row.get(key, []), row.get("response_mask") or itertools.repeat(1), strict=False) if own]

@@ -20,7 +20,7 @@ from megatron_dgpo.generation.interface import Completion, Load
 from megatron_dgpo.generation.weight_sync import WeightSync
 from megatron_dgpo.job import prepare_job
 from megatron_dgpo.launch.world import World
-from megatron_dgpo.rewards.scoring import Scorer
+from megatron_dgpo.rewards.scoring import Scorers
 from megatron_dgpo.rollout.agent_loop import AgentLoop
 from megatron_dgpo.rollout.live import LiveRollouts
 from megatron_dgpo.training.guards import Guards
@@ -117,7 +117,7 @@ def scripted_sampler(model, folder, answers):
     alone = World(0, 1, torch.device("cpu"), None, None)
     engine = ColocatedEngine(Scripted(job.source.tokenizer), alone, EventLoop())
     weight_sync = WeightSync(engine, SimpleNamespace(version=0), alone)
-    return LiveRollouts(job.config, job.source, weight_sync, Scorer(job.config.reward), AgentLoop())
+    return LiveRollouts(job.config, job.source, weight_sync, Scorers(job.source.rewards), AgentLoop())
 
 
 def test_dynamic_sampling_draws_until_the_step_is_full(tiny_model, tmp_path):

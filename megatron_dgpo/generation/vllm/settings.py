@@ -121,7 +121,7 @@ def vllm_environment() -> dict[str, str]:
 def engine_options(folder: ModelFolder, config: Config, longest_prompt: int) -> dict[str, Any]:
     rollout, shape, cuda = config.rollout, folder.shape, torch.cuda.is_available()
     dtype = operand_dtype(getattr(torch, config.model.dtype), torch.device("cuda" if cuda else "cpu"))
-    tokens = longest_prompt + rollout.max_response_tokens
+    tokens = longest_prompt + max(rollout.max_response_tokens, config.eval_response_tokens)
     options = {
         "model": str(folder.path),
         "dtype": str(dtype).removeprefix("torch."),
@@ -189,6 +189,7 @@ def sampling_options(request: Request, stop_ids: Sequence[int], stop_texts: Sequ
         "seed": request.seed,
         "temperature": request.temperature,
         "top_p": request.top_p,
+        "top_k": request.top_k,
         "max_tokens": request.max_tokens,
         "stop_token_ids": list(stop_ids),
         "ignore_eos": True,  # only our stop ids and texts end a response

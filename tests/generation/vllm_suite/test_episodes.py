@@ -6,12 +6,11 @@ from environments import users
 from environments.chatting import USERS, chat_tokenizer
 from generation.vllm_suite.jobs import assert_versions, errors, policies, small_job
 from support import oracle
+from support.draws import draw_prompt
 from support.ranks import rows, write_rows
 from support.runs import train
 from support.spy import spy_on
 from transformers import AutoModelForCausalLM, AutoTokenizer
-
-from megatron_dgpo.rollout.draws import draw_prompt
 
 pytestmark = pytest.mark.vllm
 ENDINGS = "Yes", "Done", "Good", "Fine"

@@ -19,6 +19,7 @@ import yaml
 from audit import users as audit_users
 from audit.test_audit import audit
 from generation.vllm_suite.jobs import REWARDS, STOP_TEXTS, assert_stop_texts, assert_versions, policies, small_job
+from support.draws import draw_prompt
 from support.ranks import dgpo, free_port, rows, run_ranks, write_rows
 from support.runs import log_all, log_errors, train
 from support.spy import spy_on
@@ -29,7 +30,6 @@ from megatron_dgpo.evaluation.standalone import prepare_evaluation
 from megatron_dgpo.generation.vllm.link import call
 from megatron_dgpo.generation.vllm.startup import _not_ready, start_servers
 from megatron_dgpo.job import prepare_job
-from megatron_dgpo.rollout.draws import draw_prompt
 
 pytestmark = pytest.mark.vllm
 SECRET = "a-secret-that-only-these-tests-use"

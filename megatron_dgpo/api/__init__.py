@@ -1,0 +1,1 @@
+"""`megatron_dgpo.train`, for scripts and notebooks."""

@@ -1,0 +1,101 @@
+"""Turns the Python objects in a configuration, which are rows and functions, into files that any rank can read.
+
+They go into OUTPUT_DIR/inputs, so that `dgpo train`, `dgpo eval` and `dgpo audit` work on the run afterwards.
+"""
+
+import hashlib
+import json
+import os
+import secrets
+import sys
+from collections.abc import Callable, Iterable, Mapping
+from datetime import date
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+
+from megatron_dgpo.errors import DgpoError, describe
+from megatron_dgpo.writing import writing
+
+
+class Staging:
+    def __init__(self, output_dir: object) -> None:
+        self.folder, self.files = Path(str(output_dir), "inputs").expanduser().absolute(), dict[Path, bytes]()
+
+    def plain(self, value: Any, key: str = "") -> Any:
+        """Returns the value of the dotted `key` as a configuration file would hold it. Nothing is written yet."""
+        if isinstance(value, os.PathLike):
+            return os.fspath(value)
+        is_source = key.startswith(("data.train", "data.eval.")) and (key.count(".") <= 2 or key.endswith(".path"))
+        if is_source and _is_rows(value):
+            return self.rows(value, "train" if key.startswith("data.train") else "eval")
+        if isinstance(value, Mapping):
+            return {name: self.plain(inner, f"{key}.{name}".lstrip(".")) for name, inner in value.items()}
+        if isinstance(value, list | tuple):
+            lambdas = [n for n, one in enumerate(value) if getattr(one, "__name__", "") == "<lambda>"]
+            return [
+                self._function(one, key, f"reward_{n + 1}")
+                if n in lambdas and lambdas[1:]
+                else self.plain(one, f"{key}.{n}")
+                for n, one in enumerate(value)
+            ]
+        return self._function(value, key, "reward") if callable(value) else value
+
+    def rows(self, rows: Any, name: str) -> str:
+        if isinstance(rows, Mapping) and "train" in rows:  # a DatasetDict
+            rows = rows["train"]
+        if hasattr(rows, "iterrows"):  # a pandas DataFrame
+            rows = json.loads(rows.to_json(orient="records", double_precision=15))
+        if isinstance(rows, Mapping) or not isinstance(rows, Iterable):
+            raise DgpoError(f"the {name} data must be a list of rows or a data set, not a {type(rows).__name__}")
+        lines = []
+        for number, row in enumerate(rows):
+            try:
+                lines.append(
+                    json.dumps({"prompt": row} if isinstance(row, str) else dict(row), default=_as_json) + "\n"
+                )
+            except (TypeError, ValueError) as error:
+                raise DgpoError(f"row {number} of the {name} data must be a mapping of JSON values: {error}") from None
+        return str(self._file(f"{name}.jsonl", "".join(lines).encode()))
+
+    def write(self) -> None:
+        for path, content in self.files.items():
+            with writing(path):
+                path.parent.mkdir(parents=True, exist_ok=True)
+                partial = path.with_name(f".{secrets.token_hex(8)}")  # under torchrun, every rank writes the same file
+                partial.write_bytes(content)
+                partial.replace(path)
+
+    def _function(self, function: Callable[..., Any], key: str, unnamed: str) -> str:
+        name = getattr(getattr(function, "func", function), "__name__", type(function).__name__)
+        module = sys.modules.get(getattr(function, "__module__", None) or "")
+        if module and module.__name__ != "__main__" and module.__spec__ and getattr(module, name, None) is function:
+            return f"{module.__name__}:{name}"
+        name = name if name.isidentifier() else unnamed
+        try:
+            return f"{self._file(f'{name}.pickle', cloudpickle.dumps(function))}:{name}"
+        except Exception as error:  # pickling runs the object's own code
+            raise DgpoError(
+                f"{key} cannot be sent to the run's processes, since it uses an object that cannot be pickled; create "
+                f"that inside the function ({describe(error)})"
+            ) from None
+
+    def _file(self, name: str, content: bytes) -> Path:
+        self.files[path := self.folder / hashlib.sha256(content).hexdigest()[:12] / name] = content
+        return path
+
+
+def _is_rows(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(isinstance(one, Mapping) and "path" not in one for one in value)
+    return isinstance(value, Iterable) and not isinstance(value, str | Mapping)
+
+
+def _as_json(value: Any) -> Any:
+    if hasattr(value, "tolist"):  # arrays and scalars of numpy and torch
+        return value.tolist()
+    if isinstance(value, date | Decimal | os.PathLike):
+        return str(value)
+    raise TypeError(f"it holds a {type(value).__name__}")

@@ -1,0 +1,1 @@
+"""Starting points for a configuration: the shipped recipes, and verl's arguments."""

@@ -1,0 +1,14 @@
+"""Describes a row of samples.jsonl in one line."""
+
+from collections.abc import Mapping
+from typing import Any
+
+
+def sample_facts(row: Mapping[str, Any]) -> str:
+    facts = [f"step {row['step']}, group {row['group']}", row["data_source"]]
+    if row["reward"] is not None:
+        parts = ", ".join(f"{name} {value:g}" for name, value in row["parts"].items())
+        facts += ["correct" if row["correct"] else "wrong", f"reward {row['reward']:g}" + f" ({parts})" * bool(parts)]
+    if row["advantage"] is not None:
+        facts.append(f"advantage {row['advantage']:+.3f}")
+    return ", ".join(filter(None, [*facts, f"{row['tokens']} tokens", "truncated" * row["truncated"], row["failure"]]))

@@ -1,0 +1,9 @@
+import zlib
+
+
+def noise(prompt, response, answer):
+    return {"score": zlib.crc32(response.encode()) / 2**32 - 0.5, "length": len(response)}
+
+
+def of_the_group(completions, bonus, **others):
+    return [extra + len(completions) + n / 10 for n, extra in enumerate(bonus)]

@@ -1,0 +1,85 @@
+"""Distillation, SFT, the exact KL penalty and the entropy bonus, against a dense float64 oracle."""
+
+import math
+
+import pytest
+import torch
+from support import oracle
+from support.checkpoints import make_checkpoint
+from support.ranks import rows
+from support.scenario import OBJECTIVE, random_rollouts, replay_settings, with_masks
+from support.spy import spy_on_each
+
+from megatron_dgpo.head import tiles
+
+# The policy has 101 rows. These teachers need other shards than it does, and the first is wider and deeper.
+TEACHERS = {
+    "larger": {"vocab_size": 131, "hidden_size": 96, "num_hidden_layers": 4, "tie_word_embeddings": False},
+    "smaller": {"vocab_size": 77},
+}
+# Each has its settings, its teacher, and the coefficient of each statistic in a token's loss.
+LOSSES = [
+    ("{name: distill}", "larger", {"reverse_kl": 1}),
+    ("{name: distill, exact_divergence: forward_kl, entropy_coef: 0.2}", "smaller", {"forward_kl": 1, "entropy": -0.2}),
+    ("{kl_coef: 0.5, kl_estimator: exact, entropy_coef: 0.3}", "larger", {"reverse_kl": 0.5, "entropy": -0.3}),
+    ("{kl_coef: 2, kl_estimator: exact, exact_divergence: hellinger}", "smaller", {"hellinger": 2}),
+    ("{name: sft}", "larger", {"logprob": -1}),
+]
+
+
+def expected_update(policy, teacher, part, algorithm, terms):
+    """This is a step's first update, where the ratio is 1. Settings without a name are DGPO's."""
+    loss, is_dgpo, seen = 0, "name" not in algorithm, []
+    for row, advantage in zip(part, oracle.advantages(part), strict=True):
+        logits = oracle.response_logits(policy, row), oracle.response_logits(teacher, row)
+        temperature = 1 if "sft" in algorithm else OBJECTIVE["temperature"]
+        stats = oracle.whole_stats(*logits, torch.tensor(oracle.sampled(row)), temperature)
+        token_loss = sum(coefficient * stats[name] for name, coefficient in terms.items())
+        if is_dgpo:
+            score = stats["hellinger"] * (stats["entropy"] / math.log(101)) ** OBJECTIVE["kappa"]
+            weight = len(score) * (score.detach() / OBJECTIVE["tau"]).softmax(0)
+            token_loss = token_loss - advantage * weight * (stats["logprob"] - stats["logprob"].detach()).exp()
+        count = len(token_loss) * len(part) if is_dgpo else sum(len(oracle.sampled(one)) for one in part)
+        loss, seen = loss + token_loss.sum() / count, [*seen, stats[next(iter(terms))].detach()]
+    names, parameters = zip(*policy.named_parameters(), strict=True)
+    gradients = dict(zip(names, torch.autograd.grad(loss, parameters), strict=True))
+    return {"loss": loss.item(), "gradients": gradients, "first_term": torch.cat(seen).mean().item()}
+
+
+def _small_tiles():
+    tiles.TILE_SHAPES["cpu"], tiles.KEPT_BYTES["cpu"] = (7, 32), 3000
+
+
+@pytest.mark.parametrize("layout", ["{}", "{tensor: 2, pipeline: 2}", "{context: 2}"])
+def test_every_gradient_with_unequal_vocabularies_and_masks(tmp_path, layout):
+    rollouts = with_masks(random_rollouts(vocab_size=77))
+    rollouts[0]["response_ids"][-1] = 99  # the smaller teacher has no such row
+    for row in rollouts[3:6]:  # equal rewards give no advantage, but these responses must still be trained on
+        row["reward"] = 1
+    settings, policy = replay_settings(tmp_path, rollouts), oracle.load(tmp_path / "policy")
+    settings["train"]["prompts_per_update"] = 4
+    teachers = {name: oracle.load(make_checkpoint(tmp_path / name, seed=1, **x)) for name, x in TEACHERS.items()}
+    each = [
+        [
+            f"parallel={layout}",
+            f"algorithm={own}",
+            f"model.reference_path={tmp_path / name}",
+            f"output_dir={tmp_path}/{n}",
+        ]
+        for n, (own, name, _) in enumerate(LOSSES)
+    ]
+    for n, ((found,), (own, name, terms)) in enumerate(
+        zip(spy_on_each(settings, each, _small_tiles), LOSSES, strict=True)
+    ):
+        expected, (metrics,) = (
+            expected_update(policy, teachers[name], rollouts, own, terms),
+            rows(tmp_path / f"{n}/metrics.jsonl"),
+        )
+        oracle.assert_gradients(found, expected)
+        assert metrics["loss"] == pytest.approx(expected["loss"], rel=1e-4)
+        assert metrics.get("kl/exact") == (None if "sft" in own else pytest.approx(expected["first_term"], rel=1e-4))
+        print(
+            layout,
+            own,
+            max(oracle.relative_error(found["gradients"][key], x) for key, x in expected["gradients"].items()),
+        )
