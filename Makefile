@@ -7,6 +7,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: help demo test test-heavy test-long test-vllm test-slurm test-py312 test-te test-scale test-gpu lint
 .PHONY: test-rehearsal rehearse-device rehearse-torch rehearse-te rehearse-runner
+.PHONY: bench-stages
 .PHONY: bench bench-cluster bench-scale bench-sampling bench-data bench-overlap bench-settled study study-pretrained
 
 demo: .venv/installed  ## Train a tiny Qwen2 at TP2 x PP2 and write a report
@@ -26,6 +27,7 @@ test-heavy: .venv/installed .venv-rewards/installed  ## Real data and sizes, lau
 	.venv/bin/pytest -q -m "heavy and $(PART)"
 
 test-long: .venv-vllm/installed .venv-py312/installed  ## The addition job, from the hub, and the slow repeats of other suites; not in CI
+	.venv-vllm/bin/pip install -q --no-compile datasets ipykernel nbclient
 	.venv-vllm/bin/pytest -q -m "long and not device and not runner and not te"
 	.venv-py312/bin/pytest -q -m "long and not te" tests/mcore
 	.venv-py312/bin/pytest -q $(REPEATED_IN_MCORE) $(BESIDE_MCORE) -k "not activation_estimate and not bit_exact"
@@ -88,6 +90,11 @@ bench: .venv-peers/installed  ## The head, an update and a step, beside other tr
 	.venv-peers/bin/python benchmarks/shared_prompts.py
 	.venv-peers/bin/python benchmarks/step.py
 
+bench-stages: .venv-peers/installed  ## Distillation's head beside Liger's, distillation beside RL, and SFT beside TRL's
+	.venv-peers/bin/python benchmarks/head.py --repeats $(REPEATS) --variants distill distill-autograd distill-dense distill-liger
+	.venv-peers/bin/python benchmarks/distillation.py
+	.venv-peers/bin/python benchmarks/sft_parity.py
+
 bench-cluster: .venv/installed  ## A cluster step, modelled
 	.venv/bin/python benchmarks/cluster.py
 
@@ -134,7 +141,7 @@ bench-overlap: .venv-vllm/installed  ## Overlapped generation on real vLLM
 	touch $@
 
 # Not an environment, but a folder with verl, TRL and what their reward functions import.
-FOR_VERL = ray==2.61.0 tensordict==0.15.7 omegaconf==2.4.0 pandas==3.1.2 cloudpickle orjson pyvers msgpack
+FOR_VERL = ray==2.61.0 tensordict==0.15.7 omegaconf==2.4.0 pandas==3.1.2 cloudpickle orjson pyvers msgpack codetiming
 FOR_VERL += requests urllib3 charset-normalizer certifi python-dateutil six pytz
 .venv-rewards/installed: .venv/installed
 	.venv/bin/pip install -q --no-compile --no-deps --upgrade --target $(@D) verl==0.9.1 trl==1.20.0 $(FOR_VERL)

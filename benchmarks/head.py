@@ -9,6 +9,12 @@ products    only the four matrix products that any head needs, in that type
 verl        its chunked log-probability and entropy, then the reference's log-probability, in that type; no distance
 liger       its chunked GRPO loss with a reference, in that type and not compiled; no entropy and no distance
 
+These differentiate KL(policy || reference) instead, and run only if they are named:
+distill           the trainer's head for distillation, which knows the loss's gradient beforehand
+distill-autograd  `token_stats`, which allows any loss, and so projects the logits that it does not keep again
+distill-dense     whole logits, multiplied in the fastest type
+distill-liger     Liger's fused JSD loss with beta 1, which is this KL, in that type and not compiled
+
 Each pass runs in a new process, and the variants take turns, so that they share the machine's moods.
 Working memory is the peak during the pass, less the inputs and the head's weight gradient.
 """
@@ -28,6 +34,8 @@ import torch
 from torch import Tensor
 
 from megatron_dgpo import token_stats
+from megatron_dgpo.head.passes import GradientSink
+from megatron_dgpo.head.stats import head_stats
 from megatron_dgpo.head.tiles import operand
 
 
@@ -76,7 +84,34 @@ def liger(hidden: Tensor, weight: Tensor, ref_hidden: Tensor, ref_weight: Tensor
     return []
 
 
-VARIANTS = {"tiled": tiled, "dense": dense, "dense-wide": dense, "products": products, "verl": verl, "liger": liger}
+def distill(hidden: Tensor, weight: Tensor, ref_hidden: Tensor, ref_weight: Tensor, targets: Tensor) -> list[Tensor]:
+    sink = GradientSink(torch.zeros_like(weight, dtype=torch.float32), lambda: None)  # as Megatron's buffer is
+    upstream = {"reverse_kl": torch.full(targets.shape, 1 / len(targets))}
+    return [head_stats(hidden, weight, (ref_hidden, ref_weight), targets, sink=sink, upstream=upstream).reverse_kl]
+
+
+def distill_autograd(*inputs: Tensor) -> list[Tensor]:
+    return [token_stats(*inputs, differentiate=["reverse_kl"]).reverse_kl]
+
+
+def distill_dense(hidden: Tensor, weight: Tensor, ref_hidden: Tensor, ref_weight: Tensor, _: Tensor) -> list[Tensor]:
+    log_q = torch.log_softmax(ref_hidden @ ref_weight.T, dim=-1, dtype=torch.float32)
+    log_p = torch.log_softmax(hidden @ weight.T, dim=-1, dtype=torch.float32)
+    return [(log_p.exp() * log_q.neg_().add_(log_p)).sum(-1)]
+
+
+def distill_liger(*inputs: Tensor) -> list[Tensor]:
+    from liger_kernel.chunked_loss import LigerFusedLinearJSDLoss
+
+    return [
+        LigerFusedLinearJSDLoss(weight_hard_loss=0, weight_soft_loss=1, beta=1, compiled=inputs[0].is_cuda)(*inputs)
+    ]
+
+
+DEFAULT = {"tiled": tiled, "dense": dense, "dense-wide": dense, "products": products, "verl": verl, "liger": liger}
+VARIANTS = DEFAULT | {
+    one.__name__.replace("_", "-"): one for one in (distill, distill_autograd, distill_dense, distill_liger)
+}
 
 
 def measure(variant: str, tokens: int, width: int, vocab: int) -> tuple[float, int, list[float]]:
@@ -87,7 +122,12 @@ def measure(variant: str, tokens: int, width: int, vocab: int) -> tuple[float, i
     hidden, ref_hidden = (torch.empty(tokens, width, dtype=torch.bfloat16).normal_() for _ in range(2))
     weight, ref_weight = (torch.empty(vocab, width, dtype=torch.bfloat16).normal_(std=0.05) for _ in range(2))
     targets, originals = torch.randint(vocab, (tokens,)), (hidden, weight, ref_hidden, ref_weight)
-    if variant not in ("tiled", "dense"):  # before the clock starts, which is generous to them
+    if variant not in (
+        "tiled",
+        "dense",
+        "distill",
+        "distill-autograd",
+    ):  # before the clock starts, which is generous to them
         hidden, weight, ref_hidden, ref_weight = map(operand, originals)
 
     def run(count: int, rows: int) -> list[Tensor]:
@@ -105,7 +145,8 @@ def measure(variant: str, tokens: int, width: int, vocab: int) -> tuple[float, i
     results = run(tokens, vocab)
     seconds = time.perf_counter() - start
     peak = torch.cuda.max_memory_allocated() if cuda else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
-    return seconds, peak - before - weight.nbytes, [value.mean().item() for value in results]
+    gradient_bytes = 4 * weight.numel() if variant == "distill" else weight.nbytes
+    return seconds, peak - before - gradient_bytes, [value.mean().item() for value in results]
 
 
 def main() -> None:
@@ -113,7 +154,7 @@ def main() -> None:
     for name, default in {"width": 896, "vocab": 151936, "repeats": 3}.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--tokens", type=int, nargs="+", default=[2048])
-    parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=list(VARIANTS))
+    parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=list(DEFAULT))
     args = parser.parse_args()
     device = torch.cuda.get_device_name() if torch.cuda.is_available() else f"{torch.get_num_threads()} CPU threads"
     print(f"\nwidth {args.width}, vocabulary {args.vocab}, bf16; torch {torch.__version__}, {device}", flush=True)

@@ -71,7 +71,9 @@ def importance_weights(
     return held if mode == "truncate" else held * (held == ratio)
 
 
-def kl_penalty(logprob: Tensor, ref_logprob: Tensor) -> Tensor:
+def kl_penalty(logprob: Tensor, ref_logprob: Tensor, cap: float | None = None) -> Tensor:
     """Returns GRPO's k3 estimate of KL(p || q) at the sampled token, q/p - log(q/p) - 1."""
     log_ratio = ref_logprob - logprob
-    return log_ratio.expm1() - log_ratio
+    if cap is None:
+        return log_ratio.expm1() - log_ratio
+    return kl_penalty(logprob, torch.minimum(ref_logprob, logprob + 60)).clamp(max=cap)  # an overflow would give NaN

@@ -5,6 +5,7 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
+from megatron_dgpo.checkpoints.branch import is_branch_point
 from megatron_dgpo.checkpoints.lock import locked
 from megatron_dgpo.checkpoints.manifest import Damaged, Manifest, read_manifest
 from megatron_dgpo.checkpoints.resume import find_resume
@@ -38,7 +39,8 @@ def agree_on_resume(
             checkpoint, manifest, notes = world.broadcast((proposed, manifest, notes))
             if checkpoint is None or manifest is None:
                 return None, notes
-            check_shared(folder, world, lambda _: None)  # An unshared folder must not be reported as damaged.
+            if not is_branch_point(config, checkpoint):  # a branch's own folder may not exist yet
+                check_shared(folder, world, lambda _: None)  # An unshared folder must not be reported as damaged.
             if not (fault := _first_fault(manifest, world)):
                 return checkpoint, notes
             damaged[checkpoint.path] = fault

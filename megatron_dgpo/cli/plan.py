@@ -17,7 +17,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--gpus", type=int, required=True, metavar="N", help="training GPUs, without servers")
     parser.add_argument("--gpus-per-node", type=int, default=8, metavar="N", help="default: 8")
     parser.add_argument("--device", type=str.lower, choices=DEVICES, default="h20", help="the GPU (default: h20)")
-    parser.add_argument("--gpu-memory", type=float, metavar="GB", help="default: the device's, which is 96 for an H20")
+    parser.add_argument(
+        "--gpu-memory", type=float, default=96, metavar="GB", help="default: the device's, which is 96 for an H20"
+    )
     parser.add_argument("--server-gpus", type=int, default=0, metavar="N", help="GPUs for vLLM servers")
     parser.add_argument(
         "--mean-length", type=float, metavar="TOKENS", help="mean response length (default: 40%% of the limit)"
@@ -34,7 +36,7 @@ def run(args: argparse.Namespace) -> int:
     from megatron_dgpo.config.loading import load_config
 
     device = DEVICES[args.device]
-    memory = device.memory_gb if args.gpu_memory is None else args.gpu_memory
+    memory = args.gpu_memory if isinstance(args.gpu_memory, float) else device.memory_gb  # only a typed one is a float
     if not all(0 < value < math.inf for value in (args.gpus, args.gpus_per_node, memory)):
         raise DgpoError("--gpus, --gpus-per-node and --gpu-memory must be positive")
     if args.server_gpus < 0:

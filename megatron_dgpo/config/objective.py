@@ -37,6 +37,7 @@ class AlgorithmConfig(Section):
     kl_coef: NonNegative | None = None
     kl_estimator: Literal["k3", "exact"] | None = None
     entropy_coef: Annotated[float, Numeric] | None = None
+    k3_cap: Positive | None = None
     exact_divergence: Literal["reverse_kl", "forward_kl", "hellinger"] = "reverse_kl"
 
     tau: Positive = 0.5
@@ -97,6 +98,8 @@ class AlgorithmConfig(Section):
                 )
         if self.name == "distill" and not (parts.kl_coef and parts.kl_estimator == "exact"):
             raise ValueError("distill's loss is the exact KL; set algorithm.kl_coef and algorithm.kl_estimator to null")
+        if self.k3_cap and parts.kl_estimator != "k3":
+            raise ValueError("algorithm.k3_cap needs algorithm.kl_estimator: k3")
         if self.exact_divergence != "reverse_kl" and parts.kl_estimator != "exact":
             raise ValueError("algorithm.exact_divergence needs algorithm.kl_estimator: exact")
         return self

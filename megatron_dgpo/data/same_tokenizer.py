@@ -2,6 +2,7 @@
 
 import filecmp
 from collections.abc import Callable
+from typing import Any
 
 from megatron_dgpo.data.prompts import Tokenizer
 from megatron_dgpo.errors import DgpoError
@@ -23,22 +24,31 @@ def check_same_tokenizer(
         )
     if sizes[0] <= sizes[1] and all(file.exists() for file in files) and filecmp.cmp(files[0], files[1], shallow=False):
         return
-    try:
-        ours, theirs = (Tokenizer(one.path).backend for one in (policy, reference))
-    except DgpoError as error:
+    ours, theirs = map(_tokenizer, (policy, reference))
+    if ours and sizes[1] < min(sizes[0], len(ours)):
+        raise DgpoError(
+            f"the policy has a vocabulary of {sizes[0]} and the reference one of {sizes[1]}, which lacks some of the "
+            f"{len(ours)} tokens of the policy's tokenizer; they must share a tokenizer"
+        )
+    if not (ours and theirs):
         if teaches or sizes[0] != sizes[1]:
-            note(f"warning: it cannot be checked that the policy and the reference share a tokenizer: {error}")
+            note("warning: a model's folder has no readable tokenizer, so the reference's is taken to be the policy's")
         return
     own, other = ({n: token for token, n in one.get_vocab().items()} for one in (ours, theirs))
-    differing = sorted(n for n, token in own.items() if other.get(n, token) != token or sizes[1] <= n < sizes[0])
+    differing = sorted(n for n, token in own.items() if other.get(n, token) != token)
     if not differing:
         return
     first = differing[0]
-    found = (
-        f"{len(differing)} ids differ; the policy's {first} is {own[first]!r}, and the reference's {other.get(first)!r}"
-    )
+    found = f"{len(differing)} ids differ; the policy's {first} is {own[first]!r}, and the reference's {other[first]!r}"
     if teaches or sizes[0] != sizes[1] or not ours.added_tokens_decoder.keys() >= set(differing):
         raise DgpoError(
             f"model.reference_path has another tokenizer than the policy, so they cannot be compared: {found}"
         )
     note(f"warning: the reference has other special tokens than the policy: {found}")
+
+
+def _tokenizer(folder: ModelFolder) -> Any:
+    try:
+        return Tokenizer(folder.path).backend
+    except DgpoError:
+        return None

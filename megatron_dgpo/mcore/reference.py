@@ -38,7 +38,7 @@ class Reference:
         self.substitutes: dict[Tensor, Tensor] = {}
         """A shared reference computes with these matrices in place of the adapter's."""
         if not isinstance(source, TrainableModel | Reference):
-            load_weights(self.model, replace(source, shape=self.shape), pg)
+            load_weights(self.model, source if source.shape == self.shape else replace(source, shape=self.shape), pg)
             return
         entries = [*weight_map(self.shape), *adapter_map(self.shape)]
         places = (locate(one.model, self.shape, pg, entries) for one in (self, source))

@@ -65,7 +65,9 @@ class Objective:
         """Adds the KL penalty to each token's loss, and subtracts the entropy bonus."""
         for name, coefficient in self._exact_terms.items():
             loss = loss + coefficient * getattr(stats, name)
-        return loss + self._k3_coef * kl_penalty(stats.logprob, stats.ref_logprob) if self._k3_coef else loss
+        if self._k3_coef:
+            loss = loss + self._k3_coef * kl_penalty(stats.logprob, stats.ref_logprob, self.config.algorithm.k3_cap)
+        return loss
 
     @property
     def head_gradients(self) -> HeadGradients:

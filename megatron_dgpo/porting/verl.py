@@ -139,7 +139,7 @@ def _objective(given: Arguments, notes: list[str]) -> None:
     given.put("algorithm.clip_dual", given.take("actor.clip_ratio_c", 3.0) if surrogate == "token_ratio" else 0)
     if penalised := given.take("actor.use_kl_loss", False):
         given.put("algorithm.kl_estimator", given.choose("actor.kl_loss_type", "k3", {"low_var_kl": "k3", "k3": "k3"}))
-        notes.append("verl clamps a token's k3 penalty at 10, and here it is not clamped.")
+        given.put("algorithm.k3_cap", 10)
     given.put("algorithm.kl_coef", given.take("actor.kl_loss_coef", 0.001) if penalised else 0)
     given.copy("algorithm.entropy_coef", "actor.entropy_coeff", 0)
 

@@ -14,6 +14,8 @@ from support import ROOT
 from support.ranks import rows
 
 from megatron_dgpo import DgpoError, train
+from megatron_dgpo.api import training
+from megatron_dgpo.launch import console_log
 
 ROWS = [{"prompt": f"{n}+{n}=", "answer": np.int64(2 * n)} for n in range(6)]
 
@@ -45,18 +47,23 @@ def test_rows_and_lambdas_twice_with_the_real_error_and_no_trace_in_the_caller(s
     assert 8 < result.metrics[0]["reward/mean"] < 9 and result.evaluations[-1]["eval/few/problems"] == 2
     assert "step 1/1" in capsys.readouterr().out
 
-    def broken(response):
+    def broken(prompt, response, answer):
         raise KeyError("my rule")
 
-    with pytest.raises(KeyError, match="my rule") as error:
-        train(
-            settings,
-            {"train.steps": 2, "output_dir": result.output_dir / "other", "algorithm.credit": broken},
-            data=ROWS,
-            reward=rewards,
-        )
-    assert "in broken" in error.value.__notes__[0] and _state() == before
+    with pytest.raises(DgpoError, match="broken failed with KeyError: 'my rule'"):
+        train(settings, {"output_dir": result.output_dir / "other"}, data=ROWS, reward=broken)
+    assert _state() == before
     assert "my rule" in (result.output_dir / "other/console.log").read_text()
+
+
+def test_an_unexpected_error_keeps_its_type_and_its_traceback(tmp_path, monkeypatch):
+    monkeypatch.setenv(console_log.ERROR_FILE, str(tmp_path / "error"))
+    for divisor in (0, "a later error is ignored"):
+        with pytest.raises((ZeroDivisionError, TypeError)) as raised:
+            print(1 / divisor)
+        console_log.hand_over(raised.value)
+    error = training._saved_error(tmp_path / "error")
+    assert type(error) is ZeroDivisionError and "print(1 / divisor)" in error.__notes__[0]
 
 
 def test_bad_input_is_refused_before_anything_is_written(settings):

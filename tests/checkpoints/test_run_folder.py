@@ -29,9 +29,11 @@ def problems(path, answer="1"):
 
 
 def _score_by_the_list(job):
-    from megatron_dgpo.evaluation.held_out import HeldOut
+    from megatron_dgpo.evaluation.held_out import HeldOutAccuracy
 
-    HeldOut.evaluate = lambda self, step, real=HeldOut.evaluate: real(self, step) | {"eval/a/avg": SCORES[step]}
+    HeldOutAccuracy.evaluate = lambda self, step, real=HeldOutAccuracy.evaluate: (
+        real(self, step) | {"eval/a/avg": SCORES[step]}
+    )
 
 
 @pytest.fixture(scope="module")

@@ -3,22 +3,15 @@
 import os
 import re
 import shutil
-import subprocess
 import sys
-import sysconfig
 from pathlib import Path
 
 import pytest
 from support import ROOT
 from support.checkpoints import make_checkpoint
+from support.installs import call, install
 from support.ranks import dgpo, rows
 from transformers import AutoTokenizer
-
-
-def call(*command, **options):
-    result = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
-    assert result.returncode == 0, result.stdout + result.stderr
-    return result.stdout
 
 
 @pytest.mark.heavy
@@ -60,26 +53,17 @@ def test_a_pretrained_model_learns_the_addition_job(tmp_path, online):
     assert exported == pytest.approx(after, abs=0.04)  # two samples of 400
 
 
-def install(source, tmp_path):
-    """Returns the packages of a new environment that borrows this one's dependencies, but cannot see the checkout."""
-    call(sys.executable, "-m", "venv", tmp_path / "env")
-    python = tmp_path / "env/bin/python"
-    packages = call(python, "-c", "import sysconfig; print(sysconfig.get_path('purelib'))").strip()
-    if source == "wheel":
-        call(sys.executable, "-m", "build", "--outdir", tmp_path, ROOT)
-    target = next(tmp_path.glob("*.whl")) if source == "wheel" else f"git+{ROOT.as_uri()}"
-    call(python, "-m", "pip", "install", "--no-deps", target)
-    Path(packages, "borrowed.pth").write_text(sysconfig.get_path("purelib"))
-    assert packages in call(python, "-c", "import megatron_dgpo; print(megatron_dgpo.__file__)", cwd=tmp_path)
-    return Path(packages)
-
-
 @pytest.mark.heavy
 def test_an_install_from_git_has_every_file_and_the_command(tmp_path):
     packages = install("git", tmp_path)
     committed = call("git", "ls-tree", "-r", "--name-only", "HEAD", "megatron_dgpo", cwd=ROOT).split()
     assert committed and [name for name in committed if not (packages / name).is_file()] == []
     assert call(tmp_path / "env/bin/dgpo", "--version", cwd=tmp_path).startswith("megatron-dgpo ")
+    call(tmp_path / "env/bin/dgpo", "init", "dgpo_7b", "first", cwd=tmp_path)
+    assert (
+        "write the recipes' data"
+        in call(tmp_path / "env/bin/python", "first/tools/prepare_data.py", "-h", cwd=tmp_path).lower()
+    )
 
 
 @pytest.mark.heavy

@@ -157,3 +157,29 @@ def test_it_checks_a_lora_run_with_an_adapter(tiny_model, tmp_path, fault, statu
     run = make_config(settings, ["parallel.tensor=2", "train.max_tokens_per_microbatch=64"])
     assert run_ranks(2, partial(_examine, shrink(run, None), fault, tmp_path / "log")) == status
     assert text in (tmp_path / "log").read_text()
+
+
+def a_head_without_the_entropys_gradient(world):
+    from megatron_dgpo.head.gradient import Coefficients
+
+    def of(upstream, *args, real=Coefficients.of):
+        return real({name: x * (name != "entropy") for name, x in upstream.items()}, *args)
+
+    Coefficients.of = of
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "fault", "status", "text"),
+    [
+        ({"name": "distill", "exact_divergence": "forward_kl"}, nothing, 0, "exact KL, distill: every parameter"),
+        pytest.param({"name": "sft"}, nothing, 0, "sft: every parameter within", marks=pytest.mark.long),
+        ({"name": "grpo", "entropy_coef": 1e-3}, a_head_without_the_entropys_gradient, 1, "is off by"),
+    ],
+)
+def test_it_checks_the_runs_own_loss(tiny_model, tmp_path, algorithm, fault, status, text):
+    teacher = make_checkpoint(tmp_path / "teacher", vocab_size=384, hidden_size=96)
+    model = {"path": str(tiny_model), "reference_path": str(teacher), "dtype": "float32"}
+    settings = {"output_dir": "-", "model": model, "data": {"train": "-"}, "algorithm": algorithm}
+    small = shrink(make_config(settings, ["train.max_tokens_per_microbatch=128"]), None)
+    assert run_ranks(1, partial(_examine, small, fault, tmp_path / "log")) == status, (tmp_path / "log").read_text()
+    assert text in (tmp_path / "log").read_text()

@@ -114,7 +114,12 @@ def test_nothing_in_a_microbatch_reads_a_value_back(tmp_path):
     settings = replay_settings(tmp_path, random_rollouts())
     settings["train"]["recompute"] = "full"
     algorithms = ["algorithm={divergence: reverse_kl, importance_cap: 2}", "algorithm.name=grpo", "algorithm.name=fipo"]
-    assert on_ranks(1, _update_on_meta_tensors, settings, algorithms) == [[1, 1, 1]]
+    algorithms = [
+        *algorithms,
+        "algorithm={name: distill, entropy_coef: 1}",
+        "algorithm={kl_coef: 1, kl_estimator: exact}",
+    ]
+    assert on_ranks(1, _update_on_meta_tensors, settings, algorithms) == [[1] * len(algorithms)]
 
 
 def test_the_performance_metrics_and_the_trace(tmp_path):

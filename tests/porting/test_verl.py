@@ -7,7 +7,7 @@ import pytest
 import torch
 import yaml
 from support import ROOT
-from support.checkpoints import make_checkpoint, read_tensors
+from support.checkpoints import read_tensors
 from support.needs import missing
 from support.oracle import relative_error
 from support.runs import train
@@ -121,7 +121,7 @@ def test_giving_any_default_of_verls_own_file_changes_nothing(verl, name, estima
 @pytest.mark.heavy
 def test_a_ported_jobs_step_changes_the_weights_as_verls_loss_functions_do(verl, tmp_path):
     replay = replay_settings(tmp_path, random_rollouts())
-    reference = make_checkpoint(tmp_path / "near", drift=0.1)  # verl clamps the penalty of a token that is far off
+    reference = tmp_path / "reference"
     actor = "use_kl_loss=True kl_loss_coef=0.05 entropy_coeff=0.02 ppo_mini_batch_size=2 ppo_epochs=2 optim.lr=3e-3"
     words = [f"{A}model.path={tmp_path}/policy", f"+{A}ref.model.path={reference}", f"{A}rollout.temperature=0.7"]
     words += [

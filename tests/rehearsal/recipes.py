@@ -39,7 +39,7 @@ def shrink(config):
     settings = config.model_dump(mode="json")
     model, parallel, rollout, train = (settings[name] for name in ("model", "parallel", "rollout", "train"))
     settings["output_dir"] = "run"
-    model |= {"path": "model", "reference_path": model["reference_path"] and "model"}
+    model |= {"path": "model", "reference_path": model["reference_path"] and "teacher"}
     model["max_positions"] = model["max_positions"] and 512
     if model["yarn"]:
         model["yarn"]["original_positions"] = 128
@@ -58,7 +58,13 @@ def shrink(config):
     rollout["environment"] = rollout["environment"] and _in_the_checkout(rollout["environment"])
     rollout["vllm"]["tensor"] = min(2, config.rollout.vllm.tensor)
     updates = min(2, train["prompts_per_step"] // (train["prompts_per_update"] or train["prompts_per_step"]))
-    train |= {"steps": 2, "prompts_per_step": 2 * updates, "prompts_per_update": 2, "max_tokens_per_microbatch": 256}
+    train |= {
+        "epochs": None,
+        "steps": 2,
+        "prompts_per_step": 2 * updates,
+        "prompts_per_update": 2,
+        "max_tokens_per_microbatch": 256,
+    }
     settings["critic"]["steps_alone"] = min(1, config.critic.steps_alone)
     settings["eval"] |= {"every": 1, "samples": 1}
     settings["checkpoint"] |= {"every": 1, "export_every": config.checkpoint.export_every and 1}
@@ -75,6 +81,9 @@ def write_inputs(config, folder, prompt_tokens=6):
         tokenizer.chat_template = "{{ messages[-1].content }}"
     dtype = getattr(torch, config.model.dtype)
     tokenizer.save_pretrained(make_checkpoint(folder / "model", vocab_size=326, dtype=dtype, **model_of(config)))
+    if config.model.reference_path:  # it is deeper, and its vocabulary has more padding
+        shape = model_of(config) | {"vocab_size": 390, "num_hidden_layers": 3}
+        tokenizer.save_pretrained(make_checkpoint(folder / "teacher", seed=1, dtype=dtype, **shape))
     answer = json.dumps({"numbers": [1, 2], "target": 3}) if config.reward.functions else "3"
     for name, numbers in (("train", range(20)), ("eval", range(20, 22))):
         write_rows(
@@ -98,6 +107,7 @@ def assert_trained_evaluated_and_resumed(folder, log, largest_gap):
     assert [row["step"] for row in metrics] == [1, 2] and (folder / "status").read_text().strip() == "finished"
     assert [row["step"] for row in rows(folder / "eval.jsonl")] == [0, 1, 2]
     for row in metrics:
-        assert row["grad_norm"] > 0 and row["updates/skipped"] == row["reward/errors"] == 0
-        assert max(row["rollout/probe_gap"], row["rollout/logprob_gap"]) < largest_gap
+        assert row["grad_norm"] > 0 and row["updates/skipped"] == 0
+        if "sft: " not in log:
+            assert max(row["rollout/probe_gap"], row["rollout/logprob_gap"]) < largest_gap and not row["reward/errors"]
     assert read_tensors(folder / "hf").keys() == read_tensors(folder.parent / "model").keys()

@@ -32,7 +32,8 @@ def _layers(config):
 
 # The largest LoRA recipe stands for the smaller ones. Transformer Engine's fused permutation takes minutes in Triton's
 # interpreter, so CI rehearses the mixture only with the torch-native layers.
-TOO_SLOW = {"lora_7b.yaml", *("lora_1.5b.yaml", "qwen3_30b_a3b.yaml") * te.on_path()}
+TOO_SLOW = {"lora_7b.yaml", *("lora_1.5b.yaml", "qwen3_30b_a3b.yaml", "distill_7b.yaml") * te.on_path()}
+TOO_SLOW |= {"pipeline/rl.yaml", "pipeline/distill.yaml"}  # other cases take the same paths
 IN_CI = set(distinct(_layers if te.on_path() else _code_path)) - TOO_SLOW
 EVERY_RECIPE = [pytest.param(name, marks=[] if name in IN_CI else [pytest.mark.long]) for name in RECIPES]
 
@@ -72,3 +73,31 @@ def test_a_recipe_trains_evaluates_saves_and_resumes(name, tmp_path):
     assert status == 0, log
     assert_trained_evaluated_and_resumed(tmp_path / "run", log, largest_gap=0.1)
     assert ("perf/reserved_unallocated_gb" in rows(tmp_path / "run/metrics.jsonl")[-1]) == colocated
+
+
+def _train_each(settings, each, folder, world):
+    from megatron_dgpo.job import prepare_job
+    from megatron_dgpo.training.trainer import train
+
+    os.chdir(folder)
+    redirect("log")
+    for overrides in each:
+        train(prepare_job(make_config(settings, overrides), Placement(*(world.rank, world.size) * 2)), world)
+        world.barrier()
+
+
+@pytest.mark.parametrize("layout", [pytest.param("{context: 2}", marks=[pytest.mark.long] * te.on_path())])
+def test_the_settings_that_no_recipe_has_and_a_branch(tmp_path, layout):
+    recipe = load_config(RECIPES["pipeline/rl.yaml"], ["model={dtype: bfloat16, reference_path: teacher}"])
+    write_inputs(recipe, tmp_path)
+    own = [
+        f"parallel={layout}",
+        "algorithm={kl_coef: 0.1, kl_estimator: exact, exact_divergence: forward_kl, entropy_coef: 0.01}",
+        "data={train: [{path: train.jsonl, weight: 3}, {path: eval.jsonl, system_prompt: Hi}], eval: {}}",
+        "train={prompts_per_step: 2, ppo_epochs: 2, decay_norms_and_biases: true}",
+        "rollout.top_k=50",
+    ]
+    each = [own, [*own, "output_dir=branch", "checkpoint.start_from=run/checkpoints/step-000001"]]
+    assert run_ranks(2, partial(_train_each, shrink(recipe), each, tmp_path)) == 0, (tmp_path / "log").read_text()
+    (_, unbroken), (branch,) = (rows(tmp_path / name / "metrics.jsonl") for name in ("run", "branch"))
+    assert branch["grad_norm"] == unbroken["grad_norm"] > 0 and branch["kl/exact"] == unbroken["kl/exact"] > 0

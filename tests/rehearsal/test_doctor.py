@@ -52,6 +52,7 @@ def examine(name, folder, variables, *overrides, fault=None):
     recipe = load_config(RECIPES[name])
     write_inputs(recipe, folder)
     paths = f"model.path={folder}/model", f"output_dir={folder}/run"
+    paths += (f"model.reference_path={folder}/teacher",) * bool(recipe.model.reference_path)
     run = make_config(shrink(recipe), [*paths, "data.max_prompt_tokens=40", "train.max_tokens_per_microbatch=64"])
     small = miniature.shrink(
         make_config(run.model_dump(mode="json"), [*overrides, "rollout.engine=transformers"]), None
@@ -66,6 +67,7 @@ def examine(name, folder, variables, *overrides, fault=None):
     [
         ("dgpo_32b_64k.yaml", "parallel={tensor: 1, data: 1}"),
         ("one_node.yaml", "parallel={data: 1}"),
+        pytest.param("distill_7b.yaml", "parallel={tensor: 1, data: 1}", marks=pytest.mark.long),
         pytest.param("lora_32b.yaml", "parallel={data: 1}", marks=[pytest.mark.long] * (not te.on_path())),
         pytest.param("qwen3_30b_a3b.yaml", "parallel={data: 1}", marks=[pytest.mark.long] * te.on_path()),
         pytest.param("addition/config.yaml", "parallel={data: 2, chunks: 2}", marks=pytest.mark.long),

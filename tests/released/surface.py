@@ -38,7 +38,8 @@ def functions():
             [one.name, one.kind.name, "required" if one.default is one.empty else repr(one.default)] for one in found
         ]
 
-    return {name: parameters(getattr(megatron_dgpo, name)) for name in megatron_dgpo.__all__}
+    public = {name: getattr(megatron_dgpo, name) for name in megatron_dgpo.__all__}
+    return {name: [] if name.endswith("Error") else parameters(one) for name, one in public.items()}
 
 
 def _parser_of(start):

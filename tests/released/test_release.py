@@ -41,7 +41,7 @@ def lost(old, new, place=""):
             yield f"{place}was {old} and is {new}"
     elif isinstance(old, list):
         yield from (f"{place}{item} is gone" for item in old if item not in new)
-    elif old != new:
+    elif old != new and not (place.endswith("required: ") and old):  # what was required may become optional
         yield f"{place}was {old} and is {new}"
 
 

@@ -1,5 +1,6 @@
 """`dgpo report`, in a real browser."""
 
+import json
 import os
 import re
 import shutil
@@ -121,9 +122,13 @@ def _offline(job):
 def test_weights_and_biases_gets_every_step_under_one_id_across_a_resume(tmp_path):
     if not find_spec("wandb"):
         missing("wandb is not installed")
-    settings = replay_settings(tmp_path, random_rollouts(steps=2, groups=2)) | {"report": {"wandb_project": "test"}}
+    settings = replay_settings(tmp_path, random_rollouts(steps=2, groups=2)) | {
+        "report": {"wandb_project": "test", "wandb_name": "my-own-name"}
+    }
     assert train(settings, "train.steps=1", prepare=_offline) == train(settings, prepare=_offline) == 0
     records = sorted(tmp_path.glob("run/wandb/offline-run-*/*.wandb"))
     assert len(records) == 2 and records[0].name == records[1].name
     for record, row in zip(records, rows(tmp_path / "run/metrics.jsonl"), strict=True):
-        assert repr(row["grad_norm"]).encode() in record.read_bytes()
+        assert repr(row["grad_norm"]).encode() in record.read_bytes() and b"my-own-name" in record.read_bytes()
+    tables = [json.loads(path.read_text()) for path in tmp_path.glob("run/wandb/offline-run-*/files/**/*.table.json")]
+    assert len(tables) == 2 and all(len(one["data"]) == 4 and "advantage" in one["columns"] for one in tables)

@@ -79,7 +79,7 @@ def test_an_evaluation_gives_the_same_scores_alone_and_in_a_list(settings):
     listed = [row | {"response": untagged(row["response"]), "tagged_response": row["response"]} for row in alone]
     for reward, saved in (({}, alone), (settings["reward"], listed)):
         with closing(Scorer(RewardConfig(**reward))) as scorer:
-            scores = grade(saved, scorer)["few"]
+            scores = grade(saved, lambda _: scorer)["few"]
         assert (scores["avg"], scores["cons"]) == (pytest.approx(1 / 3), 1)
 
 
@@ -91,4 +91,4 @@ def test_an_evaluation_saves_the_tags_and_one_without_them_is_still_rescored(set
     new = tagged[0] | {"response": r"\boxed{4}", "tagged_response": r"<think>\boxed{4}"}
     old = {key: value for key, value in new.items() if key != "tagged_response"}
     with closing(Scorer(RewardConfig(**settings["reward"]))) as scorer:
-        assert [grade([row], scorer)["few"]["reward"] for row in (new, old)] == [-1, 1]
+        assert [grade([row], lambda _: scorer)["few"]["reward"] for row in (new, old)] == [-1, 1]

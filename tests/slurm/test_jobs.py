@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 from generation.vllm_suite.jobs import small_job
 from support import ROOT
+from support.installs import call, install
 from support.ranks import rows
 
 from megatron_dgpo.model_files.convert import convert
@@ -64,6 +65,19 @@ def test_the_32b_script_is_signalled_before_its_time_limit_requeues_resumes_and_
     metrics = rows(tmp_path / "the run/metrics.jsonl")
     assert [row["step"] for row in metrics] == list(range(1, 9)) and (tmp_path / "the run/hf/config.json").exists()
     assert all(row["rollout/logprob_gap"] < 1e-4 for row in metrics) and metrics[int(stopped_at)]["hellinger/mean"] > 0
+
+
+@pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.long)])
+def test_an_install_writes_a_recipe_that_runs_without_the_checkout(cluster, tmp_path, source):
+    packages, folder = install(source, tmp_path), tmp_path / "my run"
+    call(tmp_path / "env/bin/dgpo", "init", "paper/7b_grpo", folder, cwd=tmp_path)
+    (tmp_path / "setup").write_text(
+        f"source {tmp_path}/env/bin/activate; python3 -c 'import megatron_dgpo; print(megatron_dgpo)'"
+    )
+    overrides = tiny(folder, "varied", "rollout.engine=transformers", "train.steps=1")
+    job = Job(cluster, folder, "slurm/paper_7b_grpo.sh", *overrides, DGPO_SETUP=f"{tmp_path}/setup", DGPO_DOCTOR="0")
+    log = job.finish("COMPLETED")
+    assert str(packages) in log and "grpo: credit uniform" in log and (folder / "the run/hf/config.json").exists()
 
 
 def test_generation_on_a_node_of_its_own(cluster, tmp_path):

@@ -123,7 +123,7 @@ def scripted_sampler(model, folder, answers):
 def test_dynamic_sampling_draws_until_the_step_is_full(tiny_model, tmp_path):
     sampler = scripted_sampler(tiny_model, tmp_path, [1, 7, 7, 2, 7, 7, 1, 7, 7])
     steps = [sampler.collect(step) for step in (1, 2)]
-    sampler.scorer.scorer.close()
+    sampler.scorer.scorers.close()
     assert all(sorted(sample.reward for sample in group) == [-1, 1] for step in steps for group in step.groups)
     assert [len(step.groups) for step in steps] == [3, 3]
     assert steps[0].metrics["rollout/groups_dropped"] > 0 and steps[0].metrics["reward/accuracy"] < 0.5
@@ -136,7 +136,7 @@ def test_when_the_rounds_run_out_the_error_gives_the_accuracy_and_a_remedy(tiny_
     sampler = scripted_sampler(tiny_model, tmp_path, [7, 8])
     with pytest.raises(DgpoError, match=r"after 6 rounds .* 0 of 18 groups .* accuracy of 0.0%.*easier problems"):
         sampler.collect(1)
-    sampler.scorer.scorer.close()
+    sampler.scorer.scorers.close()
 
 
 @pytest.mark.parametrize(

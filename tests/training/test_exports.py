@@ -36,12 +36,12 @@ def settings(tiny_model, tmp_path):
 
 
 def _score_by_the_list(job):
-    from megatron_dgpo.evaluation.held_out import HeldOut
+    from megatron_dgpo.evaluation.held_out import HeldOutAccuracy
 
-    def evaluate(self, step, real=HeldOut.evaluate):
+    def evaluate(self, step, real=HeldOutAccuracy.evaluate):
         return dict.fromkeys(real(self, step), SCORES[step])
 
-    HeldOut.evaluate = evaluate
+    HeldOutAccuracy.evaluate = evaluate
 
 
 def test_the_best_is_the_first_highest_also_across_a_resume(settings, tmp_path):
