@@ -1,6 +1,7 @@
 """Write the model and the 100 prompts of the addition job.
 
     python examples/addition/prepare.py runs/addition-inputs
+    dgpo train examples/addition/config.yaml
 
 The model is Hugging Face's SmolLM2-135M-Instruct (Apache-2.0), a download of 270 MB from the hub.
 """

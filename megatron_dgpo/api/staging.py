@@ -4,20 +4,33 @@ They go into OUTPUT_DIR/inputs, so that `dgpo train`, `dgpo eval` and `dgpo audi
 """
 
 import hashlib
+import io
 import json
 import os
+import re
 import secrets
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from datetime import date
 from decimal import Decimal
 from pathlib import Path
+from types import CodeType
 from typing import Any
 
 import cloudpickle
 
+from megatron_dgpo.data.columns import PROMPT_NAMES
 from megatron_dgpo.errors import DgpoError, describe
 from megatron_dgpo.writing import writing
+
+
+class _Fingerprint(cloudpickle.Pickler):
+    """Pickles without what differs when the same function is defined again: its place in a file, and a set's order."""
+
+    def persistent_id(self, value: Any) -> Any:
+        if isinstance(value, CodeType):
+            return value.co_code, value.co_consts, value.co_names, value.co_varnames, value.co_freevars
+        return sorted(map(repr, value)) if isinstance(value, set | frozenset) else None
 
 
 class Staging:
@@ -34,14 +47,8 @@ class Staging:
         if isinstance(value, Mapping):
             return {name: self.plain(inner, f"{key}.{name}".lstrip(".")) for name, inner in value.items()}
         if isinstance(value, list | tuple):
-            lambdas = [n for n, one in enumerate(value) if getattr(one, "__name__", "") == "<lambda>"]
-            return [
-                self._function(one, key, f"reward_{n + 1}")
-                if n in lambdas and lambdas[1:]
-                else self.plain(one, f"{key}.{n}")
-                for n, one in enumerate(value)
-            ]
-        return self._function(value, key, "reward") if callable(value) else value
+            return [self.plain(one, f"{key}.{number}") for number, one in enumerate(value)]
+        return self._function(value, key) if callable(value) else value
 
     def rows(self, rows: Any, name: str) -> str:
         if isinstance(rows, Mapping) and "train" in rows:  # a DatasetDict
@@ -61,36 +68,44 @@ class Staging:
         return str(self._file(f"{name}.jsonl", "".join(lines).encode()))
 
     def write(self) -> None:
-        for path, content in self.files.items():
+        """A file that exists stays as it is, so that a resumed run sees the same digest."""
+        for path, content in (one for one in self.files.items() if not one[0].exists()):
             with writing(path):
                 path.parent.mkdir(parents=True, exist_ok=True)
                 partial = path.with_name(f".{secrets.token_hex(8)}")  # under torchrun, every rank writes the same file
                 partial.write_bytes(content)
                 partial.replace(path)
 
-    def _function(self, function: Callable[..., Any], key: str, unnamed: str) -> str:
+    def _function(self, function: Callable[..., Any], key: str) -> str:
         name = getattr(getattr(function, "func", function), "__name__", type(function).__name__)
         module = sys.modules.get(getattr(function, "__module__", None) or "")
         if module and module.__name__ != "__main__" and module.__spec__ and getattr(module, name, None) is function:
             return f"{module.__name__}:{name}"
-        name = name if name.isidentifier() else unnamed
+        if not name.isidentifier():  # a lambda in a list is named by its place there
+            place = re.search(r"function\.(\d+)|reward\.(\d+)", key)
+            name = f"reward_{int(place[1] or place[2]) + 1}" if place else "reward"
         try:
-            return f"{self._file(f'{name}.pickle', cloudpickle.dumps(function))}:{name}"
+            _Fingerprint(fingerprint := io.BytesIO()).dump(function)
+            return f"{self._file(f'{name}.pickle', cloudpickle.dumps(function), fingerprint.getvalue())}:{name}"
         except Exception as error:  # pickling runs the object's own code
             raise DgpoError(
                 f"{key} cannot be sent to the run's processes, since it uses an object that cannot be pickled; create "
                 f"that inside the function ({describe(error)})"
             ) from None
 
-    def _file(self, name: str, content: bytes) -> Path:
-        self.files[path := self.folder / hashlib.sha256(content).hexdigest()[:12] / name] = content
+    def _file(self, name: str, content: bytes, identity: bytes | None = None) -> Path:
+        self.files[path := self.folder / hashlib.sha256(identity or content).hexdigest()[:12] / name] = content
         return path
 
 
 def _is_rows(value: Any) -> bool:
     if isinstance(value, list | tuple):
-        return any(isinstance(one, Mapping) and "path" not in one for one in value)
+        return any(isinstance(one, Mapping) and not _is_source(one) for one in value)
     return isinstance(value, Iterable) and not isinstance(value, str | Mapping)
+
+
+def _is_source(value: Mapping[str, Any]) -> bool:
+    return "path" in value and not value.keys() & set(PROMPT_NAMES)
 
 
 def _as_json(value: Any) -> Any:

@@ -19,6 +19,7 @@ from megatron_dgpo.api.staging import Staging
 from megatron_dgpo.checkpoints.publish import steps_in
 from megatron_dgpo.checkpoints.resume import check_writable
 from megatron_dgpo.config.loading import make_config, read_settings, with_override
+from megatron_dgpo.data.sources import FORMATS, format_of
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.jsonl import read_log
 from megatron_dgpo.launch.console_log import ERROR_FILE
@@ -58,8 +59,7 @@ def train(
         settings = with_override(settings, key, value)
     staging = Staging(settings.get("output_dir"))
     if data is not None:
-        source = data if isinstance(data, str | os.PathLike) else staging.rows(data, "train")
-        settings = with_override(settings, "data.train", source)
+        settings = with_override(settings, "data.train", data if _are_paths(data) else staging.rows(data, "train"))
     checked = make_config(staging.plain(settings))
     check_writable(folder := checked.output_dir)
     staging.write()
@@ -69,6 +69,15 @@ def train(
     newest = next(reversed(steps_in(folder / "checkpoints", "step-").values()), Path(checked.model.path))
     logs = ([line.row() for line in read_log(folder / name)] for name in ("metrics.jsonl", "eval.jsonl"))
     return TrainResult(folder, folder / "hf" if finished else newest, finished, *logs)
+
+
+def _are_paths(data: Any) -> bool:
+    """A list of texts holds prompts, unless each of them ends like a data file."""
+    if isinstance(data, list | tuple) and data:
+        return all(
+            isinstance(one, os.PathLike) or (isinstance(one, str) and format_of(Path(one)) in FORMATS) for one in data
+        )
+    return isinstance(data, str | os.PathLike)
 
 
 def _run(settings: dict[str, Any]) -> None:

@@ -126,9 +126,12 @@ def _with_inputs(checkpoint: Checkpoint, now: dict[str, Any], note: Callable[[st
         note(f"warning: data.eval.{name} has changed since then, so its scores may jump")
     files = ", ".join(one if isinstance(one, str) else one["path"] for one in now["config"]["data"]["train"])
     if old["order"] != new["order"]:
+        is_supervised = now["config"]["algorithm"]["name"] == "sft"
         note(
             f"warning: data.train ({files}) has changed since then: it has other problems, or another order or "
             "mixture. Its position is dropped, and an epoch of the new data begins"
+            + ". In SFT, train.max_tokens_per_microbatch also decides which rows are left out"
+            * is_supervised
         )
         return replace(checkpoint, state=checkpoint.state | {"data": {"drawn": 0, "pending": []}})
     if old["content"] != new["content"]:

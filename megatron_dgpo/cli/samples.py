@@ -41,9 +41,12 @@ def run(args: argparse.Namespace) -> int:
     if not (path := args.folder.expanduser() / SAMPLES).exists():
         raise DgpoError(f"{args.folder} has no {SAMPLES}; a run writes it after each step, unless report.samples is 0")
     rows = (line.row() for line in read_log(path) if first <= line.step <= last and math.isfinite(line.step))
-    found = deque((row for row in rows if _matches(row, args)), args.last or None)
-    for row in found:
-        print(json.dumps(row) if args.json else printable(_as_text(row)))
+    try:
+        found = deque((row for row in rows if _matches(row, args)), args.last or None)
+        for row in found:
+            print(json.dumps(row) if args.json else printable(_as_text(row)))
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise DgpoError(f"a row of {path} is incomplete: {error!r}") from None
     if not found and not args.json:
         print("no sample matches")
     return 0

@@ -19,6 +19,7 @@ from megatron_dgpo.config.suggestions import nearest
 from megatron_dgpo.errors import DgpoError
 
 _SHOWN_CHARACTERS, _SHOWN_KEYS = 200, 50
+_SHORT_FORM = re.compile(r"data\.(train|eval)\.[^.]+\.(?P<reward>reward\.)?")  # of a source, or of its reward
 _RIVALS = {"train.steps": "epochs", "train.epochs": "steps"}  # a later file or override replaces the other one
 
 
@@ -132,8 +133,9 @@ def _with_value(settings: object, keys: Sequence[str], value: Any, place: str = 
             raise DgpoError(f"data.train.{number} does not exist: its {len(sources)} source(s) are numbered from 0")
         sources[number] = _with_value(sources[number], keys[1:], value, "data.train.N.") if keys[1:] else value
         return sources
-    is_path = isinstance(settings, str | os.PathLike) and re.fullmatch(r"data\.(train|eval)\.[^.]+\.", place)
-    section = dict(settings) if isinstance(settings, dict) else {"path": settings} if is_path else {}
+    if settings and not isinstance(settings, dict) and (short := _SHORT_FORM.fullmatch(place)):
+        settings = {"function" if short["reward"] else "path": settings}
+    section = dict(settings) if isinstance(settings, dict) else {}
     section[keys[0]] = _with_value(section.get(keys[0]), keys[1:], value, f"{place}{keys[0]}.") if keys[1:] else value
     return section
 

@@ -53,7 +53,7 @@ _PEERS = {
     "train.max_tokens_per_microbatch": "ppo_max_token_len_per_gpu",
     "train.recompute": "gradient_checkpointing enable_gradient_checkpointing",
     "eval.every": "test_freq eval_steps",
-    "eval.samples": "val_kwargs.n eval.n num_generations_eval",
+    "eval.samples": "val_kwargs.n eval.n eval.num_generations eval.group_size num_generations_eval",
     "report.samples": "log_val_generations log_completions",
     "report.wandb_project": "project_name",
     "report.wandb_name": "experiment_name run_name",
@@ -67,11 +67,11 @@ _CLOSE = 0.8
 
 def nearest(key: str, known: Sequence[str]) -> list[str]:
     """Returns the known keys that are worth suggesting, which may be none."""
-    words = key.split(".")
+    words, section = key.split("."), key.rpartition(".")[0]
     for ending in (".".join(words[start:]) for start in range(len(words))):
-        if _OURS.get(ending) in known:
-            return [_OURS[ending]]
-    section = key.rpartition(".")[0]
+        if (ours := _OURS.get(ending)) and ours in known:
+            here = f"{section}.{ours.rpartition('.')[2]}"  # as in critic.learning_rate
+            return [here if here in known else ours]
     # Only the last words are compared, since a shared section would make any two of its keys look alike.
     scores = {name: _likeness(words[-1], name.rpartition(".")[2]) for name in known}
     close = [name for name in known if scores[name] >= max(_CLOSE, *scores.values())]
@@ -87,5 +87,5 @@ def nearest(key: str, known: Sequence[str]) -> list[str]:
 
 
 def _likeness(typed: str, name: str) -> float:
-    swapped = typed != name and len(typed) > 2 and sorted(typed) == sorted(name)
-    return max(_CLOSE * swapped, SequenceMatcher(None, typed, name).ratio())
+    swapped_or_cut = len(typed) > 2 and (sorted(typed) == sorted(name) or name[:-2] == typed)
+    return max(_CLOSE * swapped_or_cut, SequenceMatcher(None, typed, name).ratio())

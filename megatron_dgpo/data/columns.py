@@ -16,8 +16,8 @@ _ANSWERS = (
     ("solution", "label"),
     ("answerkey", "answer_key", "answer_index", "correct"),
 )
-_REPLIES = (("response", "completion", "output"), ("solution",), ("answer", "target"))
-_TIERS = {"prompt": _PROMPTS, "answer": _ANSWERS, "reply": _REPLIES}
+REPLIES = (("response", "completion", "output"), ("solution",), ("answer", "target"))
+_TIERS = {"prompt": _PROMPTS, "answer": _ANSWERS, "reply": REPLIES}
 # These columns often hold a part of the problem.
 _CONTEXT = ("body", "context", "passage", "system", "system_prompt")
 _MEDIA = ("image", "images", "video", "videos", "audio", "audios")
@@ -25,7 +25,7 @@ _FOR_THE_PROMPT = ("choices", "options", "tools", "chat_template_kwargs", "data_
 ONE_OPTION = re.compile(r"(?:option_?|choice_?|answer_)?([a-z])")
 """Matches the tidied name of a column that holds a single option."""
 PROMPT_NAMES = [name for tier in _PROMPTS for name in tier]
-REPLY_NAMES = [name for tier in _REPLIES for name in tier]
+REPLY_NAMES = [name for tier in REPLIES for name in tier]
 _KNOWN = {name.partition(".")[0] for tier in (*_PROMPTS, *_ANSWERS) for name in tier}
 
 

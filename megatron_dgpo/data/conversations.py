@@ -31,7 +31,7 @@ class Conversations:
     def encode(self, problems: Sequence[Problem], source: str) -> list[Prompt]:
         firsts = [next(n for n, (role, _) in enumerate(one.messages) if role == "assistant" and n) for one in problems]
         heads = [
-            replace(one, messages=one.messages[:n], fields=one.fields[:n])
+            replace(one, messages=one.messages[:n], fields=one.fields[: n - len(one.messages)])
             for one, n in zip(problems, firsts, strict=True)
         ]
         prompts = self.tokenizer.encode(heads, self.templated, source)
@@ -79,8 +79,8 @@ class Conversations:
             return whole.removeprefix(before)
         if message.keys() - {"role", "content", "name"}:
             raise DgpoError(
-                f"{self.tokenizer.template_name} writes a finished reply unlike one that is being generated, so the "
-                f"fields of a reply to {problem.question[:60]!r} cannot be trained on; put them into its content"
+                f"{self.tokenizer.template_name} cannot write a reply to {problem.question[:60]!r} with both its text "
+                "and its other fields, such as tool calls; keep one of the two, or set data.chat_template_path"
             )
         return re.sub(r"^\s*<think>\n?", "", content) if opens_thinking else content
 

@@ -116,8 +116,9 @@ class RowParser:
         shown = raw_answer(answer) if self.needs.own else accepted[0] if len(accepted) == 1 else json.dumps(accepted)
         shown = shown if accepted or self.needs.own else ""
         read = self._reward_columns(row)
+        asked = len(messages) - self.needs.replies  # what a reply says must not decide whether a template applies
         return Problem(
-            self._build_prompt(messages, options, row),
+            self._build_prompt(messages[:asked], options, row) + messages[asked:],
             shown,
             () if accepted == (shown,) else accepted,
             lettered.texts if all(len(one) == 1 for one in accepted) else (),
@@ -135,9 +136,12 @@ class RowParser:
     ) -> tuple[Messages, tuple[str, ...]]:
         """Returns the conversation up to its last reply. A reply in a column of its own is text or more messages."""
         fields = ("{}",) * (len(messages) - len(fields)) + fields
+        if messages[-1][0] == "assistant" and reply not in (None, "", messages[-1][1]) and self._is_named_a_reply():
+            raise DgpoError(
+                f"the prompt ends with a reply, and the column {self.answer} holds another; keep only one of them"
+            )
         if messages[-1][0] != "assistant" and reply not in (None, ""):
-            is_messages = isinstance(reply, list) or (isinstance(reply, str) and isinstance(read_turns(reply), list))
-            turns: Any = read_turns(reply) if is_messages else [{"role": "assistant", "content": raw_answer(reply)}]
+            turns = _reply_turns(reply)
             messages, fields = (
                 messages + tuple(map(read_message, turns)),
                 fields + (other_fields(turns, self.padded) or ("{}",) * len(turns)),
@@ -147,6 +151,10 @@ class RowParser:
             raise missing_column(row, "answer", "found no reply of the assistant to train on")
         self.remarks["have messages after the assistant's last reply, which are left out"] += end < len(messages)
         return messages[:end], fields[:end] if set(fields) != {"{}"} else ()
+
+    def _is_named_a_reply(self) -> bool:
+        """A column such as `answer` may well stand beside a whole conversation, for a reward."""
+        return bool(self.settings.answer_column) or tidy(self.answer or "") in columns.REPLIES[0]
 
     def _accepted(self, answer: Any, options: Options) -> tuple[str, ...]:
         if type(answer) is str and len(answer) < 100 and not options.texts and answer[:1] != "[":
@@ -266,6 +274,18 @@ class RowParser:
             found.append("there is no column data_source, so reward.function gets an empty one")
         found += [f"{count} row(s) {remark}" for remark, count in self.remarks.items() if count]
         return found + [self.choices.warning] * bool(self.choices.warning)
+
+
+def _reply_turns(reply: Any) -> list[dict[str, Any]]:
+    """Reads one message or several. Anything else is the reply's text, even if it is JSON."""
+    with suppress(DgpoError):
+        turns = read_turns([reply] if isinstance(reply, dict) else reply)
+        if isinstance(turns, list) and any(role == "assistant" for role, _ in list(map(read_message, turns))):
+            return turns
+    text = (
+        json.dumps(as_python(reply), ensure_ascii=False, default=str) if isinstance(reply, list | dict) else str(reply)
+    )
+    return [{"role": "assistant", "content": text}]
 
 
 def _has(row: Mapping[str, Any], name: str) -> bool:

@@ -36,10 +36,16 @@ def check_same_tokenizer(
         return
     own, other = ({n: token for token, n in one.get_vocab().items()} for one in (ours, theirs))
     differing = sorted(n for n, token in own.items() if other.get(n, token) != token)
+    # A teacher's extra tokens may lie in the policy's padding, as Qwen3's thinking tags do in Qwen2.5's.
+    differing += sorted(n for n in other.keys() - own.keys() if teaches and n < min(sizes))
     if not differing:
+        if extra := sorted(own.keys() - other.keys()):
+            note(
+                f"warning: the reference lacks {len(extra)} of the policy's tokens, such as {own[extra[0]]!r}"
+            )
         return
     first = differing[0]
-    found = f"{len(differing)} ids differ; the policy's {first} is {own[first]!r}, and the reference's {other[first]!r}"
+    found = f"{len(differing)} ids differ; {first} is {own.get(first)!r} here, and {other[first]!r} there"
     if teaches or sizes[0] != sizes[1] or not ours.added_tokens_decoder.keys() >= set(differing):
         raise DgpoError(
             f"model.reference_path has another tokenizer than the policy, so they cannot be compared: {found}"

@@ -25,6 +25,8 @@ class Subset:
     data: DataConfig
     reward: Reward
     needs: Needs
+    label: str = ""
+    """In a mixture, this is the data_source of the rows that have none, so that each source has its own accuracy."""
 
     @property
     def is_held_out(self) -> bool:
@@ -54,7 +56,14 @@ def subsets(config: Config, training: bool = True) -> tuple[list[Subset], list[S
     if train and (len(train) == 1 or all(one.is_plain for one in train)):
         for_training = [subset("data.train", train)]
     else:
-        for_training = [subset(f"data.train.{number}", [one]) for number, one in enumerate(train)]
+        paths = [one.path for one in train]
+        names = (
+            [path.stem for path in paths],
+            [f"{path.parent.name}-{path.stem}" for path in paths],
+            list(map(str, range(len(paths)))),
+        )
+        labels = next(some for some in names if len(set(some)) == len(some))
+        for_training = [replace(subset(f"data.train.{n}", [one]), label=labels[n]) for n, one in enumerate(train)]
     return for_training, [subset(f"data.eval.{name}", [one]) for name, one in config.data.eval.items()]
 
 
@@ -67,8 +76,8 @@ def with_tools(config: Config, data: DataConfig) -> DataConfig:
 
 def encode_subset(subset: Subset, found: DataSet, tokenizer: Tokenizer, stop_ids: Sequence[int]) -> list[Prompt]:
     problems = found.problems[: subset.source.limit]
-    if subset.name.startswith("data.train."):  # each source of a mixture gets an accuracy of its own in the metrics
-        problems = [replace(one, source=one.source or subset.source.path.stem) for one in problems]
+    if subset.label:
+        problems = [replace(one, source=one.source or subset.label) for one in problems]
     if subset.needs.replies:
         return Conversations(tokenizer, stop_ids).encode(problems, subset.name)
     return tokenizer.encode(problems, subset.data.chat_template, subset.name)

@@ -47,6 +47,8 @@ class Workload:
 
     @property
     def longest(self) -> int:
+        if not self.config.algorithm.parts.generates:  # SFT takes every conversation that fits
+            return min(self.policy.max_positions, self.config.train.max_tokens_per_microbatch)
         return (self.config.data.max_prompt_tokens or ASSUMED_PROMPT_TOKENS) + self.config.rollout.max_response_tokens
 
     @property

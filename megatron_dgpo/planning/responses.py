@@ -40,9 +40,12 @@ def assumed_responses(config: Config, mean: float | None, keep_rate: float | Non
     """Uses `mean` and `keep_rate` if they are given. Otherwise it takes them from a run's last steps, or guesses."""
     limit = config.rollout.max_response_tokens
     guesses = _measured(run, config) if run else (0.4 * limit, 0.5 if config.rollout.dynamic_sampling else 1.0)
+    setting = "rollout.max_response_tokens"
+    if not config.algorithm.parts.generates:
+        limit, setting = max(limit, config.train.max_tokens_per_microbatch), "train.max_tokens_per_microbatch"
     mean, keep_rate = guesses[0] if mean is None else mean, guesses[1] if keep_rate is None else keep_rate
     if not 0 < mean <= limit:
-        raise DgpoError(f"a mean length of {mean:g} is not between 0 and rollout.max_response_tokens ({limit})")
+        raise DgpoError(f"a mean length of {mean:g} is not between 0 and {setting} ({limit})")
     if not 0 < keep_rate <= 1:
         raise DgpoError(f"the keep rate must be above 0 and at most 1, not {keep_rate:g}")
     return Responses(mean, limit, keep_rate)

@@ -89,7 +89,7 @@ class Recipe:
         options = dict(re.findall(r"--([\w-]+)=(\S+)", header[1] if header else ""))
         if "nodes" in options:
             text = re.sub(r"(?m)^train \d+", f"train {options['nodes']}", text)
-        if self.path.with_name("prepare.py").exists() or self._lineage()[-1].stem == "dapo_math":  # these are small
+        if self.path.with_name("prepare.py").exists() or "one GPU" in self.summary or self.name == "countdown":
             options["gres"] = f"gpu:{load_config(self.path).parallel.ranks}"
         for option, value in (options | {"job-name": f"dgpo-{Path(self.script).stem}"}).items():
             text = re.sub(rf"(?m)^(#SBATCH --{option}=).*", rf"\g<1>{value}", text)

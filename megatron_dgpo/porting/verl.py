@@ -22,6 +22,8 @@ _AGGREGATIONS = {
     "seq-mean-token-sum-norm": "constant",
 }
 _SURROGATES = {"vanilla": "token_ratio", "gspo": "sequence_ratio", "cispo": "clipped_weight"}
+_PROJECTIONS = {"linear_qkv": "q k v", "linear_proj": "o", "linear_fc1": "gate up", "linear_fc2": "down"}
+_PROJECTIONS |= {f"linear_{name}": name.removeprefix("fc1_") for name in ("q", "k", "v", "fc1_gate", "fc1_up")}
 _VERLS_REWARD = "verl.utils.reward_score:default_compute_score"
 _NO_LIMIT = 10**6
 
@@ -37,6 +39,7 @@ def convert(words: Sequence[str], config_name: str | None = None) -> tuple[str, 
     given.put("train.decay_norms_and_biases", not megatron)
     for part in (_model, _data, _rollout, _objective, _optimizer, _critic, _reward, _trainer):
         part(given, notes)
+    _lora(given, megatron)
     _layout(given, notes, megatron)
     given.account_for_the_rest()
     if given.refused:
@@ -76,10 +79,32 @@ def _model(given: Arguments, notes: list[str]) -> None:
         for key in ("rollout.dtype", *engines)
     ]
     given.put("model.dtype", "float32" if "float32" in types else "bfloat16")
-    given.put("lora.rank", rank := given.take("model.lora_rank", 0) or None)
-    if not given.copy("lora.path", "model.lora_adapter_path") and rank:
-        given.copy("lora.alpha", "model.lora_alpha", 16)
-        given.copy("lora.targets", "model.target_modules", "all-linear")
+
+
+def _lora(given: Arguments, megatron: bool) -> None:
+    """verl's two engines read different keys. Its default for Megatron gives q, k and v one adapter between them."""
+    if not megatron:
+        given.put("lora.rank", rank := given.take("model.lora_rank", 0) or None)
+        if not given.copy("lora.path", "model.lora_adapter_path") and rank:
+            given.copy("lora.alpha", "model.lora_alpha", 16)
+            given.copy("lora.targets", "model.target_modules", "all-linear")
+    elif rank := given.take("model.lora.rank", 0):
+        given.choose("model.lora.type", "lora", {"canonical_lora": None})
+        given.put("lora.rank", rank)
+        given.copy("lora.alpha", "model.lora.alpha", 32)
+        layers = _listed(
+            given.take("model.lora.target_modules", ["linear_qkv", "linear_proj", "linear_fc1", "linear_fc2"])
+        )
+        given.put("lora.targets", [f"{x}_proj" for name in layers for x in _PROJECTIONS.get(name, name).split()])
+        given.ignore("model.lora_", "verl ignores it with these settings")
+    if given.settings["algorithm"]["name"] == "ppo":
+        key, rank = (
+            "critic.model.lora" + (".rank" if megatron else "_rank"),
+            given.settings.get("lora", {}).get("rank", 0),
+        )
+        if (given.take(key, 0) or 0) != rank:
+            given.refuse(key, f"the critic has an adapter exactly if the policy does, so give it the rank {rank}")
+        given.put("lora.rank", None)
 
 
 def _data(given: Arguments, notes: list[str]) -> None:
@@ -135,7 +160,10 @@ def _objective(given: Arguments, notes: list[str]) -> None:
     given.put("algorithm.surrogate", surrogate := given.choose("actor.policy_loss.loss_mode", "vanilla", _SURROGATES))
     for side in ("low", "high"):  # clip_ratio counts only where one of these is null
         clip = given.take(f"actor.clip_ratio_{side}", 0.2)
-        given.put(f"algorithm.clip_{side}", given.take("actor.clip_ratio", 0.2) if clip is None else clip)
+        clip = given.take("actor.clip_ratio", 0.2) if clip is None else clip
+        given.put(
+            f"algorithm.clip_{side}", min(clip, 1) if clip and side == "low" else clip
+        )  # a ratio is never below 0
     given.put("algorithm.clip_dual", given.take("actor.clip_ratio_c", 3.0) if surrogate == "token_ratio" else 0)
     if penalised := given.take("actor.use_kl_loss", False):
         given.put("algorithm.kl_estimator", given.choose("actor.kl_loss_type", "k3", {"low_var_kl": "k3", "k3": "k3"}))
@@ -158,6 +186,8 @@ def _objective(given: Arguments, notes: list[str]) -> None:
 def _optimizer(given: Arguments, notes: list[str]) -> None:
     if steps := given.copy("train.steps", "trainer.total_training_steps"):
         given.ignore("actor.optim.total_training_steps", "verl replaces it with the run's length")
+        given.ignore("trainer.total_epochs", "train.steps alone gives the length of the run")
+        notes.append(f"verl would also stop after trainer.total_epochs, if that came before step {steps}.")
     else:
         given.copy("train.epochs", "trainer.total_epochs", 30)
     given.copy("train.prompts_per_step", "data.train_batch_size", 1024)
@@ -177,7 +207,8 @@ def _optimizer(given: Arguments, notes: list[str]) -> None:
     }
     given.put("train.lr_decay", "cosine" if "cosine" in found else "none")
     if "cosine" in found:
-        given.copy("train.lr_final_share", "actor.optim.min_lr_ratio", 0.0)
+        least, share = given.take("actor.optim.min_lr", 0.0), given.take("actor.optim.min_lr_ratio", 0.0)
+        given.put("train.lr_final_share", least / (given.settings["train"].get("lr") or 1) if least else share)
         given.copy("train.lr_decay_steps", "actor.optim.lr_decay_steps")
 
 
@@ -244,9 +275,12 @@ def _reward(given: Arguments, notes: list[str]) -> None:
     if given.copy("rollout.dynamic_sampling", "algorithm.filter_groups.enable", False):
         metrics = {"reward": None, "score": None, "seq_reward": None, "acc": function["function"].rpartition(":")[2]}
         given.put("reward.correctness", given.choose("algorithm.filter_groups.metric", "reward", metrics))
-        given.put(
-            "rollout.max_rounds", _positive(given.take("algorithm.filter_groups.max_num_gen_batches", 0)) or _NO_LIMIT
+        rounds, step = (
+            _positive(given.take("algorithm.filter_groups.max_num_gen_batches", 0)),
+            given.settings["train"].get("prompts_per_step", 1),
         )
+        size = given.take("data.gen_batch_size", step) or step  # each of our rounds has one step's prompts
+        given.put("rollout.max_rounds", math.ceil(rounds * size / max(1, step)) if rounds else _NO_LIMIT)
     if "reward.reward_model.enable" in given.values and not given.values["reward.reward_model.enable"]:
         given.ignore("reward.reward_model.", "verl ignores it with these settings")
 
@@ -295,6 +329,8 @@ def _layout(given: Arguments, notes: list[str], megatron: bool) -> None:
     longest = given.settings["data"].get("max_prompt_tokens", 0) + given.settings["rollout"].get(
         "max_response_tokens", 0
     )
+    if isinstance(room := given.values.get("rollout.max_model_len"), int) and room < longest:
+        given.refuse("rollout.max_model_len", "it cuts responses short; lower data.max_response_length instead")
     budget = (given.take("actor.ppo_max_token_len_per_gpu", 16384) or 0) * sizes["context"]
     given.put("train.max_tokens_per_microbatch", max(budget, longest + -longest % 256))
     given.put("train.recompute", "auto" if given.take("model.enable_gradient_checkpointing", True) else "none")

@@ -49,7 +49,8 @@ class Arguments:
             *outer, last = key.removeprefix(prefix).split(".")
             section = found
             for name in outer:
-                section = section.setdefault(name, {})
+                if not isinstance(section := section.setdefault(name, {}), dict):
+                    raise DgpoError(f"{self.typed[key]} lies inside another argument, which has a value of its own")
             section[last] = self.take(key)
         return found
 

@@ -9,7 +9,7 @@ _ENGINE = r"(actor|ref|critic|critic\.model)\.(fsdp|fsdp_config|megatron)"
 NO_EFFECT = {
     "micro-batches are packed by tokens, which does not change the gradient": (
         r".*micro_batch_size(_per_gpu)?|.*use_dynamic_bsz|.*max_token_len_per_gpu|.*use_remove_padding|.*pad_to_length\w*"
-        r"|trainer\.balance_batch|actor\.use_prefix_grouper|data\.(val|gen)_batch_size"
+        r"|trainer\.balance_batch|actor\.use_prefix_grouper"
     ),
     "memory is managed differently, and `dgpo plan` checks it": (
         rf"{_ENGINE}\.(\w*offload\w*|fsdp_size|wrap_policy.*|reshard_after_forward|forward_prefetch|use_orig_params"
@@ -24,6 +24,9 @@ NO_EFFECT = {
         r".*(use_torch_compile|use_liger|use_fused_kernels|fused_kernel_options\..*|full_determinism)|hybrid_engine"
         rf"|{_ENGINE}\.(strategy|\w*mbridge|expert_tensor_parallel_size|use_dist_checkpointing|dist_checkpointing_path"
         r"|override_transformer_config\.(\w+_fusion|attention_backend|moe_grouped_gemm|num_layers_in_\w+_pipeline_stage))"
+        rf"|{_ENGINE}\.override_transformer_config\.(moe_token_dispatcher_type|moe_enable_deepep|account_for_\w+"
+        r"|moe_shared_expert_overlap|use_flash_attn|persist_layer_norm|deallocate_pipeline_outputs)"
+        r"|(critic\.)?model\.(override_config\._?attn_implementation|lora\.merge)"
         r"|trainer\.(device|use_v1|use_legacy_worker_impl)"
     ),
     "it tunes verl's rollout engine; rollout.vllm.options tunes ours": (
@@ -46,13 +49,14 @@ NO_EFFECT = {
     "`seed` decides every random choice": rf"rollout\.seed|{_ENGINE}\.seed|(actor|critic)\.(data_loader_seed|shuffle)",
     "it only decides how verl loads the rows": (
         r"data\.(dataloader_num_workers|filter_overlong_prompts_workers|return_\w+|validation_shuffle)"
+        r"|data\.(val|gen)_batch_size"
     ),
     "the supported models need no remote code": r".*trust_remote_code",
     "verl ignores it with these settings": (
         r"algorithm\.(kl_ctrl\..*|kl_penalty|gamma|lam|pf_ppo\..*|norm_adv_by_std_in_grpo|filter_groups\..*"
-        r"|rollout_correction\.(rollout_is_threshold|rollout_rs_threshold))|trainer\.(critic_warmup|total_epochs)"
+        r"|rollout_correction\.(rollout_is_threshold|rollout_rs_threshold))|trainer\.critic_warmup"
         r"|actor\.(kl_loss_coef|kl_loss_type|clip_ratio|clip_ratio_c|tau_pos|tau_neg|loss_scale_factor"
-        r"|policy_loss\.(clip_cov_\w+|kl_cov_ratio|ppo_kl_coef)|optim\.(lr_warmup_steps_ratio|min_lr_ratio))"
+        r"|policy_loss\.(clip_cov_\w+|kl_cov_ratio|ppo_kl_coef)|optim\.(lr_warmup_steps_ratio|min_lr\w*))"
         r"|model\.(lora_alpha|target_modules)|data\.truncation|reward\.custom_reward_function\.name"
         r"|reward\.reward_kwargs\.(overlong_buffer_cfg\..*|max_resp_len)"
     ),
@@ -67,6 +71,8 @@ FIXED: dict[str, tuple[tuple[Any, ...], str]] = {  # a pattern has the values th
     r"(actor|critic)\.optim\.optimizer": (("AdamW", "adam"), "the optimizer is AdamW"),
     r"(actor|critic)\.optim\.optimizer_impl": (("torch.optim",), "the optimizer is AdamW"),
     r"(actor|critic)\.optim\.(lr_warmup_init|min_lr|lr_warmup_steps_ratio)": ((0,), ""),
+    rf"{_ENGINE}\.override_transformer_config\.moe_router_dtype": (("fp32",), ""),
+    r"(critic\.)?model\.(lora\.dropout|lora_rank)": ((0,), ""),
     r"actor\.optim\.num_cycles": ((0.5,), ""),
     r"actor\.freeze_vision_tower|data\.(image|video|audio)_key": ((False,), "the models read only text"),
     r"(critic\.)?model\.override_config\.\w*(dropout|pdrop)": ((0,), "there is no dropout"),

@@ -15,6 +15,7 @@ from support.ranks import rows
 
 from megatron_dgpo import DgpoError, train
 from megatron_dgpo.api import training
+from megatron_dgpo.api.staging import Staging
 from megatron_dgpo.launch import console_log
 
 ROWS = [{"prompt": f"{n}+{n}=", "answer": np.int64(2 * n)} for n in range(6)]
@@ -64,6 +65,15 @@ def test_an_unexpected_error_keeps_its_type_and_its_traceback(tmp_path, monkeypa
         console_log.hand_over(raised.value)
     error = training._saved_error(tmp_path / "error")
     assert type(error) is ZeroDivisionError and "print(1 / divisor)" in error.__notes__[0]
+
+
+def test_a_function_that_has_only_moved_is_the_same_function(tmp_path):
+    def staged(source):
+        return Staging(tmp_path).plain([{"function": eval(source, {})}, lambda: 0], "reward.function")[0]["function"]
+
+    first = staged("lambda text: text in {'a', 'b', 'c'}")
+    assert first == staged("\n\n(lambda text:   text in {'c', 'a', 'b'})") != staged("lambda text: text in {'a', 'b'}")
+    assert first.endswith("/reward_1.pickle:reward_1")
 
 
 def test_bad_input_is_refused_before_anything_is_written(settings):

@@ -88,6 +88,8 @@ def test_the_dump_loads_as_the_same_configuration(tmp_path):
         ("rollout.top_q=1", "did you mean rollout.top_p?"),
         ("rollout.step=1", "unknown setting rollout.step; did you mean train.steps?"),
         ("rollout.min_p=0.1", "unknown setting rollout.min_p; docs/configuration.md lists"),
+        ("eval.max_tokens=4", "did you mean eval.max_response_tokens?"),
+        ("eval.top=4", "did you mean eval.top_p?"),
         ("rollout.n=4", "did you mean rollout.group_size?"),
         ("train.learning_rate=1", "did you mean train.lr?"),
         ("data.train=[{path: a, wieght: 2}]", "did you mean data.train.0.weight?"),
@@ -133,6 +135,8 @@ def test_the_later_of_steps_and_epochs_wins_and_a_source_is_saved_as_it_was_give
         {"path": "b", "reward": {"function": "r.py:f"}},
     ]
     assert load(tmp_path, dump_config(config)).data.eval["x"].limit == 3 and config.train.epochs == 2
+    strict = load(tmp_path, dump_config(config), "data.train.1.reward=r.py:g", "data.train.1.reward.strict=true")
+    assert strict.data.train[1].reward.function == "r.py:g"
     assert load(tmp_path, dump_config(config), "train.steps=3").train.epochs is None
     with pytest.raises(DgpoError, match="keep one"):
         load(tmp_path, MINIMAL + "train: {steps: 7, epochs: 2}")

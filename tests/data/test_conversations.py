@@ -59,6 +59,22 @@ def test_a_reply_may_be_messages_and_what_follows_the_last_is_left_out(tmp_path)
     assert any("messages after the assistant's last reply" in note for note in job.notes)
 
 
+def test_a_system_prompt_moves_no_field_and_a_reply_decides_no_template(tmp_path):
+    tokenizer = chat_tokenizer([])
+    tokenizer.chat_template = (  # like Llama's, it asks for tool calls before it looks at the role
+        "{% for one in messages %}{{ one.role }}:{{ 'call' if 'tool_calls' in one else one.content }}<|im_end|>"
+        "{% endfor %}{% if add_generation_prompt %}assistant:{% endif %}"
+    )
+    tokenizer.save_pretrained(model := make_checkpoint(tmp_path / "model", vocab_size=326))
+    replies = TALK[1], {"role": "assistant", "content": "\\boxed{2}"}, '{"from": "Paris"}'
+    items = [{"prompt": "Add.", "response": reply} for reply in replies]
+    found = texts(load(tmp_path, model, items, "data={system_prompt: Hi, prompt_template: boxed}"))
+    assert [trained for _, trained in found] == [f"{x}<|im_end|>" for x in ("call", "\\boxed{2}", replies[2])]
+    assert len({whole.removesuffix(trained) for whole, trained in found}) == 1 and "Add." in found[0][0]
+    with pytest.raises(DgpoError, match="the column response holds another"):
+        load(tmp_path, model, [{"prompt": TALK[4:], "response": "No."}])
+
+
 def _with_tokenizer(folder, source):
     tokenizer = AutoTokenizer.from_pretrained(source)
     shape = {"hidden_size": 16, "num_hidden_layers": 1, "max_position_embeddings": 1024}

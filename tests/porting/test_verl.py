@@ -90,6 +90,17 @@ def test_all_that_would_change_the_result_is_refused_at_once(tmp_path, capsys):
     assert all(word.partition("=")[0] in error for word in words) and not (tmp_path / "c.yaml").exists()
 
 
+def test_lora_follows_the_engine_and_must_match_the_critics(tmp_path, capsys):
+    megatron = [*GRPO, "model_engine=megatron", f"{A}model.lora.rank=8", f"{A}model.lora.target_modules=[linear_fc1]"]
+    lora = converted(tmp_path, *megatron, f"{A}model.lora.type=canonical_lora").lora
+    assert (lora.rank, lora.alpha, lora.targets) == (8, 32, ["gate_proj", "up_proj"])
+    ppo = [*GRPO[1:], f"{A}model.lora_rank=8"]
+    assert main(["from-verl", *megatron]) == main(["from-verl", *ppo]) == 1
+    error = capsys.readouterr().err
+    assert "model.lora.type" in error and "critic.model.lora_rank" in error
+    assert main(["from-verl", *ppo, "critic.model.lora_rank=8"]) == 0
+
+
 @pytest.fixture
 def verl():
     if not (PEERS / "installed").exists():

@@ -78,7 +78,9 @@ def test_it_passes_every_check_that_a_gpu_gets(name, layout, driver, tmp_path):
     assert status == 0 and "all checks passed" in log, log
     assert "Triton compiles and loads its C module" in log and "device NVIDIA H20" in log
     assert ("Transformer Engine's cuDNN" if te.on_path() else "torch's variable-length flash attention") in log
-    assert ("with and without shared prompts" in log) == (name not in ("dgpo_32b_64k.yaml", "qwen3_30b_a3b.yaml"))
+    assert ("with and without shared prompts" in log) == (
+        name not in ("dgpo_32b_64k.yaml", "qwen3_30b_a3b.yaml", "distill_7b.yaml")
+    )
     assert ("after 4 updates and wake-ups, 0.00 GB stays reserved" in log) == (name != "addition/config.yaml")
 
 

@@ -65,9 +65,14 @@ def test_distillation_needs_no_answers_and_reports_those_that_there_are(tmp_path
 
 def test_a_teacher_with_another_tokenizer_is_refused(tmp_path, settings):
     teacher = make_checkpoint(tmp_path / "teacher", tokenizer=True, vocab_size=326)
+    own, larger = ["algorithm.name=distill", f"model.reference_path={teacher}"], AutoTokenizer.from_pretrained(teacher)
+    larger.add_tokens(["<think>"])
+    larger.save_pretrained(other := make_checkpoint(tmp_path / "other", vocab_size=326))
+    with pytest.raises(DgpoError, match=r"another tokenizer.*<think>"):
+        prepare_job(make_config(settings, [*own, f"model.reference_path={other}"]))
     content = json.loads((teacher / "tokenizer.json").read_text())
     ids = content["model"]["vocab"]
     ids["a"], ids["b"] = ids["b"], ids["a"]
     (teacher / "tokenizer.json").write_text(json.dumps(content))
     with pytest.raises(DgpoError, match=r"another tokenizer.*2 ids differ"):
-        prepare_job(make_config(settings, ["algorithm.name=distill", f"model.reference_path={teacher}"]))
+        prepare_job(make_config(settings, own))
