@@ -40,9 +40,7 @@ def check_same_tokenizer(
     differing += sorted(n for n in other.keys() - own.keys() if teaches and n < min(sizes))
     if not differing:
         if extra := sorted(own.keys() - other.keys()):
-            note(
-                f"warning: the reference lacks {len(extra)} of the policy's tokens, such as {own[extra[0]]!r}"
-            )
+            note(f"warning: the reference lacks {len(extra)} of the policy's tokens, such as {own[extra[0]]!r}")
         return
     first = differing[0]
     found = f"{len(differing)} ids differ; {first} is {own.get(first)!r} here, and {other[first]!r} there"

@@ -4,11 +4,14 @@ import os
 import re
 import shutil
 import sys
+from contextlib import closing
 from pathlib import Path
 
 import pytest
+import yaml
 from support import ROOT
 from support.checkpoints import make_checkpoint
+from support.hub import StandInHub
 from support.installs import call, install
 from support.ranks import dgpo, rows
 from transformers import AutoTokenizer
@@ -95,3 +98,26 @@ def test_a_slurm_script_outside_slurm_checks_the_job_and_prints_its_plan(public_
         and "nothing was queued" in output
     )
     assert not (tmp_path / "runs").exists()
+
+
+@pytest.mark.long
+def test_the_readmes_configuration_runs_with_a_stand_in_for_the_hub(public_data, tmp_path):
+    (tmp_path / "config.yaml").write_text(
+        text := re.search(r"(?s)```yaml\n(.*?)```", (ROOT / "README.md").read_text())[1]
+    )
+    settings, model = (
+        yaml.safe_load(text),
+        make_checkpoint(tmp_path / "m", tokenizer=True, vocab_size=326, max_position_embeddings=8192),
+    )
+    with closing(StandInHub()) as hub:
+        hub.publish(settings["model"]["path"], {path.name: path.read_bytes() for path in model.iterdir()})
+        hub.publish(
+            settings["data"]["train"],
+            {"data/dapo-math-17k.parquet": (public_data / "dapo/dapo-math-17k.parquet").read_bytes()},
+        )
+        variables = {name: value for name, value in os.environ.items() if not name.startswith("HF_")}
+        variables |= {"HF_ENDPOINT": hub.url, "HF_HOME": str(tmp_path / "cache")}
+        shorter = "train={steps: 1, prompts_per_step: 8}", "rollout={group_size: 2, max_response_tokens: 4}"
+        result = dgpo("train", "config.yaml", *shorter, cwd=tmp_path, env=variables)
+    assert result.returncode == 0, result.stderr
+    assert "--- answer: " in dgpo("samples", "runs/first", cwd=tmp_path).stdout
