@@ -12,7 +12,7 @@ _UNIFORM_SPREAD, _UNIFORM_STEPS = 0.01, 20
 _EQUAL_STEPS = 3
 _SPREADING = {
     "divergence": "algorithm.credit=uniform would train alike with no reference model. A lower algorithm.tau spreads "
-    "the credit, but did not improve learning in our study (docs/experiments.md): compare short runs before a long one",
+    "the credit, but a wider spread learnt no more, or less, in our studies (docs/experiments.md): compare short runs",
     "future_kl": "To spread it, lower train.prompts_per_update: FIPO's weights come from a step's earlier updates",
 }
 
