@@ -89,8 +89,10 @@ def test_bad_input_is_refused_before_anything_is_written(settings):
 
 
 SCRIPT = """
-import json, os, sys
+import json, os, signal, sys
 from megatron_dgpo import train
+
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job would ignore it
 
 def add(a: int) -> int:
     '''Adds one.

@@ -58,8 +58,9 @@ def test_distillation_needs_no_answers_and_reports_those_that_there_are(tmp_path
     assert "reward/accuracy" not in metrics[0] and "warning" not in (tmp_path / "run/console.log").read_text()
 
     write_rows(tmp_path / "train.jsonl", [{"prompt": "1+1=", "answer": 2}, {"prompt": "Tell me a story."}])
-    assert train(settings, *own, "train.steps=1", f"output_dir={tmp_path}/graded") == 0
+    assert train(settings, *own, "train.steps=1", "lora.rank=2", f"output_dir={tmp_path}/graded") == 0
     (found,) = rows(tmp_path / "graded/metrics.jsonl")
+    assert found["grad_norm"] > 0
     assert (found["reward/accuracy"], found["reward/mean"], found["reward/unscored"]) == (0, -1, 2)
 
 

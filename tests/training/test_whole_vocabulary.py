@@ -12,10 +12,11 @@ from support.spy import spy_on_each
 
 from megatron_dgpo.head import tiles
 
+EXPERTS = {"num_experts": 4, "num_experts_per_tok": 2, "moe_intermediate_size": 32, "tie_word_embeddings": False}
 # The policy has 101 rows. These teachers need other shards than it does, and the first is wider and deeper.
 TEACHERS = {
     "larger": {"vocab_size": 131, "hidden_size": 96, "num_hidden_layers": 4, "tie_word_embeddings": False},
-    "smaller": {"vocab_size": 77},
+    "smaller": {"vocab_size": 77, "family": "qwen3_moe", "head_dim": 8} | EXPERTS,
 }
 # Each has its settings, its teacher, and the coefficient of each statistic in a token's loss.
 LOSSES = [
