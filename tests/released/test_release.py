@@ -1,5 +1,6 @@
 """The two promises: what a release offered is still there, and what it stored still opens."""
 
+import html
 import json
 import shutil
 from pathlib import Path
@@ -8,17 +9,22 @@ import pytest
 import torch
 import yaml
 from released.surface import ROOT, surface
+from support.adapters import read_adapter
 from support.checkpoints import read_tensors
 from support.oracle import relative_error
-from support.ranks import rows
+from support.ranks import dgpo, rows
 from support.runs import train, untimed
 
 from megatron_dgpo.cli import main
 from megatron_dgpo.model_files.folder import open_model
 
 RELEASES = sorted(Path(__file__).parent.glob("format-*"))
-ONLY_WITH_OVERLAP = {f"rollout/{name}" for name in ("groups_restarted", "staleness_max", "staleness_mean")}
-ONLY_SOMETIMES = ONLY_WITH_OVERLAP | {"reward/unscored"}
+WITH_LORA = Path(__file__).with_name("format-2-7addef4")
+with_lora = pytest.mark.parametrize("stored", [WITH_LORA], ids=[WITH_LORA.name], indirect=True)
+# No stored run writes these documented metrics. Other suites check their values.
+ONLY_SOMETIMES = {f"rollout/{name}" for name in ("groups_restarted", "staleness_max", "staleness_mean")}
+ONLY_SOMETIMES |= {f"episode/{name}" for name in ("cut_turns_mean", "well_formed_calls", "tool_reward_mean")}
+ONLY_SOMETIMES |= {"reward/unscored", "kl/exact", "critic/updates_skipped", "perf/reserved_unallocated_gb"}
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.name)
@@ -60,35 +66,41 @@ def test_the_comparison_notices_each_kind_of_loss(stored):
     assert len(list(lost(old, new))) == 6
 
 
-def assert_as_the_release_went_on(run, stored, but=()):
-    for ours, theirs in (("hf", "expected"), ("critic", "expected/critic")):
-        found, expected = read_tensors(run / ours), read_tensors(stored / theirs)
-        assert found.keys() == expected.keys()
+def assert_as_the_release_went_on(run, expected, but=()):
+    for ours, theirs in (("hf", "."), ("critic", "critic"), ("adapter", "adapter")):
+        found, wanted = read_tensors(run / ours), read_tensors(expected / theirs)
+        assert found.keys() == wanted.keys()
         for name, value in found.items():
-            assert relative_error(value, expected[name].double()) < 1e-3, name  # Adam magnifies another CPU's rounding
-    for got, want in zip(untimed(run), untimed(stored / "expected", ("episode/seconds", *but)), strict=True):
-        assert {key: got[key] for key in want} == pytest.approx(want, rel=2e-3, abs=1e-4)
+            assert relative_error(value, wanted[name].double()) < 1e-3, name  # Adam magnifies another CPU's rounding
+    for got, want in zip(untimed(run), untimed(expected, ("episode/seconds", *but)), strict=True):
+        numbers = {key: value for key, value in want.items() if value is not None}
+        assert {key: got[key] for key in numbers} == pytest.approx(numbers, rel=2e-3, abs=1e-4)
+        assert all(got[key] is None for key in want.keys() - numbers.keys())
 
 
 def test_a_stopped_run_resumes_at_another_layout_and_is_reported_on(stored):
-    before = (stored / "run/metrics.jsonl").read_bytes()
+    before, best = (stored / "run/metrics.jsonl").read_bytes(), read_tensors(stored / "run/best")
     settings = yaml.safe_load((stored / "run/resolved_config.yaml").read_text())
     assert train(settings, "parallel={tensor: 1, pipeline: 2, data: 1, expert: 1}") == 0
     assert (stored / "run/metrics.jsonl").read_bytes().startswith(before)
-    assert_as_the_release_went_on(stored / "run", stored)
+    assert_as_the_release_went_on(stored / "run", stored / "expected")
     sampled = "step", "prompt_ids", "response_ids", "reward", "response_mask", "routes"
     for name, keys in (("rollouts", sampled), ("eval", ("eval/sums/avg",))):
         got, want = ([list(map(row.get, keys)) for row in rows(f"{at}/{name}.jsonl")] for at in ("run", "expected"))
         assert got == want
     if settings["checkpoint"].get("keep_best"):  # the stored best policy still counts, and no later one beats it
         assert rows("run/best/best.json") == rows("expected/best.json") and not list(stored.glob("run/best-*"))
-        torch.testing.assert_close(read_tensors(stored / "run/best"), read_tensors(stored / "run/exports/step-000002"))
+        torch.testing.assert_close(read_tensors(stored / "run/best"), best, rtol=0, atol=0)
+    for name in ("metrics", "eval"):
+        assert rows(f"expected/{name}.jsonl")[-1].keys() <= rows(f"run/{name}.jsonl")[-1].keys()
 
-    released = {*json.loads((stored / "surface.json").read_text())["metrics"], *rows("expected/metrics.jsonl")[0]}
-    assert released - rows("run/metrics.jsonl")[-1].keys() == released & ONLY_SOMETIMES
+
+def test_each_documented_metric_is_in_a_stored_run_or_in_the_source():
+    documented = {key for one in RELEASES for key in json.loads((one / "surface.json").read_text())["metrics"]}
+    written = {key for one in RELEASES for key in rows(one / "expected/metrics.jsonl")[-1]}
+    assert documented - written == ONLY_SOMETIMES
     source = "".join(path.read_text() for path in ROOT.glob("megatron_dgpo/**/*.py"))
-    assert all(f'"{key}"' in source for key in ONLY_SOMETIMES)  # other suites check their values
-    assert rows("expected/eval.jsonl")[-1].keys() <= rows("run/eval.jsonl")[-1].keys()
+    assert [key for key in ONLY_SOMETIMES if f'"{key}"' not in source] == []
 
 
 def test_recorded_rollouts_replay_on_the_converted_model(stored):
@@ -96,15 +108,19 @@ def test_recorded_rollouts_replay_on_the_converted_model(stored):
     settings = yaml.safe_load((stored / "config.yaml").read_text())
     assert train(settings, *replay, "output_dir=again", "parallel={tensor: 1, data: 1, expert: 1}") == 0
     live = "episode/", "rollout/probe_gap", "rollout/tokens_generated", "rollout/preemptions"
-    assert_as_the_release_went_on(stored / "again", stored, but=live)
+    live += "rollout/skipped_", "reward/accuracy_with_skipped"
+    assert_as_the_release_went_on(stored / "again", stored / "expected", but=live)
 
 
 def test_the_converted_model_and_the_checkpoint_convert_back(stored):
     assert main(["convert", "converted", "back"]) == main(["convert", "run", "policy"]) == 0
     original = read_tensors(stored / "model")
     torch.testing.assert_close(read_tensors(stored / "back"), original, rtol=0, atol=0)
-    moves = [(value - original[name]).abs().max() for name, value in read_tensors(stored / "policy").items()]
-    assert min(moves) > 0 and max(moves) < 0.01  # four Adam steps at rates of 0.001 and 0.002
+    moves = {name: (value - original[name]).abs().max() for name, value in read_tensors(stored / "policy").items()}
+    has_adapter = (stored / "policy/adapter").exists()
+    trained = {name for name in original if name.endswith("_proj.weight") or not has_adapter}
+    assert {name for name, move in moves.items() if move} == trained
+    assert max(moves.values()) < 0.01  # four Adam steps at rates of 0.001 and 0.002
 
 
 def test_the_run_and_the_evaluation_are_reported_on_and_scored_again(stored):
@@ -123,3 +139,42 @@ def test_a_stored_export_opens_as_the_policy_of_its_step(folder, tmp_path):
     assert main(["convert", str(run), str(tmp_path / "policy")]) == 0
     exported = dict(open_model(str(run / folder)).weights())
     torch.testing.assert_close(exported, read_tensors(tmp_path / "policy"), rtol=0, atol=0)
+
+
+@with_lora
+@pytest.mark.parametrize("name", ["sft", "branch"])
+def test_sft_and_a_branch_whose_settings_changed_go_on_at_another_layout(stored, name):
+    settings, history = yaml.safe_load(Path(name, "resolved_config.yaml").read_text()), rows(f"{name}/settings.jsonl")
+    assert train(settings, "train.steps=4", "parallel={tensor: 1, data: 1}") == 0
+    assert_as_the_release_went_on(stored / name, stored / "expected" / name)
+    assert rows(f"{name}/settings.jsonl")[: len(history)] == history
+    for got, want in zip(rows(f"{name}/eval.jsonl"), rows(f"expected/{name}/eval.jsonl"), strict=True):
+        scores = {key: value for key, value in want.items() if not key.startswith("time/")}
+        assert {key: got[key] for key in scores} == pytest.approx(scores, rel=1e-3)
+
+
+@with_lora
+def test_a_new_branch_from_a_stored_checkpoint_equals_the_stored_branch(stored):
+    branch = "checkpoint.start_from=run/checkpoints/step-000001", "algorithm.tau=0.2", "train.steps=2"
+    assert train(yaml.safe_load(Path("config.yaml").read_text()), *branch, "output_dir=again") == 0
+    found, expected = (read_adapter(stored / at) for at in ("again/adapter", "branch/exports/step-000002/adapter"))
+    assert max(relative_error(found[name], value.double()) for name, value in expected.items()) < 1e-3
+
+
+@with_lora
+def test_the_report_shows_the_audit_the_changed_settings_and_what_was_set_aside(stored):
+    assert main(["report", "run", "branch", "branch/earlier-1", "sft"]) == 0
+    page = html.unescape((stored / "report.html").read_text())
+    assert all(line in page for line in json.loads(Path("run/audit/step-000002/audit.json").read_text())["verdict"])
+    assert "train.lr" in page and "earlier-1" in page
+
+
+@with_lora
+def test_the_audit_is_computed_again_from_its_stored_samples(stored):
+    folder = stored / "run/audit/step-000002"
+    samples, before = (folder / "samples.jsonl").read_bytes(), json.loads((folder / "audit.json").read_text())
+    result = dgpo("audit", "run", "--prompts=5", "--json", "parallel.tensor=1")
+    assert result.returncode == 0, result.stderr
+    assert (folder / "samples.jsonl").read_bytes() == samples
+    lifts = [{name: rule["lift"] for name, rule in one["rules"].items()} for one in (json.loads(result.stdout), before)]
+    assert lifts[0] == pytest.approx(lifts[1], rel=1e-3)
