@@ -2,7 +2,7 @@
 
 from functools import partial
 from itertools import accumulate
-from typing import Any, cast
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -14,11 +14,10 @@ from megatron.core.transformer.transformer_block import TransformerBlockSubmodul
 from megatron.core.transformer.transformer_config import TransformerConfig
 from torch import Tensor, nn
 from torch.nn.attention.bias import causal_lower_right
-from torch.nn.attention.varlen import varlen_attn
 
 from megatron_dgpo.batching.context import parts_of, visible_keys
 from megatron_dgpo.batching.microbatch import MicroBatch
-from megatron_dgpo.mcore.shared_attention import SharedPromptAttention, calls_for
+from megatron_dgpo.mcore.shared_attention import Call, SharedPromptAttention, calls_for
 
 
 class Packing(PackedSeqParams):
@@ -44,12 +43,13 @@ class Packing(PackedSeqParams):
         self.sin = torch.cat([-angles.sin(), angles.sin()], -1).to(dtype)
         # Each query chunk attends to its sequence so far. The lengths stay on the host, to avoid a device sync.
         place = batch.sequence_lengths, context.rank(), context.size()
-        self.queries = [part.stop - part.start for part in parts_of(*place)]
-        self.keys = [part.stop - part.sequence for part in parts_of(*place)]
-        self.extents = [batch.cu_seqlens, batch.cu_seqlens]
+        queries = [part.stop - part.start for part in parts_of(*place)]
+        keys = [part.stop - part.sequence for part in parts_of(*place)]
+        cu_seqlens_q = cu_seqlens_k = batch.cu_seqlens
         if context.size() > 1:
             self.visible = _to_device(visible_keys(*place), batch.input_ids)
-            self.extents = [_to_device([0, *accumulate(one)], batch.cu_seqlens) for one in (self.queries, self.keys)]
+            cu_seqlens_q, cu_seqlens_k = (_to_device([0, *accumulate(x)], batch.cu_seqlens) for x in (queries, keys))
+        self.call = Call(queries, keys, cu_seqlens_q, cu_seqlens_k, causal=True)
 
     def rotate(self, heads: Tensor) -> Tensor:
         """Applies the rotary embedding to `heads`, which is [tokens, heads, size]."""
@@ -95,12 +95,10 @@ class PackedAttention(nn.Module):
             gathered = gather_from_sequence_parallel_region(torch.stack([key, value], 1), group=packing.context)
             key, value = (x.index_select(0, packing.visible) for x in gathered.unbind(1))
         if has_flash_attention(query):  # One call covers all chunks. Its causal mask is aligned to the last key.
-            extents: Any = *packing.extents, max(packing.queries), max(packing.keys)
-            options: Any = {"scale": self.scale, "window_size": (-1, 0), "enable_gqa": True}
-            return cast(Tensor, varlen_attn(query, key, value, *extents, **options))
+            return packing.call.forward(query, key, value, self.scale)[0]
         if query.is_cuda:  # With grouped queries, fp32 would fall back to the kernel that needs quadratic memory.
             key, value = (x.repeat_interleave(query.shape[1] // x.shape[1], dim=1) for x in (key, value))
-        sizes = (query, packing.queries), (key, packing.keys), (value, packing.keys)
+        sizes = (query, packing.call.queries), (key, packing.call.keys), (value, packing.call.keys)
         parts = zip(*(x.transpose(0, 1)[None].split(lengths, dim=2) for x, lengths in sizes), strict=True)
         return torch.cat([_attend(q, k, v, self.scale)[0].transpose(0, 1) for q, k, v in parts])
 

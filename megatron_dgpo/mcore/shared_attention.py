@@ -21,7 +21,11 @@ _SHORT = 256  # Up to this many keys, the CPU's backward kernel is several times
 
 
 class Call(NamedTuple):
-    """Describes one call of the attention kernel, in which the n-th run of queries attends to the n-th run of keys."""
+    """Describes one call of the attention kernel, in which the n-th run of queries attends to the n-th run of keys.
+
+    On CUDA, micro-batches without shared prompts use it too, and autograd differentiates the output of `forward`.
+    torch's `varlen_attn` wraps the same operator, but its arguments and its choice of kernel change with each release.
+    """
 
     queries: list[int]
     keys: list[int]

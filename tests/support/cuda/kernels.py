@@ -56,7 +56,7 @@ def install():
     from triton.runtime import interpreter
 
     adapt(interpreter)
-    _LIBRARY.impl("_flash_attention_forward", _flash_forward, "CPU")
-    _LIBRARY.impl("_flash_attention_backward", _flash_backward, "CPU")
+    _LIBRARY.impl("_flash_attention_forward", as_kernel(_flash_forward), "CPU")
+    _LIBRARY.impl("_flash_attention_backward", as_kernel(_flash_backward), "CPU")
     _LIBRARY.impl("mm.dtype", _wide_product, "CPU")
     interpreter.GridExecutor.__call__ = as_kernel(interpreter.GridExecutor.__call__, "of Triton")
