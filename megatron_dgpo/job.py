@@ -22,6 +22,7 @@ from megatron_dgpo.data.same_tokenizer import check_same_tokenizer
 from megatron_dgpo.data.task import Task, load_task
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.generation.vllm.settings import check_servers, check_vllm_device, check_vllm_settings
+from megatron_dgpo.launch.devices import may_share_gpus
 from megatron_dgpo.launch.placement import Placement
 from megatron_dgpo.launch.world import World
 from megatron_dgpo.model_files.critic import open_critic
@@ -209,7 +210,8 @@ def fit_ranks(config: Config, launched: int | None) -> Config:
             f"parallel.expert ({parallel.expert}) must divide the {replica * data // parallel.pipeline} rank(s) "
             "that the launcher started for each pipeline stage"
         )
-    if launched is None and torch.cuda.is_available() and replica * data > torch.cuda.device_count():
+    needs_own_gpus = launched is None and torch.cuda.is_available() and not may_share_gpus()
+    if needs_own_gpus and replica * data > torch.cuda.device_count():
         raise DgpoError(
             f"the layout needs {replica * data} GPUs and this machine has {torch.cuda.device_count()}; "
             "shrink it, start it with torchrun or srun, or set CUDA_VISIBLE_DEVICES= to use CPUs"

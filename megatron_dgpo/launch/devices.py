@@ -14,6 +14,11 @@ from megatron_dgpo.launch.placement import Placement
 _MIN_DRIVERS = {"12": 525, "13": 580}  # by CUDA's major version, from NVIDIA's release notes
 
 
+def may_share_gpus() -> bool:
+    """Returns whether the user allows more ranks than GPUs. That is slow, and serves only to check a layout."""
+    return os.environ.get("DGPO_SHARE_GPUS") == "1"
+
+
 def take_device(place: Placement) -> torch.device:
     if not torch.cuda.is_available():
         if "OMP_NUM_THREADS" not in os.environ:  # using more threads than cores is many times slower
@@ -22,8 +27,12 @@ def take_device(place: Placement) -> torch.device:
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
         return torch.device("cpu")
     count = torch.cuda.device_count()
-    # srun may show each task only its own GPU.
-    if place.local_rank >= count and (count > 1 or "SLURM_LOCALID" not in os.environ):
+    if may_share_gpus() and place.local_size > count:
+        # NCCL refuses two ranks on one GPU unless it takes them for different hosts. It then uses sockets.
+        os.environ.update(NCCL_HOSTID=f"dgpo-rank-{place.rank}", NCCL_NET="Socket")
+        if place.local_size == place.size:
+            os.environ["NCCL_SOCKET_IFNAME"] = "lo"
+    elif place.local_rank >= count and (count > 1 or "SLURM_LOCALID" not in os.environ):  # srun may show a task one GPU
         raise DgpoError(f"this node has {count} GPUs, but the launcher started {place.local_size} ranks on it")
     device = torch.device("cuda", place.local_rank % count)
     torch.cuda.set_device(device)

@@ -15,17 +15,11 @@ from megatron_dgpo.doctor.miniature import shrink
 from megatron_dgpo.doctor.speeds import describe_speeds
 
 
-@pytest.mark.parametrize(
-    "where", [pytest.param("cpu", marks=pytest.mark.heavy), pytest.param("gpu", marks=pytest.mark.gpu)]
-)
-def test_with_no_arguments(where):
+@pytest.mark.heavy
+def test_with_no_arguments():
     result = dgpo("doctor")
     assert (result.returncode, result.stderr) == (0, "")
-    assert (
-        result.stdout.count("ok  ") == 8 + (where == "gpu")
-        and "bfloat16" in result.stdout
-        and "TP2 x PP2" in result.stdout
-    )
+    assert result.stdout.count("ok  ") == 8 and "bfloat16" in result.stdout and "TP2 x PP2" in result.stdout
 
 
 def _examine(miniature, fault, log, world):

@@ -59,19 +59,17 @@ def test_matches_the_dense_formulas(tokens, vocab_size, padding, temperature, fr
 
 
 @pytest.mark.parametrize(
-    ("device", "dtype", "native", "stats_error", "gradient_error"),
+    ("dtype", "native", "stats_error", "gradient_error"),
     [
-        ("cpu", torch.float64, False, 1e-12, 1e-12),
-        ("cpu", torch.bfloat16, False, 1e-6, 4e-3),
-        ("cpu", torch.bfloat16, True, 1e-2, 2e-2),
-        ("cpu", torch.float16, False, 1e-6, 1e-3),
-        pytest.param("cuda", torch.bfloat16, True, 1e-5, 1e-2, marks=pytest.mark.gpu),
-        pytest.param("cuda", torch.float32, True, 1e-5, 1e-5, marks=pytest.mark.gpu),
+        (torch.float64, False, 1e-12, 1e-12),
+        (torch.bfloat16, False, 1e-6, 4e-3),
+        (torch.bfloat16, True, 1e-2, 2e-2),
+        (torch.float16, False, 1e-6, 1e-3),
     ],
 )
-def test_precision_of_each_type(monkeypatch, device, dtype, native, stats_error, gradient_error):
+def test_precision_of_each_type(monkeypatch, dtype, native, stats_error, gradient_error):
     monkeypatch.setattr(tiles, "cpu_multiplies_bfloat16", lambda: native)
-    args = [x.to(device) for x in (*inputs(dtype=dtype), torch.randn(23))]
+    args = *inputs(dtype=dtype), torch.randn(23)
     results = actual(*args)
     assert [x.dtype for x in results] == [torch.promote_types(dtype, torch.float32)] * 3 + [dtype] * 2
     errors = [relative_error(got, want) for got, want in zip(results, expected(*args), strict=True)]

@@ -72,13 +72,6 @@ def test_every_gradient_and_both_exports(tmp_path, name, record_property):
     record_property("worst", check_against_peft(tmp_path, *CASES[name]))
 
 
-@pytest.mark.gpu
-@pytest.mark.parametrize("spec", ["torch", "transformer_engine"])
-def test_on_gpus(tmp_path, spec):
-    overrides = [ON_THE_BASE, BF16, TP, PP, RECOMPUTE, f"model.layer_spec={spec}"]
-    check_against_peft(tmp_path, overrides, {"hidden_size": 512}, adapters.SEVEN)
-
-
 def _share_of_the_change(world, size):
     from megatron_dgpo.mcore.lora import LoraLayer
     from megatron_dgpo.mcore.process_groups import init_process_groups

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from support import oracle
+from support import gpu, oracle
 from support.checkpoints import read_tensors
 from support.oracle import relative_error
 from support.ranks import rows
@@ -71,29 +71,6 @@ CASES = {
     "bf16-one-rank": ([BF16], UNTIED),
     "bf16-tp2-pp2-dp2": ([BF16, TP, PP, DP, RECOMPUTE], {}),
 }
-WIDE_HEADS = {"hidden_size": 512}  # the fused attention kernels need a realistic head size
-GPU_CASES = {
-    "gpu-fp32": ([], {}),
-    "gpu-fp32-tp2-pp2": ([TP, PP, RECOMPUTE], {}),
-    "gpu-bf16-transformer-engine-interleaved-pp2-dp2": (
-        [BF16, PP, DP, "parallel.chunks=2", "model.layer_spec=transformer_engine"],
-        WIDE_HEADS | UNTIED | {"num_hidden_layers": 4},
-    ),
-    "gpu-fp32-ep2-cp2-tp2": ([EP, CP, TP], MIXTURE | YARN),
-    **{
-        f"gpu-bf16-{spec}-ep2-cp2-tp2": (
-            [BF16, EP, CP, TP, f"model.layer_spec={spec}"],
-            MIXTURE | YARN | {"head_dim": 64, "num_experts_per_tok": 6},  # all, so that rounding changes no route
-        )
-        for spec in ("torch", "transformer_engine")
-    },
-    **{
-        f"gpu-bf16-{spec}-shared-prompts": ([BF16, SHARED, TP, f"model.layer_spec={spec}"], WIDE_HEADS)
-        for spec in ("torch", "transformer_engine")
-    },
-    "gpu-bf16-torch-dp2": ([BF16, DP, "model.layer_spec=torch"], WIDE_HEADS),
-    "gpu-bf16-transformer-engine-tp2-pp2": ([BF16, TP, PP, "model.layer_spec=transformer_engine"], WIDE_HEADS),
-}
 
 
 # Each of these is part of a larger case, so CI runs it only with the megatron-core of Python 3.11.
@@ -102,9 +79,9 @@ PARTS |= {"ep2", "mixture-tp2", "bf16-one-rank"}
 ON_CPUS = [pytest.param(n, marks=[pytest.mark.long] * (n in PARTS and sys.version_info >= (3, 12))) for n in CASES]
 
 
-@pytest.fixture(scope="module", params=[*ON_CPUS, *(pytest.param(name, marks=pytest.mark.gpu) for name in GPU_CASES)])
+@pytest.fixture(scope="module", params=ON_CPUS)
 def run(request, tmp_path_factory):
-    return examine(tmp_path_factory.mktemp("parity"), *(CASES | GPU_CASES)[request.param])
+    return examine(tmp_path_factory.mktemp("parity"), *CASES[request.param])
 
 
 def examine(folder, overrides, model, prepare=None):
@@ -123,7 +100,8 @@ def examine(folder, overrides, model, prepare=None):
         for policy, part, update in zip((old, moved), (rollouts[:6], rollouts[6:]), updates, strict=True)
     ]
     (metrics,) = rows(folder / "run" / "metrics.jsonl")
-    assert (metrics["perf/shared_prompt_saving"] > 0.1) == (SHARED in overrides)
+    can_share = bf16 or not gpu.RANKS_SEE_CUDA  # a GPU has no fp32 kernel for it, and must fall back
+    assert (metrics["perf/shared_prompt_saving"] > 0.1) == (SHARED in overrides and can_share)
     return SimpleNamespace(
         folder=folder, updates=updates, expected=expected, metrics=metrics, bf16=bf16, tolerance=2e-2 if bf16 else 1e-4
     )

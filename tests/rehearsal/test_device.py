@@ -7,9 +7,10 @@ from functools import partial
 import pytest
 from rehearsal.recipes import RECIPES, assert_trained_evaluated_and_resumed, distinct, model_of, shrink, write_inputs
 from support import te
-from support.ranks import redirect, rows, run_ranks
+from support.ranks import PRELOAD, redirect, rows, run_ranks
 
 from megatron_dgpo.config.loading import load_config, make_config
+from megatron_dgpo.launch.local import run_local
 from megatron_dgpo.launch.placement import Placement
 
 pytestmark = pytest.mark.device
@@ -101,3 +102,31 @@ def test_the_settings_that_no_recipe_has_and_a_branch(tmp_path, layout):
     assert run_ranks(2, partial(_train_each, shrink(recipe), each, tmp_path)) == 0, (tmp_path / "log").read_text()
     (_, unbroken), (branch,) = (rows(tmp_path / name / "metrics.jsonl") for name in ("run", "branch"))
     assert branch["grad_norm"] == unbroken["grad_norm"] > 0 and branch["kl/exact"] == unbroken["kl/exact"] > 0
+
+
+@pytest.mark.parametrize(
+    ("variables", "message"),
+    [
+        ({"DGPO_SHARE_GPUS": "1"}, ""),
+        ({}, "this node has 1 GPUs, but the launcher started 2 ranks"),
+        ({"SLURM_LOCALID": "0"}, "Duplicate GPU detected"),  # srun should have shown each task another GPU
+    ],
+)
+def test_ranks_share_a_gpu_only_if_that_is_asked_for(variables, message, tmp_path):
+    work = _SetsVariables(variables | {"DGPO_PRETEND_CUDA": "1"}, tmp_path / "log")
+    assert run_local(work, 2, preload=PRELOAD) == (1 if message else 0)
+    assert message in (tmp_path / "log").read_text()
+
+
+class _SetsVariables:
+    """A rank unpickles its work before it takes a device, so that is when this changes the environment."""
+
+    def __init__(self, variables, log):
+        self.variables, self.log = variables, log
+
+    def __setstate__(self, state):
+        os.environ.update(state["variables"])
+        redirect(state["log"])
+
+    def __call__(self, world):
+        assert world.gather((world.device.index, os.environ["NCCL_SOCKET_IFNAME"])) == [(0, "lo")] * 2

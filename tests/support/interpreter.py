@@ -1,9 +1,21 @@
 """Makes Triton's interpreter fit for the kernels of vLLM and Transformer Engine, which were not written for it."""
 
 
+def allow_new_numpy(interpreter):
+    """Triton 3.6 calls int() on an array of one element, which numpy 2.4 refuses."""
+
+    def patch_tensor(tensor, scope, real=interpreter._patch_lang_tensor):
+        real(tensor, scope)
+        scope.set_attr(tensor, "__index__", lambda self: int(self.handle.data.item()))
+
+    interpreter._patch_lang_tensor = patch_tensor
+
+
 def adapt(interpreter):
     """Takes the module `triton.runtime.interpreter`."""
     from triton.runtime.autotuner import Autotuner
+
+    allow_new_numpy(interpreter)
 
     def patch_core(language, scope, real=interpreter._patch_lang_core):
         """A compiled loop's variable is a tensor, and vLLM's top-p kernel relies on that."""

@@ -169,6 +169,8 @@ def relative_error(actual, expected):
     return ((actual.double() - expected).norm() / expected.norm().clamp(min=1e-300)).item()
 
 
-def assert_gradients(update, expected):
-    for name, value in expected["gradients"].items():
-        assert relative_error(update["gradients"][name], value) < 1e-4, name
+def assert_gradients(update, expected, tolerance=1e-4):
+    errors = {name: relative_error(update["gradients"][name], value) for name, value in expected["gradients"].items()}
+    print("worst", max(errors.values()))
+    for name, error in errors.items():
+        assert error < tolerance, name

@@ -11,7 +11,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import torch
-from support import cuda, te
+from support import cuda, gpu, te
 
 from megatron_dgpo.launch.local import run_local
 from megatron_dgpo.launch.stalls import Timeouts
@@ -28,6 +28,7 @@ elif te.on_path():
 
 
 def _prepared(work, prepare, world):
+    assert (world.device.type == "cuda") == gpu.RANKS_SEE_CUDA
     if prepare:
         prepare()
     work(world)

@@ -175,8 +175,12 @@ def _offload_around_every_rollout():
     Trainer.step = step
 
 
-@pytest.mark.parametrize("dtype", ["float32", "bfloat16", pytest.param("bfloat16", marks=pytest.mark.gpu, id="gpu")])
+@pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
 def test_offloading_frees_everything_but_the_policy_and_changes_nothing(tmp_path, dtype):
+    check_offloading(tmp_path, dtype)
+
+
+def check_offloading(tmp_path, dtype):
     settings = replay_settings(tmp_path, random_rollouts(steps=3, groups=2))
     layout = [f"model.dtype={dtype}", "parallel.data=2", "model.layer_spec=torch"]
     plain = spy_on(settings, layout)

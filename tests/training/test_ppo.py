@@ -23,7 +23,7 @@ PPO = ["algorithm.name=ppo", f"critic={{gamma: {GAMMA}, gae_lambda: {LAMBDA}, cl
 
 def make_critic(folder):
     """Narrower and deeper than the policy, with a random head."""
-    shape = {"hidden_size": 32, "num_hidden_layers": 4}
+    shape = {"hidden_size": 32, "head_dim": 8, "num_hidden_layers": 4}
     body = oracle.load(make_checkpoint(folder / "body", seed=5, **shape)).model.state_dict()
     model = AutoModelForTokenClassification.from_config(AutoConfig.for_model("qwen2", num_labels=1, **SHAPE | shape))
     model.model.load_state_dict(body)
@@ -46,8 +46,9 @@ def _updates(world, job):
     found = {"": [], "critic.": []}
 
     def step(self, lr, real=TrainableModel.step):
-        gradients, norm = dict(self.gradients()), real(self, lr)
-        found[self.prefix].append({"gradients": gradients, "norm": norm, "weights": dict(self.weights())})
+        gradients, norm = {name: x.cpu() for name, x in self.gradients()}, real(self, lr)
+        weights = {name: x.cpu() for name, x in self.weights()}
+        found[self.prefix].append({"gradients": gradients, "norm": norm, "weights": weights})
         return norm
 
     TrainableModel.step = step
@@ -68,12 +69,12 @@ def advantages_and_returns(old, reward):
     return torch.stack(found[::-1]), torch.stack(found[::-1]) + old
 
 
-def assert_update(found, loss, model):
+def assert_update(found, loss, model, tolerance):
     names, parameters = zip(*model.named_parameters(), strict=True)
     gradients = torch.autograd.grad(loss, parameters)
     assert found["gradients"].keys() == set(names)
-    oracle.assert_gradients(found, {"gradients": dict(zip(names, gradients, strict=True))})
-    assert found["norm"] == pytest.approx(torch.cat([x.flatten() for x in gradients]).norm().item(), rel=1e-4)
+    oracle.assert_gradients(found, {"gradients": dict(zip(names, gradients, strict=True))}, tolerance)
+    assert found["norm"] == pytest.approx(torch.cat([x.flatten() for x in gradients]).norm().item(), rel=tolerance)
 
 
 @pytest.mark.parametrize(
@@ -88,9 +89,15 @@ def assert_update(found, loss, model):
     ],
 )
 def test_both_models_gradients_in_a_first_and_in_a_clipped_update(tmp_path, layout, shared):
+    metrics = check_ppo(tmp_path, [f"parallel={layout}"], shared)
+    assert (metrics["perf/shared_prompt_saving"] > 0.1) == (shared and "context" not in layout)
+
+
+def check_ppo(tmp_path, more, shared):
+    """Returns the step's metrics. In bf16 only the first update is compared, since rounding moves the clips' edges."""
     rollouts = with_masks(with_long_prompts(random_rollouts()) if shared else random_rollouts(groups=12, size=1))
     settings = replay_settings(tmp_path, rollouts, num_hidden_layers=4)
-    overrides = [*PPO, f"critic.path={make_critic(tmp_path)}", f"parallel={layout}"]
+    overrides = [*PPO, f"critic.path={make_critic(tmp_path)}", *more]
     overrides.append(SHARED if shared else "train.prompts_per_update=6")
     job = prepare_job(make_config(settings, [*overrides, "train.recompute=1"]))
     found = on_ranks(job.config.parallel.ranks, _updates, job)[0]
@@ -107,17 +114,20 @@ def test_both_models_gradients_in_a_first_and_in_a_clipped_update(tmp_path, layo
     whitened = [(one - torch.cat(raw).mean()) / torch.cat(raw).std() for one in raw]
     policies = old_policy, oracle.load(tmp_path / "policy", found[""][0]["weights"])
     critics, clipped = (old_critic, load_critic(tmp_path / "critic", found["critic."][0]["weights"])), 0
+    (metrics,), bf16 = rows(tmp_path / "run/metrics.jsonl"), job.config.model.dtype == "bfloat16"
+    tolerance = 0.06 if bf16 else 1e-4
     for number, part in enumerate((slice(0, 6), slice(6, 12))):
         a, before, target = (torch.cat(list(column[part])) for column in (whitened, old, returns))
         rho = torch.cat([logprob(policies[number], r) - logprob(old_policy, r).detach() for r in rollouts[part]]).exp()
-        assert_update(found[""][number], -torch.minimum(rho * a, rho.clamp(0.8, 1.2) * a).mean(), policies[number])
+        loss = -torch.minimum(rho * a, rho.clamp(0.8, 1.2) * a).mean()
+        assert_update(found[""][number], loss, policies[number], tolerance)
         now = torch.cat([values(critics[number], row) for row in rollouts[part]])
         free, held = (now - target) ** 2, (before + (now - before).clamp(-CLIP, CLIP) - target) ** 2
-        assert_update(found["critic."][number], torch.maximum(free, held).mean() / 2, critics[number])
+        assert_update(found["critic."][number], torch.maximum(free, held).mean() / 2, critics[number], tolerance)
         clipped += (held > free + 1e-9).sum().item()
+        if bf16:
+            return metrics
 
-    (metrics,) = rows(tmp_path / "run/metrics.jsonl")
-    assert (metrics["perf/shared_prompt_saving"] > 0.1) == (shared and "context" not in layout)
     assert metrics["clip/fraction"] > 0.05 and metrics["critic/clip_fraction"] == pytest.approx(
         clipped / len(torch.cat(raw))
     )
@@ -126,6 +136,7 @@ def test_both_models_gradients_in_a_first_and_in_a_clipped_update(tmp_path, layo
     assert metrics["critic/explained_variance"] == pytest.approx(explained.item(), abs=1e-4)
     exported = load_critic(tmp_path / "run/critic").state_dict()
     torch.testing.assert_close(exported, found["critic."][1]["weights"], check_dtype=False, rtol=0, atol=0)
+    return metrics
 
 
 @pytest.fixture

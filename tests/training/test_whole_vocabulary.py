@@ -48,11 +48,16 @@ def expected_update(policy, teacher, part, algorithm, terms):
 
 
 def _small_tiles():
-    tiles.TILE_SHAPES["cpu"], tiles.KEPT_BYTES["cpu"] = (7, 32), 3000
+    tiles.TILE_SHAPES.update(cpu=(7, 32), cuda=(64, 64))
+    tiles.KEPT_BYTES.update(cpu=3000, cuda=3000)
 
 
 @pytest.mark.parametrize("layout", ["{}", "{tensor: 2, pipeline: 2}", "{context: 2}"])
 def test_every_gradient_with_unequal_vocabularies_and_masks(tmp_path, layout):
+    check_losses(tmp_path, LOSSES, [f"parallel={layout}"])
+
+
+def check_losses(tmp_path, losses, overrides, tolerance=1e-4):
     rollouts = with_masks(random_rollouts(vocab_size=77))
     rollouts[0]["response_ids"][-1] = 99  # the smaller teacher has no such row
     for row in rollouts[3:6]:  # equal rewards give no advantage, but these responses must still be trained on
@@ -62,25 +67,21 @@ def test_every_gradient_with_unequal_vocabularies_and_masks(tmp_path, layout):
     teachers = {name: oracle.load(make_checkpoint(tmp_path / name, seed=1, **x)) for name, x in TEACHERS.items()}
     each = [
         [
-            f"parallel={layout}",
+            *overrides,
             f"algorithm={own}",
             f"model.reference_path={tmp_path / name}",
             f"output_dir={tmp_path}/{n}",
         ]
-        for n, (own, name, _) in enumerate(LOSSES)
+        for n, (own, name, _) in enumerate(losses)
     ]
     for n, ((found,), (own, name, terms)) in enumerate(
-        zip(spy_on_each(settings, each, _small_tiles), LOSSES, strict=True)
+        zip(spy_on_each(settings, each, _small_tiles), losses, strict=True)
     ):
         expected, (metrics,) = (
             expected_update(policy, teachers[name], rollouts, own, terms),
             rows(tmp_path / f"{n}/metrics.jsonl"),
         )
-        oracle.assert_gradients(found, expected)
-        assert metrics["loss"] == pytest.approx(expected["loss"], rel=1e-4)
-        assert metrics.get("kl/exact") == (None if "sft" in own else pytest.approx(expected["first_term"], rel=1e-4))
-        print(
-            layout,
-            own,
-            max(oracle.relative_error(found["gradients"][key], x) for key, x in expected["gradients"].items()),
-        )
+        oracle.assert_gradients(found, expected, tolerance)
+        assert metrics["loss"] == pytest.approx(expected["loss"], rel=tolerance)
+        first_term = None if "sft" in own else pytest.approx(expected["first_term"], rel=tolerance)
+        assert metrics.get("kl/exact") == first_term

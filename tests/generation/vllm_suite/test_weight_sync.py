@@ -174,32 +174,6 @@ def test_a_signal_ends_colocated_generation_on_every_member_of_a_replica(tmp_pat
     assert [path.name for path in tmp_path.glob("run/checkpoints/*")] == ["step-000001"]
 
 
-def _check_that_memory_is_handed_over():
-    from megatron_dgpo.generation.vllm.replica import VllmReplica
-
-    @contextlib.contextmanager
-    def serving(self, policy, real=VllmReplica.serving):
-        with real(self, policy):
-            awake, total = torch.cuda.mem_get_info()
-            yield
-        assert torch.cuda.mem_get_info()[0] - awake > total / 2
-
-    VllmReplica.serving = serving
-
-
-@pytest.mark.gpu
-@pytest.mark.parametrize("tensor", [1, 2])
-@pytest.mark.parametrize("mode", ["colocated", "served", "overlapped"])
-def test_on_four_gpus(tmp_path, mode, tensor):
-    settings = small_job(tmp_path, "vllm" if mode == "colocated" else "vllm_server")
-    overrides = ["model.dtype=bfloat16", "parallel.pipeline=2", f"rollout.vllm.tensor={tensor}"]
-    overrides.append(f"rollout.max_staleness={int(mode == 'overlapped')}")
-    spy_on(settings, overrides, _check_that_memory_is_handed_over if mode == "colocated" else None)
-    key = "rollout/probe_gap" if mode == "overlapped" else "rollout/logprob_gap"
-    gaps = [row[key] for row in rows(tmp_path / "run/metrics.jsonl")]
-    assert len(gaps) == 4 and max(gaps) < 0.08
-
-
 def _refresh_with_nothing(job):
     from megatron_dgpo.mcore.models import Models
 

@@ -2,15 +2,16 @@
 
 tensors.py      tracks which tensors are on the device, and raises wherever CUDA would
 runtime.py      stands in for `torch.cuda`
-collectives.py  runs NCCL's process groups on gloo, and refuses host tensors in them
+waits.py        tells which calls would make the host wait for the device
+collectives.py  runs NCCL's process groups on gloo, and refuses host tensors and shared GPUs in them
 kernels.py      stands in for the kernels that only a GPU has, and runs Triton's in its interpreter
 load.py         puts them in place in the ranks' fork server, before Megatron is imported
 """
 
 import os
 
-VARIABLE = "DGPO_PRETEND_CUDA"
+VARIABLE = "DGPO_PRETEND_CUDA"  # it gives the node's number of GPUs
 
 
 def is_wanted():
-    return os.environ.get(VARIABLE) == "1"
+    return bool(os.environ.get(VARIABLE))

@@ -1,7 +1,9 @@
 """NCCL's process groups run on gloo. They refuse host tensors, and record which of them have been used."""
 
+import os
+
 import torch.distributed as dist
-from support.cuda.tensors import DeviceError, on_device, require_device, tensors_in
+from support.cuda.tensors import GPU, DeviceError, on_device, require_device, tensors_in
 
 _PREFIXES = ("all", "_all", "broadcast", "reduce", "_reduce", "gather", "scatter", "send", "recv")
 _host_groups = set()
@@ -25,6 +27,9 @@ def install():
     def init_process_group(backend, real=dist.init_process_group, **options):
         assert backend == "nccl"
         real("gloo", **options)
+        place, rank = f"dgpo/gpu/{os.environ.get('NCCL_HOSTID')}/{GPU.index}", str(options["rank"])
+        if (first := options["store"].compare_set(place, "", rank).decode()) != rank:
+            raise DeviceError(f"Duplicate GPU detected: ranks {first} and {rank} are both on cuda:{GPU.index}")
 
     def new_group(ranks=None, timeout=None, backend=None, pg_options=None, real=dist.new_group, **options):
         group = real(ranks, timeout, "gloo", **options)

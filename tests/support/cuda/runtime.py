@@ -1,9 +1,11 @@
-"""`torch.cuda` for a node of eight H20s. Work is finished when its call returns, so streams have nothing to order."""
+"""`torch.cuda` for a node of H20s. Work is finished when its call returns, so streams have nothing to order."""
 
+import os
 from contextlib import nullcontext
 from types import SimpleNamespace
 
 import torch
+from support.cuda import VARIABLE, waits
 from support.cuda.tensors import GPU
 
 MEMORY = 96 * 10**9
@@ -58,7 +60,7 @@ def install():
         is_available=lambda: True,
         is_bf16_supported=lambda *_, **__: True,
         is_current_stream_capturing=lambda: False,
-        device_count=lambda: 8,
+        device_count=lambda: int(os.environ[VARIABLE]),
         current_device=lambda: GPU.thread.device,
         set_device=_set_device,
         _exchange_device=_exchange_device,
@@ -77,7 +79,9 @@ def install():
         set_rng_state=lambda state, device=None: generator.set_state(state),
         mem_get_info=lambda device=None: (MEMORY - memory_allocated(), MEMORY),
         **dict.fromkeys(["memory_allocated", "max_memory_allocated", "memory_reserved"], memory_allocated),
-        **dict.fromkeys(["init", "_lazy_init", "synchronize", "empty_cache", "reset_peak_memory_stats"], _nothing),
+        **dict.fromkeys(["init", "_lazy_init", "empty_cache", "reset_peak_memory_stats"], _nothing),
+        synchronize=lambda device=None: waits.report(),
+        set_sync_debug_mode=waits.set_sync_debug_mode,
         _lazy_call=lambda call, **_: call(),
     )
     torch.cuda.random.get_rng_state = torch.cuda.get_rng_state

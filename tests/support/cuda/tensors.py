@@ -8,7 +8,9 @@ import weakref
 from typing import NamedTuple
 
 import torch
+from support.cuda import waits
 from torch.library import CustomOpDef
+from torch.nn.attention.bias import CausalBias
 from torch.overrides import TorchFunctionMode
 
 HOST = torch.device("cpu")
@@ -48,7 +50,7 @@ GPU = _Gpu()
 
 def tensors_in(value):
     if isinstance(value, torch.Tensor):
-        return [value]
+        return [] if isinstance(value, CausalBias) else [value]  # that only describes a mask
     if isinstance(value, dict):
         return tensors_in(list(value.values()))
     return [tensor for item in value for tensor in tensors_in(item)] if isinstance(value, list | tuple) else []
@@ -164,7 +166,13 @@ class Placement(TorchFunctionMode):
     """Answers questions about a tensor's device, checks each operator's operands, and places its results."""
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
-        name, kwargs = getattr(function, "__name__", ""), dict(kwargs or {})
+        name, kwargs = getattr(function, "__name__", ""), kwargs or {}
+        result = self._call(function, name, args, dict(kwargs))
+        if waits.mode != "default" and name not in _UNCHECKED and waits.waits(name, args, kwargs, result, on_device):
+            waits.report()
+        return result
+
+    def _call(self, function, name, args, kwargs):
         if name in _UNCHECKED:
             return function(*args, **kwargs)
         if name == "__get__" and (answer := _PROPERTIES.get(getattr(function.__self__, "__name__", ""))):
