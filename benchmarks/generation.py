@@ -110,6 +110,7 @@ def main() -> None:
     for name, default in {"responses": 256, "length": 64, "batch": 128}.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     args, seconds = parser.parse_args(), {}
+    torch.backends.cuda.enable_cudnn_sdp(False)  # as in a run, since it makes a new plan for every sequence length
     batch, requests = min(args.batch, args.responses), make_requests(args.responses, args.length, seed=0)
     warm_up = [replace(one, max_tokens=4) for one in make_requests(batch, args.length, seed=1)]
     tokens = sum(one.max_tokens for one in requests)

@@ -202,7 +202,9 @@ def main() -> None:
     runs: dict[tuple[str, int], list[Pass]] = {(name, tokens): [] for tokens in args.tokens for name in args.variants}
     failed, first_means = [], {}
     for _ in range(args.repeats):
-        for name, tokens in list(runs):
+        for name, tokens in runs:
+            if name in failed:
+                continue
             try:
                 seconds, memory, means = (measure if CUDA else measure_apart)(name, tokens, args.width, args.vocab)
                 print(f"{name} took {seconds:.3g} s", flush=True)
@@ -212,8 +214,8 @@ def main() -> None:
             except Exception:
                 traceback.print_exc()
                 failed.append(name)
-                del runs[name, tokens]
 
+    runs = {key: passes for key, passes in runs.items() if passes}
     print("| Variant | Tokens | Median seconds (range) | Time / first | Working memory |\n|---|---|---|---|---|")
     medians = {key: statistics.median(one[0] for one in passes) for key, passes in runs.items()}
     ratios = {key: median / next(iter(medians.values())) for key, median in medians.items()}

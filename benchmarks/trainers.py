@@ -126,7 +126,9 @@ def _trl_steps(config: Config, reward: Reward, micro_batch: int) -> Run:
 
     class Timed(GRPOTrainer):
         def _generate(self, *args: Any, **options: Any) -> Any:
+            torch.backends.cuda.enable_cudnn_sdp(False)  # it would make a new plan for every sequence length
             start, result = clock(), super()._generate(*args, **options)
+            torch.backends.cuda.enable_cudnn_sdp(True)
             run.steps[-1]["time/rollout"] = clock() - start
             return result
 

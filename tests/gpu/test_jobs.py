@@ -25,6 +25,15 @@ pytestmark = pytest.mark.gpu
 DEVICE = "cuda" if gpu.IS_REAL else "cpu"  # a command's own processes do not see the pretended GPU
 
 
+def run_command(*arguments):
+    """Returns the output and the warnings. torch's C++ warnings are shown, as they are on a machine with a GPU."""
+    result = dgpo(*arguments, env=os.environ | {"TORCH_CPP_LOG_LEVEL": "WARNING"})
+    print(result.stdout, result.stderr)
+    assert result.returncode == 0, result.stderr
+    without_dns = "The hostname of the client socket cannot be retrieved"
+    return result.stdout, [line for line in result.stderr.splitlines() if without_dns not in line]
+
+
 def sampled_accuracy(folder, problems):
     """Uses only transformers, and grades by the response's last line."""
     model, tokenizer = AutoModelForCausalLM.from_pretrained(folder), AutoTokenizer.from_pretrained(folder)
@@ -42,15 +51,13 @@ def test_the_demo_task_is_learnt(tmp_path):
     build_demo(tmp_path, seed=0)
     (tmp_path / "config.yaml").write_text(json.dumps(demo_settings(tmp_path)))
     overrides = "model.dtype=bfloat16", "parallel={tensor: 1, pipeline: 1}", "eval.every=null"
-    result = dgpo("train", tmp_path / "config.yaml", *overrides)
-    print(result.stdout, result.stderr)
-    assert result.returncode == 0, result.stderr
-    assert f"in bfloat16 on 1 {DEVICE} rank(s)" in result.stdout
+    output, warnings = run_command("train", tmp_path / "config.yaml", *overrides)
+    assert f"in bfloat16 on 1 {DEVICE} rank(s)" in output
     before, after = (row["eval/heldout/avg"] for row in rows(tmp_path / "eval.jsonl"))
     assert before < 0.45 and after > 0.7
     assert max(row["rollout/logprob_gap"] for row in rows(tmp_path / "metrics.jsonl")) < 0.05
     assert sampled_accuracy(tmp_path / "hf", rows(tmp_path / "heldout.jsonl")) > 0.65
-    assert result.stderr == ""
+    assert warnings == []
 
 
 def _die_in_step_four(job):
@@ -93,9 +100,7 @@ def test_the_doctor_passes(tmp_path):
     else:
         make_checkpoint(tmp_path)
     overrides = f"model.path={tmp_path}", "rollout.engine=transformers", "parallel.data=1"
-    result = dgpo("doctor", ROOT / "examples/one_node.yaml", *overrides)
-    print(result.stdout, result.stderr)
-    assert result.returncode == 0, result.stderr
-    assert result.stdout.count("ok  ") == 9 + gpu.IS_REAL and f"1 {DEVICE} rank(s)" in result.stdout
-    assert "with and without shared prompts" in result.stdout
-    assert result.stderr == ""
+    output, warnings = run_command("doctor", ROOT / "examples/one_node.yaml", *overrides)
+    assert output.count("ok  ") == 9 + gpu.IS_REAL and f"1 {DEVICE} rank(s)" in output
+    assert "with and without shared prompts" in output
+    assert warnings == []

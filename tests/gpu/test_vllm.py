@@ -6,8 +6,9 @@ from importlib.util import find_spec
 import pytest
 import torch
 from generation.vllm_suite.jobs import small_job
+from gpu.test_jobs import run_command
 from support import cuda, gpu
-from support.ranks import dgpo, rows
+from support.ranks import rows
 from support.spy import spy_on
 
 from megatron_dgpo.generation.vllm.settings import vllm_lacks_a_gpu
@@ -50,7 +51,5 @@ class TestOnFourGpus:
         check_the_gap(tmp_path, mode, "parallel.pipeline=2", f"rollout.vllm.tensor={tensor}")
 
     def test_the_doctor_with_no_arguments(self):
-        result = dgpo("doctor")
-        print(result.stdout, result.stderr)
-        assert (result.returncode, result.stderr) == (0, "")
-        assert "all checks passed" in result.stdout and "TP2 x PP2" in result.stdout
+        output, warnings = run_command("doctor")
+        assert "all checks passed" in output and "TP2 x PP2" in output and warnings == []

@@ -35,17 +35,30 @@ def _gradients(name: str, about: str) -> Check:
     return Check(name, about, _pytest(f"gpu/test_gradients.py::test_{name.replace('-', '_')}"))
 
 
-def _benchmark(name: str, about: str, command: str, tiny: str, share: float) -> Check:
-    return Check(name, about, shlex.split(f"benchmarks/{command}"), share, shlex.split(tiny), alone=True)
+def _benchmark(name: str, about: str, command: str, tiny: str, share: float, by_default: bool = True) -> Check:
+    return Check(
+        name, about, shlex.split(f"benchmarks/{command}"), share, shlex.split(tiny), alone=True, by_default=by_default
+    )
 
 
 _KERNELS, _DEVICE, _JOBS = "head/test_kernels.py", "gpu/test_device.py", "gpu/test_jobs.py"
 
-# The checks start in this order, so the longest come first.
+# The checks start in this order. Those with several ranks come first, since they slow whatever shares their GPU.
 TESTS = [
     Check("transformer-engine", "Gradients through its kernels", _pytest("gpu/test_transformer_engine.py"), share=0.7),
-    Check("train", "`dgpo train` learns the demo's task in bf16", _pytest(f"{_JOBS}::test_the_demo_task_is_learnt")),
     Check("resume", "A killed run resumes", _pytest(f"{_JOBS}::test_a_killed_run_ends_like_an_unbroken_one")),
+    _gradients("tp2-pp2", "Gradients at TP2 x PP2 over NCCL"),
+    _gradients("combined-layouts", "Gradients at EP2 x CP2 x TP2, and LoRA's at TP2 x PP2"),
+    Check("offload", "An offload frees its memory and changes no result", _pytest(f"{_DEVICE}::TestOffload")),
+    _gradients("dp2", "Gradients at DP2 over NCCL"),
+    _gradients("cp2", "Gradients at CP2 over NCCL"),
+    _gradients("ep2", "Gradients at EP2 over NCCL"),
+    Check(
+        "train",
+        "`dgpo train` learns the demo's task in bf16",
+        _pytest(f"{_JOBS}::test_the_demo_task_is_learnt"),
+        share=0.7,
+    ),
     Check("doctor", "`dgpo doctor` passes for one_node.yaml", _pytest(f"{_JOBS}::test_the_doctor_passes")),
     Check(
         "kernels",
@@ -61,13 +74,7 @@ TESTS = [
         # With torch's cache, an access past a tensor's end would still be inside an allocation.
         variables={"PYTORCH_NO_CUDA_MEMORY_CACHING": "1"},
     ),
-    _gradients("tp2-pp2", "Gradients at TP2 x PP2 over NCCL"),
-    _gradients("combined-layouts", "Gradients at EP2 x CP2 x TP2, and LoRA's at TP2 x PP2"),
     Check("host-sync", "The host never waits in a micro-batch", _pytest(f"{_DEVICE}::test_the_host_never_waits")),
-    Check("offload", "An offload frees its memory and changes no result", _pytest(f"{_DEVICE}::TestOffload")),
-    _gradients("dp2", "Gradients at DP2 over NCCL"),
-    _gradients("cp2", "Gradients at CP2 over NCCL"),
-    _gradients("ep2", "Gradients at EP2 over NCCL"),
     _gradients("dgpo", "DGPO's gradients"),
     _gradients("shared-prompts", "Gradients with shared prompts"),
     _gradients("experts", "Gradients of a mixture of experts"),
@@ -124,10 +131,18 @@ SPEED = [
     ),
     _benchmark(
         "lora-7b",
-        "A full-length update of lora_7b.yaml, beside the plan",
+        "The same for lora_7b.yaml, on 2 prompts instead of its 8",
+        "full_length.py examples/lora_7b.yaml train.prompts_per_update=2",
+        "--tiny",
+        share=0.4,
+    ),
+    _benchmark(
+        "lora-7b-whole",
+        "The same on all 8 prompts",
         "full_length.py examples/lora_7b.yaml",
         "--tiny",
-        share=0.6,
+        share=0.8,
+        by_default=False,
     ),
 ]
 
