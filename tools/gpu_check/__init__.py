@@ -3,6 +3,8 @@
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
+PACKAGES = "site-packages"
+"""The wheels are installed into a folder of this name. Under any other, dill would pickle their modules by value."""
 
 
 class SetupError(Exception):

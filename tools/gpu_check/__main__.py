@@ -14,7 +14,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from gpu_check import SetupError
+from gpu_check import PACKAGES, SetupError
 from gpu_check.checks import PARTS, Check
 from gpu_check.machine import check_imports, cores, environment, find_machine
 from gpu_check.results import Results
@@ -79,7 +79,7 @@ def main() -> int:
     print(f"{results.title}; the log is {results.log_path}", flush=True)
     with tempfile.TemporaryDirectory(prefix="gpu-", ignore_cleanup_errors=True) as folder:
         scratch = Path(folder)
-        if installed := install_missing(scratch / "site", with_peers=args.part == "speed"):
+        if installed := install_missing(scratch / PACKAGES, with_peers=args.part == "speed"):
             results.log(args.part, f"taken from the wheels: {' '.join(installed)}")
         variables = environment(machine, args.part, scratch)
         check_imports(args.part, variables)

@@ -8,7 +8,7 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
-from gpu_check import ROOT, SetupError
+from gpu_check import PACKAGES, ROOT, SetupError
 
 _PROBE_SECONDS = 120
 _ASK_TORCH = """
@@ -53,7 +53,7 @@ def environment(machine: Machine, part: str, scratch: Path) -> dict[str, str]:
     """Returns the variables for a part's checks. Their temporary files go to `scratch`, and their packages too."""
     inherited = [Path(folder).absolute() for folder in os.environ.get("PYTHONPATH", "").split(os.pathsep) if folder]
     variables = os.environ | {
-        "PYTHONPATH": os.pathsep.join(map(str, [scratch / "site", ROOT, ROOT / "tests", *inherited])),
+        "PYTHONPATH": os.pathsep.join(map(str, [scratch / PACKAGES, ROOT, ROOT / "tests", *inherited])),
         "PYTHONUNBUFFERED": "1",
         "TMPDIR": str(scratch),
         "HF_HUB_OFFLINE": "1",
