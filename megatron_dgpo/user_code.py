@@ -6,6 +6,7 @@ import hashlib
 import importlib
 import importlib.util
 import inspect
+import io
 import os
 import pickle
 import re
@@ -78,8 +79,17 @@ def _unpickle(path: Path) -> ModuleType:
     """Loads a function that `megatron_dgpo.train` saved. Its folder is named by its content, so it never changes."""
     module = ModuleType(path.stem)
     module.__file__ = str(path)
-    setattr(module, path.stem, pickle.loads(path.read_bytes()))
+    setattr(module, path.stem, _FunctionUnpickler(io.BytesIO(path.read_bytes())).load())
     return module
+
+
+class _FunctionUnpickler(pickle.Unpickler):
+    """Loads the tensors in the user's own code. Megatron replaces torch's loader with one that fails on torch 2.16."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        if (module, name) == ("torch.storage", "_load_from_bytes"):
+            return lambda data: importlib.import_module("torch").load(io.BytesIO(data), weights_only=False)
+        return super().find_class(module, name)
 
 
 class _FileFinder:

@@ -1,6 +1,9 @@
 """A user's file can be imported by its own child processes, whatever its name."""
 
+import cloudpickle
 import pytest
+import torch
+from support.ranks import on_ranks
 
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.user_code import load_function
@@ -48,3 +51,15 @@ def test_a_file_never_gets_another_files_neighbour_of_the_same_name(tmp_path):
     assert [load_function(f"{tmp_path}/{name}/r.py:f", "reward.function")() for name in ("first", "copy")] == [1, 1]
     with pytest.raises(DgpoError, match=r"first/shared_name\.py, not .*second/shared_name\.py; rename one"):
         load_function(f"{tmp_path}/second/r.py:f", "reward.function")
+
+
+def _call_beside_megatron(world, spec):
+    import megatron_dgpo.mcore.gpt  # noqa: F401
+
+    return load_function(spec, "algorithm.credit")()
+
+
+def test_a_saved_function_that_holds_a_tensor_loads_in_a_rank(tmp_path):
+    table = torch.arange(4)
+    (tmp_path / "total.pickle").write_bytes(cloudpickle.dumps(lambda: table.sum().item()))
+    assert on_ranks(1, _call_beside_megatron, f"{tmp_path}/total.pickle:total") == [6]

@@ -72,9 +72,12 @@ def _products_and_bytes(world, jobs):
     from megatron_dgpo.mcore.process_groups import init_process_groups
     from megatron_dgpo.samples import WeightedSample
 
-    def counter():  # The head adds its products in place.
-        in_place = {torch.ops.aten.addmm_: lambda _, left, right, **__: 2 * left.numel() * right[1]}
-        return FlopCounterMode(display=False, custom_mapping=in_place)
+    def counter():
+        """The head adds its products in place. Attention is left out, which only newer versions of torch count."""
+        aten, attention = torch.ops.aten, "_scaled_dot_product_flash_attention_for_cpu"
+        costs = {getattr(aten, name): lambda *_, **__: 0 for name in (attention, f"{attention}_backward")}
+        costs[aten.addmm_] = lambda _, left, right, **__: 2 * left.numel() * right[1]
+        return FlopCounterMode(display=False, custom_mapping=costs)
 
     found = []
     for job in jobs:

@@ -1,5 +1,8 @@
 """Run the real trainer and write down what each update saw and did."""
 
+import io
+
+import torch
 from support.ranks import on_ranks
 
 from megatron_dgpo.config.loading import make_config
@@ -18,6 +21,12 @@ def spy_on_each(settings, each, prepare=None):
     """Several runs of one layout, which share their processes."""
     jobs = [prepare_job(make_config(settings, overrides)) for overrides in each]
     return on_ranks(jobs[0].config.parallel.ranks, _spy, jobs, prepare)[0]
+
+
+def gather_tensors(world, value):
+    """From torch 2.16 on, a process that has imported Megatron cannot unpickle a plain pickle of a tensor."""
+    torch.save(value, saved := io.BytesIO())
+    return [torch.load(io.BytesIO(one)) for one in world.gather(saved.getvalue())]
 
 
 def _spy(world, jobs, prepare):
@@ -48,8 +57,8 @@ def _spy(world, jobs, prepare):
                 "grad_norm": norm,
                 "weights": weights,
                 "adapter": {name: x.cpu() for name, x in self.adapter().tensors.items()} if self.shape.lora else None,
-                "tokens": {key: value for share in world.gather(tokens) for key, value in share.items()},
-                "tied_copies": world.gather((self.pg.tensor.rank(), table)),
+                "tokens": {key: value for share in gather_tensors(world, tokens) for key, value in share.items()},
+                "tied_copies": gather_tensors(world, (self.pg.tensor.rank(), table)),
             }
         )
         tokens.clear()
