@@ -19,10 +19,9 @@ WHEELS, LARGE_WHEELS = ROOT / ".wheels", ROOT / ".wheels-large"
 # Larger wheels, such as pyarrow's, are kept apart. Most machines with torch have them, so they can be left behind.
 _LARGE_BYTES = 4 * 2**20
 _FOR_TESTS = ["pytest", "hypothesis", "peft", "accelerate"]
-_PEERS = ["trl==1.21.0", "liger-kernel==0.8.7", "peft", "accelerate", "datasets"]
-_VERL = "verl==0.9.1"  # it is installed without its requirements, since the benchmarks load only its kernels
+_PEERS = ["trl==1.21.0", "verl==0.9.1", "liger-kernel==0.8.7", "peft", "accelerate", "datasets>=4.7"]
 _ON_THE_MACHINE = {"torch", "transformers"}
-_REQUIRING_TORCH = {"megatron-core", "peft", "accelerate", "trl", "liger-kernel", "verl"}
+_REQUIRING_TORCH = {*_ON_THE_MACHINE, "megatron-core", "peft", "accelerate", "trl", "liger-kernel", "verl"}
 
 
 def _name(requirement: str) -> str:
@@ -33,12 +32,21 @@ def _dependencies() -> list[str]:
     return tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]["dependencies"]
 
 
+def _pip_calls(requirements: list[str]) -> list[list[str]]:
+    """Returns the arguments of two calls, neither of which looks at torch's own requirements.
+
+    Those are gigabytes, and a working machine may have other versions of them, as after tools/install_gpu.sh.
+    """
+    alone = [one for one in requirements if _name(one) in _REQUIRING_TORCH]
+    return [["--no-deps", *alone], [one for one in requirements if one not in alone]]
+
+
 def download() -> None:
-    wanted = [one for one in (*_dependencies(), *_FOR_TESTS, *_PEERS, _VERL) if _name(one) not in _ON_THE_MACHINE]
+    wanted = [one for one in (*_dependencies(), *_FOR_TESTS, *_PEERS, "pip") if _name(one) not in _ON_THE_MACHINE]
     with tempfile.TemporaryDirectory() as folder:
         pip = [sys.executable, "-m", "pip", "download", "--quiet", "--only-binary=:all:", "--dest", folder]
-        subprocess.run([*pip, "--no-deps", *(one for one in wanted if _name(one) in _REQUIRING_TORCH)], check=True)
-        subprocess.run([*pip, "pip", *(one for one in wanted if _name(one) not in _REQUIRING_TORCH)], check=True)
+        for arguments in _pip_calls(wanted):
+            subprocess.run([*pip, *arguments], check=True)
         for target in (WHEELS, LARGE_WHEELS):
             shutil.rmtree(target, ignore_errors=True)
             target.mkdir()
@@ -54,11 +62,10 @@ def install_missing(site: Path, with_peers: bool) -> list[str]:
     """Installs into `site` what this Python lacks, or has in an unsuitable version. Returns those packages."""
     if not WHEELS.is_dir():
         return []
-    requirements = [*_dependencies(), *(_PEERS if with_peers else _FOR_TESTS)]
-    plan = json.loads(_pip_install("--dry-run", "--report=-", *requirements))["install"]
-    missing = [f"{one['metadata']['name']}=={one['metadata']['version']}" for one in plan]
-    if with_peers:
-        missing.append(_VERL)
+    missing = []
+    for arguments in _pip_calls([*_dependencies(), *(_PEERS if with_peers else _FOR_TESTS)]):
+        plan = json.loads(_pip_install("--dry-run", "--report=-", *arguments))["install"]
+        missing += [f"{one['metadata']['name']}=={one['metadata']['version']}" for one in plan]
     if missing:
         _pip_install("--no-deps", "--no-compile", f"--target={site}", *missing)
     return missing
