@@ -131,6 +131,12 @@ def _type(tensor, dtype=None, **_):
     return _move(tensor, on_device(tensor), dtype)
 
 
+def _histogram(tensor, *args, **kwargs):
+    """Only CUDA counts integers."""
+    counted = tensor.double() if on_device(tensor) else tensor
+    return place_new(counted.histc(*args, **kwargs).to(tensor.dtype), on_device(tensor))
+
+
 _PROPERTIES = {
     "device": lambda tensor: torch.device("cuda", GPU.index) if on_device(tensor) else tensor.device,
     "is_cuda": on_device,
@@ -142,6 +148,7 @@ _METHODS = {
     "type_as": _to,
     "cpu": lambda tensor, **_: _move(tensor, False),
     "cuda": lambda tensor, device=None, **_: _move(tensor, _names_the_gpu("cuda" if device is None else device)),
+    "histc": _histogram,
     "pin_memory": lambda tensor: place_new(tensor.clone(), False),
     "get_device": lambda tensor: GPU.index if on_device(tensor) else -1,
 }
