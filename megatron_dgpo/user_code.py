@@ -87,7 +87,7 @@ class _FunctionUnpickler(pickle.Unpickler):
     """Loads the tensors in the user's own code. Megatron replaces torch's loader with one that fails on torch 2.16."""
 
     def find_class(self, module: str, name: str) -> Any:
-        if (module, name) == ("torch.storage", "_load_from_bytes"):
+        if f"{module}.{name}" in ("torch.storage._load_from_bytes", "megatron.core.safe_globals.safe_load_from_bytes"):
             return lambda data: importlib.import_module("torch").load(io.BytesIO(data), weights_only=False)
         return super().find_class(module, name)
 

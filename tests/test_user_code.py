@@ -1,8 +1,9 @@
 """A user's file can be imported by its own child processes, whatever its name."""
 
-import cloudpickle
+import subprocess
+import sys
+
 import pytest
-import torch
 from support.ranks import on_ranks
 
 from megatron_dgpo.errors import DgpoError
@@ -59,7 +60,9 @@ def _call_beside_megatron(world, spec):
     return load_function(spec, "algorithm.credit")()
 
 
-def test_a_saved_function_that_holds_a_tensor_loads_in_a_rank(tmp_path):
-    table = torch.arange(4)
-    (tmp_path / "total.pickle").write_bytes(cloudpickle.dumps(lambda: table.sum().item()))
+@pytest.mark.parametrize("imports", ["torch", "torch, megatron_dgpo.mcore"])
+def test_a_saved_function_that_holds_a_tensor_loads_in_a_rank(tmp_path, imports):
+    save = f"import cloudpickle, sys, {imports}\nx = torch.arange(4)\n"
+    save += "with open(sys.argv[1], 'wb') as file: cloudpickle.dump(lambda: int(x.sum()), file)"
+    subprocess.run([sys.executable, "-c", save, tmp_path / "total.pickle"], check=True)
     assert on_ranks(1, _call_beside_megatron, f"{tmp_path}/total.pickle:total") == [6]

@@ -33,6 +33,7 @@ def token_ratio(
     """Returns PPO's -min(rho A, clip(rho, 1 - low, 1 + high) A). Where A < 0, the dual clip also caps rho."""
     rho = (logprob - old).clamp(max=60).exp()  # an overflow would make even a clipped token's gradient NaN
     held = torch.where(advantage < 0, rho.clamp(1 - clip.low, clip.dual or math.inf), rho.clamp(max=1 + clip.high))
+    held = torch.where(held == rho, rho, held)  # a ratio on a bound keeps its gradient, which torch 2.16's clamp drops
     return -held * advantage, (held != rho) & (advantage != 0)
 
 
