@@ -40,10 +40,13 @@ test-long: .venv-vllm/installed .venv-py312/installed  ## The addition job, from
 # This runs a part of tools/check_gpu.sh on CPUs: $(call CHECK_GPU,ENVIRONMENT,PART)
 CHECK_GPU = PATH="$(CURDIR)/$(1)/bin:$$PATH" tools/check_gpu.sh $(2) runs/check-$(1:.venv-%=%) --cpu
 
-test-torch-versions: .venv-oldest/installed .venv-newest/installed wheels  ## The oldest torch and the newest; not in CI
+# Python 3.11 has an older megatron-core, which a new torch is more likely to break.
+NEWEST = .venv-newest/installed .venv-newest-py311/installed
+test-torch-versions: .venv-oldest/installed $(NEWEST) wheels  ## The oldest torch and the newest; not in CI
 	$(call CHECK_GPU,.venv-bare,tests)
 	$(call CHECK_GPU,.venv-bare,speed)
-	.venv-newest/bin/pip install -q --no-compile --upgrade torch
+	for venv in $(dir $(NEWEST)); do $${venv}bin/pip install -q --no-compile --upgrade torch || exit; done
+	.venv-newest-py311/bin/pytest -q --numprocesses=2 --dist=loadfile
 	$(call CHECK_GPU,.venv-newest,tests)
 	set -e; for venv in .venv-oldest .venv-newest; do \
 		$$venv/bin/python -c 'import torch; print("torch", torch.__version__)'; \
@@ -198,10 +201,10 @@ FOR_VERL += requests urllib3 charset-normalizer certifi python-dateutil six pytz
 	$(@D)/bin/python -c 'import torch; assert torch.__version__.startswith("2.11."), "pip has replaced torch"'
 	touch $@
 
-.venv-newest/installed: TORCH = torch
-.venv-py312/installed .venv-newest/installed: PIP_FLAGS = --no-compile
+$(NEWEST): TORCH = torch
+.venv-py312/installed $(NEWEST): PIP_FLAGS = --no-compile
 .venv-py312/installed .venv-newest/installed: override PYTHON = $(PYTHON312)
-.venv/installed .venv-py312/installed .venv-newest/installed: pyproject.toml
+.venv/installed .venv-py312/installed $(NEWEST): pyproject.toml
 	test -x $(@D)/bin/python || $(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install -q $(PIP_FLAGS) -e '.[dev]' $(TORCH)
 	touch $@
