@@ -1,10 +1,10 @@
 """The device that a benchmark runs on, which is the first GPU if there is one, and how its time and memory are read."""
 
 import os
-import resource
 import statistics
 import time
 from collections.abc import Sequence
+from pathlib import Path
 
 import torch
 
@@ -31,9 +31,19 @@ def clock() -> float:
     return time.perf_counter()
 
 
+def reset_peak() -> int:
+    """Starts a new peak, and returns the bytes in use: by a GPU's tensors, or by the whole process on CPUs."""
+    if CUDA:
+        torch.cuda.reset_peak_memory_stats()
+    else:
+        Path("/proc/self/clear_refs").write_text("5")  # getrusage's peak cannot be reset, and starts at the parent's
+    return peak_bytes()
+
+
 def peak_bytes() -> int:
-    """Returns the peak of a GPU's tensors, or of the whole process on CPUs."""
-    return torch.cuda.max_memory_allocated() if CUDA else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    if CUDA:
+        return torch.cuda.max_memory_allocated()
+    return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
 
 
 def spread(values: Sequence[float]) -> str:

@@ -33,9 +33,8 @@ from importlib import import_module
 from importlib.metadata import distribution
 from types import ModuleType
 
-import psutil
 import torch
-from device import CUDA, DEVICE, clock, describe, peak_bytes, spread
+from device import CUDA, DEVICE, clock, describe, peak_bytes, reset_peak, spread
 from torch import Tensor
 
 from megatron_dgpo import token_stats
@@ -173,14 +172,8 @@ def measure(variant: str, tokens: int, width: int, vocab: int) -> Pass:
             results[0].mean().backward()
         return results
 
-    if CUDA:
-        run(tokens, vocab)  # this compiles the kernels
-        torch.cuda.reset_peak_memory_stats()
-        before = torch.cuda.memory_allocated()
-    else:
-        run(min(tokens, 64), min(vocab, 1024))  # this loads them
-        before = psutil.Process().memory_info().rss
-    start = clock()
+    run(*((tokens, vocab) if CUDA else (min(tokens, 64), min(vocab, 1024))))  # this loads or compiles the kernels
+    before, start = reset_peak(), clock()
     results = run(tokens, vocab)
     seconds, gradient_bytes = clock() - start, 4 * weight.numel() if variant == "distill" else weight.nbytes
     return seconds, peak_bytes() - before - gradient_bytes, [value.mean().item() for value in results]

@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from device import CUDA, DTYPE, clock, peak_bytes
+from device import CUDA, DTYPE, clock, peak_bytes, reset_peak
 
 import megatron_dgpo.launch.setup  # noqa: F401
 from megatron_dgpo.config.schema import Config
@@ -69,7 +69,7 @@ def _our_steps(job: Job, result: Path, world: World) -> None:
     from megatron_dgpo.training.sources import open_sources
 
     trainer.reset_peak_memory = lambda device: None  # the peak must cover generation too
-    imports, run, steps = peak_bytes(), Run(), job.config.train.steps
+    imports, run, steps = reset_peak(), Run(), job.config.train.steps
     # The last step of a run, and every tenth, would record its tokens for the report.
     job = replace(job, config=job.config.changed(train={"steps": steps + 1}, report={"every": steps + 1}))
     with init_process_groups(job.config.parallel, world.device, 0) as groups:
@@ -109,7 +109,7 @@ def _trl_steps(config: Config, reward: Reward, micro_batch: int) -> Run:
     from transformers import PrinterCallback, TrainerCallback
     from trl import GRPOConfig, GRPOTrainer
 
-    run, imports, rollout, train = Run(), peak_bytes(), config.rollout, config.train
+    run, imports, rollout, train = Run(), reset_peak(), config.rollout, config.train
     recording = _read(rollout.replay_path) if rollout.replay_path else []
 
     def replay(*_: Any) -> dict[str, Any]:
