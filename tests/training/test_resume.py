@@ -210,8 +210,20 @@ def _kill_a_rank(folder, delay, during_a_save, done):
         ):
             time.sleep(delay)
             for rank in multiprocessing.active_children()[:1]:
-                os.kill(rank.pid, signal.SIGKILL)
+                rank.kill()
             return
+
+
+def _die_in_the_fourth_step_at_the_latest(job):
+    """Otherwise a fast machine would finish the run before its last kill."""
+    from megatron_dgpo.training.trainer import Trainer
+
+    def step(self, number, real=Trainer.step):
+        if number > self.job.checkpoint.step + 3:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return real(self, number)
+
+    Trainer.step = step
 
 
 @pytest.mark.heavy
@@ -226,7 +238,7 @@ def test_twenty_kills_lose_no_completed_checkpoint(tmp_path):
         killer = threading.Thread(target=_kill_a_rank, args=(folder, delay, kill % 2, done))
         killer.start()
         with pytest.raises(DgpoError, match="killed by SIGKILL"):
-            train(settings, DP)
+            train(settings, DP, prepare=_die_in_the_fourth_step_at_the_latest)
         done.set()
         killer.join()
         interrupted_saves += any(folder.glob("checkpoints/.step-*"))
