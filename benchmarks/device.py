@@ -1,4 +1,4 @@
-"""The device that a benchmark runs on, which is the first GPU if there is one, and how its time and memory are read."""
+"""Chooses a benchmark's device, which is the first GPU if there is one, and reads its time and memory."""
 
 import os
 import statistics

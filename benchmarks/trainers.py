@@ -4,7 +4,6 @@ Neither evaluates, logs or saves. TRL has beta 0.001, fused Adam and no recomput
 fp32, and it multiplies in `device.DTYPE`.
 """
 
-import json
 import multiprocessing
 import os
 import pickle
@@ -25,6 +24,7 @@ from device import CUDA, DTYPE, clock, peak_bytes, reset_peak
 import megatron_dgpo.launch.setup  # noqa: F401
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.job import Job, prepare_job
+from megatron_dgpo.jsonl import read_jsonl
 from megatron_dgpo.launch.local import run_local
 from megatron_dgpo.launch.world import World
 
@@ -97,10 +97,6 @@ def trl(config: Config, reward: Reward, micro_batch: int) -> Run:
         return pool.submit(_trl_steps, config, reward, micro_batch).result()
 
 
-def _read(path: Path) -> list[dict[str, Any]]:
-    return [json.loads(line) for line in path.read_text().splitlines()]
-
-
 def _trl_steps(config: Config, reward: Reward, micro_batch: int) -> Run:
     os.environ["TRL_EXPERIMENTAL_SILENCE"] = "1"
     import transformers.models.llama.modeling_llama  # noqa: F401
@@ -110,7 +106,7 @@ def _trl_steps(config: Config, reward: Reward, micro_batch: int) -> Run:
     from trl import GRPOConfig, GRPOTrainer
 
     run, imports, rollout, train = Run(), reset_peak(), config.rollout, config.train
-    recording = _read(rollout.replay_path) if rollout.replay_path else []
+    recording = [line.row for line in read_jsonl(rollout.replay_path)] if rollout.replay_path else []
 
     def replay(*_: Any) -> dict[str, Any]:
         rows = [row for row in recording if row["step"] == len(run.steps)]
@@ -162,7 +158,7 @@ def _trl_steps(config: Config, reward: Reward, micro_batch: int) -> Run:
     if recording:
         problems = [{"prompt": "", "answer": ""}] * train.prompts_per_step * train.steps
     else:
-        problems = _read(Path(config.data.train[0].path))
+        problems = [line.row for line in read_jsonl(Path(config.data.train[0].path))]
     rank = config.lora.rank
     trainer = Timed(
         config.model.path,

@@ -6,7 +6,8 @@ import torch
 
 from megatron_dgpo.mcore import cpu
 
-if sys.version_info < (3, 12):  # Its megatron-core names torch.jit.script, which torch 2.16 lacks, but never calls it.
+# Python 3.11 gets megatron-core 0.16, which names torch.jit.script but never calls it. torch 2.16 lacks that name.
+if sys.version_info < (3, 12):
     vars(torch.jit).setdefault("script", lambda function: function)
 if not torch.cuda.is_available():
     cpu.adapt_megatron()

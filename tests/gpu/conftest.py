@@ -10,5 +10,5 @@ def dtype(request):
 
 @pytest.fixture
 def torch_layers(dtype):
-    """The overrides for the torch-native layers in each dtype."""
+    """Returns the overrides for the torch-native layers in each dtype."""
     return [f"model.dtype={dtype}", "model.layer_spec=torch"]

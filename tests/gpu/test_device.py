@@ -1,4 +1,4 @@
-"""What only a GPU can get wrong in silence: making the host wait, and keeping memory after an offload."""
+"""Checks that a micro-batch has no host synchronisation, and that an offload frees the GPU's memory."""
 
 import traceback
 import warnings

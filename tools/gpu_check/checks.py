@@ -27,8 +27,8 @@ class Check:
         return self.arguments[:2] == ["-m", "pytest"]
 
 
-def _pytest(*nodes: str) -> list[str]:
-    return ["-m", "pytest", "-m", "gpu", *(f"tests/{node}" for node in nodes)]
+def _pytest(node: str) -> list[str]:
+    return ["-m", "pytest", "-m", "gpu", f"tests/{node}"]
 
 
 def _gradients(name: str, about: str) -> Check:
