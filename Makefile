@@ -32,7 +32,7 @@ test-heavy: .venv/installed .venv-rewards/installed  ## Real data and sizes, lau
 test-long: .venv-vllm/installed .venv-py312/installed  ## The addition job, from the hub, and the slow repeats of other suites; not in CI
 	.venv-vllm/bin/pip install -q --no-compile datasets ipykernel nbclient
 	.venv-vllm/bin/pytest -q -m "long and not device and not runner and not te"
-	.venv-py312/bin/pytest -q -m "long and not te" tests/mcore
+	.venv-py312/bin/pytest -q -m "long and not te" tests/models/mcore
 	.venv-py312/bin/pytest -q $(REPEATED_IN_MCORE) $(BESIDE_MCORE) -k "not activation_estimate and not bit_exact"
 	$(MAKE) test-te rehearse-device rehearse-runner PART=long
 	$(MAKE) test-torch-versions
@@ -62,16 +62,16 @@ test-slurm: .venv-vllm/installed  ## The job scripts on a two-node Slurm; needs 
 	.venv-vllm/bin/pytest -q -m "slurm and $(PART)"
 
 # Python 3.12 gets another megatron-core, so the tests that touch Megatron run there too.
-REPEATED_IN_MCORE = tests/mcore/test_experts.py tests/mcore/test_long_contexts.py
-BESIDE_MCORE = tests/planning tests/training/test_resume.py tests/model_files/test_convert.py
+REPEATED_IN_MCORE = tests/models/mcore/test_experts.py tests/models/mcore/test_long_contexts.py
+BESIDE_MCORE = tests/training/planning tests/training/test_resume.py tests/models/files/test_convert.py
 test-py312: .venv-py312/installed  ## The engine on Python 3.12 and megatron-core 0.21, and the Triton kernels
-	.venv-py312/bin/pytest -q tests/mcore $(addprefix --ignore=,$(REPEATED_IN_MCORE)) $(BESIDE_MCORE) \
+	.venv-py312/bin/pytest -q tests/models/mcore $(addprefix --ignore=,$(REPEATED_IN_MCORE)) $(BESIDE_MCORE) \
 		-k "mcore or planned_bytes or two_and_two or another_layout or megatrons_own or converted_folders"
 	TRITON_INTERPRET=1 .venv-py312/bin/pytest -q -m triton
 
 # The ranks' fork server finds modules only through PYTHONPATH.
 test-te: .venv-te/installed  ## Parity, resume and refresh through Transformer Engine's Python, on CPUs
-	PYTHONPATH="$(CURDIR)/.venv-te:$(CURDIR)/tests:$(CURDIR)" .venv-py312/bin/pytest -q -m "te and $(PART)" tests/mcore/te_suite
+	PYTHONPATH="$(CURDIR)/.venv-te:$(CURDIR)/tests:$(CURDIR)" .venv-py312/bin/pytest -q -m "te and $(PART)" tests/models/mcore/te_suite
 
 test-rehearsal: rehearse-device rehearse-runner rehearse-checks  ## Every recipe on a pretended GPU and on vLLM's V2 runner; the GPU checks
 

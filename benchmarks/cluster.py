@@ -24,15 +24,15 @@ import numpy as np
 from simulated_epochs import keep_rates
 from simulated_generation import Simulation, in_rounds
 
-from megatron_dgpo.batching.sizing import Sizing
 from megatron_dgpo.config.loading import load_config
-from megatron_dgpo.generation import load_balancer
-from megatron_dgpo.model_files.families import read_shape
-from megatron_dgpo.planning.generation_time import FP8_SPEEDUP, decoder, generation_seconds
-from megatron_dgpo.planning.layouts import Hardware, estimate
-from megatron_dgpo.planning.memory import Layout, Workload
-from megatron_dgpo.planning.responses import Responses
-from megatron_dgpo.planning.update_time import update_time
+from megatron_dgpo.models.batching.sizing import Sizing
+from megatron_dgpo.models.files.families import read_shape
+from megatron_dgpo.rollout.engines import load_balancer
+from megatron_dgpo.training.planning.generation_time import FP8_SPEEDUP, decoder, generation_seconds
+from megatron_dgpo.training.planning.layouts import Hardware, estimate
+from megatron_dgpo.training.planning.memory import Layout, Workload
+from megatron_dgpo.training.planning.responses import Responses
+from megatron_dgpo.training.planning.update_time import update_time
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 GPU_BYTES, KEEP_RATES = 96 * 10**9, (0.35, 0.5, 0.7)

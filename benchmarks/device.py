@@ -8,7 +8,7 @@ from pathlib import Path
 
 import torch
 
-from megatron_dgpo.head.tiles import operand_dtype
+from megatron_dgpo.algorithm.head.tiles import operand_dtype
 
 # transformers' Trainer would spread each batch over all the GPUs that it sees.
 os.environ["CUDA_VISIBLE_DEVICES"] = os.environ.get("CUDA_VISIBLE_DEVICES", "0").split(",")[0]

@@ -22,13 +22,13 @@ from megatron_dgpo.data.chat import Chat
 from megatron_dgpo.data.prompts import Tokenizer
 from megatron_dgpo.data.row_parser import Problem
 from megatron_dgpo.data.subsets import with_tools
-from megatron_dgpo.generation.colocated import ColocatedEngine
-from megatron_dgpo.generation.event_loop import EventLoop
-from megatron_dgpo.generation.interface import Completion, Load, Request
-from megatron_dgpo.generation.manager import Workload
-from megatron_dgpo.launch.world import World
 from megatron_dgpo.rollout.agent_loop import open_agent_loop
+from megatron_dgpo.rollout.engines.colocated import ColocatedEngine
+from megatron_dgpo.rollout.engines.event_loop import EventLoop
+from megatron_dgpo.rollout.engines.interface import Completion, Load, Request
+from megatron_dgpo.rollout.engines.manager import Workload
 from megatron_dgpo.rollout.fixed import FixedRequests
+from megatron_dgpo.runtime.world import World
 
 CALL = json.dumps({"name": "calculator", "arguments": {"a": 12, "operation": "add", "b": 30}})
 TURN = "So the next step is to add these two numbers. " * 90 + f"<tool_call>\n{CALL}\n</tool_call>"

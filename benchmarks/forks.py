@@ -67,7 +67,7 @@ def write_model(folder: Path) -> None:
     import torch
     from transformers import Qwen2Config, Qwen2ForCausalLM
 
-    from megatron_dgpo.demo.build import byte_tokenizer
+    from megatron_dgpo.commands.demo.build import byte_tokenizer
 
     tokenizer, rng = byte_tokenizer(), random.Random(0)
     others = {token for digits in problems() for choices in places(digits) for token in choices} - set(FORKS)

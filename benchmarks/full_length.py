@@ -20,12 +20,12 @@ from trainers import ours
 
 from megatron_dgpo.config.loading import load_config
 from megatron_dgpo.config.schema import Config
-from megatron_dgpo.model_files.folder import read_architecture
-from megatron_dgpo.model_files.lora import adapted_shapes
-from megatron_dgpo.planning.devices import DEVICES, H20
-from megatron_dgpo.planning.layouts import Estimate, Hardware, estimate
-from megatron_dgpo.planning.memory import ASSUMED_PROMPT_TOKENS, RESERVE, Workload
-from megatron_dgpo.planning.responses import Responses
+from megatron_dgpo.models.files.folder import read_architecture
+from megatron_dgpo.models.files.lora import adapted_shapes
+from megatron_dgpo.training.planning.devices import DEVICES, H20
+from megatron_dgpo.training.planning.layouts import Estimate, Hardware, estimate
+from megatron_dgpo.training.planning.memory import ASSUMED_PROMPT_TOKENS, RESERVE, Workload
+from megatron_dgpo.training.planning.responses import Responses
 
 TINY = ["data.max_prompt_tokens=16", "rollout.max_response_tokens=48", "reward.overlong_buffer=8"]
 TINY.append("train.max_tokens_per_microbatch=256")

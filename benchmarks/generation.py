@@ -26,10 +26,10 @@ from random_qwen import SIZES, write_model
 from transformers import AutoModelForCausalLM, ContinuousBatchingConfig, GenerationConfig
 
 from megatron_dgpo.config.loading import make_config
-from megatron_dgpo.generation.interface import Request
-from megatron_dgpo.generation.transformers_engine import TransformersReplica
-from megatron_dgpo.model_files.folder import open_model
-from megatron_dgpo.planning.responses import Responses
+from megatron_dgpo.models.files.folder import open_model
+from megatron_dgpo.rollout.engines.interface import Request
+from megatron_dgpo.rollout.engines.transformers_engine import TransformersReplica
+from megatron_dgpo.training.planning.responses import Responses
 
 PROMPT_TOKENS, GROUP_SIZE, PAGE_TOKENS = 128, 8, 256
 Generate = Callable[[Sequence[Request]], None]

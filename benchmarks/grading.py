@@ -20,8 +20,8 @@ from pathlib import Path
 from math_verify import parse, verify
 
 from megatron_dgpo import is_correct
-from megatron_dgpo.grader import extract, symbolic
-from megatron_dgpo.grader.answers import quick_verdict
+from megatron_dgpo.rewards.grader import extract, symbolic
+from megatron_dgpo.rewards.grader.answers import quick_verdict
 
 HOSTILE = ("\\boxed{", "Answer:", "{", "answer ", "*", "9", "\\boxed{1},", "1 or ", "\\text{")
 HOSTILE += ("<think>", "</think>", "<answer>", "<answer>1</answer>", "#### ")

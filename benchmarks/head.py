@@ -38,9 +38,9 @@ from device import CUDA, DEVICE, clock, describe, peak_bytes, reset_peak, spread
 from torch import Tensor
 
 from megatron_dgpo import token_stats
-from megatron_dgpo.head.passes import GradientSink
-from megatron_dgpo.head.stats import head_stats
-from megatron_dgpo.head.tiles import operand
+from megatron_dgpo.algorithm.head.passes import GradientSink
+from megatron_dgpo.algorithm.head.stats import head_stats
+from megatron_dgpo.algorithm.head.tiles import operand
 
 PeerHead = Callable[[Tensor, Tensor, Tensor], Sequence[Tensor]]
 Pass = tuple[float, int, list[float]]

@@ -15,9 +15,9 @@ import torch
 from transformers import AutoModelForCausalLM
 
 from megatron_dgpo.config.loading import load_config
-from megatron_dgpo.jsonl import read_jsonl
-from megatron_dgpo.model_files.folder import open_model
-from megatron_dgpo.model_files.peft_files import ADAPTER, read_peft
+from megatron_dgpo.models.files.folder import open_model
+from megatron_dgpo.models.files.peft_files import ADAPTER, read_peft
+from megatron_dgpo.runtime.jsonl import read_jsonl
 
 
 @torch.no_grad()

@@ -11,8 +11,8 @@ import random
 import statistics
 import time
 
-from megatron_dgpo.batching.packing import pack_evenly, share_out
-from megatron_dgpo.model_files.shape import ModelShape
+from megatron_dgpo.models.batching.packing import pack_evenly, share_out
+from megatron_dgpo.models.files.shape import ModelShape
 
 SHAPE = ModelShape(64, 5120, 27648, 40, 8, 128, 152064, 131072, 1e-5, 1e6, None, True, False, False)
 BUDGET, TENSOR, PIPELINE, SEEDS = 24576, 4, 2, 5

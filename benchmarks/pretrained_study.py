@@ -28,10 +28,10 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import word_problems
 
-import megatron_dgpo.launch.setup  # noqa: F401
+import megatron_dgpo.runtime.setup  # noqa: F401
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.intervals import mean_and_margin
-from megatron_dgpo.launch.local import run_local
+from megatron_dgpo.runtime.local import run_local
 
 METHODS = {"GRPO": {"name": "grpo", "kl_coef": 0}, "DGPO": {}, "Top fifth by entropy": {"credit": "top_entropy"}}
 WEIGHTINGS = ("rank", "proportional", "top_fifth")
@@ -69,8 +69,8 @@ class Study:
         return make_config(settings, overrides)
 
     def train(self, method: str, rate: float, seed: int) -> Path:
-        from megatron_dgpo.cli.start import run_job
-        from megatron_dgpo.job import prepare_job
+        from megatron_dgpo.commands.start import run_job
+        from megatron_dgpo.training.job import prepare_job
 
         folder = self.output / f"{method}-{rate:g}-{seed}".lower().replace(",", "").replace(" ", "-")
         if not (folder / "hf").exists():
@@ -80,8 +80,8 @@ class Study:
         return folder
 
     def evaluate(self, model: str, folder: Path, seed: int, split: str = "heldout") -> float:
-        from megatron_dgpo.evaluation.generations import read_scores
-        from megatron_dgpo.evaluation.standalone import prepare_evaluation
+        from megatron_dgpo.training.evaluation.generations import read_scores
+        from megatron_dgpo.training.evaluation.standalone import prepare_evaluation
 
         if not read_scores(folder):
             config = self.config(folder, seed, f"data.eval.{split}={self.output / split}.jsonl")
@@ -89,9 +89,9 @@ class Study:
         return read_scores(folder)[split]["avg"]
 
     def audit(self, run: Path) -> dict:
-        from megatron_dgpo.audit.auditing import run_audit
-        from megatron_dgpo.audit.preparing import Options, prepare_audit
-        from megatron_dgpo.audit.target import find_target
+        from megatron_dgpo.commands.audit.auditing import run_audit
+        from megatron_dgpo.commands.audit.preparing import Options, prepare_audit
+        from megatron_dgpo.commands.audit.target import find_target
 
         if not (result := run / f"audit/step-{STEPS:06}/audit.json").exists():
             prepared = prepare_audit(find_target(run, None, []), Options(prompts=AUDITED_PROMPTS), None)

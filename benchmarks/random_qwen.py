@@ -12,9 +12,9 @@ import torch
 from safetensors.torch import save_file
 from transformers import GenerationConfig, Qwen2Config
 
-from megatron_dgpo.demo.build import byte_tokenizer
-from megatron_dgpo.model_files.families import read_shape
-from megatron_dgpo.model_files.weight_map import hf_shapes
+from megatron_dgpo.commands.demo.build import byte_tokenizer
+from megatron_dgpo.models.files.families import read_shape
+from megatron_dgpo.models.files.weight_map import hf_shapes
 
 _KEYS = "num_hidden_layers", "hidden_size", "intermediate_size", "num_attention_heads", "num_key_value_heads"
 _KEYS += "vocab_size", "tie_word_embeddings"

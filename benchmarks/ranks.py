@@ -20,15 +20,15 @@ from pathlib import Path
 
 from small_job import write_job
 
-import megatron_dgpo.launch.setup  # noqa: F401
+import megatron_dgpo.runtime.setup  # noqa: F401
 from megatron_dgpo.config.loading import load_config
-from megatron_dgpo.job import Job, prepare_job
-from megatron_dgpo.launch.local import run_local
-from megatron_dgpo.launch.stalls import Timeouts
-from megatron_dgpo.launch.world import World
+from megatron_dgpo.runtime.local import run_local
+from megatron_dgpo.runtime.stalls import Timeouts
+from megatron_dgpo.runtime.world import World
+from megatron_dgpo.training.job import Job, prepare_job
 
 JOB = "rollout.max_response_tokens=8", "train.steps=2", "parallel={tensor: 4, pipeline: 2}"
-PRELOAD = "megatron_dgpo.training.trainer", "megatron_dgpo.generation.transformers_engine"
+PRELOAD = "megatron_dgpo.training.trainer", "megatron_dgpo.rollout.engines.transformers_engine"
 PHASES = "start-up", "step"
 
 

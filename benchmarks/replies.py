@@ -29,14 +29,14 @@ import aiohttp
 import numpy as np
 from aiohttp import web
 
-from megatron_dgpo.config.inputs import RewardConfig
+from megatron_dgpo.config.reward import RewardConfig
 from megatron_dgpo.config.schema import RolloutConfig
 from megatron_dgpo.data.prompts import Tokenizer
-from megatron_dgpo.generation.interface import Request
-from megatron_dgpo.generation.vllm.pool import ServerPool
-from megatron_dgpo.generation.vllm.wire import COMPACT, GENERATE, compacted
 from megatron_dgpo.rewards.inputs import RewardInput
 from megatron_dgpo.rewards.scoring import Scorer
+from megatron_dgpo.rollout.engines.interface import Request
+from megatron_dgpo.rollout.engines.vllm.pool import ServerPool
+from megatron_dgpo.rollout.engines.vllm.wire import COMPACT, GENERATE, compacted
 
 LENGTH, STEP_TOKENS, RATE = 8000, 130e6, 100
 

@@ -23,7 +23,7 @@ from typing import Any
 
 os.environ["CUDA_VISIBLE_DEVICES"] = ""
 
-import megatron_dgpo.launch.setup  # noqa: F401
+import megatron_dgpo.runtime.setup  # noqa: F401
 
 # isort: split
 import torch
@@ -39,14 +39,14 @@ from torch.testing._internal.distributed.fake_pg import FakeStore
 
 from megatron_dgpo.checkpoints.manifest import Written
 from megatron_dgpo.config.loading import load_config
-from megatron_dgpo.launch.mailbox import Mailbox
-from megatron_dgpo.mcore import cpu, policy, trainable
-from megatron_dgpo.mcore.pieces import is_replica, pieces
-from megatron_dgpo.mcore.process_groups import init_process_groups
-from megatron_dgpo.mcore.weights import locate
-from megatron_dgpo.model_files.index import INDEX, read_index, write_index
-from megatron_dgpo.model_files.shape import ModelShape
-from megatron_dgpo.model_files.shards import Block, Shard, plan_reads, shard_name
+from megatron_dgpo.models.files.index import INDEX, read_index, write_index
+from megatron_dgpo.models.files.shape import ModelShape
+from megatron_dgpo.models.files.shards import Block, Shard, plan_reads, shard_name
+from megatron_dgpo.models.mcore import cpu, policy, trainable
+from megatron_dgpo.models.mcore.pieces import is_replica, pieces
+from megatron_dgpo.models.mcore.process_groups import init_process_groups
+from megatron_dgpo.models.mcore.weights import locate
+from megatron_dgpo.runtime.mailbox import Mailbox
 
 SHAPE = ModelShape(64, 5120, 27648, 40, 8, 128, 152064, 131072, 1e-5, 1e6, None, True, False, False)
 RECIPE = Path(__file__).parents[1] / "examples/dgpo_32b.yaml"

@@ -24,8 +24,8 @@ import numpy as np
 import torch
 from small_job import read, train
 
-from megatron_dgpo.demo.build import HELD_OUT, build_demo
-from megatron_dgpo.demo.settings import demo_settings
+from megatron_dgpo.commands.demo.build import HELD_OUT, build_demo
+from megatron_dgpo.commands.demo.settings import demo_settings
 
 TRAINED, STEPS, PROMPTS, SHARE_OF_GAIN = 64, 80, 8, 0.9
 TASKS = {

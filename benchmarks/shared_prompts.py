@@ -18,13 +18,13 @@ import numpy as np
 import torch
 from update import write_model
 
+from megatron_dgpo.algorithm.head.tiles import operand_dtype
 from megatron_dgpo.config.loading import make_config
-from megatron_dgpo.head.tiles import operand_dtype
-from megatron_dgpo.job import Job
-from megatron_dgpo.launch.local import run_local
-from megatron_dgpo.model_files.folder import open_model
-from megatron_dgpo.planning.responses import Responses
+from megatron_dgpo.models.files.folder import open_model
+from megatron_dgpo.runtime.local import run_local
 from megatron_dgpo.samples import Sample, Score
+from megatron_dgpo.training.job import Job
+from megatron_dgpo.training.planning.responses import Responses
 
 LENGTHS = {
     "2,048 and 256": (2048, [256] * 16),
@@ -35,10 +35,10 @@ LENGTHS = {
 
 
 def compare(folder: Path, args: argparse.Namespace, world) -> None:
-    from megatron_dgpo.mcore.models import load_models
-    from megatron_dgpo.mcore.process_groups import init_process_groups
-    from megatron_dgpo.monitoring.metrics import StepMetrics
-    from megatron_dgpo.monitoring.run_log import RunLog
+    from megatron_dgpo.models.mcore.models import load_models
+    from megatron_dgpo.models.mcore.process_groups import init_process_groups
+    from megatron_dgpo.training.monitoring.metrics import StepMetrics
+    from megatron_dgpo.training.monitoring.run_log import RunLog
     from megatron_dgpo.training.trainer import Trainer
 
     dtype = str(operand_dtype(torch.bfloat16, world.device)).removeprefix("torch.")

@@ -14,13 +14,13 @@ from simulated_replica import Response, SimulatedReplica
 
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.order import Order
-from megatron_dgpo.generation.interface import Completion, Load, Request
-from megatron_dgpo.generation.load_balancer import LoadBalancer
-from megatron_dgpo.generation.messages import Report
-from megatron_dgpo.planning.generation_time import Decoder
-from megatron_dgpo.planning.responses import Responses
+from megatron_dgpo.rollout.engines.interface import Completion, Load, Request
+from megatron_dgpo.rollout.engines.load_balancer import LoadBalancer
+from megatron_dgpo.rollout.engines.messages import Report
 from megatron_dgpo.rollout.scheduler import Scheduler
 from megatron_dgpo.samples import Score
+from megatron_dgpo.training.planning.generation_time import Decoder
+from megatron_dgpo.training.planning.responses import Responses
 
 _PROMPTS_PART = 0.45 / math.hypot(0.45, 0.55)  # of the deviation of log lengths
 PROBLEMS = 17_000  # about as many as DAPO-Math-17k has

@@ -10,7 +10,7 @@ import math
 from collections import deque
 from dataclasses import dataclass
 
-from megatron_dgpo.planning.generation_time import Decoder
+from megatron_dgpo.training.planning.generation_time import Decoder
 
 _BLOCK = 16
 

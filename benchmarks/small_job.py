@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 from transformers import Qwen2Config, Qwen2ForCausalLM
 
-from megatron_dgpo.demo.build import byte_tokenizer
+from megatron_dgpo.commands.demo.build import byte_tokenizer
 
 HERE = Path(__file__).parents[1]
 SHAPE = {"hidden_size": 256, "intermediate_size": 768, "num_attention_heads": 4, "num_key_value_heads": 2}

@@ -12,7 +12,7 @@ import math
 import torch
 
 from megatron_dgpo import credit_weights, token_stats_from_logits
-from megatron_dgpo.algorithm.objective import Clip, kl_penalty, token_ratio
+from megatron_dgpo.algorithm.losses import Clip, kl_penalty, token_ratio
 
 TOKENS, VOCABULARY = 8, 50
 METHODS = ("no penalty", "exact KL penalty", "k3 penalty (GRPO)", "DGPO", "DGPO, reverse KL")

@@ -22,7 +22,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import forks
 
-import megatron_dgpo.launch.setup  # noqa: F401
+import megatron_dgpo.runtime.setup  # noqa: F401
 from megatron_dgpo.config.loading import make_config
 
 METHODS = {
@@ -59,7 +59,7 @@ def settings(task: Path, folder: Path, method: str, rate: float, seed: int) -> d
 
 
 def train_and_watch(job, world) -> None:
-    from megatron_dgpo.monitoring.metrics import StepMetrics
+    from megatron_dgpo.training.monitoring.metrics import StepMetrics
     from megatron_dgpo.training.trainer import train
 
     sums = [0.0, 0.0]
@@ -77,8 +77,8 @@ def train_and_watch(job, world) -> None:
 
 
 def run(output: Path, method: str, rate: float, seed: int) -> dict:
-    from megatron_dgpo.job import prepare_job
-    from megatron_dgpo.launch.local import run_local
+    from megatron_dgpo.runtime.local import run_local
+    from megatron_dgpo.training.job import prepare_job
 
     folder = output / f"{method}-{rate}-{seed}".lower().replace(",", "").replace(" ", "-")
     if not (folder / "on-forks").exists():
@@ -118,7 +118,7 @@ def table(results: dict[str, list[dict]], rates: dict[str, float]) -> str:
 def plot(results: dict[str, list[dict]], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    from megatron_dgpo.report.curves import line_style
+    from megatron_dgpo.commands.report.curves import line_style
 
     figure = Figure(figsize=(10, 3.6), layout="constrained")
     for axes, ours in zip(figure.subplots(1, 2, sharey=True), (False, True), strict=True):

@@ -21,12 +21,12 @@ from typing import Any
 import torch
 from device import CUDA, DTYPE, clock, peak_bytes, reset_peak
 
-import megatron_dgpo.launch.setup  # noqa: F401
+import megatron_dgpo.runtime.setup  # noqa: F401
 from megatron_dgpo.config.schema import Config
-from megatron_dgpo.job import Job, prepare_job
-from megatron_dgpo.jsonl import read_jsonl
-from megatron_dgpo.launch.local import run_local
-from megatron_dgpo.launch.world import World
+from megatron_dgpo.runtime.jsonl import read_jsonl
+from megatron_dgpo.runtime.local import run_local
+from megatron_dgpo.runtime.world import World
+from megatron_dgpo.training.job import Job, prepare_job
 
 Reward = Callable[[str, str, str], float]
 NOISE = f"{__file__}:noise"
@@ -61,10 +61,10 @@ def ours(config: Config) -> Run:
 def _our_steps(job: Job, result: Path, world: World) -> None:
     import transformers.models.llama.modeling_llama  # noqa: F401
 
-    from megatron_dgpo.mcore.models import load_models
-    from megatron_dgpo.mcore.process_groups import init_process_groups
-    from megatron_dgpo.monitoring.run_log import RunLog
+    from megatron_dgpo.models.mcore.models import load_models
+    from megatron_dgpo.models.mcore.process_groups import init_process_groups
     from megatron_dgpo.training import trainer
+    from megatron_dgpo.training.monitoring.run_log import RunLog
     from megatron_dgpo.training.recompute import choose_recompute
     from megatron_dgpo.training.sources import open_sources
 

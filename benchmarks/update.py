@@ -29,17 +29,17 @@ from safetensors.torch import save_file
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-import megatron_dgpo.launch.setup  # noqa: F401
+import megatron_dgpo.runtime.setup  # noqa: F401
+from megatron_dgpo.algorithm.head import sweep
+from megatron_dgpo.algorithm.head.tiles import operand_dtype
 from megatron_dgpo.config.loading import make_config
-from megatron_dgpo.head import sweep
-from megatron_dgpo.head.tiles import operand_dtype
-from megatron_dgpo.job import Job
-from megatron_dgpo.launch.local import run_local
-from megatron_dgpo.model_files.critic import open_critic
-from megatron_dgpo.model_files.families import read_shape
-from megatron_dgpo.model_files.folder import open_model
-from megatron_dgpo.model_files.weight_map import hf_shapes
+from megatron_dgpo.models.files.critic import open_critic
+from megatron_dgpo.models.files.families import read_shape
+from megatron_dgpo.models.files.folder import open_model
+from megatron_dgpo.models.files.weight_map import hf_shapes
+from megatron_dgpo.runtime.local import run_local
 from megatron_dgpo.samples import Sample, Score
+from megatron_dgpo.training.job import Job
 
 NAMES, LAYERS = ("ppo", "grpo", "dgpo", "dapo"), 2
 PAPER = {"ppo": "+129.4% | +56.7%", "dgpo": "+3.6% | +0.6%"}  # its time and memory over GRPO's, on Qwen2.5-7B
@@ -109,10 +109,10 @@ def peak_bytes(update, held: int) -> int:
 
 
 def compare(folder: Path, args: argparse.Namespace, world) -> None:
-    from megatron_dgpo.mcore.models import Models, load_models
-    from megatron_dgpo.mcore.process_groups import init_process_groups
-    from megatron_dgpo.monitoring.metrics import StepMetrics
-    from megatron_dgpo.monitoring.run_log import RunLog
+    from megatron_dgpo.models.mcore.models import Models, load_models
+    from megatron_dgpo.models.mcore.process_groups import init_process_groups
+    from megatron_dgpo.training.monitoring.metrics import StepMetrics
+    from megatron_dgpo.training.monitoring.run_log import RunLog
     from megatron_dgpo.training.trainer import Trainer
 
     dtype = str(operand_dtype(torch.bfloat16, world.device)).removeprefix("torch.")

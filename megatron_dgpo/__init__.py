@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from megatron_dgpo.algorithm.credit import credit_weights
+    from megatron_dgpo.algorithm.head.stats import TokenStats, token_stats, token_stats_from_logits
     from megatron_dgpo.api.training import TrainResult, train
     from megatron_dgpo.errors import DgpoError
-    from megatron_dgpo.grader.answers import is_correct
-    from megatron_dgpo.head.stats import TokenStats, token_stats, token_stats_from_logits
+    from megatron_dgpo.rewards.grader.answers import is_correct
 
 __version__ = "0.1.0.dev0"
 __all__ = [

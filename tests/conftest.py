@@ -15,8 +15,8 @@ from hypothesis import settings
 from support.checkpoints import make_checkpoint
 from support.needs import missing
 
-import megatron_dgpo.launch.setup  # noqa: F401
-from megatron_dgpo.launch import descendants
+import megatron_dgpo.runtime.setup  # noqa: F401
+from megatron_dgpo.runtime import descendants
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")

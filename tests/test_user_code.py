@@ -7,8 +7,8 @@ import pytest
 from support.ranks import on_ranks
 
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.runtime.workers import Worker
 from megatron_dgpo.user_code import load_function
-from megatron_dgpo.workers.worker import Worker
 
 POOLED = """
 import json, multiprocessing
@@ -55,12 +55,12 @@ def test_a_file_never_gets_another_files_neighbour_of_the_same_name(tmp_path):
 
 
 def _call_beside_megatron(world, spec):
-    import megatron_dgpo.mcore.gpt  # noqa: F401
+    import megatron_dgpo.models.mcore.gpt  # noqa: F401
 
     return load_function(spec, "algorithm.credit")()
 
 
-@pytest.mark.parametrize("imports", ["torch", "torch, megatron_dgpo.mcore"])
+@pytest.mark.parametrize("imports", ["torch", "torch, megatron_dgpo.models.mcore"])
 def test_a_saved_function_that_holds_a_tensor_loads_in_a_rank(tmp_path, imports):
     save = f"import cloudpickle, sys, {imports}\nx = torch.arange(4)\n"
     save += "with open(sys.argv[1], 'wb') as file: cloudpickle.dump(lambda: int(x.sum()), file)"

@@ -12,7 +12,7 @@ if __name__ == "__main__":  # Ctrl-C then ends even the imports without a traceb
 from megatron_dgpo.config.data import DataConfig
 from megatron_dgpo.data.problems import read_problems
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.jsonl import append_jsonl
+from megatron_dgpo.runtime.jsonl import append_jsonl
 
 SOURCES = {
     "dapo-math-17k": "BytedTsinghua-SIA/DAPO-Math-17k",

@@ -11,7 +11,7 @@ The task is the demo's sum of four digits. Most of the SFT examples guess, and t
 import argparse
 from pathlib import Path
 
-from megatron_dgpo.demo.build import write_random_model, write_task
+from megatron_dgpo.commands.demo.build import write_random_model, write_task
 
 
 def main() -> None:

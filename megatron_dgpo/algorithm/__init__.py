@@ -1,1 +1,1 @@
-"""The paper's equations as pure tensor functions. Nothing here knows about ranks, models or micro-batches."""
+"""The paper's mathematics as tensor functions, and the head that computes token statistics. It needs only torch."""

@@ -21,7 +21,7 @@ import cloudpickle
 
 from megatron_dgpo.data.columns import PROMPT_NAMES
 from megatron_dgpo.errors import DgpoError, describe
-from megatron_dgpo.writing import writing
+from megatron_dgpo.runtime.writing import writing
 
 
 class _Fingerprint(cloudpickle.Pickler):

@@ -21,8 +21,8 @@ from megatron_dgpo.checkpoints.resume import check_writable
 from megatron_dgpo.config.loading import make_config, read_settings, with_override
 from megatron_dgpo.data.sources import FORMATS, format_of
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.jsonl import read_log
-from megatron_dgpo.launch.console_log import ERROR_FILE
+from megatron_dgpo.runtime.console_log import ERROR_FILE
+from megatron_dgpo.runtime.jsonl import read_log
 
 _CALLS = itertools.count()
 

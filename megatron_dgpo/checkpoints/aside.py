@@ -7,7 +7,7 @@ from itertools import groupby
 from pathlib import Path
 
 from megatron_dgpo.checkpoints.publish import sync, unused_name
-from megatron_dgpo.writing import writing
+from megatron_dgpo.runtime.writing import writing
 
 
 class Aside:

@@ -8,8 +8,8 @@ from typing import Any
 
 from megatron_dgpo.checkpoints.publish import steps_in, sync, unused_name
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.jsonl import read_json
-from megatron_dgpo.writing import writing
+from megatron_dgpo.runtime.jsonl import read_json
+from megatron_dgpo.runtime.writing import writing
 
 RECORD = "best.json"
 

@@ -11,9 +11,9 @@ from typing import Any, Self
 import msgspec
 
 from megatron_dgpo.checkpoints.store import Checkpoint
-from megatron_dgpo.config.inputs import BUILT_IN, RewardConfig
 from megatron_dgpo.config.loading import dotted_settings
-from megatron_dgpo.jsonl import read_log, replace_text, spoiled
+from megatron_dgpo.config.reward import BUILT_IN, RewardConfig
+from megatron_dgpo.runtime.jsonl import read_log, replace_text, spoiled
 
 HISTORY = "settings.jsonl"
 _OF_THE_WORKERS = "workers|concurrency|memory_megabytes|max_failure_rate"

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.writing import OWNER, Claim, cannot_write, guarding
+from megatron_dgpo.runtime.writing import OWNER, Claim, cannot_write, guarding
 
 _NAME = ".lock"
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.launch.heartbeat import HEARTBEAT
+from megatron_dgpo.runtime.heartbeat import HEARTBEAT
 
 FORMAT_VERSION = 2
 MANIFEST = "manifest.json"

@@ -12,8 +12,8 @@ from safetensors import SafetensorError
 
 from megatron_dgpo.checkpoints.manifest import SHARD_SUFFIX
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.launch.stopping import STOP
-from megatron_dgpo.writing import check_claim
+from megatron_dgpo.runtime.stopping import STOP
+from megatron_dgpo.runtime.writing import check_claim
 
 
 def hidden(target: Path, state: str = "partial") -> Path:

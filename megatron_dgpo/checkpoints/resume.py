@@ -14,7 +14,7 @@ from megatron_dgpo.checkpoints.store import Checkpoint, CheckpointStore
 from megatron_dgpo.config.loading import dotted_settings
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.writing import OWNER
+from megatron_dgpo.runtime.writing import OWNER
 
 # If a run has finished, changing one of these settings would only mislabel its results.
 _AFFECTS_RESULTS = (

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from megatron_dgpo.checkpoints.lock import check_unlocked
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.launch.heartbeat import HEARTBEAT
-from megatron_dgpo.launch.world import World
-from megatron_dgpo.writing import writing
+from megatron_dgpo.runtime.heartbeat import HEARTBEAT
+from megatron_dgpo.runtime.world import World
+from megatron_dgpo.runtime.writing import writing
 
 _TIMEOUT_SECONDS = 70  # NFS may cache a folder's listing for a minute.
 

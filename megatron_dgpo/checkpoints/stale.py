@@ -16,10 +16,10 @@ from megatron_dgpo.checkpoints.best import BestPolicy
 from megatron_dgpo.checkpoints.history import HISTORY, Period, assumed_period, extend_history, read_history
 from megatron_dgpo.checkpoints.publish import recover, steps_in
 from megatron_dgpo.checkpoints.store import Checkpoint
-from megatron_dgpo.config.inputs import BUILT_IN
+from megatron_dgpo.config.reward import BUILT_IN
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.jsonl import cut_log, read_json, read_log, replace_text, spoiled
+from megatron_dgpo.runtime.jsonl import cut_log, read_json, read_log, replace_text, spoiled
 
 METRICS, SCORES, SAMPLES, RESOLVED = "metrics.jsonl", "eval.jsonl", "samples.jsonl", "resolved_config.yaml"
 LOGS = (METRICS, SCORES, "rollouts.jsonl", "credit.jsonl", "credit_sums.jsonl", SAMPLES)

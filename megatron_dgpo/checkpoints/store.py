@@ -9,7 +9,7 @@ from typing import Any
 from megatron_dgpo.checkpoints.manifest import Damaged, Written, read_manifest, seal
 from megatron_dgpo.checkpoints.publish import hidden, publish_folder, steps_in, unused_name
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.writing import check_claim
+from megatron_dgpo.runtime.writing import check_claim
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from megatron_dgpo.checkpoints.sharing import check_shared
 from megatron_dgpo.checkpoints.store import Checkpoint
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.launch.heartbeat import HEARTBEAT, progress_printer
-from megatron_dgpo.launch.world import World
+from megatron_dgpo.runtime.heartbeat import HEARTBEAT, progress_printer
+from megatron_dgpo.runtime.world import World
 
 
 def agree_on_resume(

@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, SerializerFunctionWrapHandler, model_serializer, model_validator
 
-from megatron_dgpo.config.inputs import RewardConfig
-from megatron_dgpo.config.kinds import Count, Positive, Section, Text, UserPath, listed
+from megatron_dgpo.config.reward import RewardConfig
+from megatron_dgpo.config.value_types import Count, Positive, Section, Text, UserPath, listed
 
 _OF_THE_WHOLE_RUN = ("overlong_buffer", "max_failure_rate")
 

@@ -13,9 +13,9 @@ from pydantic import ValidationError
 
 from megatron_dgpo.config.bounded_yaml import MAX_DEPTH, YamlReader
 from megatron_dgpo.config.data import Source
-from megatron_dgpo.config.kinds import Section
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.config.suggestions import nearest
+from megatron_dgpo.config.value_types import Section
 from megatron_dgpo.errors import DgpoError
 
 _SHOWN_CHARACTERS, _SHOWN_KEYS = 200, 50

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-_OURS = "megatron_dgpo.objectives."
+_OURS = "megatron_dgpo.training.objectives."
 _WITHOUT_REFERENCE = ("uniform", "future_kl", "top_entropy")
 BUILT_IN_CREDIT = ("uniform", "future_kl", "divergence", "top_entropy")
 

@@ -8,9 +8,12 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from megatron_dgpo.algorithm.schedules import learning_rate
+from megatron_dgpo.config.algorithm import AlgorithmConfig, CriticConfig
 from megatron_dgpo.config.data import DataConfig
-from megatron_dgpo.config.inputs import CallsConfig, RewardConfig
-from megatron_dgpo.config.kinds import (
+from megatron_dgpo.config.layout import Layout
+from megatron_dgpo.config.lora import LoraConfig
+from megatron_dgpo.config.reward import CallsConfig, RewardConfig
+from megatron_dgpo.config.value_types import (
     BelowOne,
     Count,
     Natural,
@@ -24,9 +27,6 @@ from megatron_dgpo.config.kinds import (
     UserPath,
     listed,
 )
-from megatron_dgpo.config.layout import Layout
-from megatron_dgpo.config.lora import LoraConfig
-from megatron_dgpo.config.objective import AlgorithmConfig, CriticConfig
 
 _OF_SAMPLING = {
     "group_size",

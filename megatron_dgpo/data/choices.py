@@ -10,7 +10,7 @@ from megatron_dgpo.config.data import DataConfig
 from megatron_dgpo.data.columns import ONE_OPTION, look_up, tidy
 from megatron_dgpo.data.values import as_list, unpack
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.grader.numbers import number
+from megatron_dgpo.rewards.grader.numbers import number
 
 _FORMS = {
     "letter": "letters",

@@ -18,7 +18,7 @@ from megatron_dgpo.data.chat_template import read_chat_template, unknown_tokens
 from megatron_dgpo.data.row_parser import Problem
 from megatron_dgpo.environments.tool_calls import CLOSE, OPEN
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.jsonl import read_json
+from megatron_dgpo.runtime.jsonl import read_json
 from megatron_dgpo.samples import Mask, Sample, Score, TokenIds
 
 _BATCH = 1024

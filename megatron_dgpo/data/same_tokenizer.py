@@ -6,7 +6,7 @@ from typing import Any
 
 from megatron_dgpo.data.prompts import Tokenizer
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.model_files.folder import ModelFolder
+from megatron_dgpo.models.files.folder import ModelFolder
 
 
 def check_same_tokenizer(

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from megatron_dgpo.config.inputs import RewardConfig
+from megatron_dgpo.config.reward import RewardConfig
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.chat import Chat
 from megatron_dgpo.data.order import Order
@@ -19,7 +19,7 @@ from megatron_dgpo.data.subsets import Subset, read_subset, subsets, with_tools
 from megatron_dgpo.data.templates import bare_question
 from megatron_dgpo.environments.loading import load_tools, row_warnings
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.model_files.folder import ModelFolder
+from megatron_dgpo.models.files.folder import ModelFolder
 from megatron_dgpo.rewards.inputs import Needs, RewardInput
 from megatron_dgpo.samples import Episode, Mask, TokenIds
 from megatron_dgpo.user_code import file_digests

@@ -10,8 +10,8 @@ from typing import Any
 
 from megatron_dgpo.data.formats import Cell, parse_json
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.grader.extract import solution_answer
-from megatron_dgpo.grader.numbers import LONGEST_ANSWER, number, plain
+from megatron_dgpo.rewards.grader.extract import solution_answer
+from megatron_dgpo.rewards.grader.numbers import LONGEST_ANSWER, number, plain
 
 _INNER_ANSWERS = ("ground_truth", "answer", "value", "target", "text")
 _SYMBOLS = ("*", "**", "_", "~", "$", "`")  # The grader strips these as markup, unless one is the whole answer.

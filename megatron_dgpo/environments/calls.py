@@ -14,8 +14,8 @@ from contextlib import suppress
 from megatron_dgpo.config.schema import RolloutConfig
 from megatron_dgpo.environments import host
 from megatron_dgpo.environments.host import OUT_OF_MEMORY, Call, CallResult
+from megatron_dgpo.runtime.workers import Worker, WorkerFailed, WorkerPool
 from megatron_dgpo.samples import Failure
-from megatron_dgpo.workers.worker import Worker, WorkerFailed, WorkerPool
 
 _Waiting = tuple[Call, asyncio.Future[CallResult | None]]
 

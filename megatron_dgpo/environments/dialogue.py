@@ -14,7 +14,7 @@ from megatron_dgpo.environments.host import REFUSED, Call, CallResult, State
 from megatron_dgpo.environments.loading import load_environment, load_tools, takes_row, tool_schemas
 from megatron_dgpo.environments.tool_calls import CallForm, ToolCall, read_calls
 from megatron_dgpo.environments.tool_results import ToolResult
-from megatron_dgpo.launch.stopping import STOP
+from megatron_dgpo.runtime.stopping import STOP
 from megatron_dgpo.samples import Episode, Failure, Message
 
 _CLOSING_SECONDS, _CLOSING_SECONDS_AT_A_STOP = 120, 5

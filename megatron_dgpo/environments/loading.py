@@ -7,7 +7,7 @@ from functools import wraps
 from typing import Any
 
 from megatron_dgpo.config.data import Source
-from megatron_dgpo.config.inputs import ENVIRONMENT, TOOLS, RewardConfig
+from megatron_dgpo.config.reward import ENVIRONMENT, TOOLS, RewardConfig
 from megatron_dgpo.config.schema import Config, RolloutConfig
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.user_code import load_function

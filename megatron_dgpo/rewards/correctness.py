@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 
-from megatron_dgpo.config.inputs import BUILT_IN, RewardConfig, WeightedFunction
+from megatron_dgpo.config.reward import BUILT_IN, RewardConfig, WeightedFunction
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.rewards.results import ACCURACY_PARTS, BadResult
 from megatron_dgpo.samples import Score

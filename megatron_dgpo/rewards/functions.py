@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
-from megatron_dgpo.config.inputs import BUILT_IN, ENVIRONMENT, TOOLS, RewardConfig, WeightedFunction
+from megatron_dgpo.config.reward import BUILT_IN, ENVIRONMENT, TOOLS, RewardConfig, WeightedFunction
 from megatron_dgpo.errors import DgpoError, describe
 from megatron_dgpo.rewards.conventions import Convention, Parts, Trl, recognise
 from megatron_dgpo.rewards.correctness import Correctness

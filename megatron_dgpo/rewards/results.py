@@ -6,7 +6,7 @@ from contextlib import suppress
 from statistics import fmean
 from typing import Any
 
-from megatron_dgpo.config.inputs import WeightedFunction
+from megatron_dgpo.config.reward import WeightedFunction
 from megatron_dgpo.samples import Score
 
 _MAX_PARTS = 64

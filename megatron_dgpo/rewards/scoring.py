@@ -7,17 +7,17 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 
-from megatron_dgpo.config.inputs import RewardConfig
-from megatron_dgpo.grader.answers import SYMBOLIC, SYMBOLIC_SECONDS, quick_verdict
-from megatron_dgpo.grader.extract import final_answer
-from megatron_dgpo.grader.numbers import number, plain
-from megatron_dgpo.grader.strict import strict_answer
-from megatron_dgpo.grader.texts import are_expressions
+from megatron_dgpo.config.reward import RewardConfig
 from megatron_dgpo.rewards import functions
 from megatron_dgpo.rewards.functions import Outcome, Reward, too_slow
+from megatron_dgpo.rewards.grader.answers import SYMBOLIC, SYMBOLIC_SECONDS, quick_verdict
+from megatron_dgpo.rewards.grader.extract import final_answer
+from megatron_dgpo.rewards.grader.numbers import number, plain
+from megatron_dgpo.rewards.grader.strict import strict_answer
+from megatron_dgpo.rewards.grader.texts import are_expressions
 from megatron_dgpo.rewards.inputs import RewardInput
+from megatron_dgpo.runtime.workers import WorkerFailed, WorkerPool
 from megatron_dgpo.samples import Failure, Score
-from megatron_dgpo.workers.worker import WorkerFailed, WorkerPool
 
 _CUSTOM_SECONDS = 300.0
 _Batch = tuple[list[RewardInput], Future[list[Score]]]

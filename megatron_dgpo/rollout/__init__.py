@@ -1,1 +1,1 @@
-"""Draws prompts, takes each one to a scored response, and chooses the groups that a step trains on."""
+"""Draws prompts, generates and scores responses, chooses the groups to train on, and syncs weights to the engine."""

@@ -11,9 +11,9 @@ from megatron_dgpo.data.chat import Chat
 from megatron_dgpo.data.prompts import Prompt
 from megatron_dgpo.environments.dialogue import Dialogue, ToolRuntime
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.generation.event_loop import EventLoop
-from megatron_dgpo.generation.interface import Completion, Request
-from megatron_dgpo.generation.manager import Generate
+from megatron_dgpo.rollout.engines.event_loop import EventLoop
+from megatron_dgpo.rollout.engines.interface import Completion, Request
+from megatron_dgpo.rollout.engines.manager import Generate
 from megatron_dgpo.samples import Failure, Score
 
 RewardFn = Callable[[Completion], Awaitable[Score]]

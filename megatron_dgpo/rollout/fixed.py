@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from itertools import groupby
 
-from megatron_dgpo.generation.interface import Completion, Request
+from megatron_dgpo.rollout.engines.interface import Completion, Request
 
 
 class FixedRequests:

@@ -8,17 +8,17 @@ from itertools import pairwise
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.prompts import Prompt
 from megatron_dgpo.data.task import Task
-from megatron_dgpo.generation.interface import Completion, Request
-from megatron_dgpo.generation.manager import Generate, Workload
-from megatron_dgpo.generation.requests import TRAINING, make_requests
-from megatron_dgpo.generation.weight_sync import WeightSync
-from megatron_dgpo.launch.heartbeat import HEARTBEAT
 from megatron_dgpo.rewards.scoring import Scorers
 from megatron_dgpo.rollout.agent_loop import AgentLoop
 from megatron_dgpo.rollout.draws import Position
+from megatron_dgpo.rollout.engines.interface import Completion, Request
+from megatron_dgpo.rollout.engines.manager import Generate, Workload
 from megatron_dgpo.rollout.interface import Collected
+from megatron_dgpo.rollout.requests import TRAINING, make_requests
 from megatron_dgpo.rollout.scheduler import Scheduler
 from megatron_dgpo.rollout.scoring import ResponseScorer
+from megatron_dgpo.rollout.weight_sync import WeightSync
+from megatron_dgpo.runtime.heartbeat import HEARTBEAT
 from megatron_dgpo.samples import Score
 
 _PART_BYTES = 2**28

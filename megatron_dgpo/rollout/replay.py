@@ -13,13 +13,13 @@ import numpy as np
 
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.jsonl import read_jsonl
-from megatron_dgpo.model_files.shape import ModelShape
+from megatron_dgpo.models.files.shape import ModelShape
 from megatron_dgpo.rollout.draws import Position
 from megatron_dgpo.rollout.interface import Collected
 from megatron_dgpo.rollout.selection import Selection
+from megatron_dgpo.runtime.jsonl import read_jsonl
+from megatron_dgpo.runtime.writing import writing
 from megatron_dgpo.samples import Group, Mask, Routes, Sample, Score
-from megatron_dgpo.writing import writing
 
 
 def record(path: Path, step: int, groups: Sequence[Group]) -> None:

@@ -16,10 +16,10 @@ from dataclasses import dataclass, field, replace
 
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.order import Order
-from megatron_dgpo.generation.interface import Completion, Request
 from megatron_dgpo.rollout.draws import Draws, Position
+from megatron_dgpo.rollout.engines.interface import Completion, Request
 from megatron_dgpo.rollout.interface import Collected
-from megatron_dgpo.rollout.odds import Odds
+from megatron_dgpo.rollout.keep_rate import Odds
 from megatron_dgpo.rollout.selection import Selection
 from megatron_dgpo.rollout.settled import SettledProblems
 from megatron_dgpo.samples import Group, Sample

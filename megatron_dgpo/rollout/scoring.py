@@ -6,8 +6,8 @@ from weakref import WeakValueDictionary
 
 from megatron_dgpo.data.prompts import Prompt
 from megatron_dgpo.data.task import Task
-from megatron_dgpo.generation.interface import Completion
 from megatron_dgpo.rewards.scoring import Scorers
+from megatron_dgpo.rollout.engines.interface import Completion
 from megatron_dgpo.samples import Score
 
 

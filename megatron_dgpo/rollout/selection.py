@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from operator import attrgetter
 from statistics import fmean, mode
 
-from megatron_dgpo.config.inputs import BUILT_IN, ENVIRONMENT, TOOLS
+from megatron_dgpo.config.reward import BUILT_IN, ENVIRONMENT, TOOLS
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.samples import Episode, Failure, Group, Sample, Score, well_formed_share

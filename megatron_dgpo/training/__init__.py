@@ -1,1 +1,1 @@
-"""The training loop, with its checkpoints, its exports and its guards."""
+"""The training loop, with its objectives, its evaluations, its logs and the plan of its cost."""

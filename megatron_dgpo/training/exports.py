@@ -12,16 +12,16 @@ from typing import Any
 from megatron_dgpo.checkpoints.best import RECORD, BestPolicy
 from megatron_dgpo.checkpoints.publish import atomic_folder
 from megatron_dgpo.checkpoints.store import CheckpointStore
-from megatron_dgpo.evaluation.held_out import HeldOut
-from megatron_dgpo.evaluation.scores import describe_score
-from megatron_dgpo.job import Job
-from megatron_dgpo.launch.heartbeat import HEARTBEAT
-from megatron_dgpo.launch.world import World
-from megatron_dgpo.mcore.models import Models
-from megatron_dgpo.mcore.trainable import TrainableModel
-from megatron_dgpo.model_files.export import write_folder
-from megatron_dgpo.model_files.peft_files import ADAPTER, write_peft
-from megatron_dgpo.monitoring.run_log import RunLog
+from megatron_dgpo.models.files.export import write_folder
+from megatron_dgpo.models.files.peft_files import ADAPTER, write_peft
+from megatron_dgpo.models.mcore.models import Models
+from megatron_dgpo.models.mcore.trainable import TrainableModel
+from megatron_dgpo.runtime.heartbeat import HEARTBEAT
+from megatron_dgpo.runtime.world import World
+from megatron_dgpo.training.evaluation.held_out import HeldOut
+from megatron_dgpo.training.evaluation.scores import describe_score
+from megatron_dgpo.training.job import Job
+from megatron_dgpo.training.monitoring.run_log import RunLog
 
 _WRITING_MINUTES = 20  # a shard can be several gigabytes
 

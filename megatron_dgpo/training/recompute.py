@@ -6,9 +6,9 @@ import psutil
 import torch
 
 from megatron_dgpo.config.schema import Config
-from megatron_dgpo.job import Job
-from megatron_dgpo.launch.world import World
-from megatron_dgpo.planning.memory import RESERVE, Workload, least_recompute
+from megatron_dgpo.runtime.world import World
+from megatron_dgpo.training.job import Job
+from megatron_dgpo.training.planning.memory import RESERVE, Workload, least_recompute
 
 
 def choose_recompute(job: Job, world: World, say: Callable[[str], None]) -> Config:

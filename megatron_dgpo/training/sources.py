@@ -4,18 +4,18 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from typing import NamedTuple
 
-from megatron_dgpo.evaluation.held_out import HeldOut, HeldOutAccuracy, HeldOutLoss
-from megatron_dgpo.generation.engines import open_engine
-from megatron_dgpo.generation.weight_sync import WeightSync
-from megatron_dgpo.job import Job
-from megatron_dgpo.launch.world import World
-from megatron_dgpo.mcore.models import Models
+from megatron_dgpo.models.mcore.models import Models
 from megatron_dgpo.rewards.scoring import Scorers
 from megatron_dgpo.rollout.agent_loop import open_agent_loop
 from megatron_dgpo.rollout.demonstrations import Demonstrations
+from megatron_dgpo.rollout.engines.factory import open_engine
 from megatron_dgpo.rollout.interface import Rollouts
 from megatron_dgpo.rollout.live import LiveRollouts
 from megatron_dgpo.rollout.replay import Replay
+from megatron_dgpo.rollout.weight_sync import WeightSync
+from megatron_dgpo.runtime.world import World
+from megatron_dgpo.training.evaluation.held_out import HeldOut, HeldOutAccuracy, HeldOutLoss
+from megatron_dgpo.training.job import Job
 from megatron_dgpo.training.sync_check import WeightSyncCheck
 
 

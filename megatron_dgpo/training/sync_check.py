@@ -4,10 +4,10 @@ from dataclasses import replace
 
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.task import Task
-from megatron_dgpo.generation.manager import Engine
-from megatron_dgpo.generation.requests import PROBE, make_requests
-from megatron_dgpo.launch.world import World
-from megatron_dgpo.mcore.models import Models
+from megatron_dgpo.models.mcore.models import Models
+from megatron_dgpo.rollout.engines.manager import Engine
+from megatron_dgpo.rollout.requests import PROBE, make_requests
+from megatron_dgpo.runtime.world import World
 from megatron_dgpo.samples import Score, WeightedSample
 from megatron_dgpo.training.guards import weight_sync_failed
 

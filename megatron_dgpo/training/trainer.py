@@ -11,25 +11,25 @@ from itertools import chain
 
 from torch import Tensor
 
-from megatron_dgpo.batching.microbatch import MicroBatch
-from megatron_dgpo.head.stats import HeadStats
-from megatron_dgpo.job import Job
-from megatron_dgpo.launch.heartbeat import HEARTBEAT
-from megatron_dgpo.launch.stopping import Stopped
-from megatron_dgpo.launch.world import World
-from megatron_dgpo.mcore.models import Models, load_models
-from megatron_dgpo.mcore.process_groups import init_process_groups
-from megatron_dgpo.monitoring.metrics import StepMetrics
-from megatron_dgpo.monitoring.performance import performance, profiled, reset_peak_memory
-from megatron_dgpo.monitoring.run_log import RunLog
-from megatron_dgpo.objectives.base import make_objective
+from megatron_dgpo.algorithm.head.stats import HeadStats
+from megatron_dgpo.models.batching.microbatch import MicroBatch
+from megatron_dgpo.models.mcore.models import Models, load_models
+from megatron_dgpo.models.mcore.process_groups import init_process_groups
+from megatron_dgpo.runtime.heartbeat import HEARTBEAT
+from megatron_dgpo.runtime.stopping import Stopped
+from megatron_dgpo.runtime.world import World
 from megatron_dgpo.samples import Group
+from megatron_dgpo.training.checkpointing import Saver
 from megatron_dgpo.training.constant_parts import ConstantParts
 from megatron_dgpo.training.exports import Exports
 from megatron_dgpo.training.guards import Guards
+from megatron_dgpo.training.job import Job
+from megatron_dgpo.training.monitoring.metrics import StepMetrics
+from megatron_dgpo.training.monitoring.performance import performance, profiled, reset_peak_memory
+from megatron_dgpo.training.monitoring.run_log import RunLog
+from megatron_dgpo.training.objectives.base import make_objective
 from megatron_dgpo.training.partial_credit import PartialCredit
 from megatron_dgpo.training.recompute import choose_recompute
-from megatron_dgpo.training.saver import Saver
 from megatron_dgpo.training.sources import Sources, open_sources
 
 

@@ -8,7 +8,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from megatron_dgpo import credit_weights
 from megatron_dgpo.algorithm.advantages import group_advantages, overlong_penalty
-from megatron_dgpo.algorithm.objective import Clip, token_ratio
+from megatron_dgpo.algorithm.losses import Clip, token_ratio
 from megatron_dgpo.algorithm.schedules import adapted_tau, scheduled
 from megatron_dgpo.algorithm.sums import discounted_sums
 

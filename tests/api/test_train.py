@@ -16,7 +16,7 @@ from support.ranks import rows
 from megatron_dgpo import DgpoError, train
 from megatron_dgpo.api import training
 from megatron_dgpo.api.staging import Staging
-from megatron_dgpo.launch import console_log
+from megatron_dgpo.runtime import console_log
 
 ROWS = [{"prompt": f"{n}+{n}=", "answer": np.int64(2 * n)} for n in range(6)]
 

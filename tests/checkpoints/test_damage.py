@@ -10,21 +10,21 @@ from functools import partial
 
 import pytest
 import torch
+from checkpoints.spoiling import MakesFolder, flip, reseal
 from support import ROOT
 from support.ranks import on_ranks
 from support.runs import assert_same_run, log_all, log_errors, train
 from support.scenario import random_rollouts, replay_settings
 
-from checkpoints.spoiling import MakesFolder, flip, reseal
 from megatron_dgpo.checkpoints import manifest
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.job import check_job, prepare_job
-from megatron_dgpo.launch.heartbeat import HEARTBEAT
-from megatron_dgpo.launch.placement import Placement
-from megatron_dgpo.model_files.convert import convert
-from megatron_dgpo.model_files.folder import newest_policy, open_model
-from megatron_dgpo.model_files.index import read_index
+from megatron_dgpo.models.files.convert import convert
+from megatron_dgpo.models.files.folder import newest_policy, open_model
+from megatron_dgpo.models.files.index import read_index
+from megatron_dgpo.runtime.heartbeat import HEARTBEAT
+from megatron_dgpo.runtime.placement import Placement
+from megatron_dgpo.training.job import check_job, prepare_job
 
 NEWEST = "checkpoints/step-000002"
 SHARDS = ["__0_0.distcp", "__1_0.distcp"]

@@ -16,11 +16,11 @@ from megatron_dgpo.checkpoints.lock import claimed
 from megatron_dgpo.checkpoints.publish import atomic_folder
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.job import check_job
-from megatron_dgpo.jsonl import append_jsonl, replace_text
-from megatron_dgpo.monitoring.tensorboard_sink import TensorBoardSink
 from megatron_dgpo.rollout.replay import record
-from megatron_dgpo.writing import OWNER
+from megatron_dgpo.runtime.jsonl import append_jsonl, replace_text
+from megatron_dgpo.runtime.writing import OWNER
+from megatron_dgpo.training.job import check_job
+from megatron_dgpo.training.monitoring.tensorboard_sink import TensorBoardSink
 
 
 @pytest.fixture
@@ -75,9 +75,9 @@ def test_every_kind_of_write_notices_first(tmp_path, lose, fate):
 
 def _before(method, action, job):
     """Rank 0 calls `action(folder)` when the ranks first reach `method`."""
-    from megatron_dgpo.monitoring.run_log import RunLog
-    from megatron_dgpo.training import saver
+    from megatron_dgpo.training import checkpointing as saver
     from megatron_dgpo.training.exports import Exports
+    from megatron_dgpo.training.monitoring.run_log import RunLog
 
     log_errors(job)
     owner = {"step": RunLog, "snapshot": saver, "last": Exports, "end": RunLog}[method]

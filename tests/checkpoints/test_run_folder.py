@@ -11,13 +11,13 @@ from support import ROOT
 from support.ranks import rows, write_rows
 from support.runs import log_all, train
 
-from megatron_dgpo import jsonl
 from megatron_dgpo.checkpoints.history import Period, assumed_period
 from megatron_dgpo.checkpoints.store import Checkpoint
 from megatron_dgpo.cli import main
 from megatron_dgpo.config.loading import load_config, make_config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.job import check_job
+from megatron_dgpo.runtime import jsonl
+from megatron_dgpo.training.job import check_job
 
 SCORES = [0.1, 0.3, 0.2, 0.6, 0.1, 0.7]
 REWARD = "import zlib\ndef f(p, r, a): return zlib.crc32(r.encode()) % 7\ndef g(p, r, a): return -1\n"
@@ -29,7 +29,7 @@ def problems(path, answer="1"):
 
 
 def _score_by_the_list(job):
-    from megatron_dgpo.evaluation.held_out import HeldOutAccuracy
+    from megatron_dgpo.training.evaluation.held_out import HeldOutAccuracy
 
     HeldOutAccuracy.evaluate = lambda self, step, real=HeldOutAccuracy.evaluate: (
         real(self, step) | {"eval/a/avg": SCORES[step]}

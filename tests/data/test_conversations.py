@@ -9,7 +9,7 @@ from transformers import AutoTokenizer
 
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.job import prepare_job
+from megatron_dgpo.training.job import prepare_job
 
 TOOLS = [{"type": "function", "function": {"name": "add", "parameters": {}}}]
 CALL = {"type": "function", "function": {"name": "add", "arguments": {"a": 1}}}

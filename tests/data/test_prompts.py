@@ -12,7 +12,7 @@ from support.checkpoints import edit_config
 from megatron_dgpo.data.order import Order
 from megatron_dgpo.data.problems import Problem
 from megatron_dgpo.data.prompts import Tokenizer
-from megatron_dgpo.monitoring.token_credit import token_texts
+from megatron_dgpo.training.monitoring.token_credit import token_texts
 
 ONE = Problem((("user", "1\u2028+\x851"),), "2")
 

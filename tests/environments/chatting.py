@@ -6,7 +6,7 @@ from pathlib import Path
 from support.checkpoints import make_checkpoint
 from support.ranks import write_rows
 
-from megatron_dgpo.demo.build import byte_tokenizer
+from megatron_dgpo.commands.demo.build import byte_tokenizer
 
 USERS = Path(__file__).with_name("users.py")
 JSON_CALL = "<tool_call>{{ call.function | tojson }}</tool_call>"

@@ -16,18 +16,18 @@ from transformers import AutoTokenizer
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.data.task import load_task
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.evaluation.evaluator import sampling_identity
-from megatron_dgpo.generation.event_loop import EventLoop
-from megatron_dgpo.generation.interface import Completion, Load, Request
-from megatron_dgpo.generation.manager import RolloutManager, Workload
-from megatron_dgpo.generation.messages import Report
-from megatron_dgpo.job import prepare_job
-from megatron_dgpo.model_files.folder import open_model
+from megatron_dgpo.models.files.folder import open_model
 from megatron_dgpo.rewards.scoring import Scorer
 from megatron_dgpo.rollout.agent_loop import open_agent_loop
+from megatron_dgpo.rollout.engines.event_loop import EventLoop
+from megatron_dgpo.rollout.engines.interface import Completion, Load, Request
+from megatron_dgpo.rollout.engines.manager import RolloutManager, Workload
+from megatron_dgpo.rollout.engines.messages import Report
 from megatron_dgpo.rollout.fixed import FixedRequests
 from megatron_dgpo.rollout.selection import Selection
 from megatron_dgpo.samples import Score
+from megatron_dgpo.training.evaluation.evaluator import sampling_identity
+from megatron_dgpo.training.job import prepare_job
 
 TOOLS = f"rollout.tools=['{USERS}:add', '{USERS}:act', '{USERS}:wait']"
 GUESS = f"rollout.environment={USERS}:Guess"

@@ -20,10 +20,10 @@ from support.stop_texts import first_stop
 from transformers import AutoTokenizer
 
 from megatron_dgpo.cli import main
+from megatron_dgpo.commands.report.page import write_report
 from megatron_dgpo.config.loading import make_config
-from megatron_dgpo.evaluation.standalone import prepare_evaluation
-from megatron_dgpo.job import prepare_job
-from megatron_dgpo.report.page import write_report
+from megatron_dgpo.training.evaluation.standalone import prepare_evaluation
+from megatron_dgpo.training.job import prepare_job
 
 
 @pytest.fixture(scope="module")

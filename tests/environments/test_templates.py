@@ -10,9 +10,9 @@ from transformers import AutoTokenizer
 
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.evaluation.evaluator import sampling_identity
-from megatron_dgpo.job import prepare_job
-from megatron_dgpo.model_files.export import write_companions
+from megatron_dgpo.models.files.export import write_companions
+from megatron_dgpo.training.evaluation.evaluator import sampling_identity
+from megatron_dgpo.training.job import prepare_job
 
 EXAMPLE = (ROOT / "examples/tools.jinja").read_text()
 NO_CALLS = TEMPLATE.replace(JSON_CALL, "")

@@ -8,14 +8,14 @@ from dataclasses import replace
 import pytest
 import torch
 from gpu.test_gradients import WIDE_HEADS
-from mcore.test_parity import BF16, RECOMPUTE, SHARED
+from models.mcore.test_parity import BF16, RECOMPUTE, SHARED
 from support import gpu
 from support.ranks import on_ranks
 from support.scenario import random_rollouts, replay_settings, with_long_prompts, with_masks
 from training.test_corrections import check_offloading
 
 from megatron_dgpo.config.loading import make_config
-from megatron_dgpo.job import prepare_job
+from megatron_dgpo.training.job import prepare_job
 
 pytestmark = [pytest.mark.gpu, pytest.mark.skipif(not gpu.RANKS_SEE_CUDA, reason="needs a CUDA build of torch")]
 VARIANTS = {
@@ -50,7 +50,7 @@ def recording_waits(places):
 
 def _waits_of_each_pass(world, jobs):
     """Returns, for each job, a list of waits for each pass through the pipeline."""
-    from megatron_dgpo.mcore import schedule
+    from megatron_dgpo.models.mcore import schedule
     from megatron_dgpo.training.trainer import train
 
     def get_forward_backward_func(real=schedule.get_forward_backward_func):
@@ -87,8 +87,8 @@ def test_the_host_never_waits(tmp_path):
 
 
 def _reserved_bytes(world, config, shape):
-    from megatron_dgpo.doctor.full_length import backward, few_layers, full_batches, random_models
-    from megatron_dgpo.mcore.process_groups import init_process_groups
+    from megatron_dgpo.commands.doctor.full_length import backward, few_layers, full_batches, random_models
+    from megatron_dgpo.models.mcore.process_groups import init_process_groups
 
     with init_process_groups(config.parallel, world.device, 0) as pg:
         work, figures = few_layers(config, shape, pg), []

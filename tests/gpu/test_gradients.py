@@ -1,9 +1,9 @@
 """The float64 oracles on a GPU, for each objective and each kind of parallelism."""
 
 import pytest
-from mcore import test_parity as parity
-from mcore.test_lora import ON_THE_BASE, check_against_peft
-from mcore.test_parity import BF16, CP, DP, EP, MIXTURE, PP, RECOMPUTE, SHARED, TP, UNTIED, YARN
+from models.mcore import test_parity as parity
+from models.mcore.test_lora import ON_THE_BASE, check_against_peft
+from models.mcore.test_parity import BF16, CP, DP, EP, MIXTURE, PP, RECOMPUTE, SHARED, TP, UNTIED, YARN
 from support import adapters
 from training.test_ppo import check_ppo
 from training.test_whole_vocabulary import LOSSES, check_losses

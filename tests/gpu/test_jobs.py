@@ -16,10 +16,10 @@ from support.runs import train
 from support.scenario import random_rollouts, replay_settings
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
-from megatron_dgpo.demo.build import build_demo
-from megatron_dgpo.demo.settings import demo_settings
+from megatron_dgpo.commands.demo.build import build_demo
+from megatron_dgpo.commands.demo.settings import demo_settings
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.model_files.convert import convert
+from megatron_dgpo.models.files.convert import convert
 
 pytestmark = pytest.mark.gpu
 DEVICE = "cuda" if gpu.IS_REAL else "cpu"  # a command's own processes do not see the pretended GPU
@@ -62,7 +62,7 @@ def test_the_demo_task_is_learnt(tmp_path):
 
 def _die_in_step_four(job):
     """The last rank dies between a backward pass and its optimizer step, once step 2's checkpoint is complete."""
-    from megatron_dgpo.mcore.policy import Policy
+    from megatron_dgpo.models.mcore.policy import Policy
 
     def step(self, lr, real=Policy.step):
         if self.updates == 3 and torch.distributed.get_rank() == 1:

@@ -4,8 +4,8 @@ from importlib.util import find_spec
 
 import pytest
 from gpu.test_gradients import WIDE_HEADS, check_dgpo, experts
-from mcore.test_lora import ON_THE_BASE, check_against_peft
-from mcore.test_parity import BF16, CP, DP, EP, PP, RECOMPUTE, SHARED, TP, UNTIED, YARN
+from models.mcore.test_lora import ON_THE_BASE, check_against_peft
+from models.mcore.test_parity import BF16, CP, DP, EP, PP, RECOMPUTE, SHARED, TP, UNTIED, YARN
 from support import adapters, cuda, gpu, te
 
 _USABLE = find_spec("transformer_engine") if gpu.IS_REAL else cuda.is_wanted() and te.on_path()
@@ -21,7 +21,7 @@ CASES = {
 
 def _insist_on_transformer_engine():
     """The tests leave `model.layer_spec` at `auto`, since only the ranks see the pretended GPU."""
-    from megatron_dgpo.mcore import gpt
+    from megatron_dgpo.models.mcore import gpt
 
     gpt.uses_transformer_engine = lambda settings, device: True
 

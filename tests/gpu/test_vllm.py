@@ -5,20 +5,20 @@ from importlib.util import find_spec
 
 import pytest
 import torch
-from generation.vllm_suite.jobs import small_job
 from gpu.test_jobs import run_command
+from rollout.engines.vllm_suite.jobs import small_job
 from support import cuda, gpu
 from support.ranks import rows
 from support.spy import spy_on
 
-from megatron_dgpo.generation.vllm.settings import vllm_lacks_a_gpu
+from megatron_dgpo.rollout.engines.vllm.settings import vllm_lacks_a_gpu
 
 _USABLE = find_spec("vllm") and not vllm_lacks_a_gpu() and not cuda.is_wanted()
 pytestmark = [pytest.mark.gpu, pytest.mark.skipif(not _USABLE, reason="needs vLLM")]
 
 
 def _check_that_memory_is_handed_over():
-    from megatron_dgpo.generation.vllm.replica import VllmReplica
+    from megatron_dgpo.rollout.engines.vllm.replica import VllmReplica
 
     @contextmanager
     def serving(self, policy, real=VllmReplica.serving):

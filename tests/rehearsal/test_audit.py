@@ -10,16 +10,16 @@ from support import te
 from support.ranks import redirect, run_ranks
 
 from megatron_dgpo.config.loading import load_config, make_config
-from megatron_dgpo.launch.placement import Placement
+from megatron_dgpo.runtime.placement import Placement
 
 pytestmark = pytest.mark.device
 
 
 def _train_and_audit(settings, folder, world):
-    from megatron_dgpo.audit.auditing import run_audit
-    from megatron_dgpo.audit.preparing import Options, prepare_audit
-    from megatron_dgpo.audit.target import find_target
-    from megatron_dgpo.job import prepare_job
+    from megatron_dgpo.commands.audit.auditing import run_audit
+    from megatron_dgpo.commands.audit.preparing import Options, prepare_audit
+    from megatron_dgpo.commands.audit.target import find_target
+    from megatron_dgpo.training.job import prepare_job
     from megatron_dgpo.training.trainer import train
 
     os.chdir(folder)

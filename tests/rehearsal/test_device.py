@@ -10,8 +10,8 @@ from support import te
 from support.ranks import PRELOAD, redirect, rows, run_ranks
 
 from megatron_dgpo.config.loading import load_config, make_config
-from megatron_dgpo.launch.local import run_local
-from megatron_dgpo.launch.placement import Placement
+from megatron_dgpo.runtime.local import run_local
+from megatron_dgpo.runtime.placement import Placement
 
 pytestmark = pytest.mark.device
 
@@ -42,8 +42,8 @@ EVERY_RECIPE = [pytest.param(name, marks=[] if name in IN_CI else [pytest.mark.l
 def _train_and_resume(settings, colocated, folder, world):
     from rehearsal.watch import watch_memory
 
-    from megatron_dgpo.job import prepare_job
-    from megatron_dgpo.mcore.gpt import uses_transformer_engine
+    from megatron_dgpo.models.mcore.gpt import uses_transformer_engine
+    from megatron_dgpo.training.job import prepare_job
     from megatron_dgpo.training.trainer import train
 
     os.chdir(folder)
@@ -77,7 +77,7 @@ def test_a_recipe_trains_evaluates_saves_and_resumes(name, tmp_path):
 
 
 def _train_each(settings, each, folder, world):
-    from megatron_dgpo.job import prepare_job
+    from megatron_dgpo.training.job import prepare_job
     from megatron_dgpo.training.trainer import train
 
     os.chdir(folder)

@@ -13,8 +13,8 @@ from rehearsal.recipes import RECIPES, shrink, write_inputs
 from support import te
 from support.ranks import redirect, run_ranks
 
+from megatron_dgpo.commands.doctor import miniature
 from megatron_dgpo.config.loading import load_config, make_config
-from megatron_dgpo.doctor import miniature
 
 pytestmark = pytest.mark.device
 # These checks do not depend on the layers, so CI runs them only with the torch-native ones.
@@ -35,7 +35,7 @@ def driver(tmp_path_factory):
 
 
 def _examine(small, variables, fault, world):
-    from megatron_dgpo.doctor import examination
+    from megatron_dgpo.commands.doctor import examination
 
     os.chdir(small.output_dir.parent)
     os.environ.update(variables)
@@ -88,7 +88,7 @@ def _a_table_keeps_its_segment():
     """The pretended allocator has no segments, so this says that one of 30 GB stays while a table is cached."""
     import torch
 
-    from megatron_dgpo.mcore import models, policy
+    from megatron_dgpo.models.mcore import models, policy
 
     def backward(self, *args, real=policy.Policy.backward):
         self.table = torch.ones(8, device="cuda")
@@ -115,7 +115,7 @@ def test_it_fails_without_a_c_compiler(driver, tmp_path):
 
 
 def _check_compilers(variables, options, log, world):
-    from megatron_dgpo.doctor.compilers import check_compilers
+    from megatron_dgpo.commands.doctor.compilers import check_compilers
 
     os.environ.update(variables, CUDA_HOME="/absent")
     redirect(log)

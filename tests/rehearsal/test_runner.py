@@ -12,9 +12,9 @@ from support.runs import train
 from support.stop_texts import first_stop
 
 from megatron_dgpo.config.loading import load_config, make_config
-from megatron_dgpo.generation.interface import Request
-from megatron_dgpo.job import prepare_job
-from megatron_dgpo.model_files.folder import open_model
+from megatron_dgpo.models.files.folder import open_model
+from megatron_dgpo.rollout.engines.interface import Request
+from megatron_dgpo.training.job import prepare_job
 
 pytestmark = pytest.mark.runner
 BLOCK = 32
@@ -64,8 +64,8 @@ def strained(recipe, folder, blocks):
 
 def _overfill(job):
     """The dispatcher would admit only what the KV cache can hold, and the scheduler only what a step needs."""
-    from megatron_dgpo.generation import load_balancer
-    from megatron_dgpo.rollout import odds
+    from megatron_dgpo.rollout import keep_rate as odds
+    from megatron_dgpo.rollout.engines import load_balancer
 
     load_balancer._FILL = load_balancer._FULL = 100
     odds.Odds.chances = lambda self: [0.5] * (self.size + 1)
@@ -102,8 +102,8 @@ def _check_a_stop_text(replica, tokenizer):
 
 
 def _abort_then_diverge(job, world):
-    from megatron_dgpo.evaluation.standalone import _SavedWeights
-    from megatron_dgpo.generation.vllm.replica import VllmReplica
+    from megatron_dgpo.rollout.engines.vllm.replica import VllmReplica
+    from megatron_dgpo.training.evaluation.standalone import _SavedWeights
 
     def add(keys):
         for key in keys:
@@ -151,7 +151,7 @@ def test_vllm_takes_the_options_for_cuda_and_none_of_them_needs_nvcc(own, tmp_pa
     from vllm import EngineArgs, envs
     from vllm.utils.argparse_utils import FlexibleArgumentParser
 
-    from megatron_dgpo.generation.vllm import process, settings
+    from megatron_dgpo.rollout.engines.vllm import process, settings
 
     recipe = load_config(RECIPES["dgpo_32b.yaml"], [f"rollout.vllm.options={own}"])
     write_inputs(recipe, tmp_path)
@@ -179,7 +179,7 @@ def test_vllm_quantises_a_mixtures_experts_for_triton_and_leaves_its_router_and_
     from vllm.model_executor.layers.vocab_parallel_embedding import ParallelLMHead
     from vllm.utils.argparse_utils import FlexibleArgumentParser
 
-    from megatron_dgpo.generation.vllm import process, settings
+    from megatron_dgpo.rollout.engines.vllm import process, settings
 
     recipe = load_config(RECIPES["qwen3_30b_a3b.yaml"], ["rollout.quantization=fp8"])
     write_inputs(recipe, tmp_path)

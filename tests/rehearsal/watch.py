@@ -10,7 +10,7 @@ _FEW_NUMBERS = 64  # bytes; anything larger might grow with the model or the bat
 
 def watch_memory(colocated):
     """With `colocated`, the transformers engine has the trainer offloaded while it generates, as vLLM does."""
-    from megatron_dgpo.generation.transformers_engine import TransformersReplica
+    from megatron_dgpo.rollout.engines.transformers_engine import TransformersReplica
     from megatron_dgpo.training import trainer
 
     def load_models(*args, real=trainer.load_models):

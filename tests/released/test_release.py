@@ -16,7 +16,7 @@ from support.ranks import dgpo, rows
 from support.runs import train, untimed
 
 from megatron_dgpo.cli import main
-from megatron_dgpo.model_files.folder import open_model
+from megatron_dgpo.models.files.folder import open_model
 
 RELEASES = sorted(Path(__file__).parent.glob("format-*"))
 WITH_LORA = Path(__file__).with_name("format-2-7addef4")

@@ -12,10 +12,10 @@ from transformers import AutoTokenizer
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.config.schema import RewardConfig
 from megatron_dgpo.data.task import load_task
-from megatron_dgpo.evaluation.grading import grade
-from megatron_dgpo.model_files.folder import open_model
+from megatron_dgpo.models.files.folder import open_model
 from megatron_dgpo.rewards.inputs import RewardInput
 from megatron_dgpo.rewards.scoring import Scorer
+from megatron_dgpo.training.evaluation.grading import grade
 
 VERDICTS = {
     r"<think>Maybe \boxed{4}": -1,

@@ -17,12 +17,12 @@ from megatron_dgpo.cli import main
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.config.schema import RewardConfig
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.job import prepare_job
 from megatron_dgpo.rewards import functions as user_reward
 from megatron_dgpo.rewards.conventions import recognise
 from megatron_dgpo.rewards.inputs import RewardInput
 from megatron_dgpo.rewards.scoring import Scorer
 from megatron_dgpo.samples import Score
+from megatron_dgpo.training.job import prepare_job
 
 ROW = {"data_source": "s", "extra_info": {"k": 1}, "solution": "sol", "prompt": "ignored"}
 CASE = RewardInput(

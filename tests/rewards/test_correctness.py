@@ -9,12 +9,12 @@ from megatron_dgpo.cli import main
 from megatron_dgpo.config.loading import dump_config, make_config
 from megatron_dgpo.config.schema import RewardConfig
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.job import check_job
 from megatron_dgpo.rewards import functions
 from megatron_dgpo.rewards.inputs import RewardInput
 from megatron_dgpo.rollout.selection import Selection
 from megatron_dgpo.samples import Sample, Score
 from megatron_dgpo.training.constant_parts import ConstantParts
+from megatron_dgpo.training.job import check_job
 from megatron_dgpo.training.partial_credit import PartialCredit
 
 FUNCTIONS = """

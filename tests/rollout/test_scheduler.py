@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.data.order import Order
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.generation.interface import Completion, Load, Request
-from megatron_dgpo.generation.load_balancer import LoadBalancer
-from megatron_dgpo.generation.messages import Report
+from megatron_dgpo.rollout.engines.interface import Completion, Load, Request
+from megatron_dgpo.rollout.engines.load_balancer import LoadBalancer
+from megatron_dgpo.rollout.engines.messages import Report
 from megatron_dgpo.rollout.scheduler import Scheduler
 from megatron_dgpo.samples import Score
 

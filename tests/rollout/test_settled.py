@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from rollout.test_scheduler import SIZE, Run, layouts, long_tailed, seeds, stops
 from support.draws import draw_prompt
 from support.ranks import rows, write_rows
 from support.runs import assert_same_run, train
@@ -18,7 +19,6 @@ from megatron_dgpo.data.order import Order
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.rollout.settled import SettledProblems
 from megatron_dgpo.samples import Failure, Sample, Score
-from rollout.test_scheduler import SIZE, Run, layouts, long_tailed, seeds, stops
 
 NEEDED, STEPS = 3, 8
 WAIT, RESTART = ({"max_staleness": 2, "at_staleness_bound": policy} for policy in ("wait", "restart"))

@@ -4,12 +4,12 @@ import re
 from pathlib import Path
 
 import pytest
-from generation.vllm_suite.jobs import small_job
+from rollout.engines.vllm_suite.jobs import small_job
 from support import ROOT
 from support.installs import call, install
 from support.ranks import rows
 
-from megatron_dgpo.model_files.convert import convert
+from megatron_dgpo.models.files.convert import convert
 
 pytestmark = pytest.mark.slurm
 SCRIPTS, REWARDS = ROOT / "slurm", Path(__file__).with_name("rewards.py")

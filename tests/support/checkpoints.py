@@ -33,7 +33,7 @@ def make_checkpoint(folder, family="qwen2", seed=0, drift=0.0, shard="1GB", toke
             )
             value.copy_((noise * scale + ("norm" in name)).bfloat16())  # the same weights in every type
     if tokenizer:
-        from megatron_dgpo.demo.build import byte_tokenizer
+        from megatron_dgpo.commands.demo.build import byte_tokenizer
 
         byte_tokenizer().save_pretrained(folder)
     model.to(dtype or torch.float32).save_pretrained(folder, max_shard_size=shard)

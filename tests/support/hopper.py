@@ -10,7 +10,7 @@ os.environ.update(TRITON_INTERPRET="0", TRITON_CACHE_DIR=sys.argv[1])
 import triton
 from triton.backends.compiler import GPUTarget
 
-from megatron_dgpo.head import kernels
+from megatron_dgpo.algorithm.head import kernels
 
 
 def usage(kernel, tile, aligned, **constants):

@@ -13,14 +13,14 @@ from pathlib import Path
 import torch
 from support import cuda, gpu, te
 
-from megatron_dgpo.launch.local import run_local
-from megatron_dgpo.launch.stalls import Timeouts
+from megatron_dgpo.runtime.local import run_local
+from megatron_dgpo.runtime.stalls import Timeouts
 
 # One fork server imports these once for the whole test session.
-PRELOAD = ["megatron_dgpo.training.trainer", "megatron_dgpo.generation.transformers_engine", "support.checkpoints"]
+PRELOAD = ["megatron_dgpo.training.trainer", "megatron_dgpo.rollout.engines.transformers_engine", "support.checkpoints"]
 PRELOAD.append("transformers.models.qwen2.modeling_qwen2")
 if find_spec("vllm"):
-    PRELOAD.append("megatron_dgpo.generation.vllm.replica")
+    PRELOAD.append("megatron_dgpo.rollout.engines.vllm.replica")
 if cuda.is_wanted():
     PRELOAD.insert(0, "support.cuda.load")
 elif te.on_path():

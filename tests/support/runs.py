@@ -6,11 +6,11 @@ import torch
 from support.checkpoints import read_tensors
 from support.ranks import redirect, rows, run_ranks
 
-from megatron_dgpo.cli.start import run_job
+from megatron_dgpo.commands.start import run_job
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.config.schema import ModelConfig, ParallelConfig
-from megatron_dgpo.job import prepare_job
-from megatron_dgpo.model_files.folder import open_model
+from megatron_dgpo.models.files.folder import open_model
+from megatron_dgpo.training.job import prepare_job
 
 
 def train(settings, *overrides, prepare=None):
@@ -43,9 +43,9 @@ def load_with_stock_megatron(world, model_path, checkpoint):
     from megatron.core import dist_checkpointing
     from megatron.core.dist_checkpointing import ShardedObject
 
-    from megatron_dgpo.mcore.gpt import build_model
-    from megatron_dgpo.mcore.process_groups import init_process_groups
-    from megatron_dgpo.mcore.weights import stream_weights
+    from megatron_dgpo.models.mcore.gpt import build_model
+    from megatron_dgpo.models.mcore.process_groups import init_process_groups
+    from megatron_dgpo.models.mcore.weights import stream_weights
 
     shape = open_model(model_path).shape
     with init_process_groups(ParallelConfig(tensor=2), world.device, 0) as pg:

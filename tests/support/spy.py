@@ -6,7 +6,7 @@ import torch
 from support.ranks import on_ranks
 
 from megatron_dgpo.config.loading import make_config
-from megatron_dgpo.job import prepare_job
+from megatron_dgpo.training.job import prepare_job
 
 
 def spy_on(settings, overrides=(), prepare=None):
@@ -30,7 +30,7 @@ def gather_tensors(world, value):
 
 
 def _spy(world, jobs, prepare):
-    from megatron_dgpo.mcore.policy import Policy
+    from megatron_dgpo.models.mcore.policy import Policy
     from megatron_dgpo.training import trainer
 
     updates, tokens, real_loss, real_step = [], {}, trainer.Trainer.loss, Policy.step

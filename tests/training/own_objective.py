@@ -1,6 +1,6 @@
 """An algorithm that no built-in parts express: a squared regression of each good response's log-ratio on its reward."""
 
-from megatron_dgpo.objectives.base import Objective
+from megatron_dgpo.training.objectives.base import Objective
 
 
 class Regression(Objective):

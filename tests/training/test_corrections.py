@@ -14,16 +14,16 @@ from support.spy import spy_on
 
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.generation.colocated import ColocatedEngine
-from megatron_dgpo.generation.event_loop import EventLoop
-from megatron_dgpo.generation.interface import Completion, Load
-from megatron_dgpo.generation.weight_sync import WeightSync
-from megatron_dgpo.job import prepare_job
-from megatron_dgpo.launch.world import World
 from megatron_dgpo.rewards.scoring import Scorers
 from megatron_dgpo.rollout.agent_loop import AgentLoop
+from megatron_dgpo.rollout.engines.colocated import ColocatedEngine
+from megatron_dgpo.rollout.engines.event_loop import EventLoop
+from megatron_dgpo.rollout.engines.interface import Completion, Load
 from megatron_dgpo.rollout.live import LiveRollouts
+from megatron_dgpo.rollout.weight_sync import WeightSync
+from megatron_dgpo.runtime.world import World
 from megatron_dgpo.training.guards import Guards
+from megatron_dgpo.training.job import prepare_job
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from support.runs import train, untimed
 from megatron_dgpo.cli import main
 from megatron_dgpo.config.loading import dump_config, make_config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.job import prepare_job
+from megatron_dgpo.training.job import prepare_job
 
 REWARDS = Path(__file__).with_name("source_rewards.py")
 

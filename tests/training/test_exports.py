@@ -12,7 +12,7 @@ from support.runs import log_all, train
 
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.job import prepare_job
+from megatron_dgpo.training.job import prepare_job
 
 SCORES = [0.1, 0.2, 0.6, 0.6, 0.3, 0.4]
 
@@ -36,7 +36,7 @@ def settings(tiny_model, tmp_path):
 
 
 def _score_by_the_list(job):
-    from megatron_dgpo.evaluation.held_out import HeldOutAccuracy
+    from megatron_dgpo.training.evaluation.held_out import HeldOutAccuracy
 
     def evaluate(self, step, real=HeldOutAccuracy.evaluate):
         return dict.fromkeys(real(self, step), SCORES[step])
@@ -68,8 +68,8 @@ def test_a_score_that_will_never_come_is_refused(settings, key, message):
 
 def _wait_for_a_progress_line(job):
     """Step 2 samples no token until a progress line has described it, however slow or fast the machine is."""
-    from megatron_dgpo.generation import transformers_engine
-    from megatron_dgpo.launch.heartbeat import HEARTBEAT
+    from megatron_dgpo.rollout.engines import transformers_engine
+    from megatron_dgpo.runtime.heartbeat import HEARTBEAT
 
     def sample(*args, real=transformers_engine.sample):
         log, deadline = job.config.output_dir.parent / "log", time.monotonic() + 120

@@ -12,7 +12,7 @@ from support.spy import spy_on_each
 
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.job import prepare_job
+from megatron_dgpo.training.job import prepare_job
 
 VARIANTS = {
     "{}": {},

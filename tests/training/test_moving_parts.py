@@ -10,8 +10,8 @@ from support.scenario import OBJECTIVE, random_rollouts, replay_settings
 from support.spy import spy_on_each
 
 from megatron_dgpo.config.loading import make_config
-from megatron_dgpo.job import prepare_job
-from megatron_dgpo.model_files.folder import open_model
+from megatron_dgpo.models.files.folder import open_model
+from megatron_dgpo.training.job import prepare_job
 
 
 def test_the_distance_is_to_the_reset_or_averaged_reference(tmp_path):

@@ -14,8 +14,8 @@ from transformers import AutoConfig, AutoModelForTokenClassification
 
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.job import prepare_job
-from megatron_dgpo.model_files.convert import convert
+from megatron_dgpo.models.files.convert import convert
+from megatron_dgpo.training.job import prepare_job
 
 GAMMA, LAMBDA, CLIP = 0.98, 0.9, 0.2
 PPO = ["algorithm.name=ppo", f"critic={{gamma: {GAMMA}, gae_lambda: {LAMBDA}, clip: {CLIP}, lr: 4e-3}}"]
@@ -40,7 +40,7 @@ def load_critic(folder, weights=None):
 
 
 def _updates(world, job):
-    from megatron_dgpo.mcore.trainable import TrainableModel
+    from megatron_dgpo.models.mcore.trainable import TrainableModel
     from megatron_dgpo.training.trainer import train
 
     found = {"": [], "critic.": []}
@@ -176,7 +176,7 @@ def test_two_and_two_steps_equal_four_with_a_critic_and_a_moving_reference(setti
 
 
 def _spoil_all_but_the_critics_first_update(job):
-    from megatron_dgpo.objectives import ppo
+    from megatron_dgpo.training.objectives import ppo
 
     updates = itertools.count()
 

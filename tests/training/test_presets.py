@@ -12,8 +12,8 @@ from support.spy import spy_on_each
 
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.job import prepare_job
 from megatron_dgpo.training.guards import Guards
+from megatron_dgpo.training.job import prepare_job
 
 EXAMPLES = ROOT / "examples"
 DAPO = {"token_mean": True, "high": 1.28, "dual": 10}
@@ -77,8 +77,8 @@ def test_every_gradient_and_the_metrics(runs, name):
 
 
 def _sharded_reverse_kl(world, tensors):
-    from megatron_dgpo.head import tiles
-    from megatron_dgpo.head.stats import head_stats
+    from megatron_dgpo.algorithm.head import tiles
+    from megatron_dgpo.algorithm.head.stats import head_stats
 
     tiles.TILE_SHAPES["cpu"] = (5, 7)
     hidden, weight, ref_hidden, ref_weight, targets = tensors

@@ -28,7 +28,7 @@ from megatron_dgpo.checkpoints.lock import locked
 from megatron_dgpo.checkpoints.store import CheckpointStore
 from megatron_dgpo.config.loading import load_config, make_config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.job import prepare_job
+from megatron_dgpo.training.job import prepare_job
 
 TP, PP, DP = "parallel.tensor=2", "parallel.pipeline=2", "parallel.data=2"
 

@@ -13,7 +13,7 @@ from transformers import AutoTokenizer
 from megatron_dgpo.cli import main
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.job import prepare_job
+from megatron_dgpo.training.job import prepare_job
 
 ROWS = [{"prompt": f"{n}+{n}=", "response": f"It is {2 * n}" + "!" * n} for n in range(10)]
 

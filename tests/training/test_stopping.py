@@ -12,9 +12,9 @@ from pathlib import Path
 import pytest
 import torch
 import yaml
+from runtime.test_descendants import survivors
 from support.ranks import rows, write_rows
 from support.runs import assert_same_run, log_all, train
-from workers.test_descendants import survivors
 
 from megatron_dgpo.checkpoints.store import CheckpointStore
 
@@ -54,7 +54,7 @@ def settings(tiny_model, tmp_path_factory):
 
 def _signal_rank_one_in_generation(token, job):
     """Rank 0 is slow, and hears of the signal only from rank 1."""
-    from megatron_dgpo.generation import transformers_engine
+    from megatron_dgpo.rollout.engines import transformers_engine
 
     turns = itertools.count(1)
 
@@ -70,7 +70,7 @@ def _signal_rank_one_in_generation(token, job):
 
 
 def _signal_between_updates(job):
-    from megatron_dgpo.mcore.policy import Policy
+    from megatron_dgpo.models.mcore.policy import Policy
 
     def step(self, lr, real=Policy.step):
         os.kill(os.getpid(), signal.SIGTERM)
@@ -80,7 +80,7 @@ def _signal_between_updates(job):
 
 
 def _signal_in_the_second_steps_first_backward_pass(job):
-    from megatron_dgpo.mcore.policy import Policy
+    from megatron_dgpo.models.mcore.policy import Policy
 
     passes = itertools.count(1)
 
@@ -173,7 +173,7 @@ sys.exit(main())
 
 
 def _spend_the_budget_in_step_one(job):
-    from megatron_dgpo.mcore.policy import Policy
+    from megatron_dgpo.models.mcore.policy import Policy
 
     def step(self, lr, real=Policy.step):
         time.time = lambda: job.started + 60 * 600 + 1

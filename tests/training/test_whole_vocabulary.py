@@ -10,7 +10,7 @@ from support.ranks import rows
 from support.scenario import OBJECTIVE, random_rollouts, replay_settings, with_masks
 from support.spy import spy_on_each
 
-from megatron_dgpo.head import tiles
+from megatron_dgpo.algorithm.head import tiles
 
 EXPERTS = {"num_experts": 4, "num_experts_per_tok": 2, "moe_intermediate_size": 32, "tie_word_embeddings": False}
 # The policy has 101 rows. These teachers need other shards than it does, and the first is wider and deeper.

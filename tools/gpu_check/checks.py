@@ -41,7 +41,7 @@ def _benchmark(name: str, about: str, command: str, tiny: str, share: float, by_
     )
 
 
-_KERNELS, _DEVICE, _JOBS = "head/test_kernels.py", "gpu/test_device.py", "gpu/test_jobs.py"
+_KERNELS, _DEVICE, _JOBS = "algorithm/head/test_kernels.py", "gpu/test_device.py", "gpu/test_jobs.py"
 
 # The checks start in this order. Those with several ranks come first, since they slow whatever shares their GPU.
 TESTS = [

@@ -76,7 +76,7 @@ def environment(machine: Machine, part: str, scratch: Path) -> dict[str, str]:
 
 def check_imports(part: str, variables: dict[str, str]) -> None:
     """Gives one error for a missing package, where each check would give its own."""
-    modules = "megatron_dgpo.launch.setup, megatron_dgpo.training.trainer"
+    modules = "megatron_dgpo.runtime.setup, megatron_dgpo.training.trainer"
     if part == "tests":
         modules += ", pytest, hypothesis, peft"
     _python(f"import {modules}", variables, "run `make wheels` where there is a network, and copy its two folders here")

@@ -1,4 +1,4 @@
-"""Importing this loads Transformer Engine on a pretended H20. It must come before `megatron_dgpo.mcore`, which
+"""Importing this loads Transformer Engine on a pretended H20. It must come before `megatron_dgpo.models.mcore`, which
 otherwise hides Transformer Engine from Megatron on a machine with no GPU."""
 
 import os

@@ -13,8 +13,8 @@ MODULES = {"LayerNormLinear", "Linear", "DotProductAttention", "FusedAttention"}
 
 def watch(folder, job=None):
     """For `prepare`: after each update, each rank writes what it has entered into `folder`."""
-    from megatron_dgpo.mcore.attention_kernel import attention_kernel
-    from megatron_dgpo.mcore.policy import Policy
+    from megatron_dgpo.models.mcore.attention_kernel import attention_kernel
+    from megatron_dgpo.models.mcore.policy import Policy
 
     modules = Counter()
 

@@ -75,7 +75,7 @@ class ImportHooks:
             "vllm.triton_utils.importing": accept_the_interpreter,
             "vllm.platforms.cpu": schedule_asynchronously,
             "vllm.v1.core.sched.scheduler": note_events,
-            "megatron_dgpo.generation.vllm.settings": allow_routes,
+            "megatron_dgpo.rollout.engines.vllm.settings": allow_routes,
         }.get(name)
         if hook is None:
             return None

@@ -1,0 +1,1 @@
+"""`dgpo demo` builds a tiny model and a task, and trains the model on the task."""

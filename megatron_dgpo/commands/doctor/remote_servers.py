@@ -1,0 +1,31 @@
+"""Starts a tiny vLLM server on every node but the first, so that weights cross the network as in the real run."""
+
+import os
+import secrets
+import socket
+from contextlib import ExitStack
+from dataclasses import replace
+
+from megatron_dgpo.data.task import Task
+from megatron_dgpo.rollout.engines.vllm.gloo import address_towards
+from megatron_dgpo.rollout.engines.vllm.secret import VARIABLE
+from megatron_dgpo.rollout.engines.vllm.startup import await_servers, start_server
+from megatron_dgpo.runtime.world import World
+from megatron_dgpo.training.job import Job
+
+
+def with_remote_servers(job: Job, world: World, cleanup: ExitStack) -> Job:
+    """Returns the job with those servers' URLs, or unchanged on a single node. Every rank must call it."""
+    config, hosts = job.config, world.gather(socket.gethostname())
+    if config.rollout.engine != "vllm_server" or len(set(hosts)) == 1:
+        return job
+    assert isinstance(job.source, Task)
+    key = os.environ[VARIABLE] = world.broadcast(secrets.token_hex(32))
+    url = None
+    if world.rank and hosts.index(hosts[world.rank]) == world.rank:
+        address = address_towards(os.environ["MASTER_ADDR"])
+        server = start_server(job.policy, config, job.source.longest_prompt, key, address, 0, cleanup)
+        await_servers({(url := server.url): server}, key, config.rollout.server)
+    servers = config.rollout.server.model_copy(update={"urls": list(filter(None, world.gather(url)))})
+    rollout = config.rollout.model_copy(update={"server": servers})
+    return replace(job, config=config.model_copy(update={"rollout": rollout}))

@@ -1,0 +1,1 @@
+"""`dgpo from-verl` converts verl's arguments into a configuration."""

@@ -1,0 +1,1 @@
+"""`dgpo report` builds an HTML page from the folders of runs and evaluations."""

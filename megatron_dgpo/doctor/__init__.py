@@ -1,1 +1,0 @@
-"""Checks the machine and the installation by running the same code that training uses."""

@@ -1,1 +1,0 @@
-"""Starting points for a configuration: the shipped recipes, and verl's arguments."""

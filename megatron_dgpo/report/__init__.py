@@ -1,1 +1,0 @@
-"""Builds the HTML report from the folders of runs and evaluations."""

@@ -1,0 +1,265 @@
+"""Finds a response's final answer, in time linear in its length."""
+
+import re
+from typing import NamedTuple
+
+from megatron_dgpo.rewards.grader.compare import same
+from megatron_dgpo.rewards.grader.hedges import (
+    alternatives,
+    corrects,
+    line_after,
+    side_by_side,
+    sides_before,
+    unit_after,
+)
+from megatron_dgpo.rewards.grader.notation import has_variable, inside_braces, is_balanced, is_name, is_variable, named
+from megatron_dgpo.rewards.grader.numbers import LONGEST_ANSWER, plain, quantity
+from megatron_dgpo.rewards.grader.sentences import is_changed, is_mathematics, segments
+from megatron_dgpo.rewards.grader.units import CHANGES_VALUE, COUNTS, DOUBT
+
+_TAIL = 400
+_THINKING = re.compile(
+    r"<(?:(?P<closes>/|\|end_of_)|\|begin_of_)?(?P<name>think|thought|reasoning)(?:ing)?\|?>", re.IGNORECASE
+)
+_TAG = re.compile(r"<answer>(?! tags?\b)", re.IGNORECASE)
+_TAGGED = re.compile(r"<answer>((?:(?!</?answer>).)*+)</answer>", re.IGNORECASE | re.DOTALL)
+_BOX = re.compile(r"\\(?:boxed|fbox|framebox)(?: ?\{| (?=[\d\\-]))")
+_LINE = re.compile(r"(?:(?<![a-z])answer|\u7b54\u6848)[*_`} \t]{0,8}[:\uff1a]", re.IGNORECASE)
+_HASHES = re.compile(r"####(?<!#####)(?!#)")
+_DECORATION = re.compile(r"(?:[*_`}#\s]|(?<=\n)>|\\\[|\$\$)*+")
+_GOES_ON = re.compile(r"\s*(?:or|The (?:final )?answer is)\b")
+_HEADING = re.compile(r"\d+[.):] +[A-Za-z]|(?i:step|case|part|method|example|solution|problem)\b")
+
+# These show that a box is only a part of a value: 2 + [12], \sqrt{[12]}, [12]^2, [12]x.
+_OPERATOR = r"(?:[-+*/\u00d7]|\\times|\\cdot|\\div)"
+_PART_BEFORE = re.compile(rf"(?:(?:[\d}})]|\b[a-z]) ?{_OPERATOR} ?|\d|\^\{{?|\\sqrt\{{|frac\{{(?:[^{{}}]*\}}\{{)?)\Z")
+_PART_AFTER = re.compile(
+    rf" ?(?:{_OPERATOR} ?(?:\d|\\(?:d?frac|sqrt|pi)|[ixyz]\b)"
+    rf"|\\(?:sqrt|d?frac ?\{{?\d)|\^\{{?-?\d|![$\\]|[ixyz]\b)|[\dkn]\b"
+)
+_THIN_SPACE = re.compile(r"(?<!\\)\\[,;!]")
+_FILLS_A_BLANK = re.compile(r"[^$\n=,]{0,40}=")  # 15 - [12] = 3
+_SIGN = re.compile(
+    r"(?:(?<![-\w])[-\u2212](?:\\?\$)?|(?<=[=$(\[]) ?[-\u2212] |\b(?:negative|minus) \$?|(?P<both>\\pm ?))\Z"
+)
+# "Dozen" is left out, because many questions ask how many dozens there are.
+_SCALE = re.compile(
+    r"(?:\\pi|\u03c0|pi|hundred|thousand|(?:[mb]|tr)illions?|lakh|crore|squared|cubed|factorial)\b(?!-)"
+)
+
+# "12 students do not have pets" and "12 have no pets" deny something, but not the number.
+_OF_SOMETHING_ELSE = re.compile(
+    r"\b(?:(?:do|did)(?: not|n't)(?= (?!think|know|believe|fit|work|hold|equal))|ha(?:ve|s|d) no\b)"
+)
+
+
+class FinalAnswer(NamedTuple):
+    parts: tuple[str, ...]
+    """Holds the marked answer, or each of several that stand side by side."""
+    alternatives: tuple[tuple[str, str], ...] = ()
+    """Each pair is equal if the surrounding text restates the answer, and unequal if it hedges."""
+    sides: tuple[str, ...] = ()
+    """Holds the expressions that the text sets equal to the answer."""
+    unit: str = ""
+    """Holds the unit, percent sign, a.m. or p.m. that follows a box."""
+    around: str = ""
+    """Holds the words nearest to a box, which may give a direction such as "north" or "loss"."""
+    below: str = ""
+    """Holds the next line, which may be another option."""
+
+
+def final_answer(response: str, thinking: bool = False) -> str | None:
+    """Returns the last marked answer, unless it is clearly hedged. Adjacent boxes are joined into a list."""
+    found = find_answer(response, thinking)
+    if not found or any(same(*pair, roughly=True) is False for pair in found.alternatives):
+        return None
+    return _joined(found.parts)
+
+
+def solution_answer(solution: str) -> str | None:
+    """Returns a reference solution's answer. Hedges are not looked for, and a box outranks a later remark."""
+    text = _untagged(after_thinking(solution))
+    if box := _last(_BOX, text):
+        boxes = _boxes(text, box)
+        return _joined(boxes[0]) if boxes else None
+    line = _last(_LINE, text)
+    found = _rest_of_line(text, line) if line else None
+    return found[0] if found else None
+
+
+def after_thinking(response: str, opened: bool = False) -> str:
+    """Returns the text after the last thinking block, or "" if it is unclosed. `opened` means the prompt began one."""
+    block, end = "think" if opened else "", 0
+    for tag in _THINKING.finditer(response) if "<" in response else ():
+        if block in ("", tag["name"].lower()):  # Inside a block, other kinds of tag are only text.
+            block, end = "" if tag["closes"] else tag["name"].lower(), tag.end()
+    return "" if block else response[end:]
+
+
+def find_answer(response: str, thinking: bool = False) -> FinalAnswer | None:
+    """Finds the last `\\boxed{}`, `<answer>` tag, `Answer:` line or `####` line outside the thinking."""
+    text = _untagged(after_thinking(response, thinking))
+    box = _last(_BOX, text)
+    line = _last(_LINE, text, box.start() if box else 0)
+    line = _hash_line(text, line or box) or line
+    if line:
+        found = _rest_of_line(text, line)
+        if not found:
+            return None
+        if not box or _replaces(text, box, line, found[0]):
+            return _final(text, line, (found[0],), found[1])
+    boxes = _boxes(text, box) if box else None
+    return _final(text, box, *boxes) if box and boxes else None
+
+
+def _final(text: str, marker: re.Match[str], parts: tuple[str, ...], end: int) -> FinalAnswer | None:
+    before = _before(text, marker)
+    if marker.re is _HASHES and (earlier := re.search(r"####([^\n#]*)\s*$", before)) and _is_value(earlier[1]):
+        parts = (earlier[1], *parts)
+    after = text[end : end + LONGEST_ANSWER]
+    last = _whole_value(before[-24:], parts[-1], after) if marker.re is _BOX else parts[-1]
+    if last is None:
+        return None
+    parts = (*parts[:-1], last)
+    if (pairs := alternatives(before if len(parts) == 1 else "", last, after, _joined(parts))) is None:
+        return None
+    below = after.partition("\n")[2].lstrip().partition("\n")[0]
+    if marker.re is not _BOX:
+        return FinalAnswer(parts, tuple(pairs), below=below)
+    unit = unit_after(after) or " dollars" * before.endswith("\\$")
+    around = before[-24:].rpartition("\n")[2].rpartition(", ")[2] + " " + re.split(r"[.,\n]", after[:32])[0]
+    return FinalAnswer(parts, tuple(pairs), sides_before(before), unit, around, below)
+
+
+def _whole_value(before: str, boxed: str, after: str) -> str | None:
+    """Adds the sign and the factor outside the box. Returns None if the box is one term of a longer expression."""
+    before, after = _THIN_SPACE.sub("", before), _THIN_SPACE.sub(" ", after[:100])
+    if _PART_BEFORE.search(before) or _PART_AFTER.match(after):
+        return boxed if _FILLS_A_BLANK.match(after) else None
+    sign, scale = _SIGN.search(before), _SCALE.match(line_after(after))
+    if not sign and not scale:
+        return boxed
+    value = f"({boxed})" if re.search(r"[-+]", boxed) else boxed
+    return ("" if not sign else sign["both"] or "-") + value + (f" {scale[0]}" if scale else "")
+
+
+def _joined(parts: tuple[str, ...]) -> str:
+    restated = all(same(plain(part), plain(parts[-1])) is True for part in parts[:-1])
+    return parts[-1] if restated else ", ".join(parts)
+
+
+def _untagged(text: str) -> str:
+    """Replaces `<answer>` tags with boxes, so that one set of rules serves both."""
+
+    def box(tagged: re.Match[str]) -> str:
+        content = tagged[1].strip()
+        if _BOX.search(content) or _LINE.search(content):
+            return content + "\n"
+        return f"\\boxed{{{content if is_balanced(content) else ''}}}"
+
+    return _TAG.sub(r"\\boxed{", _TAGGED.sub(box, text)) if "<" in text else text  # An unclosed tag stays unclosed.
+
+
+def _hash_line(text: str, earlier: re.Match[str] | None) -> re.Match[str] | None:
+    """Finds GSM8K's `####` marker, unless it starts a Markdown heading."""
+    marker = _last(_HASHES, text, earlier.end() if earlier else 0) if "#" in text else None
+    if not marker:
+        return None
+    line, _, later = text[marker.end() :].lstrip().partition("\n")
+    if _is_value(line):
+        is_closing = len(later) < 200 and later.rstrip().endswith((".", "!"))  # A section's body would be longer.
+        return marker if is_closing or not re.search(r"\d", later) or _GOES_ON.match(later) else None
+    return None if earlier or later.strip() or _HEADING.match(plain(line)) else marker
+
+
+def _is_value(line: str) -> bool:
+    text = plain(line)
+    parts = segments(text)
+    return len(parts) > 1 and not parts[0] and not _HEADING.match(text)
+
+
+def _replaces(text: str, box: re.Match[str], line: re.Match[str], said: str) -> bool:
+    """Returns whether a line after the box gives a new answer, rather than nothing, a remark or a repetition."""
+    is_remark = line[0].startswith("a") and re.search(r"\w(?<!final) $", _before(text, line)[-8:], re.IGNORECASE)
+    if not said or is_remark:
+        return False
+    boxes = _boxes(text, box)
+    if not boxes or corrects(text[boxes[1] : line.start()]):
+        return True
+    return not _repeats(plain(said), plain(", ".join(boxes[0])))
+
+
+def _repeats(sentence: str, boxed: str) -> bool:
+    if is_mathematics(sentence) or quantity(sentence):
+        return False
+    if re.fullmatch(r"[A-Za-z ]{2,}", boxed):
+        is_alone = not re.search(r",| and ", sentence) and not DOUBT.search(sentence)
+        return is_alone and bool(re.search(rf"\b{boxed}\b", sentence, re.IGNORECASE))
+    affirmed = _OF_SOMETHING_ELSE.sub("", sentence)
+    if DOUBT.search(affirmed) or corrects(affirmed):
+        return False
+    parts = segments(sentence)
+    values = [value.rstrip(".,:;!") for value in parts[1::2]]
+    for at in reversed(range(len(values))):
+        before, after = parts[2 * at], parts[2 * at + 2]
+        left, _, value = values[at].rpartition("=")
+        is_solved = not has_variable(left.replace(" x ", " ")) or is_name(left.strip())  # 7x = 12 does not repeat 12.
+        if is_solved and same(value.strip(), named(boxed)[1]) is True:
+            is_count = COUNTS.match(after) and (after != "times" or at == len(values) - 1)  # not "12 times 2"
+            word = "" if is_count else after.partition(" ")[0].replace("and", "")
+            return not CHANGES_VALUE.search(word) and not is_changed(" ".join(before.split()[-2:]), "")
+        clause = " ".join(parts[max(0, 2 * at - 2) : 2 * at + 1]) if at and is_variable(values[at - 1]) else before
+        is_condition = re.search(r"\b(?:when|where|if|for|at|since|because|as|with)\b", clause)
+        if re.search(r"\b(?:is|are|equals|gives|makes|get|be)$", before) and not is_condition:
+            return False  # "12 and 1 more is 13" ends at another value.
+    return False
+
+
+def _boxes(text: str, box: re.Match[str]) -> tuple[tuple[str, ...], int] | None:
+    """Returns the contents of this box and of those listed just before it, and the position where it ends."""
+    rest = text[box.end() : box.end() + 2 * LONGEST_ANSWER]
+    braced = box[0].endswith("{")
+    last = inside_braces(rest) if braced else re.split(r"[$\s]", rest)[0]
+    if last is None:
+        return None
+    found, before = [last], _before(text, box)
+    for earlier in reversed(list(_BOX.finditer(before))):
+        content = inside_braces(before[earlier.end() :])
+        between = before[earlier.end() + len(content or "") + 1 :]
+        if content is None or not side_by_side(between):
+            break
+        # "\boxed{90} minutes, or \boxed{1.5} hours" gives one answer.
+        units = unit_after(between), unit_after(rest[len(last) + 1 :])
+        if len(found) == 1 and _repeats(plain(last), plain(content)):
+            found = [content]
+        elif not all(units) or same(plain(content) + units[0], plain(last) + units[1]) is not True:
+            found.insert(0, content)
+        before = before[: earlier.start()]
+    return tuple(dict.fromkeys(found)), box.end() + len(last) + braced
+
+
+def _last(pattern: re.Pattern[str], response: str, earliest: int = 0) -> re.Match[str] | None:
+    last = None
+    for start in dict.fromkeys((max(earliest, len(response) - _TAIL), earliest)):  # It is usually near the end.
+        for last in pattern.finditer(response, start):  # noqa: B007
+            pass
+        if last:
+            break
+    return last
+
+
+def _before(response: str, marker: re.Match[str]) -> str:
+    return response[max(0, marker.start() - LONGEST_ANSWER) : marker.start()]
+
+
+def _rest_of_line(response: str, marker: re.Match[str]) -> tuple[str, int] | None:
+    """Returns the rest of the line and where it ends, or None if it is too long or the first of several bullets."""
+    rest = response[marker.end() : marker.end() + 2 * LONGEST_ANSWER]
+    text = _DECORATION.sub("", rest, count=1)
+    line, _, later = text.partition("\n")
+    bullets = re.match(r"[\s*_]*\n\s*[*-] ", rest) and re.match(r"\s*[*-] ", later)
+    if len(line) > LONGEST_ANSWER or bullets:
+        return None
+    end = marker.end() + len(rest) - len(text) + len(line)
+    inner = inside_braces(line)  # The marker may be inside a box or a \text{}.
+    return inner if inner is not None and not re.search(r"\d", line[len(inner) :]) else line, end

@@ -1,0 +1,180 @@
+"""Normalises the spelling of answers, and parses numeric answers into exact values."""
+
+import re
+from decimal import Decimal
+from fractions import Fraction
+from typing import NamedTuple
+
+from megatron_dgpo.rewards.grader.units import Unit, read_unit
+
+LONGEST_ANSWER = 1000
+_WRAPPER = re.compile(
+    r"\\(?:text(?:bf|rm|it|normal|sf|tt)?|mbox|math(?:rm|bf|it|sf)|boldsymbol|operatorname)"
+    r"\s*\{((?:[^{}]|\{[^{}]*\})*+)\}"
+)
+_NOISE = re.compile(
+    r"(?<!\\)\\[()\[\]!]|\\(?:left|right|displaystyle|rm)(?![a-zA-Z])|\\?\$|[\u20ac\u00a3\u00a5\u2705]|`"
+    r"|\*\*(?![\d(])|(?<=[a-z:] )\*\*"
+)
+_SPELLINGS = {
+    "\\dfrac": "\\frac", "\\tfrac": "\\frac", "{,}": ",", "\u2212": "-", "\u2013": "-", "\\%": "%", "~": " ",
+    "\u2264": "\\le ", "\u2265": "\\ge ", "<=": "\\le ", ">=": "\\ge ", "\u221e": "\\infty ", "\u222a": "\\cup ",
+    "\u2208": "\\in ", "\u2248": "\\approx ", "\u00b1": "\\pm ", "\u00b2": "^2", "\u00b3": "^3", "\u00b5": "\u03bc",
+    "{:}": ":", " percent": "%", " per cent": "%",
+}  # fmt: skip
+_SPELLING = re.compile("|".join(re.escape(one) + r"\b" * one.endswith("cent") for one in _SPELLINGS))
+_MONEY = re.compile(r"((?:\\\$|[\u20ac\u00a3]) ?[\d.,]+) +([KMTm])\b")  # The letter is a multiplier, not a unit.
+# Only these emoji are removed, because a cross or a puzzled face may withdraw the answer.
+_POSITIVE_EMOJI = re.compile(
+    r"[\u2611\u2713\u2714\u2728\u2b50\ufe0f\U0001f31f\U0001f389\U0001f38a\U0001f3af\U0001f3c6\U0001f449\U0001f44c"
+    r"\U0001f44d\U0001f44f\U0001f4a1\U0001f525\U0001f600-\U0001f604\U0001f60a\U0001f60e\U0001f642\U0001f64c\U0001f680"
+    r"\U0001f973]"
+)
+_WIDE = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
+
+_WHOLE = r"(?:[1-9]\d{0,2}(?:,\d{3})+|\d+)"
+_DECIMAL = re.compile(rf"(?:{_WHOLE}|(?=\.\d))(?:\.\d+)?(?:[eE][+-]?\d{{1,3}})?", re.ASCII)
+_POWER = re.compile(r"(?<=\d) ?(?:\\times|\\cdot|[\u00d7x*]) ?10\^(?:\{([+-]?\d{1,3})\}|(-?\d))(?![\d^])", re.ASCII)
+_FRACTION = re.compile(
+    rf"\\frac ?(?:\{{(-?{_WHOLE})\}}|(\d)) ?(?:\{{({_WHOLE})\}}|(\d))|({_WHOLE})\.? ?/ ?({_WHOLE})", re.ASCII
+)
+_MIXED = re.compile(r"(\d+)(?: ?(?=\\frac)| (?=\d+/))", re.ASCII)
+_REPEATING = re.compile(r"(\d*)\.(\d*)\\(?:overline|bar)\{(\d+)\}", re.ASCII)
+_UNIT_SIGNS = (
+    (re.compile(r" ?(?:\^ ?\{? ?\\circ ?\}?|\u00b0|\\degree)"), "\u00b0"),
+    (re.compile(r" ?\\mu ?"), " \u03bc"),
+    (re.compile(r"(?:(?<= [kMm\u03bc]) ?|(?<= ))\\Omega"), "\u03a9"),
+    (re.compile(r"(?<= )\\frac ?\{ ?([^{}]+)\} ?\{([^{}]+)\}"), r"\1/\2"),
+    (re.compile(r"(?<=[a-z]{3})-(?=[a-z]{3})|(?<=[a-z]{2})\.(?= [a-z]{2,4}$)"), " "),  # light-years, sq. ft
+    (re.compile(r" ?\\AA\b"), " \u00c5"),
+)
+# A decimal stands for the value that it rounds only if it is this long. 0.33 is not a third.
+_PLACES, _DIGITS = 6, 5
+_FLOAT_DIGITS = 15
+
+
+class Quantity(NamedTuple):
+    value: Fraction
+    unit: Unit = Unit()
+    percent: bool = False
+    decimal: Decimal | None = None
+    """Holds the number as written if it has a decimal point, because it may then be rounded."""
+
+
+def plain(text: str) -> str:
+    """Removes Markdown, maths delimiters, LaTeX text commands, surplus spacing and a final full stop."""
+    if text.isascii() and text.isalnum():
+        return text[: 2 * LONGEST_ANSWER]
+    text = text[: 2 * LONGEST_ANSWER].translate(_WIDE)
+    if not text.isascii() and re.search(r"\w", text):
+        text = _POSITIVE_EMOJI.sub(" ", text)
+    text = _WRAPPER.sub(r" \1 ", _WRAPPER.sub(r" \1 ", text))  # One command may contain another.
+    text = re.sub(r"(?<=\d)(?:\\,|,\\! *)(?=\d{3}(?!\d))", "", text)  # These separate thousands.
+    text = _MONEY.sub(r"\1\2", text)
+    text = re.sub(r"\u221a(\d+)", r"\\sqrt{\1}", text)
+    text = re.sub(r"(?<!\\)\\[ ,;:]|\\q?quad", " ", _NOISE.sub("", text))
+    text = _SPELLING.sub(lambda match: _SPELLINGS[match[0]], text)
+    return " ".join(text.split()).lstrip("*_ ").rstrip("*_.\u3002 ")
+
+
+def number(text: str) -> Fraction | None:
+    """Returns the value of one `plain` integer, decimal or fraction, which may have `x =`, degrees or a unit."""
+    found = quantity(re.sub(r"^[A-Za-z] ?= ?", "", text))
+    return found.value if found else None
+
+
+def quantity(text: str) -> Quantity | None:
+    """Parses `plain` text that is one number, with its unit or percent sign if it has one."""
+    if len(text) > LONGEST_ANSWER or re.match(r"0\d{3}|0\d+/|\d+/0|0+[eE]", text):  # 025 is padded, but 0101 is a code.
+        return None
+    text = re.sub(r"^(-?)(?=10\^)", r"\g<1>1*", text)
+    text = _POWER.sub(lambda power: f"e{power[1] or power[2]}", text)
+    sign, text = -1 if text.startswith("-") else 1, re.sub(r"^[+-] ?", "", text)
+    if not (numeral := _numeral(text)):
+        return None
+    value, decimal, rest = numeral
+    percent = rest.lstrip().startswith("%")
+    unit = unit_of(rest.lstrip()[1:] if percent else rest)
+    return None if unit is None else Quantity(sign * value, unit, percent, decimal)
+
+
+def unit_of(text: str) -> Unit | None:
+    for sign, usual in _UNIT_SIGNS if text else ():
+        text = sign.sub(usual, text)
+    return read_unit(text)
+
+
+def _numeral(text: str) -> tuple[Fraction, Decimal | None, str] | None:
+    """Returns the number that starts `text`, its decimal form if it has a point, and the rest of the text."""
+    mixed = _MIXED.match(text)
+    if match := _FRACTION.match(text, mixed.end() if mixed else 0):
+        top, bottom = (int(part.replace(",", "")) for part in match.groups() if part is not None)
+        if not bottom or (mixed and not 0 < top < bottom):
+            return None
+        return Fraction(top, bottom) + int(mixed[1] if mixed else 0), None, text[match.end() :]
+    if match := _REPEATING.match(text):
+        whole, once, period = match.groups()
+        value = int(whole + once or 0) + Fraction(int(period), 10 ** len(period) - 1)
+        return value / 10 ** len(once), None, text[match.end() :]
+    if match := _DECIMAL.match(text):
+        decimal = Decimal(match[0].replace(",", ""))
+        return Fraction(decimal), decimal if "." in match[0] else None, text[match.end() :]
+    return None
+
+
+def same_quantity(given: Quantity, expected: Quantity, roughly: bool = False) -> bool:
+    """Compares two quantities, ignoring a unit that only one has. `roughly` allows rounding to a few digits."""
+    scales = percent_scales(given.percent, expected.percent, expected.value)
+    if given.unit.powers and expected.unit.powers:
+        if given.unit.powers != expected.unit.powers and not _both_degrees(given.unit, expected.unit):
+            return False
+        scales = [scale * given.unit.size / expected.unit.size for scale in scales]
+    return any(
+        given.value * scale == expected.value
+        or _rounds(given, expected.value / scale, expected.decimal, roughly)
+        or _rounds(expected, given.value * scale, given.decimal, roughly)
+        for scale in scales
+    )
+
+
+def percent_scales(given: bool, expected: bool, value: Fraction | None) -> list[Fraction]:
+    """Returns the factors that may scale the given number. `given` and `expected` say which has a percent sign.
+
+    An expected `value` without the sign is a proportion if it is small (0.5 is 50%), and otherwise a percentage (50 is
+    50%). If both readings were always allowed, 5000% would equal 50.
+    """
+    same, hundredth = Fraction(1), Fraction(1, 100)
+    if given == expected:
+        return [same]
+    if expected:
+        return [same, 1 / hundredth]
+    if value is None:
+        return [same]
+    if abs(value) < 1:
+        return [hundredth]
+    return [same, hundredth] if abs(value) == 1 or (abs(value) < 10 and value.denominator > 1) else [same]
+
+
+def _both_degrees(first: Unit, second: Unit) -> bool:
+    """Returns whether one unit is bare degrees and the other is degrees too, in Celsius or Fahrenheit."""
+    names = {name for name, _ in first.powers | second.powers}
+    return "\u00b0" in names and all(name.startswith("\u00b0") for name in names)
+
+
+def _rounds(written: Quantity, exact: Fraction, exact_decimal: Decimal | None, roughly: bool) -> bool:
+    """Returns whether `written` is a decimal that is long enough to stand for `exact`."""
+    if written.decimal is None:
+        return False
+    _, digits, exponent = written.decimal.as_tuple()
+    places, length = -int(exponent), len("".join(map(str, digits)).rstrip("0"))
+    if length >= _FLOAT_DIGITS and places >= _PLACES:  # The last digits of a printed float are noise.
+        return abs(written.value - exact) <= abs(exact) / 10**_FLOAT_DIGITS or is_rounding(written.value, exact, places)
+    is_exact = exact_decimal is None or len(exact_decimal.as_tuple().digits) >= _FLOAT_DIGITS
+    long = places >= _PLACES and length >= _DIGITS and is_exact
+    return (long or (roughly and length >= 2)) and is_rounding(written.value, exact, places)
+
+
+def is_rounding(value: Fraction, exact: Fraction, places: int) -> bool:
+    """Returns whether `value` is `exact` rounded or truncated to that many decimal places."""
+    error = (exact - value) * Fraction(10) ** places * (-1 if exact < 0 else 1)
+    return -Fraction(1, 2) <= error < 1

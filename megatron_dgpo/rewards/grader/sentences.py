@@ -1,0 +1,93 @@
+"""Finds the value in a `plain` sentence, and checks that the words around it do not change or deny it."""
+
+import re
+
+from megatron_dgpo.rewards.grader.notation import FUNCTIONS, is_balanced, is_variable
+from megatron_dgpo.rewards.grader.units import CHANGES_VALUE, COUNTS, DOUBT, measures
+
+_PROSE = re.compile(rf"(?<![\\A-Za-z{{])(?!{FUNCTIONS})[A-Za-z]{{3,}}")
+# Two letters are a product unless they spell one of these.
+_SHORT = "am|an|as|at|be|by|do|go|he|if|in|is|it|me|my|no|of|on|or|so|to|up|us|we"
+_WORD = re.compile(rf"\(?(?!(?:{FUNCTIONS}|xyz|abc)\b)(?:[A-Za-z][a-z'\u2019-]{{2,}}|(?i:{_SHORT}))\)?[.,:;!]?")
+_OPENING = re.compile(
+    r"^(?:(?:so|thus|therefore|hence),? )?(?:the |my )?(?:final |correct )?answer is:? ", re.IGNORECASE
+)
+_SIGN_OFF = re.compile(r"[.!]? I hope (?:it is|it's|this is) correct$")
+_OPERATES = re.compile(
+    r"\b(?:(?:square|cube|reciprocal|inverse|opposite|multiple|factor|divisor|power|sine|cosine|logarithm)s? of"
+    r"|double|triple|up to|nearly|almost|exceeds|after|before)$",
+    re.IGNORECASE,
+)
+_COPULA = re.compile(r"\b(?:is|are|was|were|be|equals|equal to):?$")
+_JOINS = ("or", "and")
+_REPLY = re.compile(r"(yes|no|true|false)(?:[,.!:;]| [-\u2014]) (\S+ .+)", re.IGNORECASE)
+_UNCERTAIN = re.compile(
+    r"\b(?:or|but|however|if|unless|maybe|perhaps|possibly|probably|may|might|could|wait|actually|sure|know|depends)\b"
+)
+_AFFIRMS = re.compile(r"\byes\b|(?<!not )(?<!n't )\b(?:true|correct)\b")
+_DENIES = re.compile(r"\b(?:false|wrong|incorrect|no(?! [a-z]))\b|^[^,.]{0,20}(?:\bnot|n't|cannot|never)\b")
+
+
+def is_mathematics(text: str) -> bool:
+    """Returns whether the text has no prose and balanced braces. Otherwise a part of it could pass for the whole."""
+    words = (word for word in _PROSE.findall(text) if not word.isupper() and list(word) != sorted(word))  # not ABC, xyz
+    return is_balanced(text) and not any(words)
+
+
+def without_boilerplate(text: str) -> str:
+    """Removes "The final answer is" and "I hope it is correct", which Minerva's prompt teaches."""
+    return _SIGN_OFF.sub("", _OPENING.sub("", text)).rstrip(". ")
+
+
+def segments(text: str) -> list[str]:
+    """Splits text into alternating segments of words and mathematics. The first and last are words, or empty.
+
+    A value keeps its unit of measure, and values that "and" or "or" join stay together.
+    """
+    tokens = text.split()
+    is_word = [bool(_WORD.fullmatch(token)) for token in tokens]
+    for at, token in enumerate(tokens):
+        after_value = at > 0 and not is_word[at - 1] and tokens[at - 1][-1] not in ".:"
+        before_word = at + 1 < len(tokens) and is_word[at + 1]
+        if token in ("a", "A", "I") and before_word and not re.match(r"(?:is|or|and|equals)\b", tokens[at + 1]):
+            is_word[at] = True
+        elif after_value and token in _JOINS and at + 1 < len(tokens):
+            is_word[at] = before_word
+        elif after_value and token != "in" and measures(token.rstrip(".,")) and tokens[at - 1][-1] != ",":
+            is_word[at] = False
+    found: list[list[str]] = [[]]
+    for token, word in zip(tokens, is_word, strict=True):
+        if word != (len(found) % 2 == 1):
+            found.append([])
+        found[-1].append(token)
+    return [" ".join(run) for run in found] + [""] * (len(found) % 2 == 0)
+
+
+def stated_value(text: str) -> str | None:
+    """Returns the one value of a sentence like "The sum is 42. I hope this helps!", if no word changes or doubts it."""
+    parts = segments(text)
+    name = ""
+    if len(parts) == 5 and is_variable(parts[1]) and _COPULA.search(parts[2]):  # "The value of n is 12"
+        name, parts = f"{parts[1]} = ", [f"{parts[0]} {parts[2]}", *parts[3:]]
+    if len(parts) != 3 or len(text.split()) < 3:
+        return None
+    before, value, after = parts
+    if not before + after or DOUBT.search(f"{before} {after}") or is_changed(before, after):
+        return None
+    return name + value.rstrip(".,")
+
+
+def stated_reply(text: str) -> str | None:
+    """Returns the "Yes" of "Yes, it is", unless what follows is uncertain or says the opposite."""
+    if not (match := _REPLY.fullmatch(text)):
+        return None
+    rest, opposite = match[2].lower(), _DENIES if match[1].lower() in ("yes", "true") else _AFFIRMS
+    is_list = not re.search(r"\b(?!(?:yes|no|true|false|and)\b)[a-z]{2}", rest)
+    return None if is_list or _UNCERTAIN.search(rest) or opposite.search(rest) else match[1]
+
+
+def is_changed(before: str, after: str) -> bool:
+    """Returns whether the words around a value change it. Words before an "is" only name what the value measures."""
+    after = COUNTS.sub("", after)
+    subject = _COPULA.search(before) and not re.search(r"\b(?:twice|half|negative|minus|plus|times)\b", before.lower())
+    return bool(CHANGES_VALUE.search(after if subject else f"{before} {after}") or _OPERATES.search(before))

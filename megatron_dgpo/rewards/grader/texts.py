@@ -1,0 +1,67 @@
+"""Decides whether two answers may go to the algebra, and compares all others as text.
+
+The algebra reads almost anything: `7 5 3` as a sum, `0x17` as a product, and `ab` as `ba`. So it gets only answers that
+are written as one expression, and that show this by a sign which only mathematics uses.
+"""
+
+import re
+
+from megatron_dgpo.rewards.grader.notation import FUNCTIONS, GREEK
+from megatron_dgpo.rewards.grader.numbers import plain
+from megatron_dgpo.rewards.grader.sentences import is_mathematics
+
+ROW = re.compile(r"(?:-?[\d.]+|[^\s+*/=<>-])(?: (?:-?[\d.]+|[^\s+*/=<>-]))+")  # 3 5 7, or X O X
+# Digits may follow these without an operator: a command, a function, an exponent or a subscript.
+_TAKES_DIGITS = re.compile(
+    rf"\\(?:frac|binom) ?\w ?\w?|\\[A-Za-z]+|{FUNCTIONS}|(?:\^|(?<![\d)])_)\w\d*|(?<=\d)e-?\d+"
+    r"|(?<![A-Za-z])[a-z]\d+(?=\^)|(?<=[+-])0i$"  # n2^n and 2+0i
+)
+_NOT_ONE_EXPRESSION = re.compile(
+    r"[A-Za-z] ?\d|\d \.?\d|^[^a-z~]*\d [-+]\d[^a-z~]*$|\.\d+\.\d|\d\} ~\{\d+\}\{\d|,[^()]*\) ?\("  # several values
+    r"|(?<![\d.,])0[\dA-Za-z:]|[:/] ?\(?0(?!\.)|[\d)]_|(?<!\d)\d\d? ?: ?[0-5]\d(?!\d)"  # 007, 0x1, 1:0, 40_9, 2:30
+    r"|\bor\b|->|[#@?\"]"
+)
+# A hyphen, a space, a point, an arrow, a bracket and a repeated slash are not signs, since codes have them too.
+_SIGN = re.compile(
+    rf".\+|[*^\u00d7\u00b7\u00f7\u221a\u03c0]|^[^/]*/[^/]*$|\d ?: ?\d|[\dkn)]!|(?<![a-z])(?:{FUNCTIONS}|pi)(?![a-z])"
+    rf"|\\(?:c?frac|over\b|cdot\b|times|div|[dt]?binom|choose|begin|sum|prod|in|lim|c[au]p|[lgn]e|\{{|(?i:{GREEK}))"
+    r"|\\[lr](?:floor|ceil|angle)|\\emptyset|^-(?![a-z]{2,}$).*[a-z]"
+    r"|[(|][^()|]*[a-z][^()|]*-|-[^()|]*[a-z][)|]|[<>=].*[A-Za-z]|[A-Za-z].*[<>=]"
+)
+_IGNORED = re.compile(r"(?<!\w) |(?!(?<=\d) -[\d.]+(?: |$)) (?!\w)|(?<=\d)_\{?10\}?$|^\((?=\w\)$)|(?<=^\(\w)\)$")
+
+
+def are_expressions(given: str, expected: str, restated: bool = False) -> bool:
+    """`restated` means that both come from one response, where `10-1, or 9` is arithmetic although it has no sign."""
+    if any(_NOT_ONE_EXPRESSION.search(_TAKES_DIGITS.sub("~", x)) or not is_mathematics(x) for x in (given, expected)):
+        return False
+    if re.search("[A-Z]{2}", expected) and not re.search(r"[\\^]", given + expected):  # TCP/IP is no quotient.
+        return False
+    if re.fullmatch(r"-?[\d.]+(?:/\d+)?", expected):
+        return restated or bool(_SIGN.search(given) or re.search(r" - |[\d)] ?\(", given))
+    is_word = re.search(r"^[^A-Za-z]*$|(?:[A-Za-z] ?){3}|[A-Z].*[A-Z]", expected)  # 2x and ab-a are not words.
+    return bool(_SIGN.search(expected) or (_SIGN.search(given) and not is_word))
+
+
+def same_text(given: str, expected: str) -> bool:
+    """Compares two `plain` texts, ignoring the case of words, a written base 10, and spaces that separate no items."""
+    given, expected = (re.sub(r"_\{(\w+)\}", r"_\1", _IGNORED.sub("", text)) for text in (given, expected))
+    if " " not in given or " " not in expected:  # A B C is ABC, but A BC is not AB C, and 1 2 is not 12.
+        given, expected = (re.sub(r"(?<!\d) | (?![\d-])", "", text) for text in (given, expected))
+    is_words = re.fullmatch(r"[^\W\d_]|(?i:no)|0x\w+|[^\W\d_][^\d_\\^=+/()]{2,}", expected)  # Co differs from CO.
+    has_case = re.search("(?<!0)[a-z][A-Z]", expected) or not is_words  # AaBb differs from AABB.
+    return given == expected or (not has_case and given.casefold() == expected.casefold())
+
+
+def same_layout(given: str, expected: str) -> bool | None:
+    """Compares by lines if `plain` would spoil the answer, by joining a grid's rows or stripping a mark. Else None."""
+    has_marks = re.search(r"^_|_$|\.\.$|^\*(?!\*)|(?<!\*)\*$|\s\.$|^\W*\.\W*$", expected.strip())
+    has_lines = re.search(
+        r"(?:[^\s,\[\]]|, ?\w+,)[ \t\r]*\n\s*[^\s\[\]]", given if ROW.fullmatch(expected) else expected
+    )
+    if not (has_marks or has_lines) or re.search(r"[\\=]", expected):
+        return None
+    tidy = (lambda line: line.strip("`$ ")) if re.search(r"[_*~]|\.(?!\d)", expected) else plain
+    lines = (text.replace(",", ", ").splitlines() for text in (given, expected))
+    rows = [[cells for line in some if (cells := tidy(line).split())] for some in lines]
+    return rows[0] == rows[1]

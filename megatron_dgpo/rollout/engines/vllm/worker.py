@@ -1,0 +1,45 @@
+"""Gives vLLM's workers what they lack on CPUs: a weight-transfer backend, and packed copies that follow a reload."""
+
+from typing import Any
+
+from vllm.distributed.device_communicators.cpu_communicator import CpuCommunicator
+from vllm.distributed.weight_transfer.factory import WeightTransferEngineFactory
+from vllm.distributed.weight_transfer.nccl_engine import NCCLWeightTransferEngine
+
+from megatron_dgpo.rollout.engines.vllm.gloo import GlooChannel
+
+_TRANSFER_SECONDS = 600
+
+
+def repack(model: Any) -> None:
+    """On CPUs, products use packed copies of the weights. A reload renews neither a tied head's nor the experts'."""
+    head = model.lm_head
+    if head.weight.is_cpu:
+        head.quant_method.process_weights_after_loading(head)
+        for module in model.modules():
+            if kernel := getattr(getattr(module, "quant_method", None), "moe_kernel", None):
+                kernel.fused_experts.process_weights_after_loading(module)
+
+
+class GlooTransfer(NCCLWeightTransferEngine):
+    """Replaces only the channel of vLLM's NCCL backend, so that CPUs run the same requests and the same loading."""
+
+    def init_transfer_engine(self, info: Any) -> None:
+        rank = info.rank_offset + self.parallel_config.rank
+        self.model_update_group = GlooChannel(
+            info.master_address, info.master_port, rank, info.world_size, _TRANSFER_SECONDS, None
+        )
+
+    def finish_weight_update(self) -> None:
+        super().finish_weight_update()
+        repack(self.model)
+
+
+class Extension:
+    """Naming this as the worker extension makes every worker import this module."""
+
+
+WeightTransferEngineFactory.register_engine("gloo", GlooTransfer)
+# Makes tensor-parallel CPU workers use gloo. Their shared-memory path spins on cores that the trainer needs, and its
+# segments outlive a killed job under a name that stops the next one from starting.
+CpuCommunicator._all_group_ranks_share_shm_group_name = lambda _: False

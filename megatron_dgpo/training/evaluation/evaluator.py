@@ -1,0 +1,152 @@
+"""Runs one evaluation: it generates what its folder lacks, and then scores it all. Every method is collective."""
+
+import hashlib
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from megatron_dgpo.config.schema import Config
+from megatron_dgpo.data.prompts import Prompt
+from megatron_dgpo.data.task import Task
+from megatron_dgpo.environments.loading import reads_rows
+from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.rewards.inputs import Needs
+from megatron_dgpo.rewards.scoring import Scorers
+from megatron_dgpo.rollout.agent_loop import AgentLoop
+from megatron_dgpo.rollout.engines.interface import Completion, Request
+from megatron_dgpo.rollout.engines.manager import Generate, Workload
+from megatron_dgpo.rollout.fixed import FixedRequests
+from megatron_dgpo.rollout.requests import EVALUATION, make_requests
+from megatron_dgpo.rollout.weight_sync import WeightSync
+from megatron_dgpo.runtime.stopping import Stopped
+from megatron_dgpo.runtime.world import World
+from megatron_dgpo.runtime.writing import writing
+from megatron_dgpo.training.evaluation import generations
+from megatron_dgpo.training.evaluation.generations import Place, Row
+from megatron_dgpo.training.evaluation.grading import OF_THE_RESPONSE, grade, problem_fields, without_problem_fields
+
+
+def sampling_identity(config: Config, task: Task, model: str) -> str:
+    """Returns a digest of all that decides a response's distribution, apart from its prompt."""
+    rollout, calls = config.rollout, config.rollout.calls
+    sampling = config.eval.temperature, config.eval.top_p, config.eval_response_tokens, task.stop_ids
+    quantised = [rollout.quantization] if rollout.quantization else []  # released digests stay as they were
+    engine = rollout.engine, sorted(rollout.vllm.options.items()), config.model.dtype, *quantised
+    limits = rollout.max_turns, calls.per_turn, calls.max_characters, calls.timeout_seconds
+    turns = [rollout.tools, rollout.environment, limits, task.tool_code] if task.chat else []
+    # These are left out unless they are set, so that the generations that earlier releases saved still match.
+    optional = {"stop": rollout.stop, "turn": rollout.max_turn_tokens, "template": task.tokenizer.own_template}
+    optional |= {"top_k": config.eval.top_k}
+    newer = [(name, value) for name, value in optional.items() if value]
+    return hashlib.sha256(repr((model, engine, config.seed, sampling, *turns, *newer)).encode()).hexdigest()[:8]
+
+
+class Evaluator:
+    def __init__(self, config: Config, task: Task, folder: Path, world: World) -> None:
+        self.config, self.task, self.folder, self.world = config, task, folder, world
+        self.requests = {
+            (name, number, sample): request
+            for name, prompts in task.benchmarks.items()
+            for number, prompt in enumerate(prompts)
+            for sample, request in enumerate(
+                make_requests(config, (EVALUATION, number), prompt, config.eval.samples, config.eval)
+            )
+        }
+        self.rows: dict[Place, Row] = {}  # on rank 0
+        self.missing: list[Place] = []
+        self.identity, self.reads_rows = "", reads_rows(config.rollout)
+
+    def find_missing(self, model: str, set_aside: Callable[[list[Path]], None] | None = None) -> int:
+        """`model` identifies the weights. Generations of another model, prompt or sampling are never mixed in.
+
+        Their files are given to `set_aside`. Without it, they are refused.
+        """
+        self.identity = sampling_identity(self.config, self.task, model)
+        if self.world.rank == 0:
+            with writing(self.folder):
+                self.folder.mkdir(parents=True, exist_ok=True)
+            saved = generations.read_generations(self.folder)
+            others = {key for key, row in saved.items() if not str(row.get("origin")).startswith(self._origin(key))}
+            if others and not set_aside:
+                raise DgpoError(
+                    f"{self.folder} holds generations for {min(others)[0]} from another model, other prompts or other "
+                    "sampling settings; give --output a new folder"
+                )
+            changed = {key[0] for key in others}
+            # A reward that is new may need what was not saved.
+            self.rows = {
+                key: row
+                for key, row in saved.items()
+                if key[0] not in changed and self._needs(key).fields & OF_THE_RESPONSE <= row.keys()
+            }
+            unfinished = changed | {key[0] for key in self.requests if key not in self.rows}
+            finished = {
+                name: one for name, one in generations.read_scores(self.folder).items() if name not in unfinished
+            }
+            files = [path for name in sorted(changed) if (path := self.folder / f"{name}.jsonl").exists()]
+            if set_aside and files:
+                set_aside(files)
+            generations.write_json(self.folder / generations.SCORES, finished)
+            generations.write_generations(self.folder, self.rows)
+        self.missing = self.world.broadcast([key for key in self.requests if key not in self.rows])
+        return len(self.missing)
+
+    def generate(self, weight_sync: WeightSync, agent_loop: AgentLoop, stay_awake: bool = False) -> None:
+        """Generates the missing responses, and saves each one as soon as it exists."""
+
+        def keep(index: int, done: Completion) -> None:
+            key = self.missing[index]
+            case = self.task.reward_input(self._prompt(key), done.response_ids, done.truncated, done.mask)
+            case = case.decoded(self._needs(key))
+            self.rows[key] = self._problem_fields(key) | {
+                "response": case.response,
+                **({"tagged_response": case.tagged_response} if case.tagged_response else {}),
+                "tokens": len(done.response_ids),
+                "truncated": done.truncated,
+                **{name: getattr(case, name) for name in self._needs(key).fields & OF_THE_RESPONSE},
+                **({"episode": done.episode._asdict()} if done.episode else {}),
+            }
+            generations.append_part(self.folder, self.rows[key])
+
+        async def rollout(index: int, request: Request, generate: Generate) -> Completion:
+            return await agent_loop.run(self._prompt(self.missing[index]), request, generate, reward=None)
+
+        source = FixedRequests([self.requests[key] for key in self.missing], keep)
+        with weight_sync.serving(stay_awake):
+            weight_sync.engine.manager(Workload(source, rollout)).run()
+
+    def score(self, scorers: Scorers | None, step: int = 0) -> dict[str, dict[str, float]]:
+        """Only rank 0 gets the scores. Answers come from the data as it is now, so a corrected one counts."""
+        scores = {}
+        if self.world.rank == 0:
+            assert scorers is not None
+            for key in self.requests:
+                self.rows[key] = row = without_problem_fields(self.rows[key]) | self._problem_fields(key)
+                row |= {"thinking": row["episode"]["thinking"]} if "episode" in row else {}
+            with suppress(Stopped):  # `check_stop` raises it again, on every rank
+                scores = grade(
+                    (self.rows[key] for key in self.requests), scorers.of_benchmark, (step, self.config.train.steps)
+                )
+                generations.write_generations(self.folder, self.rows)
+                generations.write_json(self.folder / generations.SCORES, generations.read_scores(self.folder) | scores)
+        self.world.check_stop()
+        return scores
+
+    def _problem_fields(self, key: Place) -> Row:
+        case = self.task.reward_input(self._prompt(key), np.empty(0, np.int32), False)
+        where = dict(zip(("benchmark", "problem", "sample"), key, strict=True))
+        return where | {"origin": self._origin(key)} | problem_fields(case, self._needs(key))
+
+    def _needs(self, key: Place) -> Needs:
+        return self.task.needs.get(f"data.eval.{key[0]}", Needs())
+
+    def _prompt(self, key: Place) -> Prompt:
+        return self.task.benchmarks[key[0]][key[1]]
+
+    def _origin(self, key: Place) -> str:
+        if key not in self.requests:  # saved by an evaluation that asked for more
+            return self.identity
+        row = self._prompt(key).problem.variant if self.reads_rows else b""
+        return f"{self.identity}-{hashlib.sha256(self.requests[key].prompt_ids.tobytes() + row).hexdigest()[:8]}"

@@ -1,1 +1,0 @@
-"""Worker processes that run slow or untrusted code with a timeout and a memory limit."""
