@@ -56,7 +56,7 @@ def main() -> None:
     overrides = [*TINY, *args.overrides] if args.tiny else args.overrides
     recipe, hardware = load_config(args.recipe, overrides), this_device()
     size = "tiny" if args.tiny else next((one for one in SIZES if f"Qwen2.5-{one}" in recipe.model.path), None)
-    if size is None or recipe.parallel.ranks > 1 or recipe.algorithm.parts.needs_critic or recipe.model.reference_path:
+    if size is None or recipe.parallel.ranks > 1 or recipe.algorithm.spec.needs_critic or recipe.model.reference_path:
         parser.error(f"the recipe must train one model on one GPU: Qwen2.5-{', '.join(list(SIZES)[1:])}")
     groups = recipe.train.prompts_per_update or recipe.train.prompts_per_step
     longest = recipe.data.max_prompt_tokens or ASSUMED_PROMPT_TOKENS, recipe.rollout.max_response_tokens

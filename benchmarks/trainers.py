@@ -75,8 +75,8 @@ def _our_steps(job: Job, result: Path, world: World) -> None:
     with init_process_groups(job.config.parallel, world.device, 0) as groups:
         models = load_models(job.policy, job.reference, choose_recompute(job, world, print), groups)
         with open_sources(job, models, world, print) as sources:
-            (log := RunLog(job, world)).active = False  # it writes nothing, and prints no warning about the noise
-            stepper = trainer.Trainer(job, world, models, sources, log)
+            (run_log := RunLog(job, world)).active = False  # it writes nothing, and prints no warning about the noise
+            stepper = trainer.Trainer(job, world, models, sources, run_log)
             for step in range(1, steps + 1):
                 run.steps.append(stepper.step(step))
                 models.version = step

@@ -35,8 +35,8 @@ _OF_ONE_START = ("output_dir", "rollout.server.urls")
 
 
 @dataclass(frozen=True)
-class Period:
-    """Holds the settings from one step on, until the next period begins."""
+class SettingsRecord:
+    """Holds the settings from one step on, until the next record begins."""
 
     step: int
     settings: dict[str, Any]
@@ -61,15 +61,15 @@ class Period:
         settings = {key: x for key, x in dotted_settings(described["config"]).items() if key not in _OF_ONE_START}
         return cls(step, settings, dict(contents), decider=decider)
 
-    def other_contents(self, later: "Period") -> list[str]:
+    def other_contents(self, later: "SettingsRecord") -> list[str]:
         return [name for name, digest in later.contents.items() if self.contents.get(name, digest) != digest]
 
-    def other_settings(self, later: "Period") -> list[str]:
-        before = dotted_settings(self.settings)  # a setting that is newer than this period had its default
+    def other_settings(self, later: "SettingsRecord") -> list[str]:
+        before = dotted_settings(self.settings)  # a setting that is newer than this record had its default
         return [key for key, value in later.settings.items() if before.get(key, value) != value]
 
-    def measures_alike(self, later: "Period") -> bool:
-        """Returns whether both periods' evaluations sample and score in the same way."""
+    def measures_alike(self, later: "SettingsRecord") -> bool:
+        """Returns whether both records' evaluations sample and score in the same way."""
         before = dotted_settings(self.settings)
         keys = [key for key in self.other_settings(later) if affects_measure(key)]
         if not (before["reward.correctness"] and later.settings.get("reward.correctness")):  # `decider` tells instead
@@ -93,32 +93,32 @@ def _without_folders(value: Any) -> str:
     return re.sub(r'"[^"]*/(?=[^"/]+\.(py|pickle):)', '"', json.dumps(value, sort_keys=True))
 
 
-def read_history(folder: Path) -> list[Period]:
-    """Returns the periods in order. The runs of earlier releases have none."""
-    periods = []
+def read_history(folder: Path) -> list[SettingsRecord]:
+    """Returns the records in order. The runs of earlier releases have none."""
+    records = []
     for line in read_log(folder / HISTORY):
         try:
-            periods.append(msgspec.convert(json.loads(line.text), Period))
+            records.append(msgspec.convert(json.loads(line.text), SettingsRecord))
         except (ValueError, msgspec.ValidationError):
             raise spoiled(line.place, "not a record of settings") from None
-    return periods
+    return records
 
 
-def assumed_period(checkpoint: Checkpoint) -> Period:
+def assumed_record(checkpoint: Checkpoint) -> SettingsRecord:
     """Lets the checkpoint of a run without a record stand for every step.
 
     The releases that kept no record let `built_in` decide correctness, or else the first function of positive weight.
     """
     functions = RewardConfig(function=dotted_settings(checkpoint.state["config"])["reward.function"]).functions
     decider = min(functions, key=lambda one: (one.function != BUILT_IN, one.weight <= 0)).label if functions else ""
-    return replace(Period.of(1, checkpoint.state, decider or BUILT_IN), assumed=True)
+    return replace(SettingsRecord.of(1, checkpoint.state, decider or BUILT_IN), assumed=True)
 
 
-def extend_history(folder: Path, periods: list[Period], now: Period) -> None:
-    """Records `now`, in place of any period whose steps will be trained again."""
-    if periods:  # an evaluation set that is left out for a while is still compared when it comes back
-        now = replace(now, contents=periods[-1].contents | now.contents)
-    kept = [period for period in periods if period.step < now.step]
+def extend_history(folder: Path, records: list[SettingsRecord], now: SettingsRecord) -> None:
+    """Records `now`, in place of any record whose steps will be trained again."""
+    if records:  # an evaluation set that is left out for a while is still compared when it comes back
+        now = replace(now, contents=records[-1].contents | now.contents)
+    kept = [record for record in records if record.step < now.step]
     if not kept or kept[-1].other_settings(now) or (kept[-1].contents, kept[-1].decider) != (now.contents, now.decider):
         kept.append(now)
-    replace_text(folder / HISTORY, [json.dumps(asdict(period)) + "\n" for period in kept])
+    replace_text(folder / HISTORY, [json.dumps(asdict(record)) + "\n" for record in kept])

@@ -144,7 +144,7 @@ def _with_inputs(checkpoint: Checkpoint, now: dict[str, Any], note: Callable[[st
 
 def check_reference(checkpoint: Checkpoint, config: Config, key: str, digest: str | None) -> None:
     """Refuses another reference. It is called with a sample's digest before loading, and with the full one after."""
-    if config.algorithm.parts.needs_reference and checkpoint.state.get(key) not in (None, digest):
+    if config.algorithm.spec.needs_reference and checkpoint.state.get(key) not in (None, digest):
         reference = config.model.reference_path or config.model.path
         raise DgpoError(
             f"the reference, {reference}, is not the one that {checkpoint.path} was trained against; "

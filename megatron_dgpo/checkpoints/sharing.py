@@ -32,7 +32,7 @@ def blind_nodes(folder: Path, world: World) -> list[str]:
     return sorted(set(filter(None, blind)))
 
 
-def check_shared(folder: Path, world: World, say: Callable[[str], None]) -> None:
+def check_shared(folder: Path, world: World, log: Callable[[str], None]) -> None:
     """Refuses a folder that is local to a node. Every rank must call it, while rank 0 holds the lock."""
     if blind := blind_nodes(folder, world):
         raise DgpoError(f"output_dir {folder} is not shared with {', '.join(blind)}; in a container, mount it")
@@ -42,4 +42,4 @@ def check_shared(folder: Path, world: World, say: Callable[[str], None]) -> None
     except DgpoError:
         honoured = True
     if not all(world.gather(honoured)):
-        say(f"warning: locks in {folder} do not hold across nodes, so nothing keeps a second job out of it")
+        log(f"warning: locks in {folder} do not hold across nodes, so nothing keeps a second job out of it")

@@ -13,7 +13,7 @@ from typing import Any
 
 from megatron_dgpo.checkpoints.aside import Aside, listing
 from megatron_dgpo.checkpoints.best import BestPolicy
-from megatron_dgpo.checkpoints.history import HISTORY, Period, assumed_period, extend_history, read_history
+from megatron_dgpo.checkpoints.history import HISTORY, SettingsRecord, assumed_record, extend_history, read_history
 from megatron_dgpo.checkpoints.publish import recover, steps_in
 from megatron_dgpo.checkpoints.store import Checkpoint
 from megatron_dgpo.config.reward import BUILT_IN
@@ -35,8 +35,8 @@ class StaleResults:
         self.config, self.folder, self.best = config, config.output_dir, BestPolicy(config.output_dir)
         self.step = checkpoint.step if checkpoint else 0
         recorded = read_history(self.folder)
-        self.history = recorded or ([assumed_period(checkpoint)] if checkpoint else [])
-        self.now = Period.of(self.step + 1, described, decider)
+        self.history = recorded or ([assumed_record(checkpoint)] if checkpoint else [])
+        self.now = SettingsRecord.of(self.step + 1, described, decider)
         self.has_older_grader = not recorded and decider == BUILT_IN and not config.reward.strict
         self.last_logged: dict[str, int] = {}
         self.cuts = {name: cut for name in LOGS if self.step and (cut := self._first_later_row(name)) is not None}
@@ -66,7 +66,7 @@ class StaleResults:
             yield "the best policy so far was chosen by another measure, so the run will set it aside"
         yield from self._warnings()
 
-    def set_aside(self, say: Callable[[str], None]) -> None:
+    def set_aside(self, log: Callable[[str], None]) -> None:
         """Leaves only this run's results, and records its settings. That comes last, so a kill here does no harm."""
         if names := self._names():
             aside = Aside(self.folder, self._reason())
@@ -78,15 +78,15 @@ class StaleResults:
             for name, start in self.cuts.items():
                 aside.copy(self.folder / name, start)
             self._move_scores(aside)
-            say(aside.message(names))
+            log(aside.message(names))
         for name in LOGS:
             cut_log(self.folder / name, None if name == SCORES and self.benchmarks else self.cuts.get(name))
         if (step := self.best.restore()) is not None and not self._best_is_stale():
-            say(f"{self.best.path} holds the best policy of step {step} again")
+            log(f"{self.best.path} holds the best policy of step {step} again")
         if self._best_is_stale():
-            say(self.best.retire())
+            log(self.best.retire())
         for warning in self._warnings():
-            say(warning)
+            log(warning)
         extend_history(self.folder, self.history, self.now)
 
     def _first_later_row(self, name: str) -> int | None:
@@ -195,10 +195,10 @@ class StaleResults:
                 replace_text(summary, [json.dumps(kept, indent=1), "\n"])
             for path in stale:
                 aside.move(path)
-        if self.step and (log := self.folder / SCORES).exists():
-            aside.copy(log)
+        if self.step and (scores := self.folder / SCORES).exists():
+            aside.copy(scores)
             rows = ({key: x for key, x in row.items() if _benchmark(key) not in self.benchmarks} for row in self.scores)
-            replace_text(log, [json.dumps(row) + "\n" for row in rows if len(row) > 1])
+            replace_text(scores, [json.dumps(row) + "\n" for row in rows if len(row) > 1])
 
     def _names(self) -> list[str]:
         names = [f"the scores and generations of {name}" for name in self.benchmarks]

@@ -31,7 +31,13 @@ def run(args: argparse.Namespace) -> int:
     assert isinstance(job.source, Task)
     options = engine_options(job.policy, config, job.source.longest_prompt)
     server = ServerProcess(
-        options, key, args.host, args.port, log=None, gpus=None, silence_seconds=config.rollout.server.timeout_seconds
+        options,
+        key,
+        args.host,
+        args.port,
+        log_path=None,
+        gpus=None,
+        silence_seconds=config.rollout.server.timeout_seconds,
     )
     try:
         server.ended.wait()

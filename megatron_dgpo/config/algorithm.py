@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from megatron_dgpo.config.presets import BUILT_IN_CREDIT, PRESETS, Parts
+from megatron_dgpo.config.presets import BUILT_IN_CREDIT, PRESETS, AlgorithmSpec
 from megatron_dgpo.config.value_types import (
     BelowOne,
     Count,
@@ -75,18 +75,18 @@ class AlgorithmConfig(Section):
         return bool(self.reference_reset_every) or self.reference_decay is not None
 
     @property
-    def parts(self) -> Parts:
+    def spec(self) -> AlgorithmSpec:
         """Returns the preset, with any settings that override it."""
         preset = PRESETS[self.name]
         return replace(preset, **self.model_dump(include=set(vars(preset)), exclude_none=True))
 
     def describe(self) -> str:
         """Returns the name, with the parts that its loss uses."""
-        parts = self.parts
-        unused = () if parts.uses_reward else _OF_THE_POLICY_GRADIENT
-        shown = {key: x for key, x in vars(parts).items() if key in type(self).model_fields and key not in unused}
+        spec = self.spec
+        unused = () if spec.uses_reward else _OF_THE_POLICY_GRADIENT
+        shown = {key: x for key, x in vars(spec).items() if key in type(self).model_fields and key not in unused}
         shown = {key: x for key, x in shown.items() if (key, x) not in (("kl_estimator", "k3"), ("entropy_coef", 0))}
-        shown |= {"exact_divergence": self.exact_divergence} if parts.kl_estimator == "exact" else {}
+        shown |= {"exact_divergence": self.exact_divergence} if spec.kl_estimator == "exact" else {}
         return f"{self.name}: {', '.join(f'{key} {value}' for key, value in shown.items())}"
 
     @property
@@ -95,30 +95,30 @@ class AlgorithmConfig(Section):
 
     @property
     def recomputes_old_logprobs(self) -> bool:
-        return self.old_logprobs == "trainer" and self.parts.uses_reward
+        return self.old_logprobs == "trainer" and self.spec.uses_reward
 
     @model_validator(mode="after")
     def _the_loss_uses_its_settings(self) -> Self:
-        parts = self.parts
-        for name in () if parts.uses_reward else _OF_THE_POLICY_GRADIENT:
+        spec = self.spec
+        for name in () if spec.uses_reward else _OF_THE_POLICY_GRADIENT:
             if getattr(self, name) not in (None, getattr(PRESETS[self.name], name)):
                 raise ValueError(
                     f"{self.name} has no policy gradient, so algorithm.{name} must be null. To learn from rewards "
                     "and a teacher at once, give another algorithm a kl_coef, with kl_estimator: exact"
                 )
-        if self.name == "distill" and not (parts.kl_coef and parts.kl_estimator == "exact"):
+        if self.name == "distill" and not (spec.kl_coef and spec.kl_estimator == "exact"):
             raise ValueError("distill's loss is the exact KL; set algorithm.kl_coef and algorithm.kl_estimator to null")
-        if self.k3_cap and parts.kl_estimator != "k3":
+        if self.k3_cap and spec.kl_estimator != "k3":
             raise ValueError("algorithm.k3_cap needs algorithm.kl_estimator: k3")
-        if self.exact_divergence != "reverse_kl" and parts.kl_estimator != "exact":
+        if self.exact_divergence != "reverse_kl" and spec.kl_estimator != "exact":
             raise ValueError("algorithm.exact_divergence needs algorithm.kl_estimator: exact")
         return self
 
     @model_validator(mode="after")
     def _settings_agree(self) -> Self:
-        if self.parts.objective and self.parts.needs_critic != PRESETS[self.name].needs_critic:
+        if self.spec.objective and self.spec.needs_critic != PRESETS[self.name].needs_critic:
             raise ValueError(f"{self.name} has its own objective, so algorithm.advantage cannot add or remove a critic")
-        if 0 < self.parts.clip_dual <= 1:
+        if 0 < self.spec.clip_dual <= 1:
             raise ValueError("algorithm.clip_dual must be above 1, or 0 for none")
         if self.fipo.bounds[0] > self.fipo.bounds[1]:
             raise ValueError("algorithm.fipo.bounds must be [lowest, highest]")
@@ -126,8 +126,8 @@ class AlgorithmConfig(Section):
             raise ValueError("algorithm.tau_final and algorithm.target_weight_std would both decide tau; keep one")
         changed = self.model_dump(exclude_defaults=True)
         for name in ("tau_final", "kappa_final", "target_weight_std", "weighting", "uniform_share"):
-            if name in changed and self.parts.credit != "divergence":
-                raise ValueError(f"algorithm.{name} steers DGPO's weights, but the credit rule is {self.parts.credit}")
+            if name in changed and self.spec.credit != "divergence":
+                raise ValueError(f"algorithm.{name} steers DGPO's weights, but the credit rule is {self.spec.credit}")
         for name in ("tau_final", "target_weight_std"):
             if name in changed and self.weighting != "softmax":
                 raise ValueError(
@@ -138,12 +138,12 @@ class AlgorithmConfig(Section):
         chosen = self.importance_floor, self.importance_mode, self.importance_level
         if not self.importance_cap and chosen != (0, "truncate", "token"):
             raise ValueError("the importance correction is off until algorithm.importance_cap is set")
-        if self.parts.clip_dual and self.parts.surrogate == "clipped_weight":
+        if self.spec.clip_dual and self.spec.surrogate == "clipped_weight":
             raise ValueError("the surrogate clipped_weight has no dual clip; set algorithm.clip_dual to 0")
         if self.reference_reset_every and self.reference_decay is not None:
             raise ValueError("algorithm.reference_reset_every and reference_decay both move the reference; keep one")
-        if self.reference_moves and not self.parts.needs_reference:
-            raise ValueError(f"{self.name} with the credit rule {self.parts.credit} has no reference that could move")
+        if self.reference_moves and not self.spec.needs_reference:
+            raise ValueError(f"{self.name} with the credit rule {self.spec.credit} has no reference that could move")
         return self
 
 

@@ -8,7 +8,7 @@ BUILT_IN_CREDIT = ("uniform", "future_kl", "divergence", "top_entropy")
 
 
 @dataclass(frozen=True)
-class Parts:
+class AlgorithmSpec:
     """The fields up to `surrogate` are also settings under `algorithm`, and a setting wins over the preset."""
 
     credit: str
@@ -54,17 +54,17 @@ class Parts:
 
 
 PRESETS = {
-    "dgpo": Parts("divergence", "sequence_mean"),
-    "grpo": Parts("uniform", "sequence_mean", kl_coef=0.001),
-    "dapo": Parts("uniform", "token_mean", clip_high=0.28, clip_dual=10),
-    "fipo": Parts("future_kl", "token_mean", clip_high=0.28, clip_dual=10),
-    "ppo": Parts("uniform", "token_mean", advantage="critic"),
-    "gspo": Parts("uniform", "sequence_mean", clip_low=3e-4, clip_high=4e-4, surrogate="sequence_ratio"),
-    "cispo": Parts("uniform", "token_mean", clip_low=1, clip_high=4, surrogate="clipped_weight"),
-    "dr_grpo": Parts("uniform", "constant", advantage="centred"),
-    "rloo": Parts("uniform", "sequence_sum", advantage="leave_one_out"),
-    "distill": Parts(
+    "dgpo": AlgorithmSpec("divergence", "sequence_mean"),
+    "grpo": AlgorithmSpec("uniform", "sequence_mean", kl_coef=0.001),
+    "dapo": AlgorithmSpec("uniform", "token_mean", clip_high=0.28, clip_dual=10),
+    "fipo": AlgorithmSpec("future_kl", "token_mean", clip_high=0.28, clip_dual=10),
+    "ppo": AlgorithmSpec("uniform", "token_mean", advantage="critic"),
+    "gspo": AlgorithmSpec("uniform", "sequence_mean", clip_low=3e-4, clip_high=4e-4, surrogate="sequence_ratio"),
+    "cispo": AlgorithmSpec("uniform", "token_mean", clip_low=1, clip_high=4, surrogate="clipped_weight"),
+    "dr_grpo": AlgorithmSpec("uniform", "constant", advantage="centred"),
+    "rloo": AlgorithmSpec("uniform", "sequence_sum", advantage="leave_one_out"),
+    "distill": AlgorithmSpec(
         "uniform", "token_mean", kl_coef=1, kl_estimator="exact", objective=_OURS + "distill:Distill", uses_reward=False
     ),
-    "sft": Parts("uniform", "token_mean", objective=_OURS + "sft:Sft", uses_reward=False, generates=False),
+    "sft": AlgorithmSpec("uniform", "token_mean", objective=_OURS + "sft:Sft", uses_reward=False, generates=False),
 }

@@ -289,7 +289,7 @@ class Config(Section):
 
     def as_trained(self) -> Self:
         """SFT samples nothing, so this drops the settings that only `dgpo eval` would use, such as the engine."""
-        if self.algorithm.parts.generates:
+        if self.algorithm.spec.generates:
             return self
         rollout = RolloutConfig(group_size=1).model_dump(include=_OF_SAMPLING)
         return self.changed(rollout=rollout | ({} if self.rollout.replay_path else {"engine": "transformers"}))
@@ -297,7 +297,7 @@ class Config(Section):
     def learning_rate(self, step: int, critic: bool = False) -> float:
         """Returns the step's learning rate. The policy's schedule starts after the critic's warm-up (`steps_alone`)."""
         train, own = self.train, self.critic if critic else self.train
-        idle = self.critic.steps_alone * (self.algorithm.parts.needs_critic and not critic)
+        idle = self.critic.steps_alone * (self.algorithm.spec.needs_critic and not critic)
         steps = (train.lr_decay_steps or train.steps) - idle
         return learning_rate(own.lr, max(0, step - idle), own.warmup_steps, train.lr_decay, train.lr_final_share, steps)
 
@@ -316,23 +316,23 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _an_objective_without_rewards_has_what_it_needs(self) -> Self:
-        name, parts, best = self.algorithm.name, self.algorithm.parts, self.checkpoint.keep_best
+        name, spec, best = self.algorithm.name, self.algorithm.spec, self.checkpoint.keep_best
         if name == "distill" and not (self.model.reference_path or self.lora.path):
             raise ValueError("distill needs a teacher; name it in model.reference_path")
-        for setting in ("dynamic_sampling", "skip_settled") if parts.generates and not parts.uses_reward else ():
+        for setting in ("dynamic_sampling", "skip_settled") if spec.generates and not spec.uses_reward else ():
             if getattr(self.rollout, setting):
                 raise ValueError(f"rollout.{setting} chooses prompts by rewards, which {name} does not use; unset it")
-        if not parts.generates and self.rollout.engine == "vllm_server":
+        if not spec.generates and self.rollout.engine == "vllm_server":
             raise ValueError(f"{name} generates nothing, so its servers would be idle; choose another rollout.engine")
-        if best and best.endswith("/loss") == parts.generates:
-            scores = "avg, cons and pass" if parts.generates else "only eval/NAME/loss"
+        if best and best.endswith("/loss") == spec.generates:
+            scores = "avg, cons and pass" if spec.generates else "only eval/NAME/loss"
             raise ValueError(f"checkpoint.keep_best is {best}, but the evaluations of {name} give {scores}")
         return self
 
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:
         rollout, algorithm = self.rollout, self.algorithm
-        if (rollout.top_p < 1 or rollout.top_k) and algorithm.uses_engine_logprobs and algorithm.parts.uses_reward:
+        if (rollout.top_p < 1 or rollout.top_k) and algorithm.uses_engine_logprobs and algorithm.spec.uses_reward:
             cut, off = ("rollout.top_k", "null") if rollout.top_k else ("rollout.top_p below 1", "1")
             raise ValueError(
                 f"{cut} rules tokens out, which no ratio of probabilities can correct: set it to {off}, "
@@ -340,8 +340,8 @@ class Config(Section):
                 + " (rollout.quantization turns the cap on, unless it is set to null)"
                 * bool(self.rollout.quantization)
             )
-        alone = rollout.group_size == 1 and algorithm.parts.generates
-        if alone and (rollout.dynamic_sampling or algorithm.parts.needs_groups):
+        alone = rollout.group_size == 1 and algorithm.spec.generates
+        if alone and (rollout.dynamic_sampling or algorithm.spec.needs_groups):
             raise ValueError(
                 "rollout.group_size is 1, but must be greater than or equal to 2 for a group's rewards to differ; "
                 "a group of one needs a critic, as in algorithm.name ppo, and no dynamic sampling"

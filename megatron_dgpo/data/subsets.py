@@ -41,15 +41,15 @@ class Subset:
 
 def subsets(config: Config, training: bool = True) -> tuple[list[Subset], list[Subset]]:
     """Returns those for training and those for evaluation. Plain paths in data.train are one, so that repeats merge."""
-    parts, train = config.algorithm.parts, config.data.train * training
+    spec, train = config.algorithm.spec, config.data.train * training
     first_message = hasattr(load_environment(config.rollout), "first_message")
     of_the_rollout = Needs(False, every_column=reads_rows(config.rollout), first_message=first_message)
 
     def subset(name: str, sources: Sequence[Source]) -> Subset:
         reward = Reward(reward_settings(config, sources[0]))
-        optional = not parts.uses_reward and name.startswith("data.train")
+        optional = not spec.uses_reward and name.startswith("data.train")
         needs = reward.needs.union(of_the_rollout)._replace(optional_answer=optional)
-        needs = Needs(False, replies=True) if training and not parts.generates else needs
+        needs = Needs(False, replies=True) if training and not spec.generates else needs
         data = with_tools(config, config.data.of(sources[0]))
         return Subset(name, sources[0], [one.path for one in sources], data, reward, needs)
 

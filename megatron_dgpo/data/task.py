@@ -131,7 +131,7 @@ def load_task(
     for warning in row_warnings(rollout):
         note(f"warning: {warning}")
     for_training, held_out = subsets(config, training)
-    every, generates = [*for_training, *held_out], config.algorithm.parts.generates or not training
+    every, generates = [*for_training, *held_out], config.algorithm.spec.generates or not training
     for one in held_out if training and generates and config.checkpoint.keep_best else ():
         one.reward.correctness.check_keep_best(str(config.checkpoint.keep_best))
 

@@ -6,7 +6,7 @@ _FIRST_GUESS = 0.75  # for the keep rate; drawing more soon mends a high guess, 
 _GUESS_WEIGHT = 4
 
 
-class Odds:
+class KeepRateEstimator:
     """A group is known to be useful as soon as two of its rewards differ. Until then each equal one lowers its odds."""
 
     def __init__(self, group_size: int, dynamic: bool) -> None:

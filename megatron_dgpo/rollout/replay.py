@@ -93,13 +93,13 @@ class Replay:
         prompt, response = self._ids(row, "prompt_ids"), self._ids(row, "response_ids")
         algorithm = self.config.algorithm
         if (
-            reward := row.setdefault("reward", "missing" if algorithm.parts.uses_reward else None)
+            reward := row.setdefault("reward", "missing" if algorithm.spec.uses_reward else None)
         ) is not None and not _finite(reward):
             raise DgpoError(f"reward must be a finite number, or null for a declined response, but is {reward!r}")
         if self.config.reward.overlong_buffer and len(response) > self.config.rollout.max_response_tokens:
             raise DgpoError("the response is longer than rollout.max_response_tokens, where the overlong penalty ends")
         logprobs = row.get("logprobs")
-        if logprobs is None and algorithm.uses_engine_logprobs and algorithm.parts.uses_reward:
+        if logprobs is None and algorithm.uses_engine_logprobs and algorithm.spec.uses_reward:
             raise DgpoError("algorithm.importance_cap and algorithm.old_logprobs: engine need the field logprobs")
         if logprobs is not None:
             if not isinstance(logprobs, list) or len(logprobs) != len(response) or not all(map(_finite, logprobs)):

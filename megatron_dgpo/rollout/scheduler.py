@@ -19,7 +19,7 @@ from megatron_dgpo.data.order import Order
 from megatron_dgpo.rollout.draws import Draws, Position
 from megatron_dgpo.rollout.engines.interface import Completion, Request
 from megatron_dgpo.rollout.interface import Collected
-from megatron_dgpo.rollout.keep_rate import Odds
+from megatron_dgpo.rollout.keep_rate import KeepRateEstimator
 from megatron_dgpo.rollout.selection import Selection
 from megatron_dgpo.rollout.settled import SettledProblems
 from megatron_dgpo.samples import Group, Sample
@@ -61,7 +61,7 @@ class Scheduler:
         self.in_order = not self.bound or self.settings.at_staleness_bound == "wait"
         self.draws, self.keys = Draws(), itertools.count()
         self.settled = SettledProblems(order) if self.settings.skip_settled else None
-        self.odds = Odds(self.settings.group_size, self.settings.dynamic_sampling)
+        self.keep_rate = KeepRateEstimator(self.settings.group_size, self.settings.dynamic_sampling)
         self.open: OrderedDict[int, _Group] = OrderedDict()
         """Holds the groups that are neither kept nor dropped yet, by their draws and in the order drawn."""
         self.owners: dict[int, _Group] = {}
@@ -76,7 +76,7 @@ class Scheduler:
     def begin(self, step: int) -> list[int]:
         """Starts a step. The engine must hold the weights of version step - 1."""
         self.step, self.collecting, self.restarted = step, True, 0
-        self.odds.fade()
+        self.keep_rate.fade()
         self._restart_stale(step)
         self._settle(list(self.open.values()))
         return self._take_aborted()
@@ -96,7 +96,7 @@ class Scheduler:
         self._count(group, -1)
         if not group.useful:
             differs = self.selection.differs(sample, group.samples.values())
-            self.odds.observe(len(group.samples), differs)
+            self.keep_rate.observe(len(group.samples), differs)
             group.useful = differs or not self.settings.dynamic_sampling
         group.samples[key] = sample
         self._count(group, 1)
@@ -146,7 +146,7 @@ class Scheduler:
         groups = self.selection.groups + len(self.open) - self.skipped
         if groups >= (self.settings.max_rounds + self.bound) * self.needed:
             return False
-        mean, deviation = self.odds.expected()
+        mean, deviation = self.keep_rate.expected()
         certain = len(self.chosen) + self.useful
         mean += certain
         # Once enough groups are certain, `_settle` would abort another at the next result, whatever the margin says.
@@ -154,7 +154,10 @@ class Scheduler:
             return True
         # Draw ahead for later steps, but only as many groups as those can be expected to take before they are stale.
         steps = self.bound + self.collecting
-        return self.bound > 0 and mean + self.margin * deviation + self.odds.chances()[0] <= steps * self.needed + 1e-9
+        return (
+            self.bound > 0
+            and mean + self.margin * deviation + self.keep_rate.chances()[0] <= steps * self.needed + 1e-9
+        )
 
     def _take_aborted(self) -> list[int]:
         aborted, self.aborted = self.aborted, []
@@ -193,7 +196,7 @@ class Scheduler:
         elif group.useful:
             self.useful += sign
         else:
-            self.odds.undecided[len(group.samples)] += sign
+            self.keep_rate.undecided[len(group.samples)] += sign
 
     def _forget(self, group: _Group) -> None:
         self._count(group, -1)

@@ -23,7 +23,7 @@ class Selection:
 
     def __init__(self, config: Config) -> None:
         self.settings, self.reward = config.rollout, config.reward
-        self.uses_reward = config.algorithm.parts.uses_reward
+        self.uses_reward = config.algorithm.spec.uses_reward
         self.failures: list[Failure] = []
         self.episodes: list[Episode] = []
         self.groups = self.dropped = self.responses = self.correct = self.truncated = self.unscored = 0

@@ -91,7 +91,7 @@ class ProgressPrinter:
         self.write, self.seconds, self.printed_at, self.closed = write, seconds, time.monotonic(), threading.Event()
         threading.Thread(target=self._print_phase_when_idle, daemon=True).start()
 
-    def say(self, text: str) -> None:
+    def log(self, text: str) -> None:
         self.printed_at = time.monotonic()
         self.write(text)
 
@@ -101,7 +101,7 @@ class ProgressPrinter:
     def _print_phase_when_idle(self) -> None:
         while not self.closed.wait(self.printed_at + self.seconds - time.monotonic()):
             if time.monotonic() >= self.printed_at + self.seconds:
-                self.say(f"... {HEARTBEAT.describe()}")
+                self.log(f"... {HEARTBEAT.describe()}")
 
 
 @contextmanager
@@ -109,6 +109,6 @@ def progress_printer(here: bool, seconds: float) -> Iterator[Callable[[str], Non
     """Yields a print function if `here` is true, and otherwise a function that does nothing."""
     if here:
         with closing(ProgressPrinter(partial(print, flush=True), seconds)) as printer:
-            yield printer.say
+            yield printer.log
     else:
         yield lambda _: None

@@ -64,7 +64,7 @@ class Mailbox(Generic[T]):
         return messages
 
 
-def collect_by_mail(world: World, name: str, kind: Any, value: T) -> list[T]:
+def gather_via_store(world: World, name: str, kind: Any, value: T) -> list[T]:
     """Works like `World.collect`, but uses no process group, so a thread may call it while training goes on.
 
     Only rank 0 waits. After the store's timeout it raises a TimeoutError whose argument is the first missing rank.

@@ -23,8 +23,8 @@ from megatron_dgpo.training.monitoring.run_log import RunLog
 class Saver:
     """Every rank must call each method."""
 
-    def __init__(self, job: Job, models: Models, world: World, log: RunLog) -> None:
-        self.job, self.models, self.world, self.log = job, models, world, log
+    def __init__(self, job: Job, models: Models, world: World, run_log: RunLog) -> None:
+        self.job, self.models, self.world, self.run_log = job, models, world, run_log
         self.store = CheckpointStore(job.config.output_dir)
         self.reference = fingerprint(models.reference, world) if models.reference else None
         self.bases, trained = job.describe()["bases"], {"policy": models.policy} | models.others
@@ -37,7 +37,7 @@ class Saver:
 
     def restore(self) -> None:
         """Loads the checkpoint, if there is one. The output folder changes only after that has succeeded."""
-        check_shared(self.job.config.output_dir, self.world, self.log.say)
+        check_shared(self.job.config.output_dir, self.world, self.run_log.log)
         if checkpoint := self.job.checkpoint:
             self.reference = self.reference or checkpoint.state["reference"]  # a later job may need the hash
             check_bases(checkpoint, self.bases)
@@ -48,16 +48,16 @@ class Saver:
                     if one.prefix in held:
                         load_state(one, checkpoint.path, held.pop(one.prefix))
                     else:
-                        self.log.say(
+                        self.run_log.log(
                             f"the checkpoint has no {one.prefix[:-1]}, so that model starts from its own folder"
                         )
                 for prefix in held:
-                    self.log.say(f"warning: these settings have no use for the checkpoint's {prefix[:-1]}")
+                    self.run_log.log(f"warning: these settings have no use for the checkpoint's {prefix[:-1]}")
             self.models.version = checkpoint.step
         with self._on_disk("tidying the output folder"):
             if self.world.rank == 0:
                 self.store.tidy(self.models.version)
-            self.log.begin()
+            self.run_log.begin()
         self.world.barrier()
 
     def save(self, progress: dict[str, Any]) -> None:
@@ -90,7 +90,7 @@ class Saver:
         try:
             shards = write_snapshot(tensors, self.store.partial(step), self.world)
             if self.world.rank == 0:
-                self.log.sync()
+                self.run_log.sync()
                 write_companions(self.job.policy, self.store.partial(step), self.job.config.model.dtype)
                 self.store.publish(step, state, shards, self.job.config.checkpoint.keep)
         except (DgpoError, OSError) as error:
@@ -102,4 +102,4 @@ class Saver:
                 f"cannot write the checkpoint of step {step} in {folder}, which had {free / 2**20:.0f} MiB free; "
                 f"earlier checkpoints are intact: {error}"
             ) from None
-        self.log.say(f"saved the checkpoint of step {step}")
+        self.run_log.log(f"saved the checkpoint of step {step}")

@@ -11,9 +11,9 @@ _STEPS, _MOST_NAMED = 3, 12
 
 
 class ConstantParts:
-    def __init__(self, config: Config, notes: Sequence[str], say: Callable[[str], None]) -> None:
+    def __init__(self, config: Config, notes: Sequence[str], log: Callable[[str], None]) -> None:
         """`notes` are the job's, which say whether its prompts open a thinking block."""
-        self.config, self.say, self.opened_thinking = config, say, OPENED_THINKING in notes
+        self.config, self.log, self.opened_thinking = config, log, OPENED_THINKING in notes
         self.steps = 0
         self.values: dict[str, Counter[float]] = defaultdict(Counter)
 
@@ -27,7 +27,7 @@ class ConstantParts:
                 self.values[name][value] += 1
         if (self.steps == _STEPS or step == self.config.train.steps) and (found := self._findings()):
             cause = OPENED_THINKING if self.opened_thinking else "check what the function gets and what it looks for"
-            self.say(
+            self.log(
                 f"warning: step {step}: a part of the reward that never varies teaches nothing, and over the first "
                 f"{self.steps} step(s) {', '.join(found[:_MOST_NAMED])}. If you did not expect that: {cause}"
             )

@@ -29,8 +29,8 @@ _WRITING_MINUTES = 20  # a shard can be several gigabytes
 class Exports:
     """Every rank must call each method."""
 
-    def __init__(self, job: Job, models: Models, world: World, log: RunLog) -> None:
-        self.job, self.models, self.world, self.log = job, models, world, log
+    def __init__(self, job: Job, models: Models, world: World, run_log: RunLog) -> None:
+        self.job, self.models, self.world, self.run_log = job, models, world, run_log
         self.settings, self.folder = job.config.checkpoint, job.config.output_dir
         self.best = BestPolicy(self.folder)
 
@@ -69,7 +69,7 @@ class Exports:
             return (
                 record["score"] < old["score"] if record["metric"].endswith("/loss") else record["score"] > old["score"]
             )
-        self.log.say(self.best.retire())
+        self.run_log.log(self.best.retire())
         return True
 
     def _basis(self, held_out: HeldOut) -> str:
@@ -86,7 +86,7 @@ class Exports:
             if self.world.rank == 0:
                 with atomic_folder(target) as partial:
                     write_peft(adapter, partial)
-        self.log.say(f"exported the adapter to {target}")
+        self.run_log.log(f"exported the adapter to {target}")
 
     def _write(
         self,
@@ -108,4 +108,4 @@ class Exports:
                     self.best.promote()
             elif model.pg.data.rank() < model.pg.layout.lockstep:
                 deque(weights, maxlen=0)  # iterating sends this rank's shards to rank 0
-        self.log.say(f"exported {what} to {target}")
+        self.run_log.log(f"exported {what} to {target}")

@@ -18,14 +18,14 @@ _SPREADING = {
 
 
 class Guards:
-    def __init__(self, config: Config, say: Callable[[str], None]) -> None:
-        self.config, self.say = config, say
+    def __init__(self, config: Config, log: Callable[[str], None]) -> None:
+        self.config, self.log = config, log
         self.skipped_in_a_row = Counter[str]()
         self.uniform_in_a_row = self.equal_in_a_row = 0
 
     def check_step(self, step: int, metrics: Mapping[str, float]) -> None:
         self.check_rollouts(step, metrics)
-        if self.config.algorithm.parts.uses_reward:
+        if self.config.algorithm.spec.uses_reward:
             self.check_learning(step, metrics)
         self.check_credit(step, metrics)
 
@@ -33,9 +33,9 @@ class Guards:
         algorithm, spread = self.config.algorithm, metrics["weight/std"]
         wanted = min(_UNIFORM_SPREAD, (algorithm.target_weight_std or math.inf) / 2)
         self.uniform_in_a_row = self.uniform_in_a_row + 1 if spread < wanted else 0
-        spreading = _SPREADING.get(algorithm.parts.credit)
+        spreading = _SPREADING.get(algorithm.spec.credit)
         if spreading and self.uniform_in_a_row % 100 == _UNIFORM_STEPS:
-            self.say(
+            self.log(
                 f"warning: step {step}: for {self.uniform_in_a_row} steps the credit has been effectively uniform "
                 f"(weight/std is {spread:.2g}), so it has almost no effect. {spreading}"
             )
@@ -46,7 +46,7 @@ class Guards:
         whose = "the" if model == "policy" else f"the {model}'s"
         if skipped:
             update = "this update" if model == "policy" else f"{whose} update"
-            self.say(f"warning: step {step}: {whose} gradient is not finite, so all ranks skipped {update}")
+            self.log(f"warning: step {step}: {whose} gradient is not finite, so all ranks skipped {update}")
         if skipped >= self.config.train.max_skipped_updates:
             weights = "the policy and the reference" if model == "policy" else f"the {model}"
             raise DgpoError(
@@ -57,7 +57,7 @@ class Guards:
     def check_rollouts(self, step: int, metrics: Mapping[str, float]) -> None:
         rollout = self.config.rollout
         if (restarted := metrics.get("rollout/groups_restarted", 0)) > self.config.train.prompts_per_step / 10:
-            self.say(
+            self.log(
                 f"warning: step {step}: {restarted} groups exceeded rollout.max_staleness and were restarted, "
                 "which favours short responses; raise it, or set rollout.at_staleness_bound=wait"
             )
@@ -70,12 +70,12 @@ class Guards:
             raise weight_sync_failed(step, metrics[key], key, self.config)
 
     def check_learning(self, step: int, metrics: Mapping[str, float]) -> None:
-        in_groups = self.config.algorithm.parts.needs_groups  # otherwise it also learns from differences across prompts
+        in_groups = self.config.algorithm.spec.needs_groups  # otherwise it also learns from differences across prompts
         equal = metrics["reward/equal_groups"] == 1 if in_groups else metrics["reward/std"] == 0
         self.equal_in_a_row = self.equal_in_a_row + 1 if equal else 0
         if self.equal_in_a_row % 50 == _EQUAL_STEPS:
             accuracy, truncated = metrics["reward/accuracy"], metrics["response/truncated"]
-            self.say(
+            self.log(
                 f"warning: step {step}: for {self.equal_in_a_row} steps every group's rewards have been equal, at an "
                 f"accuracy of {accuracy:.1%}, so the run is learning nothing from them. {remedy(accuracy, truncated)}"
             )

@@ -117,17 +117,17 @@ def open_inputs(config: Config) -> Job:
         raise DgpoError("data.train must name at least one file")
     if config.report.wandb_project and find_spec("wandb") is None:
         raise DgpoError("report.wandb_project needs Weights & Biases: install this package's extra, '.[wandb]'")
-    parts = config.algorithm.parts
-    load_rule(parts.credit)
+    spec = config.algorithm.spec
+    load_rule(spec.credit)
     policy = reference = open_model(model.path, config.parallel, model)
     notes: list[str] = []
-    if parts.needs_reference and not model.reference_path and not config.lora.is_on:
+    if spec.needs_reference and not model.reference_path and not config.lora.is_on:
         config = config.changed(model={"reference_path": first_reference(config, policy.identity, notes.append)})
         model = config.model
-    if model.reference_path and parts.needs_reference:
+    if model.reference_path and spec.needs_reference:
         reference = open_model(model.reference_path, config.parallel, model)
-        check_same_tokenizer(policy, reference, parts.kl_estimator == "exact", notes.append)
-    critic = open_critic(config.critic.path or model.path, config.parallel, model) if parts.needs_critic else None
+        check_same_tokenizer(policy, reference, spec.kl_estimator == "exact", notes.append)
+    critic = open_critic(config.critic.path or model.path, config.parallel, model) if spec.needs_critic else None
     positions = check_shapes(config, policy.shape, reference.shape, critic.shape if critic else None)
 
     if config.rollout.engine in ("vllm", "vllm_server"):
@@ -146,7 +146,7 @@ def open_inputs(config: Config) -> Job:
         source = Replay(config.rollout.replay_path, policy.shape, config)
         config = _fit_replay(config, source)
         check_length(config, source.longest, positions, f"the longest sequence in {source.path}", "")
-        if parts.needs_groups and all(len(rows) == 1 for step in source.offsets.values() for rows in step.values()):
+        if spec.needs_groups and all(len(rows) == 1 for step in source.offsets.values() for rows in step.values()):
             raise DgpoError(f"every group in {source.path} has one response, so every advantage would be 0")
         policy = replace(policy, stop_ids=tuple(config.rollout.stop_token_ids or ()))
         if config.data.eval:
@@ -154,12 +154,12 @@ def open_inputs(config: Config) -> Job:
     else:
         source = load_task(config, policy, notes.append, positions=positions)
         config = _fit_epochs(config, len(source.train), notes.append)
-        if parts.generates:
+        if spec.generates:
             check_prompt_lengths(config, source, positions)
         policy = replace(policy, stop_ids=tuple(source.stop_ids))
     policy = replace(policy, chat_template=read_chat_template(config.data))
     others = {"critic": critic} if critic else {}
-    return Job(config, policy, reference if parts.needs_reference else None, source, notes, others=others)
+    return Job(config, policy, reference if spec.needs_reference else None, source, notes, others=others)
 
 
 def _check_keep_best(config: Config, note: Callable[[str], None]) -> None:

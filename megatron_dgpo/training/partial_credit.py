@@ -8,8 +8,8 @@ from megatron_dgpo.samples import Group
 
 
 class PartialCredit:
-    def __init__(self, config: Config, say: Callable[[str], None]) -> None:
-        self.correctness, self.say = Correctness(config.reward), say
+    def __init__(self, config: Config, log: Callable[[str], None]) -> None:
+        self.correctness, self.log = Correctness(config.reward), log
         self.is_done = bool(config.rollout.replay_path)
         self.values: set[float] = set()
 
@@ -21,7 +21,7 @@ class PartialCredit:
         self.values.update(filter(None, map(self.correctness.deciding_value, scores)))
         if len(self.values) > 1:
             self.is_done = True
-            self.say(
+            self.log(
                 f"warning: step {step}: {self.correctness.deciders[0][0]} has returned both {min(self.values):g} and "
                 f"{max(self.values):g}, and every result above 0 counts as correct. If it gives partial credit, "
                 "reward/accuracy, the evaluation scores and checkpoint.keep_best count wrong answers; return "

@@ -11,14 +11,14 @@ from megatron_dgpo.training.job import Job
 from megatron_dgpo.training.planning.memory import RESERVE, Workload, least_recompute
 
 
-def choose_recompute(job: Job, world: World, say: Callable[[str], None]) -> Config:
+def choose_recompute(job: Job, world: World, log: Callable[[str], None]) -> Config:
     """Returns the job's configuration with a number of layers in place of `auto`. Every rank must call it."""
     if job.config.train.recompute != "auto":
         return job.config
     critic = job.others["critic"].shape if "critic" in job.others else None
     work = Workload(job.config, job.policy.shape, (job.reference or job.policy).shape, critic)
     count = least_recompute(work, job.config.parallel.layout, min(world.gather(_device_bytes(world))))
-    say(f"recomputing activations for up to {count} layers per pipeline stage (train.recompute: auto)")
+    log(f"recomputing activations for up to {count} layers per pipeline stage (train.recompute: auto)")
     return work.recomputing(count).config
 
 

@@ -26,22 +26,22 @@ class Sources(NamedTuple):
 
 
 @contextmanager
-def open_sources(job: Job, models: Models, world: World, say: Callable[[str], None]) -> Iterator[Sources]:
+def open_sources(job: Job, models: Models, world: World, log: Callable[[str], None]) -> Iterator[Sources]:
     config, task = job.config, job.source
     if isinstance(task, Replay):
         yield Sources(task)
         return
-    if not config.algorithm.parts.generates:
+    if not config.algorithm.spec.generates:
         loss = HeldOutLoss(config, task, world, models.policy) if task.benchmarks else None
         yield Sources(Demonstrations(task, config.train.prompts_per_step), loss)
         return
-    with open_engine(job.policy, config, task, models, world, say) as engine, ExitStack() as cleanup:
+    with open_engine(job.policy, config, task, models, world, log) as engine, ExitStack() as cleanup:
         check = WeightSyncCheck(config, task, engine, models, world)
         weight_sync = WeightSync(engine, models, world, check)
         scores_here = world.rank == 0 or (engine.is_colocated and not task.is_scored_on_rank_0)
         scorers = cleanup.enter_context(closing(Scorers(task.rewards))) if scores_here else None
         agent_loop = cleanup.enter_context(open_agent_loop(config.rollout, task.chat, engine.loop, world.rank))
         held_out = (
-            HeldOutAccuracy(config, task, world, weight_sync, scorers, agent_loop, say) if task.benchmarks else None
+            HeldOutAccuracy(config, task, world, weight_sync, scorers, agent_loop, log) if task.benchmarks else None
         )
         yield Sources(LiveRollouts(config, task, weight_sync, scorers, agent_loop), held_out, check)

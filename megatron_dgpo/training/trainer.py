@@ -36,23 +36,23 @@ from megatron_dgpo.training.sources import Sources, open_sources
 def train(job: Job, world: World) -> None:
     job = job.verified(world)
     config = job.config
-    with RunLog(job, world) as log, init_process_groups(config.parallel, world.device, config.seed) as pg:
+    with RunLog(job, world) as run_log, init_process_groups(config.parallel, world.device, config.seed) as pg:
         with HEARTBEAT.phase("loading the models"):
-            models = load_models(job.policy, job.reference, choose_recompute(job, world, log.say), pg, job.others)
-        saver = Saver(job, models, world, log)
+            models = load_models(job.policy, job.reference, choose_recompute(job, world, run_log.log), pg, job.others)
+        saver = Saver(job, models, world, run_log)
         saver.restore()
-        with open_sources(job, models, world, log.say) as sources:
-            Trainer(job, world, models, sources, log).run(saver)
+        with open_sources(job, models, world, run_log.log) as sources:
+            Trainer(job, world, models, sources, run_log).run(saver)
 
 
 class Trainer:
-    def __init__(self, job: Job, world: World, models: Models, sources: Sources, log: RunLog) -> None:
-        self.job, self.config, self.world, self.log = job, job.config, world, log
+    def __init__(self, job: Job, world: World, models: Models, sources: Sources, run_log: RunLog) -> None:
+        self.job, self.config, self.world, self.run_log = job, job.config, world, run_log
         self.rollouts, self.held_out, self.sync_check = sources
         self.models, self.policy, self.reference = models, models.policy, models.reference
         self.objective = make_objective(job.config, models)
-        self.guards, self.exports = Guards(job.config, log.say), Exports(job, models, world, log)
-        self.reward_checks = ConstantParts(job.config, job.notes, log.say), PartialCredit(job.config, log.say)
+        self.guards, self.exports = Guards(job.config, run_log.log), Exports(job, models, world, run_log)
+        self.reward_checks = ConstantParts(job.config, job.notes, run_log.log), PartialCredit(job.config, run_log.log)
 
     def run(self, saver: Saver) -> None:
         steps, credit = self.config.train.steps, self.objective.credit
@@ -70,7 +70,7 @@ class Trainer:
                     metrics = self.step(step)
                 credit.end_step(metrics)
                 self.models.version, progress = step, {"data": self.rollouts.position(), "tau": credit.tau}
-                self.log.step(step, metrics)
+                self.run_log.step(step, metrics)
                 self.guards.check_step(step, metrics)
                 saver.wait(block=False)
                 self.exports.after_step(step)
@@ -79,15 +79,17 @@ class Trainer:
             saver.wait()
             self.exports.last()
             self.evaluate(steps)
-            self.log.end("finished")
+            self.run_log.end("finished")
         except Stopped as reason:  # this is never raised after a step's first update, so the policy is a whole step's
             if self.held_out:  # the engine may have stayed awake after an evaluation
                 self.held_out.give_back()
             saver.save(progress)
             saver.wait()
-            self.log.forget_rollouts(after=self.models.version)
-            self.log.end("stopped")
-            self.log.say(f"stopped by {reason} after step {self.models.version}; the same command goes on from there")
+            self.run_log.forget_rollouts(after=self.models.version)
+            self.run_log.end("stopped")
+            self.run_log.log(
+                f"stopped by {reason} after step {self.models.version}; the same command goes on from there"
+            )
 
     def step(self, step: int) -> dict[str, float]:
         """Collects one step's responses, trains on them in one or more updates, and returns the step's metrics."""
@@ -96,7 +98,7 @@ class Trainer:
         with metrics.timing("rollout"):
             collected = self.rollouts.collect(step)
         groups = objective.trainable(collected.groups)
-        self.log.rollouts(step, collected, objective.advantages)
+        self.run_log.rollouts(step, collected, objective.advantages)
         for one in self.reward_checks:
             one.check(step, collected.groups)
         reset_peak_memory(self.world.device)
@@ -114,7 +116,10 @@ class Trainer:
                 self.policy.keep_old_logprobs(batches)
         self.world.check_stop()
         rewards, updates = [objective.rewards(group) for group in groups], updates * self.config.train.ppo_epochs
-        with self.log.token_credit(step, groups, rewards) as metrics.tokens, profiled(self.config, self.world, step):
+        with (
+            self.run_log.token_credit(step, groups, rewards) as metrics.tokens,
+            profiled(self.config, self.world, step),
+        ):
             for number, batches in enumerate(updates, 1):
                 with HEARTBEAT.phase(f"update {number} of {len(updates)}"):
                     self.backward(batches, metrics, first_update=number == 1)
@@ -147,7 +152,7 @@ class Trainer:
         if first_update:
             batch.old_logprob = stats.logprob.detach()
         old = batch.old_logprob if self.config.algorithm.old_logprobs == "trainer" else batch.sampled_logprob
-        old = old if self.objective.parts.uses_reward else stats.logprob.detach()
+        old = old if self.objective.spec.uses_reward else stats.logprob.detach()
         assert old is not None
         w = self.objective.credit.weights(batch, stats, old)
         token_loss, clipped = self.objective.loss(batch, stats, old, batch.advantage * w)
@@ -159,8 +164,8 @@ class Trainer:
         return self.policy.pack(self.objective.select(groups))
 
     def evaluate(self, step: int) -> None:
-        if self.held_out and self.held_out.is_due(step) and step != self.log.last_evaluated:
+        if self.held_out and self.held_out.is_due(step) and step != self.run_log.last_evaluated:
             with HEARTBEAT.phase(f"evaluation after step {step}"):
                 scores = self.held_out.evaluate(step)
                 self.exports.after_evaluation(step, scores, self.held_out)  # a resumed run skips a logged evaluation
-                self.log.evaluation(step, scores)
+                self.run_log.evaluation(step, scores)

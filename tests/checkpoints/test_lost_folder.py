@@ -147,9 +147,9 @@ def test_tensorboard_starts_anew_when_deleted_and_warns_once_when_it_cannot(tmp_
     board, said = tmp_path / "tensorboard", []
     sink = TensorBoardSink(board, 0, said.append)
     shutil.rmtree(board)
-    sink.log(2, {"loss": 0.5})
+    sink.write(2, {"loss": 0.5})
     assert [event.step for event in EventAccumulator(str(board)).Reload().Scalars("loss")] == [2] and not said
     shutil.rmtree(board)
     board.touch()
-    sink.log(3, {"loss": 0.5}), sink.log(4, {"loss": 0.5})
+    sink.write(3, {"loss": 0.5}), sink.write(4, {"loss": 0.5})
     assert len(said) == 1 and "metrics.jsonl still gets every step" in said[0]

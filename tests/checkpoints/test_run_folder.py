@@ -11,7 +11,7 @@ from support import ROOT
 from support.ranks import rows, write_rows
 from support.runs import log_all, train
 
-from megatron_dgpo.checkpoints.history import Period, assumed_period
+from megatron_dgpo.checkpoints.history import SettingsRecord, assumed_record
 from megatron_dgpo.checkpoints.store import Checkpoint
 from megatron_dgpo.cli import main
 from megatron_dgpo.config.loading import load_config, make_config
@@ -191,8 +191,8 @@ def test_a_released_run_lists_no_change_that_nobody_made_and_gets_a_record(tmp_p
 @pytest.mark.parametrize(("names", "alike"), [(("format", "accuracy"), False), (("accuracy", "format"), True)])
 def test_the_scores_of_a_release_that_took_the_first_reward_for_accuracy_are_another_measure(names, alike, named):
     reward = {"function": [f"r.py:{name}" for name in names]}
-    then = assumed_period(Checkpoint(Path(), 2, {"config": {"reward": reward}}))
-    now = Period.of(3, {"config": {"reward": reward | {"correctness": named}}}, "accuracy")
+    then = assumed_record(Checkpoint(Path(), 2, {"config": {"reward": reward}}))
+    now = SettingsRecord.of(3, {"config": {"reward": reward | {"correctness": named}}}, "accuracy")
     assert then.measures_alike(now) == alike
 
 
@@ -207,10 +207,10 @@ def test_a_released_run_is_told_once_that_its_scores_are_an_older_graders(tmp_pa
 
 
 def test_fp8_and_a_helper_named_like_a_data_set_change_the_measure():
-    then = Period(1, {}, {"data.py": "a", "data.train": "a"})
-    assert then.measures_alike(Period(2, {}, {"data.train": "b"}))
-    assert not then.measures_alike(Period(2, {}, {"data.py": "b"}))
-    assert not then.measures_alike(Period(2, {"rollout.quantization": "fp8"}, {}))
+    then = SettingsRecord(1, {}, {"data.py": "a", "data.train": "a"})
+    assert then.measures_alike(SettingsRecord(2, {}, {"data.train": "b"}))
+    assert not then.measures_alike(SettingsRecord(2, {}, {"data.py": "b"}))
+    assert not then.measures_alike(SettingsRecord(2, {"rollout.quantization": "fp8"}, {}))
 
 
 @pytest.mark.parametrize("name", [*LOGS, "settings.jsonl"])

@@ -18,7 +18,7 @@ def load(tmp_path, text=MINIMAL, *overrides, encoding="utf-8"):
 
 def test_defaults_are_the_papers(tmp_path):
     algorithm = load(tmp_path).algorithm
-    assert (algorithm.tau, algorithm.kappa, algorithm.parts.clip_low, algorithm.parts.clip_high) == (0.5, 1, 0.2, 0.2)
+    assert (algorithm.tau, algorithm.kappa, algorithm.spec.clip_low, algorithm.spec.clip_high) == (0.5, 1, 0.2, 0.2)
 
 
 def test_overrides_are_typed_and_the_last_wins(tmp_path):
@@ -170,8 +170,8 @@ def test_a_file_extends_others(tmp_path):
 
 def test_a_saved_configuration_with_another_name_takes_that_presets_parts(tmp_path):
     saved = dump_config(load(tmp_path, MINIMAL, "algorithm.clip_low=0.1"))
-    parts = load(tmp_path, saved, "algorithm.name=dapo").algorithm.parts
-    assert (parts.credit, parts.aggregation, parts.clip_low, parts.clip_high) == ("uniform", "token_mean", 0.1, 0.28)
+    spec = load(tmp_path, saved, "algorithm.name=dapo").algorithm.spec
+    assert (spec.credit, spec.aggregation, spec.clip_low, spec.clip_high) == ("uniform", "token_mean", 0.1, 0.28)
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/**/*.yaml")), ids=lambda path: str(path.relative_to(ROOT)))

@@ -27,7 +27,7 @@ def _layers(config):
     """Returns what Transformer Engine sees of a recipe. It is not used in fp32, and never sees the objective."""
     settings = shrink(config)
     switches = {name: value for name, value in settings["train"].items() if isinstance(value, bool | str)}
-    seen = model_of(config), settings["model"]["yarn"], settings["parallel"], config.algorithm.parts.needs_critic
+    seen = model_of(config), settings["model"]["yarn"], settings["parallel"], config.algorithm.spec.needs_critic
     return (*seen, switches, config.lora.is_on) if config.model.dtype == "bfloat16" else None
 
 

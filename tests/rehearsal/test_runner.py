@@ -31,7 +31,7 @@ IN_CI = [
 
 
 def _engine_settings(config):
-    settings, critic = shrink(config), config.algorithm.parts.needs_critic
+    settings, critic = shrink(config), config.algorithm.spec.needs_critic
     return (
         None
         if config.rollout.engine == "transformers"
@@ -64,11 +64,11 @@ def strained(recipe, folder, blocks):
 
 def _overfill(job):
     """The dispatcher would admit only what the KV cache can hold, and the scheduler only what a step needs."""
-    from megatron_dgpo.rollout import keep_rate as odds
+    from megatron_dgpo.rollout import keep_rate as keep_rate
     from megatron_dgpo.rollout.engines import load_balancer
 
     load_balancer._FILL = load_balancer._FULL = 100
-    odds.Odds.chances = lambda self: [0.5] * (self.size + 1)
+    keep_rate.KeepRateEstimator.chances = lambda self: [0.5] * (self.size + 1)
     redirect("log")
 
 

@@ -12,7 +12,7 @@ from checkpoints.spoiling import MakesFolder
 
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.models.mcore.checkpoint import write_snapshot
-from megatron_dgpo.runtime.mailbox import Mailbox, collect_by_mail
+from megatron_dgpo.runtime.mailbox import Mailbox, gather_via_store
 from megatron_dgpo.runtime.world import World
 
 
@@ -25,7 +25,7 @@ def worlds():
 def test_reports_of_any_size_arrive_in_order_and_leave_no_key(worlds):
     reports, keys = [b"small", random.Random(0).randbytes(9 * 2**20), b""], worlds[0].store.num_keys()
     for _ in range(2):  # a name can be used again
-        found = [collect_by_mail(world, "step", bytes, reports[world.rank]) for world in reversed(worlds)]
+        found = [gather_via_store(world, "step", bytes, reports[world.rank]) for world in reversed(worlds)]
         assert found == [[], [], reports]
         assert worlds[0].store.num_keys() == keys
 

@@ -274,8 +274,8 @@ def test_a_run_goes_on_without_a_silent_wandb(tmp_path, monkeypatch, stuck):
     monkeypatch.setitem(sys.modules, "wandb", wandb)
     monkeypatch.setattr(wandb_sink, "_TIMEOUT_SECONDS", 0.2)
     sink = wandb_sink.WandbSink(make_config(SETTINGS | {"output_dir": str(tmp_path)}, []), False, said.append)
-    sink.log({"step": 1})
-    sink.log({"step": 2})
+    sink.write({"step": 1})
+    sink.write({"step": 2})
     sink.close()
     released.set()
     assert len(said) == 1 and "no answer came" in said[0]

@@ -11,10 +11,10 @@ from support import oracle, spy
 from support.ranks import rows
 from support.scenario import OBJECTIVE, random_rollouts, replay_settings
 
-from megatron_dgpo.config.presets import PRESETS, Parts
+from megatron_dgpo.config.presets import PRESETS, AlgorithmSpec
 
 OWN = f"{Path(__file__).with_name('own_objective.py')}:Regression"
-PRESET = Parts("uniform", "sequence_mean", objective=OWN, uses_reference=True, uses_groups=False)
+PRESET = AlgorithmSpec("uniform", "sequence_mean", objective=OWN, uses_reference=True, uses_groups=False)
 _CONFIGURE = """
 import pickle, sys
 from megatron_dgpo.config.presets import PRESETS

@@ -35,7 +35,7 @@ from megatron_dgpo.training.objectives.credit_rule import CreditRule
 from megatron_dgpo.training.recompute import choose_recompute
 from megatron_dgpo.training.sources import open_sources
 
-Say = Callable[[str], None]
+Log = Callable[[str], None]
 
 
 def run_audit(audit: Audit, world: World) -> None:
@@ -43,8 +43,8 @@ def run_audit(audit: Audit, world: World) -> None:
     job, config, results = audit.job, audit.job.config, os.dup(1)
     if audit.options.as_json:
         os.dup2(2, 1)  # the libraries print too
-    with progress_printer(world.rank == 0, config.report.progress_seconds) as say, ExitStack() as cleanup:
-        say("\n".join([audit.describe_cost(), *job.notes]))
+    with progress_printer(world.rank == 0, config.report.progress_seconds) as log, ExitStack() as cleanup:
+        log("\n".join([audit.describe_cost(), *job.notes]))
         if len(set(world.gather(job.policy.identity))) > 1:
             raise DgpoError("the ranks opened different weights, as when a run saves meanwhile; choose one with --step")
         records = None
@@ -53,34 +53,34 @@ def run_audit(audit: Audit, world: World) -> None:
             records = Records(config.output_dir, audit.origin)
         pg = cleanup.enter_context(init_process_groups(config.parallel, world.device, config.seed))
         with HEARTBEAT.phase("loading the models"):
-            models = load_models(job.policy, job.reference, choose_recompute(job, world, say), pg)
+            models = load_models(job.policy, job.reference, choose_recompute(job, world, log), pg)
             if models.ema_reference:
                 load_state(models.ema_reference, audit.target.policy, 0)
         objective = Objective(config, models)
         task, step = cast(Task, job.source), audit.target.step
         sampler = Sampler(config, task, objective, audit.budget, records, step) if records else None
-        _sample(audit, models, sampler, world, say, cleanup)
+        _sample(audit, models, sampler, world, log, cleanup)
         with HEARTBEAT.phase("weighing the tokens"):
             result = _measure(audit, models, sampler, world)
         if world.rank == 0:
             result["verdict"] = list(verdict(result, audit.target.config.algorithm))
             replace_text(path := config.output_dir / "audit.json", [text := json.dumps(result, allow_nan=False) + "\n"])
-            say(f"generated {result['tokens']:,} tokens for {result['prompts']} prompts; the results are in {path}\n")
-            say(as_text(result))
+            log(f"generated {result['tokens']:,} tokens for {result['prompts']} prompts; the results are in {path}\n")
+            log(as_text(result))
             with os.fdopen(results, "w") as output:
                 output.write(text * audit.options.as_json)
 
 
-def _sample(audit: Audit, models: Models, sampler: Sampler | None, world: World, say: Say, cleanup: ExitStack) -> None:
+def _sample(audit: Audit, models: Models, sampler: Sampler | None, world: World, log: Log, cleanup: ExitStack) -> None:
     """Generates what the records lack. The engine starts only if they lack something."""
     rounds, live = filter(None, sampler.rounds() if sampler else ()), None
     while world.broadcast(bool(work := next(rounds, []))):
-        live = live or cast(LiveRollouts, cleanup.enter_context(open_sources(audit.job, models, world, say)).rollouts)
+        live = live or cast(LiveRollouts, cleanup.enter_context(open_sources(audit.job, models, world, log)).rollouts)
         workload = Workload(FixedRequests([], print))
         if sampler and live.scorer:
             kind = "groups of responses" if work[0].cut is None else "sets of continuations"
-            say(f"sampling {len(work)} {kind}, which makes {sampler.count} prompts so far")
-            workload = sampler.workload(work, live.scorer, say)
+            log(f"sampling {len(work)} {kind}, which makes {sampler.count} prompts so far")
+            workload = sampler.workload(work, live.scorer, log)
         with live.weight_sync.serving(stay_awake=True):
             live.weight_sync.engine.manager(workload).run()
     if live:
@@ -110,8 +110,8 @@ def _measure(audit: Audit, models: Models, sampler: Sampler | None, world: World
         )
     stats = passes.token_statistics(models, responses, size * config.rollout.group_size, world)
     rounding = passes.rounding_share(models, config.model, responses, stats, world)
-    parts = target.config.algorithm.parts
-    comparable = mixed and not parts.needs_critic and not parts.objective
+    spec = target.config.algorithm.spec
+    comparable = mixed and not spec.needs_critic and not spec.objective
     cosine = passes.gradient_cosine(models, objective, credit, mixed) if comparable else None
     if not sampler:
         return {}

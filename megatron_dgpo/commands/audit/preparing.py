@@ -57,7 +57,7 @@ class Audit:
 def prepare_audit(target: Target, options: Options, place: Placement | None, on_devices: bool = True) -> Audit:
     """Without `on_devices`, it makes only the checks that are possible on a login node."""
     run = target.config
-    if not run.algorithm.parts.uses_reward:
+    if not run.algorithm.spec.uses_reward:
         raise DgpoError(f"{run.algorithm.name} gives no credit for rewards, so there is nothing to audit")
     if run.rollout.has_turns:
         raise DgpoError("a run with tools or an environment cannot be audited, because their state cannot be branched")
@@ -112,13 +112,13 @@ _SAMPLING = {"temperature", "top_p", "max_response_tokens", "stop", "group_size"
 
 def _with_the_audited_policy(target: Target, folder: Path) -> Config:
     run = target.config
-    parts, size = run.algorithm.parts, run.rollout.group_size
+    spec, size = run.algorithm.spec, run.rollout.group_size
     changes: dict[str, dict[str, Any]] = {
         "model": {"path": str(target.policy), "reference_path": run.model.reference_path or run.model.path},
         "data": {"eval": {}},
         "algorithm": {
-            "credit": parts.credit if parts.needs_reference else "divergence",
-            "advantage": "normalised" if parts.needs_critic else parts.advantage,
+            "credit": spec.credit if spec.needs_reference else "divergence",
+            "advantage": "normalised" if spec.needs_critic else spec.advantage,
         },
         "rollout": {"group_size": size if size > 1 else _GROUP_SIZE, "max_staleness": 0, "routes": False},
         "train": {"dither_masters": False},

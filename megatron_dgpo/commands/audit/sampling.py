@@ -62,7 +62,7 @@ class Sampler:
                 return
             self.count += more
 
-    def workload(self, work: Sequence[Work], scorer: ResponseScorer, say: Callable[[str], None]) -> Workload:
+    def workload(self, work: Sequence[Work], scorer: ResponseScorer, log: Callable[[str], None]) -> Workload:
         requests = [request for number, one in enumerate(work) for request in self._requests(one, number)]
         size, done = len(requests) // len(work), defaultdict[int, dict[int, Completion]](dict)
         scores: list[Score] = []
@@ -86,7 +86,7 @@ class Sampler:
             else:
                 self._save(work[key // size], samples)
             if held and len(scores) == len(requests):
-                say(f"warning: {_failures(scores)}. They count as reward.on_failure, as in training")
+                log(f"warning: {_failures(scores)}. They count as reward.on_failure, as in training")
                 for one in held:
                     self._save(*one)
 

@@ -12,11 +12,11 @@ from megatron_dgpo.commands.audit.influence import Continuations, Span
 from megatron_dgpo.commands.audit.lift import Totals, ratio
 from megatron_dgpo.commands.audit.rules import DIFFERENCES, Rule
 from megatron_dgpo.intervals import mean_and_margin
-from megatron_dgpo.models.batching.microbatch import Split, make_microbatch
+from megatron_dgpo.models.batching.microbatch import BatchLayout, make_microbatch
 from megatron_dgpo.samples import TokenIds, WeightedSample
 from megatron_dgpo.training.monitoring.token_credit import rounded, token_texts
 
-_ON_THE_HOST = Split(0, 1, 1, torch.device("cpu"))
+_ON_THE_HOST = BatchLayout(0, 1, 1, torch.device("cpu"))
 _EXAMPLES = 4
 _LEAST_INFORMATIVE = 20  # With fewer responses that show any influence, the intervals cover less often than they say.
 

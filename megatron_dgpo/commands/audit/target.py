@@ -53,7 +53,7 @@ def find_target(path: Path, step: int | None, overrides: Sequence[str]) -> Targe
             raise DgpoError(f"the checkpoint {policy} is damaged: {fault}; choose another with --step") from None
         settings = checkpoint.state["config"]
     else:
-        then = [period.settings for period in read_history(run) if period.step <= step][-1:]
+        then = [record.settings for record in read_history(run) if record.step <= step][-1:]
         recorded = [f"{key}={json.dumps(value)}" for changed in then for key, value in changed.items()]
         settings = read_settings(run / _RESOLVED)
     config = make_config(settings, [*recorded, *_for_this_launch(settings, overrides), *overrides])

@@ -12,10 +12,10 @@ _NOT_RULES = ("run", "uniform", "shuffled", "shuffled_by_entropy")
 
 def verdict(audit: Mapping[str, Any], algorithm: AlgorithmConfig) -> Iterator[str]:
     rules, run, cosine = audit["rules"], audit["rules"]["run"], audit["gradient_cosine"]
-    parts = algorithm.parts
-    if parts.needs_critic or parts.objective:
+    spec = algorithm.spec
+    if spec.needs_critic or spec.objective:
         yield "This run's credit comes from its critic or its own objective, which the row `run` does not show."
-    elif parts.credit == "uniform":
+    elif spec.credit == "uniform":
         yield "This run gives every token of a response the same weight, as GRPO does."
     elif not run["weight_std"]:
         yield (

@@ -70,8 +70,8 @@ def gradients(policy: Any, reference: Any, groups: Sequence[Group], algorithm: A
         for sample, advantage in zip(group, (rewards - rewards.mean()) / (rewards.std() + 1e-6), strict=True):
             log_p, log_q = _distributions(policy, sample), _distributions(reference, sample).detach()
             entropy, divergences = -(log_p.exp() * log_p).sum(-1), _divergences(log_p, log_q)
-            loss = algorithm.parts.kl_coef * divergences[algorithm.exact_divergence]
-            loss = loss - algorithm.parts.entropy_coef * entropy
+            loss = algorithm.spec.kl_coef * divergences[algorithm.exact_divergence]
+            loss = loss - algorithm.spec.entropy_coef * entropy
             if algorithm.name != "dgpo":
                 ((loss - (algorithm.name == "sft") * _sampled(log_p, sample)).sum() / tokens).backward()
                 continue

@@ -41,8 +41,8 @@ _COMPILING_MINUTES = 20
 
 
 class _Checks:
-    def __init__(self, world: World, say: Callable[[str], None]) -> None:
-        self.world, self.say, self.warnings = world, say, 0
+    def __init__(self, world: World, log: Callable[[str], None]) -> None:
+        self.world, self.log, self.warnings = world, log, 0
 
     def run(self, name: str, check: Callable[[], str | tuple[str, list[str]] | None]) -> None:
         """Runs a check, which raises an error or returns a report and any warnings. None means it does not apply."""
@@ -52,17 +52,17 @@ class _Checks:
         report, warnings = found if isinstance(found, tuple) else (found, [])
         self.warnings += len(warnings)
         if report:
-            self.say(f"{'--' if report.startswith('left out') else 'ok'}  {name:<16} {report}")
+            self.log(f"{'--' if report.startswith('left out') else 'ok'}  {name:<16} {report}")
         for warning in warnings:
-            self.say(f"warning: {warning}")
+            self.log(f"warning: {warning}")
 
 
 def examine(miniature: Miniature, world: World) -> None:
     started = time.monotonic()
-    with progress_printer(world.rank == 0, 60) as say, tempfile.TemporaryDirectory(prefix="dgpo-doctor-") as folder:
+    with progress_printer(world.rank == 0, 60) as log, tempfile.TemporaryDirectory(prefix="dgpo-doctor-") as folder:
         for note in miniature.notes:
-            say(f"note: {note}")
-        checks = _Checks(world, say)
+            log(f"note: {note}")
+        checks = _Checks(world, log)
         checks.run("versions", lambda: check_versions(world))
         checks.run("limits", lambda: check_limits(world))
         checks.run("compilers", lambda: check_compilers(miniature.config, world))
@@ -71,7 +71,7 @@ def examine(miniature: Miniature, world: World) -> None:
         checks.run("speeds", lambda: describe_speeds(measure_speeds(world)))
         _examine_training(miniature, Path(folder), world, checks)
         remark = f", with {checks.warnings} warning(s)" * bool(checks.warnings)
-        say(f"all checks passed in {time.monotonic() - started:.0f} s{remark}")
+        log(f"all checks passed in {time.monotonic() - started:.0f} s{remark}")
 
 
 def _examine_training(miniature: Miniature, folder: Path, world: World, checks: _Checks) -> None:
@@ -138,8 +138,8 @@ def _check_gradients(trainer: Trainer, own_loss: AlgorithmConfig | None) -> str:
     tolerance = _GRADIENT_TOLERANCE[config.model.dtype]
     fused = policy.model.config.transformer_impl == "transformer_engine"
     setup = f"{config.model.dtype}, {'Transformer Engine' if fused else 'torch'} layers, {config.parallel.layout}"
-    setup += ", LoRA" * config.lora.is_on + ", exact KL" * algorithm.parts.differentiates_reference
-    setup += ", entropy bonus" * bool(algorithm.parts.entropy_coef) + f", {algorithm.name}" * (algorithm.name != "dgpo")
+    setup += ", LoRA" * config.lora.is_on + ", exact KL" * algorithm.spec.differentiates_reference
+    setup += ", entropy bonus" * bool(algorithm.spec.entropy_coef) + f", {algorithm.name}" * (algorithm.name != "dgpo")
 
     def worst_error(found: dict[str, torch.Tensor], remedy: str) -> float:
         errors = {name: (found[name] - x).norm() / x.norm().clamp(min=1e-30) for name, x in exact.items()}

@@ -95,7 +95,7 @@ def random_models(work: Workload, pg: ProcessGroups) -> Models:
     policy, reference = (
         ModelFolder(Path(), {}, one, cast(Any, _RandomFiles(one))) for one in (work.policy, work.reference)
     )
-    return load_models(policy, reference if work.config.algorithm.parts.needs_reference else None, work.config, pg)
+    return load_models(policy, reference if work.config.algorithm.spec.needs_reference else None, work.config, pg)
 
 
 def full_batches(work: Workload, pg: ProcessGroups, share: float = 1) -> list[MicroBatch]:
@@ -105,11 +105,11 @@ def full_batches(work: Workload, pg: ProcessGroups, share: float = 1) -> list[Mi
     members = [
         [WeightedSample(Sample(ids[:1], ids[:length], Score(0)), 0, 1 / sum(lengths))] for length in lengths if length
     ]
-    return [make_microbatch(members, pg.split) for _ in range(pg.pipeline.size() * min(2, pg.chunks))]
+    return [make_microbatch(members, pg.batch_layout) for _ in range(pg.pipeline.size() * min(2, pg.chunks))]
 
 
 def _lengths(work: Workload, pg: ProcessGroups, share: float = 1) -> list[int]:
-    budget, multiple = work.config.train.max_tokens_per_microbatch, pg.split.token_multiple
+    budget, multiple = work.config.train.max_tokens_per_microbatch, pg.batch_layout.token_multiple
     budget -= budget % multiple
     longest = min(math.ceil(share * work.longest / multiple) * multiple, budget)
     return [longest] * (budget // longest) + [budget % longest]
@@ -117,8 +117,8 @@ def _lengths(work: Workload, pg: ProcessGroups, share: float = 1) -> list[int]:
 
 def backward(models: Models, batches: list[MicroBatch], config: Config) -> None:
     """Differentiates the statistics that the run's loss does, in the same way."""
-    parts = config.algorithm.parts
-    wanted = (Objective(config, models) if parts.uses_reward else make_objective(config, models)).head_gradients
+    spec = config.algorithm.spec
+    wanted = (Objective(config, models) if spec.uses_reward else make_objective(config, models)).head_gradients
     terms = wanted.linear or dict.fromkeys(["logprob", *wanted.names], 1.0)
 
     def loss(batch: MicroBatch, stats: HeadStats) -> Tensor:

@@ -145,11 +145,11 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
 
 def _own_loss(run: Config) -> AlgorithmConfig | None:
     """The coefficients are made large, so that a wrong term cannot hide behind the policy gradient."""
-    parts, terms = run.algorithm.parts, dict[str, Any]()
-    if parts.differentiates_reference:
+    spec, terms = run.algorithm.spec, dict[str, Any]()
+    if spec.differentiates_reference:
         terms |= {"kl_coef": 1, "kl_estimator": "exact", "exact_divergence": run.algorithm.exact_divergence}
-    terms |= {"entropy_coef": 0.5} if parts.entropy_coef else {}
-    if not parts.uses_reward:
+    terms |= {"entropy_coef": 0.5} if spec.entropy_coef else {}
+    if not spec.uses_reward:
         return AlgorithmConfig(name=run.algorithm.name, **terms)
     return AlgorithmConfig.model_validate(OBJECTIVE | terms) if terms else None
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from megatron_dgpo.checkpoints.history import Period, read_history
+from megatron_dgpo.checkpoints.history import SettingsRecord, read_history
 from megatron_dgpo.config.loading import read_settings
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.runtime.jsonl import read_json, read_log
@@ -24,7 +24,7 @@ class Run:
     credit: list[Row]
     settings: dict[str, Any]
     """The run's settings by dotted key, such as `train.lr`."""
-    history: Sequence[Period] = ()
+    history: Sequence[SettingsRecord] = ()
     """This says which settings held for which steps. It is empty for an evaluation, or a run without a record."""
     credit_sums: Sequence[Row] = ()
     audits: Sequence[Row] = ()
@@ -33,8 +33,8 @@ class Run:
     """These are the rows of samples.jsonl for the last step, the middle one and the first."""
 
     def setting_at(self, key: str, step: int) -> Any:
-        periods = [period for period in self.history if period.step <= step]
-        return (periods[-1].settings if periods else self.settings).get(key)
+        records = [record for record in self.history if record.step <= step]
+        return (records[-1].settings if records else self.settings).get(key)
 
     def series(self, key: str) -> list[tuple[int, float]]:
         rows = self.evaluations if key.startswith("eval/") else self.metrics

@@ -14,7 +14,7 @@ from megatron_dgpo.models.batching.context import held_tokens
 from megatron_dgpo.samples import Sample, WeightedSample
 
 
-class Split(NamedTuple):
+class BatchLayout(NamedTuple):
     """A split describes this rank's place in the parallel layout, as far as batching needs it."""
 
     data_rank: int
@@ -102,19 +102,19 @@ class _Segment(NamedTuple):
     repeats: int = 1
 
 
-def _segments(bundles: Sequence[Sequence[Sample]], split: Split) -> tuple[list[_Segment], list[SharedPrompt]]:
+def _segments(bundles: Sequence[Sequence[Sample]], layout: BatchLayout) -> tuple[list[_Segment], list[SharedPrompt]]:
     prompts, rest, shared = list[_Segment](), list[_Segment](), []
     for bundle in bundles:
         first, start = len(rest), bundle[0].shared_length if bundle[1:] else 0
         for sample in bundle:
-            rest.append(_Segment(len(rest), start, sample.input_length - start, split.padded(sample) - start))
+            rest.append(_Segment(len(rest), start, sample.input_length - start, layout.padded(sample) - start))
         if start:
             prompts.append(_Segment(first, 0, start, start, len(bundle)))
             shared.append(SharedPrompt(start, len(bundle), sum(one.tokens for one in rest[first:])))
     return prompts + rest, shared
 
 
-def make_microbatch(bundles: Sequence[Sequence[WeightedSample]], split: Split, size: int = 0) -> MicroBatch:
+def make_microbatch(bundles: Sequence[Sequence[WeightedSample]], layout: BatchLayout, size: int = 0) -> MicroBatch:
     """Packs the samples. Those in the same bundle share their prompt, which needs a context-parallel size of 1.
 
     With no samples, the batch is only padding, so that an idle rank still joins the collectives.
@@ -123,11 +123,11 @@ def make_microbatch(bundles: Sequence[Sequence[WeightedSample]], split: Split, s
     samples, advantages, loss_weights = zip(*chain(*bundles), strict=True) if bundles else ((), (), ())
 
     def joined(arrays: Sequence[ArrayLike], dtype: type) -> Tensor:
-        return torch.from_numpy(np.concatenate([np.empty(0), *arrays]).astype(dtype)).to(split.device)
+        return torch.from_numpy(np.concatenate([np.empty(0), *arrays]).astype(dtype)).to(layout.device)
 
-    segments, shared = _segments([[one.sample for one in bundle] for bundle in bundles], split)
+    segments, shared = _segments([[one.sample for one in bundle] for bundle in bundles], layout)
     lengths = [segment.padded for segment in segments]
-    padding = -sum(lengths) % split.token_multiple if samples else split.token_multiple
+    padding = -sum(lengths) % layout.token_multiple if samples else layout.token_multiple
     lengths += [padding] if padding else []
     cu_seqlens, firsts = np.cumsum([0, *lengths]), np.cumsum([0, *(sample.input_length for sample in samples)])
     position_ids = np.arange(cu_seqlens[-1]) - np.repeat(cu_seqlens[:-1], lengths)
@@ -141,7 +141,7 @@ def make_microbatch(bundles: Sequence[Sequence[WeightedSample]], split: Split, s
         if segment.repeats == 1:  # The loss mask is applied here: a tool's tokens are inputs, but never targets.
             predicts[real.stop - len(sample.response_ids) : real.stop] = True if sample.mask is None else sample.mask
 
-    held = held_tokens(lengths, split.context_rank, split.context_ranks)
+    held = held_tokens(lengths, layout.context_rank, layout.context_ranks)
     responses = [sample.trained_length for sample in samples]
     logprobs = [sample.trained(sample.logprobs) for sample in samples if sample.logprobs is not None]
     return MicroBatch(

@@ -90,12 +90,14 @@ def pack_evenly(
     count = max(least - others, len(pack(lengths, budget)))
     while True:
         count += -(count + others) % stages
-        if (batches := _deal(lengths, costs, budget, count)) is not None:
+        if (batches := _pack_longest_first(lengths, costs, budget, count)) is not None:
             return batches
         count += 1 + count // 50
 
 
-def _deal(lengths: Sequence[int], costs: Sequence[float], budget: int, count: int) -> list[list[int]] | None:
+def _pack_longest_first(
+    lengths: Sequence[int], costs: Sequence[float], budget: int, count: int
+) -> list[list[int]] | None:
     """Puts each sequence, longest first, in the cheapest micro-batch with room. Returns None if one does not fit."""
     batches: list[list[int]] = [[] for _ in range(count)]
     loads = [(0.0, slot, budget) for slot in range(count)]

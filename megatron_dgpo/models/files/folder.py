@@ -127,7 +127,7 @@ def read_architecture(source: str, settings: ModelConfig | None = None) -> tuple
 
 def reference_shape(config: Config, policy: ModelShape) -> ModelShape:
     """Returns the reference's shape, or the policy's own without an adapter if the run has no other reference."""
-    path = config.model.reference_path if config.algorithm.parts.needs_reference else None
+    path = config.model.reference_path if config.algorithm.spec.needs_reference else None
     return read_architecture(path, config.model)[1] if path else policy.base
 
 

@@ -78,7 +78,7 @@ def lora_notes(config: Config, shape: ModelShape, start: Adapter) -> Iterator[st
     yield f"LoRA with {shape.lora}: {count:,} parameters are trained, beside {parameter_count(shape):,} frozen ones"
     if shape.experts:
         yield "a mixture of experts gets adapters only on its attention, so its experts and routers stay as they are"
-    if config.lora.path and config.shares_reference and config.algorithm.parts.needs_reference:
+    if config.lora.path and config.shares_reference and config.algorithm.spec.needs_reference:
         yield "the reference starts as the base model, without the adapter of lora.path"
     if start.base and not start.base_identity and Path(start.base).name != Path(config.model.path).name:
         yield f"warning: lora.path says that its base is {start.base}; check that model.path is the same model"

@@ -7,18 +7,18 @@ from megatron_dgpo.models.files.folder import ModelFolder
 
 
 def setting_notes(config: Config, policy: ModelFolder) -> list[str]:
-    model, parts, notes = config.model, config.algorithm.parts, []
-    is_its_reference = parts.needs_reference and not (model.reference_path or config.checkpoint.start_from)
+    model, spec, notes = config.model, config.algorithm.spec, []
+    is_its_reference = spec.needs_reference and not (model.reference_path or config.checkpoint.start_from)
     if is_its_reference and (policy.path / MANIFEST).exists() and (step := read_manifest(policy.path).step):
         notes.append(
             f"warning: model.path is a run's checkpoint of step {step}, so it has become the reference, and the "
             "optimizer and the data start afresh. To branch from that run with its reference, use checkpoint.start_from"
         )
-    if parts.kl_estimator == "exact" and not parts.kl_coef:
+    if spec.kl_estimator == "exact" and not spec.kl_coef:
         notes.append("warning: algorithm.kl_estimator does nothing while algorithm.kl_coef is 0")
-    if model.reference_path and not parts.needs_reference:
+    if model.reference_path and not spec.needs_reference:
         notes.append(f"{config.algorithm.name} needs no reference, so model.reference_path is not loaded")
-    if config.critic != CriticConfig() and not parts.needs_critic:
+    if config.critic != CriticConfig() and not spec.needs_critic:
         notes.append(f"warning: {config.algorithm.name} has no critic, so the critic's settings do nothing")
     if config.train.dither_masters and config.lora.is_on:
         notes.append("train.dither_masters does nothing with LoRA, whose first updates are not rounded away")

@@ -18,7 +18,7 @@ from megatron_dgpo.models.mcore.pieces import is_replica, pieces
 from megatron_dgpo.models.mcore.reference import Reference
 from megatron_dgpo.models.mcore.trainable import TrainableModel
 from megatron_dgpo.models.mcore.weights import locate
-from megatron_dgpo.runtime.mailbox import collect_by_mail
+from megatron_dgpo.runtime.mailbox import gather_via_store
 from megatron_dgpo.runtime.world import World
 from megatron_dgpo.runtime.writing import check_claim
 
@@ -54,7 +54,7 @@ def write_snapshot(local: list[Slice], folder: Path, world: World) -> list[Writt
     except Exception as error:  # Rank 0 is waiting for a report, whatever the error is.
         report = f"rank {world.rank} could not write {name}: {str(error) or type(error).__name__}"
     try:
-        reports = collect_by_mail(world, f"dgpo/written/{folder.name}", Shard | str, report)
+        reports = gather_via_store(world, f"dgpo/written/{folder.name}", Shard | str, report)
     except TimeoutError as missing:
         raise DgpoError(f"rank {missing} has not finished writing within parallel.timeout_minutes") from None
     if failures := [one for one in reports if isinstance(one, str)]:

@@ -33,7 +33,9 @@ def float32_stats(models: Models, settings: ModelConfig, samples: Sequence[Sampl
     """
     assert models.reference
     policy, wide = models.policy, settings.model_copy(update={"dtype": "float32", "layer_spec": "torch"})
-    batches = make_batches(list(map(WeightedSample, samples)), policy.shape, policy.sizing, policy.pg.split, None)
+    batches = make_batches(
+        list(map(WeightedSample, samples)), policy.shape, policy.sizing, policy.pg.batch_layout, None
+    )
 
     def projections(source: Policy | Reference) -> list[tuple[Tensor, Tensor]]:
         copy = Reference(source, wide, policy.pg, policy.shape)

@@ -52,7 +52,7 @@ class LoraLayer(nn.Module):
         places = torch.arange(sum(self.rows.values())) + zlib.crc32(f"{layer} {weight.names}".encode())
         self.register_buffer("noise", (places * _GOLDEN_STEP % NOISE_LIMIT).int(), persistent=False)
         self.targets = [name for name in self.rows if name in self.lora.targets]
-        self.substitutes: Mapping[Tensor, Tensor] | None = None
+        self.reference_adapter: Mapping[Tensor, Tensor] | None = None
         """The reference's pass sets this, to compute with other matrices. If it is empty, the adapter is off."""
         for one in adapter_parameters(shape):
             module, _, name = one.names.partition("lora.")
@@ -66,7 +66,7 @@ class LoraLayer(nn.Module):
                 matrix.sequence_parallel = one.split is None and pg.sequence_parallel  # type: ignore[attr-defined]
 
     def add_to_output(self, linear: Any, arguments: tuple[Tensor, ...], result: tuple[Tensor, Any]) -> Any:
-        if self.substitutes is not None and not self.substitutes:
+        if self.reference_adapter is not None and not self.reference_adapter:
             return result
         states = arguments[0]
         if (gain := getattr(linear, "layer_norm_weight", None)) is not None:  # Transformer Engine's includes its norm.
@@ -107,7 +107,7 @@ class LoraLayer(nn.Module):
 
     def _matrix(self, target: str, letter: str) -> Tensor:
         own = getattr(self, f"{target}_{letter}")
-        return self.substitutes[own] if self.substitutes else own
+        return self.reference_adapter[own] if self.reference_adapter else own
 
 
 def add_adapters(chunk: Any, shape: ModelShape, pg: ProcessGroups) -> None:

@@ -87,7 +87,7 @@ class Policy(TrainableModel):
 
     def pack(self, members: Sequence[WeightedSample]) -> list[MicroBatch]:
         """Packs this rank's share of the samples into micro-batches."""
-        return make_batches(members, self.shape, self.sizing, self.pg.split, self.least_saving)
+        return make_batches(members, self.shape, self.sizing, self.pg.batch_layout, self.least_saving)
 
     def keep_old_logprobs(self, batches: Sequence[MicroBatch]) -> None:
         def keep(batch: MicroBatch, stats: HeadStats) -> None:

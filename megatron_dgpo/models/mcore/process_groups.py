@@ -11,7 +11,7 @@ from torch import Tensor
 
 from megatron_dgpo.config.layout import Layout
 from megatron_dgpo.config.schema import ParallelConfig
-from megatron_dgpo.models.batching.microbatch import Split
+from megatron_dgpo.models.batching.microbatch import BatchLayout
 from megatron_dgpo.models.mcore.cpu import shared_process_groups
 
 
@@ -57,10 +57,12 @@ class ProcessGroups:
         return self.tensor.size() if self.sequence_parallel else 1
 
     @property
-    def split(self) -> Split:
+    def batch_layout(self) -> BatchLayout:
         layout, data, context = self.layout, self.data, self.context
         multiple = replace(layout, tensor=self.sequence_parts).token_multiple
-        return Split(data.rank(), data.size(), multiple, self.device, context.rank(), context.size(), layout.lockstep)
+        return BatchLayout(
+            data.rank(), data.size(), multiple, self.device, context.rank(), context.size(), layout.lockstep
+        )
 
     def copies(self, parameter: Tensor) -> dist.ProcessGroup:
         """Returns the process group that replicates `parameter`, sums its gradient and shards its optimizer state."""

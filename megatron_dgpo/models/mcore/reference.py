@@ -35,17 +35,17 @@ class Reference:
         self.pg, rows = pg, policy.padded_vocab_size(pg.tensor.size())
         self.shape: ModelShape = replace(source.shape, vocab_size=min(source.shape.vocab_size, policy.vocab_size))
         self.model = build_model(self.shape, settings, pg, rows=rows).requires_grad_(False).eval()
-        self.substitutes: dict[Tensor, Tensor] = {}
+        self.reference_adapter: dict[Tensor, Tensor] = {}
         """A shared reference computes with these matrices in place of the adapter's."""
         if not isinstance(source, TrainableModel | Reference):
             load_weights(self.model, source if source.shape == self.shape else replace(source, shape=self.shape), pg)
             return
         entries = [*weight_map(self.shape), *adapter_map(self.shape)]
         places = (locate(one.model, self.shape, pg, entries) for one in (self, source))
-        substitutes = source.substitutes if isinstance(source, Reference) else {}
+        reference_adapter = source.reference_adapter if isinstance(source, Reference) else {}
         for (*_, ours), (*_, theirs) in zip(*places, strict=True):
             if ours is not None and theirs is not None:
-                ours.copy_(substitutes.get(theirs, theirs).detach())
+                ours.copy_(reference_adapter.get(theirs, theirs).detach())
 
     def own_tensors(self) -> list[Tensor]:
         """Returns the tensors that are not the policy's. They are in the order of its trained parameters."""
@@ -71,7 +71,7 @@ class SharedReference(Reference):
 
     def __init__(self, policy: TrainableModel, moves: bool) -> None:
         self.model, self.pg, self.shape = policy.model, policy.pg, policy.shape if moves else policy.shape.base
-        self.substitutes = {
+        self.reference_adapter = {
             matrix: torch.zeros_like(matrix) if name.endswith("_B") else matrix.detach().clone()
             for name, matrix in policy.model.named_parameters()
             if moves and matrix.requires_grad
@@ -80,7 +80,7 @@ class SharedReference(Reference):
         self.routers = [module for module in self.model.modules() if isinstance(module, Router)]
 
     def own_tensors(self) -> list[Tensor]:
-        return list(self.substitutes.values())
+        return list(self.reference_adapter.values())
 
     def forward(self, batches: Sequence[MicroBatch]) -> None:
         """A mixture's routers must neither take the policy's routes nor record the reference's as those."""
@@ -88,11 +88,11 @@ class SharedReference(Reference):
         for router in self.routers:
             router.records = router.replays = False
         for layer in self.layers:
-            layer.substitutes = self.substitutes
+            layer.reference_adapter = self.reference_adapter
         try:
             super().forward(batches)
         finally:
             for layer in self.layers:
-                layer.substitutes = None
+                layer.reference_adapter = None
             for router, (records, replays) in zip(self.routers, modes, strict=True):
                 router.records, router.replays = records, replays

@@ -18,7 +18,7 @@ _COMPILING_MINUTES = 45  # vLLM compiles kernels and captures graphs, with nothi
 
 @contextmanager
 def open_engine(
-    folder: ModelFolder, config: Config, task: Task, policy: WeightSource, world: World, say: Callable[[str], None]
+    folder: ModelFolder, config: Config, task: Task, policy: WeightSource, world: World, log: Callable[[str], None]
 ) -> Iterator[Engine]:
     engine: Engine
     with closing(EventLoop()) as loop, ExitStack() as cleanup:
@@ -31,9 +31,9 @@ def open_engine(
                 from megatron_dgpo.rollout.engines.vllm.replica import VllmReplica
 
                 engine = ColocatedEngine(replica := VllmReplica(folder, config, task, policy, world), world, loop)
-                say(f"each vLLM replica's KV cache holds {replica.load().capacity:,} tokens")
+                log(f"each vLLM replica's KV cache holds {replica.load().capacity:,} tokens")
             else:
                 from megatron_dgpo.rollout.engines.vllm.served import ServedEngine
 
-                engine = ServedEngine(folder, config, task, world, loop, say, cleanup)
+                engine = ServedEngine(folder, config, task, world, loop, log, cleanup)
         yield engine

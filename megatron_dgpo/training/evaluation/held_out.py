@@ -65,7 +65,7 @@ class HeldOutAccuracy(HeldOut):
     scorers: Scorers | None
     """Only rank 0 needs them."""
     agent_loop: AgentLoop
-    say: Callable[[str], None]
+    log: Callable[[str], None]
 
     def give_back(self) -> None:
         self.weight_sync.give_back()
@@ -83,4 +83,4 @@ class HeldOutAccuracy(HeldOut):
             aside.copy(scores)
         for path in files:
             aside.move(path)
-        self.say(aside.message(str(path.relative_to(self.config.output_dir)) for path in files))
+        self.log(aside.message(str(path.relative_to(self.config.output_dir)) for path in files))

@@ -41,19 +41,19 @@ class Evaluation:
 
     def __call__(self, world: World) -> None:
         config, folder = self.config, self.config.output_dir
-        with progress_printer(world.rank == 0, config.report.progress_seconds) as say, ExitStack() as cleanup:
+        with progress_printer(world.rank == 0, config.report.progress_seconds) as log, ExitStack() as cleanup:
             if world.rank == 0:
                 cleanup.enter_context(claimed(folder))
             if len(set(world.gather(self.model.identity))) > 1:
                 raise DgpoError("the ranks opened different weights, as when a run saves meanwhile; start again")
             evaluator = Evaluator(config, self.task, folder, world)
             missing, total = evaluator.find_missing(self.model.identity), len(evaluator.requests)
-            say("\n".join([*self.notes, f"evaluating {self.model.path}: {missing} of {total} responses to generate"]))
+            log("\n".join([*self.notes, f"evaluating {self.model.path}: {missing} of {total} responses to generate"]))
             if world.rank == 0:
                 write_json(folder / SETTINGS, self._settings())
             if missing:
                 weights = _SavedWeights(self.model, getattr(torch, config.model.dtype), world.device)
-                engine = cleanup.enter_context(open_engine(self.model, config, self.task, weights, world, say))
+                engine = cleanup.enter_context(open_engine(self.model, config, self.task, weights, world, log))
                 agent_loop = cleanup.enter_context(
                     open_agent_loop(config.rollout, self.task.chat, engine.loop, world.rank)
                 )
@@ -61,7 +61,7 @@ class Evaluation:
                 evaluator.generate(WeightSync(engine, weights, world), agent_loop)
             scorers = cleanup.enter_context(closing(Scorers(self.task.rewards))) if world.rank == 0 else None
             scores = evaluator.score(scorers)
-            say(f"{score_table(scores)}\ngenerations and scores are in {folder}")
+            log(f"{score_table(scores)}\ngenerations and scores are in {folder}")
 
     def _settings(self) -> dict[str, Any]:
         rollout = {"engine", "max_response_tokens", *("tools", "environment", "max_turns") * bool(self.task.chat)}

@@ -54,8 +54,8 @@ class ProgressLines:
         self.task = self.bar.add_task("", total=steps)
         if self.console.is_terminal:
             self.bar.start()
-        self.voice = ProgressPrinter(self._write, silence_seconds)
-        self.say = self.voice.say
+        self.printer = ProgressPrinter(self._write, silence_seconds)
+        self.log = self.printer.log
 
     def _write(self, text: str) -> None:
         CONSOLE_LOG.write(text)
@@ -66,11 +66,11 @@ class ProgressLines:
         eta = f"ETA {duration(sum(self.recent) / len(self.recent) * (self.steps - step))}"
         self.bar.update(self.task, completed=step, description=eta)
         shown = [form.format(metrics[key]) for key, form in self.columns.items() if key in metrics]
-        self.say(
+        self.log(
             f"step {step:>{len(str(self.steps))}}/{self.steps}  {''.join(shown)}{duration(metrics['time/step'])}  {eta}"
         )
 
     def close(self) -> None:
-        self.voice.close()
+        self.printer.close()
         if self.bar.live.is_started:
             self.bar.stop()

@@ -51,15 +51,15 @@ class RunLog:
             return self
         config, algorithm = self.job.config, self.job.config.algorithm
         self.claim = self.cleanup.enter_context(claimed(self.folder))
-        self.progress = ProgressLines(config.train.steps, config.report.progress_seconds, algorithm.parts.uses_reward)
+        self.progress = ProgressLines(config.train.steps, config.report.progress_seconds, algorithm.spec.uses_reward)
         self.cleanup.callback(self.progress.close)
         STOP.cleanups.append(self.progress.close)  # for a stop during start-up
-        self.say(
+        self.log(
             f"training {config.model.path} in {config.model.dtype} on {self.world.size} {self.world.device.type} "
             f"rank(s): {config.parallel.layout}"
         )
         for note in (algorithm.describe(), *self.job.notes):
-            self.say(note)
+            self.log(note)
         return self
 
     def __exit__(self, *failure: Any) -> None:
@@ -71,13 +71,13 @@ class RunLog:
         if self.active:
             recover_exports(self.folder)
             stale = self.job.stale_results(self.job.checkpoint)
-            stale.set_aside(self.say)
+            stale.set_aside(self.log)
             replace_text(self.folder / RESOLVED, [dump_config(config)])
             replace_text(self.folder / "status", ["running\n"])
             STOP.cleanups.append(partial(self.end, "stopped"))
-            self.board = TensorBoardSink(self.folder / "tensorboard", stale.step + 1 if stale.step else 0, self.say)
+            self.board = TensorBoardSink(self.folder / "tensorboard", stale.step + 1 if stale.step else 0, self.log)
             if config.report.wandb_project:
-                self.wandb = self.cleanup.enter_context(closing(WandbSink(config, stale.step > 0, self.say)))
+                self.wandb = self.cleanup.enter_context(closing(WandbSink(config, stale.step > 0, self.log)))
             claim = replace(self.claim, inode=None, contents=(RESOLVED, "status"))
             last = self._last_scores()[1]
             is_whole = all({f"eval/{name}/avg", f"eval/{name}/loss"} & last.keys() for name in config.data.eval)
@@ -109,18 +109,18 @@ class RunLog:
             if path.exists():
                 sync(path)
 
-    def say(self, text: str) -> None:
+    def log(self, text: str) -> None:
         if self.active:
-            self.progress.say(text)
+            self.progress.log(text)
 
     def rollouts(self, step: int, collected: Collected, advantages: Callable[[Group], list[float]]) -> None:
         if self.active:
             config, task = self.job.config, self.job.source if isinstance(self.job.source, Task) else None
-            of_responses = config.algorithm.parts.uses_reward and not config.algorithm.parts.needs_critic
+            of_responses = config.algorithm.spec.uses_reward and not config.algorithm.spec.needs_critic
             rows = sample_rows(collected, task, advantages if of_responses else None, self.decode)
             self.samples = [{"step": step} | row for row in islice(rows, config.report.samples)]
         if collected.warning:
-            self.say(f"warning: step {step}: {collected.warning}")
+            self.log(f"warning: step {step}: {collected.warning}")
         if self.active and self.job.config.rollout.record:
             self.recording = self.recorder.submit(record, self.folder / "rollouts.jsonl", step, collected.groups)
 
@@ -130,7 +130,7 @@ class RunLog:
     ) -> Iterator[TokenCredit | None]:
         """Yields a recorder of token credit if this step is due for one. Every rank must call it."""
         config = self.job.config
-        if (step % config.report.every and step != config.train.steps) or not config.algorithm.parts.uses_reward:
+        if (step % config.report.every and step != config.train.steps) or not config.algorithm.spec.uses_reward:
             yield None
             return
         credit = TokenCredit(best_and_worst(groups, rewards, config.report.responses), self.job.policy.shape.vocab_size)
@@ -174,13 +174,13 @@ class RunLog:
                 for pair in scores.items()
                 if re.fullmatch("eval/[^/]+/(avg|cons|pass|loss)", pair[0])
             ]
-            self.say(f"after {step} steps: {', '.join(shown)}")
+            self.log(f"after {step} steps: {', '.join(shown)}")
             if failures := sum(value for key, value in scores.items() if key.endswith("/failures")):
-                self.say(f"warning: {failures} of those responses could not be scored; their rows in eval/ say why")
+                self.log(f"warning: {failures} of those responses could not be scored; their rows in eval/ say why")
 
     def _write(self, name: str, step: int, values: Mapping[str, float]) -> None:
         finite = {key: value for key, value in values.items() if math.isfinite(value)}
         append_jsonl(self.folder / name, [{"step": step} | dict.fromkeys(values) | finite])  # JSON has no NaN
-        self.board.log(step, finite)
+        self.board.write(step, finite)
         if self.wandb:
-            self.wandb.log({"step": step} | finite)
+            self.wandb.write({"step": step} | finite)

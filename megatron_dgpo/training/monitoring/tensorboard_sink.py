@@ -13,13 +13,13 @@ from megatron_dgpo.runtime.writing import check_claim
 
 
 class TensorBoardSink:
-    def __init__(self, folder: Path, first_step: int, say: Callable[[str], None]) -> None:
+    def __init__(self, folder: Path, first_step: int, log: Callable[[str], None]) -> None:
         """Starts an event file. TensorBoard then drops what earlier files hold from `first_step` on."""
-        self.folder, self.say, self.warned = folder, say, False
+        self.folder, self.log, self.warned = folder, log, False
         self.path: Path | None = None
         self._append(step=first_step, session_log=SessionLog(status=SessionLog.START))
 
-    def log(self, step: int, values: Mapping[str, float]) -> None:
+    def write(self, step: int, values: Mapping[str, float]) -> None:
         scalars = [Summary.Value(tag=key, simple_value=value) for key, value in values.items()]
         self._append(step=step, summary=Summary(value=scalars))
 
@@ -38,5 +38,5 @@ class TensorBoardSink:
         except OSError as error:
             self.path = None
             if not self.warned:
-                self.say(f"warning: cannot write {self.folder}: {error.strerror}; metrics.jsonl still gets every step")
+                self.log(f"warning: cannot write {self.folder}: {error.strerror}; metrics.jsonl still gets every step")
             self.warned = True

@@ -14,10 +14,10 @@ _TIMEOUT_SECONDS = 120
 
 
 class WandbSink:
-    def __init__(self, config: Config, resuming: bool, say: Callable[[str], None]) -> None:
+    def __init__(self, config: Config, resuming: bool, log: Callable[[str], None]) -> None:
         import wandb
 
-        self.say, self.run, identity = say, None, config.output_dir / ".wandb-id"
+        self.log, self.run, identity = log, None, config.output_dir / ".wandb-id"
         if not resuming or not identity.exists():
             identity.write_text(secrets.token_hex(8))
 
@@ -39,7 +39,7 @@ class WandbSink:
         except Exception as error:
             self._give_up(error)
 
-    def log(self, row: Mapping[str, Any]) -> None:
+    def write(self, row: Mapping[str, Any]) -> None:
         try:
             if run := self.run:
                 call_within(_TIMEOUT_SECONDS, lambda: run.log(dict(row)))
@@ -51,7 +51,7 @@ class WandbSink:
 
         try:
             cells = [[json.dumps(x) if isinstance(x, dict) else x for x in row.values()] for row in rows]
-            self.log({"step": step, "samples": wandb.Table(columns=list(rows[0]), data=cells)})
+            self.write({"step": step, "samples": wandb.Table(columns=list(rows[0]), data=cells)})
         except Exception as error:
             self._give_up(error)
 
@@ -64,4 +64,4 @@ class WandbSink:
 
     def _give_up(self, error: Exception) -> None:
         self.run = None
-        self.say(f"warning: Weights & Biases failed, and the run goes on without it: {error}")
+        self.log(f"warning: Weights & Biases failed, and the run goes on without it: {error}")

@@ -26,12 +26,12 @@ class Objective:
     """If `loss` is a sum of the head's statistics times constants, a subclass lists them here, which saves time."""
 
     def __init__(self, config: Config, models: Models) -> None:
-        self.config, self.parts = config, config.algorithm.parts
+        self.config, self.spec = config, config.algorithm.spec
         self.credit = CreditRule(config, models.policy.shape.vocab_size)
 
     def trainable(self, groups: list[Group]) -> list[Group]:
         """Leaves out the responses that the reward declined, unless the objective does not need their rewards."""
-        return scored(groups) if self.parts.uses_reward else groups
+        return scored(groups) if self.spec.uses_reward else groups
 
     def rewards(self, group: Group) -> list[float]:
         """Returns each response's r, which includes the overlong penalty."""
@@ -40,20 +40,20 @@ class Objective:
 
     def advantages(self, group: Group) -> list[float]:
         """Returns each response's A."""
-        if not self.parts.uses_reward:
+        if not self.spec.uses_reward:
             return [0] * len(group)
-        return GROUP_ADVANTAGES[self.parts.advantage](self.rewards(group))
+        return GROUP_ADVANTAGES[self.spec.advantage](self.rewards(group))
 
     def trains_on(self, one: WeightedSample) -> bool:
         """Says whether to compute the sample's loss. A sample that is left out still counts in the denominator."""
-        return bool(one.advantage) or self.parts.trains_on_equal_groups
+        return bool(one.advantage) or self.spec.trains_on_equal_groups
 
     def loss(self, batch: MicroBatch, stats: HeadStats, old: Tensor, advantage: Tensor) -> tuple[Tensor, Tensor]:
         """Returns each token's loss and whether it was clipped. All tensors are [response]; `advantage` is A * w_t."""
-        settings, parts, lengths = self.config.algorithm, self.parts, batch.response_lengths
-        clip = Clip(parts.clip_low, parts.clip_high, parts.clip_dual)
-        loss, clipped = SURROGATES[parts.surrogate](stats.logprob, old, advantage, lengths, clip)
-        if parts.credit == "future_kl" and settings.fipo.drop_unstable:
+        settings, spec, lengths = self.config.algorithm, self.spec, batch.response_lengths
+        clip = Clip(spec.clip_low, spec.clip_high, spec.clip_dual)
+        loss, clipped = SURROGATES[spec.surrogate](stats.logprob, old, advantage, lengths, clip)
+        if spec.credit == "future_kl" and settings.fipo.drop_unstable:
             loss = loss * stable_responses(stats.logprob - old, batch.advantage, lengths, clip.dual)
         if (cap := settings.importance_cap) and batch.sampled_logprob is not None:
             level, mode, floor = settings.importance_level, settings.importance_mode, settings.importance_floor
@@ -76,13 +76,13 @@ class Objective:
 
     @cached_property
     def _k3_coef(self) -> float:
-        return self.parts.kl_coef if self.parts.kl_estimator == "k3" else 0
+        return self.spec.kl_coef if self.spec.kl_estimator == "k3" else 0
 
     @cached_property
     def _exact_terms(self) -> dict[str, float]:
         """The coefficient of each statistic that needs the whole vocabulary's gradient."""
         divergence = self.config.algorithm.exact_divergence
-        terms = {divergence: self.parts.kl_coef - self._k3_coef, "entropy": -self.parts.entropy_coef}
+        terms = {divergence: self.spec.kl_coef - self._k3_coef, "entropy": -self.spec.entropy_coef}
         return {name: coefficient for name, coefficient in terms.items() if coefficient}
 
     def select(self, groups: Sequence[Group]) -> list[WeightedSample]:
@@ -91,7 +91,7 @@ class Objective:
         advantages = [advantage for group in groups for advantage in self.advantages(group)]
         # The denominators are the whole update's, so no split into ranks or micro-batches can change the gradient.
         lengths = [sample.trained_length for sample in samples]
-        weights = loss_weights(lengths, self.parts.aggregation, self.config.rollout.max_response_tokens)
+        weights = loss_weights(lengths, self.spec.aggregation, self.config.rollout.max_response_tokens)
         weighted = map(WeightedSample, samples, advantages, weights)
         # If no sample is left, one runs with a loss weight of 0, so that the update still has metrics.
         return list(filter(self.trains_on, weighted)) or [WeightedSample(samples[0])]
@@ -106,11 +106,11 @@ class Objective:
 
     def summary(self, step: int, metrics: StepMetrics) -> dict[str, float]:
         """Returns the objective's own metrics. Every rank calls it after the step's last update."""
-        own = {"tau": self.credit.tau, "kappa": self.credit.kappa} if self.parts.credit == "divergence" else {}
-        if self.parts.differentiates_reference:
+        own = {"tau": self.credit.tau, "kappa": self.credit.kappa} if self.spec.credit == "divergence" else {}
+        if self.spec.differentiates_reference:
             own["kl/exact"] = metrics.token_mean(self.config.algorithm.exact_divergence)
         return own
 
 
 def make_objective(config: Config, models: Models) -> Objective:
-    return load_function(config.algorithm.parts.objective_class, "algorithm.name")(config, models)
+    return load_function(config.algorithm.spec.objective_class, "algorithm.name")(config, models)

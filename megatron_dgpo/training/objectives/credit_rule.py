@@ -16,10 +16,10 @@ from megatron_dgpo.models.batching.microbatch import MicroBatch
 
 class CreditRule:
     def __init__(self, config: Config, vocab_size: int) -> None:
-        self.settings, self.parts, self.vocab_size = config.algorithm, config.algorithm.parts, vocab_size
+        self.settings, self.spec, self.vocab_size = config.algorithm, config.algorithm.spec, vocab_size
         self.steps = self.settings.schedule_steps or config.train.steps
         self.tau, self.kappa = self.settings.tau, self.settings.kappa
-        self.own = load_rule(self.parts.credit)
+        self.own = load_rule(self.spec.credit)
 
     def begin_step(self, step: int) -> None:
         settings = self.settings
@@ -35,13 +35,13 @@ class CreditRule:
     def weights(self, batch: MicroBatch, stats: HeadStats, old_logprob: Tensor) -> Tensor:
         """Returns each token's credit weight w_t, as [response]."""
         lengths, settings = batch.response_lengths, self.settings
-        if self.parts.credit == "uniform" or not lengths:
+        if self.spec.credit == "uniform" or not lengths:
             return torch.ones_like(stats.entropy)
-        if self.parts.credit == "future_kl":
+        if self.spec.credit == "future_kl":
             options = settings.fipo.model_dump(include={"half_life", "bounds", "safety_ratio"})
             log_rho = stats.logprob - old_logprob
-            return future_kl_weights(log_rho, batch.advantage, lengths, clip_dual=self.parts.clip_dual, **options)
-        if self.parts.credit == "top_entropy":
+            return future_kl_weights(log_rho, batch.advantage, lengths, clip_dual=self.spec.clip_dual, **options)
+        if self.spec.credit == "top_entropy":
             return top_entropy_weights(stats.entropy, lengths)
         if self.own:
             columns = batch.targets, batch.advantage, stats.logprob, old_logprob, stats.ref_logprob

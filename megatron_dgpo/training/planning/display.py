@@ -30,7 +30,7 @@ def show(plan: Plan, every_layout: bool, measured: Sequence[Mapping[str, float]]
         f"\nAll figures are estimates unless marked as counted or measured. Memory assumes {work.longest} tokens in "
         f"every sequence.\nTimes assume {hardware.device.name}s, responses of {responses.mean:.0f} tokens on "
         "average"
-        + f", and unequal rewards in {responses.keep_rate:.0%} of groups" * work.config.algorithm.parts.uses_reward
+        + f", and unequal rewards in {responses.keep_rate:.0%} of groups" * work.config.algorithm.spec.uses_reward
         + "."
     )
     if lora := work.policy.lora:
@@ -60,7 +60,7 @@ def _verdict(plan: Plan) -> list[str]:
         lines = [f"This job cannot run: {plan.problems[0]}."]
     else:
         step, peak = plan.seconds(one)["step"], max(map(one.peak, ("training", "generation")))
-        unmodelled = "generation" not in plan.seconds(one) and config.algorithm.parts.generates
+        unmodelled = "generation" not in plan.seconds(one) and config.algorithm.spec.generates
         total = f"{config.train.steps} steps, {step * config.train.steps / 86400:.1f} days and "
         total += f"{plan.gpu_hours(one):,.0f} GPU-hours"
         if config.train.epochs:

@@ -108,7 +108,7 @@ def estimate(work: Workload, layout: Layout, hardware: Hardware, responses: Resp
 
     # Without dynamic sampling, groups with equal rewards are generated and then skipped, unless there is a penalty.
     trained = (
-        1 if config.rollout.dynamic_sampling or config.algorithm.parts.trains_on_equal_groups else responses.keep_rate
+        1 if config.rollout.dynamic_sampling or config.algorithm.spec.trains_on_equal_groups else responses.keep_rate
     )
     room = config.train.max_tokens_per_microbatch
     prompt = min(responses.prompt, room // 2)

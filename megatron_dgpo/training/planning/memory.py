@@ -39,7 +39,7 @@ class Workload:
     @property
     def engine(self) -> str:
         """SFT has no rollout engine, just as a replay has none."""
-        return self.config.rollout.engine if self.config.algorithm.parts.generates else "replay"
+        return self.config.rollout.engine if self.config.algorithm.spec.generates else "replay"
 
     @property
     def itemsize(self) -> int:
@@ -47,7 +47,7 @@ class Workload:
 
     @property
     def longest(self) -> int:
-        if not self.config.algorithm.parts.generates:  # SFT takes every conversation that fits
+        if not self.config.algorithm.spec.generates:  # SFT takes every conversation that fits
             return min(self.policy.max_positions, self.config.train.max_tokens_per_microbatch)
         return (self.config.data.max_prompt_tokens or ASSUMED_PROMPT_TOKENS) + self.config.rollout.max_response_tokens
 
@@ -145,7 +145,7 @@ def training_memory(work: Workload, layout: Layout, stage: int) -> dict[str, int
     last = stage == layout.pipeline - 1
     responses = -(-work.responses_per_update // layout.data)
     tokens = responses * work.longest // layout.context // _sequence_split(work, layout)
-    frozen = work.config.algorithm.parts.needs_reference
+    frozen = work.config.algorithm.spec.needs_reference
     reference = _frozen_elements(replace(work.reference, vocab_size=work.policy.vocab_size), layout, stage)
     if work.config.shares_reference:
         reference = work.config.algorithm.reference_moves * sum(stage_buckets(work.policy, layout, stage))
@@ -204,7 +204,7 @@ def head_bytes(work: Workload, layout: Layout, device: str = "cuda") -> int:
     states = tokens * shape.width * (3 * size + 4)
     weight = shape.padded_vocab_size(layout.tensor) // layout.tensor * shape.width * size * (not shape.lora)
     kept = min(KEPT_BYTES[device], 4 * tokens * shape.vocab_size // layout.tensor)
-    if work.config.algorithm.parts.differentiates_reference:  # its logits and hidden states are then kept too
+    if work.config.algorithm.spec.differentiates_reference:  # its logits and hidden states are then kept too
         kept, states = 2 * kept, states + tokens * max(0, work.reference.width - shape.width) * size
     return kept + 3 * 4 * math.prod(TILE_SHAPES[device]) + states + weight
 

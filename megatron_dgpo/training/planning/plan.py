@@ -81,7 +81,7 @@ def make_plan(config: Config, hardware: Hardware, responses: Responses | None = 
     policy = read_architecture(model.path, model)[1]
     reference = reference_shape(config, policy)
     critic: ModelShape | None = None
-    if config.algorithm.parts.needs_critic:
+    if config.algorithm.spec.needs_critic:
         critic = read_critic_shape(config.critic.path or model.path, model)[1]
     policy, critic = adapted_shapes(config, policy, critic)
     work, problems, configured = Workload(config, policy, reference, critic, hardware.device), [], None
@@ -117,7 +117,7 @@ def _check_what_training_would(work: Workload, hardware: Hardware) -> None:
     if not config.data.train:
         raise DgpoError("data.train must name at least one file")
     check_stop_ids(rollout.stop_token_ids, work.policy.vocab_size)
-    if not config.algorithm.parts.generates:
+    if not config.algorithm.spec.generates:
         return
     if rollout.engine != "transformers":
         check_engine_options(config)

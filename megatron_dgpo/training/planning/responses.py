@@ -41,7 +41,7 @@ def assumed_responses(config: Config, mean: float | None, keep_rate: float | Non
     limit = config.rollout.max_response_tokens
     guesses = _measured(run, config) if run else (0.4 * limit, 0.5 if config.rollout.dynamic_sampling else 1.0)
     setting = "rollout.max_response_tokens"
-    if not config.algorithm.parts.generates:
+    if not config.algorithm.spec.generates:
         limit, setting = max(limit, config.train.max_tokens_per_microbatch), "train.max_tokens_per_microbatch"
     mean, keep_rate = guesses[0] if mean is None else mean, guesses[1] if keep_rate is None else keep_rate
     if not 0 < mean <= limit:

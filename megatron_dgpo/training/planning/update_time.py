@@ -72,7 +72,7 @@ def update_time(
     forward = layers * (products + exchange) + passed / between
     spared = bool(shape.lora) * 2 * tokens * shape.layer_products / parts / rate  # Frozen weights get no gradient.
     backward = layers * (2 * products - spared + exchange) + recomputed * (products + exchange) + passed / between
-    objective, wider = config.algorithm.parts, work.reference.width / shape.width
+    objective, wider = config.algorithm.spec, work.reference.width / shape.width
     # With a policy gradient the backward pass projects the logits again. Without one, the head takes a single pass.
     again = objective.uses_reward * (1 + objective.differentiates_reference * wider)
     backward = backward + last * ((1 if shape.lora else 2) + again) * head

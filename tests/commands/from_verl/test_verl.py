@@ -30,8 +30,8 @@ def converted(folder, *words):
 
 def test_verls_defaults_are_written_out(tmp_path):
     config = converted(tmp_path, *GRPO, f"{A}actor.clip_ratio=0.3", f"{A}actor.kl_loss_coef=0.5")
-    parts, train = config.algorithm.parts, config.train
-    assert (parts.aggregation, parts.clip_dual, parts.clip_high, parts.kl_coef) == ("token_mean", 3, 0.2, 0)
+    spec, train = config.algorithm.spec, config.train
+    assert (spec.aggregation, spec.clip_dual, spec.clip_high, spec.kl_coef) == ("token_mean", 3, 0.2, 0)
     assert (train.weight_decay, train.decay_norms_and_biases, train.epochs, train.prompts_per_update) == (
         0.01,
         True,

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from megatron_dgpo.models.batching.batches import make_batches
-from megatron_dgpo.models.batching.microbatch import Split
+from megatron_dgpo.models.batching.microbatch import BatchLayout
 from megatron_dgpo.models.batching.shared_prompts import LEAST_SAVING
 from megatron_dgpo.models.batching.sizing import Sizing
 from megatron_dgpo.models.files.families import read_shape
@@ -28,8 +28,8 @@ def samples_of(groups):
 
 
 def pack(samples, sizing, ranks=1, least_saving=LEAST_SAVING, lockstep=1):
-    splits = [Split(rank, ranks, 2, torch.device("cpu"), lockstep=lockstep) for rank in range(ranks)]
-    return [make_batches([*map(WeightedSample, samples)], SHAPE, sizing, split, least_saving) for split in splits]
+    layouts = [BatchLayout(rank, ranks, 2, torch.device("cpu"), lockstep=lockstep) for rank in range(ranks)]
+    return [make_batches([*map(WeightedSample, samples)], SHAPE, sizing, layout, least_saving) for layout in layouts]
 
 
 def tokens(batches):

@@ -103,7 +103,7 @@ def _update_on_meta_tensors(world, settings, algorithms):
             with meta:
                 models = load_models(job.policy, job.reference, job.config, groups)
             trainer, metrics = (
-                Trainer(job, world, models, (None, None, None), SimpleNamespace(say=print)),
+                Trainer(job, world, models, (None, None, None), SimpleNamespace(log=print)),
                 StepMetrics(world, True),
             )
             trainer.backward(trainer.pack([group]), metrics, first_update=True)

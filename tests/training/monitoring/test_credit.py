@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import torch
 
-from megatron_dgpo.models.batching.microbatch import Split, make_microbatch
+from megatron_dgpo.models.batching.microbatch import BatchLayout, make_microbatch
 from megatron_dgpo.samples import Sample, Score, WeightedSample
 from megatron_dgpo.training.monitoring.credit_sums import CreditSums
 from megatron_dgpo.training.monitoring.progress import ProgressLines
@@ -29,7 +29,7 @@ def test_the_best_and_the_worst_responses_are_picked():
 
 def test_the_sums_leave_out_a_skipped_update_and_tokens_without_an_advantage():
     members = [WeightedSample(sample(1, 2), -2, 0.25), WeightedSample(sample(3), 0, 0.5)]
-    batch, sums = make_microbatch([[one] for one in members], Split(0, 1, 1, torch.device("cpu"))), CreditSums(4)
+    batch, sums = make_microbatch([[one] for one in members], BatchLayout(0, 1, 1, torch.device("cpu"))), CreditSums(4)
     for weight, applied in (([math.nan, 1, 1], False), ([1.5, 0.5, 1], True)):
         sums.add(batch, torch.tensor(weight))
         sums.end_update(applied)

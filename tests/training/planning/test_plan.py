@@ -96,7 +96,7 @@ def _build_without_weights(world, cases):
             with init_process_groups(config.parallel, meta, 0) as pg, meta:
                 models = load_models(folder, folder, config, pg)
                 parts = _held_bytes(models.policy) | {"reference": _bytes(models.reference.own_tensors())}
-                if config.algorithm.parts.needs_critic:
+                if config.algorithm.spec.needs_critic:
                     values = critic.Critic(SimpleNamespace(shape=of_the_critic, in_bfloat16=True), config, pg)
                     parts["critic"] = sum(_held_bytes(values).values())
                 built.append((config, shape, gpus, pg.pipeline.rank(), parts))

@@ -54,11 +54,11 @@ class ServerPool:
         key: str,
         settings: RolloutConfig,
         stop_ids: Sequence[int],
-        say: Callable[[str], None],
+        log: Callable[[str], None],
         stop_texts: StopTexts | None = None,
     ) -> None:
         self.servers = [_Server(url, asyncio.Semaphore(settings.max_sequences)) for url in urls]
-        self.key, self.settings, self.stop_ids, self.say = key, settings, stop_ids, say
+        self.key, self.settings, self.stop_ids, self.log = key, settings, stop_ids, log
         self.stop_texts = stop_texts
         self.other_tokens = 0
         """Counts the tokens sampled for probes and evaluations, which training's metrics leave out."""
@@ -89,7 +89,7 @@ class ServerPool:
                 server.earlier.tokens += server.status.tokens
                 server.earlier.preemptions += server.status.preemptions
                 server.death, server.restarted, server.failures_in_a_row, server.status = None, False, 0, Status()
-                self.say(f"the server {server.url} is back, with the current weights; {len(self._live())} are at work")
+                self.log(f"the server {server.url} is back, with the current weights; {len(self._live())} are at work")
             server.has_weights = server.death is None
         self.check_alive()
 
@@ -128,7 +128,7 @@ class ServerPool:
             except RequestFailed as failure:
                 await self._on_failure(server, failure)
                 if failure.server_is_alive:
-                    self.say(f"warning: the weight sync of {server.url} is unchecked: its probe failed ({failure})")
+                    self.log(f"warning: the weight sync of {server.url} is unchecked: its probe failed ({failure})")
                 return []
 
         live = self._live()
@@ -227,6 +227,6 @@ class ServerPool:
         if server.death is None:
             server.death = reason
             if self._live():
-                self.say(f"warning: the server {server.url} is dead ({reason}); {len(self._live())} left take its work")
+                self.log(f"warning: the server {server.url} is dead ({reason}); {len(self._live())} left take its work")
             for call in server.calls:
                 call.cancel()

@@ -72,14 +72,19 @@ class ServerProcess:
         key: str,
         host: str,
         port: int,
-        log: Path | None,
+        log_path: Path | None,
         gpus: range | None,
         silence_seconds: float,
     ) -> None:
         if not port:
             with socket.create_server((host, 0)) as free:
                 port = free.getsockname()[1]
-        self.url, self.key, self.log, self.silence_seconds = f"http://{host}:{port}", key, log, silence_seconds
+        self.url, self.key, self.log_path, self.silence_seconds = (
+            f"http://{host}:{port}",
+            key,
+            log_path,
+            silence_seconds,
+        )
         self.command, self.environment = server_command(options, host, port), server_environment(key)
         if gpus is not None:
             visible = os.environ.get("CUDA_VISIBLE_DEVICES")
@@ -95,7 +100,7 @@ class ServerProcess:
             self._kill()
 
     def _start(self) -> None:
-        with self.log.open("ab") if self.log else contextlib.nullcontext() as output, shielding_children():
+        with self.log_path.open("ab") if self.log_path else contextlib.nullcontext() as output, shielding_children():
             self.process = subprocess.Popen(
                 self.command,
                 env=self.environment,

@@ -32,7 +32,7 @@ class ServedEngine:
         task: Task,
         world: World,
         loop: EventLoop,
-        say: Callable[[str], None],
+        log: Callable[[str], None],
         cleanup: ExitStack,
     ) -> None:
         rollout = config.rollout
@@ -40,9 +40,9 @@ class ServedEngine:
         self.version: int | None = None
         urls, key = start_servers(folder, config, task.longest_prompt, cleanup) if world.rank == 0 else ([], "")
         stop = stop_texts(folder.path, *rollout.stop) if world.rank == 0 else None
-        self.pool = ServerPool(urls, key, rollout, task.stop_ids, say, stop)
+        self.pool = ServerPool(urls, key, rollout, task.stop_ids, log, stop)
         if world.rank == 0:
-            say(f"generating on {', '.join(urls)}")
+            log(f"generating on {', '.join(urls)}")
             check_open_files(world.size, world.device.type == "cuda", len(urls) * rollout.max_sequences)
             loop.run(self.pool.open())
             cleanup.callback(lambda: loop.run(self.pool.close()))

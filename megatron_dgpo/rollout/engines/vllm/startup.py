@@ -43,8 +43,8 @@ def start_server(
     tensor, seconds = config.rollout.vllm.tensor, config.rollout.server.timeout_seconds
     first = torch.cuda.device_count() - (number + 1) * tensor
     gpus = range(first, first + tensor) if torch.cuda.is_available() else None
-    log = config.output_dir / f"server-{number}.log"
-    process = ServerProcess(engine_options(folder, config, longest_prompt), key, host, 0, log, gpus, seconds)
+    log_path = config.output_dir / f"server-{number}.log"
+    process = ServerProcess(engine_options(folder, config, longest_prompt), key, host, 0, log_path, gpus, seconds)
     cleanup.callback(process.stop)
     return process
 
@@ -53,8 +53,10 @@ def await_servers(servers: Mapping[str, ServerProcess | None], key: str, setting
     deadline = time.monotonic() + settings.startup_seconds
     for url, started in servers.items():
         while problem := _not_ready(url, key, min(settings.timeout_seconds, settings.startup_seconds)):
-            if started and started.log and started.ended.is_set():
-                raise DgpoError(f"a vLLM server failed to start; see {started.log}: {_last_error(started.log)}")
+            if started and started.log_path and started.ended.is_set():
+                raise DgpoError(
+                    f"a vLLM server failed to start; see {started.log_path}: {_last_error(started.log_path)}"
+                )
             if time.monotonic() > deadline:
                 raise DgpoError(f"the server {url} was not ready within rollout.server.startup_seconds: {problem}")
             HEARTBEAT.beat()
@@ -96,7 +98,7 @@ def _not_ready(url: str, key: str, seconds: float) -> str | None:
     return None if code == 200 else f"HTTP {code}"
 
 
-def _last_error(log: Path) -> str:
-    lines = [line.strip() for line in log.read_text(errors="replace").splitlines() if line.strip()]
+def _last_error(log_path: Path) -> str:
+    lines = [line.strip() for line in log_path.read_text(errors="replace").splitlines() if line.strip()]
     causes = [line for line in lines if "error:" in line.lower() and "root cause above" not in line]
     return (causes or lines or ["it is empty"])[-1]
