@@ -45,9 +45,7 @@ def check_same_branch(config: Config, own: Checkpoint) -> None:
 
 
 def first_reference(config: Config, model_identity: str, note: Callable[[str], None]) -> str | None:
-    """Returns the reference that a branch inherits, or None if model.path is that model or the run is no branch."""
-    if not config.checkpoint.start_from:
-        return None
+    """Returns the reference that a branch inherits, or None if model.path is that model."""
     state = (CheckpointStore(config.output_dir).latest(lambda _: None) or branch_point(config, lambda _: None)).state
     if state.get("reference_sample") == model_identity:
         return None

@@ -12,6 +12,7 @@ from megatron_dgpo.checkpoints.lock import check_lockable, check_unlocked
 from megatron_dgpo.checkpoints.stale import LOGS
 from megatron_dgpo.checkpoints.store import Checkpoint, CheckpointStore
 from megatron_dgpo.config.loading import dotted_settings
+from megatron_dgpo.config.resolved import ResolvedConfig
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.runtime.writing import OWNER
@@ -51,7 +52,7 @@ def check_writable(folder: Path) -> None:
 
 
 def find_resume(
-    config: Config,
+    config: ResolvedConfig,
     describe: Callable[[], dict[str, Any]],
     note: Callable[[str], None],
     damaged: Mapping[Path, str] | None = None,
@@ -91,7 +92,11 @@ def find_resume(
 
 
 def _note_changed_settings(
-    checkpoint: Checkpoint, config: Config, settings: dict[str, Any], note: Callable[[str], None], branches: bool
+    checkpoint: Checkpoint,
+    config: ResolvedConfig,
+    settings: dict[str, Any],
+    note: Callable[[str], None],
+    branches: bool,
 ) -> None:
     old, new = dotted_settings(checkpoint.state["config"]), dotted_settings(settings)
     changed = [key for key, value in new.items() if old[key] != value and (value or key not in _FROM_THE_LAUNCHER)]

@@ -16,8 +16,8 @@ from megatron_dgpo.checkpoints.best import BestPolicy
 from megatron_dgpo.checkpoints.history import HISTORY, SettingsRecord, assumed_record, extend_history, read_history
 from megatron_dgpo.checkpoints.publish import recover, steps_in
 from megatron_dgpo.checkpoints.store import Checkpoint
+from megatron_dgpo.config.resolved import ResolvedConfig
 from megatron_dgpo.config.reward import BUILT_IN
-from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.runtime.jsonl import cut_log, read_json, read_log, replace_text, spoiled
 
@@ -30,7 +30,7 @@ class StaleResults:
     """Making one only reads the folder, and refuses a spoiled log."""
 
     def __init__(
-        self, config: Config, checkpoint: Checkpoint | None, described: Mapping[str, Any], decider: str
+        self, config: ResolvedConfig, checkpoint: Checkpoint | None, described: Mapping[str, Any], decider: str
     ) -> None:
         self.config, self.folder, self.best = config, config.output_dir, BestPolicy(config.output_dir)
         self.step = checkpoint.step if checkpoint else 0

@@ -11,14 +11,14 @@ from megatron_dgpo.checkpoints.manifest import Damaged, Manifest, read_manifest
 from megatron_dgpo.checkpoints.resume import find_resume
 from megatron_dgpo.checkpoints.sharing import check_shared
 from megatron_dgpo.checkpoints.store import Checkpoint
-from megatron_dgpo.config.schema import Config
+from megatron_dgpo.config.resolved import ResolvedConfig
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.runtime.heartbeat import HEARTBEAT, progress_printer
 from megatron_dgpo.runtime.world import World
 
 
 def agree_on_resume(
-    config: Config, describe: Callable[[], dict[str, Any]], world: World
+    config: ResolvedConfig, describe: Callable[[], dict[str, Any]], world: World
 ) -> tuple[Checkpoint | None, list[str]]:
     """Returns the newest checkpoint that passes verification, and notes for the user. Every rank must call it.
 

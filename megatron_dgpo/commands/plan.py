@@ -47,7 +47,7 @@ def run(args: argparse.Namespace) -> int:
     from megatron_dgpo.training.planning.plan import make_plan, stop_margin
     from megatron_dgpo.training.planning.responses import assumed_responses, last_steps
 
-    servers = args.server_gpus * (config.rollout.engine == "vllm_server")
+    servers = args.server_gpus if config.rollout.engine_spec.on_servers else 0
     hardware = Hardware(args.gpus, args.gpus_per_node, round(memory * 1e9), servers, device)
     plan = make_plan(config, hardware, assumed_responses(config, args.mean_length, args.keep_rate, args.measured))
     if args.json:

@@ -17,7 +17,7 @@ def run(args: argparse.Namespace) -> int:
     from megatron_dgpo.rollout.engines.vllm.secret import given_secret
 
     config, key = load_config(args.config, args.overrides), given_secret()
-    if config.rollout.engine != "vllm_server":
+    if not config.rollout.engine_spec.on_servers:
         raise DgpoError(f"rollout.engine is {config.rollout.engine}; only vllm_server uses servers")
     from megatron_dgpo.data.task import Task
     from megatron_dgpo.rollout.engines.vllm.process import ServerProcess

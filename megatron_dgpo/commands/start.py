@@ -19,10 +19,6 @@ if TYPE_CHECKING:
     from megatron_dgpo.training.job import Job
 
 C = TypeVar("C", Config, Config | None)
-_ENGINE_MODULES = {
-    "transformers": ["megatron_dgpo.rollout.engines.transformers_engine", "transformers.models.qwen2.modeling_qwen2"],
-    "vllm": ["megatron_dgpo.rollout.engines.vllm.replica"],
-}
 
 
 def start_ranks(read_config: Callable[[], C], prepare: Callable[[C, Placement | None], tuple["Work", Config]]) -> int:
@@ -39,7 +35,7 @@ def start_ranks(read_config: Callable[[], C], prepare: Callable[[C, Placement | 
         run_launched(place, timed, lambda: _timeouts(read_once()))
         return 0
     given: C = read_config()
-    prepare_ranks(["megatron_dgpo.training.trainer", *_ENGINE_MODULES.get(given.rollout.engine if given else "", [])])
+    prepare_ranks(["megatron_dgpo.training.trainer", *(given.rollout.engine_spec.preload if given else ())])
     from megatron_dgpo.runtime.devices import refuse_unusable_gpus
     from megatron_dgpo.runtime.local import run_local
 

@@ -10,6 +10,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from megatron_dgpo.algorithm.schedules import learning_rate
 from megatron_dgpo.config.algorithm import AlgorithmConfig, CriticConfig
 from megatron_dgpo.config.data import DataConfig
+from megatron_dgpo.config.engines import ENGINES, EngineSpec
 from megatron_dgpo.config.layout import Layout
 from megatron_dgpo.config.lora import LoraConfig
 from megatron_dgpo.config.reward import CallsConfig, RewardConfig
@@ -147,7 +148,7 @@ class ServerConfig(Section):
 
 
 class RolloutConfig(Section):
-    engine: Literal["transformers", "vllm", "vllm_server", "replay"] = "transformers"
+    engine: Literal[*ENGINES] = "transformers"  # type: ignore[valid-type]
     replay_path: UserPath | None = None
     record: bool = False
     routes: bool = False
@@ -175,27 +176,32 @@ class RolloutConfig(Section):
     server: ServerConfig = ServerConfig()
 
     @property
+    def engine_spec(self) -> EngineSpec:
+        return ENGINES[self.engine]
+
+    @property
     def has_turns(self) -> bool:
         return bool(self.tools or self.environment)
 
     @model_validator(mode="after")
     def _settings_suit_the_engine(self) -> Self:
-        if self.engine == "replay" and self.replay_path is None:
+        engine = self.engine_spec
+        if not engine.generates and self.replay_path is None:
             raise ValueError("rollout.engine is replay, so rollout.replay_path must name the recorded file")
-        if self.engine != "replay" and self.replay_path is not None:
+        if engine.generates and self.replay_path is not None:
             raise ValueError(f"rollout.replay_path is set, but rollout.engine is {self.engine}, not replay")
-        if self.max_turn_tokens and not self.has_turns and self.engine != "replay":
+        if self.max_turn_tokens and not self.has_turns and engine.generates:
             raise ValueError(
                 "rollout.max_turn_tokens needs rollout.tools or rollout.environment; a response of one turn has the "
                 "limit rollout.max_response_tokens"
             )
-        if self.max_staleness and self.engine == "transformers":
+        if self.max_staleness and engine.generates and not engine.can_pause:
             raise ValueError(
-                "rollout.max_staleness needs rollout.engine: vllm_server or vllm; transformers cannot pause"
+                f"rollout.max_staleness needs rollout.engine: vllm_server or vllm; {self.engine} cannot pause"
             )
-        if self.quantization and self.engine == "transformers":
+        if self.quantization and engine.generates and not engine.can_quantize:
             raise ValueError(
-                "rollout.quantization needs rollout.engine: vllm or vllm_server; with transformers, set it to null"
+                f"rollout.quantization needs rollout.engine: vllm or vllm_server; with {self.engine}, set it to null"
             )
         return self
 
@@ -283,12 +289,8 @@ class Config(Section):
     def eval_response_tokens(self) -> int:
         return self.eval.max_response_tokens or self.rollout.max_response_tokens
 
-    def changed(self, **sections: dict[str, Any]) -> Self:
-        """Returns a copy with some settings of some sections replaced. They are not validated."""
-        return self.model_copy(update={name: getattr(self, name).model_copy(update=x) for name, x in sections.items()})
-
-    def as_trained(self) -> Self:
-        """SFT samples nothing, so this drops the settings that only `dgpo eval` would use, such as the engine."""
+    def for_training(self) -> Self:
+        """Returns the settings that training reads. SFT samples nothing, so only `dgpo eval` uses its engine."""
         if self.algorithm.spec.generates:
             return self
         rollout = RolloutConfig(group_size=1).model_dump(include=_OF_SAMPLING)
@@ -297,7 +299,7 @@ class Config(Section):
     def learning_rate(self, step: int, critic: bool = False) -> float:
         """Returns the step's learning rate. The policy's schedule starts after the critic's warm-up (`steps_alone`)."""
         train, own = self.train, self.critic if critic else self.train
-        idle = self.critic.steps_alone * (self.algorithm.spec.needs_critic and not critic)
+        idle = self.critic.steps_alone if self.algorithm.spec.needs_critic and not critic else 0
         steps = (train.lr_decay_steps or train.steps) - idle
         return learning_rate(own.lr, max(0, step - idle), own.warmup_steps, train.lr_decay, train.lr_final_share, steps)
 
@@ -306,7 +308,8 @@ class Config(Section):
     def _stale_or_quantised_responses_are_corrected_by_default(cls, settings: Any) -> Any:
         rollout, algorithm = settings.get("rollout"), settings.get("algorithm", {})
         overlapped = isinstance(rollout, dict) and rollout.get("max_staleness")
-        if overlapped and rollout.get("engine") == "vllm":  # it cannot generate during training, so restarts are common
+        engine = ENGINES.get(str(rollout.get("engine"))) if overlapped else None
+        if engine and engine.offloads_trainer:  # it cannot generate during training, so restarts would be common
             settings = settings | {"rollout": {"at_staleness_bound": "wait"} | rollout}
         if quantised := isinstance(rollout, dict) and rollout.get("quantization"):
             settings = settings | {"rollout": {"max_logprob_gap": _QUANTISED_GAP} | settings["rollout"]}
@@ -322,7 +325,7 @@ class Config(Section):
         for setting in ("dynamic_sampling", "skip_settled") if spec.generates and not spec.uses_reward else ():
             if getattr(self.rollout, setting):
                 raise ValueError(f"rollout.{setting} chooses prompts by rewards, which {name} does not use; unset it")
-        if not spec.generates and self.rollout.engine == "vllm_server":
+        if not spec.generates and self.rollout.engine_spec.on_servers:
             raise ValueError(f"{name} generates nothing, so its servers would be idle; choose another rollout.engine")
         if best and best.endswith("/loss") == spec.generates:
             scores = "avg, cons and pass" if spec.generates else "only eval/NAME/loss"
@@ -366,7 +369,7 @@ class Config(Section):
             raise ValueError("rollout.routes asks for routes that train.router_replay: false would not use")
         if self.reward.overlong_buffer > self.rollout.max_response_tokens:
             raise ValueError("reward.overlong_buffer cannot exceed rollout.max_response_tokens")
-        if self.rollout.engine == "replay":  # the file gives the prompts and the size of each step
+        if not rollout.engine_spec.generates:  # the file gives the prompts and the size of each step
             if self.train.epochs:
                 raise ValueError("a replay has no epochs; give train.steps")
             return self

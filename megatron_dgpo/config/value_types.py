@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
@@ -31,3 +31,10 @@ UserPath = Annotated[Path, AfterValidator(lambda path: Path(os.path.expanduser(p
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
+
+    def changed(self, **changes: Any) -> Self:
+        """Returns a copy with new values, which are not validated. A dict changes only those keys of a section."""
+        for name, value in changes.items():
+            if isinstance(value, dict) and isinstance(section := getattr(self, name), Section):
+                changes[name] = section.changed(**value)
+        return self.model_copy(update=changes)

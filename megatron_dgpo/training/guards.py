@@ -61,7 +61,7 @@ class Guards:
                 f"warning: step {step}: {restarted} groups exceeded rollout.max_staleness and were restarted, "
                 "which favours short responses; raise it, or set rollout.at_staleness_bound=wait"
             )
-        if rollout.engine == "replay" or rollout.max_logprob_gap is None:
+        if not rollout.engine_spec.generates or rollout.max_logprob_gap is None:
             return
         # Stale responses rightly differ from the policy, and so do those cut to top_k. The probes then check the sync.
         key = "rollout/probe_gap" if rollout.max_staleness or rollout.top_k else "rollout/logprob_gap"

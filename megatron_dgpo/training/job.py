@@ -1,21 +1,20 @@
-"""Checks a configuration against its models, its data and its ranks, before any model is loaded."""
+"""Turns the requested settings into a job: its resolved settings, its model folders and its data. It loads no model."""
 
 import json
-import math
-from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from importlib.util import find_spec
 from typing import Any
 
 import psutil
-import torch
 
 from megatron_dgpo.algorithm.own_rule import load_rule
-from megatron_dgpo.checkpoints.branch import first_reference, is_branch_point
+from megatron_dgpo.checkpoints.branch import is_branch_point
 from megatron_dgpo.checkpoints.resume import check_output, check_writable, find_resume
 from megatron_dgpo.checkpoints.stale import StaleResults
 from megatron_dgpo.checkpoints.store import Checkpoint
 from megatron_dgpo.checkpoints.verify import agree_on_resume
+from megatron_dgpo.config.layout import Layout
+from megatron_dgpo.config.resolved import ResolvedConfig
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.chat_template import read_chat_template
 from megatron_dgpo.data.same_tokenizer import check_same_tokenizer
@@ -25,21 +24,24 @@ from megatron_dgpo.models.files.critic import open_critic
 from megatron_dgpo.models.files.folder import ModelFolder, open_model
 from megatron_dgpo.models.files.lora import lora_notes, new_adapter, starting_adapter, with_adapter
 from megatron_dgpo.models.files.setting_notes import setting_notes
-from megatron_dgpo.models.files.shape import ModelShape
 from megatron_dgpo.rewards.correctness import Correctness
-from megatron_dgpo.rollout.engines.vllm.settings import check_servers, check_vllm_device, check_vllm_settings
+from megatron_dgpo.rollout.engines.vllm.settings import check_servers, check_vllm_settings
 from megatron_dgpo.rollout.replay import Replay
-from megatron_dgpo.runtime.devices import may_share_gpus
 from megatron_dgpo.runtime.placement import Placement
 from megatron_dgpo.runtime.world import World
-
-_MOST_PADDING_ROWS = 1024
+from megatron_dgpo.training.checks import (
+    check_devices,
+    check_keep_best,
+    check_prompt_lengths,
+    check_replay,
+    check_shapes,
+)
+from megatron_dgpo.training.resolve import resolve_layout, resolve_reference, resolve_replayed_prompts, resolve_steps
 
 
 @dataclass(frozen=True)
 class Job:
-    config: Config
-    """Here `parallel.data` is always set."""
+    config: ResolvedConfig
     policy: ModelFolder
     reference: ModelFolder | None
     """This is None if the algorithm needs no reference."""
@@ -82,58 +84,56 @@ class Job:
         return StaleResults(self.config, own, self.describe(), decider)
 
 
-def prepare_job(config: Config, place: Placement | None = None) -> Job:
+def prepare_job(requested: Config, place: Placement | None = None) -> Job:
     """Checks the configuration and returns its job. `place` is given if torchrun or srun started this rank."""
-    config = check_devices(config.as_trained(), place)
+    layout = fit_machine(requested, place)
     if place and place.rank:  # only rank 0 reads the checkpoints, to spare the file system
-        check_writable(config.output_dir)  # the lock is not checked, because this job's rank 0 may already hold it
-        return open_inputs(config)
-    return check_job(config)
+        check_writable(requested.output_dir)  # the lock is not checked, because this job's rank 0 may already hold it
+        return open_inputs(requested, layout)
+    return check_job(requested, layout)
 
 
-def check_devices(config: Config, place: Placement | None) -> Config:
-    """Checks that this job's ranks and devices suit the configuration, and returns it with `parallel.data` set."""
-    config = fit_ranks(config, place.size if place else None)
-    check_layer_spec(config)
-    check_vllm_device(config)
-    if config.rollout.engine == "vllm_server":
-        check_servers(config, place.local_size if place else config.parallel.ranks)
-    return config
+def fit_machine(requested: Config, place: Placement | None) -> Layout:
+    """Returns the layout of this job's ranks, after checking that their devices suit the configuration."""
+    config, layout = requested.for_training(), resolve_layout(requested.parallel, place)
+    check_devices(config, layout, place)
+    if config.rollout.engine_spec.on_servers:
+        check_servers(config, place.local_size if place else layout.ranks)
+    return layout
 
 
-def check_job(config: Config) -> Job:
+def check_job(requested: Config, layout: Layout | None = None) -> Job:
     """Runs every check that is possible on a login node, which has none of the job's devices."""
-    check_output(config.output_dir)
-    job = open_inputs(config.as_trained())
+    check_output(requested.output_dir)
+    job = open_inputs(requested, layout)
     notes: list[str] = []
     checkpoint = find_resume(job.config, job.describe, notes.append)
     return job._resuming(checkpoint, [*notes, *job.stale_results(checkpoint).notes()])
 
 
-def open_inputs(config: Config) -> Job:
-    """Opens the model folders and the data, and checks that they fit the configuration."""
-    model = config.model
+def open_inputs(requested: Config, layout: Layout | None = None) -> Job:
+    """Opens the model folders and the data, checks that they fit the configuration, and resolves its settings."""
+    config = requested.for_training()
+    model, spec = config.model, config.algorithm.spec
+    if layout is None and config.parallel.data:
+        layout = config.parallel.layout
     if not config.data.train and not config.rollout.replay_path:
         raise DgpoError("data.train must name at least one file")
     if config.report.wandb_project and find_spec("wandb") is None:
         raise DgpoError("report.wandb_project needs Weights & Biases: install this package's extra, '.[wandb]'")
-    spec = config.algorithm.spec
     load_rule(spec.credit)
-    policy = reference = open_model(model.path, config.parallel, model)
+
     notes: list[str] = []
-    if spec.needs_reference and not model.reference_path and not config.lora.is_on:
-        config = config.changed(model={"reference_path": first_reference(config, policy.identity, notes.append)})
-        model = config.model
-    if model.reference_path and spec.needs_reference:
-        reference = open_model(model.reference_path, config.parallel, model)
+    policy = reference = open_model(model.path, config.parallel, model)
+    reference_path = resolve_reference(config, policy, notes.append)
+    if reference_path and spec.needs_reference:
+        reference = open_model(reference_path, config.parallel, model)
         check_same_tokenizer(policy, reference, spec.kl_estimator == "exact", notes.append)
     critic = open_critic(config.critic.path or model.path, config.parallel, model) if spec.needs_critic else None
     positions = check_shapes(config, policy.shape, reference.shape, critic.shape if critic else None)
-
-    if config.rollout.engine in ("vllm", "vllm_server"):
-        check_vllm_settings(config, policy.shape)
-
-    _check_keep_best(config, notes.append)
+    if config.rollout.engine_spec.uses_vllm:
+        check_vllm_settings(config, policy.shape, layout.ranks if layout else None)
+    check_keep_best(config, notes.append)
     notes += setting_notes(config, policy)
     if adapter := starting_adapter(config.lora, policy.shape, config.seed, policy):
         policy = with_adapter(policy, adapter, model.path)
@@ -141,142 +141,28 @@ def open_inputs(config: Config) -> Job:
         if critic:
             own = new_adapter(adapter.lora, critic.shape, config.seed + 1)
             critic = with_adapter(critic, own, config.critic.path or model.path)
+
     source: Task | Replay
+    steps, prompts_per_step = config.train.steps, config.train.prompts_per_step
     if config.rollout.replay_path:
         source = Replay(config.rollout.replay_path, policy.shape, config)
-        config = _fit_replay(config, source)
-        check_length(config, source.longest, positions, f"the longest sequence in {source.path}", "")
-        if spec.needs_groups and all(len(rows) == 1 for step in source.offsets.values() for rows in step.values()):
-            raise DgpoError(f"every group in {source.path} has one response, so every advantage would be 0")
-        policy = replace(policy, stop_ids=tuple(config.rollout.stop_token_ids or ()))
-        if config.data.eval:
-            notes.append("replay generates nothing, so data.eval is not scored")
+        prompts_per_step = resolve_replayed_prompts(config.train, source)
+        check_replay(config, source, positions, notes.append)
+        stop_ids = config.rollout.stop_token_ids or ()
     else:
         source = load_task(config, policy, notes.append, positions=positions)
-        config = _fit_epochs(config, len(source.train), notes.append)
+        steps = resolve_steps(config, len(source.train), notes.append)
         if spec.generates:
             check_prompt_lengths(config, source, positions)
-        policy = replace(policy, stop_ids=tuple(source.stop_ids))
-    policy = replace(policy, chat_template=read_chat_template(config.data))
+        stop_ids = source.stop_ids
+    policy = replace(policy, stop_ids=tuple(stop_ids), chat_template=read_chat_template(config.data))
+
+    resolved = ResolvedConfig.of(
+        config,
+        data_parallel=layout.data if layout else None,
+        reference_path=reference_path,
+        steps=steps,
+        prompts_per_step=prompts_per_step,
+    )
     others = {"critic": critic} if critic else {}
-    return Job(config, policy, reference if spec.needs_reference else None, source, notes, others=others)
-
-
-def _check_keep_best(config: Config, note: Callable[[str], None]) -> None:
-    if (key := config.checkpoint.keep_best) is None:
-        return
-    if (name := key.split("/")[1]) not in ("*", *config.data.eval):
-        raise DgpoError(f"checkpoint.keep_best is {key}, but data.eval has no set {name}: {list(config.data.eval)}")
-    if not config.data.eval or config.rollout.replay_path:
-        note("nothing is evaluated, so checkpoint.keep_best keeps no policy")
-    elif not config.eval.every:
-        note("warning: without eval.every, checkpoint.keep_best chooses only between the first policy and the last")
-
-
-def check_shapes(config: Config, policy: ModelShape, reference: ModelShape, critic: ModelShape | None) -> int:
-    """Checks that the models fit together, and returns the longest sequence that all of them support."""
-    if not policy.experts and (config.parallel.expert > 1 or config.rollout.routes):
-        setting = "rollout.routes" if config.rollout.routes else "parallel.expert"
-        raise DgpoError(f"{setting} is for a mixture of experts, and the policy is dense")
-    if policy.experts and policy.experts.count > 256 and config.rollout.routes:
-        raise DgpoError(f"rollout.routes supports up to 256 experts, but the policy has {policy.experts.count}")
-    if critic and critic.vocab_size < policy.vocab_size:
-        raise DgpoError(
-            f"the critic has a vocabulary of {critic.vocab_size}, and must read the policy's {policy.vocab_size}"
-        )
-    if config.algorithm.reference_moves and replace(reference, max_positions=policy.max_positions) != policy:
-        raise DgpoError("a moving reference must have the policy's shape, but model.reference_path has another")
-    if abs(reference.vocab_size - policy.vocab_size) > _MOST_PADDING_ROWS:
-        raise DgpoError(
-            f"the policy has a vocabulary of {policy.vocab_size} and the reference one of "
-            f"{reference.vocab_size}, which is more than a difference in padding; they must share a tokenizer"
-        )
-    return min(shape.max_positions for shape in (policy, reference, critic or policy))
-
-
-def fit_ranks(config: Config, launched: int | None) -> Config:
-    parallel = config.parallel
-    replica, least = parallel.layout.replica, parallel.layout.lockstep
-    data = parallel.data or (max(1, launched // replica) if launched else least)
-    if launched is not None and launched != replica * data:
-        wanted = f"x parallel.data {data} makes {replica * data}" if parallel.data else "does not divide that"
-        raise DgpoError(
-            f"the launcher started {launched} rank(s), but parallel.tensor {parallel.tensor} "
-            + f"x parallel.context {parallel.context} " * (parallel.context > 1)
-            + f"x parallel.pipeline {parallel.pipeline} {wanted}"
-        )
-    if data % least:
-        raise DgpoError(
-            f"parallel.expert ({parallel.expert}) must divide the {replica * data // parallel.pipeline} rank(s) "
-            "that the launcher started for each pipeline stage"
-        )
-    needs_own_gpus = launched is None and torch.cuda.is_available() and not may_share_gpus()
-    if needs_own_gpus and replica * data > torch.cuda.device_count():
-        raise DgpoError(
-            f"the layout needs {replica * data} GPUs and this machine has {torch.cuda.device_count()}; "
-            "shrink it, start it with torchrun or srun, or set CUDA_VISIBLE_DEVICES= to use CPUs"
-        )
-    return config.changed(parallel={"data": data})
-
-
-def check_layer_spec(config: Config) -> None:
-    if config.model.layer_spec != "transformer_engine":
-        return
-    if not torch.cuda.is_available() or find_spec("transformer_engine") is None or config.model.dtype != "bfloat16":
-        raise DgpoError("model.layer_spec transformer_engine needs CUDA, Transformer Engine and model.dtype bfloat16")
-
-
-def _fit_replay(config: Config, replay: Replay) -> Config:
-    """Takes the number of prompts in a step from the replay file, and refuses settings that contradict it."""
-    train = config.train
-    for step in range(1, train.steps + 1):
-        count = len(replay.offsets.get(step, ()))
-        if not count:
-            remedy = f"; set train.steps={step - 1}" if step > 1 else ""
-            raise DgpoError(f"train.steps is {train.steps}, but {replay.path} has no step {step}{remedy}")
-        if "prompts_per_step" in train.model_fields_set and count != train.prompts_per_step:
-            raise DgpoError(
-                f"train.prompts_per_step is {train.prompts_per_step}, "
-                f"but step {step} of {replay.path} has {count} groups"
-            )
-        if count % (train.prompts_per_update or count):
-            raise DgpoError(
-                f"train.prompts_per_update ({train.prompts_per_update}) must divide "
-                f"the {count} groups of step {step} in {replay.path}"
-            )
-    return config.changed(train={"prompts_per_step": len(replay.offsets[1])})
-
-
-def _fit_epochs(config: Config, problems: int, note: Callable[[str], None]) -> Config:
-    """Turns train.epochs into train.steps, which is what the run's checkpoints and settings record."""
-    if not (epochs := config.train.epochs):
-        return config
-    steps = math.ceil(round(epochs * problems / config.train.prompts_per_step, 6))
-    note(f"{epochs:g} epoch(s) of {problems} rows are {steps} steps of {config.train.prompts_per_step}")
-    if config.rollout.dynamic_sampling or config.rollout.skip_settled:
-        note("warning: train.epochs counts the prompts that are trained on, so those that are dropped add more epochs")
-    return config.changed(train={"steps": steps, "epochs": None})
-
-
-def check_prompt_lengths(config: Config, task: Task, positions: int) -> None:
-    for name, prompts in [("data.train", task.train), *task.benchmarks.items()]:
-        if prompts:
-            longest, trained = max(len(prompt.ids) for prompt in prompts), prompts is task.train
-            section = "rollout" if trained or not config.eval.max_response_tokens else "eval"
-            limit = getattr(config, section).max_response_tokens
-            what = f"the longest prompt of {name} ({longest} tokens) with {section}.max_response_tokens ({limit})"
-            remedy = f"lower {section}.max_response_tokens, " + "set data.max_prompt_tokens, " * trained + "or "
-            check_length(config, longest + limit, positions, what, remedy, trained)
-
-
-def check_length(config: Config, tokens: int, positions: int, what: str, remedy: str, trained: bool = True) -> None:
-    if tokens > positions:
-        raise DgpoError(
-            f"{what} needs {tokens} positions and the model has {positions}; {remedy}raise model.max_positions"
-        )
-    budget, multiple = config.train.max_tokens_per_microbatch, config.parallel.layout.token_multiple
-    needed = -(-(tokens - 1) // multiple) * multiple
-    if trained and needed > budget:
-        raise DgpoError(
-            f"{what} does not fit train.max_tokens_per_microbatch ({budget}); {remedy}raise that to at least {needed}"
-        )
+    return Job(resolved, policy, reference if spec.needs_reference else None, source, notes, others=others)

@@ -12,7 +12,7 @@ from megatron_dgpo.training.planning.memory import RESERVE, Workload, least_reco
 
 
 def choose_recompute(job: Job, world: World, log: Callable[[str], None]) -> Config:
-    """Returns the job's configuration with a number of layers in place of `auto`. Every rank must call it."""
+    """Returns the job's settings with a number of layers in place of `auto`. Every rank must call it."""
     if job.config.train.recompute != "auto":
         return job.config
     critic = job.others["critic"].shape if "critic" in job.others else None

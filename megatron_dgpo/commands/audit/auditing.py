@@ -92,9 +92,7 @@ def _measure(audit: Audit, models: Models, sampler: Sampler | None, world: World
     target, config = audit.target, audit.job.config
     rows = [sampler.records.groups[prompt] for prompt in range(sampler.count)] if sampler else []
     # The saved rewards hold the length penalty already.
-    objective = Objective(
-        config.model_copy(update={"reward": config.reward.model_copy(update={"overlong_buffer": 0})}), models
-    )
+    objective = Objective(config.changed(reward={"overlong_buffer": 0}), models)
     credit = CreditRule(target.config, models.policy.shape.vocab_size)
     credit.tau = target.metrics.get("tau", credit.tau) if target.config.algorithm.target_weight_std else credit.tau
     credit.begin_step(max(1, target.step))

@@ -57,7 +57,7 @@ def gradient_cosine(models: Models, objective: Objective, credit: CreditRule, gr
     """
     policy, reference = models.policy, models.reference
     assert reference
-    grpo = Objective(objective.config.model_copy(update={"algorithm": AlgorithmConfig(name="grpo")}), models)
+    grpo = Objective(objective.config.changed(algorithm=AlgorithmConfig(name="grpo")), models)
     theirs = {one.sample: one.advantage * one.loss_weight for one in grpo.select(groups)}
     batches = policy.pack(objective.select(groups))
 

@@ -19,7 +19,7 @@ from megatron_dgpo.data.task import Task
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.models.files.peft_files import ADAPTER
 from megatron_dgpo.runtime.placement import Placement
-from megatron_dgpo.training.job import Job, check_devices, open_inputs
+from megatron_dgpo.training.job import Job, fit_machine, open_inputs
 
 _GROUP_SIZE = 8  # This stands in for a group of one, which has no advantage.
 
@@ -78,12 +78,12 @@ def prepare_audit(target: Target, options: Options, place: Placement | None, on_
                 f"--rule takes FILE.py:NAME or MODULE:NAME, not {rule}; the built-in rules are always audited"
             )
     config = _with_the_audited_policy(target, options.output or target.run / "audit" / f"step-{target.step:06}")
-    config = check_devices(config, place) if on_devices else config
+    layout = fit_machine(config, place) if on_devices else None
     if not (place and place.rank):
         check_output(config.output_dir)
         if config.rollout.server.urls:  # a live run would be sending its own weights to the same servers
             check_unlocked(target.run)
-    job = open_inputs(config)
+    job = open_inputs(config, layout)
     assert job.reference and isinstance(job.source, Task)
     if target.checkpoint:
         check_reference(target.checkpoint, run, "reference_sample", job.reference.identity)
@@ -126,7 +126,7 @@ def _with_the_audited_policy(target: Target, folder: Path) -> Config:
     if run.lora.is_on:  # The gradient's cosine is that of the adapter, so the policy must not be merged.
         exported = (target.run if target.policy == target.run / "hf" else target.policy) / ADAPTER
         changes |= {"model": {}, "lora": {"path": str(target.policy if target.checkpoint else exported)}}
-    sections = {name: getattr(run, name).model_copy(update=values) for name, values in changes.items()}
-    unused = {"critic": CriticConfig(), "checkpoint": CheckpointConfig()}
     report = ReportConfig(progress_seconds=min(20, run.report.progress_seconds))
-    return run.model_copy(update=sections | unused | {"output_dir": folder, "report": report})
+    return run.changed(
+        **changes, critic=CriticConfig(), checkpoint=CheckpointConfig(), output_dir=folder, report=report
+    )

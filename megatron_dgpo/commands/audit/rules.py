@@ -35,7 +35,7 @@ def rules_to_audit(config: Config, own: CreditRule, users: Sequence[str]) -> dic
         return Rule(description, lambda batch, stats: credit.weights(batch, stats, stats.logprob))
 
     def variant(description: str, **settings: Any) -> Rule:
-        changed = config.model_copy(update={"algorithm": AlgorithmConfig(**settings)})
+        changed = config.changed(algorithm=AlgorithmConfig(**settings))
         return rule(description, CreditRule(changed, own.vocab_size))
 
     def shuffled(description: str, bins: int) -> Rule:

@@ -25,7 +25,7 @@ def check_compilers(config: Config, world: World) -> tuple[str, list[str]] | Non
     if world.device.type != "cuda":
         return None
     reports, warnings = [_check_triton()] if find_spec("triton") else [], []
-    if config.rollout.engine in ("vllm", "vllm_server"):
+    if config.rollout.engine_spec.uses_vllm:
         options, lacking = config.rollout.vllm.options, _missing_for_flashinfer()
         if lacking and (reasons := flashinfer_settings(config)):
             raise DgpoError(

@@ -116,7 +116,7 @@ def _check_checkpoint(policy: Policy, output_dir: Path | None, world: World) -> 
 def _check_gradients(trainer: Trainer, own_loss: AlgorithmConfig | None) -> str:
     job, world, config, policy = trainer.job, trainer.world, trainer.config, trainer.policy
     algorithm, dgpo = own_loss or config.algorithm, trainer.objective
-    trainer.objective = make_objective(config.model_copy(update={"algorithm": algorithm}), trainer.models)
+    trainer.objective = make_objective(config.changed(algorithm=algorithm), trainer.models)
     sampled = trainer.rollouts.collect(1).groups
     repeats = 1 + (policy.pg.data.size() > len(sampled))  # a rank needs two responses to share a prompt
     groups = [[replace(one, score=Score(n % 3)) for n, one in enumerate(group * repeats)] for group in sampled]

@@ -12,6 +12,7 @@ import torch
 from safetensors.torch import save_file
 
 from megatron_dgpo.config.algorithm import AlgorithmConfig
+from megatron_dgpo.config.engines import ENGINES
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.config.schema import Config, ParallelConfig, ServerConfig
 from megatron_dgpo.errors import DgpoError
@@ -22,10 +23,12 @@ from megatron_dgpo.models.files.peft_files import ADAPTER, write_peft
 from megatron_dgpo.models.files.safetensor_files import WEIGHTS
 from megatron_dgpo.models.files.shape import ModelShape
 from megatron_dgpo.models.files.weight_map import hf_shapes
-from megatron_dgpo.rollout.engines.vllm.settings import check_vllm_device, vllm_lacks_a_gpu
+from megatron_dgpo.rollout.engines.vllm.settings import vllm_lacks_a_gpu
 from megatron_dgpo.runtime.jsonl import append_jsonl
 from megatron_dgpo.runtime.placement import Placement
-from megatron_dgpo.training.job import Job, check_layer_spec, fit_ranks, open_inputs
+from megatron_dgpo.training.checks import check_devices
+from megatron_dgpo.training.job import Job, open_inputs
+from megatron_dgpo.training.resolve import resolve_layout
 
 OBJECTIVE = {"tau": 0.1, "kappa": 0.5}
 TEMPERATURE = 0.7
@@ -57,13 +60,13 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
     lora: dict[str, Any] = {}
     model, head_size, family, tied = {}, 128 if gpus else 32, "qwen2", False
     engine, engine_tensor, options = "vllm" if find_spec("vllm") else "transformers", 1, {}
-    if run := run and run.as_trained():
+    if run := run and run.for_training():
         original, shape = read_architecture(run.model.path, run.model)
         shape, _ = adapted_shapes(run, shape)
         lora = {"rank": _LORA_RANK, "alpha": 2 * _LORA_RANK, "targets": list(shape.lora.targets)} if shape.lora else {}
         head_size, family, tied = max(32, shape.head_size), original["model_type"], shape.tied
         model, parallel = run.model.model_dump(include={"dtype", "layer_spec"}), run.parallel.model_dump()
-        engine = "transformers" if run.rollout.engine == "replay" else run.rollout.engine
+        engine = run.rollout.engine if run.rollout.engine_spec.generates else "transformers"
         engine_tensor, options = run.rollout.vllm.tensor, run.rollout.vllm.options
         if not place and run.parallel.ranks > ranks:
             parallel |= spread | {"data": None, "chunks": 1, "context": 1}
@@ -75,7 +78,7 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
     elif vllm_lacks_a_gpu():
         engine = "transformers"
         notes.append("this vLLM needs a GPU and there is none, so the transformers engine is checked in its place")
-    if engine == "vllm_server" and gpus:  # the server shares GPUs with the last ranks, but NCCL keeps it off rank 0's
+    if ENGINES[engine].on_servers and gpus:  # it shares GPUs with the last ranks, but NCCL keeps it off rank 0's
         engine_tensor = math.gcd(engine_tensor, gpus // 2)
         if gpus == 1:
             engine, engine_tensor = "transformers", 1
@@ -101,7 +104,7 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
             "max_sequences": 7,  # few CUDA graphs to capture
             "temperature": TEMPERATURE,
             "routes": bool(run and run.rollout.routes),
-            "quantization": run.rollout.quantization if run and engine != "transformers" else None,
+            "quantization": run.rollout.quantization if run and ENGINES[engine].can_quantize else None,
             "max_logprob_gap": None,  # the doctor has a stricter check of its own
             "stop_token_ids": list(range(0, _VOCABULARY, 16)),
             "vllm": {"tensor": engine_tensor, "memory_fraction": 0.2, "options": options},
@@ -114,9 +117,10 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
             "recompute": run.train.recompute if run and run.train.recompute in ("none", "full") else 1,
         },
     }
-    config = fit_ranks(make_config(settings), place.size if place else None)
-    check_layer_spec(config)
-    check_vllm_device(config)
+    config = make_config(settings)
+    layout = resolve_layout(config.parallel, place)
+    check_devices(config, layout, place)
+    config = config.changed(parallel={"data": layout.data})
     kv_heads = math.lcm(config.parallel.tensor, engine_tensor, 2)
     architecture = {
         "model_type": family,
@@ -137,7 +141,7 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
         with suppress(DgpoError):
             for one in (shape, reference_shape(run, shape)):
                 one.check_layout(config.parallel)
-            real = run.model_copy(update={"parallel": config.parallel}), shape
+            real = run.changed(parallel=config.parallel), shape
     return Miniature(
         config, architecture, notes, run.output_dir if run else None, real, _own_loss(run) if run else None
     )

@@ -25,7 +25,7 @@ def check_offload(
     run: Config, shape: ModelShape, pg: ProcessGroups, world: World, wake: Callable[[], AbstractContextManager[None]]
 ) -> str | None:
     """Checks offloading, on GPUs only. Every rank must call it. `wake` wakes the engine and then lets it sleep."""
-    if world.device.type != "cuda" or run.rollout.engine != "vllm":
+    if world.device.type != "cuda" or not run.rollout.engine_spec.offloads_trainer:
         return None
     work, device, place = few_layers(run, shape, pg), world.device, (pg.layout, pg.pipeline.rank())
     small, whole = training_memory(work, *place), training_memory(Workload(work.config, shape, shape), *place)

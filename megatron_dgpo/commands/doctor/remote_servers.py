@@ -17,7 +17,7 @@ from megatron_dgpo.training.job import Job
 def with_remote_servers(job: Job, world: World, cleanup: ExitStack) -> Job:
     """Returns the job with those servers' URLs, or unchanged on a single node. Every rank must call it."""
     config, hosts = job.config, world.gather(socket.gethostname())
-    if config.rollout.engine != "vllm_server" or len(set(hosts)) == 1:
+    if not config.rollout.engine_spec.on_servers or len(set(hosts)) == 1:
         return job
     assert isinstance(job.source, Task)
     key = os.environ[VARIABLE] = world.broadcast(secrets.token_hex(32))
@@ -26,6 +26,5 @@ def with_remote_servers(job: Job, world: World, cleanup: ExitStack) -> Job:
         address = address_towards(os.environ["MASTER_ADDR"])
         server = start_server(job.policy, config, job.source.longest_prompt, key, address, 0, cleanup)
         await_servers({(url := server.url): server}, key, config.rollout.server)
-    servers = config.rollout.server.model_copy(update={"urls": list(filter(None, world.gather(url)))})
-    rollout = config.rollout.model_copy(update={"server": servers})
-    return replace(job, config=config.model_copy(update={"rollout": rollout}))
+    urls = list(filter(None, world.gather(url)))
+    return replace(job, config=config.changed(rollout={"server": {"urls": urls}}))

@@ -62,7 +62,7 @@ def check_weight_sync(trainer: Trainer) -> str:
         make_requests(config, (PROBE, 0, 0, n), prompts[n % len(prompts)], 1, config.rollout)[0]
         for n in itertools.count()
     )
-    pauses, preemptions = config.rollout.engine != "transformers", 0.0
+    pauses, preemptions = config.rollout.engine_spec.can_pause, 0.0
     manager = weight_sync.engine.manager(Workload(stream, partial_rollouts=pauses))
     manager.balancer.cached_tokens = 1  # so that it admits more than the KV cache can hold
     if pauses:

@@ -32,7 +32,7 @@ def float32_stats(models: Models, settings: ModelConfig, samples: Sequence[Sampl
     One fp32 copy exists at a time, in the memory of the policy's gradient buffers, which are as large without LoRA.
     """
     assert models.reference
-    policy, wide = models.policy, settings.model_copy(update={"dtype": "float32", "layer_spec": "torch"})
+    policy, wide = models.policy, settings.changed(dtype="float32", layer_spec="torch")
     batches = make_batches(
         list(map(WeightedSample, samples)), policy.shape, policy.sizing, policy.pg.batch_layout, None
     )

@@ -21,19 +21,21 @@ def open_engine(
     folder: ModelFolder, config: Config, task: Task, policy: WeightSource, world: World, log: Callable[[str], None]
 ) -> Iterator[Engine]:
     engine: Engine
+    spec = config.rollout.engine_spec
     with closing(EventLoop()) as loop, ExitStack() as cleanup:
         with HEARTBEAT.phase("starting the engine", grace_minutes=_COMPILING_MINUTES):
-            if config.rollout.engine == "transformers":
-                from megatron_dgpo.rollout.engines.transformers_engine import TransformersReplica
-
-                engine = ColocatedEngine(TransformersReplica(folder, config, task.stop_ids, world), world, loop)
-            elif config.rollout.engine == "vllm":
-                from megatron_dgpo.rollout.engines.vllm.replica import VllmReplica
-
-                engine = ColocatedEngine(replica := VllmReplica(folder, config, task, policy, world), world, loop)
-                log(f"each vLLM replica's KV cache holds {replica.load().capacity:,} tokens")
-            else:
+            if spec.on_servers:
                 from megatron_dgpo.rollout.engines.vllm.served import ServedEngine
 
                 engine = ServedEngine(folder, config, task, world, loop, log, cleanup)
+            elif spec.uses_vllm:
+                from megatron_dgpo.rollout.engines.vllm.replica import VllmReplica
+
+                replica = VllmReplica(folder, config, task, policy, world)
+                engine = ColocatedEngine(replica, world, loop)
+                log(f"each vLLM replica's KV cache holds {replica.load().capacity:,} tokens")
+            else:
+                from megatron_dgpo.rollout.engines.transformers_engine import TransformersReplica
+
+                engine = ColocatedEngine(TransformersReplica(folder, config, task.stop_ids, world), world, loop)
         yield engine

@@ -26,10 +26,10 @@ from megatron_dgpo.rollout.weight_sync import WeightSync
 from megatron_dgpo.runtime.heartbeat import HEARTBEAT, progress_printer
 from megatron_dgpo.runtime.placement import Placement
 from megatron_dgpo.runtime.world import World
+from megatron_dgpo.training.checks import check_prompt_lengths
 from megatron_dgpo.training.evaluation.evaluator import Evaluator, sampling_identity
 from megatron_dgpo.training.evaluation.generations import SETTINGS, write_json
 from megatron_dgpo.training.evaluation.table import score_table
-from megatron_dgpo.training.job import check_prompt_lengths
 
 
 @dataclass(frozen=True)
@@ -82,24 +82,25 @@ def prepare_evaluation(
     """
     if not config.data.eval:
         raise DgpoError("there is nothing to evaluate on; name a benchmark with --data FILE or data.eval.NAME=FILE")
-    if config.rollout.engine == "replay":
+    engine = config.rollout.engine_spec
+    if not engine.generates:
         raise DgpoError("replay generates nothing; set rollout.engine=transformers rollout.replay_path=null")
     notes: list[str] = []
     ran = (config.output_dir / "resolved_config.yaml").exists()
     adapted = bool(config.lora.path) and (adapted or not (source or ran))
     if config.lora.path and source and not adapted:
         notes.append("lora.path is not applied to this model; give it on the command line if it should be")
-    config = config if adapted else config.model_copy(update={"lora": LoraConfig()})
+    config = config if adapted else config.changed(lora=LoraConfig())
     source = newest_policy(source or (str(config.output_dir) if ran else config.model.path), notes.append)
-    config = config.model_copy(update={"parallel": _replicas(config, place)})
+    config = config.changed(parallel=_replicas(config, place))
     model = open_model(source, None, config.model)
     if adapter := starting_adapter(config.lora, model.shape, 0, model):
         model = replace(model, files=MergedFiles(model.files, adapter, getattr(torch, config.model.dtype)))
         notes.append(f"the adapter {config.lora.path} is merged into the model")
-    if config.rollout.engine != "transformers":
-        check_vllm_settings(config, model.shape)
+    if engine.uses_vllm:
+        check_vllm_settings(config, model.shape, config.parallel.ranks)
         check_vllm_device(config)
-    if config.rollout.engine == "vllm_server":
+    if engine.on_servers:
         if config.rollout.server.urls:  # a live run would be sending its own weights to the same servers
             check_unlocked(config.output_dir)
         check_servers(config, place.local_size if place else 1)
@@ -108,16 +109,22 @@ def prepare_evaluation(
 
     output = output or config.output_dir / "eval" / f"model-{sampling_identity(config, task, model.identity)}"
     check_output(output)
-    return Evaluation(config.model_copy(update={"output_dir": output}), model, task, notes)
+    return Evaluation(config.changed(output_dir=output), model, task, notes)
 
 
 def _replicas(config: Config, place: Placement | None) -> ParallelConfig:
     """Returns the evaluation's own layout, in which every GPU generates, or one rank feeds the servers."""
-    each = config.rollout.vllm.tensor if config.rollout.engine == "vllm" else 1
+    engine = config.rollout.engine_spec
+    each = config.rollout.vllm.tensor if engine.is_colocated_vllm else 1
     gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
     if 0 < gpus < each and not place:
         raise DgpoError(f"rollout.vllm.tensor is {each}, and this machine has {gpus} GPU(s)")
-    ranks = place.size if place else 1 if config.rollout.engine == "vllm_server" else max(each, gpus // each * each)
+    if place:
+        ranks = place.size
+    elif engine.on_servers:
+        ranks = 1
+    else:
+        ranks = max(each, gpus // each * each)
     return ParallelConfig(data=ranks, **config.parallel.model_dump(include={"timeout_minutes", "stall_minutes"}))
 
 

@@ -44,7 +44,7 @@ def show(plan: Plan, every_layout: bool, measured: Sequence[Mapping[str, float]]
         console.print(f"{shown.layout} with train.recompute={shown.recompute}, GB on each GPU:")
         console.print(_parts(shown))
         console.print(f"Saving, offloading and MoE routes need up to {_gb(shown.host_bytes)} GB of RAM per node.")
-        if work.config.rollout.engine in ("vllm", "vllm_server"):
+        if work.engine.uses_vllm:
             each = kv_cache_bytes_per_sequence(work, work.config.rollout.vllm.tensor)
             count = shown.stages[0]["generation"]["engine cache"] // each
             console.print(f"Each vLLM replica's KV cache holds about {count} sequences of full length.")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 from megatron_dgpo.algorithm.head.tiles import KEPT_BYTES, TILE_SHAPES
+from megatron_dgpo.config.engines import NO_ENGINE, EngineSpec
 from megatron_dgpo.config.layout import Layout
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.models.batching.sizing import Sizing, sizing_for
@@ -37,9 +38,9 @@ class Workload:
         return replace(self, policy=self.critic or self.policy)
 
     @property
-    def engine(self) -> str:
+    def engine(self) -> EngineSpec:
         """SFT has no rollout engine, just as a replay has none."""
-        return self.config.rollout.engine if self.config.algorithm.spec.generates else "replay"
+        return self.config.rollout.engine_spec if self.config.algorithm.spec.generates else NO_ENGINE
 
     @property
     def itemsize(self) -> int:
@@ -217,9 +218,9 @@ def kv_cache_bytes_per_sequence(work: Workload, tensor: int) -> int:
 def engine_memory(work: Workload, gpu_bytes: int) -> dict[str, int]:
     """Returns the engine's bytes on each GPU. vLLM fills its share with KV cache, which must hold one response."""
     rollout, weights = work.config.rollout, parameter_count(work.policy) * work.itemsize
-    if work.engine == "replay":
+    if not work.engine.generates:
         return {}
-    if rollout.engine == "transformers":
+    if not work.engine.uses_vllm:
         return {"engine weights": weights, "engine cache": rollout.max_sequences * kv_cache_bytes_per_sequence(work, 1)}
     weights = (_fp8_bytes(work.policy, work.itemsize) if rollout.quantization else weights) // rollout.vllm.tensor
     minimum = kv_cache_bytes_per_sequence(work, rollout.vllm.tensor)
@@ -239,15 +240,17 @@ def _fp8_bytes(shape: ModelShape, itemsize: int) -> int:
 def phases(work: Workload, layout: Layout, stage: int, gpu_bytes: int) -> dict[str, dict[str, int]]:
     """Returns the bytes of each part in training and in generation. With servers, generation is on their GPUs."""
     training, engine = training_memory(work, layout, stage), engine_memory(work, gpu_bytes)
-    staying = {
-        "transformers": ("policy", "gradients", "optimizer", "reference", "reference's average", "critic", "reserve"),
-        "vllm": ("policy", "reserve"),
-        "vllm_server": ("reserve",),
-        "replay": (),
-    }[work.engine]
-    generation = {part: training[part] for part in staying} | engine
-    if work.engine == "transformers":
+    staying: tuple[str, ...]
+    if not work.engine.generates:
+        staying = ()
+    elif work.engine.on_servers:
+        staying = ("reserve",)
+    elif work.engine.offloads_trainer:
+        staying = ("policy", "reserve")
+    else:  # the trainer and the engine both keep their weights on the GPU
+        staying = ("policy", "gradients", "optimizer", "reference", "reference's average", "critic", "reserve")
         training["engine weights"] = engine["engine weights"]
+    generation = {part: training[part] for part in staying} | engine
     return {"training": training, "generation": generation}
 
 
@@ -270,7 +273,7 @@ def host_bytes(work: Workload, layout: Layout, stage: int) -> int:
     average = parts["reference's average"]
     offloaded = parts["optimizer"] + parts["reference"] + average + parts["critic"] - 4 * critic
     saved = 12 * (_buffer(work, layout, stage)[1] + owned) + average
-    return saved + 2 * offloaded * (work.config.rollout.engine == "vllm")
+    return saved + 2 * offloaded if work.engine.offloads_trainer else saved
 
 
 def _sequence_split(work: Workload, layout: Layout) -> int:

@@ -13,7 +13,7 @@ from megatron_dgpo.models.files.lora import adapted_shapes
 from megatron_dgpo.models.files.shape import ModelShape
 from megatron_dgpo.rollout.engines.vllm.quantization import check_quantization
 from megatron_dgpo.rollout.engines.vllm.settings import check_engine_options, check_engine_split
-from megatron_dgpo.training.job import check_length, check_shapes
+from megatron_dgpo.training.checks import check_length, check_shapes
 from megatron_dgpo.training.planning.generation_time import generation_seconds
 from megatron_dgpo.training.planning.layouts import Estimate, Hardware, estimate, estimate_all
 from megatron_dgpo.training.planning.memory import Workload
@@ -44,12 +44,12 @@ class Plan:
 
     def seconds(self, training: Estimate, server_gpus: int | None = None) -> dict[str, float]:
         """Returns the seconds of each phase, and of the whole "step". Generation is modelled only for vLLM."""
-        rollout, hardware = self.work.config.rollout, self.hardware
-        gpus = {"vllm": hardware.gpus, "vllm_server": server_gpus or hardware.server_gpus}.get(rollout.engine)
-        if not gpus:
+        engine, hardware = self.work.engine, self.hardware
+        gpus = (server_gpus or hardware.server_gpus) if engine.on_servers else hardware.gpus
+        if not engine.uses_vllm or not gpus:
             return training.seconds | {"step": training.training_seconds}
         both = generation_seconds(self.work, self.responses, gpus, hardware.gpu_bytes), training.training_seconds
-        overlapped = rollout.engine == "vllm_server" and rollout.max_staleness
+        overlapped = engine.on_servers and self.work.config.rollout.max_staleness
         return {"generation": both[0]} | training.seconds | {"step": max(both) if overlapped else sum(both)}
 
     def gpu_hours(self, training: Estimate) -> float:
@@ -76,7 +76,7 @@ def stop_margin(training: Estimate) -> int:
 
 
 def make_plan(config: Config, hardware: Hardware, responses: Responses | None = None) -> Plan:
-    config = config.as_trained()
+    config = config.for_training()
     model, parallel = config.model, config.parallel
     policy = read_architecture(model.path, model)[1]
     reference = reference_shape(config, policy)
@@ -112,14 +112,14 @@ def _check_what_training_would(work: Workload, hardware: Hardware) -> None:
     """Runs those of the trainer's startup checks that need only config.json."""
     config, rollout = work.config, work.config.rollout
     positions = check_shapes(config, work.policy.base, work.reference, work.critic)
-    if rollout.engine == "replay":
+    if not rollout.engine_spec.generates:
         return
     if not config.data.train:
         raise DgpoError("data.train must name at least one file")
     check_stop_ids(rollout.stop_token_ids, work.policy.vocab_size)
     if not config.algorithm.spec.generates:
         return
-    if rollout.engine != "transformers":
+    if rollout.engine_spec.uses_vllm:
         check_engine_options(config)
         check_quantization(config, work.policy, on_cpus=False)
         if rollout.quantization and not hardware.device.has_fp8:

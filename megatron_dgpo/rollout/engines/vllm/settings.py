@@ -38,7 +38,8 @@ _FLASHINFER_VARIABLES = ("VLLM_ALLREDUCE_USE_FLASHINFER", "VLLM_USE_FLASHINFER_S
 _CPU_BLOCK_TOKENS, _CPU_CACHE_BYTES = 128, 2**31
 
 
-def check_vllm_settings(config: Config, shape: ModelShape) -> None:
+def check_vllm_settings(config: Config, shape: ModelShape, ranks: int | None) -> None:
+    """`ranks` is None on a login node, where the job's size may not be known."""
     if find_spec("vllm") is None:
         raise DgpoError(f"rollout.engine {config.rollout.engine} needs vLLM: install this package's extra, '.[vllm]'")
     if config.rollout.routes and _is_for_cpus():
@@ -47,7 +48,7 @@ def check_vllm_settings(config: Config, shape: ModelShape) -> None:
         )
     check_engine_options(config)
     check_quantization(config, shape, _is_for_cpus())
-    check_engine_split(config, shape, config.parallel.ranks if config.parallel.data else None)
+    check_engine_split(config, shape, ranks)
 
 
 def check_engine_options(config: Config) -> None:
@@ -56,18 +57,18 @@ def check_engine_options(config: Config) -> None:
 
 
 def check_engine_split(config: Config, shape: ModelShape, ranks: int | None = None) -> None:
-    size = config.rollout.vllm.tensor
+    size, is_colocated = config.rollout.vllm.tensor, config.rollout.engine_spec.is_colocated_vllm
     if shape.heads % size or shape.ffn_width % size or (shape.kv_heads % size and size % shape.kv_heads):
         raise DgpoError(
             f"rollout.vllm.tensor is {size}, but it must divide the model's {shape.heads} attention heads and MLP "
             f"width {shape.ffn_width}, and divide or be a multiple of its {shape.kv_heads} key-value heads"
         )
-    if config.rollout.routes and config.rollout.engine == "vllm" and size > 1:
+    if config.rollout.routes and is_colocated and size > 1:
         raise DgpoError(  # each of its ranks runs a scheduler, and all but the first would find no routes and raise
             "vLLM cannot report routes from inside the training ranks at a rollout.vllm.tensor above 1; "
             "use rollout.engine: vllm_server, or unset rollout.routes, and the trainer's own are replayed"
         )
-    if ranks and config.rollout.engine == "vllm" and ranks % size:
+    if ranks and is_colocated and ranks % size:
         raise DgpoError(f"rollout.vllm.tensor ({size}) must divide the job's {ranks} rank(s)")
 
 
@@ -84,8 +85,9 @@ def vllm_lacks_a_gpu() -> bool:
 
 def check_vllm_device(config: Config, serving: bool = False) -> None:
     """Call this in a command that will generate, and not in one that only checks the settings."""
-    rollout = config.rollout
-    starts_one = serving or rollout.engine == "vllm" or (rollout.engine == "vllm_server" and not rollout.server.urls)
+    engine = config.rollout.engine_spec
+    uses_running_servers = engine.on_servers and config.rollout.server.urls
+    starts_one = serving or (engine.uses_vllm and not uses_running_servers)
     if starts_one and vllm_lacks_a_gpu():
         raise DgpoError(
             "this vLLM is built for GPUs, and torch finds none here; go to a GPU node, or set "

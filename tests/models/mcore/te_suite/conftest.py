@@ -9,6 +9,5 @@ def transformer_engine():
     if not te.on_path():
         missing("Transformer Engine's Python is not on the path; run `make test-te`")
     with pytest.MonkeyPatch.context() as patch:
-        for module in ("training.job", "commands.doctor.miniature"):
-            patch.setattr(f"megatron_dgpo.{module}.check_layer_spec", lambda config: None)
+        patch.setattr("megatron_dgpo.training.checks.check_layer_spec", lambda config: None)
         yield
