@@ -24,6 +24,7 @@ from megatron_dgpo.errors import DgpoError, describe
 
 _INSTALLED = tuple(f"{sysconfig.get_path(kind)}/" for kind in ("stdlib", "purelib", "platlib"))
 _USER_FOLDERS: set[str] = set()
+_PACKAGE = "megatron_dgpo"
 
 
 def load_function(spec: str, setting: str) -> Callable[..., Any]:
@@ -38,6 +39,8 @@ def load_module(spec: str, setting: str) -> ModuleType:
     if not source or not name:
         raise DgpoError(f'{setting} must be "file.py:name" or "module:name", not {spec!r}')
     try:
+        if _is_public(source, name):
+            return importlib.import_module(_PACKAGE)
         if source.endswith(".pickle"):
             return _unpickle(Path(source).expanduser().absolute())
         if not source.endswith(".py"):
@@ -55,11 +58,16 @@ def file_digests(specs: Sequence[str], but: Sequence[str] = ()) -> dict[str, str
     folders = tuple(f"{file.parent}/" for file in files)
     for name, module in list(sys.modules.items()) if specs else ():
         file = str(vars(module).get("__file__") or "") if inspect.ismodule(module) else ""
-        is_ours = name.startswith(("megatron_dgpo", "__"))
+        is_ours = name.startswith((_PACKAGE, "__"))
         if file.startswith(folders) and not file.startswith(_INSTALLED) and not is_ours:
             files |= {Path(file)} - others
     found = sorted(path for path in files if path.is_file())
     return {f"{path.parent.name}/{path.name}": hashlib.sha256(path.read_bytes()).hexdigest() for path in found}
+
+
+def _is_public(module: str, name: str) -> bool:
+    """A stored run may name one of our public functions by the module that held it then, which may have moved."""
+    return module.startswith(f"{_PACKAGE}.") and name in importlib.import_module(_PACKAGE).__all__
 
 
 @cache
@@ -84,9 +92,10 @@ def _unpickle(path: Path) -> ModuleType:
 
 
 class _FunctionUnpickler(pickle.Unpickler):
-    """Loads the tensors in the user's own code. Megatron replaces torch's loader with one that fails on torch 2.16."""
-
     def find_class(self, module: str, name: str) -> Any:
+        if _is_public(module, name):
+            return super().find_class(_PACKAGE, name)
+        # The user's code may hold tensors, and Megatron replaces torch's loader with one that fails on torch 2.16.
         if f"{module}.{name}" in ("torch.storage._load_from_bytes", "megatron.core.safe_globals.safe_load_from_bytes"):
             return lambda data: importlib.import_module("torch").load(io.BytesIO(data), weights_only=False)
         return super().find_class(module, name)

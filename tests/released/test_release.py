@@ -17,6 +17,7 @@ from support.runs import train, untimed
 
 from megatron_dgpo.cli import main
 from megatron_dgpo.models.files.folder import open_model
+from megatron_dgpo.user_code import load_function
 
 RELEASES = sorted(Path(__file__).parent.glob("format-*"))
 WITH_LORA = Path(__file__).with_name("format-2-7addef4")
@@ -178,3 +179,13 @@ def test_the_audit_is_computed_again_from_its_stored_samples(stored):
     assert (folder / "samples.jsonl").read_bytes() == samples
     lifts = [{name: rule["lift"] for name, rule in one["rules"].items()} for one in (json.loads(result.stdout), before)]
     assert lifts[0] == pytest.approx(lifts[1], rel=1e-3)
+
+
+def test_a_saved_reward_finds_the_public_functions_where_the_release_had_them(tmp_path):
+    """These are the bytes of `partial(is_correct, strict=False)`, and the setting for `is_correct`, in 7addef4."""
+    saved = b"cfunctools\npartial\n(cmegatron_dgpo.grader.answers\nis_correct\ntR(cmegatron_dgpo.grader.answers\n"
+    saved += b"is_correct\n(t(dVstrict\nI00\nsNtb."
+    (tmp_path / "reward.pickle").write_bytes(saved)
+    for spec in (f"{tmp_path}/reward.pickle:reward", "megatron_dgpo.grader.answers:is_correct"):
+        reward = load_function(spec, "reward.function")
+        assert reward(r"\boxed{4}", "4") and not reward(r"\boxed{5}", "4")
