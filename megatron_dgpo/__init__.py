@@ -25,12 +25,12 @@ __all__ = [
 # Imported on first use, so that `dgpo --help` does not wait for torch.
 _HOMES = {
     "DgpoError": "errors",
-    "TokenStats": "head.stats",
+    "TokenStats": "algorithm.head.stats",
     "TrainResult": "api.training",
     "credit_weights": "algorithm.credit",
-    "is_correct": "grader.answers",
-    "token_stats": "head.stats",
-    "token_stats_from_logits": "head.stats",
+    "is_correct": "rewards.grader.answers",
+    "token_stats": "algorithm.head.stats",
+    "token_stats_from_logits": "algorithm.head.stats",
     "train": "api.training",
 }
 
