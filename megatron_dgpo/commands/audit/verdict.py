@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from megatron_dgpo.commands.report.heat_map import ALL_BUT_EQUAL
+from megatron_dgpo.commands.report.heat_map import NEARLY_EQUAL_STD
 from megatron_dgpo.config.algorithm import AlgorithmConfig
 
 _NOT_RULES = ("run", "uniform", "shuffled", "shuffled_by_entropy")
@@ -23,7 +23,7 @@ def verdict(audit: Mapping[str, Any], algorithm: AlgorithmConfig) -> Iterator[st
             "so it cannot see a rule that depends on the probability ratio."
         )
         cosine = None
-    elif run["weight_std"] < ALL_BUT_EQUAL:
+    elif run["weight_std"] < NEARLY_EQUAL_STD:
         yield f"This run's weights are all but equal (weight/std {run['weight_std']:.2g}), so they move little credit."
     if not audit["influence"]["reward_variance"]:
         yield "The reward never differed between responses to a prompt, so no token decided it. Audit other problems."
@@ -38,7 +38,7 @@ def verdict(audit: Mapping[str, Any], algorithm: AlgorithmConfig) -> Iterator[st
             finding = _by_sign(run, 1, "more credit", "less credit", "neither clearly more nor clearly less credit")
             yield f"Its rule gives the decisive tokens {finding} than GRPO does: the lift is {_interval(run)}."
         best = max((name for name in rules if name not in _NOT_RULES), key=lambda name: rules[name]["low"])
-        if rules[best]["low"] > 1 + ALL_BUT_EQUAL:
+        if rules[best]["low"] > 1 + NEARLY_EQUAL_STD:
             yield f"The rule with the surest lift is {best}, at {_interval(rules[best])}."
         else:
             yield "No rule is shown to give the decisive tokens much more credit than GRPO does."

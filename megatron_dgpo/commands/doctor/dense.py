@@ -35,7 +35,7 @@ def _matrices(folder: ModelFolder, device: torch.device) -> Iterator[tuple[str, 
             yield module, a, b, adapter.lora.scale
 
 
-def of_the_adapter(gradients: dict[str, Tensor], folder: ModelFolder, device: torch.device) -> dict[str, Tensor]:
+def adapter_gradients(gradients: dict[str, Tensor], folder: ModelFolder, device: torch.device) -> dict[str, Tensor]:
     """Applies the chain rule to the gradients of the merged weights. Without an adapter, it returns those."""
     found: dict[str, Tensor] = {}
     for module, a, b, scale in _matrices(folder, device):

@@ -134,7 +134,7 @@ def _check_gradients(trainer: Trainer, own_loss: AlgorithmConfig | None) -> str:
     if world.rank:
         return ""
     old, reference = (dense.load(folder, world.device) for folder in (job.policy, job.reference) if folder)
-    exact = dense.of_the_adapter(dense.gradients(old, reference, groups, algorithm), job.policy, world.device)
+    exact = dense.adapter_gradients(dense.gradients(old, reference, groups, algorithm), job.policy, world.device)
     tolerance = _GRADIENT_TOLERANCE[config.model.dtype]
     fused = policy.model.config.transformer_impl == "transformer_engine"
     setup = f"{config.model.dtype}, {'Transformer Engine' if fused else 'torch'} layers, {config.parallel.layout}"

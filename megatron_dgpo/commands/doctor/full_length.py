@@ -30,7 +30,7 @@ from megatron_dgpo.models.mcore.process_groups import ProcessGroups
 from megatron_dgpo.runtime.world import World
 from megatron_dgpo.samples import Sample, Score, WeightedSample
 from megatron_dgpo.training.objectives.base import Objective, make_objective
-from megatron_dgpo.training.planning.memory import DOUBT, Workload, activation_bytes, head_bytes
+from megatron_dgpo.training.planning.memory import ACTIVATION_MARGIN, Workload, activation_bytes, head_bytes
 
 _LAYERS_PER_STAGE = 2
 _CPU_PARAMETERS, _CPU_FLOPS = 10**8, 2e10  # a laptop handles this much in seconds
@@ -65,7 +65,7 @@ def check_full_length(run: Config, shape: ModelShape, pg: ProcessGroups, world: 
     warnings = []
     if kernel.quadratic and world.device.type == "cuda":
         warnings.append(f"{kernel.name} takes memory by the square of the sequence length; try model.layer_spec=torch")
-    if measured > (1 + DOUBT) * planned and world.device.type == "cuda":
+    if measured > (1 + ACTIVATION_MARGIN) * planned and world.device.type == "cuda":
         warnings.append("the plan underestimates memory here, so give train.recompute more layers than it recommends")
     return (
         f"{budget} tokens, in sequences of up to {longest}, through {shape.layers} layers of width {shape.width}: "

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from megatron_dgpo.commands.report.runs import Row, is_number
 
-ALL_BUT_EQUAL = 0.05  # At a weight/std below this, no lift is far enough from 1 to matter.
+NEARLY_EQUAL_STD = 0.05  # At a weight/std below this, no lift is far enough from 1 to matter.
 _LEAST_REACH = 1.25  # no smaller weight gets the full colour, so that nearly equal weights look nearly equal
 _LEAST_WEIGHT = 0.2  # on a log scale, weights near 0 would wash out all the others
 
@@ -40,7 +40,7 @@ class HeatMap:
     reach: float
     """The weight that gets the full colour; its reciprocal gets the full opposite."""
     extremes: tuple[float, float]
-    all_but_equal: bool
+    nearly_equal: bool
     values: list[Point]
     """Only an audited response has a value curve."""
 
@@ -59,7 +59,7 @@ def heat_map(row: Row, distance: str) -> HeatMap:
             spans.append(Span(visible(text), min(1, max(-1, heat)), details, any(mask[start:end])))
             start = end
     weights = list(filter(is_number, compress(row["weight"], mask))) or [1]
-    evenness = (min(weights), max(weights)), pstdev(weights) < ALL_BUT_EQUAL and max(weights) < _LEAST_REACH
+    evenness = (min(weights), max(weights)), pstdev(weights) < NEARLY_EQUAL_STD and max(weights) < _LEAST_REACH
     return HeatMap(row, visible(row["prompt"]), spans, math.exp(scale), *evenness, _value_curve(row))
 
 

@@ -34,7 +34,7 @@ class Seeds:
         """Returns the mean at each step that every seed has reached."""
         return _means(list(self.by_seed(key).values()))
 
-    def less(self, baseline: "Seeds", key: str) -> list[Mean]:
+    def difference_from(self, baseline: "Seeds", key: str) -> list[Mean]:
         """Returns the mean difference at each step, over the seeds that both groups have."""
         ours, theirs = self.by_seed(key), baseline.by_seed(key)
         pairs = [(ours[seed], theirs[seed]) for seed in ours if seed in theirs]
@@ -80,7 +80,7 @@ class Comparison(NamedTuple):
 def compare(groups: Sequence[Seeds], key: str) -> list[Comparison]:
     found = []
     for group in groups:
-        means, differences = group.means(key), group.less(groups[0], key) if group is not groups[0] else []
+        means, differences = group.means(key), group.difference_from(groups[0], key) if group is not groups[0] else []
         start = next((mean for mean in means if mean.step == 0), None)
         found.append(Comparison(start, means[-1] if means else None, differences[-1] if differences else None))
     return found

@@ -24,8 +24,8 @@ from megatron_dgpo.runtime.stopping import Stopped
 from megatron_dgpo.runtime.world import World
 from megatron_dgpo.runtime.writing import writing
 from megatron_dgpo.training.evaluation import generations
-from megatron_dgpo.training.evaluation.generations import Place, Row
-from megatron_dgpo.training.evaluation.grading import OF_THE_RESPONSE, grade, problem_fields, without_problem_fields
+from megatron_dgpo.training.evaluation.generations import ResponseKey, Row
+from megatron_dgpo.training.evaluation.grading import RESPONSE_FIELDS, grade, problem_fields, without_problem_fields
 
 
 def sampling_identity(config: Config, task: Task, model: str) -> str:
@@ -54,8 +54,8 @@ class Evaluator:
                 make_requests(config, (EVALUATION, number), prompt, config.eval.samples, config.eval)
             )
         }
-        self.rows: dict[Place, Row] = {}  # on rank 0
-        self.missing: list[Place] = []
+        self.rows: dict[ResponseKey, Row] = {}  # on rank 0
+        self.missing: list[ResponseKey] = []
         self.identity, self.reads_rows = "", reads_rows(config.rollout)
 
     def find_missing(self, model: str, set_aside: Callable[[list[Path]], None] | None = None) -> int:
@@ -79,7 +79,7 @@ class Evaluator:
             self.rows = {
                 key: row
                 for key, row in saved.items()
-                if key[0] not in changed and self._needs(key).fields & OF_THE_RESPONSE <= row.keys()
+                if key[0] not in changed and self._needs(key).fields & RESPONSE_FIELDS <= row.keys()
             }
             unfinished = changed | {key[0] for key in self.requests if key not in self.rows}
             finished = {
@@ -105,7 +105,7 @@ class Evaluator:
                 **({"tagged_response": case.tagged_response} if case.tagged_response else {}),
                 "tokens": len(done.response_ids),
                 "truncated": done.truncated,
-                **{name: getattr(case, name) for name in self._needs(key).fields & OF_THE_RESPONSE},
+                **{name: getattr(case, name) for name in self._needs(key).fields & RESPONSE_FIELDS},
                 **({"episode": done.episode._asdict()} if done.episode else {}),
             }
             generations.append_part(self.folder, self.rows[key])
@@ -134,18 +134,18 @@ class Evaluator:
         self.world.check_stop()
         return scores
 
-    def _problem_fields(self, key: Place) -> Row:
+    def _problem_fields(self, key: ResponseKey) -> Row:
         case = self.task.reward_input(self._prompt(key), np.empty(0, np.int32), False)
         where = dict(zip(("benchmark", "problem", "sample"), key, strict=True))
         return where | {"origin": self._origin(key)} | problem_fields(case, self._needs(key))
 
-    def _needs(self, key: Place) -> Needs:
+    def _needs(self, key: ResponseKey) -> Needs:
         return self.task.needs.get(f"data.eval.{key[0]}", Needs())
 
-    def _prompt(self, key: Place) -> Prompt:
+    def _prompt(self, key: ResponseKey) -> Prompt:
         return self.task.benchmarks[key[0]][key[1]]
 
-    def _origin(self, key: Place) -> str:
+    def _origin(self, key: ResponseKey) -> str:
         if key not in self.requests:  # saved by an evaluation that asked for more
             return self.identity
         row = self._prompt(key).problem.variant if self.reads_rows else b""

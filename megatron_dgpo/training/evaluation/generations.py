@@ -12,7 +12,7 @@ from megatron_dgpo.runtime.writing import writing
 
 SCORES, SETTINGS = "scores.json", "settings.json"
 Row = dict[str, Any]
-Place = tuple[str, int, int]
+ResponseKey = tuple[str, int, int]
 """Identifies a response by its benchmark, its problem and its sample."""
 _FIELDS = {"benchmark": str, "problem": int, "sample": int, "prompt": str, "answer": str, "response": str}
 
@@ -21,7 +21,7 @@ def step_folder(output_dir: Path, step: int) -> Path:
     return output_dir / "eval" / f"step-{step:06}"
 
 
-def place(row: Row) -> Place:
+def response_key(row: Row) -> ResponseKey:
     return row["benchmark"], row["problem"], row["sample"]
 
 
@@ -30,7 +30,7 @@ def append_part(folder: Path, row: Row) -> None:
     append_jsonl(folder / ".rank-0.part", [row])
 
 
-def read_generations(folder: Path) -> dict[Place, Row]:
+def read_generations(folder: Path) -> dict[ResponseKey, Row]:
     rows = []
     for path in sorted(folder.glob("*.jsonl")):
         for line in read_jsonl(path):
@@ -45,10 +45,10 @@ def read_generations(folder: Path) -> dict[Place, Row]:
                 row = json.loads(text)
                 if isinstance(row, dict) and all(isinstance(row.get(name), kind) for name, kind in _FIELDS.items()):
                     rows.append(row)
-    return {place(row): row for row in rows}
+    return {response_key(row): row for row in rows}
 
 
-def write_generations(folder: Path, rows: Mapping[Place, Row]) -> None:
+def write_generations(folder: Path, rows: Mapping[ResponseKey, Row]) -> None:
     """Rewrites the files of these rows' benchmarks, and deletes what `append_part` has written."""
     for name in {key[0] for key in rows}:
         lines = (json.dumps(rows[key]) + "\n" for key in sorted(rows) if key[0] == name)

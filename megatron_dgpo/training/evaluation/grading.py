@@ -14,20 +14,20 @@ from megatron_dgpo.rewards.scoring import Scorer
 from megatron_dgpo.runtime.heartbeat import HEARTBEAT
 from megatron_dgpo.runtime.stopping import STOP, Stopped
 from megatron_dgpo.samples import Episode, Failure, Score, well_formed_share
-from megatron_dgpo.training.evaluation.generations import Row, place
+from megatron_dgpo.training.evaluation.generations import Row, response_key
 from megatron_dgpo.training.evaluation.scores import Vote, benchmark_scores
 
-_OF_THE_PROBLEM = {"accepted": "accepted", "choices": "choices", "thinking": "thinking", "source": "data_source"}
+_PROBLEM_FIELDS = {"accepted": "accepted", "choices": "choices", "thinking": "thinking", "source": "data_source"}
 _ON_DEMAND = ("row", "ground_truth", "messages", "response_ids", "raw_response")
-_OPTIONAL = (*_OF_THE_PROBLEM.values(), *_ON_DEMAND, "columns_read")
-OF_THE_RESPONSE = frozenset({"response_ids", "raw_response"})
+_OPTIONAL = (*_PROBLEM_FIELDS.values(), *_ON_DEMAND, "columns_read")
+RESPONSE_FIELDS = frozenset({"response_ids", "raw_response"})
 
 
 def problem_fields(case: RewardInput, needs: Needs) -> Row:
     """Returns the fields that a saved generation keeps of its problem, so that it can be graded with no data."""
     saved: Row = {"prompt": case.prompt, "answer": case.answer}
-    saved |= {key: value for name, key in _OF_THE_PROBLEM.items() if (value := getattr(case, name))}
-    saved |= {name: getattr(case, name) for name in needs.fields - OF_THE_RESPONSE if name in _ON_DEMAND}
+    saved |= {key: value for name, key in _PROBLEM_FIELDS.items() if (value := getattr(case, name))}
+    saved |= {name: getattr(case, name) for name in needs.fields - RESPONSE_FIELDS if name in _ON_DEMAND}
     saved |= {"columns_read": _columns(needs)} if "row" in saved else {}
     return json.loads(json.dumps(saved, default=str))
 
@@ -37,7 +37,7 @@ def _columns(needs: Needs) -> list[str]:
 
 
 def without_problem_fields(row: Row) -> Row:
-    return {key: value for key, value in row.items() if key in OF_THE_RESPONSE or key not in _OPTIONAL}
+    return {key: value for key, value in row.items() if key in RESPONSE_FIELDS or key not in _OPTIONAL}
 
 
 def _case(row: Row, needs: Needs, progress: tuple[int, int]) -> RewardInput:
@@ -51,7 +51,7 @@ def _case(row: Row, needs: Needs, progress: tuple[int, int]) -> RewardInput:
             f"reward.function needs {lacking[0]}, which these generations were saved without; "
             "run dgpo eval on them without --rescore"
         )
-    known = {name: row[key] for name, key in _OF_THE_PROBLEM.items() if key in row}
+    known = {name: row[key] for name, key in _PROBLEM_FIELDS.items() if key in row}
     known |= {name: row[name] for name in (*_ON_DEMAND, "truncated", "tagged_response") if name in row}
     if episode := row.get("episode"):
         known["episode"] = Episode(**episode | {"failure": episode["failure"] and Failure(*episode["failure"])})
@@ -62,13 +62,13 @@ def grade(
     rows: Iterable[Row], scorer_of: Callable[[str], Scorer], progress: tuple[int, int] = (0, 0)
 ) -> dict[str, dict[str, float]]:
     """Returns each benchmark's scores. It adds to every row its reward and the answer that it voted for."""
-    benchmarks = itertools.groupby(sorted(rows, key=place), itemgetter("benchmark"))
+    benchmarks = itertools.groupby(sorted(rows, key=response_key), itemgetter("benchmark"))
     return {name: _summary(_graded(list(own), scorer_of(name), progress)) for name, own in benchmarks}
 
 
 def _graded(rows: list[Row], scorer: Scorer, progress: tuple[int, int]) -> list[Row]:
     needs = scorer.reward.needs
-    batches = itertools.groupby(rows, lambda row: place(row)[: 2 if needs.groups else 3])
+    batches = itertools.groupby(rows, lambda row: response_key(row)[: 2 if needs.groups else 3])
     pending = [scorer.submit(*(_case(row, needs, progress) for row in batch)) for _, batch in batches]
     for row, score in zip(rows, _scores(pending), strict=True):
         if score.declined:

@@ -118,7 +118,7 @@ def estimate(work: Workload, layout: Layout, hardware: Hardware, responses: Resp
     passes = updates * config.train.ppo_epochs
     seconds = {"old_logprobs": one.old_logprobs, "reference": passes * one.reference, "update": passes * one.update}
     if work.critic:
-        critic = update_time(work.of_the_critic, layout, lengths, prompt, hardware.gpus <= hardware.gpus_per_node)
+        critic = update_time(work.critic_workload, layout, lengths, prompt, hardware.gpus <= hardware.gpus_per_node)
         seconds |= {"values": updates * critic.forward, "critic": passes * critic.update}
     return Estimate(
         layout,

@@ -18,7 +18,7 @@ from megatron_dgpo.training.planning.devices import H20, Device
 RESERVE = 6 * 10**9  # These bytes are left for the CUDA context, NCCL's buffers and fragmentation.
 ASSUMED_PROMPT_TOKENS = 1024
 USABLE_FRACTION = 0.92  # A layout that needs more of a GPU's memory than this is too tight to recommend.
-DOUBT = 0.2  # Measured activations have been up to a fifth above their estimate.
+ACTIVATION_MARGIN = 0.2  # Measured activations have been up to a fifth above their estimate.
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Workload:
         return [self.policy, self.reference, *([self.critic] if self.critic else [])]
 
     @property
-    def of_the_critic(self) -> "Workload":
+    def critic_workload(self) -> "Workload":
         return replace(self, policy=self.critic or self.policy)
 
     @property
@@ -130,7 +130,7 @@ def _frozen_elements(shape: ModelShape, layout: Layout, stage: int) -> int:
     return sum(stage_buckets(shape.base, layout, stage) + expert_buckets(shape.base, layout, stage))
 
 
-def _beside_the_buffers(shape: ModelShape | None, layout: Layout, stage: int) -> int:
+def _frozen_base_elements(shape: ModelShape | None, layout: Layout, stage: int) -> int:
     """Counts a LoRA model's frozen weights."""
     if not shape or not shape.lora:
         return 0
@@ -141,7 +141,7 @@ def _beside_the_buffers(shape: ModelShape | None, layout: Layout, stage: int) ->
 def training_memory(work: Workload, layout: Layout, stage: int) -> dict[str, int]:
     """Returns the bytes of each part on a stage's first data-parallel rank, which needs the most."""
     size, (buffer, owned) = work.itemsize, _buffer(work, layout, stage)
-    critic, critic_owned = _buffer(work.of_the_critic, layout, stage) if work.critic else (0, 0)
+    critic, critic_owned = _buffer(work.critic_workload, layout, stage) if work.critic else (0, 0)
     state = 12 if size == 2 else 8  # fp32 weights need no separate main parameters.
     last = stage == layout.pipeline - 1
     responses = -(-work.responses_per_update // layout.data)
@@ -153,13 +153,15 @@ def training_memory(work: Workload, layout: Layout, stage: int) -> dict[str, int
     experts, train = work.policy.experts, work.config.train
     updates = train.prompts_per_step // (train.prompts_per_update or train.prompts_per_step)
     return {
-        "policy": (buffer + _beside_the_buffers(work.policy, layout, stage)) * size,
+        "policy": (buffer + _frozen_base_elements(work.policy, layout, stage)) * size,
         "gradients": buffer * 4,
         "optimizer": owned * state,
         "reference": frozen * reference * size,
         "reference's average": work.config.algorithm.reference_moves * owned * 4,
-        "critic": (critic + _beside_the_buffers(work.critic, layout, stage)) * size + 4 * critic + critic_owned * state,
-        "activations": max(activation_bytes(one, layout, stage) for one in (work, work.of_the_critic)),
+        "critic": (critic + _frozen_base_elements(work.critic, layout, stage)) * size
+        + 4 * critic
+        + critic_owned * state,
+        "activations": max(activation_bytes(one, layout, stage) for one in (work, work.critic_workload)),
         "reference states": frozen * last * tokens * work.reference.width * size,
         "routes": updates * tokens * sum(rank_layers(work.policy, layout, stage)) * experts.active if experts else 0,
         "head": last * head_bytes(work, layout),
@@ -256,12 +258,14 @@ def phases(work: Workload, layout: Layout, stage: int, gpu_bytes: int) -> dict[s
 
 def least_recompute(work: Workload, layout: Layout, gpu_bytes: int) -> int:
     """Returns the fewest layers per stage that must be recomputed for the job to fit, or all if it never fits."""
-    layers = max(one.recomputing("full").sizing(layout).layers for one in (work, work.of_the_critic))
+    layers = max(one.recomputing("full").sizing(layout).layers for one in (work, work.critic_workload))
 
     def fits(count: int) -> bool:
         trial = work.recomputing(count)
         stages = (phases(trial, layout, stage, gpu_bytes)["training"] for stage in range(layout.pipeline))
-        return all(sum(one.values()) + DOUBT * one["activations"] <= USABLE_FRACTION * gpu_bytes for one in stages)
+        return all(
+            sum(one.values()) + ACTIVATION_MARGIN * one["activations"] <= USABLE_FRACTION * gpu_bytes for one in stages
+        )
 
     return bisect_left(range(layers), True, key=fits)
 
@@ -269,7 +273,7 @@ def least_recompute(work: Workload, layout: Layout, gpu_bytes: int) -> int:
 def host_bytes(work: Workload, layout: Layout, stage: int) -> int:
     """Counts a checkpoint's snapshot and the offloaded state. The latter is pinned, which can double its size."""
     parts = training_memory(work, layout, stage)
-    critic, owned = _buffer(work.of_the_critic, layout, stage) if work.critic else (0, 0)
+    critic, owned = _buffer(work.critic_workload, layout, stage) if work.critic else (0, 0)
     average = parts["reference's average"]
     offloaded = parts["optimizer"] + parts["reference"] + average + parts["critic"] - 4 * critic
     saved = 12 * (_buffer(work, layout, stage)[1] + owned) + average

@@ -100,7 +100,7 @@ def make_plan(config: Config, hardware: Hardware, responses: Responses | None = 
             stage = layout.ranks // layout.pipeline
             raise DgpoError(f"parallel.expert ({layout.expert}) must divide the {stage} GPUs of a pipeline stage")
         configured = estimate(work, layout, hardware, responses)
-        _check_what_training_would(work, hardware)
+        _run_startup_checks(work, hardware)
         if not configured.fits:
             raise DgpoError(f"by this estimate, {layout} does not fit {hardware.gpu_bytes / 1e9:.1f} GB")
     except DgpoError as error:
@@ -108,7 +108,7 @@ def make_plan(config: Config, hardware: Hardware, responses: Responses | None = 
     return Plan(work, hardware, responses, layouts, configured, problems)
 
 
-def _check_what_training_would(work: Workload, hardware: Hardware) -> None:
+def _run_startup_checks(work: Workload, hardware: Hardware) -> None:
     """Runs those of the trainer's startup checks that need only config.json."""
     config, rollout = work.config, work.config.rollout
     positions = check_shapes(config, work.policy.base, work.reference, work.critic)
