@@ -34,11 +34,13 @@ from megatron_dgpo.training.sources import Sources, open_sources
 
 
 def train(job: Job, world: World) -> None:
+    """Loads the models, restores the newest checkpoint if there is one, starts the rollout engine, and trains."""
     job = job.verified(world)
     config = job.config
     with RunLog(job, world) as run_log, init_process_groups(config.parallel, world.device, config.seed) as pg:
         with HEARTBEAT.phase("loading the models"):
-            models = load_models(job.policy, job.reference, choose_recompute(job, world, run_log.log), pg, job.others)
+            with_recompute = choose_recompute(job, world, run_log.log)
+            models = load_models(job.policy, job.reference, with_recompute, pg, job.others)
         saver = Saver(job, models, world, run_log)
         saver.restore()
         with open_sources(job, models, world, run_log.log) as sources:
@@ -51,12 +53,14 @@ class Trainer:
         self.rollouts, self.held_out, self.sync_check = sources
         self.models, self.policy, self.reference = models, models.policy, models.reference
         self.objective = make_objective(job.config, models)
-        self.guards, self.exports = Guards(job.config, run_log.log), Exports(job, models, world, run_log)
+        self.guards = Guards(job.config, run_log.log)
+        self.exports = Exports(job, models, world, run_log)
         self.reward_checks = ConstantParts(job.config, job.notes, run_log.log), PartialCredit(job.config, run_log.log)
 
     def run(self, saver: Saver) -> None:
+        """Runs the remaining steps, with their evaluations, checkpoints and exports. After a stop it saves and ends."""
         steps, credit = self.config.train.steps, self.objective.credit
-        progress = {}
+        progress = {}  # the loop's own state, which a checkpoint holds beside the tensors
         if checkpoint := self.job.checkpoint:
             progress = {key: checkpoint.state[key] for key in ("data", "tau")}
             self.rollouts.seek(progress["data"])
@@ -69,7 +73,8 @@ class Trainer:
                 with HEARTBEAT.phase(f"step {step}"):
                     metrics = self.step(step)
                 credit.end_step(metrics)
-                self.models.version, progress = step, {"data": self.rollouts.position(), "tau": credit.tau}
+                progress = {"data": self.rollouts.position(), "tau": credit.tau}
+                self.models.version = step
                 self.run_log.step(step, metrics)
                 self.guards.check_step(step, metrics)
                 saver.wait(block=False)
@@ -99,47 +104,55 @@ class Trainer:
             collected = self.rollouts.collect(step)
         groups = objective.trainable(collected.groups)
         self.run_log.rollouts(step, collected, objective.advantages)
-        for one in self.reward_checks:
-            one.check(step, collected.groups)
+        for reward_check in self.reward_checks:
+            reward_check.check(step, collected.groups)
         reset_peak_memory(self.world.device)
         if not groups:  # even with no gradient, an update would apply momentum and weight decay
             return metrics.summary([], []) | collected.metrics | {"lr": lr}
 
-        size = self.config.train.prompts_per_update or len(collected.groups)
-        shares = (collected.groups[start : start + size] for start in range(0, len(collected.groups), size))
-        updates = [self.pack(share) for share in map(objective.trainable, shares) if share]
+        updates = self.split_into_updates(collected.groups)
         objective.begin_step(step, list(chain(*updates)), metrics)
         with metrics.timing("old_logprobs"), HEARTBEAT.phase("old log-probabilities"):
-            # The first update needs no extra pass, because its own forward pass runs on the old weights.
-            for batches in updates[1:] if self.config.algorithm.recomputes_old_logprobs else ():
-                self.world.check_stop()
-                self.policy.keep_old_logprobs(batches)
+            if self.config.algorithm.recomputes_old_logprobs:
+                for batches in updates[1:]:  # the first update's own forward pass runs on the old weights
+                    self.world.check_stop()
+                    self.policy.keep_old_logprobs(batches)
         self.world.check_stop()
-        rewards, updates = [objective.rewards(group) for group in groups], updates * self.config.train.ppo_epochs
-        with (
-            self.run_log.token_credit(step, groups, rewards) as metrics.tokens,
-            profiled(self.config, self.world, step),
-        ):
+
+        rewards = [objective.rewards(group) for group in groups]
+        updates = updates * self.config.train.ppo_epochs  # every epoch repeats the same updates
+        with self.run_log.token_credit(step, groups, rewards) as token_credit, profiled(self.config, self.world, step):
+            metrics.token_credit = token_credit
             for number, batches in enumerate(updates, 1):
                 with HEARTBEAT.phase(f"update {number} of {len(updates)}"):
                     self.backward(batches, metrics, first_update=number == 1)
-                    if number == 1 and (updates[1:] or self.models.others):  # the last chance to abandon the step
-                        self.world.check_stop()
-                    with metrics.timing("update"):
-                        grad_norm = self.policy.step(lr)
-                    metrics.end_update(grad_norm)
-                    # The critic is checked first, since its values also spoil the policy's gradient.
-                    other = " or ".join(self.models.others) or "other model"
-                    self.guards.check_gradient(step, objective.update_models(step, batches, metrics), other)
-                    self.guards.check_gradient(step, grad_norm)
+                    if number == 1 and (len(updates) > 1 or self.models.others):
+                        self.world.check_stop()  # no weight has changed yet, so the step can still be abandoned
+                    self.optimize(step, lr, batches, metrics)
         self.models.after_step(step)
+
         summary = metrics.summary(groups, rewards) | collected.metrics
         summary |= objective.summary(step, metrics) | {"lr": lr} | self.policy.expert_load(list(chain(*updates)))
-        summary |= self.sync_check.metrics if self.sync_check else {}
+        if self.sync_check:
+            summary |= self.sync_check.metrics
         reserved = self.models.reserved_unallocated
         return summary | performance(self.config, self.policy.shape, self.world, groups, updates, summary, reserved)
 
+    def split_into_updates(self, groups: list[Group]) -> list[list[MicroBatch]]:
+        """Returns this rank's micro-batches for each optimizer update. An update is what verl calls a mini-batch."""
+        size = self.config.train.prompts_per_update or len(groups)
+        updates = []
+        for start in range(0, len(groups), size):
+            if trainable := self.objective.trainable(groups[start : start + size]):
+                updates.append(self.pack(trainable))
+        return updates
+
+    def pack(self, groups: Sequence[Group]) -> list[MicroBatch]:
+        """Computes the advantages of one update's groups, and returns this rank's micro-batches of them."""
+        return self.policy.pack(self.objective.select(groups))
+
     def backward(self, batches: Sequence[MicroBatch], metrics: StepMetrics, first_update: bool) -> None:
+        """Runs the reference's forward pass, and then the policy's forward and backward passes."""
         if self.reference:
             with metrics.timing("reference"):
                 self.reference.forward(batches)
@@ -151,8 +164,13 @@ class Trainer:
         """Returns this micro-batch's part of the loss: for DGPO, -mean_i (1/T) sum_t min(rho A w, clip(rho) A w)."""
         if first_update:
             batch.old_logprob = stats.logprob.detach()
-        old = batch.old_logprob if self.config.algorithm.old_logprobs == "trainer" else batch.sampled_logprob
-        old = old if self.objective.spec.uses_reward else stats.logprob.detach()
+        old: Tensor | None
+        if not self.objective.spec.uses_reward:  # SFT and distillation have no probability ratio
+            old = stats.logprob.detach()
+        elif self.config.algorithm.old_logprobs == "trainer":
+            old = batch.old_logprob
+        else:
+            old = batch.sampled_logprob
         assert old is not None
         w = self.objective.credit.weights(batch, stats, old)
         token_loss, clipped = self.objective.loss(batch, stats, old, batch.advantage * w)
@@ -160,10 +178,18 @@ class Trainer:
         metrics.add(batch, stats, loss=loss, weight=w, clipped=clipped)
         return loss
 
-    def pack(self, groups: Sequence[Group]) -> list[MicroBatch]:
-        return self.policy.pack(self.objective.select(groups))
+    def optimize(self, step: int, lr: float, batches: Sequence[MicroBatch], metrics: StepMetrics) -> None:
+        """Applies the policy's gradient, and then trains the objective's other models, such as PPO's critic."""
+        with metrics.timing("update"):
+            grad_norm = self.policy.step(lr)
+        metrics.end_update(grad_norm)
+        others_grad_norm = self.objective.update_models(step, batches, metrics)
+        # The critic is checked first, since its values also spoil the policy's gradient.
+        self.guards.check_gradient(step, others_grad_norm, model=" or ".join(self.models.others) or "other model")
+        self.guards.check_gradient(step, grad_norm)
 
     def evaluate(self, step: int) -> None:
+        """Evaluates the policy after this many steps, if an evaluation is due and has not been logged yet."""
         if self.held_out and self.held_out.is_due(step) and step != self.run_log.last_evaluated:
             with HEARTBEAT.phase(f"evaluation after step {step}"):
                 scores = self.held_out.evaluate(step)

@@ -25,7 +25,7 @@ class StepMetrics:
         self.world, self.counts_tokens = world, counts_tokens
         self.started = time.perf_counter()
         self.seconds: dict[str, float] = {}
-        self.tokens: TokenCredit | None = None
+        self.token_credit: TokenCredit | None = None
         self.grad_norms: list[float] = []
         self.pending: list[dict[str, Tensor]] = []  # these stay on the device until the update ends
         self.applied: list[dict[str, float]] = []
@@ -43,8 +43,8 @@ class StepMetrics:
     def add(self, batch: MicroBatch, stats: HeadStats, *, loss: Tensor, weight: Tensor, clipped: Tensor) -> None:
         if not self.counts_tokens or not len(weight):
             return
-        if self.tokens:
-            self.tokens.add(batch, stats, weight)
+        if self.token_credit:
+            self.token_credit.add(batch, stats, weight)
         summed = {
             "loss": loss,
             "tokens": torch.ones_like(weight),
@@ -66,8 +66,8 @@ class StepMetrics:
     def end_update(self, grad_norm: float) -> None:
         """Adds the update's sums to the step's. A skipped update trained on nothing, so it is left out."""
         self.grad_norms.append(grad_norm)
-        if self.tokens:
-            self.tokens.sums.end_update(applied=math.isfinite(grad_norm))
+        if self.token_credit:
+            self.token_credit.sums.end_update(applied=math.isfinite(grad_norm))
         if math.isfinite(grad_norm):
             self.applied += [{name: value.item() for name, value in batch.items()} for batch in self.pending]
         self.pending = []
