@@ -13,11 +13,7 @@ from megatron_dgpo.models.files.shape import ModelShape
 from megatron_dgpo.runtime.world import World
 from megatron_dgpo.runtime.writing import writing
 from megatron_dgpo.samples import Group
-from megatron_dgpo.training.planning.devices import DEVICES
-
-# These are NVIDIA's dense bf16 figures. Each key is a word in the device's name.
-_PEAK_TFLOPS = {one.name.split()[-1]: one.peak_flops / 1e12 for one in DEVICES.values()}
-_PEAK_TFLOPS |= {"H200": _PEAK_TFLOPS["H100"], "H800": _PEAK_TFLOPS["H100"], "A800": _PEAK_TFLOPS["A100"]}
+from megatron_dgpo.training.planning.devices import find_device
 
 
 def performance(
@@ -44,7 +40,7 @@ def performance(
     return {
         "perf/tokens_per_second_per_gpu": tokens / times["time/step"] / world.size,
         "perf/tflops_per_gpu": achieved,
-        "perf/mfu": achieved / (config.report.peak_tflops or _known_peak(config, world.device)),
+        "perf/mfu": achieved / (config.report.peak_tflops or _peak_tflops(config, world.device)),
         "perf/shared_prompt_saving": sum(saved) / sum(inputs),
         "perf/peak_memory_gb": max(peaks) / 1e9,
         **({} if reserved_unallocated is None else {"perf/reserved_unallocated_gb": max(reserved) / 1e9}),
@@ -62,11 +58,11 @@ def _peak_bytes(device: torch.device) -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
 
 
-def _known_peak(config: Config, device: torch.device) -> float:
+def _peak_tflops(config: Config, device: torch.device) -> float:
     if device.type != "cuda" or config.model.dtype != "bfloat16":
         return math.nan
-    words = torch.cuda.get_device_name(device).replace("-", " ").split()
-    return next((_PEAK_TFLOPS[word] for word in words if word in _PEAK_TFLOPS and "PCIe" not in words), math.nan)
+    known = find_device(torch.cuda.get_device_name(device))
+    return known.peak_flops / 1e12 if known else math.nan
 
 
 @contextmanager

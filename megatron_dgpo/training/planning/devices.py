@@ -24,3 +24,16 @@ DEVICES = {
     "a100": Device("A100", 80, 312e12, 2.039e12, 600e9, 170e12, has_fp8=False),
     "rtx4090": Device("RTX 4090", 24, 165e12, 1.008e12, 64e9, 100e12),
 }
+_BY_MODEL = {one.name.split()[-1]: one for one in DEVICES.values()}
+_BY_MODEL |= {"H200": DEVICES["h100"], "H800": DEVICES["h100"], "A800": DEVICES["a100"]}
+
+
+def find_device(name: str) -> Device | None:
+    """Returns the known GPU that has the same peak FLOPS as this one. `name` is from `torch.cuda.get_device_name`.
+
+    The memory and the bandwidth may differ: an H200 gets the entry of an H100.
+    """
+    words = name.replace("-", " ").split()
+    if "PCIe" in words:  # such a card can be slower than the SXM module of the same name
+        return None
+    return next((_BY_MODEL[word] for word in words if word in _BY_MODEL), None)
