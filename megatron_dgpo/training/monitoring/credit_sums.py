@@ -14,6 +14,7 @@ from torch import Tensor
 from megatron_dgpo.models.batching.microbatch import MicroBatch
 from megatron_dgpo.runtime.world import World
 from megatron_dgpo.samples import TokenIds
+from megatron_dgpo.training.monitoring.text_samples import as_text
 
 _PARTS = 10  # a position is one of this many equal parts of a response
 _TOKENS_KEPT = 12  # for each of the two rankings
@@ -53,7 +54,7 @@ class CreditSums:
         seen = np.flatnonzero(count)
         rankings = (seen[np.argsort(-key[seen], kind="stable")[:_TOKENS_KEPT]] for key in (credit, credit - uniform))
         tokens = [
-            {"id": n, "text": decode(np.array([n], np.int32)) if decode else str(n)} | _named(table[_PARTS + n])
+            {"id": n, "text": as_text(np.array([n], np.int32), decode)} | _named(table[_PARTS + n])
             for n in np.union1d(*rankings).tolist()
         ]
         return [{"positions": list(map(_named, table[:_PARTS])), "tokens": tokens}]

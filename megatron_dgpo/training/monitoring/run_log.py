@@ -130,7 +130,7 @@ class RunLog:
     ) -> Iterator[TokenCredit | None]:
         """Yields a recorder of token credit if this step is due for one. Every rank must call it."""
         config = self.job.config
-        if (step % config.report.every and step != config.train.steps) or not config.algorithm.spec.uses_reward:
+        if not self._is_report_step(step) or not config.algorithm.spec.uses_reward:
             yield None
             return
         credit = TokenCredit(best_and_worst(groups, rewards, config.report.responses), self.job.policy.shape.vocab_size)
@@ -139,12 +139,14 @@ class RunLog:
             if rows := recorder.rows(self.world, self.decode if self.active else None):
                 append_jsonl(self.folder / name, ({"step": step} | row for row in rows))
 
+    def _is_report_step(self, step: int) -> bool:
+        return step % self.job.config.report.every == 0 or step == self.job.config.train.steps
+
     @cached_property
     def decode(self) -> Callable[[TokenIds], str] | None:
+        source = self.job.source
         try:
-            tokenizer = (
-                self.job.source.tokenizer if isinstance(self.job.source, Task) else Tokenizer(self.job.policy.path)
-            )
+            tokenizer = source.tokenizer if isinstance(source, Task) else Tokenizer(self.job.policy.path)
         except DgpoError:  # a replay can run without a tokenizer
             return None
         return partial(tokenizer.decode, special=True)
@@ -155,7 +157,7 @@ class RunLog:
                 self.recording.result()
             if self.samples:
                 append_jsonl(self.folder / SAMPLES, self.samples)
-                if self.wandb and (step % self.job.config.report.every == 0 or step == self.job.config.train.steps):
+                if self.wandb and self._is_report_step(step):
                     self.wandb.log_samples(step, self.samples)
             self._write(METRICS, step, metrics)
             self.progress.step(step, metrics)

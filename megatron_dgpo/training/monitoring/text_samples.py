@@ -5,7 +5,12 @@ from typing import Any
 
 from megatron_dgpo.data.task import Task
 from megatron_dgpo.rollout.interface import Collected
-from megatron_dgpo.samples import Group, TokenIds, scored
+from megatron_dgpo.samples import Group, TokenIds
+
+
+def as_text(ids: TokenIds, decode: Callable[[TokenIds], str] | None) -> str:
+    """Decodes the tokens. A replay can run without a tokenizer, and then the token ids replace the text."""
+    return decode(ids) if decode else " ".join(map(str, ids))
 
 
 def sample_rows(
@@ -14,10 +19,9 @@ def sample_rows(
     advantages: Callable[[Group], list[float]] | None,
     decode: Callable[[TokenIds], str] | None,
 ) -> Iterator[dict[str, Any]]:
-    """Yields the best and the worst response of each group in turn. Without a tokenizer, token ids replace the text."""
-    text = decode or (lambda ids: " ".join(map(str, ids)))
+    """Yields the best and the worst response of each group in turn."""
     for number, group in enumerate(collected.groups):
-        rewarded = next(iter(scored([group])), [])
+        rewarded = [sample for sample in group if not sample.score.declined]
         advantage = dict(zip(rewarded, advantages(rewarded), strict=True)) if advantages and rewarded else {}
         ranked = sorted(rewarded, key=lambda one: -one.reward) or group
         for sample in dict.fromkeys([ranked[0], ranked[-1]]):
@@ -25,8 +29,8 @@ def sample_rows(
             yield {
                 "group": number,
                 "data_source": score.source,
-                "prompt": text(sample.prompt_ids),
-                "response": text(sample.response_ids),
+                "prompt": as_text(sample.prompt_ids, decode),
+                "response": as_text(sample.response_ids, decode),
                 "answer": task.drawn(collected.draws[number]).problem.answer if task else "",
                 "reward": None if score.declined else score.reward,
                 "parts": score.parts or {},

@@ -11,6 +11,7 @@ from megatron_dgpo.models.batching.microbatch import MicroBatch
 from megatron_dgpo.runtime.world import World
 from megatron_dgpo.samples import Group, Mask, Sample, TokenIds
 from megatron_dgpo.training.monitoring.credit_sums import CreditSums
+from megatron_dgpo.training.monitoring.text_samples import as_text
 
 _LONGEST_CHARACTER = 8  # in tokens; a longer run of undecodable bytes is not text
 
@@ -45,12 +46,15 @@ class TokenCredit:
             start += length
 
     def rows(self, world: World, decode: Callable[[TokenIds], str] | None) -> list[dict[str, Any]]:
-        """Returns the rows on rank 0, and every rank must call it. Without a tokenizer, token ids replace the text."""
+        """Returns the rows of credit.jsonl on rank 0. Every rank must call it."""
         mine = {n: {name: rounded(values) for name, values in columns.items()} for n, columns in self.found.items()}
-        found, rows = world.merge(mine), []
-        for number, columns in sorted(found.items()) if world.rank == 0 else ():
+        found = world.merge(mine)
+        if world.rank:
+            return []
+        rows = []
+        for number, columns in sorted(found.items()):
             sample = self.samples[number]
-            prompt = decode(sample.prompt_ids) if decode else " ".join(map(str, sample.prompt_ids))
+            prompt = as_text(sample.prompt_ids, decode)
             pieces = token_texts(sample.response_ids, decode) if decode else [f"{n} " for n in sample.response_ids]
             facts = {"prompt": prompt, "reward": sample.reward, "advantage": columns.pop("advantage")[0]}
             if sample.mask is not None:
