@@ -9,7 +9,17 @@ from typing import Any
 
 from megatron_dgpo.commands.train import add_configuration
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.training.planning.devices import DEVICES
+from megatron_dgpo.training.planning.devices import DEVICES, H20
+
+
+class _DeviceMemory:
+    """The default of --gpu-memory stands for the memory of --device. It prints as that of the default device."""
+
+    def __str__(self) -> str:
+        return str(H20.memory_gb)
+
+
+_DEVICE_MEMORY = _DeviceMemory()
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--gpus-per-node", type=int, default=8, metavar="N", help="default: 8")
     parser.add_argument("--device", type=str.lower, choices=DEVICES, default="h20", help="the GPU (default: h20)")
     parser.add_argument(
-        "--gpu-memory", type=float, default=96, metavar="GB", help="default: the device's, which is 96 for an H20"
+        "--gpu-memory", type=float, default=_DEVICE_MEMORY, metavar="GB", help="default: the device's, 96 for an H20"
     )
     parser.add_argument("--server-gpus", type=int, default=0, metavar="N", help="GPUs for vLLM servers")
     parser.add_argument(
@@ -36,7 +46,7 @@ def run(args: argparse.Namespace) -> int:
     from megatron_dgpo.config.loading import load_config
 
     device = DEVICES[args.device]
-    memory = args.gpu_memory if isinstance(args.gpu_memory, float) else device.memory_gb  # only a typed one is a float
+    memory = device.memory_gb if args.gpu_memory is _DEVICE_MEMORY else args.gpu_memory
     if not all(0 < value < math.inf for value in (args.gpus, args.gpus_per_node, memory)):
         raise DgpoError("--gpus, --gpus-per-node and --gpu-memory must be positive")
     if args.server_gpus < 0:
