@@ -16,7 +16,7 @@ class Arguments:
     def __init__(self, words: Sequence[str]) -> None:
         self.values: dict[str, Any] = {}
         self.typed: dict[str, str] = {}
-        """Each key as the user wrote it."""
+        """This holds each key as the user wrote it."""
         self.mapped: dict[str, str] = {}
         self.unused: dict[str, str] = {}
         self.refused: dict[str, str] = {}
@@ -27,16 +27,17 @@ class Arguments:
             if not equals or not re.fullmatch(r"[\w@/-]+(\.[\w@/-]+)*", key):
                 raise DgpoError(f"verl's arguments are written KEY=VALUE, not {word[:200]!r}")
             for typed, value in _flattened(key, _parse(text, key)):
-                self.values[short := _short(typed)], self.typed[short] = value, typed
+                short = _short(typed)
+                self.values[short], self.typed[short] = value, typed
         for key, value in self.values.items():
             self.values[key] = self._resolved(key, value)
 
     def take(self, key: str, default: Any = None) -> Any:
         """Returns a value or verl's default. The key then counts as mapped to the next setting that is `put`."""
-        self.pending += [key] * (key in self.values)
-        value = self.values.get(key)
-        if value is None and key not in self.values:
+        if key not in self.values:
             return default
+        self.pending.append(key)
+        value = self.values[key]
         if value is not None and isinstance(default, int | float) and not isinstance(value, int | float):
             raise DgpoError(
                 f"{self.typed[key]} must be {'True or False' if type(default) is bool else 'a number'}, not {value!r}"
@@ -49,27 +50,35 @@ class Arguments:
             *outer, last = key.removeprefix(prefix).split(".")
             section = found
             for name in outer:
-                if not isinstance(section := section.setdefault(name, {}), dict):
+                section = section.setdefault(name, {})
+                if not isinstance(section, dict):
                     raise DgpoError(f"{self.typed[key]} lies inside another argument, which has a value of its own")
             section[last] = self.take(key)
         return found
 
     def choose(self, key: str, default: Any, options: Mapping[Any, Any]) -> Any:
         """Returns what `options` has for the key's value. Any other value is refused."""
-        if not isinstance(value := self.take(key, default), list) and value in options:
+        value = self.take(key, default)
+        if not isinstance(value, list) and value in options:
             return options[value]
         self.refuse(key, f"the values with an equivalent are {', '.join(map(str, options))}")
         return next(iter(options.values()))
 
-    def put(self, setting: str, value: Any) -> None:
+    def mark_mapped(self, setting: str) -> None:
+        """Records that the keys which were taken since the last call are mapped to `setting`."""
         for key in self.pending:
             self.mapped.setdefault(key, setting)
         self.pending = []
+
+    def put(self, setting: str, value: Any) -> None:
+        """Sets one of our settings from the keys that were just taken. With None, the setting keeps its default."""
+        self.mark_mapped(setting)
         if value is not None:
             self.settings = with_override(self.settings, setting, value)
 
     def copy(self, setting: str, key: str, default: Any = None) -> Any:
-        self.put(setting, value := self.take(key, default))
+        value = self.take(key, default)
+        self.put(setting, value)
         return value
 
     def ignore(self, prefix: str, reason: str) -> None:
@@ -79,9 +88,9 @@ class Arguments:
         self.refused[key] = advice
 
     def account_for_the_rest(self) -> None:
-        for key in (
-            key for key in self.values if not any(key in one for one in (self.mapped, self.unused, self.refused))
-        ):
+        for key in self.values:
+            if key in self.mapped or key in self.unused or key in self.refused:
+                continue
             if reason := next((reason for reason, keys in NO_EFFECT.items() if re.fullmatch(keys, key)), None):
                 self.unused[key] = reason
             elif not (fixed := next((one for keys, one in FIXED.items() if re.fullmatch(keys, key)), None)):
@@ -94,7 +103,7 @@ class Arguments:
     def describe(self, key: str) -> str:
         if key in self.values:
             return f"{self.typed[key]}={self.values[key]!r}"
-        return "actor_rollout_ref." * key.startswith(("actor.", "model.", "rollout.")) + key
+        return f"actor_rollout_ref.{key}" if key.startswith(("actor.", "model.", "rollout.")) else key
 
     def _resolved(self, key: str, value: Any) -> Any:
         """Fills in each ${other.key} that is among the arguments."""

@@ -10,7 +10,7 @@ from typing import Any
 import yaml
 
 from megatron_dgpo.commands.from_verl.arguments import Arguments
-from megatron_dgpo.commands.from_verl.keys import DIFFERENCES
+from megatron_dgpo.commands.from_verl.keys import DIFFERENCES, IGNORED_BY_VERL
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.errors import DgpoError
 
@@ -55,7 +55,7 @@ def convert(words: Sequence[str], config_name: str | None = None) -> tuple[str, 
     unused = defaultdict(list)
     for key, reason in given.unused.items():
         unused[reason].append(f"    {given.typed[key]}")
-    remarks = ["These arguments have no effect here:"] * bool(unused)
+    remarks = ["These arguments have no effect here:"] if unused else []
     remarks += [line for reason, keys in unused.items() for line in (f"  {reason}:", *keys)]
     remarks += ["What still differs from verl:", *(f"  {note}" for note in notes)]
     mapped = [f"  {given.typed[key]} -> {setting}" for key, setting in given.mapped.items()]
@@ -63,9 +63,8 @@ def convert(words: Sequence[str], config_name: str | None = None) -> tuple[str, 
         f"# {line}\n" for line in ["Converted from verl's arguments, with its defaults written out.", *remarks]
     )
     settings = {name: given.settings[name] for name in order if name in given.settings}
-    return header + yaml.safe_dump(settings, sort_keys=False), "\n".join(
-        ["These arguments are mapped:", *mapped, *remarks]
-    )
+    account = "\n".join(["These arguments are mapped:", *mapped, *remarks])
+    return header + yaml.safe_dump(settings, sort_keys=False), account
 
 
 def _model(given: Arguments, notes: list[str]) -> None:
@@ -82,9 +81,10 @@ def _model(given: Arguments, notes: list[str]) -> None:
 
 
 def _lora(given: Arguments, megatron: bool) -> None:
-    """verl's two engines read different keys. Its default for Megatron gives q, k and v one adapter between them."""
+    """Maps LoRA's keys, which differ between verl's engines. By default its Megatron has one adapter for q, k and v."""
     if not megatron:
-        given.put("lora.rank", rank := given.take("model.lora_rank", 0) or None)
+        rank = given.take("model.lora_rank", 0) or None
+        given.put("lora.rank", rank)
         if not given.copy("lora.path", "model.lora_adapter_path") and rank:
             given.copy("lora.alpha", "model.lora_alpha", 16)
             given.copy("lora.targets", "model.target_modules", "all-linear")
@@ -96,15 +96,13 @@ def _lora(given: Arguments, megatron: bool) -> None:
             given.take("model.lora.target_modules", ["linear_qkv", "linear_proj", "linear_fc1", "linear_fc2"])
         )
         given.put("lora.targets", [f"{x}_proj" for name in layers for x in _PROJECTIONS.get(name, name).split()])
-        given.ignore("model.lora_", "verl ignores it with these settings")
+        given.ignore("model.lora_", IGNORED_BY_VERL)
     if given.settings["algorithm"]["name"] == "ppo":
-        key, rank = (
-            "critic.model.lora" + (".rank" if megatron else "_rank"),
-            given.settings.get("lora", {}).get("rank", 0),
-        )
+        key = "critic.model.lora.rank" if megatron else "critic.model.lora_rank"
+        rank = given.settings.get("lora", {}).get("rank", 0)
         if (given.take(key, 0) or 0) != rank:
             given.refuse(key, f"the critic has an adapter exactly if the policy does, so give it the rank {rank}")
-        given.put("lora.rank", None)
+        given.mark_mapped("lora.rank")
 
 
 def _data(given: Arguments, notes: list[str]) -> None:
@@ -142,7 +140,7 @@ def _rollout(given: Arguments, notes: list[str]) -> None:
     given.copy("rollout.vllm.memory_fraction", "rollout.gpu_memory_utilization", 0.5)
     given.put("rollout.quantization", given.choose("rollout.quantization", None, {None: None, "fp8": "fp8"}))
     if not given.values.get("rollout.multi_turn.enable") and "rollout.multi_turn.enable" in given.values:
-        given.ignore("rollout.multi_turn.", "verl ignores it with these settings")
+        given.ignore("rollout.multi_turn.", IGNORED_BY_VERL)
 
 
 def _objective(given: Arguments, notes: list[str]) -> None:
@@ -152,18 +150,19 @@ def _objective(given: Arguments, notes: list[str]) -> None:
         given.put(
             "algorithm.advantage", "normalised" if given.take("algorithm.norm_adv_by_std_in_grpo", True) else "centred"
         )
-    given.put("algorithm.aggregation", aggregation := given.choose("actor.loss_agg_mode", "token-mean", _AGGREGATIONS))
+    aggregation = given.choose("actor.loss_agg_mode", "token-mean", _AGGREGATIONS)
     if aggregation == "constant":
         length = given.settings["rollout"].get("max_response_tokens")
         given.choose("actor.loss_scale_factor", None, dict.fromkeys([None, length]))
-        given.put("algorithm.aggregation", aggregation)
-    given.put("algorithm.surrogate", surrogate := given.choose("actor.policy_loss.loss_mode", "vanilla", _SURROGATES))
+    given.put("algorithm.aggregation", aggregation)
+    surrogate = given.choose("actor.policy_loss.loss_mode", "vanilla", _SURROGATES)
+    given.put("algorithm.surrogate", surrogate)
     for side in ("low", "high"):  # clip_ratio counts only where one of these is null
         clip = given.take(f"actor.clip_ratio_{side}", 0.2)
         clip = given.take("actor.clip_ratio", 0.2) if clip is None else clip
-        given.put(
-            f"algorithm.clip_{side}", min(clip, 1) if clip and side == "low" else clip
-        )  # a ratio is never below 0
+        if clip and side == "low":
+            clip = min(clip, 1)  # a ratio is never below 0
+        given.put(f"algorithm.clip_{side}", clip)
     given.put("algorithm.clip_dual", given.take("actor.clip_ratio_c", 3.0) if surrogate == "token_ratio" else 0)
     if penalised := given.take("actor.use_kl_loss", False):
         given.put("algorithm.kl_estimator", given.choose("actor.kl_loss_type", "k3", {"low_var_kl": "k3", "k3": "k3"}))
@@ -172,9 +171,8 @@ def _objective(given: Arguments, notes: list[str]) -> None:
     given.copy("algorithm.entropy_coef", "actor.entropy_coeff", 0)
 
     correction = "algorithm.rollout_correction"
-    given.put(
-        "algorithm.old_logprobs", "engine" if (bypass := given.take(f"{correction}.bypass_mode", False)) else None
-    )
+    bypass = given.take(f"{correction}.bypass_mode", False)
+    given.put("algorithm.old_logprobs", "engine" if bypass else None)
     level = given.choose(f"{correction}.rollout_is", None, {None: None, "token": "token", "sequence": "sequence"})
     given.put("algorithm.importance_level", None if bypass else level)
     if level and not bypass:
@@ -197,7 +195,8 @@ def _optimizer(given: Arguments, notes: list[str]) -> None:
     given.copy("train.weight_decay", "actor.optim.weight_decay", 0.01)
     given.copy("train.betas", "actor.optim.betas", [0.9, 0.999])
     given.copy("train.grad_clip", "actor.optim.clip_grad", given.take("actor.grad_clip", 1.0))
-    given.put("train.warmup_steps", warmup := _warmup(given, "actor", steps))
+    warmup = _warmup(given, "actor", steps)
+    given.put("train.warmup_steps", warmup)
     if warmup:
         notes.append("verl's warm-up starts at a rate of 0, and ours is one step ahead of it.")
     decays = {"constant": "none", "cosine": "cosine", None: "none"}
@@ -246,7 +245,7 @@ def _critic(given: Arguments, notes: list[str]) -> None:
             given.refuse(
                 f"critic.{key}", f"the critic shares train.{setting}, so give it the actor's {train.get(setting)}"
             )
-        given.put(f"train.{setting}", None)
+        given.mark_mapped(f"train.{setting}")
     if train["lr_decay"] != "none":
         notes.append("The critic's learning rate decays with the policy's.")
 
@@ -271,18 +270,16 @@ def _reward(given: Arguments, notes: list[str]) -> None:
         given.choose(f"{overlong}.penalty_factor", 1.0, {1.0: None})
         given.choose("reward.reward_kwargs.max_resp_len", length, {length: None})
         given.copy("reward.overlong_buffer", f"{overlong}.len")
-    given.put("reward.overlong_buffer", None)
+    given.mark_mapped("reward.overlong_buffer")
     if given.copy("rollout.dynamic_sampling", "algorithm.filter_groups.enable", False):
         metrics = {"reward": None, "score": None, "seq_reward": None, "acc": function["function"].rpartition(":")[2]}
         given.put("reward.correctness", given.choose("algorithm.filter_groups.metric", "reward", metrics))
-        rounds, step = (
-            _positive(given.take("algorithm.filter_groups.max_num_gen_batches", 0)),
-            given.settings["train"].get("prompts_per_step", 1),
-        )
+        rounds = _positive(given.take("algorithm.filter_groups.max_num_gen_batches", 0))
+        step = given.settings["train"].get("prompts_per_step", 1)
         size = given.take("data.gen_batch_size", step) or step  # each of our rounds has one step's prompts
         given.put("rollout.max_rounds", math.ceil(rounds * size / max(1, step)) if rounds else _NO_LIMIT)
     if "reward.reward_model.enable" in given.values and not given.values["reward.reward_model.enable"]:
-        given.ignore("reward.reward_model.", "verl ignores it with these settings")
+        given.ignore("reward.reward_model.", IGNORED_BY_VERL)
 
 
 def _trainer(given: Arguments, notes: list[str]) -> None:
@@ -293,7 +290,8 @@ def _trainer(given: Arguments, notes: list[str]) -> None:
     given.put("report.wandb_project", given.take("trainer.project_name", names["project_name"]) if logs else None)
     given.put("report.wandb_name", given.take("trainer.experiment_name", names["experiment_name"]) if logs else None)
     given.put("eval.every", _positive(given.take("trainer.test_freq", -1)))
-    given.put("checkpoint.every", every := _positive(given.take("trainer.save_freq", -1)))
+    every = _positive(given.take("trainer.save_freq", -1))
+    given.put("checkpoint.every", every)
     given.put("checkpoint.keep", given.take("trainer.max_actor_ckpt_to_keep") or (every and _NO_LIMIT))
     if not every:
         notes.append("verl would save nothing, and here a checkpoint is saved every 10 steps.")
@@ -309,11 +307,11 @@ def _layout(given: Arguments, notes: list[str], megatron: bool) -> None:
         }
         given.copy("parallel.chunks", "actor.megatron.virtual_pipeline_model_parallel_size")
         given.copy("parallel.sequence", "actor.megatron.sequence_parallel")
-        given.ignore("actor.ulysses", "verl ignores it with these settings")
+        given.ignore("actor.ulysses", IGNORED_BY_VERL)
     else:
         size = given.take("actor.fsdp_config.ulysses_sequence_parallel_size", 1)
         sizes["context"] = given.copy("parallel.context", "actor.ulysses_sequence_parallel_size", size) or 1
-        given.ignore("actor.megatron.", "verl ignores it with these settings")
+        given.ignore("actor.megatron.", IGNORED_BY_VERL)
     nodes, each = given.take("trainer.nnodes", 1) or 1, given.take("trainer.n_gpus_per_node", 8) or 8
     replica = math.prod(size for name, size in sizes.items() if name != "expert")
     if nodes * each % replica:
@@ -326,10 +324,10 @@ def _layout(given: Arguments, notes: list[str], megatron: bool) -> None:
             f"There is no Ray: start the job on {nodes} nodes with a Slurm script from `dgpo init`, or torchrun."
         )
 
-    longest = given.settings["data"].get("max_prompt_tokens", 0) + given.settings["rollout"].get(
-        "max_response_tokens", 0
-    )
-    if isinstance(room := given.values.get("rollout.max_model_len"), int) and room < longest:
+    prompt_tokens = given.settings["data"].get("max_prompt_tokens", 0)
+    longest = prompt_tokens + given.settings["rollout"].get("max_response_tokens", 0)
+    room = given.values.get("rollout.max_model_len")
+    if isinstance(room, int) and room < longest:
         given.refuse("rollout.max_model_len", "it cuts responses short; lower data.max_response_length instead")
     budget = (given.take("actor.ppo_max_token_len_per_gpu", 16384) or 0) * sizes["context"]
     given.put("train.max_tokens_per_microbatch", max(budget, longest + -longest % 256))
@@ -337,9 +335,11 @@ def _layout(given: Arguments, notes: list[str], megatron: bool) -> None:
 
 
 def _listed(value: Any) -> list[str]:
-    return list(map(str, value)) if isinstance(value, list) else [str(value)] * (value is not None)
+    if value is None:
+        return []
+    return list(map(str, value)) if isinstance(value, list) else [str(value)]
 
 
 def _positive(value: Any) -> Any:
-    """verl turns a setting off with -1, 0 or null."""
+    """Returns None for -1, 0 and null, each of which turns a setting off in verl."""
     return value if value and value > 0 else None

@@ -1,4 +1,4 @@
-"""The keys of verl 0.9 that are not mapped: those that cannot change the result, and those that must keep a value.
+"""Lists the keys of verl 0.9 that are not mapped: some cannot change the result, and the others must keep a value.
 
 A key is written without its prefix `actor_rollout_ref.`. The patterns also cover names that earlier releases had.
 """
@@ -6,6 +6,7 @@ A key is written without its prefix `actor_rollout_ref.`. The patterns also cove
 from typing import Any
 
 _ENGINE = r"(actor|ref|critic|critic\.model)\.(fsdp|fsdp_config|megatron)"
+IGNORED_BY_VERL = "verl ignores it with these settings"
 NO_EFFECT = {
     "micro-batches are packed by tokens, which does not change the gradient": (
         r".*micro_batch_size(_per_gpu)?|.*use_dynamic_bsz|.*max_token_len_per_gpu|.*use_remove_padding|.*pad_to_length\w*"
@@ -52,7 +53,7 @@ NO_EFFECT = {
         r"|data\.(val|gen)_batch_size"
     ),
     "the supported models need no remote code": r".*trust_remote_code",
-    "verl ignores it with these settings": (
+    IGNORED_BY_VERL: (
         r"algorithm\.(kl_ctrl\..*|kl_penalty|gamma|lam|pf_ppo\..*|norm_adv_by_std_in_grpo|filter_groups\..*"
         r"|rollout_correction\.(rollout_is_threshold|rollout_rs_threshold))|trainer\.critic_warmup"
         r"|actor\.(kl_loss_coef|kl_loss_type|clip_ratio|clip_ratio_c|tau_pos|tau_neg|loss_scale_factor"
