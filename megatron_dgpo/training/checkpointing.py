@@ -27,7 +27,8 @@ class Saver:
         self.job, self.models, self.world, self.run_log = job, models, world, run_log
         self.store = CheckpointStore(job.config.output_dir)
         self.reference = fingerprint(models.reference, world) if models.reference else None
-        self.bases, trained = job.describe()["bases"], {"policy": models.policy} | models.others
+        self.bases = job.describe()["bases"]
+        trained = {"policy": models.policy} | models.others
         for name, base in self.bases.items():
             known = self.reference if name == "policy" and job.config.shares_reference else None
             base["digest"] = known or fingerprint(trained[name], world)

@@ -41,7 +41,8 @@ def check_layer_spec(config: Config) -> None:
 def check_keep_best(config: Config, note: Callable[[str], None]) -> None:
     if (key := config.checkpoint.keep_best) is None:
         return
-    if (name := key.split("/")[1]) not in ("*", *config.data.eval):
+    name = key.split("/")[1]
+    if name not in ("*", *config.data.eval):
         raise DgpoError(f"checkpoint.keep_best is {key}, but data.eval has no set {name}: {list(config.data.eval)}")
     if not config.data.eval or config.rollout.replay_path:
         note("nothing is evaluated, so checkpoint.keep_best keeps no policy")
@@ -82,7 +83,8 @@ def check_replay(config: Config, replay: Replay, positions: int, note: Callable[
 def check_prompt_lengths(config: Config, task: Task, positions: int) -> None:
     for name, prompts in [("data.train", task.train), *task.benchmarks.items()]:
         if prompts:
-            longest, trained = max(len(prompt.ids) for prompt in prompts), prompts is task.train
+            longest = max(len(prompt.ids) for prompt in prompts)
+            trained = prompts is task.train
             section = "rollout" if trained or not config.eval.max_response_tokens else "eval"
             limit = getattr(config, section).max_response_tokens
             what = f"the longest prompt of {name} ({longest} tokens) with {section}.max_response_tokens ({limit})"

@@ -13,7 +13,8 @@ _STEPS, _MOST_NAMED = 3, 12
 class ConstantParts:
     def __init__(self, config: Config, notes: Sequence[str], log: Callable[[str], None]) -> None:
         """`notes` are the job's, which say whether its prompts open a thinking block."""
-        self.config, self.log, self.opened_thinking = config, log, OPENED_THINKING in notes
+        self.config, self.log = config, log
+        self.opened_thinking = OPENED_THINKING in notes
         self.steps = 0
         self.values: dict[str, Counter[float]] = defaultdict(Counter)
 
@@ -36,7 +37,7 @@ class ConstantParts:
         found = [
             f"reward/{name} was always {next(iter(counts)):g}"
             for name, counts in self.values.items()
-            if len(counts) == 1 < counts.total()
+            if len(counts) == 1 and counts.total() > 1
         ]
         functions = self.config.reward.functions
         if self.values and len(functions) > 1 and not self.config.rollout.replay_path:

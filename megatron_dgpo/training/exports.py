@@ -53,30 +53,34 @@ class Exports:
         if self.world.rank == 0:  # only it has the scores
             score = fmean(value for name, value in scores.items() if name.count("/") == 2 and fnmatchcase(name, key))
             record = {"step": step, "metric": key, "score": score, "basis": self._basis(held_out)}
-        if record := self.world.broadcast(record if record and self._beats_the_best(record) else None):
+        record = self.world.broadcast(record if record and self._beats_the_best(record) else None)
+        if record:
             held_out.give_back()  # gathering the weights needs memory that the rollout engine holds
             self._write(self.best.path, f"the best policy so far ({describe_score(key, record['score'])})", record)
         if self.world.rank == 0:
             with HEARTBEAT.phase("deleting beaten policies", _WRITING_MINUTES):
-                unfinished = step - step % self.settings.every  # this checkpoint may still be being written
-                self.best.prune([*CheckpointStore(self.folder).steps(), *[unfinished] * (unfinished > 0)])
+                checkpoints = list(CheckpointStore(self.folder).steps())
+                if step >= self.settings.every:  # the latest checkpoint may still be being written
+                    checkpoints.append(step - step % self.settings.every)
+                self.best.prune(checkpoints)
 
     def _beats_the_best(self, record: dict[str, Any]) -> bool:
         if not self.best.path.exists():
             return True
         old = self.best.record()
         if (old.get("metric"), old.get("basis")) == (record["metric"], record["basis"]):
-            return (
-                record["score"] < old["score"] if record["metric"].endswith("/loss") else record["score"] > old["score"]
-            )
+            lower_is_better = record["metric"].endswith("/loss")
+            return record["score"] < old["score"] if lower_is_better else record["score"] > old["score"]
         self.run_log.log(self.best.retire())
         return True
 
     def _basis(self, held_out: HeldOut) -> str:
         """Returns a hash of the starting model and the problems. Scores are comparable only if it is the same."""
-        digest, name = hashlib.sha256(self.models.origin.encode()), str(self.settings.keep_best).split("/")[1]
-        for prompts in (prompts for one, prompts in held_out.task.benchmarks.items() if name in ("*", one)):
-            digest.update(b"".join(prompt.ids.tobytes() for prompt in prompts))
+        digest = hashlib.sha256(self.models.origin.encode())
+        chosen = str(self.settings.keep_best).split("/")[1]
+        for name, prompts in held_out.task.benchmarks.items():
+            if chosen in ("*", name):
+                digest.update(b"".join(prompt.ids.tobytes() for prompt in prompts))
         return digest.hexdigest()[:16]
 
     def _write_adapter(self, target: Path) -> None:
@@ -102,7 +106,8 @@ class Exports:
             weights = model.weights()  # every rank calls this, because it may first have to gather the weights
             adapter = model.adapter() if with_adapter and model.shape.lora else None
             if self.world.rank == 0:
-                texts, place = ({RECORD: json.dumps(record) + "\n"}, self.best.next) if record else (None, target)
+                texts = {RECORD: json.dumps(record) + "\n"} if record else None
+                place = self.best.next if record else target
                 write_folder(weights, model.folder, place, self.job.config.model.dtype, texts=texts, adapter=adapter)
                 if record:
                     self.best.promote()

@@ -42,7 +42,8 @@ class Guards:
 
     def check_gradient(self, step: int, grad_norm: float, model: str = "policy") -> None:
         """Counts each model's skipped updates separately, since each has its own optimizer."""
-        self.skipped_in_a_row[model] = skipped = 0 if math.isfinite(grad_norm) else self.skipped_in_a_row[model] + 1
+        skipped = 0 if math.isfinite(grad_norm) else self.skipped_in_a_row[model] + 1
+        self.skipped_in_a_row[model] = skipped
         whose = "the" if model == "policy" else f"the {model}'s"
         if skipped:
             update = "this update" if model == "policy" else f"{whose} update"

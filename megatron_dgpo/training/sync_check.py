@@ -1,6 +1,7 @@
 """Checks after every weight sync, before any real work, that each replica samples from the trainer's weights."""
 
 from dataclasses import replace
+from itertools import cycle, islice
 
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.data.task import Task
@@ -32,8 +33,9 @@ class WeightSyncCheck:
 
     def _gaps(self, tokens: int) -> list[tuple[float, str]]:
         """Returns each replica's mean distance from the trainer's log-probabilities, with its name."""
-        config, policy, requests = self.config, self.models.policy, []
-        for number, prompt in enumerate((self.task.train[:_PROMPTS] * _PROMPTS)[:_PROMPTS]):
+        config, policy = self.config, self.models.policy
+        requests = []
+        for number, prompt in enumerate(islice(cycle(self.task.train), _PROMPTS)):
             (one,) = make_requests(config, (PROBE, self.models.version, number), prompt, 1, config.rollout)
             short = one.prompt_ids[:_PROMPT_TOKENS]
             requests.append(replace(one, prompt_ids=short, top_p=1.0, top_k=0, max_tokens=min(tokens, one.max_tokens)))
@@ -42,12 +44,12 @@ class WeightSyncCheck:
             for name, answers in self.engine.probe(requests).items()
             for request, done in zip(requests, answers, strict=True)
         }
-        batches, pg = policy.pack(list(map(WeightedSample, names))), policy.pg
+        batches = policy.pack(list(map(WeightedSample, names)))
         policy.keep_old_logprobs(batches)
         mine = [
             (names[sample], part.nan_to_num(1e9).tolist())
             for batch in batches
-            if batch.samples and pg.leads and (gap := batch.logprob_gap()) is not None
+            if batch.samples and policy.pg.leads and (gap := batch.logprob_gap()) is not None
             for sample, part in zip(batch.samples, gap.split(batch.response_lengths), strict=True)
         ]
         found: dict[str, list[float]] = {}

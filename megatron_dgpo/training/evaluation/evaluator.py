@@ -56,7 +56,8 @@ class Evaluator:
         }
         self.rows: dict[ResponseKey, Row] = {}  # on rank 0
         self.missing: list[ResponseKey] = []
-        self.identity, self.reads_rows = "", reads_rows(config.rollout)
+        self.identity = ""
+        self.reads_rows = reads_rows(config.rollout)
 
     def find_missing(self, model: str, set_aside: Callable[[list[Path]], None] | None = None) -> int:
         """`model` identifies the weights. Generations of another model, prompt or sampling are never mixed in.
@@ -100,15 +101,15 @@ class Evaluator:
             key = self.missing[index]
             case = self.task.reward_input(self._prompt(key), done.response_ids, done.truncated, done.mask)
             case = case.decoded(self._needs(key))
-            self.rows[key] = self._problem_fields(key) | {
-                "response": case.response,
-                **({"tagged_response": case.tagged_response} if case.tagged_response else {}),
-                "tokens": len(done.response_ids),
-                "truncated": done.truncated,
-                **{name: getattr(case, name) for name in self._needs(key).fields & RESPONSE_FIELDS},
-                **({"episode": done.episode._asdict()} if done.episode else {}),
-            }
-            generations.append_part(self.folder, self.rows[key])
+            row = self._problem_fields(key) | {"response": case.response}
+            if case.tagged_response:
+                row["tagged_response"] = case.tagged_response
+            row |= {"tokens": len(done.response_ids), "truncated": done.truncated}
+            row |= {name: getattr(case, name) for name in self._needs(key).fields & RESPONSE_FIELDS}
+            if done.episode:
+                row["episode"] = done.episode._asdict()
+            self.rows[key] = row
+            generations.append_part(self.folder, row)
 
         async def rollout(index: int, request: Request, generate: Generate) -> Completion:
             return await agent_loop.run(self._prompt(self.missing[index]), request, generate, reward=None)
@@ -124,7 +125,8 @@ class Evaluator:
             assert scorers is not None
             for key in self.requests:
                 self.rows[key] = row = without_problem_fields(self.rows[key]) | self._problem_fields(key)
-                row |= {"thinking": row["episode"]["thinking"]} if "episode" in row else {}
+                if "episode" in row:
+                    row["thinking"] = row["episode"]["thinking"]
             with suppress(Stopped):  # `check_stop` raises it again, on every rank
                 scores = grade(
                     (self.rows[key] for key in self.requests), scorers.of_benchmark, (step, self.config.train.steps)

@@ -28,7 +28,8 @@ def problem_fields(case: RewardInput, needs: Needs) -> Row:
     saved: Row = {"prompt": case.prompt, "answer": case.answer}
     saved |= {key: value for name, key in _PROBLEM_FIELDS.items() if (value := getattr(case, name))}
     saved |= {name: getattr(case, name) for name in needs.fields - RESPONSE_FIELDS if name in _ON_DEMAND}
-    saved |= {"columns_read": _columns(needs)} if "row" in saved else {}
+    if "row" in saved:
+        saved["columns_read"] = _columns(needs)
     return json.loads(json.dumps(saved, default=str))
 
 
@@ -46,7 +47,8 @@ def _case(row: Row, needs: Needs, progress: tuple[int, int]) -> RewardInput:
         lacking += [
             "the whole row" if name == "*" else name for name in _columns(needs) if name not in row["columns_read"]
         ]
-    if lacking := lacking or sorted(needs.required - row.get("row", {}).keys()):
+    lacking = lacking or sorted(needs.required - row.get("row", {}).keys())
+    if lacking:
         raise DgpoError(
             f"reward.function needs {lacking[0]}, which these generations were saved without; "
             "run dgpo eval on them without --rescore"
@@ -68,7 +70,8 @@ def grade(
 
 def _graded(rows: list[Row], scorer: Scorer, progress: tuple[int, int]) -> list[Row]:
     needs = scorer.reward.needs
-    batches = itertools.groupby(rows, lambda row: response_key(row)[: 2 if needs.groups else 3])
+    # A reward that takes a group gets all of a problem's responses in one call.
+    batches = itertools.groupby(rows, itemgetter("problem") if needs.groups else response_key)
     pending = [scorer.submit(*(_case(row, needs, progress) for row in batch)) for _, batch in batches]
     for row, score in zip(rows, _scores(pending), strict=True):
         if score.declined:
@@ -102,10 +105,13 @@ def _summary(rows: list[Row]) -> dict[str, float]:
         sources[f"accuracy/{row.get('data_source', '')}"].append(row["correct"])
         for name, value in row["parts"].items():
             parts[f"reward/{name}"].append(value)
-        for name in ("turns", "calls", "failed_calls") if "episode" in row else ():
-            parts[name].append(row["episode"][name])
+        if "episode" in row:
+            for name in ("turns", "calls", "failed_calls"):
+                parts[name].append(row["episode"][name])
     if (share := well_formed_share([Episode(**row["episode"]) for row in rows if "episode" in row])) is not None:
         parts["well_formed_calls"].append(share)
+    if len(sources) > 1:
+        parts |= sources
     return benchmark_scores(list(problems.values())) | {
         "problems": len(problems),
         "samples": len(rows) // len(problems),
@@ -113,5 +119,5 @@ def _summary(rows: list[Row]) -> dict[str, float]:
         "length_mean": fmean(row.get("tokens", 0) for row in rows),
         "truncated": fmean(row.get("truncated", False) for row in rows),
         "failures": sum(bool(row["failure"]) for row in rows),
-        **{key: fmean(values) for key, values in (parts | (sources if len(sources) > 1 else {})).items()},
+        **{key: fmean(values) for key, values in parts.items()},
     }

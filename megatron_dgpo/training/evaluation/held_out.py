@@ -56,7 +56,8 @@ class HeldOutLoss(HeldOut):
             batches = self.policy.pack(list(map(WeightedSample, samples[start : start + _ROWS_AT_ONCE])))
             self.policy.keep_old_logprobs(batches)
             total -= sum(one.old_logprob.double().sum().item() for one in batches if one.old_logprob is not None)
-        return sum(self.world.collect(total * self.policy.pg.leads)) / sum(one.trained_length for one in samples)
+        totals = self.world.collect(total if self.policy.pg.leads else 0.0)
+        return sum(totals) / sum(one.trained_length for one in samples)
 
 
 @dataclass(frozen=True)

@@ -64,12 +64,15 @@ class Evaluation:
             log(f"{score_table(scores)}\ngenerations and scores are in {folder}")
 
     def _settings(self) -> dict[str, Any]:
-        rollout = {"engine", "max_response_tokens", *("tools", "environment", "max_turns") * bool(self.task.chat)}
+        rollout = {"engine", "max_response_tokens"}
+        if self.task.chat:
+            rollout |= {"tools", "environment", "max_turns"}
         rollout |= {name for name in ("stop", "max_turn_tokens", "quantization") if getattr(self.config.rollout, name)}
         sampling = {"samples", "temperature", "top_p"}
         sampling |= {name for name in ("top_k", "max_response_tokens") if getattr(self.config.eval, name)}
         shown = {"seed": True, "eval": sampling, "rollout": rollout, "model": {"dtype"}}
-        shown |= {"lora": {"path"}} if self.config.lora.path else {}
+        if self.config.lora.path:
+            shown["lora"] = {"path"}
         return self.config.model_dump(mode="json", include=shown) | {"evaluated": str(self.model.path.resolve())}  # type: ignore[arg-type]
 
 

@@ -76,6 +76,7 @@ class StepMetrics:
         """Returns the step's metrics, with NaN where all updates were skipped. Every rank must call it."""
         shares = self.world.collect(self.applied)
         self.total = total = self.world.broadcast(_combined([batch for share in shares for batch in share]))
+        gap = {"rollout/logprob_gap": total["gap"] / total["gap_tokens"]} if total["gap_tokens"] else {}
         norms = [norm for norm in self.grad_norms if math.isfinite(norm)]
         updates, tokens = len(norms) or math.nan, total["tokens"] or math.nan
         excess = total["excess"] / tokens
@@ -102,7 +103,7 @@ class StepMetrics:
             "response/length_mean": _mean(lengths),
             "response/length_max": max(lengths, default=math.nan),
             "response/truncated": _mean([sample.truncated for sample in samples]),
-            **({"rollout/logprob_gap": total["gap"] / total["gap_tokens"]} if total["gap_tokens"] else {}),
+            **gap,
             "updates/skipped": len(self.grad_norms) - len(norms),
             **{f"time/{phase}": seconds for phase, seconds in self.seconds.items()},
             "time/step": time.perf_counter() - self.started,

@@ -37,14 +37,16 @@ def performance(
     replica = config.parallel.layout.replica  # its ranks all hold the same batches
     achieved = sum(all_flops) / replica / world.size / times["time/update"] / 1e12
     tokens = sum(sample.input_length + 1 for group in groups for sample in group)
-    return {
+    metrics = {
         "perf/tokens_per_second_per_gpu": tokens / times["time/step"] / world.size,
         "perf/tflops_per_gpu": achieved,
         "perf/mfu": achieved / (config.report.peak_tflops or _peak_tflops(config, world.device)),
         "perf/shared_prompt_saving": sum(saved) / sum(inputs),
         "perf/peak_memory_gb": max(peaks) / 1e9,
-        **({} if reserved_unallocated is None else {"perf/reserved_unallocated_gb": max(reserved) / 1e9}),
     }
+    if reserved_unallocated is not None:
+        metrics["perf/reserved_unallocated_gb"] = max(reserved) / 1e9
+    return metrics
 
 
 def reset_peak_memory(device: torch.device) -> None:
@@ -73,5 +75,6 @@ def profiled(config: Config, world: World, step: int) -> Iterator[None]:
         return
     with torch.profiler.profile(activities=torch.profiler.supported_activities()) as profiler:
         yield
-    with writing(path := config.output_dir / f"trace-step-{step}-rank-{world.rank}.json.gz"):
+    path = config.output_dir / f"trace-step-{step}-rank-{world.rank}.json.gz"
+    with writing(path):
         profiler.export_chrome_trace(str(path))

@@ -33,10 +33,13 @@ from megatron_dgpo.training.monitoring.text_samples import sample_rows
 from megatron_dgpo.training.monitoring.token_credit import TokenCredit, best_and_worst
 from megatron_dgpo.training.monitoring.wandb_sink import WandbSink
 
+_PRINTED_SCORES = re.compile("eval/[^/]+/(avg|cons|pass|loss)")
+
 
 class RunLog:
     def __init__(self, job: Job, world: World) -> None:
-        self.job, self.world, self.folder, self.active = job, world, job.config.output_dir, world.rank == 0
+        self.job, self.world, self.folder = job, world, job.config.output_dir
+        self.active = world.rank == 0
         self.cleanup = ExitStack()
         self.last_evaluated: int | None = None
         self.partly_evaluated: int | None = None
@@ -81,7 +84,8 @@ class RunLog:
             claim = replace(self.claim, inode=None, contents=(RESOLVED, "status"))
             last = self._last_scores()[1]
             is_whole = all({f"eval/{name}/avg", f"eval/{name}/loss"} & last.keys() for name in config.data.eval)
-            evaluated, self.partly_evaluated = (last.get("step"), None) if is_whole else (None, last.get("step"))
+            evaluated = last.get("step") if is_whole else None
+            self.partly_evaluated = None if is_whole else last.get("step")
         claim, self.last_evaluated = self.world.broadcast((claim, evaluated))
         assert claim is not None
         CONSOLE_LOG.open(self.folder)  # on every rank, since any may have the first error to report
@@ -115,9 +119,10 @@ class RunLog:
 
     def rollouts(self, step: int, collected: Collected, advantages: Callable[[Group], list[float]]) -> None:
         if self.active:
-            config, task = self.job.config, self.job.source if isinstance(self.job.source, Task) else None
-            of_responses = config.algorithm.spec.uses_reward and not config.algorithm.spec.needs_critic
-            rows = sample_rows(collected, task, advantages if of_responses else None, self.decode)
+            config = self.job.config
+            task = self.job.source if isinstance(self.job.source, Task) else None
+            one_per_response = config.algorithm.spec.uses_reward and not config.algorithm.spec.needs_critic
+            rows = sample_rows(collected, task, advantages if one_per_response else None, self.decode)
             self.samples = [{"step": step} | row for row in islice(rows, config.report.samples)]
         if collected.warning:
             self.log(f"warning: step {step}: {collected.warning}")
@@ -167,15 +172,10 @@ class RunLog:
             if self.partly_evaluated == step:
                 offset, row = self._last_scores()
                 cut_log(self.folder / SCORES, offset)
-                scores = {key: value for key, value in row.items() if key != "step" and value is not None} | dict(
-                    scores
-                )
+                earlier = {key: value for key, value in row.items() if key != "step" and value is not None}
+                scores = earlier | dict(scores)
             self._write(SCORES, step, scores)
-            shown = [
-                describe_score(*pair)
-                for pair in scores.items()
-                if re.fullmatch("eval/[^/]+/(avg|cons|pass|loss)", pair[0])
-            ]
+            shown = [describe_score(key, value) for key, value in scores.items() if _PRINTED_SCORES.fullmatch(key)]
             self.log(f"after {step} steps: {', '.join(shown)}")
             if failures := sum(value for key, value in scores.items() if key.endswith("/failures")):
                 self.log(f"warning: {failures} of those responses could not be scored; their rows in eval/ say why")

@@ -25,7 +25,8 @@ def best_and_worst(groups: Sequence[Group], rewards: Sequence[Sequence[float]], 
     mixed = (group for group in reversed(groups) if len(set(map(reward, group))) > 1)
     pairs = [(max(group, key=reward), min(group, key=reward)) for group in mixed]
     alone = sorted((group[0] for group in groups if len(group) == 1), key=reward)
-    return list(dict.fromkeys(chain(*(pairs or zip(reversed(alone), alone, strict=True)))))[:count]
+    pairs = pairs or list(zip(reversed(alone), alone, strict=True))
+    return list(dict.fromkeys(chain(*pairs)))[:count]
 
 
 class TokenCredit:

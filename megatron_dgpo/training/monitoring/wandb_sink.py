@@ -17,7 +17,8 @@ class WandbSink:
     def __init__(self, config: Config, resuming: bool, log: Callable[[str], None]) -> None:
         import wandb
 
-        self.log, self.run, identity = log, None, config.output_dir / ".wandb-id"
+        self.log, self.run = log, None
+        identity = config.output_dir / ".wandb-id"
         if not resuming or not identity.exists():
             identity.write_text(secrets.token_hex(8))
 

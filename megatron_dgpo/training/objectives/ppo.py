@@ -21,7 +21,8 @@ from megatron_dgpo.training.objectives.base import Objective
 class Ppo(Objective):
     def __init__(self, config: Config, models: Models) -> None:
         super().__init__(config, models)
-        self.critic, self.pg, self.settings = cast(Critic, models.others["critic"]), models.policy.pg, config.critic
+        self.critic = cast(Critic, models.others["critic"])
+        self.pg, self.settings = models.policy.pg, config.critic
 
     def advantages(self, group: Group) -> list[float]:
         return self.rewards(group)  # `begin_step` turns these into advantages, once it has the values

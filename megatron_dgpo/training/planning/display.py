@@ -23,15 +23,15 @@ def show(plan: Plan, every_layout: bool, measured: Sequence[Mapping[str, float]]
     work, hardware, responses = plan.work, plan.hardware, plan.responses
     console = Console(markup=False, highlight=False, emoji=False, width=120)
     console.print(*_verdict(plan), sep="\n", soft_wrap=True)
-    servers = f", and {hardware.server_gpus} for servers" * bool(hardware.server_gpus)
+    servers = f", and {hardware.server_gpus} for servers" if hardware.server_gpus else ""
+    uses_reward = work.config.algorithm.spec.uses_reward
+    keep_rate = f", and unequal rewards in {responses.keep_rate:.0%} of groups" if uses_reward else ""
     console.print(
         f"\n{work.config.model.path}: {parameter_count(work.policy) / 1e9:.2f} billion parameters, on {hardware.gpus} "
         f"GPUs of {_gb(hardware.gpu_bytes)} GB{servers}."
         f"\nAll figures are estimates unless marked as counted or measured. Memory assumes {work.longest} tokens in "
         f"every sequence.\nTimes assume {hardware.device.name}s, responses of {responses.mean:.0f} tokens on "
-        "average"
-        + f", and unequal rewards in {responses.keep_rate:.0%} of groups" * work.config.algorithm.spec.uses_reward
-        + "."
+        f"average{keep_rate}."
     )
     if lora := work.policy.lora:
         console.print(f"Only a LoRA adapter is trained, with {lora}.")
@@ -49,7 +49,7 @@ def show(plan: Plan, every_layout: bool, measured: Sequence[Mapping[str, float]]
             count = shown.stages[0]["generation"]["engine cache"] // each
             console.print(f"Each vLLM replica's KV cache holds about {count} sequences of full length.")
     layouts = plan.layouts if every_layout else plan.layouts[:_BEST]
-    hint = " (--all shows the rest)" * (layouts != plan.layouts)
+    hint = " (--all shows the rest)" if layouts != plan.layouts else ""
     console.print(f"\nThe best {len(layouts)} of {len(plan.layouts)} layouts{hint}:")
     console.print(_layouts(layouts))
 
@@ -67,7 +67,7 @@ def _verdict(plan: Plan) -> list[str]:
             total = "the number of steps depends on the data, and `dgpo train --check` prints it"
         lines = [
             f"This job fits: {one.layout} needs about {_gb(peak)} of {_gb(plan.hardware.gpu_bytes)} GB per GPU.",
-            f"A step takes about {step:,.0f} s{' without generation' * unmodelled}; {total}.",
+            f"A step takes about {step:,.0f} s{' without generation' if unmodelled else ''}; {total}.",
         ]
     if not best:
         return [*lines, *_remedies(plan)]
@@ -102,10 +102,14 @@ def _times(plan: Plan, one: Estimate, measured: Sequence[Mapping[str, float]]) -
         "perf/peak_memory_gb",
         max(sum(stage["training"].values()) - stage["training"]["reserve"] for stage in one.stages) / 1e9,
     )
-    table = _table("a step", "planned", *["measured", "measured / planned"] * bool(measured))
+    headings = ["planned", "measured", "measured / planned"] if measured else ["planned"]
+    table = _table("a step", *headings)
     for name, (key, value) in planned.items():
-        real = [fmean(row.get(key) or 0 for row in measured)] if measured else []
-        table.add_row(name, f"{value:,.1f}", *(f"{x:,.1f}" for x in real), *(f"{x / value:.2f}" for x in real if value))
+        cells = [f"{value:,.1f}"]
+        if measured:
+            real = fmean(row.get(key) or 0 for row in measured)
+            cells += [f"{real:,.1f}", f"{real / value:.2f}" if value else ""]
+        table.add_row(name, *cells)
     return table
 
 

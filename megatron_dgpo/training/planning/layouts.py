@@ -90,8 +90,8 @@ def _layouts(work: Workload, hardware: Hardware) -> list[Layout]:
         data, rest = divmod(hardware.gpus, tensor * context * pipeline)
         chunks = parallel.chunks if 1 < pipeline <= layers // parallel.chunks else 1
         one = Layout(tensor, pipeline, data, chunks, context, expert)
-        whole = work.policy.experts and not parallel.sequence and tensor > 1
-        if not rest and node % tensor == 0 and data % one.lockstep == 0 and not whole:
+        lacks_sequence_parallelism = work.policy.experts and not parallel.sequence and tensor > 1
+        if not rest and node % tensor == 0 and data % one.lockstep == 0 and not lacks_sequence_parallelism:
             layouts.append(one)
     return layouts
 
@@ -107,9 +107,8 @@ def estimate(work: Workload, layout: Layout, hardware: Hardware, responses: Resp
         host += round(tokens * work.policy.layers * work.policy.experts.active)
 
     # Without dynamic sampling, groups with equal rewards are generated and then skipped, unless there is a penalty.
-    trained = (
-        1 if config.rollout.dynamic_sampling or config.algorithm.spec.trains_on_equal_groups else responses.keep_rate
-    )
+    trains_on_all = config.rollout.dynamic_sampling or config.algorithm.spec.trains_on_equal_groups
+    trained = 1 if trains_on_all else responses.keep_rate
     room = config.train.max_tokens_per_microbatch
     prompt = min(responses.prompt, room // 2)
     lengths = responses.lengths(max(1, round(trained * work.responses_per_update))).clip(max=room - prompt).tolist()

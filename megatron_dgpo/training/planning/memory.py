@@ -31,7 +31,7 @@ class Workload:
 
     @property
     def shapes(self) -> list[ModelShape]:
-        return [self.policy, self.reference, *([self.critic] if self.critic else [])]
+        return [shape for shape in (self.policy, self.reference, self.critic) if shape]
 
     @property
     def critic_workload(self) -> "Workload":
@@ -87,20 +87,21 @@ def rank_layers(shape: ModelShape, layout: Layout, rank: int) -> list[int]:
 
 def stage_buckets(shape: ModelShape, layout: Layout, rank: int, overlap: bool = False) -> list[int]:
     """Returns the sizes of a pipeline rank's gradient buckets, before Megatron pads them."""
-    table, buckets = shape.padded_vocab_size(layout.tensor) // layout.tensor * shape.width, []
+    table = shape.padded_vocab_size(layout.tensor) // layout.tensor * shape.width
+    value_head = [shape.width, 1] if isinstance(shape, CriticShape) else []
+    output_layer = [] if shape.tied else [table]
+    buckets = []
     for chunk, layers in enumerate(rank_layers(shape, layout, rank)):
         first, last = (rank, chunk) == (0, 0), (rank, chunk) == (layout.pipeline - 1, layout.chunks - 1)
-        sizes, value_head = (
-            _layer_sizes(shape, layout.tensor) * layers,
-            [shape.width, 1] * isinstance(shape, CriticShape),
-        )
+        # These are the trained parameters before the first layer and after the last. The final norm has `width`.
         if shape.lora:
-            sizes += value_head * last
+            before, after = [], value_head
         elif shape.tied and first != last:  # A copy of a tied embedding has its own bucket.
             buckets.append(table)
-            sizes += [shape.width] * last
+            before, after = [], [shape.width]
         else:
-            sizes = [table] * first + sizes + [shape.width, *(value_head or [table] * (not shape.tied))] * last
+            before, after = [table], [shape.width, *(value_head or output_layer)]
+        sizes = (before if first else []) + _layer_sizes(shape, layout.tensor) * layers + (after if last else [])
         buckets += _bucketed(sizes, layout, overlap and first)
     return buckets
 
@@ -134,37 +135,38 @@ def _frozen_base_elements(shape: ModelShape | None, layout: Layout, stage: int) 
     """Counts a LoRA model's frozen weights."""
     if not shape or not shape.lora:
         return 0
-    value_head = (shape.width + 1) * (isinstance(shape, CriticShape) and stage == layout.pipeline - 1)
+    value_head = shape.width + 1 if isinstance(shape, CriticShape) and stage == layout.pipeline - 1 else 0
     return _frozen_elements(shape, layout, stage) - value_head
 
 
 def training_memory(work: Workload, layout: Layout, stage: int) -> dict[str, int]:
     """Returns the bytes of each part on a stage's first data-parallel rank, which needs the most."""
-    size, (buffer, owned) = work.itemsize, _buffer(work, layout, stage)
+    size, algorithm = work.itemsize, work.config.algorithm
+    buffer, owned = _buffer(work, layout, stage)
     critic, critic_owned = _buffer(work.critic_workload, layout, stage) if work.critic else (0, 0)
     state = 12 if size == 2 else 8  # fp32 weights need no separate main parameters.
     last = stage == layout.pipeline - 1
     responses = -(-work.responses_per_update // layout.data)
     tokens = responses * work.longest // layout.context // _sequence_split(work, layout)
-    frozen = work.config.algorithm.spec.needs_reference
+    has_reference = algorithm.spec.needs_reference
     reference = _frozen_elements(replace(work.reference, vocab_size=work.policy.vocab_size), layout, stage)
     if work.config.shares_reference:
-        reference = work.config.algorithm.reference_moves * sum(stage_buckets(work.policy, layout, stage))
+        reference = sum(stage_buckets(work.policy, layout, stage)) if algorithm.reference_moves else 0
     experts, train = work.policy.experts, work.config.train
     updates = train.prompts_per_step // (train.prompts_per_update or train.prompts_per_step)
     return {
         "policy": (buffer + _frozen_base_elements(work.policy, layout, stage)) * size,
         "gradients": buffer * 4,
         "optimizer": owned * state,
-        "reference": frozen * reference * size,
-        "reference's average": work.config.algorithm.reference_moves * owned * 4,
+        "reference": reference * size if has_reference else 0,
+        "reference's average": owned * 4 if algorithm.reference_moves else 0,
         "critic": (critic + _frozen_base_elements(work.critic, layout, stage)) * size
         + 4 * critic
         + critic_owned * state,
         "activations": max(activation_bytes(one, layout, stage) for one in (work, work.critic_workload)),
-        "reference states": frozen * last * tokens * work.reference.width * size,
+        "reference states": tokens * work.reference.width * size if has_reference and last else 0,
         "routes": updates * tokens * sum(rank_layers(work.policy, layout, stage)) * experts.active if experts else 0,
-        "head": last * head_bytes(work, layout),
+        "head": head_bytes(work, layout) if last else 0,
         "reserve": RESERVE,
     }
 
@@ -184,7 +186,8 @@ def activation_bytes(work: Workload, layout: Layout, stage: int) -> int:
     shape, train = work.policy, work.config.train
     stream = shape.width / _sequence_split(work, layout)
     attention, mlp = shape.heads * shape.head_size / layout.tensor, shape.ffn_width / layout.tensor
-    mlp *= shape.experts.active if shape.experts else 1  # This assumes an even load on the experts.
+    if shape.experts:
+        mlp *= shape.experts.active  # This assumes an even load on the experts.
     # A layer keeps 3 tensors for each norm, 5 for attention (q, k, v, output twice) and 4 for the MLP.
     kept = 6 * stream + 5 * attention + 4 * mlp
     passing = 2 * mlp + 2 * shape.width  # One layer's backward pass holds these gradients and gathered inputs.
@@ -197,7 +200,8 @@ def activation_bytes(work: Workload, layout: Layout, stage: int) -> int:
     in_flight = 1 + (ahead if layout.chunks == 1 else 2 * ahead + (layout.chunks - 1) * layout.pipeline)
     layers = max(rank_layers(shape, layout, stage))
     recomputed = max(0, layers - work.sizing(layout).kept)
-    per_token = in_flight * (recomputed * stream + (layers - recomputed) * kept) + kept * bool(recomputed) + passing
+    recomputing = kept if recomputed else 0  # The backward pass rebuilds one layer's activations at a time.
+    per_token = in_flight * (recomputed * stream + (layers - recomputed) * kept) + recomputing + passing
     return round(per_token * train.max_tokens_per_microbatch / layout.context * work.itemsize)
 
 
@@ -205,7 +209,7 @@ def head_bytes(work: Workload, layout: Layout, device: str = "cuda") -> int:
     """Counts the logit tiles, both models' hidden states, their fp32 gradient, and a dummy weight gradient."""
     shape, size, tokens = work.policy, work.itemsize, work.config.train.max_tokens_per_microbatch // layout.context
     states = tokens * shape.width * (3 * size + 4)
-    weight = shape.padded_vocab_size(layout.tensor) // layout.tensor * shape.width * size * (not shape.lora)
+    weight = 0 if shape.lora else shape.padded_vocab_size(layout.tensor) // layout.tensor * shape.width * size
     kept = min(KEPT_BYTES[device], 4 * tokens * shape.vocab_size // layout.tensor)
     if work.config.algorithm.spec.differentiates_reference:  # its logits and hidden states are then kept too
         kept, states = 2 * kept, states + tokens * max(0, work.reference.width - shape.width) * size

@@ -48,9 +48,10 @@ class Plan:
         gpus = (server_gpus or hardware.server_gpus) if engine.on_servers else hardware.gpus
         if not engine.uses_vllm or not gpus:
             return training.seconds | {"step": training.training_seconds}
-        both = generation_seconds(self.work, self.responses, gpus, hardware.gpu_bytes), training.training_seconds
+        generation = generation_seconds(self.work, self.responses, gpus, hardware.gpu_bytes)
+        both = generation, training.training_seconds
         overlapped = engine.on_servers and self.work.config.rollout.max_staleness
-        return {"generation": both[0]} | training.seconds | {"step": max(both) if overlapped else sum(both)}
+        return {"generation": generation} | training.seconds | {"step": max(both) if overlapped else sum(both)}
 
     def gpu_hours(self, training: Estimate) -> float:
         gpus = self.hardware.gpus + self.hardware.server_gpus
@@ -59,13 +60,16 @@ class Plan:
     def best_generation_nodes(self) -> int | None:
         """Returns how many of the nodes should run servers, given the configured tensor and pipeline sizes."""
         hardware, each = self.hardware, self.hardware.gpus_per_node
-        nodes, times = (hardware.gpus + hardware.server_gpus) // each, {}
-        for count in range(1, nodes) if self.configured and hardware.server_gpus else ():
-            assert self.configured
+        if not self.configured or not hardware.server_gpus:
+            return None
+        nodes = (hardware.gpus + hardware.server_gpus) // each
+        times = {}
+        for count in range(1, nodes):
             gpus, layout = (nodes - count) * each, self.configured.layout
             if gpus % (layout.replica * layout.lockstep) == 0:
                 layout = replace(layout, data=gpus // layout.replica)
-                if (one := estimate(self.work, layout, replace(hardware, gpus=gpus), self.responses)).fits:
+                one = estimate(self.work, layout, replace(hardware, gpus=gpus), self.responses)
+                if one.fits:
                     times[count] = self.seconds(one, count * each)["step"]
         return min(times, key=times.__getitem__, default=None)
 
@@ -84,17 +88,19 @@ def make_plan(config: Config, hardware: Hardware, responses: Responses | None = 
     if config.algorithm.spec.needs_critic:
         critic = read_critic_shape(config.critic.path or model.path, model)[1]
     policy, critic = adapted_shapes(config, policy, critic)
-    work, problems, configured = Workload(config, policy, reference, critic, hardware.device), [], None
+    work = Workload(config, policy, reference, critic, hardware.device)
     responses = responses or assumed_responses(config, None, None, None)
     layouts = estimate_all(work, hardware, responses)
     if not layouts:
         raise DgpoError(f"no layout of this model uses {hardware.gpus} GPUs")
+    problems, configured = [], None
     try:
         for shape in work.shapes:
             shape.check_layout(parallel)
         layout = replace(parallel.layout, data=parallel.data or max(1, hardware.gpus // parallel.layout.replica))
         if layout.ranks != hardware.gpus:
-            sizes = f"parallel.tensor{' x parallel.context' * (layout.context > 1)} x parallel.pipeline x parallel.data"
+            context = " x parallel.context" if layout.context > 1 else ""
+            sizes = f"parallel.tensor{context} x parallel.pipeline x parallel.data"
             raise DgpoError(f"{sizes} cannot make {hardware.gpus} GPUs")
         if layout.data % layout.lockstep:
             stage = layout.ranks // layout.pipeline

@@ -43,7 +43,8 @@ def assumed_responses(config: Config, mean: float | None, keep_rate: float | Non
     setting = "rollout.max_response_tokens"
     if not config.algorithm.spec.generates:
         limit, setting = max(limit, config.train.max_tokens_per_microbatch), "train.max_tokens_per_microbatch"
-    mean, keep_rate = guesses[0] if mean is None else mean, guesses[1] if keep_rate is None else keep_rate
+    mean = guesses[0] if mean is None else mean
+    keep_rate = guesses[1] if keep_rate is None else keep_rate
     if not 0 < mean <= limit:
         raise DgpoError(f"a mean length of {mean:g} is not between 0 and {setting} ({limit})")
     if not 0 < keep_rate <= 1:

@@ -61,7 +61,7 @@ def update_time(
     exchange = sum(size / (link if span <= _NODE else between) for size, span in exchanged.values())
     rate = dense_rate * (_MOE_SHARE if shape.experts else 1)
     products, head = flops / parts / rate, 2 * tokens * shape.head_rows * shape.width / parts / dense_rate
-    passed = (layout.pipeline > 1) * layout.chunks * states / layout.tensor
+    passed = layout.chunks * states / layout.tensor if layout.pipeline > 1 else np.zeros_like(states)
 
     # The times below are [stages, batches].
     stages = [rank_layers(shape, layout, rank) for rank in range(layout.pipeline)]
@@ -70,26 +70,30 @@ def update_time(
     recomputed = np.array([sum(np.maximum(0, count - kept) for count in chunks) for chunks in stages])
     last = (np.arange(layout.pipeline) == layout.pipeline - 1)[:, None]
     forward = layers * (products + exchange) + passed / between
-    spared = bool(shape.lora) * 2 * tokens * shape.layer_products / parts / rate  # Frozen weights get no gradient.
+    spared = 2 * tokens * shape.layer_products / parts / rate if shape.lora else 0  # Frozen weights get no gradient.
     backward = layers * (2 * products - spared + exchange) + recomputed * (products + exchange) + passed / between
     objective, wider = config.algorithm.spec, work.reference.width / shape.width
     # With a policy gradient the backward pass projects the logits again. Without one, the head takes a single pass.
-    again = objective.uses_reward * (1 + objective.differentiates_reference * wider)
+    again = 0.0
+    if objective.uses_reward:
+        again = 1 + wider if objective.differentiates_reference else 1
     backward = backward + last * ((1 if shape.lora else 2) + again) * head
-    frozen, length = objective.needs_reference, prompt + round(float(np.mean(lengths)))
+    references = 1 if objective.needs_reference else 0  # This counts the reference's forward passes.
+    length = prompt + round(float(np.mean(lengths)))
     larger = work.reference.forward_flops(length, 0) / shape.forward_flops(length, 0)
-    later = config.train.prompts_per_step // (config.train.prompts_per_update or config.train.prompts_per_step) - 1
-    later *= config.algorithm.recomputes_old_logprobs
+    updates = config.train.prompts_per_step // (config.train.prompts_per_update or config.train.prompts_per_step)
+    later = updates - 1 if config.algorithm.recomputes_old_logprobs else 0
 
-    training = forward + last * (1 + frozen * wider) * head
+    training = forward + last * (1 + references * wider) * head
     busy, whole = (training + backward).sum(1).max(), schedule_seconds(training, backward, layout.chunks)
     held = (stage_buckets(shape, layout, 0), layout.copies()), (expert_buckets(shape, layout, 0), layout.copies(True))
     reduced = round(sum(sum(buckets) * (4 + work.itemsize) * (1 - 1 / copies) for buckets, copies in held))
-    passes = layers[0, 0] * (2 + frozen + later / (later + 1)) + recomputed[0]
+    passes = layers[0, 0] * (2 + references + later / (later + 1)) + recomputed[0]
+    once = schedule_seconds(forward, None, layout.chunks)
     return UpdateTime(
         old_logprobs=schedule_seconds(np.tile(forward + last * head, later), None, layout.chunks) if later else 0,
-        forward=(once := schedule_seconds(forward, None, layout.chunks)),
-        reference=frozen * larger * once,
+        forward=once,
+        reference=references * larger * once,
         update=whole + reduced / between,
         bubble=1 - busy / whole,
         computing=sum(shape.training_flops(prompt + length, length) for length in lengths) / rate / layout.ranks,
@@ -120,7 +124,9 @@ def _one_forward_one_backward(forward: np.ndarray, backward: np.ndarray) -> floa
         ahead = min(count, stages - 1 - stage)
         order = [(0, n) for n in range(ahead)]
         for n in range(count):
-            order += [(0, n + ahead)] * (n + ahead < count) + [(1, n)]
+            if n + ahead < count:
+                order.append((0, n + ahead))
+            order.append((1, n))
         orders.append(order[::-1])
     times, clocks = [forward.tolist(), backward.tolist()], [0.0] * stages
     done: dict[tuple[int, int, int], float] = {}
