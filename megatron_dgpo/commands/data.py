@@ -32,7 +32,8 @@ def run(args: argparse.Namespace) -> int:
 
     if stray := [word for word in args.overrides if "=" not in word]:
         raise DgpoError(f"{stray[0]} is not a setting; for several files give their folder, or a glob in quotes")
-    if is_config := args.source.lower().endswith((".yaml", ".yml")):
+    is_config = args.source.lower().endswith((".yaml", ".yml"))
+    if is_config:
         config = load_config(Path(args.source), args.overrides)
     else:
         config = make_config(
@@ -49,11 +50,13 @@ def run(args: argparse.Namespace) -> int:
             raise
         warnings.append(f"no tokens are counted, and no chat template is applied: {error}")
     train, held_out = subsets(config)
-    summaries = {one.name: _summarise(one, tokenizer, warnings) for one in train + held_out * is_config}
+    shown = train + held_out if is_config else train
+    summaries = {one.name: _summarise(one, tokenizer, warnings) for one in shown}
     if args.json:
         print(json.dumps({"sources": summaries} if is_config else summaries["data.train"], indent=1))
     else:
-        print(printable("\n\n".join(f"=== {name}\n" * is_config + _as_text(one) for name, one in summaries.items())))
+        texts = (f"=== {name}\n{_as_text(one)}" if is_config else _as_text(one) for name, one in summaries.items())
+        print(printable("\n\n".join(texts)))
     return 0
 
 
@@ -63,7 +66,8 @@ def _as_text(summary: dict[str, Any]) -> str:
         for path, at in summary["columns"].items()
     ]
     lines.append(f"{summary['rows']} rows, {summary['unique']} distinct problems")
-    lines += [f"unused columns: {', '.join(summary['unused'])}"] * bool(summary["unused"])
+    if summary["unused"]:
+        lines.append(f"unused columns: {', '.join(summary['unused'])}")
     for key, title in _LENGTHS.items():
         if key in summary:
             lines.append(f"{title}: " + ", ".join(f"{name} {value}" for name, value in summary[key].items()))

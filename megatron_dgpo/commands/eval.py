@@ -59,7 +59,8 @@ def _configuration(args: argparse.Namespace) -> "Config":
     sets = {re.sub(r"^\W+|[^\w.+ -]", "", Path(path).name.partition(".")[0]) or "data": path for path in args.data}
     if len(sets) < len(args.data):
         raise DgpoError("two files of --data have one name; give each its own, as in data.eval.NAME=FILE")
-    overrides = [*[f"data.eval={json.dumps(sets, ensure_ascii=False)}"] * bool(sets), *args.overrides]
+    overrides = [f"data.eval={json.dumps(sets, ensure_ascii=False)}"] if sets else []
+    overrides += args.overrides
     if args.config and Path(args.config).is_dir():
         return load_config(
             Path(args.config, "resolved_config.yaml"),

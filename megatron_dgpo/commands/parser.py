@@ -18,6 +18,8 @@ from megatron_dgpo.runtime.console_log import hand_over
 from megatron_dgpo.runtime.descendants import guard_descendants
 from megatron_dgpo.runtime.stopping import CTRL_C, STOP, install_stop_handlers
 
+_COMMANDS = init, train, demo, eval, samples, audit, convert, plan, doctor, report, data, config, from_verl, serve
+
 
 def run_command(argv: Sequence[str] | None) -> int:
     try:
@@ -46,25 +48,9 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="dgpo", description="Reinforcement learning with DGPO on Megatron-Core.")
     parser.add_argument("--version", action="version", version=f"megatron-dgpo {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (
-        init,
-        train,
-        demo,
-        eval,
-        samples,
-        audit,
-        convert,
-        plan,
-        doctor,
-        report,
-        data,
-        config,
-        from_verl,
-        serve,
-    ):
-        command = commands.add_parser(
-            module.__name__.split(".")[2].replace("_", "-"), help=module.__doc__, description=module.__doc__
-        )
+    for module in _COMMANDS:
+        name = module.__name__.split(".")[2].replace("_", "-")
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     args, late = parser.parse_known_args(argv)

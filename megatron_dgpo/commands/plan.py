@@ -64,7 +64,7 @@ def run(args: argparse.Namespace) -> int:
         chosen = {"configured": plan.configured, "recommended": plan.recommended}
         figures: dict[str, Any] = {name: one and asdict(one.layout) for name, one in chosen.items()}
         figures |= {"estimates": [asdict(one) for one in plan.layouts], "problems": plan.problems}
-        figures["remedies"] = remedies._asdict() if (remedies := plan.remedies) else None
+        figures["remedies"] = plan.remedies._asdict() if plan.remedies else None
         if one := plan.configured:
             figures |= {
                 "as_configured": asdict(one),

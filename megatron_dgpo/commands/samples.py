@@ -35,10 +35,13 @@ def run(args: argparse.Namespace) -> int:
     from megatron_dgpo.checkpoints.stale import SAMPLES
     from megatron_dgpo.runtime.jsonl import read_log
 
-    if not (steps := re.fullmatch(r"(\d*)(?::(\d*))?", args.step or ":")) or args.last < 0:
+    steps = re.fullmatch(r"(\d*)(?::(\d*))?", args.step or ":")
+    if not steps or args.last < 0:
         raise DgpoError("--step takes a step, or a range such as 10:20, and --last a number from 0")
-    first, last = int(steps[1] or 0), float((steps[1] if steps[2] is None else steps[2]) or "inf")
-    if not (path := args.folder.expanduser() / SAMPLES).exists():
+    end = steps[1] if steps[2] is None else steps[2]  # a single step is both ends of its range
+    first, last = int(steps[1] or 0), float(end or "inf")
+    path = args.folder.expanduser() / SAMPLES
+    if not path.exists():
         raise DgpoError(f"{args.folder} has no {SAMPLES}; a run writes it after each step, unless report.samples is 0")
     rows = (line.row() for line in read_log(path) if first <= line.step <= last and math.isfinite(line.step))
     try:
@@ -64,5 +67,5 @@ def _matches(row: dict[str, Any], args: argparse.Namespace) -> bool:
 def _as_text(row: dict[str, Any]) -> str:
     from megatron_dgpo.commands.report.sample_facts import sample_facts
 
-    answer = f"--- answer: {row['answer']}\n" * bool(row["answer"])
+    answer = f"--- answer: {row['answer']}\n" if row["answer"] else ""
     return f"=== {sample_facts(row)}\n{row['prompt']}\n--- response\n{row['response']}\n{answer}"

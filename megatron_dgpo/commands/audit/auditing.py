@@ -40,7 +40,8 @@ Log = Callable[[str], None]
 
 def run_audit(audit: Audit, world: World) -> None:
     """Every sample is saved as it comes, so a stop may end the ranks at any moment."""
-    job, config, results = audit.job, audit.job.config, os.dup(1)
+    job, config = audit.job, audit.job.config
+    stdout = os.dup(1)
     if audit.options.as_json:
         os.dup2(2, 1)  # the libraries print too
     with progress_printer(world.rank == 0, config.report.progress_seconds) as log, ExitStack() as cleanup:
@@ -64,17 +65,24 @@ def run_audit(audit: Audit, world: World) -> None:
             result = _measure(audit, models, sampler, world)
         if world.rank == 0:
             result["verdict"] = list(verdict(result, audit.target.config.algorithm))
-            replace_text(path := config.output_dir / "audit.json", [text := json.dumps(result, allow_nan=False) + "\n"])
+            path = config.output_dir / "audit.json"
+            text = json.dumps(result, allow_nan=False) + "\n"
+            replace_text(path, [text])
             log(f"generated {result['tokens']:,} tokens for {result['prompts']} prompts; the results are in {path}\n")
             log(as_text(result))
-            with os.fdopen(results, "w") as output:
-                output.write(text * audit.options.as_json)
+            with os.fdopen(stdout, "w") as output:
+                if audit.options.as_json:
+                    output.write(text)
 
 
 def _sample(audit: Audit, models: Models, sampler: Sampler | None, world: World, log: Log, cleanup: ExitStack) -> None:
     """Generates what the records lack. The engine starts only if they lack something."""
-    rounds, live = filter(None, sampler.rounds() if sampler else ()), None
-    while world.broadcast(bool(work := next(rounds, []))):
+    rounds = filter(None, sampler.rounds() if sampler else ())
+    live = None
+    while True:
+        work = next(rounds, [])
+        if not world.broadcast(bool(work)):  # only rank 0 knows whether there is more
+            break
         live = live or cast(LiveRollouts, cleanup.enter_context(open_sources(audit.job, models, world, log)).rollouts)
         workload = Workload(FixedRequests([], print))
         if sampler and live.scorer:
@@ -94,7 +102,8 @@ def _measure(audit: Audit, models: Models, sampler: Sampler | None, world: World
     # The saved rewards hold the length penalty already.
     objective = Objective(config.changed(reward={"overlong_buffer": 0}), models)
     credit = CreditRule(target.config, models.policy.shape.vocab_size)
-    credit.tau = target.metrics.get("tau", credit.tau) if target.config.algorithm.target_weight_std else credit.tau
+    if target.config.algorithm.target_weight_std:
+        credit.tau = target.metrics.get("tau", credit.tau)
     credit.begin_step(max(1, target.step))
 
     rows = [row for row in rows if row.rewards[0] is not None]
@@ -118,8 +127,8 @@ def _measure(audit: Audit, models: Models, sampler: Sampler | None, world: World
     for row, group, own in zip(rows, groups, stats, strict=True):
         branches = [one.branches for one in sampler.records.branches[row.prompt].values()]
         continuations = Continuations(sorted(branches), len(group[0].response_ids), group[0].reward)
-        advantage = objective.advantages(group)[0] if group[1:] else 0
-        variance = statistics.variance(sample.reward for sample in group) if group[1:] else 0
+        advantage = objective.advantages(group)[0] if len(group) > 1 else 0
+        variance = statistics.variance(sample.reward for sample in group) if len(group) > 1 else 0
         audited.append(Audited(WeightedSample(group[0], advantage), own, row.spans, continuations, variance))
     decode = partial(sampler.task.tokenizer.decode, special=True)
     return {

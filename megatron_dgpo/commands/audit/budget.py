@@ -60,5 +60,6 @@ class Budget:
             spent = sum(map(records.tokens, range(count)))
             each = (spent + self.prompt_cost) / (count + 1)
             nearly_spent = spent > 0.9 * self.tokens
-            limits.append(0 if nearly_spent else max(not count, int(_ROUND_SHARE * (self.tokens - spent) / each)))
+            least = 0 if count else 1
+            limits.append(0 if nearly_spent else max(least, int(_ROUND_SHARE * (self.tokens - spent) / each)))
         return min(limits)

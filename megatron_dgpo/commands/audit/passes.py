@@ -45,7 +45,8 @@ def rounding_share(
     if settings.dtype == "float32" or not all(world.gather(has_room_for_float32(models.policy))):
         return None
     exact = float32_stats(models, settings, samples[:_ROUNDING_RESPONSES])
-    sums = world.collect(models.policy.pg.leads * sum(one.hellinger.sum().item() for one in exact))
+    mine = sum(one.hellinger.sum().item() for one in exact)
+    sums = world.collect(mine if models.policy.pg.leads else 0)
     rounded = sum(one.hellinger.sum().item() for one in stats[:_ROUNDING_RESPONSES])
     return max(0.0, 1 - sum(sums) / rounded) if rounded else None
 

@@ -22,6 +22,7 @@ from megatron_dgpo.runtime.placement import Placement
 from megatron_dgpo.training.job import Job, fit_machine, open_inputs
 
 _GROUP_SIZE = 8  # This stands in for a group of one, which has no advantage.
+_SAMPLING = {"temperature", "top_p", "max_response_tokens", "stop", "group_size", "quantization"}
 
 
 @dataclass(frozen=True)
@@ -89,14 +90,12 @@ def prepare_audit(target: Target, options: Options, place: Placement | None, on_
         check_reference(target.checkpoint, run, "reference_sample", job.reference.identity)
 
     rollout, digests = run.rollout, job.source.digests
+    sampling = _SAMPLING | {"top_k"} if rollout.top_k else _SAMPLING
     origin = {
         "weights": job.policy.identity,
         "problems": (digests["order"], digests["content"], run.seed),
         "rewards": (run.reward.model_dump(exclude={"workers", "concurrency"}), sorted(digests["reward"].values())),
-        "sampling settings": (
-            rollout.model_dump(include=_SAMPLING | ({"top_k"} if rollout.top_k else set())),
-            job.source.stop_ids,
-        ),
+        "sampling settings": (rollout.model_dump(include=sampling), job.source.stop_ids),
     }
     digested = {name: hashlib.sha256(repr(value).encode()).hexdigest()[:16] for name, value in origin.items()}
     if not (place and place.rank):
@@ -105,9 +104,6 @@ def prepare_audit(target: Target, options: Options, place: Placement | None, on_
     prompts = options.prompts or (None if options.tokens else DEFAULT_PROMPTS)
     budget = Budget(options.tokens, prompts, config.rollout.group_size, min(length, rollout.max_response_tokens))
     return Audit(target, options, job, budget, digested)
-
-
-_SAMPLING = {"temperature", "top_p", "max_response_tokens", "stop", "group_size", "quantization"}
 
 
 def _with_the_audited_policy(target: Target, folder: Path) -> Config:

@@ -117,7 +117,9 @@ class Sampler:
             self.records.add(BranchRow(self.step, work.prompt, tokens, Branches(work.cut, rewards, agreed)))
             return
         settled = len(rewards) > 3 and len(set(rewards[1:])) == 1
-        chance = 0 if rewards[0] is None else _SETTLED_CHANCE if settled else 1
+        chance = _SETTLED_CHANCE if settled else 1
+        if rewards[0] is None:  # the reward declined the response
+            chance = 0
         assert samples[0].logprobs is not None
         rng = np.random.default_rng([self.config.seed, AUDIT, work.prompt])
         spans = choose_spans(samples[0].logprobs, self.budget.positions, chance, rng)

@@ -52,7 +52,8 @@ def summarise(
         totals, every = np.array(list(map(np.dot, chosen, influences))), np.concatenate(weights)
         return _Credited(totals, every.min(), every.max(), float(every.std()))
 
-    credited, lifts, differences = {name: credit(rule) for name, rule in rules.items()}, {}, []
+    credited = {name: credit(rule) for name, rule in rules.items()}
+    lifts, differences = {}, []
     for name, one in credited.items():
         figures = zip(("lift", "low", "high"), ratio(one.totals, whole, one.least, one.most), strict=True)
         lifts[name] = {"description": rules[name].description, **dict(figures), "weight_std": one.spread}

@@ -33,7 +33,8 @@ class Target(NamedTuple):
 def find_target(path: Path, step: int | None, overrides: Sequence[str]) -> Target:
     """`path` is a run's folder, or one of the checkpoints and exports in it."""
     nearby = (path, *path.resolve().parents[:2])
-    if not (run := next((one for one in nearby if (one / _RESOLVED).exists() and path.is_dir()), None)):
+    run = next((one for one in nearby if (one / _RESOLVED).exists() and path.is_dir()), None)
+    if not run:
         raise DgpoError(f"{path} is neither a run's output folder, which holds {_RESOLVED}, nor a checkpoint in one")
     rows = {int(line.step): line.row() for line in read_log(run / "metrics.jsonl") if line.text[-1:] == b"\n"}
     saved = _saved_policies(run, max(rows, default=0))
@@ -73,5 +74,8 @@ def _for_this_launch(settings: dict[str, Any], overrides: Sequence[str]) -> list
 def _saved_policies(run: Path, last_step: int) -> list[tuple[int, Path]]:
     """Returns each policy with its step. The checkpoints come first, because only they hold a moving reference."""
     saved = [*steps_in(run / "checkpoints", "step-").items(), *steps_in(run / "exports", "step-").items()]
-    saved += [(record["step"], run / "best")] if (record := BestPolicy(run).record()) else []
-    return saved + [(last_step, run / "hf")] * (run / "hf").exists()
+    if record := BestPolicy(run).record():
+        saved.append((record["step"], run / "best"))
+    if (run / "hf").exists():
+        saved.append((last_step, run / "hf"))
+    return saved

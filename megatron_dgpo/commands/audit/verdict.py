@@ -54,11 +54,15 @@ def verdict(audit: Mapping[str, Any], algorithm: AlgorithmConfig) -> Iterator[st
 
 
 def _by_sign(figures: Mapping[str, float], null: float, above: str, below: str, unclear: str) -> str:
-    return above if figures["low"] > null else below if figures["high"] < null else unclear
+    if figures["low"] > null:
+        return above
+    return below if figures["high"] < null else unclear
 
 
 def _near_one(value: float) -> str:
-    return f"{value:.{min(8, max(3, 1 - math.floor(math.log10(1 - value)))) if value < 1 else 0}f}"
+    """Formats a value with enough digits to show how far it is from 1."""
+    digits = min(8, max(3, 1 - math.floor(math.log10(1 - value)))) if value < 1 else 0
+    return f"{value:.{digits}f}"
 
 
 def _interval(figures: Mapping[str, Any], key: str = "lift") -> str:

@@ -54,7 +54,8 @@ def write_random_model(folder: Path, **shape: Any) -> None:
 
 def write_task(folder: Path) -> None:
     """Writes the problems, and the warm-up's examples as rows for SFT."""
-    train, heldout = _write_problems(folder, rng := random.Random(0))
+    rng = random.Random(0)
+    train, heldout = _write_problems(folder, rng)
     for name, problems in (("examples", rng.choices(train, k=_BATCH * WARMUP_STEPS)), ("heldout-examples", heldout)):
         _write_rows(folder / f"{name}.jsonl", ({"prompt": _prompt(p), "response": _reply(p, rng)} for p in problems))
 

@@ -24,7 +24,8 @@ def check_compilers(config: Config, world: World) -> tuple[str, list[str]] | Non
     """Returns a report and warnings, or None on CPUs, where nothing is compiled. Every rank must call it."""
     if world.device.type != "cuda":
         return None
-    reports, warnings = [_check_triton()] if find_spec("triton") else [], []
+    reports = [_check_triton()] if find_spec("triton") else []
+    warnings = []
     if config.rollout.engine_spec.uses_vllm:
         options, lacking = config.rollout.vllm.options, _missing_for_flashinfer()
         if lacking and (reasons := flashinfer_settings(config)):

@@ -20,10 +20,12 @@ def load(folder: ModelFolder, device: torch.device, weights: Mapping[str, Tensor
     kernels = {"attn_implementation": "sdpa", "experts_implementation": "eager"}
     model = AutoModelForCausalLM.from_pretrained(folder.path, dtype=torch.float64, **kernels).to(device)
     stored = as_stored(model.state_dict().items())
-    for name, tensor in (weights or {}).items():
-        stored[name].copy_(tensor)
-    for module, a, b, scale in () if weights else _matrices(folder, device):
-        stored[f"{module}.weight"].add_(b @ a, alpha=scale)
+    if weights:
+        for name, tensor in weights.items():
+            stored[name].copy_(tensor)
+    else:
+        for module, a, b, scale in _matrices(folder, device):
+            stored[f"{module}.weight"].add_(b @ a, alpha=scale)
     return model
 
 
@@ -72,8 +74,10 @@ def gradients(policy: Any, reference: Any, groups: Sequence[Group], algorithm: A
             entropy, divergences = -(log_p.exp() * log_p).sum(-1), _divergences(log_p, log_q)
             loss = algorithm.spec.kl_coef * divergences[algorithm.exact_divergence]
             loss = loss - algorithm.spec.entropy_coef * entropy
+            if algorithm.name == "sft":
+                loss = loss - _sampled(log_p, sample)
             if algorithm.name != "dgpo":
-                ((loss - (algorithm.name == "sft") * _sampled(log_p, sample)).sum() / tokens).backward()
+                (loss.sum() / tokens).backward()
                 continue
             score = divergences["hellinger"] * (entropy / math.log(log_p.shape[1])) ** algorithm.kappa
             weight = len(score) * (score.detach() / algorithm.tau).softmax(0)

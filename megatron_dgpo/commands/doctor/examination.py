@@ -70,7 +70,7 @@ def examine(miniature: Miniature, world: World) -> None:
         checks.run("collectives", lambda: check_collectives(world))
         checks.run("speeds", lambda: describe_speeds(measure_speeds(world)))
         _examine_training(miniature, Path(folder), world, checks)
-        remark = f", with {checks.warnings} warning(s)" * bool(checks.warnings)
+        remark = f", with {checks.warnings} warning(s)" if checks.warnings else ""
         log(f"all checks passed in {time.monotonic() - started:.0f} s{remark}")
 
 
@@ -81,12 +81,14 @@ def _examine_training(miniature: Miniature, folder: Path, world: World, checks: 
             checks.run("full length", lambda: check_full_length(*real, pg, world))
         models = load_models(job.policy, job.reference, job.config, pg)
         job = with_remote_servers(job, world, cleanup)
-        reach = f"; the weights reached {len(job.config.rollout.server.urls)} other node(s)"
+        urls = job.config.rollout.server.urls
+        reach = f"; the weights reached {len(urls)} other node(s)" if urls else ""
         with open_sources(job, models, world, lambda _: None) as sources:
             trainer = Trainer(job, world, models, sources, RunLog(job, world))
             checks.run("gradients", lambda: _check_gradients(trainer, miniature.own_loss))
-            checks.run("weight sync", lambda: check_weight_sync(trainer) + reach * bool(job.config.rollout.server.urls))
-            if real and isinstance(held_out := sources.held_out, HeldOutAccuracy):
+            checks.run("weight sync", lambda: check_weight_sync(trainer) + reach)
+            held_out = sources.held_out
+            if real and isinstance(held_out, HeldOutAccuracy):
                 checks.run("offload", lambda: check_offload(*real, pg, world, held_out.weight_sync.serving))
         checks.run("checkpoint", lambda: _check_checkpoint(models.policy, miniature.output_dir, world))
 
@@ -94,7 +96,8 @@ def _examine_training(miniature: Miniature, folder: Path, world: World, checks: 
 def _check_checkpoint(policy: Policy, output_dir: Path | None, world: World) -> str | None:
     """Saves and reloads a checkpoint, in the run's folder if it exists. Returns None if the ranks share no folder."""
     with ExitStack() as cleanup:
-        parent, made = output_dir if output_dir and output_dir.is_dir() else None, None
+        parent = output_dir if output_dir and output_dir.is_dir() else None
+        made = None
         if world.rank == 0:
             made = cleanup.enter_context(tempfile.TemporaryDirectory(prefix=".doctor-", dir=parent))
         folder = Path(world.broadcast(made))
@@ -115,10 +118,11 @@ def _check_checkpoint(policy: Policy, output_dir: Path | None, world: World) -> 
 
 def _check_gradients(trainer: Trainer, own_loss: AlgorithmConfig | None) -> str:
     job, world, config, policy = trainer.job, trainer.world, trainer.config, trainer.policy
-    algorithm, dgpo = own_loss or config.algorithm, trainer.objective
+    algorithm = own_loss or config.algorithm
+    usual_objective = trainer.objective
     trainer.objective = make_objective(config.changed(algorithm=algorithm), trainer.models)
     sampled = trainer.rollouts.collect(1).groups
-    repeats = 1 + (policy.pg.data.size() > len(sampled))  # a rank needs two responses to share a prompt
+    repeats = 2 if policy.pg.data.size() > len(sampled) else 1  # a rank needs two responses to share a prompt
     groups = [[replace(one, score=Score(n % 3)) for n, one in enumerate(group * repeats)] for group in sampled]
 
     def gradients(least_saving: float | None) -> dict[str, torch.Tensor]:
@@ -130,7 +134,8 @@ def _check_gradients(trainer: Trainer, own_loss: AlgorithmConfig | None) -> str:
     first = gradients(-math.inf if shares else None)
     policy.step(lr=0)  # Megatron overlaps its communication only from the second update on
     policy.keep_old_logprobs(trainer.pack(groups))
-    second, trainer.objective = gradients(None), dgpo
+    second = gradients(None)
+    trainer.objective = usual_objective
     if world.rank:
         return ""
     old, reference = (dense.load(folder, world.device) for folder in (job.policy, job.reference) if folder)
@@ -138,8 +143,13 @@ def _check_gradients(trainer: Trainer, own_loss: AlgorithmConfig | None) -> str:
     tolerance = _GRADIENT_TOLERANCE[config.model.dtype]
     fused = policy.model.config.transformer_impl == "transformer_engine"
     setup = f"{config.model.dtype}, {'Transformer Engine' if fused else 'torch'} layers, {config.parallel.layout}"
-    setup += ", LoRA" * config.lora.is_on + ", exact KL" * algorithm.spec.differentiates_reference
-    setup += ", entropy bonus" * bool(algorithm.spec.entropy_coef) + f", {algorithm.name}" * (algorithm.name != "dgpo")
+    features = {
+        "LoRA": config.lora.is_on,
+        "exact KL": algorithm.spec.differentiates_reference,
+        "entropy bonus": algorithm.spec.entropy_coef,
+        algorithm.name: algorithm.name != "dgpo",
+    }
+    setup += "".join(f", {name}" for name, is_used in features.items() if is_used)
 
     def worst_error(found: dict[str, torch.Tensor], remedy: str) -> float:
         errors = {name: (found[name] - x).norm() / x.norm().clamp(min=1e-30) for name, x in exact.items()}
@@ -148,7 +158,7 @@ def _check_gradients(trainer: Trainer, own_loss: AlgorithmConfig | None) -> str:
             raise DgpoError(f"the gradient of {name} is off by {error:.2g} of its norm ({setup}){remedy}")
         return error
 
-    error = worst_error(second, "; try model.layer_spec=torch" * fused)
-    error = max(error, worst_error(first, " with shared prompts; try train.share_prompts=false" * shares))
-    both = ", with and without shared prompts" * shares
+    error = worst_error(second, "; try model.layer_spec=torch" if fused else "")
+    error = max(error, worst_error(first, " with shared prompts; try train.share_prompts=false" if shares else ""))
+    both = ", with and without shared prompts" if shares else ""
     return f"{setup}: every parameter within {error:.1g} of float64 (tolerance {tolerance:g}){both}"

@@ -60,7 +60,8 @@ def check_full_length(run: Config, shape: ModelShape, pg: ProcessGroups, world: 
 
     layout = pg.layout
     planned = activation_bytes(work, layout, pg.pipeline.rank())
-    planned += pg.last_stage * head_bytes(work, layout, device_kind(world.device))
+    if pg.last_stage:
+        planned += head_bytes(work, layout, device_kind(world.device))
     measured, planned = max(world.gather((measured, planned)), key=lambda pair: pair[0] / pair[1])
     warnings = []
     if kernel.quadratic and world.device.type == "cuda":
@@ -83,12 +84,12 @@ def _run(work: Workload, pg: ProcessGroups) -> tuple[Any, int]:
 
 def few_layers(run: Config, shape: ModelShape, pg: ProcessGroups) -> Workload:
     """Returns the run's workload with only a few of its layers in each pipeline stage."""
-    shapes = (
+    policy, reference = (
         replace(one, layers=min(one.layers, _LAYERS_PER_STAGE * pg.stages))
         for one in (shape, reference_shape(run, shape))
     )
     recompute = run.train.recompute if run.train.recompute in ("none", "full") else 1
-    return Workload(run, next(shapes), next(shapes)).recomputing(recompute)
+    return Workload(run, policy, reference).recomputing(recompute)
 
 
 def random_models(work: Workload, pg: ProcessGroups) -> Models:
@@ -131,7 +132,8 @@ class _RandomFiles:
     """Stands in for weight files. Each tensor repeats one random row, so nothing of a real model's size is stored."""
 
     def __init__(self, shape: ModelShape) -> None:
-        self.shapes, self.mixture = hf_shapes(shape) | adapter_shapes(shape), bool(shape.experts)
+        self.shapes = hf_shapes(shape) | adapter_shapes(shape)
+        self.mixture = bool(shape.experts)
 
     def dtype(self, name: str) -> torch.dtype:
         return torch.bfloat16

@@ -31,14 +31,17 @@ def check_versions(world: World) -> str:
         found["device"] = torch.cuda.get_device_name(world.device)
     (first_place, first), *others = world.gather((_place(world), found))
     for place, theirs in others:
-        for name in (name for name in first | theirs if first.get(name) != theirs.get(name)):
-            raise DgpoError(f"{name} is {theirs.get(name)} on {place}, but {first.get(name)} on {first_place}")
+        for name in first | theirs:
+            if first.get(name) != theirs.get(name):
+                raise DgpoError(f"{name} is {theirs.get(name)} on {place}, but {first.get(name)} on {first_place}")
     return ", ".join(f"{name} {version}" for name, version in first.items())
 
 
 def check_limits(world: World) -> str:
     """Reports each node's limits. Limits that are too low have already been refused at start-up."""
-    mine = describe_limits() + (f", driver {driver}" if (driver := driver_version()) else "")
+    mine = describe_limits()
+    if driver := driver_version():
+        mine += f", driver {driver}"
     nodes: dict[str, dict[str, None]] = {}
     for limits, node in world.gather((mine, socket.gethostname())):
         nodes.setdefault(limits, {})[node] = None
@@ -81,8 +84,9 @@ def check_collectives(world: World) -> str:
         "reduce-scatter": scattered.item() == size * (rank + 1),
         "send and receive": received.item() == (rank - 1) % size,
     }
-    for name in (name for name, right in results.items() if not right):
-        raise DgpoError(f"{name} gave a wrong result on {_place(world)}")
+    for name, right in results.items():
+        if not right:
+            raise DgpoError(f"{name} gave a wrong result on {_place(world)}")
     speed = f"; all-reduce moves {_bus_speed(world) / 1e9:.3g} GB/s a rank" if size > 1 else ""
     return f"{', '.join(results)} over {dist.get_backend()}{speed}"
 
@@ -90,5 +94,10 @@ def check_collectives(world: World) -> str:
 def _bus_speed(world: World) -> float:
     """Measures all-reduce bandwidth, the only check that shows a fallback from InfiniBand to sockets."""
     buffer = torch.zeros(2**26 if world.device.type == "cuda" else 2**18, device=world.device)
-    seconds = fastest_seconds(lambda: (dist.all_reduce(buffer), buffer[0].item()), repeats=3)
+
+    def all_reduce() -> None:
+        dist.all_reduce(buffer)
+        buffer[0].item()  # waits for the device
+
+    seconds = fastest_seconds(all_reduce, repeats=3)
     return 2 * (world.size - 1) / world.size * buffer.nbytes / seconds

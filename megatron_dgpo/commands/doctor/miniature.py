@@ -53,14 +53,18 @@ class Miniature:
 
 def shrink(run: Config | None, place: Placement | None) -> Miniature:
     """Returns a tiny version of `run`. The default is bf16, vLLM if it can run here, and up to TP2 x PP2."""
-    gpus, notes = torch.cuda.device_count() if torch.cuda.is_available() else 0, []
+    gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
     ranks = place.size if place else gpus or 4
     spread = {"tensor": 2 if ranks % 2 == 0 else 1, "pipeline": 2 if ranks % 4 == 0 else 1}
     parallel: dict[str, Any] = spread
     lora: dict[str, Any] = {}
-    model, head_size, family, tied = {}, 128 if gpus else 32, "qwen2", False
-    engine, engine_tensor, options = "vllm" if find_spec("vllm") else "transformers", 1, {}
-    if run := run and run.for_training():
+    head_size = 128 if gpus else 32
+    model, family, tied = {}, "qwen2", False
+    engine = "vllm" if find_spec("vllm") else "transformers"
+    engine_tensor, options = 1, {}
+    notes = []
+    if run:
+        run = run.for_training()
         original, shape = read_architecture(run.model.path, run.model)
         shape, _ = adapted_shapes(run, shape)
         lora = {"rank": _LORA_RANK, "alpha": 2 * _LORA_RANK, "targets": list(shape.lora.targets)} if shape.lora else {}
@@ -152,7 +156,8 @@ def _own_loss(run: Config) -> AlgorithmConfig | None:
     spec, terms = run.algorithm.spec, dict[str, Any]()
     if spec.differentiates_reference:
         terms |= {"kl_coef": 1, "kl_estimator": "exact", "exact_divergence": run.algorithm.exact_divergence}
-    terms |= {"entropy_coef": 0.5} if spec.entropy_coef else {}
+    if spec.entropy_coef:
+        terms["entropy_coef"] = 0.5
     if not spec.uses_reward:
         return AlgorithmConfig(name=run.algorithm.name, **terms)
     return AlgorithmConfig.model_validate(OBJECTIVE | terms) if terms else None
@@ -197,8 +202,9 @@ def build_job(miniature: Miniature, folder: Path) -> Job:
 
 def _write_adapter(miniature: Miniature, folder: Path) -> None:
     """Writes a random adapter. With a new one, B would be 0, and so would the gradient of A."""
-    new, generator = starting_adapter(miniature.config.lora, read_shape(miniature.architecture), 0), torch.Generator()
+    new = starting_adapter(miniature.config.lora, read_shape(miniature.architecture), 0)
     assert new
+    generator = torch.Generator()
     sizes = {name: tensor.shape for name, tensor in new.tensors.items()}
     tensors = {name: 0.4 * torch.randn(size, generator=generator) / size[1] ** 0.5 for name, size in sizes.items()}
     write_peft(replace(new, tensors={name: tensor.bfloat16() for name, tensor in tensors.items()}), folder)
@@ -210,7 +216,8 @@ def _write_model(architecture: dict[str, Any], folder: Path, drift: float) -> No
     for name, size in hf_shapes(shape).items():
         noise, other = torch.randn(2, *size, generator=generator)
         scale = 0.3 if len(size) == 1 else size[1] ** -0.5
-        tensors[name] = ((noise + drift * other) * scale + ("norm" in name)).bfloat16()
+        mean = 1 if "norm" in name else 0
+        tensors[name] = ((noise + drift * other) * scale + mean).bfloat16()
     folder.mkdir()
     save_file(tensors, folder / WEIGHTS)
     (folder / "config.json").write_text(

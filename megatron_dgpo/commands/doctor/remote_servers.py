@@ -25,6 +25,7 @@ def with_remote_servers(job: Job, world: World, cleanup: ExitStack) -> Job:
     if world.rank and hosts.index(hosts[world.rank]) == world.rank:
         address = address_towards(os.environ["MASTER_ADDR"])
         server = start_server(job.policy, config, job.source.longest_prompt, key, address, 0, cleanup)
-        await_servers({(url := server.url): server}, key, config.rollout.server)
+        url = server.url
+        await_servers({url: server}, key, config.rollout.server)
     urls = list(filter(None, world.gather(url)))
     return replace(job, config=config.changed(rollout={"server": {"urls": urls}}))

@@ -34,7 +34,8 @@ _KINDS = {
 
 def measure_speeds(world: World) -> list[Speeds]:
     """Returns the speeds of all ranks. Every rank must call it."""
-    hosts = world.gather(host := socket.gethostname())
+    host = socket.gethostname()
+    hosts = world.gather(host)
     nodes: dict[str, list[int]] = {}
     for rank, name in enumerate(hosts):
         nodes.setdefault(name, []).append(rank)
@@ -81,7 +82,8 @@ def _link(ring: list[int], world: World) -> float | None:
         received[0].item()
 
     ends = {0: len(ring) - 1, len(ring) - 1: 0}
-    for other in (me ^ 1, (me + 1 ^ 1) - 1, ends.get(me, me)):
+    direction = 1 if me % 2 == 0 else -1  # the first round pairs 0 with 1, and the second 1 with 2
+    for other in (me + direction, me - direction, ends.get(me, me)):
         world.barrier()
         if other != me and 0 <= other < len(ring):
             speeds.append(sent.nbytes / fastest_seconds(partial(exchange, ring[other]), repeats=5))

@@ -55,9 +55,11 @@ class _Stream:
 
 def check_weight_sync(trainer: Trainer) -> str:
     """Collective. Rank 0 gets the report."""
-    job, world, config, count = trainer.job, trainer.world, trainer.config, _RESPONSES_A_RANK * trainer.world.size
+    job, world, config = trainer.job, trainer.world, trainer.config
+    count = _RESPONSES_A_RANK * world.size
     assert isinstance(trainer.held_out, HeldOutAccuracy)
-    weight_sync, (prompts,) = trainer.held_out.weight_sync, trainer.held_out.task.benchmarks.values()
+    weight_sync = trainer.held_out.weight_sync
+    (prompts,) = trainer.held_out.task.benchmarks.values()
     stream = _Stream(
         make_requests(config, (PROBE, 0, 0, n), prompts[n % len(prompts)], 1, config.rollout)[0]
         for n in itertools.count()
@@ -89,7 +91,9 @@ def check_weight_sync(trainer: Trainer) -> str:
     engine, quantization = config.rollout.engine, config.rollout.quantization
     name = f"{engine} in {quantization}" if quantization else engine
     report = _judge(some, old, new, name, _TOLERANCE[quantization or config.model.dtype])
-    return report + f"; {preemptions:.0f} preemptions, and {across} responses went on across the weight sync" * pauses
+    if pauses:
+        report += f"; {preemptions:.0f} preemptions, and {across} responses went on across the weight sync"
+    return report
 
 
 def _judge(samples: list[Sample], old: Any, new: Any, engine: str, tolerance: float) -> str:

@@ -46,7 +46,8 @@ class Recipe:
                 (folder / name).parent.mkdir(parents=True, exist_ok=True)
                 (folder / name).write_text(text)
                 if text.startswith("#!"):
-                    (folder / name).chmod((mode := (folder / name).stat().st_mode) | (mode & 0o444) >> 2)
+                    mode = (folder / name).stat().st_mode
+                    (folder / name).chmod(mode | (mode & 0o444) >> 2)  # whoever may read it may also run it
 
     def next_steps(self) -> Iterator[str]:
         config, own = load_config(self.path), self.path.relative_to(ROOT)

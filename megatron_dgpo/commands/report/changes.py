@@ -39,9 +39,9 @@ def _spans(values: list[tuple[int, Any]], last_trained: int) -> list[Span]:
 
 
 def _steps(first: int, last: int) -> str:
-    return (
-        f"after step {first - 1}" if last < first else f"step {first}" if last == first else f"steps {first} to {last}"
-    )
+    if last < first:
+        return f"after step {first - 1}"
+    return f"step {first}" if last == first else f"steps {first} to {last}"
 
 
 def in_words(spans: list[Span]) -> str:

@@ -42,4 +42,5 @@ def _share(label: str, cells: Sequence[Row], whole: Sequence[Row]) -> Share:
         return sum(cell[sign][name] for cell in among for sign in signs)
 
     shares = [total("credit", cells, [sign]) / (total("credit", whole) or 1) for sign in _SIGNS]
-    return Share(label, shares, total("credit", cells) / uniform if (uniform := total("uniform", cells)) else None)
+    uniform = total("uniform", cells)
+    return Share(label, shares, total("credit", cells) / uniform if uniform else None)

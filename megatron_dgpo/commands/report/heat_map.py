@@ -59,8 +59,9 @@ def heat_map(row: Row, distance: str) -> HeatMap:
             spans.append(Span(visible(text), min(1, max(-1, heat)), details, any(mask[start:end])))
             start = end
     weights = list(filter(is_number, compress(row["weight"], mask))) or [1]
-    evenness = (min(weights), max(weights)), pstdev(weights) < NEARLY_EQUAL_STD and max(weights) < _LEAST_REACH
-    return HeatMap(row, visible(row["prompt"]), spans, math.exp(scale), *evenness, _value_curve(row))
+    extremes = min(weights), max(weights)
+    nearly_equal = pstdev(weights) < NEARLY_EQUAL_STD and max(weights) < _LEAST_REACH
+    return HeatMap(row, visible(row["prompt"]), spans, math.exp(scale), extremes, nearly_equal, _value_curve(row))
 
 
 def _value_curve(row: Row) -> list[Point]:

@@ -63,8 +63,9 @@ def write_report(folders: Sequence[Path], output: Path) -> None:
     keys |= dict.fromkeys(key for run in runs for row in run.metrics for key in row if key not in _NO_CURVES)
     titles |= _CURVES | {key: key for key in keys if re.match("reward/|eval/[^/]+/[^/]+/", key) and key not in _CURVES}
     losses = {key: f"{key.split('/')[1]}, held-out loss" for key in keys if re.fullmatch("eval/[^/]+/loss", key)}
-    is_supervised = any(run.settings.get("algorithm.name") == "sft" for run in runs)
-    titles = losses | ({"loss": "Training loss"} if is_supervised else {}) | titles
+    if any(run.settings.get("algorithm.name") == "sft" for run in runs):
+        losses["loss"] = "Training loss"
+    titles = losses | titles
     if "rollout/skipped_solved" in keys:
         titles["reward/accuracy"] += ", without the skipped problems"
     phases = {

@@ -8,7 +8,9 @@ def sample_facts(row: Mapping[str, Any]) -> str:
     facts = [f"step {row['step']}, group {row['group']}", row["data_source"]]
     if row["reward"] is not None:
         parts = ", ".join(f"{name} {value:g}" for name, value in row["parts"].items())
-        facts += ["correct" if row["correct"] else "wrong", f"reward {row['reward']:g}" + f" ({parts})" * bool(parts)]
+        reward = f"reward {row['reward']:g}"
+        facts += ["correct" if row["correct"] else "wrong", f"{reward} ({parts})" if parts else reward]
     if row["advantage"] is not None:
         facts.append(f"advantage {row['advantage']:+.3f}")
-    return ", ".join(filter(None, [*facts, f"{row['tokens']} tokens", "truncated" * row["truncated"], row["failure"]]))
+    facts += [f"{row['tokens']} tokens", "truncated" if row["truncated"] else None, row["failure"]]
+    return ", ".join(filter(None, facts))

@@ -25,7 +25,9 @@ class Seeds:
     @property
     def name(self) -> str:
         others = len(self.runs) - 1
-        return self.runs[0].name + f" and {others} other seed{'s' * (others > 1)}" * bool(others)
+        if not others:
+            return self.runs[0].name
+        return f"{self.runs[0].name} and {others} other {'seeds' if others > 1 else 'seed'}"
 
     def by_seed(self, key: str) -> dict[object, dict[int, float]]:
         return {run.settings.get("seed"): dict(run.series(key)) for run in self.runs}
@@ -80,7 +82,8 @@ class Comparison(NamedTuple):
 def compare(groups: Sequence[Seeds], key: str) -> list[Comparison]:
     found = []
     for group in groups:
-        means, differences = group.means(key), group.difference_from(groups[0], key) if group is not groups[0] else []
+        means = group.means(key)
+        differences = [] if group is groups[0] else group.difference_from(groups[0], key)
         start = next((mean for mean in means if mean.step == 0), None)
         found.append(Comparison(start, means[-1] if means else None, differences[-1] if differences else None))
     return found
