@@ -1,1 +1,1 @@
-"""The subcommands of `dgpo`. Each is one module, or a folder whose `command.py` is its entry point."""
+"""Each subcommand of `dgpo` is one module here, or a folder whose `command.py` is its entry point."""

@@ -1,1 +1,1 @@
-"""The training loop, with its objectives, its evaluations, its logs and the plan of its cost."""
+"""Holds the training loop (trainer.py), with its objectives, its evaluations, its logs and the plan of its cost."""

@@ -21,7 +21,7 @@ from megatron_dgpo.training.monitoring.run_log import RunLog
 
 
 class Saver:
-    """Every rank must call each method."""
+    """Saves and restores a run's checkpoints. Every rank must call each method."""
 
     def __init__(self, job: Job, models: Models, world: World, run_log: RunLog) -> None:
         self.job, self.models, self.world, self.run_log = job, models, world, run_log
@@ -81,7 +81,7 @@ class Saver:
                 self.writing.result()
 
     def _on_disk(self, name: str) -> AbstractContextManager[None]:
-        """Opens a phase that only the job's timeout limits, because one fsync or deletion can take minutes.
+        """Opens a heartbeat phase that may last until the job's timeout, since one fsync or deletion can take minutes.
 
         The writing thread sends no heartbeat of its own, because that would hide a hang in the training thread.
         """

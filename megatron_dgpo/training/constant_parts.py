@@ -12,7 +12,7 @@ _STEPS, _MOST_NAMED = 3, 12
 
 class ConstantParts:
     def __init__(self, config: Config, notes: Sequence[str], log: Callable[[str], None]) -> None:
-        """`notes` are the job's, which say whether its prompts open a thinking block."""
+        """`notes` are the job's start-up messages. One of them says if the prompts open a thinking block."""
         self.config, self.log = config, log
         self.opened_thinking = OPENED_THINKING in notes
         self.steps = 0

@@ -27,7 +27,7 @@ _WRITING_MINUTES = 20  # a shard can be several gigabytes
 
 
 class Exports:
-    """Every rank must call each method."""
+    """Decides when the policy is exported, and writes it. Every rank must call each method."""
 
     def __init__(self, job: Job, models: Models, world: World, run_log: RunLog) -> None:
         self.job, self.models, self.world, self.run_log = job, models, world, run_log
@@ -46,7 +46,7 @@ class Exports:
             self._write(self.folder / "exports" / f"step-{step:06}", f"the policy of step {step}")
 
     def after_evaluation(self, step: int, scores: Mapping[str, float], held_out: HeldOut) -> None:
-        """Exports the policy if it is the best so far. Its score is in the same folder, so no crash separates them."""
+        """Exports the policy if it is the best so far. The score goes into the same folder, so they always match."""
         if (key := self.settings.keep_best) is None:
             return
         record: dict[str, Any] | None = None
@@ -100,7 +100,7 @@ class Exports:
         model: TrainableModel | None = None,
         with_adapter: bool = True,
     ) -> None:
-        """With LoRA the weights are merged, and `with_adapter` also puts the adapter itself into a subfolder."""
+        """Exports one model. With LoRA its weights are merged, and `with_adapter` adds the adapter in a subfolder."""
         model = model or self.models.policy
         with HEARTBEAT.phase(f"exporting {what}", _WRITING_MINUTES):
             weights = model.weights()  # every rank calls this, because it may first have to gather the weights

@@ -1,4 +1,4 @@
-"""Stops a run that is going wrong without raising an error of its own, or warns about it."""
+"""Watches for faults that raise no error, such as gradients that are not finite. It warns, or stops the run."""
 
 import math
 from collections import Counter

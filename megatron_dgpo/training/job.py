@@ -49,7 +49,7 @@ class Job:
     notes: list[str]
     """These messages are printed when the run starts."""
     checkpoint: Checkpoint | None = None
-    """The run resumes from this. Before `verified`, it is only a candidate, and a launcher's other ranks have none."""
+    """The run resumes from this. Until `verified` has run, it is unchecked, and a launcher's other ranks lack it."""
     started: float = field(default_factory=lambda: psutil.Process().create_time())
     """This is when the command started, in seconds since the epoch."""
     others: dict[str, ModelFolder] = field(default_factory=dict)

@@ -22,7 +22,7 @@ class WeightSyncCheck:
         self.metrics: dict[str, float] = {}
 
     def __call__(self) -> None:
-        """Collective."""
+        """Raises an error if a replica's log-probabilities are far from the trainer's. Every rank must call it."""
         limit = self.config.rollout.max_logprob_gap
         for tokens in (_QUICK, _THOROUGH):
             gap, replica = max(self._gaps(tokens), default=(0.0, ""))

@@ -1,4 +1,4 @@
-"""The training loop, which every rank runs.
+"""Every rank runs this training loop.
 
 prompts -> rollout -> reward -> advantages -> packed micro-batches
         -> reference forward -> policy forward -> vocabulary-parallel head

@@ -39,7 +39,7 @@ Log = Callable[[str], None]
 
 
 def run_audit(audit: Audit, world: World) -> None:
-    """Every sample is saved as it comes, so a stop may end the ranks at any moment."""
+    """Runs the audit. Each sample is saved as soon as it exists, so the ranks may be stopped at any moment."""
     job, config = audit.job, audit.job.config
     stdout = os.dup(1)
     if audit.options.as_json:

@@ -8,7 +8,7 @@ from megatron_dgpo.errors import DgpoError
 
 DEFAULT_PROMPTS = 256
 _MOST_POSITIONS = 16
-_WANTED_PROMPTS = 64  # A small budget buys fewer positions before it buys fewer prompts than this.
+_WANTED_PROMPTS = 64  # With a small budget, the positions are reduced first, to keep this many prompts.
 _ROUND_SHARE = 0.8  # A round plans to spend this much of what is left, because its cost is only estimated.
 
 
@@ -37,7 +37,7 @@ class Budget:
 
     @property
     def prompt_cost(self) -> float:
-        """A position needs two cuts, and a continuation is half a response. Short responses have fewer positions."""
+        """Estimates one prompt's tokens. A position needs two cuts, and a continuation is about half a response."""
         return self.length * (self.group_size + CONTINUATIONS * min(self.positions, (self.length + 1) / 2))
 
     @property
@@ -45,7 +45,7 @@ class Budget:
         return min(limit for limit in (self.tokens, self.prompts and self.prompts * self.prompt_cost) if limit)
 
     def affordable(self, records: Records, count: int) -> int:
-        """Returns how many of the first `count` prompts can be finished. Each of them must have its group."""
+        """Returns how many of the first `count` prompts can be finished. Their groups must be sampled already."""
         spent = 0
         for prompt in range(count):
             spent += records.tokens(prompt)

@@ -2,7 +2,7 @@
 
 V_t is the expected reward after the first t tokens, and token t's influence is (V_{t+1} - V_t)^2. Each half of the
 continuations gives an unbiased estimate of that difference. Their product is therefore unbiased, whereas the square of
-one estimate would mostly measure its noise.
+one estimate would mostly measure its noise. A cut is the length of a prefix from which continuations are sampled.
 """
 
 from collections.abc import Sequence
@@ -17,12 +17,12 @@ _CERTAIN = 0.02  # A token with more than 98% of the probability cannot move V b
 
 
 class Span(NamedTuple):
-    """An uncertain token at `start`, and the tokens up to the next one if they are all but certain together."""
+    """Covers an uncertain token at `start`, and the tokens up to the next such one if they are nearly certain."""
 
     start: int
     stop: int
     chance: float
-    """This is the probability with which the span was chosen. Its influence counts with the inverse."""
+    """This is the probability with which the span was chosen. Its influence is divided by this."""
 
 
 class Branches(NamedTuple):
@@ -61,7 +61,7 @@ def cuts_for(spans: Sequence[Span], length: int) -> list[int]:
 
 
 class Continuations:
-    """A continuation is a sample of V_t for every t up to which it agrees with the response, so each serves several."""
+    """Estimates V_t. A continuation counts for every t from its cut to where it first differs from the response."""
 
     def __init__(self, branches: Sequence[Branches], length: int, reward: float) -> None:
         self.length, self.reward = length, reward

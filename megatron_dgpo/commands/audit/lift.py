@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from megatron_dgpo.intervals import student_95
 
 Totals = NDArray[np.float64]
-"""[prompts]: a sum over the tokens of each prompt's audited response."""
+"""This is [prompts], and holds a sum over the tokens of each prompt's audited response."""
 
 
 class Estimate(NamedTuple):

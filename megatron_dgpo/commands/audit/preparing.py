@@ -56,7 +56,7 @@ class Audit:
 
 
 def prepare_audit(target: Target, options: Options, place: Placement | None, on_devices: bool = True) -> Audit:
-    """Without `on_devices`, it makes only the checks that are possible on a login node."""
+    """Checks the inputs and returns the audit. Without `on_devices`, it makes only the checks for a login node."""
     run = target.config
     if not run.algorithm.spec.uses_reward:
         raise DgpoError(f"{run.algorithm.name} gives no credit for rewards, so there is nothing to audit")

@@ -1,4 +1,4 @@
-"""The credit rules that an audit compares. Each is the trainer's own `CreditRule` with other settings, or a control."""
+"""Lists the credit rules that an audit compares. Each is a `CreditRule` with other settings, or a control."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -28,7 +28,7 @@ class Rule(NamedTuple):
 
 
 def rules_to_audit(config: Config, own: CreditRule, users: Sequence[str]) -> dict[str, Rule]:
-    """`own` is the run's rule as it was at the audited step, and `users` are more rules, as FILE.py:NAME."""
+    """Returns the rules by name. `own` is the run's rule at the audited step, and `users` are more, as FILE.py:NAME."""
     generator = torch.Generator().manual_seed(config.seed)
 
     def rule(description: str, credit: CreditRule) -> Rule:

@@ -36,7 +36,7 @@ class Work(NamedTuple):
 
 
 class Sampler:
-    """Only rank 0 has one."""
+    """Decides what the audit generates next, and saves the results. Only rank 0 has a sampler."""
 
     def __init__(
         self, config: Config, task: Task, objective: Objective, budget: Budget, records: Records, step: int

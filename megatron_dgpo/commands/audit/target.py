@@ -1,4 +1,4 @@
-"""Finds the policy that an audit is of, with the settings that the run had at that step."""
+"""Finds the policy to audit, with the settings that the run had at that step."""
 
 import json
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ class Target(NamedTuple):
 
 
 def find_target(path: Path, step: int | None, overrides: Sequence[str]) -> Target:
-    """`path` is a run's folder, or one of the checkpoints and exports in it."""
+    """Returns the policy to audit. `path` is a run's folder, or one of the checkpoints and exports in it."""
     nearby = (path, *path.resolve().parents[:2])
     run = next((one for one in nearby if (one / _RESOLVED).exists() and path.is_dir()), None)
     if not run:
@@ -62,7 +62,7 @@ def find_target(path: Path, step: int | None, overrides: Sequence[str]) -> Targe
 
 
 def _for_this_launch(settings: dict[str, Any], overrides: Sequence[str]) -> list[str]:
-    """A launcher decides the number of ranks anew. The run's servers are gone, so the ranks generate themselves."""
+    """Returns overrides that fit the run to this launch. Its servers are gone, so vLLM runs inside the ranks."""
     changes = ["parallel.data=null"] if launcher_placement() else []
     had_servers = settings.get("rollout", {}).get("server", {}).get("urls")
     if had_servers and not any(one.startswith("rollout.server") for one in overrides):

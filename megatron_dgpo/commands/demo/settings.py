@@ -1,4 +1,4 @@
-"""The demo's configuration."""
+"""Holds the demo's configuration."""
 
 from pathlib import Path
 from typing import Any

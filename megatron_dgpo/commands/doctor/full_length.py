@@ -117,7 +117,7 @@ def _lengths(work: Workload, pg: ProcessGroups, share: float = 1) -> list[int]:
 
 
 def backward(models: Models, batches: list[MicroBatch], config: Config) -> None:
-    """Differentiates the statistics that the run's loss does, in the same way."""
+    """Runs a backward pass through the head's statistics that the run's loss uses, so that it takes as much memory."""
     spec = config.algorithm.spec
     wanted = (Objective(config, models) if spec.uses_reward else make_objective(config, models)).head_gradients
     terms = wanted.linear or dict.fromkeys(["logprob", *wanted.names], 1.0)

@@ -40,13 +40,13 @@ _LONG_PROMPT = 127
 @dataclass(frozen=True)
 class Miniature:
     config: Config
-    """The tiny run's configuration, with placeholders for its paths."""
+    """This is the tiny run's configuration, with placeholders for its paths."""
     architecture: dict[str, Any]
     notes: list[str]
     output_dir: Path | None
-    """The real run's output folder."""
+    """This is the real run's output folder."""
     real: tuple[Config, ModelShape] | None
-    """The real run's settings at this layout and its model's shape, or None if that model cannot use the layout."""
+    """These are the real run's settings at this layout and its model's shape, or None if it cannot be split so."""
     own_loss: AlgorithmConfig | None = None
     """This has the terms of the run's loss that DGPO's lacks, if there are any."""
 
@@ -152,7 +152,7 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
 
 
 def _own_loss(run: Config) -> AlgorithmConfig | None:
-    """The coefficients are made large, so that a wrong term cannot hide behind the policy gradient."""
+    """Returns the run's extra loss terms, with large coefficients so that the policy gradient cannot hide an error."""
     spec, terms = run.algorithm.spec, dict[str, Any]()
     if spec.differentiates_reference:
         terms |= {"kl_coef": 1, "kl_estimator": "exact", "exact_divergence": run.algorithm.exact_divergence}

@@ -16,12 +16,12 @@ _SLOW = 0.6  # of the median
 
 
 class Speeds(NamedTuple):
-    """One rank's speeds, in operations or bytes per second."""
+    """Holds one rank's speeds, in operations or bytes per second."""
 
     node: str
     products: float
     inside: float | None
-    """The faster of its links to two neighbours in the node, so that a slow rank's neighbours are not blamed."""
+    """This is the faster of its two links in the node, so that a slow rank's neighbours are not blamed."""
     between: float | None
 
 

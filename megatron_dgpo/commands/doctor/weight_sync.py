@@ -54,7 +54,7 @@ class _Stream:
 
 
 def check_weight_sync(trainer: Trainer) -> str:
-    """Collective. Rank 0 gets the report."""
+    """Checks that the engine samples from the updated weights. Every rank must call it, and rank 0 gets the report."""
     job, world, config = trainer.job, trainer.world, trainer.config
     count = _RESPONSES_A_RANK * world.size
     assert isinstance(trainer.held_out, HeldOutAccuracy)
@@ -119,5 +119,5 @@ def _judge(samples: list[Sample], old: Any, new: Any, engine: str, tolerance: fl
 
 
 def _mean(*parts: Tensor) -> float:
-    """Among hundreds of responses, one of a single token must not fail the check by its rounding."""
+    """Returns the mean error over at least 4 tokens, so that one token's rounding cannot fail the check."""
     return sum(float(part.sum()) for part in parts) / max(4, sum(map(len, parts)))

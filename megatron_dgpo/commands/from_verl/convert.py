@@ -1,4 +1,4 @@
-"""`dgpo from-verl`: maps verl's arguments to our settings. Every default below is that of verl 0.9's own files."""
+"""Maps verl's arguments to our settings. Every default below is that of verl 0.9's own files."""
 
 import math
 import re

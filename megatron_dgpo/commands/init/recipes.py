@@ -1,4 +1,4 @@
-"""`dgpo init`: copies a recipe with the files that it needs. They keep the places that they have in the checkout."""
+"""Copies a recipe with the files that it needs. They keep the relative paths that they have in the checkout."""
 
 import difflib
 import re
@@ -33,7 +33,7 @@ class Recipe:
         return f"slurm/{self.name.replace('/', '_')}.sh"
 
     def write(self, folder: Path) -> None:
-        """A file that is already there must be the same, so that several recipes can share a folder."""
+        """Writes the recipe's files. One that exists must have the same content, so that recipes can share a folder."""
         files = {str(path.relative_to(ROOT)): path.read_text() for path in self._sources()}
         files[self.script] = self._job_script()
         with writing(folder):
@@ -81,7 +81,7 @@ class Recipe:
             yield from (path for path in self.path.parent.iterdir() if path.is_file())
 
     def _job_script(self) -> str:
-        """Returns the recipe's own script, or else its nearest base's, with the options in the recipe's header."""
+        """Returns the recipe's Slurm script. If it has none, this adapts the script of a related recipe."""
         if (ROOT / self.script).exists():
             return (ROOT / self.script).read_text()
         header = re.search(r"sbatch (.*?)(slurm/\w+\.sh)", self.path.read_text())
@@ -101,7 +101,7 @@ class Recipe:
 
 
 def recipes() -> dict[str, Recipe]:
-    """A recipe is named like its file, or like its folder if the file is config.yaml."""
+    """Returns the recipes by name. Each is named like its file, or like its folder if the file is config.yaml."""
     paths = sorted((ROOT / "examples").rglob("*.yaml"), key=lambda path: ("paper" in path.parts[-2:], path))
     names = (
         path.relative_to(ROOT / "examples").as_posix().removesuffix(".yaml").removesuffix("/config") for path in paths

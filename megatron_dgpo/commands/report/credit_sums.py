@@ -14,7 +14,7 @@ class Share(NamedTuple):
     signs: list[float]
     """These are its shares of all credit, in responses with positive and with negative advantage."""
     weight: float | None
-    """This is its credit over what equal weights would have given it."""
+    """This is its credit divided by the credit that equal weights would have given it."""
 
 
 class CreditTables(NamedTuple):

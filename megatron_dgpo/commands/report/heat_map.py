@@ -18,14 +18,14 @@ _LEAST_WEIGHT = 0.2  # on a log scale, weights near 0 would wash out all the oth
 class Span:
     text: str
     heat: float
-    """The shade, from -1 for the least credit to 1 for the most."""
+    """This is the shade, from -1 for the least credit to 1 for the most."""
     details: str
     sampled: bool = True
-    """False for text that the model only read, such as a tool's result."""
+    """This is false for text that the model only read, such as a tool's result."""
 
 
 class Point(NamedTuple):
-    """A point of the value curve, in percent of the picture's width and height."""
+    """Locates a point of the value curve, in percent of the picture's width and height."""
 
     x: float
     y: float
@@ -38,7 +38,7 @@ class HeatMap:
     prompt: str
     spans: list[Span]
     reach: float
-    """The weight that gets the full colour; its reciprocal gets the full opposite."""
+    """This weight gets the full colour, and its reciprocal gets the full opposite colour."""
     extremes: tuple[float, float]
     nearly_equal: bool
     values: list[Point]

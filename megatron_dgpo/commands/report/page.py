@@ -124,7 +124,7 @@ def _times(run: Run, phases: dict[str, str]) -> list[float]:
 
 
 def _differences(runs: Sequence[Run]) -> dict[str, dict[str, Any]]:
-    """A setting that changed during a run is shown with the steps of each of its values."""
+    """Returns the settings that differ between the runs. One that changed during a run lists its values by step."""
     held = [
         run.settings | {key: in_words(spans) for key, spans in changes(run).items() if key in run.settings}
         for run in runs

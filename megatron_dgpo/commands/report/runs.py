@@ -23,7 +23,7 @@ class Run:
     evaluations: list[Row]
     credit: list[Row]
     settings: dict[str, Any]
-    """The run's settings by dotted key, such as `train.lr`."""
+    """These are the run's settings by dotted key, such as `train.lr`."""
     history: Sequence[SettingsRecord] = ()
     """This says which settings held for which steps. It is empty for an evaluation, or a run without a record."""
     credit_sums: Sequence[Row] = ()

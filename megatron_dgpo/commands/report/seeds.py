@@ -49,7 +49,7 @@ def _means(curves: Sequence[dict[int, float]]) -> list[Mean]:
 
 
 def group_by_seed(runs: Sequence[Run]) -> list[Seeds]:
-    """A second run with the same seed is not an independent observation, so it starts a group of its own."""
+    """Groups the runs. One that repeats a seed is not an independent observation, so it starts a new group."""
     groups: list[Seeds] = []
     for run in runs:
         alike = (group for group in groups if run.metrics and _experiment(group.runs[0]) == _experiment(run))

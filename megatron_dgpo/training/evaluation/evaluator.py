@@ -1,4 +1,4 @@
-"""Runs one evaluation: it generates what its folder lacks, and then scores it all. Every method is collective."""
+"""Generates the responses that an evaluation's folder lacks, and scores them all. Every rank must call each method."""
 
 import hashlib
 from collections.abc import Callable
@@ -29,7 +29,7 @@ from megatron_dgpo.training.evaluation.grading import RESPONSE_FIELDS, grade, pr
 
 
 def sampling_identity(config: Config, task: Task, model: str) -> str:
-    """Returns a digest of all that decides a response's distribution, apart from its prompt."""
+    """Returns a digest of the model and of every setting that affects how a response is sampled."""
     rollout, calls = config.rollout, config.rollout.calls
     sampling = config.eval.temperature, config.eval.top_p, config.eval_response_tokens, task.stop_ids
     quantised = [rollout.quantization] if rollout.quantization else []  # released digests stay as they were
@@ -60,9 +60,9 @@ class Evaluator:
         self.reads_rows = reads_rows(config.rollout)
 
     def find_missing(self, model: str, set_aside: Callable[[list[Path]], None] | None = None) -> int:
-        """`model` identifies the weights. Generations of another model, prompt or sampling are never mixed in.
+        """Reads the saved responses, and returns how many are missing. `model` identifies the weights.
 
-        Their files are given to `set_aside`. Without it, they are refused.
+        Files that come from another model, prompt or sampling go to `set_aside`. Without it, they are an error.
         """
         self.identity = sampling_identity(self.config, self.task, model)
         if self.world.rank == 0:
@@ -76,7 +76,7 @@ class Evaluator:
                     "sampling settings; give --output a new folder"
                 )
             changed = {key[0] for key in others}
-            # A reward that is new may need what was not saved.
+            # A response is generated again if a new reward needs a field that was not saved.
             self.rows = {
                 key: row
                 for key, row in saved.items()
@@ -119,7 +119,7 @@ class Evaluator:
             weight_sync.engine.manager(Workload(source, rollout)).run()
 
     def score(self, scorers: Scorers | None, step: int = 0) -> dict[str, dict[str, float]]:
-        """Only rank 0 gets the scores. Answers come from the data as it is now, so a corrected one counts."""
+        """Returns the scores on rank 0. It grades against the data's current answers, and not the saved ones."""
         scores = {}
         if self.world.rank == 0:
             assert scorers is not None

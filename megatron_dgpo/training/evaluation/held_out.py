@@ -1,4 +1,4 @@
-"""Evaluates the policy during a run: by the accuracy of what the run's own engine generates, or in SFT by its loss."""
+"""Evaluates the policy during a run. It scores the responses of the run's own engine, or in SFT computes the loss."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -37,7 +37,7 @@ class HeldOut(ABC):
         """Returns the scores on rank 0. Every rank must call it."""
 
     def give_back(self) -> None:  # noqa: B027
-        """Frees the memory that an evaluation has left with the rollout engine."""
+        """Frees the GPU memory that the rollout engine still holds after an evaluation."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class HeldOutLoss(HeldOut):
 class HeldOutAccuracy(HeldOut):
     weight_sync: WeightSync
     scorers: Scorers | None
-    """Only rank 0 needs them."""
+    """Only rank 0 needs the scorers."""
     agent_loop: AgentLoop
     log: Callable[[str], None]
 
@@ -72,7 +72,7 @@ class HeldOutAccuracy(HeldOut):
         self.weight_sync.give_back()
 
     def evaluate(self, step: int) -> dict[str, float]:
-        """If a step follows, the engine keeps these weights for it."""
+        """Generates and scores the responses. If a training step follows, the engine stays awake for it."""
         evaluator = Evaluator(self.config, self.task, step_folder(self.config.output_dir, step), self.world)
         if evaluator.find_missing(f"{self.weight_sync.policy.origin} after step {step}", self._set_aside):
             evaluator.generate(self.weight_sync, self.agent_loop, stay_awake=step < self.config.train.steps)

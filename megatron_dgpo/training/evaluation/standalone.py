@@ -1,4 +1,4 @@
-"""`dgpo eval`: the engine takes its weights from a folder, with no trainer."""
+"""Runs `dgpo eval`, in which the engine takes its weights from a model folder and no trainer is started."""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
@@ -116,7 +116,7 @@ def prepare_evaluation(
 
 
 def _replicas(config: Config, place: Placement | None) -> ParallelConfig:
-    """Returns the evaluation's own layout, in which every GPU generates, or one rank feeds the servers."""
+    """Returns the evaluation's layout. Every GPU generates, or else one rank sends the requests to the servers."""
     engine = config.rollout.engine_spec
     each = config.rollout.vllm.tensor if engine.is_colocated_vllm else 1
     gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0

@@ -22,7 +22,7 @@ _SIGNS, _SUMS = ("positive", "negative"), ("count", "credit", "uniform")
 
 
 class CreditSums:
-    """The table is [parts + vocabulary, signs, sums]. It takes 7 MB for 152,000 tokens, however large the step is."""
+    """Keeps a table of [positions + vocabulary, signs, sums]. It takes 7 MB for a vocabulary of 152,000 tokens."""
 
     def __init__(self, vocab_size: int) -> None:
         self.table = torch.zeros(_PARTS + vocab_size, len(_SIGNS), len(_SUMS), dtype=torch.float64, device="cpu")

@@ -25,7 +25,7 @@ def performance(
     times: dict[str, float],
     reserved_unallocated: int | None,
 ) -> dict[str, float]:
-    """Every rank must call this. `reserved_unallocated` is in bytes, or None if no offload from a GPU took place."""
+    """Returns a step's perf/ metrics on every rank. `reserved_unallocated` is in bytes, or None without an offload."""
     trained = [sample for batches in updates for batch in batches for sample in batch.samples]
     shared = [prompt for batches in updates for batch in batches for prompt in batch.shared_prompts]
     flops = sum(shape.training_flops(sample.input_length, sample.trained_length) for sample in trained)

@@ -43,7 +43,7 @@ class RunLog:
         self.cleanup = ExitStack()
         self.last_evaluated: int | None = None
         self.partly_evaluated: int | None = None
-        """This step's row of scores lacks a set that is new or has changed, so the step is evaluated again."""
+        """This is a step whose logged scores lack one of the sets in data.eval, so it is evaluated again."""
         self.wandb: WandbSink | None = None
         self.recorder = ThreadPoolExecutor(1)
         self.recording: Future[None] | None = None

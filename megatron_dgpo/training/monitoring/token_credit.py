@@ -30,7 +30,7 @@ def best_and_worst(groups: Sequence[Group], rewards: Sequence[Sequence[float]], 
 
 
 class TokenCredit:
-    """Holds the figures of the chosen responses' tokens, and in `sums` the credit of all the step's tokens."""
+    """Records the statistics of each token of the chosen responses. `sums` adds up the credit of all responses."""
 
     def __init__(self, samples: Sequence[Sample], vocab_size: int) -> None:
         self.samples, self.sums = samples, CreditSums(vocab_size)

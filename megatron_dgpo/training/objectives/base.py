@@ -20,7 +20,7 @@ from megatron_dgpo.user_code import load_function
 
 
 class Objective:
-    """The clipped policy gradient of DGPO, GRPO and their relatives. A subclass overrides only what differs."""
+    """Computes the clipped policy gradient of DGPO, GRPO and their relatives. A subclass overrides what differs."""
 
     linear_loss: Mapping[str, float] | None = None
     """If `loss` is a sum of the head's statistics times constants, a subclass lists them here, which saves time."""
@@ -34,12 +34,12 @@ class Objective:
         return scored(groups) if self.spec.uses_reward else groups
 
     def rewards(self, group: Group) -> list[float]:
-        """Returns each response's r, which includes the overlong penalty."""
+        """Returns each response's reward r, which includes the overlong penalty."""
         limit, buffer = self.config.rollout.max_response_tokens, self.config.reward.overlong_buffer
         return [sample.reward + overlong_penalty(sample.penalised_length(limit), limit, buffer) for sample in group]
 
     def advantages(self, group: Group) -> list[float]:
-        """Returns each response's A."""
+        """Returns each response's advantage A."""
         if not self.spec.uses_reward:
             return [0] * len(group)
         return GROUP_ADVANTAGES[self.spec.advantage](self.rewards(group))
@@ -80,7 +80,7 @@ class Objective:
 
     @cached_property
     def _exact_terms(self) -> dict[str, float]:
-        """The coefficient of each statistic that needs the whole vocabulary's gradient."""
+        """Returns the coefficients of the exact KL and entropy terms, whose gradients need the whole vocabulary."""
         divergence = self.config.algorithm.exact_divergence
         terms = {divergence: self.spec.kl_coef - self._k3_coef, "entropy": -self.spec.entropy_coef}
         return {name: coefficient for name, coefficient in terms.items() if coefficient}

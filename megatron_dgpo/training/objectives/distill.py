@@ -1,4 +1,4 @@
-"""On-policy distillation: the student samples, and learns the teacher's whole distribution at every token."""
+"""In on-policy distillation the student samples, and learns the teacher's whole distribution at every token."""
 
 import torch
 from torch import Tensor

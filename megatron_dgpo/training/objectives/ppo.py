@@ -1,4 +1,4 @@
-"""PPO: a critic estimates the value of each state, and GAE gives each token its own advantage."""
+"""In PPO a critic estimates the value of each state, and GAE gives each token its own advantage."""
 
 import math
 from collections.abc import Sequence

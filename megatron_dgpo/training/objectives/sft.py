@@ -1,4 +1,4 @@
-"""Supervised fine-tuning (SFT): the negative log-likelihood of the assistant's turns in the data."""
+"""Supervised fine-tuning (SFT) minimises the negative log-likelihood of the assistant's turns in the data."""
 
 import torch
 from torch import Tensor

@@ -1,4 +1,4 @@
-"""The GPUs that the plan knows. The peaks are NVIDIA's published figures, and the achieved rates are assumed."""
+"""Lists the GPUs that the plan knows. The peaks are NVIDIA's published figures, and the achieved rates are assumed."""
 
 from typing import NamedTuple
 

@@ -127,12 +127,12 @@ def _bucketed(sizes: list[int], layout: Layout, overlap: bool) -> list[int]:
 
 
 def _frozen_elements(shape: ModelShape, layout: Layout, stage: int) -> int:
-    """Counts the weights of a model without its adapter, which lie in no buffer if they are frozen."""
+    """Counts the weights of a model on one pipeline stage, without its adapter and without buffer padding."""
     return sum(stage_buckets(shape.base, layout, stage) + expert_buckets(shape.base, layout, stage))
 
 
 def _frozen_base_elements(shape: ModelShape | None, layout: Layout, stage: int) -> int:
-    """Counts a LoRA model's frozen weights."""
+    """Counts a LoRA model's frozen weights, which are outside Megatron's buffers of trained parameters."""
     if not shape or not shape.lora:
         return 0
     value_head = shape.width + 1 if isinstance(shape, CriticShape) and stage == layout.pipeline - 1 else 0
@@ -236,7 +236,7 @@ def engine_memory(work: Workload, gpu_bytes: int) -> dict[str, int]:
 
 @cache
 def _fp8_bytes(shape: ModelShape, itemsize: int) -> int:
-    """A projection takes a byte for each weight and an fp32 scale for each row. Other parameters keep their dtype."""
+    """Counts an FP8 model's bytes. A projection has one for each weight, and an fp32 scale for each row."""
     return sum(
         math.prod(size) + 4 * size[0] if name.endswith("_proj.weight") else math.prod(size) * itemsize
         for name, size in hf_shapes(shape).items()

@@ -17,7 +17,7 @@ class Remedies(NamedTuple):
     gpus: int | None
     """This is the smallest power of two on which the job would fit as it is."""
     lora: list[str] | None
-    """These overrides would make it fit on the present GPUs. It is empty if none do, and None if it has LoRA."""
+    """These overrides would make it fit on the present GPUs. It is empty if none do, and None if not tried."""
 
 
 def find_remedies(work: Workload, hardware: Hardware) -> Remedies:
