@@ -93,12 +93,13 @@ def stage_buckets(shape: ModelShape, layout: Layout, rank: int, overlap: bool = 
     buckets = []
     for chunk, layers in enumerate(rank_layers(shape, layout, rank)):
         first, last = (rank, chunk) == (0, 0), (rank, chunk) == (layout.pipeline - 1, layout.chunks - 1)
-        # These are the trained parameters before the first layer and after the last. The final norm has `width`.
+        # The embedding comes before the first layer. The final norm and the output layer come after the last.
+        before: list[int] = []
         if shape.lora:
-            before, after = [], value_head
+            after = value_head
         elif shape.tied and first != last:  # A copy of a tied embedding has its own bucket.
             buckets.append(table)
-            before, after = [], [shape.width]
+            after = [shape.width]
         else:
             before, after = [table], [shape.width, *(value_head or output_layer)]
         sizes = (before if first else []) + _layer_sizes(shape, layout.tensor) * layers + (after if last else [])
@@ -144,6 +145,7 @@ def training_memory(work: Workload, layout: Layout, stage: int) -> dict[str, int
     size, algorithm = work.itemsize, work.config.algorithm
     buffer, owned = _buffer(work, layout, stage)
     critic, critic_owned = _buffer(work.critic_workload, layout, stage) if work.critic else (0, 0)
+    critic_weights = critic + _frozen_base_elements(work.critic, layout, stage)
     state = 12 if size == 2 else 8  # fp32 weights need no separate main parameters.
     last = stage == layout.pipeline - 1
     responses = -(-work.responses_per_update // layout.data)
@@ -160,9 +162,7 @@ def training_memory(work: Workload, layout: Layout, stage: int) -> dict[str, int
         "optimizer": owned * state,
         "reference": reference * size if has_reference else 0,
         "reference's average": owned * 4 if algorithm.reference_moves else 0,
-        "critic": (critic + _frozen_base_elements(work.critic, layout, stage)) * size
-        + 4 * critic
-        + critic_owned * state,
+        "critic": critic_weights * size + 4 * critic + critic_owned * state,
         "activations": max(activation_bytes(one, layout, stage) for one in (work, work.critic_workload)),
         "reference states": tokens * work.reference.width * size if has_reference and last else 0,
         "routes": updates * tokens * sum(rank_layers(work.policy, layout, stage)) * experts.active if experts else 0,
