@@ -1,4 +1,7 @@
+import gc
 import os
+
+gc.disable()  # Collecting the tests imports many libraries, and the garbage collector would add a quarter to that.
 
 # Before torch is imported. More than one thread a rank is many times slower on busy cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -20,6 +23,11 @@ from megatron_dgpo.runtime import descendants
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()
+    gc.enable()
 
 
 @pytest.fixture(scope="session")

@@ -16,9 +16,11 @@ from support import cuda, gpu, te
 from megatron_dgpo.runtime.local import run_local
 from megatron_dgpo.runtime.stalls import Timeouts
 
-# One fork server imports these once for the whole test session.
+# One fork server imports these once for the whole test session. Otherwise every rank would import them again.
 PRELOAD = ["megatron_dgpo.training.trainer", "megatron_dgpo.rollout.engines.transformers_engine", "support.checkpoints"]
-PRELOAD.append("transformers.models.qwen2.modeling_qwen2")
+PRELOAD += [f"transformers.models.{name}.modeling_{name}" for name in ("qwen2", "qwen3", "qwen3_moe", "llama")]
+PRELOAD += ["transformers.models.auto.tokenization_auto", "transformers.models.qwen2.tokenization_qwen2"]
+PRELOAD += ["pytest", "hypothesis", "peft", "numpy.ma", "megatron_dgpo.runtime.local", "megatron_dgpo.commands.start"]
 if find_spec("vllm"):
     PRELOAD.append("megatron_dgpo.rollout.engines.vllm.replica")
 if cuda.is_wanted():
