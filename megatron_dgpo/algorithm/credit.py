@@ -35,7 +35,9 @@ def credit_weights(
         raise ValueError(
             f"hellinger and entropy must both be [tokens], not {list(hellinger.shape)} and {list(entropy.shape)}"
         )
-    sizes = [len(hellinger)] if lengths is None else lengths.tolist() if isinstance(lengths, Tensor) else list(lengths)
+    if lengths is None:
+        lengths = [len(hellinger)]
+    sizes = lengths.tolist() if isinstance(lengths, Tensor) else list(lengths)
     if sum(sizes) != len(hellinger) or any(size < 0 for size in sizes):
         raise ValueError(
             f"lengths must be counts that add up to the {len(hellinger)} tokens; their sum is {sum(sizes)}"

@@ -40,8 +40,10 @@ class Coefficients(NamedTuple):
         zero = torch.zeros_like(results.logprob)
         target, entropy, root, reverse, forward = (g.get(name, zero) for name in Results._fields[:5])
         c_p = forward - target - entropy * results.entropy
-        c_p = c_p - reverse * results.reverse_kl if "reverse_kl" in g else c_p
-        c_p = c_p + root * (1 - results.hellinger) / 2 if "hellinger" in g else c_p
+        if "reverse_kl" in g:
+            c_p = c_p - reverse * results.reverse_kl
+        if "hellinger" in g:
+            c_p = c_p + root * (1 - results.hellinger) / 2
         partitions = results.log_partition, results.ref_log_partition
         return cls(
             frozenset(g), torch.stack([*partitions, target, c_p, reverse - entropy, -reverse, -forward, -root / 2])
@@ -82,7 +84,7 @@ def logit_gradient(
         log_z, ref_log_z, c_target, c_p, c_log_p, c_log_q, c_q, c_root = values[:, strip, None]
         log_p = torch.add(-log_z, logits[strip], alpha=scale)
         factor = torch.addcmul(c_p, log_p, c_log_p)
-        if tiles[1:]:
+        if len(tiles) > 1:
             log_q = torch.add(-ref_log_z, tiles[1][strip], alpha=scale)
             factor.addcmul_(log_q, c_log_q)
         root = torch.lerp(log_p, log_q, 0.5) if "hellinger" in coefficients.names else None

@@ -44,7 +44,8 @@ class OnePass(torch.autograd.Function):
         hidden_grad, parts = torch.zeros_like(hidden, dtype=sum_dtype(hidden)), []
         most = max(1, KEPT_BYTES[device_kind(hidden.device)] // (hidden_grad.itemsize * shard.rows))
         ranges = -(-len(hidden) // most)
-        for tokens in cut(len(hidden), -(-len(hidden) // ranges)) if ranges else [slice(0, 0)]:
+        token_slices = cut(len(hidden), -(-len(hidden) // ranges)) if ranges else [slice(0, 0)]
+        for tokens in token_slices:
             models = [(states[tokens], matrix) for states, matrix in filter(None, [(hidden, weight), reference])]
             own = shard._replace(targets=shard.targets[tokens])
             results, kept = project(models, options, own, keeps=True)
@@ -59,7 +60,8 @@ class OnePass(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, *upstream: Tensor | None) -> tuple[Tensor | None, ...]:
-        found, message = by_name(upstream), "the loss has another gradient than the one that the head was given"
+        found = by_name(upstream)
+        message = "the loss has another gradient than the one that the head was given"
         for name, expected in ctx.upstream.items():
             require(torch.isclose(found.get(name, 0 * expected).to(expected.dtype), expected, atol=0).all(), message)
         hidden_grad, ctx.hidden_grad = ctx.hidden_grad, None

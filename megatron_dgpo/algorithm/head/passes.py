@@ -75,14 +75,16 @@ def project(models: Sequence[Projection], options: Options, shard: Shard, keeps:
     )
     token_slices, row_slices = shard.slices()
     operands = [(operand(states), matrix) for states, matrix in models]
-    room, read_again = KEPT_BYTES[device] * keeps, 1 + bool(options.differentiated & DIVERGENCES)
+    room = KEPT_BYTES[device] if keeps else 0
+    read_again = 2 if options.differentiated & DIVERGENCES else 1
     with torch.autocast(device, enabled=False):
         for rows in row_slices:
             pairs = [(states, operand(matrix[rows]).T) for states, matrix in operands]
             for tokens in token_slices:
                 tiles = [product(states[tokens], block) for states, block in pairs]
                 sweep.add(tokens, rows, *tiles)
-                if (room := room - tiles[0].nbytes) >= 0:
+                room -= tiles[0].nbytes
+                if room >= 0:
                     kept[tokens.start, rows.start] = tiles[:read_again]
                 del tiles  # free them before the next tiles are allocated
     return _merged(sweep, shard), kept
@@ -97,14 +99,15 @@ def project_back(
     weight_grad: Tensor | None,
 ) -> None:
     """Adds this shard's part of the gradients to `hidden_grad`, which is in `sum_dtype`, and to `weight_grad`."""
-    models = models[: 1 + coefficients.reads_reference]
+    models = models[:2] if coefficients.reads_reference else models[:1]
     states, wide = [operand(hidden) for hidden, _ in models], sum_dtype(models[0][0])
     token_slices, row_slices = shard.slices()
     parts = [_live(tokens, states, shard.targets, coefficients, hidden_grad) for tokens in token_slices]
     parts = [part for part in parts if len(part.targets)]
     with torch.autocast(device_kind(shard.targets.device), enabled=False):
         for rows in row_slices:
-            block, total = operand(models[0][1][rows]), None if weight_grad is None else weight_grad[rows]
+            block = operand(models[0][1][rows])
+            total = None if weight_grad is None else weight_grad[rows]
             block_grad = None if total is None else total.to(wide)  # this is `total` itself if that is wide already
             blocks: list[Tensor] = []
             for part in parts:
@@ -176,8 +179,9 @@ class FromHidden(torch.autograd.Function):
     def forward(
         ctx: Any, hidden: Tensor, weight: Tensor, reference: Projection | None, options: Options, shard: Shard
     ) -> tuple[Tensor, ...]:
-        models, keeps = [(hidden, weight), *filter(None, [reference])], bool(options.differentiated)
-        results, ctx.kept = project(models, options, shard, keeps and any(ctx.needs_input_grad))
+        models = [(hidden, weight), reference] if reference else [(hidden, weight)]
+        keeps = bool(options.differentiated) and any(ctx.needs_input_grad)
+        results, ctx.kept = project(models, options, shard, keeps)
         ctx.shard, ctx.sink = shard, options.sink
         theirs = reference if reference and options.differentiated & DIVERGENCES else ()
         ctx.save_for_backward(*results, hidden, weight, *theirs)
@@ -190,7 +194,9 @@ class FromHidden(torch.autograd.Function):
         models = list(zip(saved[count::2], saved[count + 1 :: 2], strict=True))
         (hidden, weight), shard, sink = models[0], ctx.shard, ctx.sink
         hidden_grad = torch.zeros_like(hidden, dtype=sum_dtype(hidden)) if ctx.needs_input_grad[0] else None
-        weight_grad = sink.buffer if sink else torch.zeros_like(weight) if ctx.needs_input_grad[1] else None
+        weight_grad = sink.buffer if sink else None
+        if not sink and ctx.needs_input_grad[1]:
+            weight_grad = torch.zeros_like(weight)
         coefficients = Coefficients.of(by_name(upstream), Results(*saved[:count]), shard.temperature)
         project_back(models, coefficients, shard, ctx.kept, hidden_grad, weight_grad)
         return summed_over_shards(hidden_grad, shard), sink.stand_in() if sink else weight_grad, None, None, None
@@ -211,11 +217,10 @@ class FromLogits(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, *upstream: Tensor | None) -> tuple[Tensor | None, ...]:
-        (logits, *results), shard = ctx.saved_tensors, ctx.shard
-        grad, coefficients = (
-            torch.zeros_like(logits),
-            Coefficients.of(by_name(upstream), Results(*results), shard.temperature),
-        )
+        logits, *results = ctx.saved_tensors
+        shard = ctx.shard
+        grad = torch.zeros_like(logits)
+        coefficients = Coefficients.of(by_name(upstream), Results(*results), shard.temperature)
         token_slices, row_slices = shard.slices()
         for rows in row_slices:
             for tokens in token_slices:

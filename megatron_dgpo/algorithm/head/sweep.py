@@ -53,7 +53,8 @@ class Sweep:
         With `kl_sums` at 1 the sweep also computes KL(p||q), and at 2 it computes both directions.
         """
         self.targets, self.half = targets, 0.5 / temperature
-        self.with_reference, self.kl_sums = with_reference, kl_sums * with_reference
+        self.with_reference = with_reference
+        self.kl_sums = kl_sums if with_reference else 0
         self.maxima = targets.new_full((2 if with_reference else 1, len(targets)), _NO_MAXIMUM, dtype=dtype)
         self.sums = targets.new_zeros((6 + kl_sums if with_reference else 3, len(targets)), dtype=dtype)
 
@@ -64,7 +65,8 @@ class Sweep:
             with torch.cuda.device_of(policy):
                 kernels.add_tile(policy, reference, *state, rows.start, self.half, LOWEST_EXPONENT)
             return
-        tiles, wide = [policy] if reference is None else [policy, reference], self.sums.dtype
+        tiles = [policy] if reference is None else [policy, reference]
+        wide = self.sums.dtype
         column, inside = locate(self.targets[tokens], rows)
         for tile, place in zip(tiles, (_TARGET, _REF_TARGET), strict=False):
             self.sums[place, tokens] += torch.where(inside, tile.gather(1, column).to(wide) * self.half, 0).squeeze(1)

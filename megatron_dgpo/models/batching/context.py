@@ -23,7 +23,8 @@ def parts_of(lengths: Sequence[int], rank: int, ranks: int) -> list[Part]:
     """Returns the token ranges that `rank` holds. With several ranks, each length must be a multiple of 2 * ranks."""
     parts, first = [], 0
     for length in lengths:
-        size, numbers = (length // (2 * ranks), (rank, 2 * ranks - 1 - rank)) if ranks > 1 else (length, (0,))
+        size = length // (2 * ranks) if ranks > 1 else length
+        numbers = (rank, 2 * ranks - 1 - rank) if ranks > 1 else (0,)
         parts += [Part(first, first + number * size, first + (number + 1) * size) for number in numbers]
         first += length
     return parts

@@ -105,7 +105,8 @@ class _Segment(NamedTuple):
 def _segments(bundles: Sequence[Sequence[Sample]], layout: BatchLayout) -> tuple[list[_Segment], list[SharedPrompt]]:
     prompts, rest, shared = list[_Segment](), list[_Segment](), []
     for bundle in bundles:
-        first, start = len(rest), bundle[0].shared_length if bundle[1:] else 0
+        first = len(rest)
+        start = bundle[0].shared_length if len(bundle) > 1 else 0
         for sample in bundle:
             rest.append(_Segment(len(rest), start, sample.input_length - start, layout.padded(sample) - start))
         if start:
@@ -128,7 +129,8 @@ def make_microbatch(bundles: Sequence[Sequence[WeightedSample]], layout: BatchLa
     segments, shared = _segments([[one.sample for one in bundle] for bundle in bundles], layout)
     lengths = [segment.padded for segment in segments]
     padding = -sum(lengths) % layout.token_multiple if samples else layout.token_multiple
-    lengths += [padding] if padding else []
+    if padding:
+        lengths.append(padding)
     cu_seqlens, firsts = np.cumsum([0, *lengths]), np.cumsum([0, *(sample.input_length for sample in samples)])
     position_ids = np.arange(cu_seqlens[-1]) - np.repeat(cu_seqlens[:-1], lengths)
     input_ids, repeats, predicts = (np.zeros_like(position_ids, kind) for kind in (np.int64, np.int64, bool))

@@ -30,7 +30,8 @@ class Sizing(NamedTuple):
         """Returns a micro-batch size that is small enough for a short pipeline bubble and to avoid recomputation."""
         bubble = (self.pipeline - 1) / self.chunks
         sizes = [total / (_BATCHES_PER_BUBBLE * bubble)] if bubble else []
-        sizes += [self.kept * self.budget / self.layers] if self.kept else []
+        if self.kept:
+            sizes.append(self.kept * self.budget / self.layers)
         return min(self.budget, max(_MIN_TOKENS * self.context, int(min(sizes, default=self.budget))))
 
     def duration(self, bundles: Sequence[Bundle]) -> float:
@@ -56,14 +57,17 @@ class Sizing(NamedTuple):
         if alone or least:  # order by rising, then falling cost: stages idle at both ends and where neighbours differ
             ranked = sorted(batches + alone, key=lambda batch: sum(costs[index] for index in batch))
             batches = ranked[::2] + ranked[1::2][::-1]
-        return batches if self.chunks > 1 or least else [batch for batch in batches if batch] or [[]]
+        if self.chunks > 1 or least:
+            return batches
+        return [batch for batch in batches if batch] or [[]]
 
     def plan_together(self, shares: Sequence[Sequence[Bundle]]) -> list[list[list[Bundle]]]:
         """Returns the micro-batches for each rank's share of the bundles. Every share gets the same number."""
-        least = int(len(shares) > 1)
+        least = 1 if len(shares) > 1 else 0
         while True:
             plans = [self.plan([one.tokens for one in share], [one.cost for one in share], least) for share in shares]
-            if (least := max(map(len, plans))) == min(map(len, plans)):
+            least = max(map(len, plans))
+            if least == min(map(len, plans)):
                 return [
                     [[share[n] for n in batch] for batch in plan] for share, plan in zip(shares, plans, strict=True)
                 ]

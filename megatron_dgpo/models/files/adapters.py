@@ -23,11 +23,10 @@ def check_no_adapter(folder: Path, merged: object = None) -> None:
     for level in range(_SUBFOLDER_LEVELS + 1):
         for name in ("adapter_config.json", "adapter_model*"):
             if found := min(filter(is_unmerged, folder.glob("*/" * level + name)), default=None):
-                without = ". If it is merged already, or you do not want it, give a folder that does not hold it"
-                raise DgpoError(
-                    f"it holds an adapter ({found.relative_to(folder)}), which would not be applied. {_MERGE}"
-                    + without * (folder / "config.json").exists()
-                )
+                message = f"it holds an adapter ({found.relative_to(folder)}), which would not be applied. {_MERGE}"
+                if (folder / "config.json").exists():
+                    message += ". If it is merged already, or you do not want it, give a folder that does not hold it"
+                raise DgpoError(message)
 
 
 def check_not_of_an_adapter(tensor_name: str) -> None:

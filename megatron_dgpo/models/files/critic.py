@@ -41,8 +41,8 @@ def open_critic(source: str, parallel: ParallelConfig, settings: ModelConfig) ->
             shape.check_layout(parallel)
             path = fetch(source, weights=True)
             config, shape = _read_config(path, settings)  # The weights may be from an older, cached revision.
-            folder = ModelFolder(path, config, shape, files := SafetensorFiles(path, shape))
-        present = set(files.tensors)
+            files = SafetensorFiles(path, shape)
+        folder, present = ModelFolder(path, config, shape, files), set(files.tensors)
     else:
         folder, present = open_model(source, parallel, settings), set()
         config, shape = _read_config(folder.path, settings)

@@ -65,7 +65,8 @@ def _name_shards(folder: Path, shards: list[dict[str, int]]) -> None:
     count = len(shards)
     files = [WEIGHTS if count == 1 else f"model-{n + 1:05}-of-{count:05}.safetensors" for n in range(count)]
     for number, file in enumerate(files):  # safetensors ignores the umask, so each file gets config.json's mode.
-        shutil.copymode(folder / "config.json", (folder / str(number)).rename(folder / file))
+        (folder / str(number)).rename(folder / file)
+        shutil.copymode(folder / "config.json", folder / file)
     if count > 1:
         index = {
             "metadata": {"total_size": sum(size for shard in shards for size in shard.values())},
@@ -87,9 +88,9 @@ def write_companions(source: ModelFolder, folder: Path, dtype: str | None) -> No
         (folder / "chat_template.jinja").write_text(source.chat_template, encoding="utf-8")
         # Some servers would prefer the model's earlier template, if they found it in one of these files.
         (folder / "chat_template.json").unlink(missing_ok=True)
-        if (path := folder / "tokenizer_config.json").exists() and (tokenizer := read_json(path)).pop(
-            "chat_template", None
-        ):
+        path = folder / "tokenizer_config.json"
+        tokenizer = read_json(path) if path.exists() else {}
+        if tokenizer.pop("chat_template", None):
             path.write_text(json.dumps(tokenizer, indent=2) + "\n")
     if source.stop_ids:
         path, special = folder / "generation_config.json", ("bos_token_id", "eos_token_id", "pad_token_id")

@@ -83,8 +83,9 @@ def layer_parameters(shape: ModelShape) -> Iterator[Parameter]:
     if shape.qkv_bias:
         biases = {f"{name}.bias": (rows,) for name, rows in qkv.items()}
         yield Parameter(3, "self_attention.linear_qkv.bias", biases, split=0, groups=shape.kv_heads)
-    for x in "qk" if shape.qk_norm else "":
-        yield Parameter(4, f"self_attention.{x}_layernorm.weight", {f"self_attn.{x}_norm.weight": (shape.head_size,)})
+    if shape.qk_norm:
+        yield Parameter(4, "self_attention.q_layernorm.weight", {"self_attn.q_norm.weight": (shape.head_size,)})
+        yield Parameter(4, "self_attention.k_layernorm.weight", {"self_attn.k_norm.weight": (shape.head_size,)})
 
 
 def adapted_parameters(shape: ModelShape) -> Iterator[tuple[Parameter, list[str]]]:

@@ -105,12 +105,16 @@ def open_model(source: str, parallel: ParallelConfig | None = None, settings: Mo
 
 def _with_its_base(checkpoint: Path, adapter: Adapter, settings: ModelConfig | None) -> MergedFiles:
     """Looks for a LoRA checkpoint's base where it was, where the run's setting points now, and at model.path."""
-    trained, faults = read_manifest(checkpoint).state["config"]["model"], []
-    for source in dict.fromkeys([adapter.base, trained["path"], *([settings.path] if settings else ())]):
+    trained = read_manifest(checkpoint).state["config"]["model"]
+    sources, faults = [adapter.base, trained["path"]], []
+    if settings:
+        sources.append(settings.path)
+    for source in dict.fromkeys(sources):
         if Path(source).expanduser().resolve() == checkpoint.resolve():
             continue
         try:
-            if (base := open_model(source)).base_identity == adapter.base_identity:
+            base = open_model(source)
+            if base.base_identity == adapter.base_identity:
                 dtype = getattr(torch, settings.dtype if settings else trained["dtype"])
                 return MergedFiles(base.files, adapter, dtype)
             faults.append(f"{source} has other weights now")
@@ -132,10 +136,12 @@ def reference_shape(config: Config, policy: ModelShape) -> ModelShape:
 
 
 def read_config(folder: Path) -> dict[str, Any]:
-    if not (path := folder / "config.json").exists():
+    path = folder / "config.json"
+    if not path.exists():
         check_no_adapter(folder)
     config = read_json(path)
-    check_no_adapter(folder, config.pop(MERGED, None))
+    merged = config.pop(MERGED, None)
+    check_no_adapter(folder, merged)
     return config
 
 
@@ -186,7 +192,9 @@ def errors_name_model(source: str) -> Iterator[None]:
 
 def fetch(source: str, companions: Sequence[str] = (), weights: bool = False) -> Path:
     """Returns the model's folder. For a hub id, only config.json and the files that are asked for are downloaded."""
-    patterns = ["config.json", *ADAPTER_CONFIGS, *companions, *("model*.safetensors", INDEX) * weights]
+    patterns = ["config.json", *ADAPTER_CONFIGS, *companions]
+    if weights:
+        patterns += ["model*.safetensors", INDEX]
     return fetch_files(source, patterns, lambda copy: not weights or _has_weights(copy), preview=not weights)
 
 

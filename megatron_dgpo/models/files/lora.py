@@ -42,9 +42,8 @@ def starting_adapter(
             raise DgpoError(f"lora.path {settings.path}: {error}") from None
     if not settings.rank:
         return None
-    return new_adapter(
-        Lora(settings.rank, float(settings.alpha or settings.rank), tuple(settings.targets)), shape, seed
-    )
+    lora = Lora(settings.rank, float(settings.alpha or settings.rank), tuple(settings.targets))
+    return new_adapter(lora, shape, seed)
 
 
 def new_adapter(lora: Lora, shape: ModelShape, seed: int) -> Adapter:
@@ -68,9 +67,9 @@ def adapted_shapes(
     """Returns the shapes with the adapters that the run would give them."""
     if not (adapter := starting_adapter(config.lora, policy, 0)):
         return policy, critic
-    return replace(policy, lora=adapter.lora), critic and replace(
-        critic, lora=new_adapter(adapter.lora, critic, 0).lora
-    )
+    if critic:
+        critic = replace(critic, lora=new_adapter(adapter.lora, critic, 0).lora)
+    return replace(policy, lora=adapter.lora), critic
 
 
 def lora_notes(config: Config, shape: ModelShape, start: Adapter) -> Iterator[str]:

@@ -41,10 +41,11 @@ def read_peft(folder: Path, shape: ModelShape) -> Adapter:
     rank, alpha = config.get("r", 8), config.get("lora_alpha", 8)
     if type(rank) is not int or rank < 1 or type(alpha) not in (int, float) or not 0 < alpha < math.inf:
         raise DgpoError(f"r and lora_alpha must be positive numbers, not {rank!r} and {alpha!r}")
-    header = read_header(file := folder / WEIGHTS)
-    tensors = {key.removeprefix(_PREFIX): Stored(file, key, size) for key, size in header.items()}
+    file = folder / WEIGHTS
+    tensors = {key.removeprefix(_PREFIX): Stored(file, key, size) for key, size in read_header(file).items()}
     found = {match[1] for name in tensors if (match := re.search(r"(\w+)\.lora_A\.weight$", name))}
-    alpha *= math.sqrt(rank) if config.get("use_rslora") else 1  # its scale is alpha / sqrt(rank)
+    if config.get("use_rslora"):  # Its scale is alpha / sqrt(rank).
+        alpha *= math.sqrt(rank)
     lora = Lora(rank, float(alpha), tuple(name for name in PROJECTIONS if name in found))
     expected = adapter_shapes(replace(shape, lora=lora))
     for name, tensor in tensors.items():
@@ -55,7 +56,8 @@ def read_peft(folder: Path, shape: ModelShape) -> Adapter:
                 f"{name} has shape {list(tensor.shape)}, but r and the model imply {list(expected[name])}; "
                 "give the adapter's own base as model.path"
             )
-    if missing := [name for name in expected if name not in tensors] or ["every matrix"] * (not tensors):
+    missing = [name for name in expected if name not in tensors] if tensors else ["every matrix"]
+    if missing:
         raise DgpoError(f"it lacks {missing[0]}, and every layer must have the same adapters; {_MERGE}")
     base, metadata = str(config.get("base_model_name_or_path") or ""), safe_open(file, "pt").metadata() or {}
     return Adapter(lora, LazyTensors(tensors, tensors.__getitem__), base, metadata.get(_BASE_IDENTITY, ""))
@@ -67,7 +69,7 @@ def _refuse_variants(config: dict[str, Any]) -> None:
         if config.get(key, plain[0]) not in plain:
             variants = {key: config[key]} | variants
     for key, value in variants.items():
-        named = " (DoRA)" * (key == "use_dora")
+        named = " (DoRA)" if key == "use_dora" else ""
         raise DgpoError(f"{key}: {json.dumps(value)[:80]}{named} is not supported, only plain LoRA; {_MERGE}")
 
 

@@ -34,7 +34,8 @@ class Stored:
         whole = safe_open(self.file, framework="pt").get_slice(self.key)
         if self.within is None:
             return whole[index]
-        (expert, first), (rows, *columns) = self.within, index if isinstance(index, tuple) else (index,)
+        expert, first = self.within
+        rows, *columns = index if isinstance(index, tuple) else (index,)
         start, stop, _ = rows.indices(self.shape[0])
         return whole[(slice(expert, expert + 1), slice(first + start, first + stop), *columns)][0]
 
@@ -89,7 +90,8 @@ def _checked_tensors(folder: Path, shape: ModelShape) -> dict[str, Stored]:
         if name not in expected and not (shape.tied and name == head):
             check_not_of_an_adapter(name)
             raise DgpoError(f"{stored.file.name} holds {shown}, but config.json describes no such tensor; {MISMATCH}")
-        if stored.shape != (size := expected.get(name, stored.shape)):
+        size = expected.get(name, stored.shape)
+        if stored.shape != size:
             resized = name in (embedding, head) and stored.shape[1:] == size[1:]
             remedy = f'write "vocab_size": {stored.shape[0]} in config.json' if resized else MISMATCH
             raise DgpoError(f"{shown} has shape {list(stored.shape)}, but config.json implies {list(size)}; {remedy}")
@@ -99,7 +101,8 @@ def _checked_tensors(folder: Path, shape: ModelShape) -> dict[str, Stored]:
     if missing := [name for name in expected if name not in tensors and name != "score.bias"]:
         tie = 'if the head is the embedding, write "tie_word_embeddings": true in config.json'
         remedy = tie if missing == [head] else f"copy all of the model's files again, or {MISMATCH}"
-        raise DgpoError(f"the weights lack {missing[0]}{f' and {len(missing) - 1} more' * bool(missing[1:])}; {remedy}")
+        more = f" and {len(missing) - 1} more" if len(missing) > 1 else ""
+        raise DgpoError(f"the weights lack {missing[0]}{more}; {remedy}")
     if shape.tied and head in tensors and not tensors[head][:64].equal(tensors[embedding][:64]):
         raise DgpoError(f'{head} differs from the embedding; write "tie_word_embeddings": false in config.json')
     return tensors

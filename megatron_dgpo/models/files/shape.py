@@ -92,8 +92,10 @@ class ModelShape:
 
     def training_flops(self, tokens: int, projected: int) -> int:
         """Counts the forward and the backward pass. Frozen weights need no product for a gradient of their own."""
-        products = self.layers * tokens * self.layer_products + projected * self.head_rows * self.width
-        return 3 * self.forward_flops(tokens, projected) - 2 * products * bool(self.lora)
+        flops = 3 * self.forward_flops(tokens, projected)
+        if self.lora:
+            flops -= 2 * (self.layers * tokens * self.layer_products + projected * self.head_rows * self.width)
+        return flops
 
     def stage_layers(self, stages: int) -> list[int]:
         """Returns the number of layers in each pipeline stage. The last gets fewer, because it also runs the head."""
@@ -106,7 +108,7 @@ class ModelShape:
 
         last = min(range(self.layers // stages, 0, -1), key=slowest)
         even, spare = divmod(self.layers - last, stages - 1)
-        return [*(even + (stage < spare) for stage in range(stages - 1)), last]
+        return [even + 1 if stage < spare else even for stage in range(stages - 1)] + [last]
 
     def tensor_sizes(self) -> list[int]:
         cut = self.kv_heads if self.experts else math.gcd(self.kv_heads, self.ffn_width)
@@ -114,7 +116,8 @@ class ModelShape:
 
     def check_layout(self, parallel: ParallelConfig) -> None:
         tensor, pipeline, chunks = parallel.tensor, parallel.pipeline, parallel.chunks
-        if self.experts and (count := self.experts.count) % parallel.expert:
+        if self.experts and self.experts.count % parallel.expert:
+            count = self.experts.count
             raise DgpoError(f"parallel.expert is {parallel.expert}, but it must divide the {count} experts")
         if self.experts and tensor > 1 and not parallel.sequence:
             raise DgpoError("a mixture of experts with parallel.tensor above 1 needs parallel.sequence: true")
@@ -124,7 +127,7 @@ class ModelShape:
                 f"{self.kv_heads} key-value heads and MLP width {self.ffn_width}: use one of {valid}"
             )
         if pipeline * chunks > self.layers:
-            interleaved = f" with parallel.chunks {chunks}" * (chunks > 1)
+            interleaved = f" with parallel.chunks {chunks}" if chunks > 1 else ""
             raise DgpoError(
                 f"parallel.pipeline is {pipeline}{interleaved}, but the model has only {self.layers} layers"
             )

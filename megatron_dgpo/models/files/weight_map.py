@@ -37,7 +37,8 @@ class Entry:
     @property
     def place(self) -> tuple[int, ...]:
         """Returns this parameter's layer and expert indices, where it has them, in the checkpoint's stacked tensor."""
-        return (self.layer,) * self.in_layer + (() if self.expert is None else (self.expert,))
+        layer = (self.layer,) if self.in_layer else ()
+        return layer if self.expert is None else (*layer, self.expert)
 
     def stack(self, shape: ModelShape) -> tuple[int, ...]:
         return (shape.layers, shape.experts.count if shape.experts else 0)[: len(self.place)]

@@ -91,13 +91,14 @@ def build_model(
 ) -> ModelChunks:
     """Builds this rank's part of the model, with uninitialised weights. `rows` replaces its padded vocabulary size."""
     recompute = sizing is not None and sizing.kept < sizing.layers
-    config, model = transformer_config(shape, settings, pg, recompute), ModelChunks()
+    config = transformer_config(shape, settings, pg, recompute)
     use_te = config.transformer_impl == "transformer_engine"
     rotary: dict[str, Any] = {
         "rotary_base": shape.rope_theta,
         "rope_scaling": shape.llama3_rope_factor is not None,
         "rope_scaling_factor": shape.llama3_rope_factor or 1.0,
     }
+    model = ModelChunks()
     for number, stage in enumerate(range(pg.pipeline.rank(), pg.stages, pg.pipeline.size())):
         chunk = HiddenStateModel(
             config=config,
@@ -119,11 +120,12 @@ def build_model(
         if shape.yarn:
             rotation.inv_freq = shape.yarn.stretch(rotation.inv_freq, shape.rope_theta)
         chunk.frequencies = rotation.inv_freq
-        for layer in chunk.decoder.layers if shape.experts else ():
-            layer.mlp.router = Router(layer, shape, pg)
-            # Otherwise, without expert parallelism, Megatron would not sum these gradients over the tensor ranks.
-            for parameter in layer.mlp.experts.parameters():
-                parameter.allreduce = False
+        if shape.experts:
+            for layer in chunk.decoder.layers:
+                layer.mlp.router = Router(layer, shape, pg)
+                # Otherwise, without expert parallelism, Megatron would not sum these gradients over the tensor ranks.
+                for parameter in layer.mlp.experts.parameters():
+                    parameter.allreduce = False
         if shape.lora:
             add_adapters(chunk, shape, pg)
         chunk.sizing = sizing if recompute else None

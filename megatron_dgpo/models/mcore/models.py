@@ -51,12 +51,15 @@ class Models:
     def offloaded(self) -> Iterator[None]:
         """Moves everything but the policy's weights to host memory, and frees the gradient buffers."""
         tensors = [tensor for model in self.trained for tensor in model.optimizer_tensors()]
-        tensors += self.reference.own_tensors() if self.reference else ()
+        if self.reference:
+            tensors += self.reference.own_tensors()
         tensors += (weight for model in self.others.values() for weight in model.resting_parameters())
-        tensors += (exact for _, exact in self.ema_reference.exact.values()) if self.ema_reference else ()
+        if self.ema_reference:
+            tensors += (exact for _, exact in self.ema_reference.exact.values())
         device = self.policy.pg.device
         clear_caches((one.model for one in (*self.trained, self.reference) if one), device)
-        on_host, chunks = offload(tensors), [chunk for model in self.trained for chunk in model.ddp]
+        on_host = offload(tensors)
+        chunks = [chunk for model in self.trained for chunk in model.ddp]
         for chunk in chunks:
             chunk.offload_grad_buffers()  # also waits for the copies, and hands the cached blocks to the driver
         if device.type == "cuda":
@@ -78,9 +81,8 @@ def load_models(
     trained = Policy(policy, config, pg)
     frozen: Reference | None = None
     if reference:
-        moves = config.algorithm.reference_moves
         if config.shares_reference:
-            frozen = SharedReference(trained, moves)
+            frozen = SharedReference(trained, config.algorithm.reference_moves)
         else:
             frozen = Reference(reference, config.model, pg, policy.shape)
     ema = EmaReference(trained, frozen, config.algorithm) if frozen and config.algorithm.reference_moves else None

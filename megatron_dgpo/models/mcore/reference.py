@@ -70,7 +70,8 @@ class SharedReference(Reference):
     """This is a LoRA policy's own model with the adapter switched off. If it moves, it has an adapter of its own."""
 
     def __init__(self, policy: TrainableModel, moves: bool) -> None:
-        self.model, self.pg, self.shape = policy.model, policy.pg, policy.shape if moves else policy.shape.base
+        self.model, self.pg = policy.model, policy.pg
+        self.shape = policy.shape if moves else policy.shape.base
         self.reference_adapter = {
             matrix: torch.zeros_like(matrix) if name.endswith("_B") else matrix.detach().clone()
             for name, matrix in policy.model.named_parameters()

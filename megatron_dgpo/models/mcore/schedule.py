@@ -29,7 +29,8 @@ class _KnownShapes(P2PCommunicator):
             for first in range(0, len(shapes), size):
                 yield from shapes[first : first + size] * receiving_chunks
 
-        self.inputs, self.gradients = (arrivals(pg.chunks - end) for end in (pg.first_stage, pg.last_stage))
+        self.inputs = arrivals(pg.chunks - 1 if pg.first_stage else pg.chunks)
+        self.gradients = arrivals(pg.chunks - 1 if pg.last_stage else pg.chunks)
 
     def _communicate_shapes(self, _to_next: Any, _to_previous: Any, from_previous: bool, from_next: bool) -> Any:
         return next(self.inputs) if from_previous else None, next(self.gradients) if from_next else None

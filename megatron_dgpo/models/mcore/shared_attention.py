@@ -101,8 +101,10 @@ class SharedPromptAttention(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        (query, key, value, output, lse), (own, across, scale) = ctx.saved_tensors, ctx.settings
-        (prompts, responses), upstream = _regions(across), upstream.contiguous()
+        query, key, value, output, lse = ctx.saved_tensors
+        own, across, scale = ctx.settings
+        prompts, responses = _regions(across)
+        upstream = upstream.contiguous()
         gradients = own.backward(upstream, query, key, value, output, lse, scale)
         inputs = upstream[responses], query[responses], key[prompts], value[prompts], output[responses], lse[responses]
         more = across.backward(*inputs, scale)

@@ -39,7 +39,8 @@ class TrainableModel:
         self.sizing = sizing_for(train.max_tokens_per_microbatch, layers, train.recompute, pg.layout)
         self.model = build_model(folder.shape, config.model, pg, self.sizing)
         load_weights(self.model, folder, pg)  # This must happen before the optimizer copies them to fp32.
-        self.overlap, self.param_sync_pending = config.parallel.overlap and pg.layout.copies() > 1, False
+        self.overlap = config.parallel.overlap and pg.layout.copies() > 1
+        self.param_sync_pending = False
         overlap = dict.fromkeys(("overlap_grad_reduce", "overlap_param_gather"), self.overlap)
         sharding = DistributedDataParallelConfig(use_distributed_optimizer=True, grad_reduce_in_fp32=True, **overlap)
         self.ddp = [
@@ -62,10 +63,10 @@ class TrainableModel:
             group["weight_decay"] = train.weight_decay * (1 if train.decay_norms_and_biases else group["wd_mult"])
         self.optimizers = self.optimizer.chained_optimizers  # The experts have their own, over other ranks.
         self.adams = [one.optimizer for one in self.optimizers]
-        for group in (
-            group for adam in self.adams if isinstance(adam, torch.optim.AdamW) for group in adam.param_groups
-        ):
-            group["fused"] = True  # Megatron falls back to torch's Adam, whose default makes several passes and copies.
+        for adam in self.adams:
+            if isinstance(adam, torch.optim.AdamW):  # This is Megatron's fallback. Unfused, it makes several passes.
+                for group in adam.param_groups:
+                    group["fused"] = True
         self.main_params = [master for one in self.optimizers for master in one.get_parameters()]
         for one in self.optimizers:
             for master in one.get_parameters():  # The moments must exist before a checkpoint is loaded.
@@ -115,17 +116,18 @@ class TrainableModel:
     def _set_update_count(self, updates: int) -> None:
         """torch's Adam has a step count per parameter. Transformer Engine's and Apex's have one per parameter group."""
         self.updates = updates
-        for adam, group in ((one, group) for one in self.adams for group in one.param_groups):
-            if isinstance(adam, torch.optim.AdamW):
-                for master in group["params"]:
-                    adam.state[master]["step"] = master.new_tensor(float(updates))
-            else:
-                group["step"] = updates
+        for adam in self.adams:
+            for group in adam.param_groups:
+                if isinstance(adam, torch.optim.AdamW):
+                    for master in group["params"]:
+                        adam.state[master]["step"] = master.new_tensor(float(updates))
+                else:
+                    group["step"] = updates
 
     def optimizer_tensors(self) -> list[Tensor]:
         """Returns Adam's moments and, in bf16, the main parameters. In fp32 those are the model's own weights."""
         moments = [state[name] for adam in self.adams for state in adam.state.values() for name in _MOMENTS]
-        return moments + (self.main_params if self.model.config.bf16 else [])
+        return moments + self.main_params if self.model.config.bf16 else moments
 
     def resting_parameters(self) -> Iterator[Tensor]:
         if self.param_sync_pending:  # With overlap, the all-gather waits for the next forward pass.
@@ -169,7 +171,7 @@ class TrainableModel:
         # With overlap, this delays the reduction until the last micro-batch. It is set only for this pass, because a
         # forward-only schedule never exits the context, and collecting it could start a later reduction early.
         holds = [chunk.no_sync for chunk in self.ddp]
-        self.model.config.no_sync_func = holds if holds[1:] else holds[0]
+        self.model.config.no_sync_func = holds if len(holds) > 1 else holds[0]
         run_pipeline(self.ddp, batches, loss, self.pg, backward=True)
         self.model.config.no_sync_func = None
 
