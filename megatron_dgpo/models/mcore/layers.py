@@ -17,7 +17,8 @@ from torch.nn.attention.bias import causal_lower_right
 
 from megatron_dgpo.models.batching.context import parts_of, visible_keys
 from megatron_dgpo.models.batching.microbatch import MicroBatch
-from megatron_dgpo.models.mcore.shared_attention import Call, SharedPromptAttention, calls_for
+from megatron_dgpo.models.mcore.shared_attention import SharedPromptAttention, attention_calls
+from megatron_dgpo.models.mcore.varlen_attention import VarlenAttention
 
 
 class Packing(PackedSeqParams):
@@ -35,7 +36,7 @@ class Packing(PackedSeqParams):
             max_seqlen_kv=longest,
         )
         self.batch, self.context = batch, context
-        self.shared = calls_for(batch) if batch.shared_prompts else None
+        self.shared = attention_calls(batch) if batch.shared_prompts else None
         if frequencies is None:  # Transformer Engine does its own rotary embedding and context parallelism.
             return
         angles = batch.position_ids[:, None, None] * frequencies
@@ -49,7 +50,7 @@ class Packing(PackedSeqParams):
         if context.size() > 1:
             self.visible = _to_device(visible_keys(*place), batch.input_ids)
             cu_seqlens_q, cu_seqlens_k = (_to_device([0, *accumulate(x)], batch.cu_seqlens) for x in (queries, keys))
-        self.call = Call(queries, keys, cu_seqlens_q, cu_seqlens_k, causal=True)
+        self.varlen = VarlenAttention(queries, keys, cu_seqlens_q, cu_seqlens_k, causal=True)
 
     def rotate(self, heads: Tensor) -> Tensor:
         """Applies the rotary embedding to `heads`, which is [tokens, heads, size]."""
@@ -95,10 +96,10 @@ class PackedAttention(nn.Module):
             gathered = gather_from_sequence_parallel_region(torch.stack([key, value], 1), group=packing.context)
             key, value = (x.index_select(0, packing.visible) for x in gathered.unbind(1))
         if has_flash_attention(query):  # One call covers all chunks. Its causal mask is aligned to the last key.
-            return packing.call.forward(query, key, value, self.scale)[0]
+            return packing.varlen.forward(query, key, value, self.scale)[0]
         if query.is_cuda:  # With grouped queries, fp32 would fall back to the kernel that needs quadratic memory.
             key, value = (x.repeat_interleave(query.shape[1] // x.shape[1], dim=1) for x in (key, value))
-        sizes = (query, packing.call.queries), (key, packing.call.keys), (value, packing.call.keys)
+        sizes = (query, packing.varlen.queries), (key, packing.varlen.keys), (value, packing.varlen.keys)
         parts = zip(*(x.transpose(0, 1)[None].split(lengths, dim=2) for x, lengths in sizes), strict=True)
         return torch.cat([_attend(q, k, v, self.scale)[0].transpose(0, 1) for q, k, v in parts])
 
