@@ -29,6 +29,6 @@ def check_no_adapter(folder: Path, merged: object = None) -> None:
                 raise DgpoError(message)
 
 
-def check_not_of_an_adapter(tensor_name: str) -> None:
+def refuse_adapter_tensor(tensor_name: str) -> None:
     if re.search(r"(^|\.)(lora_\w+|base_layer|base_model|modules_to_save)(\.|$)", tensor_name):
         raise DgpoError(f"the weights hold {tensor_name}, so they were saved with an unmerged adapter. {_MERGE}")

@@ -46,7 +46,7 @@ def read_index(folder: Path, checksum: int | None = None) -> dict[str, StoredTen
     try:
         if checksum not in (None, zlib.crc32(raw)):
             raise ValueError("it does not match its checksum")
-        return _tensors(_IndexOnly(io.BytesIO(raw)).load())
+        return _tensors(_RestrictedUnpickler(io.BytesIO(raw)).load())
     except Exception as error:  # A damaged pickle can raise any exception.
         raise DgpoError(f"{folder / INDEX} is damaged, or not a checkpoint's index: {error}") from None
     finally:
@@ -97,7 +97,7 @@ _STAND_INS: dict[tuple[str, str], Any] = {
 }
 
 
-class _IndexOnly(pickle.Unpickler):
+class _RestrictedUnpickler(pickle.Unpickler):
     """Unpickles the index without importing anything that it names, so that it cannot run its author's code."""
 
     def find_class(self, module: str, name: str) -> Any:

@@ -47,7 +47,7 @@ def starting_adapter(
 
 
 def new_adapter(lora: Lora, shape: ModelShape, seed: int) -> Adapter:
-    if not (targets := _possible(lora.targets, shape)):
+    if not (targets := _supported_targets(lora.targets, shape)):
         raise DgpoError(
             f"a mixture of experts is adapted only on its attention; add one of {ATTENTION} to lora.targets"
         )
@@ -56,7 +56,7 @@ def new_adapter(lora: Lora, shape: ModelShape, seed: int) -> Adapter:
     return Adapter(lora, LazyTensors(shapes, partial(_new_matrix, shapes, seed)))
 
 
-def _possible(targets: Sequence[str], shape: ModelShape) -> tuple[str, ...]:
+def _supported_targets(targets: Sequence[str], shape: ModelShape) -> tuple[str, ...]:
     """Returns the targets in their usual order, without a mixture's experts."""
     return tuple(name for name in (ATTENTION if shape.experts else PROJECTIONS) if name in targets)
 
@@ -104,7 +104,7 @@ def _stored_adapter(settings: LoraConfig, shape: ModelShape, base: ModelFolder |
     if base and adapter.base_identity not in ("", base.base_identity):
         raise DgpoError(f"it was trained on {adapter.base}, and model.path has other weights")
     lora = adapter.lora
-    other_targets = settings.has_own_targets and _possible(settings.targets, shape) != lora.targets
+    other_targets = settings.has_own_targets and _supported_targets(settings.targets, shape) != lora.targets
     if settings.rank not in (None, lora.rank) or settings.alpha not in (None, lora.alpha) or other_targets:
         raise DgpoError(f"it has {lora}, which the other lora settings contradict; unset them")
     return adapter

@@ -30,7 +30,7 @@ _PLAIN_KEYS = {
     *("base_model_name_or_path", "revision", "auto_mapping", "peft_version"),
     *("megatron_core", "qalora_group_size", "eva_config", "runtime_config"),
 }
-_KEEP_THE_BASE = (True, False, "gaussian", "eva", "orthogonal")  # PiSSA and its like also change the base's weights.
+_PLAIN_INITS = (True, False, "gaussian", "eva", "orthogonal")  # PiSSA and its like also change the base's weights.
 _MERGE = "merge it into its base with PEFT's merge_and_unload(), and give that model as model.path"
 
 
@@ -65,7 +65,7 @@ def read_peft(folder: Path, shape: ModelShape) -> Adapter:
 
 def _refuse_variants(config: dict[str, Any]) -> None:
     variants = {key: value for key, value in config.items() if value and key not in _PLAIN_KEYS}
-    for key, plain in (("peft_type", ("LORA",)), ("bias", ("none",)), ("init_lora_weights", _KEEP_THE_BASE)):
+    for key, plain in (("peft_type", ("LORA",)), ("bias", ("none",)), ("init_lora_weights", _PLAIN_INITS)):
         if config.get(key, plain[0]) not in plain:
             variants = {key: config[key]} | variants
     for key, value in variants.items():

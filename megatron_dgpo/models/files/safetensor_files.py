@@ -10,7 +10,7 @@ import torch
 from safetensors import SafetensorError, safe_open
 
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.models.files.adapters import check_not_of_an_adapter
+from megatron_dgpo.models.files.adapters import refuse_adapter_tensor
 from megatron_dgpo.models.files.shape import ModelShape
 from megatron_dgpo.models.files.weight_map import hf_shapes
 from megatron_dgpo.runtime.jsonl import read_json
@@ -88,7 +88,7 @@ def _checked_tensors(folder: Path, shape: ModelShape) -> dict[str, Stored]:
     for name, stored in _stored_tensors(folder):
         shown = f"{name} (in {stored.key})" if stored.within else name
         if name not in expected and not (shape.tied and name == head):
-            check_not_of_an_adapter(name)
+            refuse_adapter_tensor(name)
             raise DgpoError(f"{stored.file.name} holds {shown}, but config.json describes no such tensor; {MISMATCH}")
         size = expected.get(name, stored.shape)
         if stored.shape != size:

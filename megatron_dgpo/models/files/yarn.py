@@ -13,7 +13,7 @@ from megatron_dgpo.errors import DgpoError
 
 _KNOWN = {"rope_type", "type", "rope_theta", "partial_rotary_factor", "factor", "original_max_position_embeddings"}
 _KNOWN |= {"beta_fast", "beta_slow", "attention_factor", "truncate"}
-_NOT_OF_THE_SCALING = ("rope_theta", "partial_rotary_factor")
+_NON_SCALING_KEYS = ("rope_theta", "partial_rotary_factor")
 _EXAMPLE = '{"rope_type": "yarn", "factor": 4.0, "original_max_position_embeddings": 32768}'
 
 
@@ -57,7 +57,7 @@ def rope_settings(config: Mapping[str, Any]) -> dict[str, Any]:
             raise DgpoError(f"{key} is {config[key]!r}; write null, or an object such as {_EXAMPLE}, in config.json")
     scaling, parameters = config.get("rope_scaling") or {}, config.get("rope_parameters") or {}
     rope = dict(scaling or parameters)
-    for key in _NOT_OF_THE_SCALING:
+    for key in _NON_SCALING_KEYS:
         inner, outer = parameters.get(key), config.get(key)
         if rope.get(key) is None and (inner is not None or outer is not None):
             if None not in (inner, outer) and inner != outer:
@@ -76,7 +76,7 @@ def with_one_rope_block(config: dict[str, Any]) -> dict[str, Any]:
     """
     if not (config.get("rope_scaling") and config.get("rope_parameters")):
         return config
-    shared = {key: value for key, value in rope_settings(config).items() if key in _NOT_OF_THE_SCALING}
+    shared = {key: value for key, value in rope_settings(config).items() if key in _NON_SCALING_KEYS}
     return {key: value for key, value in config.items() if key != "rope_parameters"} | shared
 
 

@@ -14,7 +14,7 @@ from megatron_dgpo.models.mcore.policy import Policy
 from megatron_dgpo.models.mcore.reference import Reference
 from megatron_dgpo.samples import Sample, WeightedSample
 
-_ROOM = 1.5  # The activations need some memory beside the weights.
+_MEMORY_MARGIN = 1.5  # The activations need some memory beside the weights.
 
 
 def has_room_for_float32(policy: Policy) -> bool:
@@ -23,7 +23,7 @@ def has_room_for_float32(policy: Policy) -> bool:
     if not policy.shape.lora or device.type != "cuda":
         return True
     free = torch.cuda.mem_get_info(device)[0] + reserved_unallocated_bytes(device)
-    return free > _ROOM * 4 * sum(parameter.numel() for parameter in policy.model.parameters())
+    return free > _MEMORY_MARGIN * 4 * sum(parameter.numel() for parameter in policy.model.parameters())
 
 
 def float32_stats(models: Models, settings: ModelConfig, samples: Sequence[Sample]) -> list[HeadStats]:

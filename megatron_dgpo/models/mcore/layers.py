@@ -104,7 +104,7 @@ class PackedAttention(nn.Module):
         return torch.cat([_attend(q, k, v, self.scale)[0].transpose(0, 1) for q, k, v in parts])
 
 
-def _or_shared_prompts(fused: Any) -> type:
+def _with_shared_prompts(fused: Any) -> type:
     """Extends Transformer Engine's attention, which cannot give a log-sum-exp, to micro-batches with shared prompts."""
 
     class Attention(fused):
@@ -155,7 +155,7 @@ def layer_spec(config: TransformerConfig, layers: int) -> Any:
     if config.transformer_impl == "transformer_engine":
         spec = gpt_layer_specs.get_gpt_layer_with_transformer_engine_spec(**options)
         attention = spec.submodules.self_attention.submodules
-        attention.core_attention = _or_shared_prompts(attention.core_attention)
+        attention.core_attention = _with_shared_prompts(attention.core_attention)
         return spec
     spec = gpt_layer_specs.get_gpt_layer_local_spec(**options)
     layer, attention = spec.submodules, spec.submodules.self_attention.submodules

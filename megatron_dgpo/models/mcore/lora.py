@@ -76,22 +76,22 @@ class LoraLayer(nn.Module):
     def forward(self, states: Tensor, output: Tensor) -> Tensor:
         """Takes the layer's input and output, each [tokens, 1, features], and returns output + scale * B A states."""
         a = torch.cat([self._matrix(name, "A") for name in self.targets])
-        narrow = self._exchange(F.linear(operand(states), operand(a)).to(states.dtype))
-        change = F.linear(operand(narrow), operand(self.lora.scale * self._fused_b())).to(output.dtype)
+        lora_a_output = self._exchange(F.linear(operand(states), operand(a)).to(states.dtype))
+        change = F.linear(operand(lora_a_output), operand(self.lora.scale * self._fused_b())).to(output.dtype)
         if output.dtype == torch.bfloat16:
             return _AddStochastically.apply(output, change, self.noise)
         return output + change
 
-    def _exchange(self, narrow: Tensor) -> Tensor:
+    def _exchange(self, lora_a_output: Tensor) -> Tensor:
         """Does to A x what the layer does to its own input or output."""
         group, tp = self.pg.tensor, tensor_parallel
         if self.is_row_parallel and self.pg.sequence_parallel:
-            return tp.reduce_scatter_to_sequence_parallel_region(narrow, group=group)
+            return tp.reduce_scatter_to_sequence_parallel_region(lora_a_output, group=group)
         if self.is_row_parallel:
-            return tp.reduce_from_tensor_model_parallel_region(narrow, group=group)
+            return tp.reduce_from_tensor_model_parallel_region(lora_a_output, group=group)
         if self.pg.sequence_parallel:
-            return tp.gather_from_sequence_parallel_region(narrow, group=group)
-        return tp.copy_to_tensor_model_parallel_region(narrow, group=group)
+            return tp.gather_from_sequence_parallel_region(lora_a_output, group=group)
+        return tp.copy_to_tensor_model_parallel_region(lora_a_output, group=group)
 
     def _fused_b(self) -> Tensor:
         """Returns [outputs, targets x rank], in the layer's order of rows, so that one product serves all targets."""

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 _aten = torch.ops.aten
-_SHORT = 256  # Up to this many keys, the CPU's backward kernel is several times as fast in fp32 as in bf16.
+_FEW_KEYS = 256  # Up to this many keys, the CPU's backward kernel is several times as fast in fp32 as in bf16.
 
 
 class VarlenAttention(NamedTuple):
@@ -47,7 +47,7 @@ class VarlenAttention(NamedTuple):
             unused = query.new_zeros(2, dtype=torch.uint64), query.new_empty(0)
             return list(_aten._flash_attention_backward(*tensors, *self._options(), *unused, scale=scale))
         kernel, ours, theirs = _aten._scaled_dot_product_flash_attention_for_cpu_backward, self.queries, self.keys
-        if max(theirs) <= _SHORT:
+        if max(theirs) <= _FEW_KEYS:
             upstream, query, key, value, output = (x.to(lse.dtype) for x in (upstream, query, key, value, output))
         runs = self._runs((upstream, ours), (query, ours), (key, theirs), (value, theirs), (output, ours), (lse, ours))
         return _packed(kernel(*run, 0.0, self.causal, scale=scale) for run in runs)
