@@ -119,6 +119,11 @@ def adapter_map(shape: ModelShape) -> Sequence[Entry]:
     return [entry for layer in range(shape.layers) for entry in _layer_entries(adapter_parameters(shape), layer)]
 
 
+def full_map(shape: ModelShape) -> Sequence[Entry]:
+    """Returns the entries of all the model's parameters: its weights, and then its adapter if it has one."""
+    return [*weight_map(shape), *adapter_map(shape)]
+
+
 def trained_map(shape: ModelShape) -> Sequence[Entry]:
     """Returns the entries that have a gradient. With LoRA, those are the adapter's and any value head's."""
     own = [entry for entry in weight_map(shape) if not shape.lora or entry.key.startswith("value_head.")]

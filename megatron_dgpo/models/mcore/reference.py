@@ -10,7 +10,7 @@ from megatron_dgpo.config.schema import ModelConfig
 from megatron_dgpo.models.batching.microbatch import MicroBatch
 from megatron_dgpo.models.files.folder import ModelFolder
 from megatron_dgpo.models.files.shape import ModelShape
-from megatron_dgpo.models.files.weight_map import adapter_map, weight_map
+from megatron_dgpo.models.files.weight_map import full_map
 from megatron_dgpo.models.mcore.gpt import build_model
 from megatron_dgpo.models.mcore.lora import LoraLayer
 from megatron_dgpo.models.mcore.process_groups import ProcessGroups
@@ -40,8 +40,7 @@ class Reference:
         if not isinstance(source, TrainableModel | Reference):
             load_weights(self.model, source if source.shape == self.shape else replace(source, shape=self.shape), pg)
             return
-        entries = [*weight_map(self.shape), *adapter_map(self.shape)]
-        places = (locate(one.model, self.shape, pg, entries) for one in (self, source))
+        places = (locate(one.model, self.shape, pg, full_map(self.shape)) for one in (self, source))
         reference_adapter = source.reference_adapter if isinstance(source, Reference) else {}
         for (*_, ours), (*_, theirs) in zip(*places, strict=True):
             if ours is not None and theirs is not None:

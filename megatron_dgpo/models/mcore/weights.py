@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from megatron_dgpo.models.files.folder import ModelFolder
 from megatron_dgpo.models.files.shape import ModelShape
-from megatron_dgpo.models.files.weight_map import Entry, adapter_map, weight_map
+from megatron_dgpo.models.files.weight_map import Entry, full_map
 from megatron_dgpo.models.mcore.process_groups import ProcessGroups
 from megatron_dgpo.runtime.heartbeat import HEARTBEAT
 
@@ -26,7 +26,7 @@ def locate(
     ]
     unclaimed = dict(model.named_parameters())
     located = []
-    for entry in [*weight_map(shape), *adapter_map(shape)] if entries is None else entries:
+    for entry in full_map(shape) if entries is None else entries:
         if entry.copy and len(counts) == 1:
             continue
         chunk, stage, index = places[entry.layer]
