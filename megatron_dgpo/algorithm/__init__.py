@@ -1,1 +1,1 @@
-"""The paper's mathematics as tensor functions, and the head that computes token statistics. It needs only torch."""
+"""Implements the paper's mathematics, and the head that computes token statistics. It needs only torch."""

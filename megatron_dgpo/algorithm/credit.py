@@ -27,7 +27,7 @@ def credit_weights(
     hellinger, entropy: [tokens], the responses one after another with no padding.
     lengths: each response's token count T. By default all the tokens are one response.
     vocab_size: V; not needed with entropy_norm="none", which uses H_t as it is.
-    weighting: what replaces the softmax. The others ignore tau, and do not depend on the scale of the scores.
+    weighting: how scores become weights. Only the softmax uses tau, or depends on the scale of the scores.
     uniform_share: this part of the credit is spread evenly, so that no weight is below it.
     Returns [tokens], with mean 1 over each response and no gradient.
     """

@@ -1,4 +1,4 @@
-"""The terms of the loss. Tensors are [tokens], with the responses one after another.
+"""Computes the terms of the loss. Tensors are [tokens], with the responses one after another.
 
 A surrogate returns each token's loss and whether it was clipped. Its `advantage` is the token's own, A * w_t.
 """

@@ -1,4 +1,4 @@
-"""Schedules for the learning rate, tau and kappa."""
+"""Computes the schedules of the learning rate, tau and kappa."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Reductions within each response. Tensors are [tokens], with the responses one after another."""
+"""Reduces values within each response. Tensors are [tokens], with the responses one after another."""
 
 from collections.abc import Callable, Sequence
 

@@ -1,4 +1,4 @@
-"""GAE and PPO's value loss. Tensors are [tokens], and V_t is the value of the state that token t was sampled in."""
+"""Computes GAE and PPO's value loss. Tensors are [tokens], and V_t is the value of the state before token t."""
 
 from collections.abc import Sequence
 

@@ -1,1 +1,1 @@
-"""The policy, the reference and the critic: their files, their micro-batches, and how Megatron runs them."""
+"""Reads and writes the policy, the reference and the critic, packs their micro-batches, and runs them in Megatron."""

@@ -1,10 +1,10 @@
-"""The gradient of the statistics with respect to a tile of the policy's logits z (over the temperature).
+"""Computes the gradient of the statistics with respect to a tile of the policy's logits z (over the temperature).
 
     d log p(t) / dz = onehot(t) - p                 d KL(p||q) / dz = p (log p - log q - KL(p||q))
     d H / dz        = -p (log p + H)                d KL(q||p) / dz = p - q
     d d / dz        = (p (1 - d) - sqrt(p q)) / 2
 
-So any loss of the statistics has this gradient, with six numbers for each token that the forward pass has decided:
+So any loss of the statistics has this gradient, where the forward pass gives the six coefficients of each token:
 
     c_target onehot(t) + p (c_p + c_log_p log p + c_log_q log q) + c_q q + c_root sqrt(p q)
 

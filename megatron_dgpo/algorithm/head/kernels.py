@@ -158,7 +158,7 @@ def add_tile(
 def write_gradient(
     tiles: list[Tensor], out: Tensor, targets: Tensor, coefficients: Tensor, first_row: int, scale: float
 ) -> None:
-    """`coefficients` is [2 or 8, tokens], and its tokens must be adjacent in memory."""
+    """Writes a tile's gradient to `out`. `coefficients` is [2 or 8, tokens], with the tokens adjacent in memory."""
     ours, theirs, result = ((tile, *tile.stride()) for tile in (tiles[0], tiles[-1], out))
     place, launch = (first_row, out.shape[1], scale), {"BLOCK": BLOCK, "num_warps": WARPS}
     grid = len(out), triton.cdiv(out.shape[1], BLOCK)

@@ -1,6 +1,6 @@
-"""The head for a loss whose gradient with respect to the statistics is known beforehand, as in distillation and SFT.
+"""Runs the head in one pass if the loss's gradient for each statistic is known in advance, as in distillation and SFT.
 
-It takes only as many tokens at a time as it can keep the logits of, and computes their gradient at once. So no logit is
+It takes a range of tokens whose logits fit in memory, and computes their gradient immediately. So no logit is
 projected twice, which saves two of six matrix products in distillation. Each range of tokens has its own all-reduces.
 """
 

@@ -1,4 +1,4 @@
-"""The forward and backward passes over a vocabulary shard, tile by tile."""
+"""Runs the head's forward and backward passes over a vocabulary shard, tile by tile."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
@@ -21,9 +21,9 @@ from megatron_dgpo.algorithm.head.tiles import (
 )
 
 Projection = tuple[Tensor, Tensor]
-"""A model's final hidden states, [tokens, width], and its head weight, [shard, width]."""
+"""This pairs a model's final hidden states, [tokens, width], with its head weight, [shard, width]."""
 Kept = dict[tuple[int, int], list[Tensor]]
-"""The tiles of logits that the backward pass need not compute again, by their first token and first row."""
+"""The backward pass need not compute these tiles of logits again. A key is a tile's first token and first row."""
 
 
 class GradientSink(NamedTuple):
@@ -129,7 +129,7 @@ def project_back(
 
 
 class _Live(NamedTuple):
-    """The tokens of one range that have a gradient."""
+    """Holds those tokens of one range that have a gradient."""
 
     tokens: slice
     chosen: Tensor | slice
@@ -154,7 +154,7 @@ def _live(
 
 
 def summed_over_shards(hidden_grad: Tensor | None, shard: Shard) -> Tensor | None:
-    """Autograd narrows the result to the type of the hidden states."""
+    """Sums the gradient over the vocabulary shards. Autograd then casts it to the dtype of the hidden states."""
     if hidden_grad is not None and shard.group is not None:
         hidden_grad = hidden_grad.contiguous()
         dist.all_reduce(hidden_grad, group=shard.group)
@@ -162,7 +162,7 @@ def summed_over_shards(hidden_grad: Tensor | None, shard: Shard) -> Tensor | Non
 
 
 def as_outputs(ctx: Any, results: Results, differentiated: frozenset[str]) -> tuple[Tensor, ...]:
-    """The backward pass gets None for a statistic that the loss did not use, and then spends no work on it."""
+    """Returns the results for autograd. The backward pass gets None for an unused statistic, and so skips it."""
     ctx.set_materialize_grads(False)
     ctx.mark_non_differentiable(*(one for name, one in results._asdict().items() if name not in differentiated))
     return tuple(results)

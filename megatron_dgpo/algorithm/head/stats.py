@@ -1,4 +1,4 @@
-"""Log-probability, entropy and Hellinger distance for each token, from hidden states or from logits."""
+"""Computes each token's log-probability, entropy and Hellinger distance, from hidden states or from logits."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -27,11 +27,11 @@ class TokenStats:
     """Each field is [tokens], fp32 (float64 for float64 inputs), and the same on every rank of the TP group."""
 
     logprob: Tensor
-    """The log-probability log p(target). By default it is the only field that carries a gradient."""
+    """This is log p(target). By default it is the only field that carries a gradient."""
     entropy: Tensor
-    """The policy's entropy, in nats."""
+    """This is the policy's entropy, in nats."""
     hellinger: Tensor
-    """The Hellinger distance as the paper defines it, 1 - sum(sqrt(p q)), which lies in [0, 1]."""
+    """This is the Hellinger distance as the paper defines it, 1 - sum(sqrt(p q)), which lies in [0, 1]."""
 
 
 @dataclass(frozen=True)
@@ -39,9 +39,9 @@ class KlStats(TokenStats):
     """Adds the KL divergences, which are NaN unless one of them was asked for."""
 
     reverse_kl: Tensor
-    """KL(p || q), where p is the policy and q the reference."""
+    """This is KL(p || q), where p is the policy and q the reference."""
     forward_kl: Tensor
-    """KL(q || p)."""
+    """This is KL(q || p)."""
 
 
 @dataclass(frozen=True)
@@ -49,9 +49,9 @@ class HeadStats(KlStats):
     """Adds the statistics that the trainer needs. Without a reference, the fields that depend on one are NaN."""
 
     ref_logprob: Tensor
-    """The reference's log-probability log q(target)."""
+    """This is the reference's log-probability, log q(target)."""
     divergence: Tensor
-    """The divergence in DGPO's score: `reverse_kl` or `hellinger`, without a gradient."""
+    """DGPO's score uses this divergence. It is `reverse_kl` or `hellinger`, without a gradient."""
 
 
 def token_stats(

@@ -1,4 +1,4 @@
-"""Running maxima and sums that turn tiles of logits into per-token statistics.
+"""Turns tiles of logits into per-token statistics, with running maxima and sums as in an online softmax.
 
 With policy logits z and reference logits y (both over the temperature), and their maxima Z and Y so far, let
 a = exp((z - Z) / 2) and b = exp((y - Y) / 2). Then
@@ -43,7 +43,7 @@ class Results(NamedTuple):
 
 
 class Sweep:
-    """The state of one pass over a vocabulary shard, in terms of half logits: logits / (2 * temperature)."""
+    """Holds the state of one pass over a vocabulary shard, in terms of half logits: logits / (2 * temperature)."""
 
     def __init__(
         self, targets: Tensor, dtype: torch.dtype, temperature: float, *, with_reference: bool, kl_sums: int = 0

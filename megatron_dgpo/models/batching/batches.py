@@ -17,9 +17,10 @@ def make_batches(
     layout: BatchLayout,
     least_saving: float | None,
 ) -> list[MicroBatch]:
-    """Every rank passes the same `members`. It gets at least one batch, and as many as ranks that share its experts.
+    """Returns at least one micro-batch for this rank. Every rank must pass the same `members`.
 
     Prompts are shared if that saves the busiest rank at least `least_saving` of its time. With None they never are.
+    Ranks that share experts get the same number of micro-batches.
     """
     samples = [one.sample for one in members]
     sizing = sizing._replace(budget=sizing.budget - sizing.budget % layout.token_multiple)

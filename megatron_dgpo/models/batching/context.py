@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 class Part(NamedTuple):
     sequence: int
-    """The offset at which this part's sequence starts among all the packed tokens."""
+    """This part's sequence starts at this offset among all the packed tokens."""
     start: int
     stop: int
 

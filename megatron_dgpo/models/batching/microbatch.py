@@ -15,7 +15,7 @@ from megatron_dgpo.samples import Sample, WeightedSample
 
 
 class BatchLayout(NamedTuple):
-    """A split describes this rank's place in the parallel layout, as far as batching needs it."""
+    """Describes this rank's place in the parallel layout, as far as batching needs it."""
 
     data_rank: int
     data_ranks: int
@@ -24,7 +24,7 @@ class BatchLayout(NamedTuple):
     context_rank: int = 0
     context_ranks: int = 1
     lockstep: int = 1
-    """The number of neighbouring data-parallel ranks that share experts, and so run their micro-batches together."""
+    """This many neighbouring data-parallel ranks share experts, and so run their micro-batches together."""
 
     def padded(self, sample: Sample) -> int:
         return sample.input_length + (-sample.input_length % (2 * self.context_ranks) if self.context_ranks > 1 else 0)
@@ -34,12 +34,15 @@ class SharedPrompt(NamedTuple):
     tokens: int
     responses: int
     response_tokens: int
-    """The number of input tokens that those responses have in all."""
+    """This is the total number of input tokens of the responses to this prompt."""
 
 
 @dataclass
 class MicroBatch:
-    """In the shapes, [input] is this context-parallel rank's packed tokens, and [response] is all trained tokens."""
+    """Holds the packed tensors of one forward pass.
+
+    In the shapes, [input] is this context-parallel rank's packed tokens, and [response] is all the trained tokens.
+    """
 
     samples: Sequence[Sample]
     input_ids: Tensor
@@ -50,9 +53,9 @@ class MicroBatch:
     position_ids: Tensor
     """[input], fp32: each token's position in its own sequence."""
     sequence_lengths: list[int]
-    """The length of each sequence, shared prompt or response to one, over all context-parallel ranks."""
+    """These are the segments' whole lengths. A segment is a sequence, a shared prompt, or a response to one."""
     cu_seqlens: Tensor
-    """[sequences + 1], int32: where each of those starts."""
+    """[segments + 1], int32: the offset at which each segment starts."""
     shared_prompts: list[SharedPrompt]
     cu_responses: Tensor | None
     """[shared prompts + 1], int32: the running sum of their `response_tokens`, if there are any."""
@@ -65,7 +68,7 @@ class MicroBatch:
     repeats: NDArray[np.int64]
     """[input], on the host: the number of samples that each token belongs to, which is 0 for padding."""
     size: int
-    """The token count that decides how many layers are recomputed. Ranks that share experts must agree on it."""
+    """This token count decides how many layers are recomputed. Ranks that share experts must agree on it."""
     targets: Tensor
     """[response]: the id of each trained token."""
     response_lengths: list[int]
@@ -81,9 +84,9 @@ class MicroBatch:
     returns: Tensor | None = None
     """[response], on the last stage: the critic's targets. `old_value` has its values before the first update."""
     ref_hidden: Tensor | None = None
-    """The reference's final hidden states, kept on the last stage from its forward pass until the policy's."""
+    """The last stage keeps the reference's final hidden states here until the policy's forward pass."""
     routes: dict[int, Tensor] = field(default_factory=dict)
-    """The experts that the policy chose for this rank's tokens in each of this rank's layers, for router replay."""
+    """For router replay, this maps each of this rank's layers to the experts that the policy chose for its tokens."""
 
     def logprob_gap(self) -> Tensor | None:
         """Returns [response]: the absolute gap between the engine's and trainer's log-probabilities, if known."""

@@ -34,7 +34,7 @@ def cut_in_order(
 ) -> list[list[list[int]]]:
     """Cuts groups of indices into runs of at most `limit`, each a list of groups. A group may continue in the next run.
 
-    The members of a group have `shared` of their size in common, so a run counts that part once for the group.
+    `shared` is the part of each size that is the group's common prompt. A run counts it only once for each group.
     """
     runs: list[list[list[int]]] = []
     load = float("inf")
@@ -54,7 +54,7 @@ def cut_in_order(
 def cut_evenly(
     groups: Sequence[Sequence[int]], costs: Sequence[int], shared: Sequence[int], ranks: int
 ) -> list[list[list[int]]]:
-    """Returns a run of `cut_in_order` for each rank, at the lowest limit that needs no more. Some may be empty."""
+    """Splits the groups among the ranks, with balanced costs. A group may be cut, and a rank may get nothing."""
     low, high = float(max(costs)), 1.001 * sum(costs)
     while high > 1.001 * low:
         middle = (low * high) ** 0.5
@@ -84,8 +84,8 @@ def pack_evenly(
 ) -> list[list[int]]:
     """Returns micro-batches of similar cost, since a pipeline moves at the pace of its slowest micro-batch.
 
-    Together with `others` more, their number is at least `least` and a multiple of `stages`, as interleaving needs.
-    Some are empty only if there are too few sequences.
+    Their number plus `others` is at least `least`, and is a multiple of `stages`, which interleaving needs.
+    A micro-batch is empty only if there are too few sequences.
     """
     count = max(least - others, len(pack(lengths, budget)))
     while True:

@@ -16,7 +16,7 @@ _PROMPTS = 8
 def share_out_groups(
     samples: Sequence[Sample], alone: Sequence[Bundle], shape: ModelShape, sizing: Sizing, ranks: int
 ) -> list[list[Bundle]]:
-    """Returns each rank's bundles. `alone` has the bundle that each sample would be by itself.
+    """Returns each rank's bundles. `alone` has one bundle for each sample, with no prompt shared.
 
     A group is split only where one rank's load ends and the next one's begins, or if it is too long for a micro-batch.
     """
@@ -42,9 +42,9 @@ def share_out_groups(
 
 
 def _groups(samples: Sequence[Sample]) -> list[list[int]]:
-    """Returns the indices of the samples for which the prompt's computation is the same.
+    """Groups the indices of the samples that have the same prompt.
 
-    In a mixture, that also needs the rollout engine to have sent the prompt's tokens to the same experts.
+    In a mixture of experts, the rollout engine must also have sent the prompt's tokens to the same experts.
     """
     groups: dict[tuple[bytes, bytes], list[int]] = {}
     for index, sample in enumerate(samples):

@@ -13,11 +13,11 @@ _BATCHES_PER_BUBBLE = 24  # filling and draining a pipeline then costs 4%
 
 class Sizing(NamedTuple):
     budget: int
-    """The maximum number of tokens in a micro-batch."""
+    """A micro-batch has at most this many tokens."""
     layers: int = 1
-    """The number of layers in the longest pipeline stage."""
+    """The longest pipeline stage has this many layers."""
     kept: int = 0
-    """The number of those layers that may keep their activations in a micro-batch of `budget` tokens."""
+    """This many of those layers may keep their activations in a micro-batch of `budget` tokens."""
     pipeline: int = 1
     chunks: int = 1
     context: int = 1
@@ -42,7 +42,7 @@ class Sizing(NamedTuple):
     def plan(self, lengths: Sequence[int], costs: Sequence[float], least: int = 0) -> list[list[int]]:
         """Returns the indices of one or more micro-batches, which may be empty. A sequence over the target goes alone.
 
-        With `least`, there are at least that many, in an order of cost that is the same for every rank.
+        With `least`, there are at least that many, and every rank orders its own by cost in the same way.
         """
         target = self.target(sum(lengths))
         alone = [[index] for index, length in enumerate(lengths) if target < length <= self.budget]

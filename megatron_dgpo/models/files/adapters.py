@@ -13,7 +13,7 @@ _MERGE = (
     "as PEFT's merge_and_unload() does, save that, and give the new folder"
 )
 MERGED = "merged_adapter"
-"""In the config.json of our exports, this key names the subfolder whose adapter is in the weights already."""
+"""In the config.json of our exports, this key names the subfolder of an adapter that is already merged."""
 
 
 def check_no_adapter(folder: Path, merged: object = None) -> None:

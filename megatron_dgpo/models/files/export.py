@@ -30,9 +30,10 @@ def write_folder(
     texts: Mapping[str, str] | None = None,
     adapter: Adapter | None = None,
 ) -> None:
-    """Holds one shard in memory at a time. Without `dtype`, tensors keep their types.
+    """Writes the tensors to `target`, with one shard in memory at a time. Without `dtype`, they keep their types.
 
-    `texts` are extra files. An `adapter` is one that the tensors include already, and it goes into a subfolder.
+    `texts` maps the names of extra files to their content. An `adapter` must already be merged into the tensors, and
+    a copy of it is written to a subfolder.
     """
     # A shard is about an eighth of the model in bf16, so that memory use stays well below the model's size.
     limit = shard_bytes or min(4 * 10**9, max(10**8, parameter_count(source.shape) // 4))

@@ -1,4 +1,4 @@
-"""The supported model families: how to read their config.json, their parameters, and their Megatron settings.
+"""Describes the supported model families: their config.json, their parameters and their Megatron settings.
 
 To add a family that is built from the same parts, add one entry to `FAMILIES`. `read_shape` copies its features into
 the `ModelShape`, from which the weight map, the model builder and the planner get all that they need.
@@ -89,7 +89,7 @@ def layer_parameters(shape: ModelShape) -> Iterator[Parameter]:
 
 
 def adapted_parameters(shape: ModelShape) -> Iterator[tuple[Parameter, list[str]]]:
-    """Yields each of a layer's weights that has an adapter, with those of its fused sources that are targets."""
+    """Yields each weight of a layer that has an adapter, with the Hugging Face names of the LoRA targets in it."""
     endings = tuple(f".{target}.weight" for target in shape.lora.targets) if shape.lora else ()
     for one in layer_parameters(shape):
         if one.expert is None and (targets := [name for name in one.sources if name.endswith(endings)]):
@@ -97,7 +97,7 @@ def adapted_parameters(shape: ModelShape) -> Iterator[tuple[Parameter, list[str]
 
 
 def adapter_parameters(shape: ModelShape) -> Iterator[Parameter]:
-    """Yields one layer's A, [rank, inputs], and B, [outputs, rank], for each target, split as its weight is."""
+    """Yields A, [rank, inputs], and B, [outputs, rank], for each LoRA target of one layer."""
     rank = shape.lora.rank if shape.lora else 0
     for weight, targets in adapted_parameters(shape):
         for source in targets:

@@ -71,7 +71,7 @@ class ModelFolder:
 
     @cached_property
     def base_identity(self) -> str:
-        """Works like `identity`, but for the weights alone, whatever adapter or rotary scaling they are used with."""
+        """Hashes the weights as `identity` does, but leaves out the adapter and the shape with its rotary scaling."""
         return self._digest("", weight_map(self.shape))
 
     def _digest(self, start: str, entries: Sequence[Entry]) -> str:
@@ -104,7 +104,7 @@ def open_model(source: str, parallel: ParallelConfig | None = None, settings: Mo
 
 
 def _with_its_base(checkpoint: Path, adapter: Adapter, settings: ModelConfig | None) -> MergedFiles:
-    """Looks for a LoRA checkpoint's base where it was, where the run's setting points now, and at model.path."""
+    """Finds a LoRA checkpoint's base model. It tries the recorded place, that run's model.path, and then this run's."""
     trained = read_manifest(checkpoint).state["config"]["model"]
     sources, faults = [adapter.base, trained["path"]], []
     if settings:

@@ -23,7 +23,7 @@ from megatron_dgpo.models.files.weight_map import adapter_shapes, parameter_coun
 
 
 def with_adapter(base: ModelFolder, adapter: Adapter, source: str) -> ModelFolder:
-    """`source` is the base's folder or hub id, which checkpoints and exports record."""
+    """Returns `base` with the adapter. `source` is the base's folder or hub id, for checkpoints and exports."""
     place = Path(source).expanduser()
     adapter = replace(
         adapter, base=str(place.resolve()) if place.is_dir() else source, base_identity=base.base_identity
@@ -34,7 +34,10 @@ def with_adapter(base: ModelFolder, adapter: Adapter, source: str) -> ModelFolde
 def starting_adapter(
     settings: LoraConfig, shape: ModelShape, seed: int, base: ModelFolder | None = None
 ) -> Adapter | None:
-    """Returns None without LoRA. If `base` is given, an adapter of ours must have been trained on its weights."""
+    """Returns the adapter that training starts from, or None without LoRA.
+
+    If `base` is given, an adapter that records other base weights is refused.
+    """
     if settings.path:
         try:
             return _stored_adapter(settings, shape, base)
@@ -57,7 +60,7 @@ def new_adapter(lora: Lora, shape: ModelShape, seed: int) -> Adapter:
 
 
 def _supported_targets(targets: Sequence[str], shape: ModelShape) -> tuple[str, ...]:
-    """Returns the targets in their usual order, without a mixture's experts."""
+    """Returns the targets in their usual order. In a mixture of experts, only the attention's are kept."""
     return tuple(name for name in (ATTENTION if shape.experts else PROJECTIONS) if name in targets)
 
 
@@ -86,7 +89,7 @@ def lora_notes(config: Config, shape: ModelShape, start: Adapter) -> Iterator[st
 
 
 def _new_matrix(shapes: Mapping[str, tuple[int, ...]], seed: int, name: str) -> Tensor:
-    """Starts A and B as PEFT does. A matrix depends only on its name and the seed, and not on the layout."""
+    """Initialises A and B as PEFT does. A matrix depends only on its name and the seed, and not on the layout."""
     if name.endswith("lora_B.weight"):
         return torch.zeros(shapes[name])
     generator = torch.Generator().manual_seed(zlib.crc32(f"{seed} {name}".encode()))

@@ -23,7 +23,7 @@ class MegatronFiles:
     """Checks the index and the shards' sizes when it is created, and each block when it is read."""
 
     def __init__(self, folder: Path, shape: ModelShape) -> None:
-        """A checkpoint of a run with LoRA holds only the adapter."""
+        """If `shape` has LoRA, the checkpoint must hold only the adapter."""
         self.folder, manifest = folder, read_manifest(folder)
         if manifest.step and manifest.checksums:
             manifest.check_quickly()

@@ -20,7 +20,7 @@ NOISE_LIMIT = 2**16  # bf16 lacks the lowest 16 bits of fp32.
 
 
 def round_stochastically(exact: Tensor, noise: Tensor) -> Tensor:
-    """Rounds fp32 values to those of bf16 in place, and keeps any that is one. `noise` is int32 below NOISE_LIMIT."""
+    """Rounds fp32 values to bf16 values in place. Exact bf16 values do not change. `noise` is in [0, NOISE_LIMIT)."""
     exact.view(torch.int32).add_(noise).bitwise_and_(-NOISE_LIMIT)
     return exact
 
@@ -49,17 +49,17 @@ class LazyTensors(Mapping[str, Tensor]):
 class Adapter:
     lora: Lora
     tensors: Mapping[str, Tensor]
-    """These are whole, under names such as model.layers.0.self_attn.q_proj.lora_A.weight."""
+    """These are the unsharded matrices, with names such as model.layers.0.self_attn.q_proj.lora_A.weight."""
     base: str = ""
     """This is the folder or hub id of the model that it adapts, if that is known."""
     base_identity: str = ""
-    """This digest of that model's weights is known for the adapters that were trained here."""
+    """This is a digest of that model's weights. It is empty if another trainer made the adapter."""
 
     def merged(self, weights: Iterable[tuple[str, Tensor]]) -> Iterator[tuple[str, Tensor]]:
         return ((name, self.merge(name, weight)) for name, weight in weights)
 
     def merge(self, name: str, weight: Tensor) -> Tensor:
-        """Returns W + scale * B A in the dtype of W, or W itself if it is no target."""
+        """Returns W + scale * B A in the dtype of W, or W itself if it has no adapter."""
         if _matrix_name(name, "A") not in self.tensors:
             return weight
         a, b = (self.tensors[_matrix_name(name, matrix)].to(weight).float() for matrix in "AB")
@@ -84,7 +84,7 @@ def _matrix_name(weight: str, matrix: str) -> str:
 
 @dataclass(frozen=True)
 class MergedFiles:
-    """Reads a base's files and an adapter as the one model that they make in a run of this dtype."""
+    """Reads a base model's weights with an adapter merged into them, as a run in `run_dtype` would merge it."""
 
     base: Any
     adapter: Adapter

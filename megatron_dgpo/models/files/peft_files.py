@@ -23,14 +23,14 @@ CONFIG, WEIGHTS = "adapter_config.json", "adapter_model.safetensors"
 ADAPTER = "adapter"
 """This is the name of the adapter's folder, in a run's folder or in an export."""
 _PREFIX, _BASE_IDENTITY = "base_model.model.", "dgpo_base_identity"
-# Any other key that is set asks for a variant of LoRA. Listing these instead also refuses the variants yet to come.
+# Any other key that is set asks for a variant of LoRA. A list of allowed keys also refuses PEFT's future variants.
 _PLAIN_KEYS = {
     *("peft_type", "r", "lora_alpha", "use_rslora", "init_lora_weights", "bias", "lora_dropout"),
     *("target_modules", "exclude_modules", "layers_pattern", "task_type", "inference_mode", "ensure_weight_tying"),
     *("base_model_name_or_path", "revision", "auto_mapping", "peft_version"),
     *("megatron_core", "qalora_group_size", "eva_config", "runtime_config"),
 }
-_PLAIN_INITS = (True, False, "gaussian", "eva", "orthogonal")  # PiSSA and its like also change the base's weights.
+_PLAIN_INITS = (True, False, "gaussian", "eva", "orthogonal")  # Others, such as PiSSA, change the base's weights.
 _MERGE = "merge it into its base with PEFT's merge_and_unload(), and give that model as model.path"
 
 

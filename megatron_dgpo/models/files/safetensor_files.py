@@ -22,7 +22,7 @@ MISMATCH = "restore the config.json that was saved with these weights"
 
 @dataclass(frozen=True)
 class Stored:
-    """Says where a tensor lies. Slicing it reads only that slice."""
+    """Points to a tensor in a safetensors file. Slicing it reads only that slice."""
 
     file: Path
     key: str

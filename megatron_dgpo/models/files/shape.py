@@ -67,7 +67,7 @@ class ModelShape:
 
     @property
     def attention_scale(self) -> float:
-        """Includes YaRN's factor, which Transformer Engine's rotary embedding drops for packed sequences."""
+        """Returns the softmax scale with YaRN's factor, which Transformer Engine drops for packed sequences."""
         return (self.yarn.attention_factor if self.yarn else 1) ** 2 * self.head_size**-0.5
 
     @property
@@ -91,7 +91,7 @@ class ModelShape:
         return 2 * (self.layers * layer + projected * self.head_rows * self.width)
 
     def training_flops(self, tokens: int, projected: int) -> int:
-        """Counts the forward and the backward pass. Frozen weights need no product for a gradient of their own."""
+        """Counts the forward and the backward pass. With LoRA, the frozen weights' gradients are not computed."""
         flops = 3 * self.forward_flops(tokens, projected)
         if self.lora:
             flops -= 2 * (self.layers * tokens * self.layer_products + projected * self.head_rows * self.width)

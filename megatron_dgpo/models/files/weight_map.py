@@ -58,7 +58,7 @@ class Entry:
         return (sum(shape[0] for shape in shapes), *shapes[0][1:])
 
     def runs(self) -> Iterator[tuple[str, range, int]]:
-        """Yields the unsharded parameter's rows in order, as (source, a range of its rows, the first fused row)."""
+        """Yields the unsharded parameter's runs of rows in order, as (source, its rows, the first fused row)."""
         groups, start = self.groups or 1, 0
         for group in range(groups):
             for name, shape in self.sources.items():

@@ -70,7 +70,7 @@ def rope_settings(config: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def with_one_rope_block(config: dict[str, Any]) -> dict[str, Any]:
-    """Drops a rope_parameters beside rope_scaling, and moves its theta to where every library looks for it.
+    """If a config has both rope_scaling and rope_parameters, drops the second and moves its theta to the top level.
 
     transformers, and vLLM through it, would drop the block too, but take a theta of 10,000.
     """

@@ -73,7 +73,7 @@ def load_state(saved: TrainableModel | EmaReference, folder: Path, updates: int)
 
 
 def fingerprint(frozen: Reference | TrainableModel, world: World) -> str:
-    """Hashes every weight but an adapter's with its position. The layout and the file format do not matter."""
+    """Hashes all of a model's weights except its adapter. The parallel layout and the file format do not matter."""
     sums: Counter[str] = Counter()
     for entry, _, parameter in locate(frozen.model, frozen.shape, frozen.pg, weight_map(frozen.shape)):
         if parameter is not None and frozen.pg.copies(parameter).rank() == 0 and not is_replica(entry, frozen.pg):

@@ -18,7 +18,7 @@ _MEMORY_MARGIN = 1.5  # The activations need some memory beside the weights.
 
 
 def has_room_for_float32(policy: Policy) -> bool:
-    """With LoRA there are no large gradient buffers to make way, so the GPU must have that much memory to spare."""
+    """Returns whether an fp32 copy of the model fits. With LoRA, it cannot use the memory of the gradient buffers."""
     device = policy.pg.device
     if not policy.shape.lora or device.type != "cuda":
         return True
@@ -29,7 +29,7 @@ def has_room_for_float32(policy: Policy) -> bool:
 def float32_stats(models: Models, settings: ModelConfig, samples: Sequence[Sample]) -> list[HeadStats]:
     """Returns the statistics of each of this rank's micro-batches, on the last stage. Every rank must call it.
 
-    One fp32 copy exists at a time, in the memory of the policy's gradient buffers, which are as large without LoRA.
+    Only one fp32 copy of a model exists at a time. The policy's gradient buffers are freed to make room for it.
     """
     assert models.reference
     policy, wide = models.policy, settings.changed(dtype="float32", layer_spec="torch")

@@ -62,7 +62,7 @@ def _to_device(values: Any, like: Tensor) -> Tensor:
 
 
 class RMSNorm(nn.Module):
-    """Replaces Megatron's torch norm, which refuses sequence parallelism. That only needs the gradient summed."""
+    """Replaces Megatron's torch norm, which refuses sequence parallelism. Megatron sums this weight's gradient."""
 
     def __init__(self, config: TransformerConfig, hidden_size: int, eps: float, **_: Any) -> None:
         super().__init__()
@@ -140,7 +140,7 @@ def has_flash_attention(query: Tensor) -> bool:
 
 
 def can_share_prompts(config: TransformerConfig, device: torch.device) -> bool:
-    """On a GPU only FlashAttention serves shared prompts, and context parallelism needs whole sequences."""
+    """Returns whether a model can share prompts. That needs FlashAttention on a GPU, and no context parallelism."""
     heads = torch.empty(0, config.kv_channels, dtype=config.params_dtype, device=device)
     return config.context_parallel_size == 1 and (not heads.is_cuda or has_flash_attention(heads))
 

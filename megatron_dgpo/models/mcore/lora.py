@@ -23,7 +23,7 @@ _GOLDEN_STEP = 40503  # Its multiples are spread evenly below NOISE_LIMIT.
 
 
 class _AddStochastically(torch.autograd.Function):
-    """A layer's output is rounded to bf16 already, so a plain sum would drop every change of less than half a step."""
+    """Adds to a bf16 output with stochastic rounding. A plain sum would drop every change below half a bf16 step."""
 
     @staticmethod
     def forward(_: Any, output: Tensor, change: Tensor, noise: Tensor) -> Tensor:
@@ -53,7 +53,10 @@ class LoraLayer(nn.Module):
         self.register_buffer("noise", (places * _GOLDEN_STEP % NOISE_LIMIT).int(), persistent=False)
         self.targets = [name for name in self.rows if name in self.lora.targets]
         self.reference_adapter: Mapping[Tensor, Tensor] | None = None
-        """The reference's pass sets this, to compute with other matrices. If it is empty, the adapter is off."""
+        """During the reference's forward pass, this maps each of the policy's A and B to the reference's.
+
+        An empty mapping turns the adapter off, so the reference is the base model. None selects the policy's adapter.
+        """
         for one in adapter_parameters(shape):
             module, _, name = one.names.partition("lora.")
             if weight.names.startswith(module):
@@ -83,7 +86,7 @@ class LoraLayer(nn.Module):
         return output + change
 
     def _exchange(self, lora_a_output: Tensor) -> Tensor:
-        """Does to A x what the layer does to its own input or output."""
+        """Applies to A x the tensor-parallel collective that the layer applies to its own input or output."""
         group, tp = self.pg.tensor, tensor_parallel
         if self.is_row_parallel and self.pg.sequence_parallel:
             return tp.reduce_scatter_to_sequence_parallel_region(lora_a_output, group=group)
@@ -111,7 +114,7 @@ class LoraLayer(nn.Module):
 
 
 def add_adapters(chunk: Any, shape: ModelShape, pg: ProcessGroups) -> None:
-    """Megatron gives a frozen weight no gradient buffer, no optimizer state and no product for its gradient."""
+    """Adds the adapters and freezes the base. Megatron keeps no gradient and no optimizer state for frozen weights."""
     for name, parameter in chunk.named_parameters():
         parameter.requires_grad_(name.startswith("value_head."))
     for layer in chunk.decoder.layers:

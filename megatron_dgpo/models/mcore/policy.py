@@ -66,7 +66,7 @@ class Policy(TrainableModel):
         return GradientSink(weight.main_grad, stand_in)
 
     def stats(self, batch: MicroBatch, states: Tensor, weight: Tensor, theirs: Any, **options: Any) -> HeadStats:
-        """Returns statistics for whole responses. Context-parallel ranks exchange only these few numbers a token."""
+        """Returns statistics for whole responses. Context-parallel ranks exchange these, and never the logits."""
         stats = head_stats(states, weight, theirs, batch.targets[batch.own], **options | self.head_options)
         if self.pg.context.size() == 1:
             return stats
@@ -98,7 +98,7 @@ class Policy(TrainableModel):
     def forward(
         self, batches: Sequence[MicroBatch], reference: Reference | None, keep: Callable[[MicroBatch, HeadStats], None]
     ) -> None:
-        """The last stage calls `keep` with each batch's statistics. No gradient is computed."""
+        """Runs a forward pass without gradients. The last stage calls `keep` with each batch's statistics."""
 
         def head(batch: MicroBatch, hidden: Tensor) -> None:
             keep(batch, self._project(batch, hidden, reference))

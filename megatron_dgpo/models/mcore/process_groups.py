@@ -39,7 +39,7 @@ class ProcessGroups:
 
     @property
     def leads(self) -> bool:
-        """Is true on one of the tensor- and context-parallel ranks, which all have the same token statistics."""
+        """Returns whether this is tensor- and context-parallel rank 0. The others have the same token statistics."""
         return self.tensor.rank() == self.context.rank() == 0
 
     @property
@@ -53,7 +53,7 @@ class ProcessGroups:
 
     @property
     def sequence_parts(self) -> int:
-        """Sequence parallelism gives each tensor-parallel rank an equal part of a micro-batch."""
+        """Returns the number of equal parts into which sequence parallelism cuts a micro-batch."""
         return self.tensor.size() if self.sequence_parallel else 1
 
     @property

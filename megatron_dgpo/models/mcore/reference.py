@@ -28,15 +28,15 @@ class Reference:
         pg: ProcessGroups,
         policy: ModelShape,
     ) -> None:
-        """The weights come from a folder, or from a model of the same layout, which may have other `settings`.
+        """Loads the weights from a folder, or copies them from a model of the same layout and any `settings`.
 
-        Its vocabulary is cut or padded to the policy's, so that each rank holds the same rows of both heads.
+        The vocabulary is cut or padded to the policy's, so that each rank holds the same rows of both heads.
         """
         self.pg, rows = pg, policy.padded_vocab_size(pg.tensor.size())
         self.shape: ModelShape = replace(source.shape, vocab_size=min(source.shape.vocab_size, policy.vocab_size))
         self.model = build_model(self.shape, settings, pg, rows=rows).requires_grad_(False).eval()
         self.reference_adapter: dict[Tensor, Tensor] = {}
-        """A shared reference computes with these matrices in place of the adapter's."""
+        """This maps each of the policy's LoRA matrices to the reference's. Only a moving `SharedReference` has any."""
         if not isinstance(source, TrainableModel | Reference):
             load_weights(self.model, source if source.shape == self.shape else replace(source, shape=self.shape), pg)
             return
@@ -47,7 +47,7 @@ class Reference:
                 ours.copy_(reference_adapter.get(theirs, theirs).detach())
 
     def own_tensors(self) -> list[Tensor]:
-        """Returns the tensors that are not the policy's. They are in the order of its trained parameters."""
+        """Returns the tensors that it does not share with the policy, in the order of the policy's trained ones."""
         return list(self.model.parameters())
 
     def forward(self, batches: Sequence[MicroBatch]) -> None:
@@ -66,7 +66,7 @@ class Reference:
 
 
 class SharedReference(Reference):
-    """This is a LoRA policy's own model with the adapter switched off. If it moves, it has an adapter of its own."""
+    """Runs a LoRA policy's own model with the adapter off. A moving reference uses its own adapter instead."""
 
     def __init__(self, policy: TrainableModel, moves: bool) -> None:
         self.model, self.pg = policy.model, policy.pg
@@ -83,7 +83,7 @@ class SharedReference(Reference):
         return list(self.reference_adapter.values())
 
     def forward(self, batches: Sequence[MicroBatch]) -> None:
-        """A mixture's routers must neither take the policy's routes nor record the reference's as those."""
+        """Runs with the reference's adapter. Router replay is off, so that the policy's routes are not used or lost."""
         modes = [(router.records, router.replays) for router in self.routers]
         for router in self.routers:
             router.records = router.replays = False

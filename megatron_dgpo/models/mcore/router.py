@@ -69,7 +69,7 @@ class Router(nn.Module):
         return np.split(values, self.pg.sequence_parts)[self.pg.tensor.rank()]
 
     def load(self, batch: MicroBatch) -> Tensor:
-        """Counts this rank's tokens that went to each expert, as [experts]. A shared one counts for each sample."""
+        """Counts this rank's tokens that went to each expert, as [experts]. A shared prompt counts per sample."""
         repeats = self._local(batch.repeats)
         real = torch.from_numpy(np.arange(len(repeats)).repeat(repeats)).to(self.pg.device)
         return batch.routes[self.layer][real].flatten().bincount(minlength=self.experts.count)

@@ -44,7 +44,7 @@ def run_pipeline(
     *,
     backward: bool,
 ) -> None:
-    """The last stage calls `finish(batch, hidden)` for each batch; with `backward`, that returns the loss to sum.
+    """Runs the batches. The last stage calls `finish(batch, hidden)`, which must return the loss if `backward` is set.
 
     `hidden` is [input, 1, width], or this rank's part of the first dimension under sequence parallelism.
     """
@@ -87,7 +87,7 @@ def response_states(hidden: Tensor, batch: MicroBatch, pg: ProcessGroups) -> Ten
 
 
 def whole_responses(columns: Sequence[Tensor], batch: MicroBatch, pg: ProcessGroups) -> Sequence[Tensor]:
-    """Gathers each of [local tokens] into [response tokens] over the context ranks. Gradients stay local."""
+    """Gathers each column, [local tokens], over the context-parallel ranks. Only the local tokens have gradients."""
     if pg.context.size() == 1:
         return columns
     local = torch.stack([column.detach() for column in columns])

@@ -57,6 +57,6 @@ class SharedPromptAttention(torch.autograd.Function):
 
 
 def _regions(across: VarlenAttention) -> tuple[slice, slice]:
-    """A micro-batch holds all its shared prompts first, and then all their responses."""
+    """Returns the token ranges of the shared prompts, which come first in a micro-batch, and of their responses."""
     prompt_tokens = sum(across.keys)
     return slice(prompt_tokens), slice(prompt_tokens, prompt_tokens + sum(across.queries))

@@ -130,6 +130,7 @@ class TrainableModel:
         return moments + self.main_params if self.model.config.bf16 else moments
 
     def resting_parameters(self) -> Iterator[Tensor]:
+        """Finishes any all-gather of updated weights, and returns the parameters."""
         if self.param_sync_pending:  # With overlap, the all-gather waits for the next forward pass.
             self._sync_params()
         return self.model.parameters()
@@ -195,5 +196,5 @@ class TrainableModel:
 
 
 def _sum_gradients(model: list[Any], _token_count: Tensor, **options: Any) -> None:
-    """Given no token count, Megatron reduces the gradients and divides by nothing."""
+    """Sums the gradients over the ranks. Megatron would also divide them if it were given the token count."""
     finalize_model_grads(model, None, **options)

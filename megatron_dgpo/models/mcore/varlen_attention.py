@@ -58,7 +58,7 @@ class VarlenAttention(NamedTuple):
 
     @staticmethod
     def _runs(*tensors: tuple[Tensor, list[int]]) -> Iterator[tuple[Tensor, ...]]:
-        """The CPU kernel takes one sequence at a time, as [1, heads, tokens, ...]."""
+        """Splits the tensors for the CPU kernel, which takes one sequence at a time, as [1, heads, tokens, ...]."""
         return zip(*(x.transpose(0, 1)[None].split(lengths, dim=2) for x, lengths in tensors), strict=True)
 
 

@@ -1,4 +1,4 @@
-"""Model folders as model cards and other trainers leave them: they load as they were meant, or name the remedy."""
+"""A model folder that was edited by hand or by another trainer loads correctly, or its error names the remedy."""
 
 import json
 import re
