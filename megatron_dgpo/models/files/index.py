@@ -10,7 +10,7 @@ import json
 import pickle
 import zlib
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,6 @@ import torch
 from torch.distributed.checkpoint import filesystem, metadata
 
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.models.files.index_pickle import pickle_index
 from megatron_dgpo.models.files.shards import Block, Box, Shard, StoredTensor
 
 INDEX = ".metadata"
@@ -30,10 +29,26 @@ def write_index(folder: Path, shards: Iterable[Shard]) -> None:
     for shard in shards:
         for block in shard.blocks:
             grouped[block.box.key].append(block)
-    (folder / INDEX).write_bytes(pickle_index({key: StoredTensor(blocks) for key, blocks in grouped.items()}))
+    tensors = {key: StoredTensor(blocks) for key, blocks in grouped.items()}
+    (folder / INDEX).write_bytes(pickle.dumps(_torch_metadata(tensors)))
     torch.save({}, common := io.BytesIO())  # torch.save to a file would raise no OSError on a full disk.
     (folder / "common.pt").write_bytes(common.getvalue())
     (folder / "metadata.json").write_text(json.dumps({"sharded_backend": "torch_dist", "sharded_backend_version": 1}))
+
+
+def _torch_metadata(tensors: Mapping[str, StoredTensor]) -> metadata.Metadata:
+    described: dict[str, metadata.STORAGE_TYPES] = {}
+    places = {}
+    for key, tensor in tensors.items():
+        chunks = []
+        for number, block in enumerate(tensor.blocks):
+            chunks.append(metadata.ChunkStorageMetadata(torch.Size(block.box.corner), torch.Size(block.box.size)))
+            place = filesystem._StorageInfo(block.file, block.offset, block.length)
+            vars(place)["checksum"] = block.checksum  # This is our own field, which other readers ignore.
+            places[metadata.MetadataIndex(key, block.box.corner, number)] = place
+        properties = metadata.TensorProperties(tensor.dtype)
+        described[key] = metadata.TensorStorageMetadata(properties, torch.Size(tensor.shape), chunks)
+    return metadata.Metadata(described, storage_data=places, version=filesystem.CURRENT_DCP_VERSION)
 
 
 def read_index(folder: Path, checksum: int | None = None) -> dict[str, StoredTensor]:
