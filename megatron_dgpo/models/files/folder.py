@@ -77,9 +77,9 @@ class ModelFolder:
     def _digest(self, start: str, entries: Sequence[Entry]) -> str:
         digest, ends = hashlib.sha256(start.encode()), (0, self.shape.layers - 1)
         for entry in entries:
-            sampled = entry.layer in ends or (entry.split is None and entry.expert is None)
-            for name in entry.sources if sampled else ():
-                digest.update(self.read(name)[:256].float().numpy().tobytes())
+            if entry.layer in ends or (entry.split is None and entry.expert is None):
+                for name in entry.sources:
+                    digest.update(self.read(name)[:256].float().numpy().tobytes())
         return digest.hexdigest()
 
     def weights(self) -> Iterator[tuple[str, Tensor]]:
