@@ -8,7 +8,7 @@ import json
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import torch.nn.functional as F
@@ -23,8 +23,6 @@ class ModelSpec:
     """Describes how a family differs from Llama, whose layers have RMSNorm, rotary attention and a SwiGLU MLP."""
 
     architecture: str
-    defaults: Mapping[str, int]
-    """These are transformers' values for the keys that config.json may leave out."""
     qkv_bias: bool = False
     qk_norm: bool = False
     moe: bool = False
@@ -32,15 +30,14 @@ class ModelSpec:
     """This key of config.json turns on sliding-window attention, which is refused."""
 
 
-_QWEN = {"max_position_embeddings": 32768}
-_QWEN_MOE = {"num_key_value_heads": 4, "num_experts_per_tok": 8, "moe_intermediate_size": 768}
-_QWEN_MOE |= {"num_experts": 128, "num_local_experts": 128}
 FAMILIES = {  # The keys are config.json's model_type.
-    "qwen2": ModelSpec("Qwen2ForCausalLM", _QWEN, qkv_bias=True),
-    "qwen3": ModelSpec("Qwen3ForCausalLM", _QWEN | {"head_dim": 128}, qk_norm=True),
-    "qwen3_moe": ModelSpec("Qwen3MoeForCausalLM", _QWEN | _QWEN_MOE, qk_norm=True, moe=True),
-    "llama": ModelSpec("LlamaForCausalLM", {"max_position_embeddings": 2048}),
+    "qwen2": ModelSpec("Qwen2ForCausalLM", qkv_bias=True),
+    "qwen3": ModelSpec("Qwen3ForCausalLM", qk_norm=True),
+    "qwen3_moe": ModelSpec("Qwen3MoeForCausalLM", qk_norm=True, moe=True),
+    "llama": ModelSpec("LlamaForCausalLM"),
 }
+# transformers would take these from one model of the family, but a config.json without them is refused.
+_REQUIRED = ("hidden_size", "intermediate_size", "num_attention_heads", "num_hidden_layers", "vocab_size")
 # Megatron's Llama 3 rotary scaling takes a factor and fixes the rest at these values.
 _LLAMA3_ROPE = {"low_freq_factor": 1, "high_freq_factor": 4, "original_max_position_embeddings": 8192}
 _ORIGINAL = "in config.json, write the value that the model was saved with"
@@ -137,11 +134,12 @@ def read_shape(config: Mapping[str, Any]) -> ModelShape:
             "the layers of one of these and no sliding window, write that model_type in config.json and remove "
             "architectures; otherwise choose another model"
         )
-    spec, rope = FAMILIES[family], rope_settings(config)
-    _refuse_variants(config, spec, rope)
+    spec, defaults, rope = FAMILIES[family], _defaults(family), rope_settings(config)
+    _refuse_variants({**defaults, **config}, spec, rope)
+    values = defaults | {key: value for key, value in config.items() if value is not None}
 
-    def size(key: str, default: int | None = None) -> int:
-        value = spec.defaults.get(key, default) if config.get(key) is None else config[key]
+    def size(key: str, derived: int | None = None) -> int:
+        value = values.get(key, derived)
         if type(value) is not int or value < 1:
             raise DgpoError(f"{key} must be a positive integer, not {value!r}; {_ORIGINAL}")
         return value
@@ -159,7 +157,7 @@ def read_shape(config: Mapping[str, Any]) -> ModelShape:
     experts, positions = None, size("max_position_embeddings")
     if spec.moe:
         count = size("num_local_experts" if "num_local_experts" in config else "num_experts")
-        experts = Experts(count, size("num_experts_per_tok"), bool(config.get("norm_topk_prob")))
+        experts = Experts(count, size("num_experts_per_tok"), bool(values["norm_topk_prob"]))
         if experts.active > count:
             raise DgpoError(f"num_experts_per_tok ({experts.active}) is more than the {count} experts; {_ORIGINAL}")
     yarn = read_yarn(rope, positions) if rope_kind(rope) == "yarn" else None
@@ -172,19 +170,32 @@ def read_shape(config: Mapping[str, Any]) -> ModelShape:
         head_size=size("head_dim", width // heads),
         vocab_size=size("vocab_size"),
         max_positions=yarn.positions if yarn else positions,
-        norm_epsilon=number("rms_norm_eps", config.get("rms_norm_eps") or 1e-6),
+        norm_epsilon=number("rms_norm_eps", values["rms_norm_eps"] or defaults["rms_norm_eps"]),
         rope_theta=number("rope_theta", rope["rope_theta"]),
         llama3_rope_factor=number("the rope scaling's factor", rope["factor"]) if rope_kind(rope) == "llama3" else None,
         qkv_bias=spec.qkv_bias,
         qk_norm=spec.qk_norm,
-        tied=bool(config.get("tie_word_embeddings", False)),
+        tied=bool(values["tie_word_embeddings"]),
         experts=experts,
         yarn=yarn,
     )
 
 
+def _defaults(family: str) -> dict[str, Any]:
+    """Returns the values that transformers' config class has for the keys that config.json may leave out."""
+    from transformers import CONFIG_MAPPING  # The import is slow, and most users of this module read no config.json.
+
+    config_class = CONFIG_MAPPING[family]
+    defaults = {field.name: field.default for field in fields(config_class)}
+    for names in config_class.attribute_map.items():  # These are two names of one key, such as the number of experts.
+        defaults |= dict.fromkeys(names, getattr(config_class(), names[0]))
+    if defaults["num_key_value_heads"] == defaults["num_attention_heads"]:  # Each head then has its own key and value.
+        del defaults["num_key_value_heads"]
+    return {key: value for key, value in defaults.items() if value is not None and key not in _REQUIRED}
+
+
 def _refuse_variants(config: Mapping[str, Any], spec: ModelSpec, rope: Mapping[str, Any]) -> None:
-    architectures, window = config.get("architectures"), config.get(spec.window_key, spec.defaults.get(spec.window_key))
+    architectures, window = config.get("architectures"), config.get(spec.window_key)
     layer_types = config.get("layer_types") or []
 
     def only_if(condition: str, entries: Mapping[str, Any]) -> str:
@@ -204,7 +215,7 @@ def _refuse_variants(config: Mapping[str, Any], spec: ModelSpec, rope: Mapping[s
             ),
         ),
         f"hidden_act {config.get('hidden_act')!r}": (
-            config.get("hidden_act", "silu") != "silu",
+            config["hidden_act"] != "silu",
             only_if("it was trained with SiLU, which is also called swish", {"hidden_act": "silu"}),
         ),
         "attention_bias": (
@@ -212,7 +223,7 @@ def _refuse_variants(config: Mapping[str, Any], spec: ModelSpec, rope: Mapping[s
             only_if("its attention weights have no biases", {"attention_bias": False}),
         ),
         "a dense layer among the MoE layers (mlp_only_layers, decoder_sparse_step)": (
-            spec.moe and (config.get("mlp_only_layers") or config.get("decoder_sparse_step", 1) != 1),
+            spec.moe and (config.get("mlp_only_layers") or config["decoder_sparse_step"] != 1),
             only_if("every layer has experts", {"mlp_only_layers": [], "decoder_sparse_step": 1}),
         ),
         "mlp_bias": (config.get("mlp_bias"), only_if("its MLP weights have no biases", {"mlp_bias": False})),

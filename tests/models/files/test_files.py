@@ -17,6 +17,7 @@ from megatron_dgpo.models.files.convert import convert
 from megatron_dgpo.models.files.export import write_folder
 from megatron_dgpo.models.files.families import read_shape
 from megatron_dgpo.models.files.folder import open_model
+from megatron_dgpo.models.files.shape import Experts
 from megatron_dgpo.models.files.weight_map import hf_shapes
 
 
@@ -36,6 +37,24 @@ def test_the_map_covers_the_real_architectures(public_data, name):
     shape = read_shape(json.loads((path / "config.json").read_text()))
     assert hf_shapes(shape) == {key: tuple(value.shape) for key, value in file_names(model.named_parameters()).items()}
     assert (shape.rope_theta, shape.norm_epsilon) == (config.rope_parameters["rope_theta"], config.rms_norm_eps)
+
+
+@pytest.mark.parametrize(
+    ("family", "kv_heads", "head_size", "positions", "ffn_width", "experts"),
+    [
+        ("qwen2", 8, 16, 32768, 96, None),
+        ("qwen3", 8, 128, 32768, 96, None),
+        ("qwen3_moe", 4, 16, 32768, 768, Experts(128, 8, False)),
+        ("llama", 8, 16, 2048, 96, None),
+    ],
+)
+def test_keys_that_are_left_out_keep_their_defaults(family, kv_heads, head_size, positions, ffn_width, experts):
+    """Checkpoints record the shape, so a release of transformers must not change it."""
+    sizes = {"hidden_size": 128, "intermediate_size": 96, "num_attention_heads": 8, "num_hidden_layers": 2}
+    shape = read_shape(sizes | {"model_type": family, "vocab_size": 10})
+    assert (shape.kv_heads, shape.head_size, shape.max_positions) == (kv_heads, head_size, positions)
+    assert (shape.ffn_width, shape.experts) == (ffn_width, experts)
+    assert (shape.norm_epsilon, shape.rope_theta, shape.tied) == (1e-6, 10000, False)
 
 
 @pytest.mark.parametrize(

@@ -8,12 +8,10 @@ from support.checkpoints import SHAPE
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.models.files.families import FAMILIES, ModelSpec, read_shape
 
-DEFAULTS = {"num_key_value_heads": 8, "max_position_embeddings": 131072, "sliding_window": 4096}
-
 
 @pytest.fixture(autouse=True)
 def _mistral(monkeypatch):
-    monkeypatch.setitem(FAMILIES, "mistral", ModelSpec("MistralForCausalLM", DEFAULTS, window_key="sliding_window"))
+    monkeypatch.setitem(FAMILIES, "mistral", ModelSpec("MistralForCausalLM", window_key="sliding_window"))
 
 
 def test_a_new_family_trains_and_exports_as_transformers_computes_it(tmp_path):
