@@ -9,6 +9,7 @@ from megatron_dgpo.config.schema import Config
 from megatron_dgpo.models.files.folder import ModelFolder
 from megatron_dgpo.models.mcore.critic import Critic
 from megatron_dgpo.models.mcore.ema_reference import EmaReference
+from megatron_dgpo.models.mcore.layers import can_share_prompts
 from megatron_dgpo.models.mcore.memory import (
     clear_caches,
     offload,
@@ -86,4 +87,7 @@ def load_models(
         else:
             frozen = Reference(reference, config.model, pg, policy.shape)
     ema = EmaReference(trained, frozen, config.algorithm) if frozen and config.algorithm.reference_moves else None
-    return Models(trained, frozen, {name: _OTHERS[name](folder, config, pg) for name, folder in others.items()}, ema)
+    also_trained = {name: _OTHERS[name](folder, config, pg) for name, folder in others.items()}
+    if not all(can_share_prompts(one.model.config, pg.device) for one in (frozen, *also_trained.values()) if one):
+        trained.least_saving = None  # Every model runs the policy's micro-batches, and their head sizes may differ.
+    return Models(trained, frozen, also_trained, ema)
