@@ -20,8 +20,8 @@ def _run_torchs_attention(world, allowed):
     from megatron_dgpo.models.mcore.layers import PackedAttention
 
     heads, config = torch.ones(9, 2, 32), tiny_config("local")
-    call = SimpleNamespace(queries=[4, 5], keys=[4, 5])
-    packing = SimpleNamespace(rotate=lambda heads: heads, call=call, context=dist.group.WORLD, shared=None)
+    varlen = SimpleNamespace(queries=[4, 5], keys=[4, 5])
+    packing = SimpleNamespace(rotate=lambda heads: heads, varlen=varlen, context=dist.group.WORLD, shared=None)
     with sdpa_kernel([getattr(SDPBackend, name) for name in allowed]), torch.profiler.profile() as profile:
         PackedAttention(config)(heads, heads, heads, packed_seq_params=packing)
         kernel = attention_kernel(config, world.device)
