@@ -1,14 +1,10 @@
 """A cluster's step, MODELLED: no GPU runs. The baseline is dynamic sampling in plain rounds, at the same costs.
 
-    python benchmarks/cluster.py [--steps 2] [generation] [step] [bubble] [published] [fast] [prompts]
+    python benchmarks/cluster.py [--steps 2] [generation] [step] [published]
 
 Generation is the real scheduler and load balancer on simulated replicas (simulated_generation.py). Updates are the real
 packer's micro-batches through Megatron's schedule, at the rates that `dgpo plan` assumes for an H20. Every figure for
 generation is the mean over keep rates of 0.35, 0.5 and 0.7, unless its row names one.
-
-Two tables have other baselines, and take about a minute each. "fast" is the fast recipe beside the paper's, by the
-formulas of `dgpo plan` at the keep rate that each step gets in simulated_epochs.py. "prompts" is the load balancer
-beside one that does not keep a group together.
 """
 
 import argparse
@@ -16,30 +12,24 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
-from statistics import fmean, harmonic_mean
+from statistics import fmean
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
-from simulated_epochs import keep_rates
 from simulated_generation import Simulation, in_rounds
 
 from megatron_dgpo.config.loading import load_config
-from megatron_dgpo.models.batching.sizing import Sizing
 from megatron_dgpo.models.files.families import read_shape
-from megatron_dgpo.rollout.engines import load_balancer
-from megatron_dgpo.training.planning.generation_time import FP8_SPEEDUP, decoder, generation_seconds
+from megatron_dgpo.training.planning.generation_time import decoder, generation_seconds
 from megatron_dgpo.training.planning.layouts import Hardware, estimate
 from megatron_dgpo.training.planning.memory import Layout, Workload
 from megatron_dgpo.training.planning.responses import Responses
-from megatron_dgpo.training.planning.update_time import update_time
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 GPU_BYTES, KEEP_RATES = 96 * 10**9, (0.35, 0.5, 0.7)
 SPLITS = (5, 6, 7, 8)  # of 16 nodes, in the overlapped recipe
 KEYS = "hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads", "num_key_value_heads"
 SHAPES = {"32b": (5120, 27648, 64, 40, 8), "7b": (3584, 18944, 28, 28, 4)}  # Qwen2.5's
-PIPELINED = "parallel={tensor: 4, pipeline: 2}"
 LENGTHS = {
     "mean 8,000": Responses(8000, 20480, 0.5),
     "heavier tail": Responses(8000, 20480, 0.5, sigma=1.1),
@@ -47,13 +37,6 @@ LENGTHS = {
 }
 # From verl's "Fully Async Policy Trainer" page: Qwen2.5-Math-7B, DAPO's loss, colocated on H20s, 512 x 16 responses.
 PUBLISHED = {32: (357, 108, 270), 64: (151, 70, 133), 128: (178, 54, 114)}
-
-
-class FewestBatches(Sizing):
-    """Fills every micro-batch to the token budget."""
-
-    def target(self, total: int) -> int:
-        return self.budget
 
 
 def workload(recipe: str, *overrides: str) -> Workload:
@@ -81,17 +64,8 @@ def generation(recipe: str, design: str, responses: Responses, gpus: int, steps:
     return fmean(simulated(*case).seconds(steps) for case in cases)
 
 
-def training(work: Workload, responses: Responses, gpus: int) -> tuple[float, float]:
-    """Returns a step's seconds, and the pipeline's idle share of an update."""
-    one = estimate(work, layout_of(work, gpus), Hardware(gpus, 8, GPU_BYTES), responses)
-    return one.training_seconds, one.bubble
-
-
-def filled_bubble(responses: Responses, gpus: int) -> float:
-    """Returns the pipeline's idle share of an update if every micro-batch is filled to the token budget."""
-    work = workload("32b", PIPELINED, "train={recompute: full, prompts_per_step: 128}")
-    layout, lengths = layout_of(work, gpus), responses.lengths(work.responses_per_update).tolist()
-    return update_time(work, layout, lengths, responses.prompt, False, FewestBatches(*work.sizing(layout))).bubble
+def training_seconds(work: Workload, responses: Responses, gpus: int) -> float:
+    return estimate(work, layout_of(work, gpus), Hardware(gpus, 8, GPU_BYTES), responses).training_seconds
 
 
 def table(title: str, *headings: str) -> None:
@@ -123,7 +97,7 @@ def show_step(steps: int) -> None:
     table("Seconds a step on 128 GPUs", "recipe", "generation in rounds", "generation", "updates", "whole step")
     for model, responses in (("7b", Responses(4000, 10240, 0.5)), ("32b", LENGTHS["mean 8,000"])):
         rounds, ours = (generation(model, design, responses, 128, steps) for design in ("rounds", "on-policy"))
-        colocated = training(workload(model), responses, 128)[0]
+        colocated = training_seconds(workload(model), responses, 128)
         row(model, *(f"{x:,.0f}" for x in (rounds, ours, colocated)), beside(ours + colocated, rounds + colocated))
     table("Seconds a step on 128 GPUs, 32B", "keep rate", "colocated", *(f"{n} nodes generate" for n in SPLITS))
     work, cells = workload("32b_overlapped"), []
@@ -131,17 +105,11 @@ def show_step(steps: int) -> None:
         case = replace(responses, keep_rate=rate)
         cells.append([simulated(workload("32b"), case, 128).seconds(steps) + colocated])
         for nodes in SPLITS:
-            updates = training(work, case, 128 - 8 * nodes)[0]  # more steps, since the first ones leave a lead
+            updates = training_seconds(work, case, 128 - 8 * nodes)
+            # This simulates more steps, because the servers get ahead during the first ones.
             cells[-1].append(simulated(work, case, 8 * nodes).seconds(3 * steps, updates) + updates)
         row(rate, *(f"{seconds:,.0f}" for seconds in cells[-1]))
     row("mean", *(f"{seconds:,.0f}" for seconds in np.mean(cells, 0)))
-
-
-def show_bubble(_steps: int) -> None:
-    table("Pipeline idle, 32B at TP4 x PP2 on 128 GPUs", "lengths", "full micro-batches", "ours")
-    for name, responses in LENGTHS.items():
-        ours = training(workload("32b", PIPELINED), responses, 128)[1]
-        row(name, f"{filled_bubble(responses, 128):.1%}", f"{ours:.1%}")
 
 
 def show_published(_steps: int) -> None:
@@ -158,41 +126,8 @@ def show_published(_steps: int) -> None:
             row(mean, gpus, *(f"{x:.2f}" for x in (*ours / theirs, ours.sum() / sum(theirs))))
 
 
-def show_fast(_steps: int) -> None:
-    """The first row is the main case. The others show how much it depends on the keep rate and on the drift."""
-    responses, paper, fast = LENGTHS["mean 8,000"], workload("32b"), workload("32b_fast")
-    updates = {name: training(work, responses, 128)[0] for name, work in (("paper", paper), ("fast", fast))}
-
-    def generating(work: Workload, rates: list[float]) -> float:
-        return fmean(generation_seconds(work, replace(responses, keep_rate=rate), 128, GPU_BYTES) for rate in rates)
-
-    title = f"Seconds a step over 500 steps on 128 GPUs, if FP8 generates {FP8_SPEEDUP} times as fast"
-    sums = "the paper's: generation + training", "the fast recipe's", "speed", "speed without FP8"
-    table(title, "keep rate", "half-life of the drift, steps", "keep rate with skipping", *sums)
-    for keep_rate, half_life in ((0.5, 250), (0.5, 50), (0.35, 250), (0.7, 250)):
-        plain, skipping = (keep_rates(work.config, keep_rate, half_life) for work in (paper, fast))
-        slow, quick, in_bf16 = (
-            generating(paper, plain),
-            *(generating(one, skipping) for one in (fast, fast.unquantised)),
-        )
-        speeds = (f"{(slow + updates['paper']) / (seconds + updates['fast']):.3f}x" for seconds in (quick, in_bf16))
-        times = f"{slow:,.0f} + {updates['paper']:,.0f}", f"{quick:,.0f} + {updates['fast']:,.0f}"
-        row(f"{harmonic_mean(plain):.2f}", half_life, f"{harmonic_mean(skipping):.2f}", *times, *speeds)
-
-
-def show_prompts(steps: int) -> None:
-    table("Seconds of generation a step, 32B on 128 GPUs, keep rate 0.5", "prompt", "mean response", "spread", "ours")
-    for prompt, mean in ((2048, 256), (2048, 2048), (2048, 8000), (150, 8000)):
-        case = workload("32b"), Responses(mean, min(20480, 4 * mean), 0.5, prompt=prompt), 128
-        with patch.object(load_balancer, "_LEAD_PREFILLS", 0):
-            spread = simulated(*case, partial(Simulation, prefix_cache=True)).seconds(steps)
-        ours = simulated(*case, partial(Simulation, prefix_cache=True)).seconds(steps)
-        row(f"{prompt:,}", f"{mean:,}", f"{spread:,.0f}", beside(ours, spread))
-
-
 def main() -> None:
-    tables = {"generation": show_generation, "step": show_step, "bubble": show_bubble, "published": show_published}
-    tables |= {"fast": show_fast, "prompts": show_prompts}
+    tables = {"generation": show_generation, "step": show_step, "published": show_published}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--steps", type=int, default=2)
     parser.add_argument("tables", nargs="*", default=list(tables))

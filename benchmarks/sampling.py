@@ -35,7 +35,7 @@ def main() -> None:
     }
     print("| mode | seconds of generation a step | over the limit | tokens beyond the need |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as name:
-        config, limit = write_job(Path(name), REWARD, num_hidden_layers=2), None
+        config, limit = write_job(Path(name), REWARD), None
         for mode, overrides in modes.items():
             job = "rollout.engine=vllm", f"train.steps={args.steps}", *overrides, *args.overrides
             steps = train(config, Path(name, mode), *job)[1:]

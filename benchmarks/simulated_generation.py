@@ -61,15 +61,12 @@ def in_rounds(config: Config, costs: Decoder, responses: Responses, replicas: in
 
 
 class Simulation:
-    def __init__(
-        self, config: Config, costs: Decoder, responses: Responses, replicas: int, prefix_cache: bool = False
-    ) -> None:
+    def __init__(self, config: Config, costs: Decoder, responses: Responses, replicas: int) -> None:
         self.config, self.responses, self.clock = config, responses, 0.0
-        self.replicas = [SimulatedReplica(costs, config.rollout.max_sequences, prefix_cache) for _ in range(replicas)]
+        self.replicas = [SimulatedReplica(costs, config.rollout.max_sequences) for _ in range(replicas)]
         self.scheduler = Scheduler(config, self._requests, Order((PROBLEMS,), config.seed))
         self.balancer, self.fates = LoadBalancer(), []
         self.rewards: dict[int, bool] = {}
-        self.restarted: list[float] = []
         work = config.train.prompts_per_step * config.rollout.group_size * responses.mean * costs.token / replicas
         self.tick = (4 * work + responses.mean * (costs.overhead + costs.weights)) / _TICKS
 
@@ -81,9 +78,8 @@ class Simulation:
             self._abort(self.scheduler.begin(step))
             self._run(self.scheduler.is_done)
             times.append(self.clock - start)
-            taken, too_stale = self.scheduler.take()
+            _, too_stale = self.scheduler.take()
             self._abort(too_stale)
-            self.restarted.append(taken.metrics.get("rollout/groups_restarted", 0))
             self.balancer.end_step()
             end = self.clock + training
             self._run(lambda end=end: self.clock >= end)
@@ -122,9 +118,7 @@ class Simulation:
                 for key, request in commands.add.items():
                     length, self.rewards[key] = self.fates[request.seed]
                     begun = len(request.partial.response_ids) if request.partial else 0
-                    self.replicas[number].waiting.append(
-                        Response(key, self.responses.prompt, length, begun, draw=request.draw)
-                    )
+                    self.replicas[number].waiting.append(Response(key, self.responses.prompt, length, begun))
             self.clock += self.tick
             finished = [replica.advance(self.clock) for replica in self.replicas]
 

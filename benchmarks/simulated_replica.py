@@ -1,8 +1,7 @@
 """A vLLM replica in simulated time, at the costs of `planning.generation_time.Decoder`.
 
 Like vLLM, it admits a response while the cache has room for what it holds now. When the cache is full it preempts the
-newest, and later computes it again. With `prefix_cache` it computes each group's prompt only once, though it still
-counts that prompt's memory for every response.
+newest, and later computes it again.
 """
 
 import heapq
@@ -23,13 +22,11 @@ class Response:
     done: int = 0
     """It had this many tokens when it was last admitted, at the replica's decode step `since`."""
     since: int = 0
-    draw: int | None = None
 
 
 class SimulatedReplica:
-    def __init__(self, costs: Decoder, slots: int, prefix_cache: bool = False) -> None:
-        self.costs, self.slots, self.prefix_cache = costs, slots, prefix_cache
-        self.cached_draws: set[int | None] = set()
+    def __init__(self, costs: Decoder, slots: int) -> None:
+        self.costs, self.slots = costs, slots
         self.waiting: deque[Response] = deque()
         self.running: dict[int, Response] = {}
         self.ends: list[tuple[int, int]] = []
@@ -46,7 +43,6 @@ class SimulatedReplica:
         return response
 
     def empty_cache(self) -> None:
-        self.cached_draws.clear()
         self.waiting.extendleft([self.remove(key) for key in reversed(list(self.running))])
 
     def advance(self, until: float = math.inf) -> list[Response]:
@@ -86,9 +82,8 @@ class SimulatedReplica:
                 break
             one = self.waiting.popleft()
             one.since, self.running[one.key] = self.step, one
-            hit = (one.prompt - 1) // _BLOCK * _BLOCK if self.prefix_cache and one.draw in self.cached_draws else 0
-            self.cached_draws.add(one.draw)
-            self.used, self.clock = self.used + held, self.clock + self.costs.prefill(held) - self.costs.prefill(hit)
+            self.used += held
+            self.clock += self.costs.prefill(held)
             heapq.heappush(self.ends, (self._end_of(one.key), one.key))
         while self.used + _BLOCK * len(self.running) > self.costs.capacity:
             self.waiting.appendleft(self.remove(next(reversed(self.running))))

@@ -11,15 +11,15 @@ from transformers import Qwen2Config, Qwen2ForCausalLM
 
 from megatron_dgpo.commands.demo.build import byte_tokenizer
 
-HERE = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[1]
 SHAPE = {"hidden_size": 256, "intermediate_size": 768, "num_attention_heads": 4, "num_key_value_heads": 2}
 
 
-def write_job(folder: Path, reward: str, **shape: int) -> Path:
+def write_job(folder: Path, reward: str) -> Path:
     """The model stops at each token with a fixed probability, and a learning rate of 0 keeps it so."""
     tokenizer = byte_tokenizer()
     torch.manual_seed(0)
-    config = Qwen2Config(vocab_size=len(tokenizer), initializer_range=0.005, **SHAPE | {"num_hidden_layers": 4} | shape)
+    config = Qwen2Config(vocab_size=len(tokenizer), initializer_range=0.005, num_hidden_layers=2, **SHAPE)
     Qwen2ForCausalLM(config).save_pretrained(folder / "model")
     tokenizer.save_pretrained(folder / "model")
     (folder / "data.jsonl").write_text("".join(json.dumps({"prompt": f"{n:03}" * 32}) + "\n" for n in range(1000)))
@@ -39,18 +39,10 @@ def write_job(folder: Path, reward: str, **shape: int) -> Path:
     return folder / "config.yaml"
 
 
-def start(config: Path, run: Path, *overrides: str) -> subprocess.Popen[bytes]:
-    command = [sys.executable, "-P", "-m", "megatron_dgpo", "train", config, f"output_dir={run}", *overrides]
-    environment = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(HERE.resolve())}
-    return subprocess.Popen(command, env=environment, stdout=sys.stderr)
-
-
 def train(config: Path, run: Path, *overrides: str) -> list[dict]:
     """Trains, and returns the metrics of every step."""
-    if start(config, run, *overrides).wait():
+    command = [sys.executable, "-P", "-m", "megatron_dgpo", "train", config, f"output_dir={run}", *overrides]
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT.resolve())}
+    if subprocess.run(command, env=environment, stdout=sys.stderr).returncode:
         sys.exit(1)
-    return read(run / "metrics.jsonl")
-
-
-def read(path: Path) -> list[dict]:
-    return list(map(json.loads, path.read_text().splitlines()))
+    return list(map(json.loads, (run / "metrics.jsonl").read_text().splitlines()))

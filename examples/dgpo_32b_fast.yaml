@@ -1,5 +1,5 @@
 # The paper's 32B job with less work in each step, for 16 nodes of 8 H20. It has not been run on a GPU.
-# It does not reproduce the paper: each comment says what its setting changes. docs/performance.md models the gain.
+# It does not reproduce the paper: each comment says what its setting changes.
 #   DGPO_CONFIG=examples/dgpo_32b_fast.yaml sbatch slurm/dgpo_32b.sh
 extends: dgpo_32b.yaml
 output_dir: runs/dgpo-32b-fast
