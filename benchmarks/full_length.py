@@ -8,7 +8,6 @@ reserve stands for all that a GPU holds beside tensors. --tiny shrinks the model
 """
 
 import argparse
-import re
 import tempfile
 from pathlib import Path
 
@@ -22,7 +21,7 @@ from megatron_dgpo.config.loading import load_config
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.models.files.folder import read_architecture
 from megatron_dgpo.models.files.lora import adapted_shapes
-from megatron_dgpo.training.planning.devices import DEVICES, H20
+from megatron_dgpo.training.planning.devices import H20, find_device
 from megatron_dgpo.training.planning.layouts import Estimate, Hardware, estimate
 from megatron_dgpo.training.planning.memory import ASSUMED_PROMPT_TOKENS, RESERVE, Workload
 from megatron_dgpo.training.planning.responses import Responses
@@ -37,8 +36,7 @@ def this_device() -> Hardware:
     if not CUDA:
         return Hardware(1, 1, psutil.virtual_memory().total + RESERVE)
     properties = torch.cuda.get_device_properties(0)
-    known = (one for one in DEVICES.values() if re.search(rf"\b{one.name}\b", properties.name))
-    return Hardware(1, 1, properties.total_memory, device=next(known, H20))
+    return Hardware(1, 1, properties.total_memory, device=find_device(properties.name) or H20)
 
 
 def planned(config: Config, hardware: Hardware, prompt: int, response: int) -> Estimate:

@@ -41,12 +41,13 @@ def write_model(folder: Path, size: str, mean_length: int | None = None) -> Path
         special["eos_token_id"] = [tokenizer.eos_token_id, *ends]
     for part in (config, tokenizer, GenerationConfig(**special)):
         part.save_pretrained(folder)
-    _write_weights(folder, hf_shapes(read_shape(config.to_dict())))
+    write_weights(folder, config.to_dict())
     return folder
 
 
-def _write_weights(folder: Path, shapes: dict[str, tuple[int, ...]]) -> None:
+def write_weights(folder: Path, config: dict[str, Any]) -> None:
     """Each tensor repeats a pool of random numbers from a place of its own. Drawing all of 7B would take a minute."""
+    shapes = hf_shapes(read_shape(config))
     torch.manual_seed(0)
     pool, files = (0.02 * torch.randn(_POOL)).bfloat16(), {}
     for number, (_, names) in enumerate(groupby(shapes, key=lambda name: name.split(".")[:3])):

@@ -25,18 +25,17 @@ from unittest.mock import patch
 
 import numpy as np
 import torch
-from safetensors.torch import save_file
+from device import CUDA, DTYPE_NAME, clock, describe, peak_bytes, reset_peak
+from random_qwen import write_weights
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import megatron_dgpo.runtime.setup  # noqa: F401
 from megatron_dgpo.algorithm.head import sweep
-from megatron_dgpo.algorithm.head.tiles import operand_dtype
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.models.files.critic import open_critic
 from megatron_dgpo.models.files.families import read_shape
 from megatron_dgpo.models.files.folder import open_model
-from megatron_dgpo.models.files.weight_map import hf_shapes
 from megatron_dgpo.runtime.local import run_local
 from megatron_dgpo.samples import Sample, Score
 from megatron_dgpo.training.job import Job
@@ -77,9 +76,7 @@ def write_model(folder: Path, width: int) -> None:
     }
     config["vocab_size"] = round(0.0835 * LAYERS * read_shape(config).layer_products / width)
     (folder / "config.json").write_text(json.dumps(config))
-    shapes = hf_shapes(read_shape(config))
-    tensors = {name: torch.randn(size) * 0.02 + ("norm" in name) for name, size in shapes.items()}
-    save_file({name: tensor.bfloat16() for name, tensor in tensors.items()}, folder / "model.safetensors")
+    write_weights(folder, config)
 
 
 def partitions_only(self, sums, shifts, *tiles) -> None:
@@ -89,23 +86,24 @@ def partitions_only(self, sums, shifts, *tiles) -> None:
 
 def counted(function, seconds: list[float]):
     def timed(*arguments, **options):
-        start, result = time.perf_counter(), function(*arguments, **options)
+        start = time.perf_counter()
+        result = function(*arguments, **options)
         seconds[-1] += time.perf_counter() - start
         return result
 
     return timed
 
 
-def peak_bytes(update, held: int) -> int:
-    if torch.cuda.is_available():
-        torch.cuda.reset_peak_memory_stats()
-        before = torch.cuda.memory_allocated()
+def added_bytes(update) -> int:
+    """Returns the peak of the tensors that an update allocates. A CPU process's own peak would be too coarse."""
+    if CUDA:
+        before = reset_peak()
         update()
-        return held + torch.cuda.max_memory_allocated() - before
+        return peak_bytes() - before
     with torch.profiler.profile(profile_memory=True) as profiler:
         update()
     events = [event for event in profiler.profiler.kineto_results.events() if event.name() == "[memory]"]
-    return held + int(np.cumsum([event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]).max())
+    return int(np.cumsum([event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]).max())
 
 
 def compare(folder: Path, args: argparse.Namespace, world) -> None:
@@ -115,56 +113,50 @@ def compare(folder: Path, args: argparse.Namespace, world) -> None:
     from megatron_dgpo.training.monitoring.run_log import RunLog
     from megatron_dgpo.training.trainer import Trainer
 
-    dtype = str(operand_dtype(torch.bfloat16, world.device)).removeprefix("torch.")
-    settings = {"output_dir": folder, "model": {"path": str(folder), "dtype": dtype}, "data": {"train": "-"}}
+    settings = {"output_dir": folder, "model": {"path": str(folder), "dtype": DTYPE_NAME}, "data": {"train": "-"}}
     model, rng = open_model(str(folder)), np.random.default_rng(0)
     job = Job(make_config(settings), model, model, None, [])
     ids = partial(rng.integers, model.shape.vocab_size, dtype=np.int32)
     group = [Sample(ids(size=16), ids(size=args.tokens // 4 - 15), Score(n % 2)) for n in range(4)]
     with init_process_groups(job.config.parallel, world.device, 0) as groups:
         critic = open_critic(str(folder), job.config.parallel, None)
-        models, differing = (
-            load_models(job.policy, job.reference, job.config, groups, {"critic": critic}),
-            {name: [] for name in NAMES},
-        )
+        models = load_models(job.policy, job.reference, job.config, groups, {"critic": critic})
+        differing = {name: [] for name in NAMES}
 
         def update(name: str) -> float:
-            own = replace(
-                job,
-                config=make_config(
-                    settings, [f"algorithm={{name: {name}, kl_coef: {0.001 * (name in NAMES[:2])}}}", "critic.lr=0"]
-                ),
-            )
+            kl_coef = 0.001 if name in ("ppo", "grpo") else 0.0
+            overrides = [f"algorithm={{name: {name}, kl_coef: {kl_coef}}}", "critic.lr=0"]
+            own = replace(job, config=make_config(settings, overrides))
             others = models.others if name == "ppo" else {}
             used = Models(models.policy, None if name == "dapo" else models.reference, others, None)
-            trainer, metrics = (
-                Trainer(own, world, used, (None, None, None), RunLog(own, world)),
-                StepMetrics(world, True),
-            )
+            trainer = Trainer(own, world, used, (None, None, None), RunLog(own, world))
+            metrics = StepMetrics(world, True)
             differing[name].append(0.0)
             sums = sweep.Sweep._add_sums if name == "dgpo" else partitions_only
             trainer.loss = counted(trainer.loss, differing[name])
             with patch.object(sweep.Sweep, "_add_sums", counted(sums, differing[name])):
-                start = time.perf_counter()
-                trainer.objective.begin_step(1, batches := trainer.pack([group]), metrics)
+                start = clock()
+                batches = trainer.pack([group])
+                trainer.objective.begin_step(1, batches, metrics)
                 trainer.backward(batches, metrics, first_update=True)
                 with metrics.timing("update"):
                     trainer.policy.step(0)
                 trainer.objective.update_models(1, batches, metrics)
-                return time.perf_counter() - start
+                return clock() - start
 
         def held(name: str) -> int:
             tensors = [] if name == "dapo" else list(models.reference.model.parameters())
-            for one in models.trained[: 1 + (name == "ppo")]:
+            trained = models.trained if name == "ppo" else [models.policy]
+            for one in trained:
                 tensors += [*(x for w in one.model.parameters() for x in (w, w.main_grad)), *one.optimizer_tensors()]
             return sum(x.nbytes for x in tensors)
 
         update("ppo")
-        memory = {name: peak_bytes(partial(update, name), held(name)) for name in NAMES}
+        memory = {name: held(name) + added_bytes(partial(update, name)) for name in NAMES}
         counts = {name: operations(partial(update, name)) for name in NAMES}
         rounds = [{name: update(name) for name in np.roll(NAMES, n).tolist()} for n in range(args.repeats)]
 
-    print(f"\nwidth {args.width}, {args.tokens} tokens, {dtype}, {world.device}; quartiles of {len(rounds)} rounds")
+    print(f"\nwidth {args.width}, {args.tokens} tokens, {DTYPE_NAME}, {describe()}; quartiles of {len(rounds)} rounds")
     print("| Over GRPO's | Time | Operations | Peak memory | The paper's time | Its memory |\n" + "|---" * 6 + "|")
     for name in (name for name in NAMES if name != "grpo"):
         low, middle, high = statistics.quantiles([100 * (one[name] / one["grpo"] - 1) for one in rounds])
@@ -172,7 +164,7 @@ def compare(folder: Path, args: argparse.Namespace, world) -> None:
         print(f"| {name.upper()} | {middle:+.1f}% ({low:+.1f} to {high:+.1f}) | {more} | {PAPER.get(name, '|')} |")
     seconds = statistics.median(one["grpo"] for one in rounds)
     print(f"GRPO: {seconds:.3g} s, {counts['grpo']:.3g} operations, {memory['grpo'] / 2**20:.0f} MiB")
-    if world.device.type == "cpu":  # a GPU's clock would need a synchronisation at each call
+    if not CUDA:  # a GPU's clock would need a synchronisation at each call
         own, other = (statistics.median(differing[name][-len(rounds) :]) for name in ("dgpo", "grpo"))
         share = (own - other) / statistics.median(one["grpo"] for one in rounds)
         print(f"In the code that differs: DGPO {own:.4f} s, GRPO {other:.4f} s, {share:+.2%} of an update", flush=True)
