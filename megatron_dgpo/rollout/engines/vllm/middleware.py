@@ -1,75 +1,88 @@
-"""This ASGI middleware stands in front of vLLM. It checks the secret, serves our own routes and compacts replies."""
+"""The middleware in front of vLLM's server. It checks the secret, serves our own routes and compacts replies.
 
+Only a server's process may import this module, because Starlette comes with vLLM.
+"""
+
+import hmac
 import os
-import re
-from typing import Any
 
 import msgspec
+from starlette.authentication import AuthenticationBackend, AuthenticationError
+from starlette.background import BackgroundTask
+from starlette.middleware.authentication import AuthenticationMiddleware
+from starlette.middleware.base import BaseHTTPMiddleware, RequestResponseEndpoint
+from starlette.requests import HTTPConnection, Request
+from starlette.responses import PlainTextResponse, Response
+from starlette.types import ASGIApp
+from vllm.entrypoints.serve.instrumentator.health import health
+from vllm.v1.metrics.prometheus import get_prometheus_registry
 
-from megatron_dgpo.rollout.engines.vllm.secret import RequireSecret
+from megatron_dgpo.rollout.engines.vllm.secret import given_secret, header
 from megatron_dgpo.rollout.engines.vllm.wire import COMPACT, GENERATE, RESTART, STATUS, Status, compacted
 
 
-class Front(RequireSecret):
-    def __init__(self, app: Any) -> None:
-        super().__init__(self._route)
-        self.vllm, self.fresh = app, True
+class Front(AuthenticationMiddleware):
+    """Refuses every HTTP request and WebSocket that lacks the secret, before any route sees it."""
 
-    async def _route(self, scope: dict[str, Any], receive: Any, send: Any) -> None:
-        path = scope.get("path") if scope["type"] == "http" else None
+    def __init__(self, app: ASGIApp) -> None:
+        super().__init__(_Routes(app), _SecretCheck(), on_error=lambda *_: Response(status_code=401))
+
+
+class _SecretCheck(AuthenticationBackend):
+    def __init__(self) -> None:
+        self.expected = header(given_secret())["Authorization"].encode()
+
+    async def authenticate(self, connection: HTTPConnection) -> None:
+        offered = connection.headers.get("Authorization", "").encode("latin-1")
+        if not hmac.compare_digest(offered, self.expected):
+            raise AuthenticationError
+
+
+class _Routes(BaseHTTPMiddleware):
+    """vLLM still aborts the request of a client that has gone, because `call_next` passes the disconnect on."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        super().__init__(app)
+        self.has_weights = False
+
+    async def dispatch(self, request: Request, call_next: RequestResponseEndpoint) -> Response:
+        path = request.scope["path"]
         if path == STATUS:
-            await _answer(send, *await self._status(scope, receive))
-        elif path == RESTART and scope["method"] == "POST":
-            await _answer(send, 200, b"")
-            os._exit(1)  # its supervisor starts another
-        elif path == GENERATE and self.fresh:  # as after a restart that the trainer has yet to notice
-            await _answer(send, 503, b"this server has not been given weights")
-        elif path == GENERATE and dict(scope["headers"]).get(b"accept") == COMPACT.encode():
-            status, content = await self._ask(scope, receive)
-            if status == 200 and content != b"null":  # which is vLLM's answer to a client that has gone
-                await _answer(send, status, compacted(content), COMPACT)
-            else:
-                await _answer(send, status, content)
-        elif path == "/finish_weight_update":
-            status, content = await self._ask(scope, receive)
-            self.fresh &= status != 200
-            await _answer(send, status, content)
-        else:
-            await self.vllm(scope, receive, send)
+            return await self._status(request)
+        if path == RESTART and request.method == "POST":
+            return Response(background=BackgroundTask(os._exit, 1))  # the supervisor starts another server
+        if path == GENERATE and not self.has_weights:  # as after a restart that the trainer has yet to notice
+            return PlainTextResponse("this server has not been given weights", 503)
 
-    async def _status(self, scope: dict[str, Any], receive: Any) -> tuple[int, bytes]:
-        def at(path: str) -> dict[str, Any]:
-            return scope | {"path": path, "raw_path": path.encode(), "headers": []}
+        response = await call_next(request)
+        if response.status_code != 200:
+            return response
+        if path == "/finish_weight_update":
+            self.has_weights = True
+        if path == GENERATE and request.headers.get("Accept") == COMPACT:
+            content = b"".join([part async for part in response.body_iterator])
+            if content == b"null":  # this is vLLM's answer to a client that has gone
+                return Response(content, media_type="application/json")
+            return Response(compacted(content), media_type=COMPACT)
+        return response
 
-        status, content = await self._ask(at("/health"), receive)
-        if status != 200:
-            return status, content
-        metrics = (await self._ask(at("/metrics"), receive))[1].decode()
+    async def _status(self, request: Request) -> Response:
+        response = await health(request)
+        if response.status_code != 200:
+            return response
+        samples = [sample for metric in get_prometheus_registry().collect() for sample in metric.samples]
 
         def total(name: str) -> float:
-            return sum(map(float, re.findall(rf"^vllm:{name}{{.*}} (\S+)$", metrics, re.MULTILINE)))
+            return sum(sample.value for sample in samples if sample.name == f"vllm:{name}")
 
-        capacity = sum(map(int, re.findall(r'kv_cache_size_tokens="(\d+)"', metrics)))
-        counts = (
-            capacity * total("kv_cache_usage_perc"),
-            total("num_preemptions_total"),
-            total("generation_tokens_total"),
+        sizes = (sample.labels.get("kv_cache_size_tokens", "") for sample in samples)
+        capacity = sum(int(size) for size in sizes if size.isdecimal())
+        status = Status(
+            fresh=not self.has_weights,
+            capacity=capacity,
+            used=round(capacity * total("kv_cache_usage_perc")),
+            preemptions=round(total("num_preemptions_total")),
+            tokens=round(total("generation_tokens_total")),
+            quantized=bool(request.app.state.args.quantization),
         )
-        used, preemptions, tokens = map(round, counts)
-        quantized = bool(scope["app"].state.args.quantization)
-        return 200, msgspec.json.encode(Status(self.fresh, capacity, used, preemptions, tokens, quantized))
-
-    async def _ask(self, scope: dict[str, Any], receive: Any) -> tuple[int, bytes]:
-        messages: list[dict[str, Any]] = []
-
-        async def keep(message: dict[str, Any]) -> None:
-            messages.append(message)
-
-        await self.vllm(scope, receive, keep)
-        return messages[0]["status"] if messages else 500, b"".join(one.get("body", b"") for one in messages)
-
-
-async def _answer(send: Any, status: int, content: bytes, content_type: str = "application/json") -> None:
-    headers = [(b"content-type", content_type.encode()), (b"content-length", str(len(content)).encode())]
-    await send({"type": "http.response.start", "status": status, "headers": headers})
-    await send({"type": "http.response.body", "body": content})
+        return Response(msgspec.json.encode(status), media_type="application/json")
