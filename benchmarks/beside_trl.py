@@ -82,7 +82,8 @@ def main() -> None:
         print("| Trainer | First step, seconds | Later steps | Rollout | Mean length | Tokens a second | Peak memory |")
         print("|---" * 7 + "|")
         our_speed = show("DGPO", our_run, responses)
-        their_speed = show("TRL GRPO", their_run := trl(config, noise, args.micro_batch), responses)
+        their_run = trl(config, noise, args.micro_batch)
+        their_speed = show("TRL GRPO", their_run, responses)
     memory = our_run.peak_bytes / their_run.peak_bytes
     setup = f"{args.size}, {DTYPE_NAME}, {describe()}"
     print(f"{our_speed / their_speed:.2f} times TRL's speed in {memory:.2f} of its memory ({setup})")

@@ -57,7 +57,7 @@ def simulated(work: Workload, responses: Responses, gpus: int, run: Callable[...
 @cache
 def generation(recipe: str, design: str, responses: Responses, gpus: int, steps: int) -> float:
     """`design` is "rounds", "on-policy", or what happens at a staleness bound of 1."""
-    stale = [f"rollout={{max_staleness: 1, at_staleness_bound: {design}}}"] * (design in ("wait", "restart"))
+    stale = [f"rollout={{max_staleness: 1, at_staleness_bound: {design}}}"] if design in ("wait", "restart") else []
     cases = [(workload(recipe, *stale), replace(responses, keep_rate=rate), gpus) for rate in KEEP_RATES]
     if design == "rounds":
         return fmean(simulated(*case, partial(in_rounds, steps=steps)) for case in cases)

@@ -29,7 +29,7 @@ def places(digits: tuple[int, ...]) -> list[list[str]]:
         choices
         for k, digit in enumerate(digits)
         for choices in (
-            *([f"<filler {k} {n} {side}>" for side in range(2 - (n in FORCED))] for n in range(FILLERS)),
+            *([f"<filler {k} {n} {side}>" for side in range(1 if n in FORCED else 2)] for n in range(FILLERS)),
             [f"<copy {k} {digit}>"],
             FORKS[2 * k : 2 * k + 2],
         )

@@ -175,7 +175,8 @@ def measure(variant: str, tokens: int, width: int, vocab: int) -> Pass:
     run(*((tokens, vocab) if CUDA else (min(tokens, 64), min(vocab, 1024))))  # this loads or compiles the kernels
     before, start = reset_peak(), clock()
     results = run(tokens, vocab)
-    seconds, gradient_bytes = clock() - start, 4 * weight.numel() if variant == "distill" else weight.nbytes
+    seconds = clock() - start
+    gradient_bytes = 4 * weight.numel() if variant == "distill" else weight.nbytes
     return seconds, peak_bytes() - before - gradient_bytes, [value.mean().item() for value in results]
 
 

@@ -107,7 +107,8 @@ class Study:
 
     def add_the_best_weighting(self, audit: dict) -> str:
         best = max(WEIGHTINGS, key=lambda name: audit["rules"][name]["low"])
-        self.methods[method := f"DGPO, {best}"] = {"weighting": best}
+        method = f"DGPO, {best}"
+        self.methods[method] = {"weighting": best}
         return method
 
     def accuracy(self, method: str, rate: float, seed: int, split: str = "heldout") -> float:
@@ -127,7 +128,8 @@ def table(results: dict[str, dict]) -> str:
         cells = [name, f"{one['rate']:g}", interval(one["accuracies"]), "", "1", "1", "0"]
         if audit := one["audit"]:
             paired = [a - b for a, b in zip(one["accuracies"], results["GRPO"]["accuracies"], strict=True)]
-            lift = "{lift:.3f} ({low:.3f} to {high:.3f})".format(**(rule := audit["rules"]["run"]))
+            rule = audit["rules"]["run"]
+            lift = "{lift:.3f} ({low:.3f} to {high:.3f})".format(**rule)
             cells[3:] = interval(paired, "+"), lift, f"{audit['gradient_cosine']:.5f}", f"{rule['weight_std']:.3f}"
         lines.append(f"| {' | '.join(cells)} |")
     return "\n".join(lines)

@@ -18,7 +18,7 @@ GROUPS, SIZE = 128, 4
 REWARD = """
 import zlib
 def score(prompt, response, answer):
-    return zlib.crc32(response.encode()) * (int(prompt[:3]) % 10 < 7)
+    return zlib.crc32(response.encode()) if int(prompt[:3]) % 10 < 7 else 0
 """
 
 

@@ -72,7 +72,8 @@ class Simulation:
 
     def seconds(self, steps: int, training: float = 0) -> float:
         """Returns a step's mean wait, after a first step that learns the lengths. Servers go on during `training`."""
-        times, skipped = [], 1 + bool(self.config.rollout.max_staleness)
+        times = []
+        skipped = 2 if self.config.rollout.max_staleness else 1
         for step in range(1, steps + skipped + 1):
             start = self.clock
             self._abort(self.scheduler.begin(step))

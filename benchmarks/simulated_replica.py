@@ -58,11 +58,9 @@ class SimulatedReplica:
             if until < math.inf:
                 steps = min(steps, max(1, int((until - self.clock) / first)))
             self.clock += steps * (first + growth * (steps - 1) / 2)
-            self.step, self.used, self.tokens = (
-                self.step + steps,
-                self.used + steps * batch,
-                self.tokens + steps * batch,
-            )
+            self.step += steps
+            self.used += steps * batch
+            self.tokens += steps * batch
             while self.ends and self.ends[0][0] <= self.step:
                 end, key = heapq.heappop(self.ends)
                 if self._end_of(key) == end:

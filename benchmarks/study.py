@@ -127,7 +127,7 @@ def plot(results: dict[str, list[dict]], path: Path) -> None:
                 means = [statistics.mean(step) for step in zip(*(one["curve"] for one in seeds), strict=True)]
                 colour, dashes = line_style(number)
                 axes.plot(range(1, len(means) + 1), means, color=colour, linestyle=dashes, label=name)
-        axes.set(xlabel="step", ylabel="accuracy" * (not ours))
+        axes.set(xlabel="step", ylabel="" if ours else "accuracy")
         axes.legend(frameon=False, fontsize="small")
     figure.savefig(path, dpi=100)
 

@@ -75,7 +75,8 @@ def _our_steps(job: Job, result: Path, world: World) -> None:
     with init_process_groups(job.config.parallel, world.device, 0) as groups:
         models = load_models(job.policy, job.reference, choose_recompute(job, world, print), groups)
         with open_sources(job, models, world, print) as sources:
-            (run_log := RunLog(job, world)).active = False  # it writes nothing, and prints no warning about the noise
+            run_log = RunLog(job, world)
+            run_log.active = False  # it writes nothing, and prints no warning about the noise
             stepper = trainer.Trainer(job, world, models, sources, run_log)
             for step in range(1, steps + 1):
                 run.steps.append(stepper.step(step))
@@ -123,7 +124,8 @@ def _trl_steps(config: Config, reward: Reward, micro_batch: int) -> Run:
     class Timed(GRPOTrainer):
         def _generate(self, *args: Any, **options: Any) -> Any:
             torch.backends.cuda.enable_cudnn_sdp(False)  # it would make a new plan for every sequence length
-            start, result = clock(), super()._generate(*args, **options)
+            start = clock()
+            result = super()._generate(*args, **options)
             torch.backends.cuda.enable_cudnn_sdp(True)
             run.steps[-1]["time/rollout"] = clock() - start
             return result

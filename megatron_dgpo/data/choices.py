@@ -45,7 +45,8 @@ class Options(NamedTuple):
             if not any(fits) and not isinstance(answer, str):
                 fits = [number(text) == number(option) is not None for option in self.texts]
         else:
-            fits = [text.removesuffix(".0") == str(n + (form == "index_from_1")) for n in range(len(self.texts))]
+            first = 1 if form == "index_from_1" else 0
+            fits = [text.removesuffix(".0") == str(first + n) for n in range(len(self.texts))]
         return fits.index(True) if any(fits) else None
 
 

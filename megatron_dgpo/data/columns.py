@@ -86,7 +86,9 @@ def choose(
 
 def left_out(names: Iterable[str], prompt: str | None) -> list[str]:
     """Returns the unused columns that a user might expect to find in the prompt."""
-    context = (*_CONTEXT, "choices", "options", *["input"] * (tidy(prompt or "") == "instruction"))
+    context = [*_CONTEXT, "choices", "options"]
+    if tidy(prompt or "") == "instruction":
+        context.append("input")
     return [name for name in names if tidy(name) in context]
 
 

@@ -123,7 +123,8 @@ def parse_json(text: str, place: str, whole_file: bool) -> Any:
     try:
         value = json.loads(text, parse_float=Decimal, object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:
-        raise DgpoError(f"{place}{f', line {error.lineno}' * whole_file}: not valid JSON ({error.msg})") from None
+        where = f"{place}, line {error.lineno}" if whole_file else place
+        raise DgpoError(f"{where}: not valid JSON ({error.msg})") from None
     except (ValueError, ArithmeticError) as error:
         raise DgpoError(f"{place}: not valid JSON ({error})") from None
     except RecursionError:

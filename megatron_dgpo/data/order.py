@@ -30,9 +30,8 @@ class Order:
             source, count = map(int, _turns(self.weights, max(1024, 1 << draw.bit_length()))[:, draw])
         epoch, index = divmod(count, self.sizes[source])
         if self.shuffle:
-            index = int(
-                _permutation(self.sizes[source], self.seed, epoch, *[source + 1] * (len(self.sizes) > 1))[index]
-            )
+            seeds = (self.seed, epoch, source + 1) if len(self.sizes) > 1 else (self.seed, epoch)
+            index = int(_permutation(self.sizes[source], *seeds)[index])
         return sum(self.sizes[:source]) + index, epoch
 
 

@@ -44,7 +44,8 @@ def read_problems(
         for path in find_files(source, held_out, found.warnings.append):
             for place, problem in _read_file(path, settings, needs, found):
                 counts[problem] += 1
-                found.problems += [problem] * needs.replies
+                if needs.replies:
+                    found.problems.append(problem)
                 if len(counts) > len(places):
                     places[problem] = f"{path}, {place}"
     found.rows = counts.total() + found.invalid
@@ -59,11 +60,10 @@ def read_problems(
     if conflicts and (needs.built_in or not keeps_all):
         found.conflicts = len(conflicts)
         shown = [" against ".join(f"{one.answer!r} ({places[one]})" for one in some[:3]) for some in conflicts[:10]]
+        if len(conflicts) > 10:
+            shown.append("...")
         kept = "all are kept for your own code" if keeps_all else "each keeps its commonest, or else its first"
-        found.warnings.append(
-            f"{len(conflicts)} prompt(s) have conflicting answers; {kept}:\n  "
-            + "\n  ".join(shown + ["..."] * (len(conflicts) > 10))
-        )
+        found.warnings.append(f"{len(conflicts)} prompt(s) have conflicting answers; {kept}:\n  " + "\n  ".join(shown))
     if keeps_all:
         found.problems = list(itertools.chain.from_iterable(by_prompt.values()))
         absent = dict.fromkeys(name for one in counts for name in one.row)  # as in a table, where a cell may be null
@@ -98,7 +98,9 @@ def _read_file(path: Path, settings: DataConfig, needs: Needs, found: DataSet) -
         invalid.append(f"{place}: {error}")
 
     def well_formed() -> Iterator[tuple[str, Row]]:
-        read = {*map(tidy, needs.columns), *REPLY_NAMES * needs.replies}
+        read = set(map(tidy, needs.columns))
+        if needs.replies:
+            read.update(REPLY_NAMES)
         for place, row in read_rows(
             path, settings, found.warnings.append, lambda x: needs.every_column or tidy(x) in read
         ):

@@ -161,7 +161,7 @@ class Tokenizer:
 
     def ignored(self, problems: Sequence[Problem]) -> list[str]:
         """Returns warnings about fields in the rows or the settings that the chat template will not use."""
-        template = str(self.backend.chat_template or "") * self.settings.chat_template
+        template = str(self.backend.chat_template or "") if self.settings.chat_template else ""
         names = dict.fromkeys(self.settings.chat_template_options)
         for text in {text for one in problems for text in (one.template_options, *one.fields) if text}:
             names |= dict.fromkeys(json.loads(text))
@@ -172,8 +172,8 @@ class Tokenizer:
         examples = {
             role: (one, text) for one in problems for role, text in one.messages if role != "user" and text.strip()
         }
-        for role, (one, text) in examples.items() if template else ():
-            if role != "assistant" and text.strip() not in self.render(one, True)[0]:
+        for role, (one, text) in examples.items():
+            if template and role != "assistant" and text.strip() not in self.render(one, True)[0]:
                 found.append(f"the model's chat template leaves out messages with the role {role}")
         if tokens := self.own_template and unknown_tokens(self.own_template, self.backend):
             found.append(f"{self.template_name} writes {', '.join(tokens)}, which this tokenizer reads as plain text")

@@ -108,8 +108,11 @@ class RowParser:
         options = self.choices.options(row)
         lettered, accepted = options if self.choices.form else Options(), tuple[str, ...]()
         if self.needs.built_in:
-            with suppress(*[DgpoError] * self.needs.optional_answer):
+            try:
                 accepted = self._accepted(answer, lettered)
+            except DgpoError:
+                if not self.needs.optional_answer:
+                    raise
         elif lettered.texts:  # so that its generations can be graded again by the built-in reward
             with suppress(DgpoError):
                 accepted = tuple(self.choices.letters(lettered, answer))
@@ -253,7 +256,7 @@ class RowParser:
         found, unseen = [], self._unseen()
         if others := columns.left_out(unseen, self.prompt):
             setting = "system_prompt" if "system" in others[0].lower() else "prompt_template"
-            text = f"{{{others[0]}}}" + " {question}" * (setting == "prompt_template")
+            text = f"{{{others[0]}}}" + (" {question}" if setting == "prompt_template" else "")
             found.append(
                 f"the prompts are the column {self.prompt} alone, without {', '.join(others)}; to add it, set "
                 f"data.template_columns={others[0]} and data.{setting}: '{text}'"
@@ -273,7 +276,9 @@ class RowParser:
         if "data_source" in self.needs.columns and self.source not in self.seen:
             found.append("there is no column data_source, so reward.function gets an empty one")
         found += [f"{count} row(s) {remark}" for remark, count in self.remarks.items() if count]
-        return found + [self.choices.warning] * bool(self.choices.warning)
+        if self.choices.warning:
+            found.append(self.choices.warning)
+        return found
 
 
 def _reply_turns(reply: Any) -> list[dict[str, Any]]:

@@ -40,7 +40,8 @@ def find_files(source: Path, held_out: bool, note: Callable[[str], None]) -> lis
 def _download(source: Path) -> Path:
     """Downloads OWNER/NAME[/PATH] from the hub. It fetches only data files, and never runs a loading script."""
     inner = "/".join(source.parts[2:])
-    patterns = [f"{inner}{'/' * bool(inner)}*{suffix}{packed}" for suffix in FORMATS for packed in ("", ".gz")]
+    prefix = f"{inner}/" if inner else ""
+    patterns = [f"{prefix}*{suffix}{packed}" for suffix in FORMATS for packed in ("", ".gz")]
     wanted = [inner] if format_of(Path(inner)) in FORMATS else patterns
     try:
         return HUB.fetch("/".join(source.parts[:2]), "dataset", wanted) / inner
@@ -66,6 +67,6 @@ def _one_split(folder: Path, name: str, held_out: bool, note: Callable[[str], No
     order = ("test", "validation", "unmarked") if held_out else ("train", "unmarked")
     chosen = next((split for split in order if split in splits), next(iter(splits)))
     if left := [str(path.relative_to(folder)) for split in splits if split != chosen for path in splits[split]]:
-        shown = ", ".join(left[:3]) + ", ..." * (len(left) > 3)
+        shown = ", ".join(left[:3]) + (", ..." if len(left) > 3 else "")
         note(f"{name}: reading the {len(splits[chosen])} {chosen} file(s), and not {shown}; a glob can choose others")
     return splits[chosen]

@@ -41,7 +41,8 @@ class Subset:
 
 def subsets(config: Config, training: bool = True) -> tuple[list[Subset], list[Subset]]:
     """Returns those for training and those for evaluation. Plain paths in data.train are one, so that repeats merge."""
-    spec, train = config.algorithm.spec, config.data.train * training
+    spec = config.algorithm.spec
+    train = config.data.train if training else []
     first_message = hasattr(load_environment(config.rollout), "first_message")
     of_the_rollout = Needs(False, every_column=reads_rows(config.rollout), first_message=first_message)
 

@@ -132,8 +132,9 @@ def load_task(
         note(f"warning: {warning}")
     for_training, held_out = subsets(config, training)
     every, generates = [*for_training, *held_out], config.algorithm.spec.generates or not training
-    for one in held_out if training and generates and config.checkpoint.keep_best else ():
-        one.reward.correctness.check_keep_best(str(config.checkpoint.keep_best))
+    if training and generates and config.checkpoint.keep_best:
+        for one in held_out:
+            one.reward.correctness.check_keep_best(str(config.checkpoint.keep_best))
 
     stop_ids = _stop_ids(config, tokenizer, folder, note)
     limits = folder.shape.vocab_size, positions or folder.shape.max_positions
@@ -151,7 +152,11 @@ def load_task(
             note(f"warning: {one.name}: {len(seen)} of its problems are in data.train too, first number {seen[0]}")
 
     order = _order(config, for_training, [len(prompts[one.name]) for one in for_training], note)
-    drawing = [(order.sizes, order.weights)] * (len(order.sizes) > 1) + ["in file order"] * (not order.shuffle)
+    drawing: list[object] = []
+    if len(order.sizes) > 1:
+        drawing.append((order.sizes, order.weights))
+    if not order.shuffle:
+        drawing.append("in file order")
     specs = [spec for one in every for spec in one.reward.specs]
     return Task(
         tokenizer,

@@ -52,7 +52,8 @@ def apply_template(messages: Messages, template: str, columns: Mapping[str, str]
         return messages, "are in a chat format already"
     if asks_for_any_form((("", template),)) and not uses_columns and asks_for_a_form(messages):
         return messages, "ask for a form of answer in their own words"
-    return (*messages[:last], (role, before + text * bool(mark) + after), *messages[last + 1 :]), None
+    question = text if mark else ""
+    return (*messages[:last], (role, before + question + after), *messages[last + 1 :]), None
 
 
 def bare_question(text: str, template: str | None) -> str:

@@ -38,4 +38,5 @@ def _tools_kwargs(path: Path, settings: DataConfig) -> Iterator[str]:
     parsed = partial(structured, padded=True)  # either level may have been saved as JSON text
     for _, row in read_rows(path, settings, lambda _: None, lambda name: name == "extra_info"):
         values = parsed(look_up(row, "extra_info.tools_kwargs", parsed))
-        yield from (str(name) for name, own in values.items() if own) if isinstance(values, dict) else ()
+        if isinstance(values, dict):
+            yield from (str(name) for name, own in values.items() if own)

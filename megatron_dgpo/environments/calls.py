@@ -35,7 +35,8 @@ class ToolExecutor:
     async def call(self, call: Call, is_async: bool) -> CallResult:
         loop = asyncio.get_running_loop()
         if is_async:
-            self.waiting[next(self.keys)] = call, (result := loop.create_future())
+            result = loop.create_future()
+            self.waiting[next(self.keys)] = call, result
             self.driver = self.driver or loop.create_task(self._drive_async_calls())
             if answer := await result:
                 return answer
@@ -84,14 +85,16 @@ class ToolExecutor:
         while self.waiting or running or late:
             new = {}
             while self.waiting and len(running) < self.limits.concurrency:
-                key, one = self.waiting.popitem(last=False)
-                if not one[1].cancelled():
-                    running[key], new[key] = one, one[0]
+                key, (call, result) = self.waiting.popitem(last=False)
+                if not result.cancelled():
+                    running[key] = call, result
+                    new[key] = call
             answers = await asyncio.wrap_future(self.shared_thread.submit(self._poll, new, late, list(running)))
             now = time.monotonic()
             deadlines = {key: deadlines.get(key, now + self.seconds) for key in running.keys() - answers.keys()}
             late = [key for key, deadline in deadlines.items() if deadline < now or running[key][1].cancelled()]
             for key, answer in (answers | dict.fromkeys(late, self.timed_out)).items():
-                if not (result := running.pop(key)[1]).cancelled():
+                _, result = running.pop(key)
+                if not result.cancelled():
                     result.set_result(answer)
         self.driver = None

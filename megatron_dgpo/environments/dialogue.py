@@ -43,7 +43,8 @@ class ToolRuntime:
             completed = True
         finally:
             self.dialogue_tasks.remove(task)
-            self.cleanup_tasks.add(cleanup := asyncio.create_task(dialogue.end(completed)))
+            cleanup = asyncio.create_task(dialogue.end(completed))
+            self.cleanup_tasks.add(cleanup)
             cleanup.add_done_callback(self.cleanup_tasks.remove)
             await asyncio.shield(cleanup)
 
@@ -89,7 +90,9 @@ class Dialogue:
         made = [
             {"type": "function", "function": {"name": c.name, "arguments": c.arguments}} for c in calls if not c.fault
         ]
-        self.messages.append({"role": "assistant", "content": content} | ({"tool_calls": made} if made else {}))
+        self.messages.append({"role": "assistant", "content": content})
+        if made:
+            self.messages[-1]["tool_calls"] = made
         last, replies = self.turns == self.settings.max_turns, []
         if cut_off or self.failure:
             return []
@@ -148,7 +151,9 @@ class Dialogue:
         if not fault:
             result, failure = await self._call(("tool", (call.name, {**call.arguments, **hidden})), tools[call.name])
         self.malformed_calls += bool(fault or (failure and failure.message.startswith(REFUSED)))
-        if fault := f"{call.name} {failure.message}" if failure else fault:
+        if failure:
+            fault = f"{call.name} {failure.message}"
+        if fault:
             self.errors.append(fault[:200])
         self.results.append(result or ToolResult(f"Error: {fault}"))
         return {"role": "tool", "name": call.name[:80], "content": self.results[-1].text}
@@ -161,7 +166,8 @@ class Dialogue:
             value, failure = await self._call((method, (self.state, *arguments)), function)
             self.fail(failure)
             if failure:
-                self.errors += [failure.message[:200]] * (method == "step")
+                if method == "step":
+                    self.errors.append(failure.message[:200])
                 return []
             self.state, messages = value
             return messages

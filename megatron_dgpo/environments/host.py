@@ -102,8 +102,10 @@ class Host:
         return pickle.loads(state) if isinstance(state, bytes) else self.environment_class(state)
 
     def _messages(self, reply: Any, method: str) -> list[Message]:
-        one = {"role": "user", "content": reply} if isinstance(reply, str) else reply
-        messages = [] if reply is None else [one] if isinstance(one, dict) else one
+        if reply is None:
+            return []
+        given = {"role": "user", "content": reply} if isinstance(reply, str) else reply
+        messages = [given] if isinstance(given, dict) else given
         if not isinstance(messages, list) or not all(
             isinstance(one, dict) and one.get("role") in _ROLES and isinstance(one.get("content"), str)
             for one in messages

@@ -20,7 +20,8 @@ def load_tools(settings: RolloutConfig) -> dict[str, Callable[..., Any]]:
     """Returns the tools, keyed by the names with which the model calls them."""
     tools: dict[str, Callable[..., Any]] = {}
     for spec in settings.tools:
-        if not inspect.isroutine(inspect.unwrap(tool := load_function(spec, "rollout.tools"))):
+        tool = load_function(spec, "rollout.tools")
+        if not inspect.isroutine(inspect.unwrap(tool)):
             raise DgpoError(f"rollout.tools: {spec} is not a function; a class goes in rollout.environment")
         if any(one.kind is one.POSITIONAL_ONLY for one in inspect.signature(tool).parameters.values()):
             raise DgpoError(f"rollout.tools: {spec} has a positional-only parameter; a model passes arguments by name")

@@ -54,13 +54,16 @@ def read_calls(
 
 
 def _skip_thinking(text: str, at: int) -> int:
-    return end if (end := text.find("</think>", at)) >= 0 else len(text)
+    end = text.find("</think>", at)
+    return end if end >= 0 else len(text)
 
 
 def _read_json(text: str, tag: re.Match[str], schemas: Schemas) -> tuple[ToolCall, int]:
     call, end = _json_call(text, tag.end(), ("arguments",))
-    if end > tag.end() and not text.startswith(CLOSE, end := _skip_space(text, end)):
-        return ToolCall(fault=f"the call's JSON must be followed by {CLOSE}"), end
+    if end > tag.end():
+        end = _skip_space(text, end)
+        if not text.startswith(CLOSE, end):
+            return ToolCall(fault=f"the call's JSON must be followed by {CLOSE}"), end
     return call, end if call.fault else end + len(CLOSE)
 
 
@@ -116,7 +119,8 @@ def _typed_call(name: str, body: str, field: dict[str, Any], schemas: Schemas) -
     template = {"start_anchor": OPEN, "fields": {"call": field | {"transform": transform}}}
     try:
         arguments = parse_response(body or " ", template, prefix="", tools=known)["call"]["function"]["arguments"]
-        for key, schema in known[0]["function"]["parameters"]["properties"].items() if known else ():
+        properties = known[0]["function"]["parameters"]["properties"] if known else {}
+        for key, schema in properties.items():
             if schema.get("type") in ("array", "object") and isinstance(arguments.get(key), str):
                 arguments[key] = _python_literal(arguments[key])
         _check(arguments, _MAX_DEPTH)
@@ -136,8 +140,9 @@ def _check(value: Any, depth: int) -> None:
     """Rejects values that Python can parse but cannot pickle for a worker or save as JSON."""
     if depth < 0 or (isinstance(value, float) and not math.isfinite(value)):
         raise ValueError
-    for inner in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
-        _check(inner, depth - 1)
+    if isinstance(value, dict | list):
+        for inner in value.values() if isinstance(value, dict) else value:
+            _check(inner, depth - 1)
 
 
 def _skip_space(text: str, at: int) -> int:

@@ -154,7 +154,9 @@ class Trl(Convention):
 
     def needs(self) -> Needs:
         columns = frozenset(self.names) - {*_TRL_BATCHES, *_TRL_TRAINER, *_OF_TOOLS}
-        fields = {"row", "messages", *["response_ids"] * (self.takes_any or "completion_ids" in self.names)}
+        fields = {"row", "messages"}
+        if self.takes_any or "completion_ids" in self.names:
+            fields.add("response_ids")
         return Needs(False, True, frozenset(fields), columns, columns & self.required, self.takes_any, groups=True)
 
     def call(self, inputs: Sequence[RewardInput], logged: Parts) -> list[Any]:
@@ -202,8 +204,9 @@ def recognise(function: Callable[..., Any], options: Mapping[str, Any], spec: st
     for convention in [three, *others] if plain else [*others, three]:
         if convention.fits():
             return convention
+    with_options = f" with the options {list(options)}" if options else ""
     raise DgpoError(
-        f"reward.function {spec} takes {three.signature}{f' with the options {list(options)}' * bool(options)}, which "
+        f"reward.function {spec} takes {three.signature}{with_options}, which "
         "fits no convention. Ours takes three arguments, (prompt, response, answer), and may add "
         f"{', '.join(_EXTRAS)}; verl's takes ({', '.join(_VERL)}); TRL's, (completions, **kwargs)"
     )

@@ -34,10 +34,12 @@ class Correctness:
             chosen, self.outranking = self.built_in[:1], self.labels[: self.labels.index(self.built_in[0])]
         elif named:
             chosen = named
-            self.doubt = "several functions have a name that says accuracy or correctness" * (len(named) > 1)
+            if len(named) > 1:
+                self.doubt = "several functions have a name that says accuracy or correctness"
         elif len(functions) == 1:
             chosen = self.labels
-            self.doubt = "the only function's name suggests a format or length reward" * _says(_FORMAT, functions[0])
+            if _says(_FORMAT, functions[0]):
+                self.doubt = "the only function's name suggests a format or length reward"
         else:
             likeliest = sorted(functions, key=lambda one: (_says(_FORMAT, one), one.weight <= 0))
             chosen, self.outranking = [one.label for one in likeliest], self.labels
@@ -64,9 +66,11 @@ class Correctness:
     def deciding_value(self, score: Score) -> float | None:
         """Returns the number that made a response correct by being above 0, if a user's function returned it."""
         (label, part), parts = self.deciders[0], score.parts or {}
-        prefix = f"{label}/" * (len(self.labels) > 1)
-        names = [prefix + name for name in ([part] if part else ACCURACY_PARTS)] + [label] * (not part)
-        found = [parts[name] for name in names if name in parts] + [score.reward] * (not prefix)
+        prefix = f"{label}/" if len(self.labels) > 1 else ""
+        names = [prefix + part] if part else [*(prefix + name for name in ACCURACY_PARTS), label]
+        found = [parts[name] for name in names if name in parts]
+        if not prefix:
+            found.append(score.reward)
         return found[0] if found and score.is_correct and not self.is_built_in else None
 
     def describe(self) -> str:
@@ -74,7 +78,8 @@ class Correctness:
         text = f"correctness is decided by {first}"
         if not self.is_built_in:
             text += ": a response is correct if that is above 0"
-            text += f", and where it declines, {' or else '.join(others)} decides" * bool(others)
+            if others:
+                text += f", and where it declines, {' or else '.join(others)} decides"
         overriding = self.outranking or [label for label, part in self.deciders if not part and not self.is_built_in]
         if overriding:
             text += f". If {' or '.join(overriding)} returns a part named accuracy or acc, that part decides instead"

@@ -47,8 +47,9 @@ def combine(
         raise BadResult("gave a sum that is not finite")
     reward = sum(terms, 0.0) if terms or len(given) == len(functions) else math.nan
     parts = dict(scores[0].parts or {}) if given and len(functions) == 1 else {}
-    for label, score in given.items() if functions[1:] else ():
-        parts |= {label: score.reward} | {f"{label}/{name}": x for name, x in (score.parts or {}).items()}
+    if len(functions) > 1:
+        for label, score in given.items():
+            parts |= {label: score.reward} | {f"{label}/{name}": x for name, x in (score.parts or {}).items()}
     correct = verdict(given)
     return Score(reward, None, None if correct == (reward > 0) else correct, parts or None)
 

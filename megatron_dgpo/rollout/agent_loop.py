@@ -82,7 +82,8 @@ async def _take_turns(
         dialogue.messages += replies
         request = replace(request, partial=response.followed_by(reply_ids))
         turn = await generate(request.next_turn(limit))
-        response, thinking = request.joined(turn), decode(reply_ids).rstrip().endswith("<think>")
+        response = request.joined(turn)
+        thinking = decode(reply_ids).rstrip().endswith("<think>")
         # A tool's result is masked: the model reads its tokens, and is not trained on them.
         loss_mask = np.append(loss_mask, np.repeat([False, True], [len(reply_ids), len(turn.response_ids)]))
     return replace(response, mask=loss_mask)

@@ -10,7 +10,8 @@ class FixedRequests:
     def __init__(self, requests: Sequence[Request], keep: Callable[[int, Completion], None]) -> None:
         """`keep(index, response)` is called on rank 0 as each response finishes."""
         self.keep, self.missing = keep, len(requests)
-        self.unstarted = (dict(some) for _, some in groupby(enumerate(requests), lambda pair: id(pair[1].prompt_ids)))
+        by_prompt = groupby(enumerate(requests), key=lambda pair: id(pair[1].prompt_ids))
+        self.unstarted = (dict(group) for _, group in by_prompt)
 
     def next_requests(self) -> dict[int, Request]:
         """Returns all the requests of one prompt, so that the load balancer can keep them together."""

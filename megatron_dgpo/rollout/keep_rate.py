@@ -30,11 +30,12 @@ class KeepRateEstimator:
     def chances(self) -> list[float]:
         """Returns a group's chance to end useful, by its number of equal rewards. This is a Kaplan-Meier estimate."""
         if self.known is None:
-            guess, stays_equal = 1 - (1 - _FIRST_GUESS) ** (1 / max(1, self.size - 1)), [1.0]
+            guess = 1 - (1 - _FIRST_GUESS) ** (1 / max(1, self.size - 1))
+            stays_equal = [1.0]
             for equal in range(self.size - 1, 0, -1):
                 hazard = (self.differed[equal] + _GUESS_WEIGHT * guess) / (self.tried[equal] + _GUESS_WEIGHT)
                 stays_equal.append(stays_equal[-1] * (1 - hazard))
-            self.known = [1 - chance * self.dynamic for chance in reversed([*stays_equal, stays_equal[-1]])]
+            self.known = [1 - p if self.dynamic else 1.0 for p in reversed([*stays_equal, stays_equal[-1]])]
         return self.known
 
     def expected(self) -> tuple[float, float]:

@@ -40,7 +40,8 @@ class LiveRollouts:
         self.manager = weight_sync.engine.manager(workload)
 
     def collect(self, step: int) -> Collected:
-        self.steps_trained, leads = step - 1, self.world.rank == 0
+        self.steps_trained = step - 1
+        leads = self.world.rank == 0
         with self.weight_sync.serving():
             if leads:
                 self.loop.call(lambda: self.manager.abort(self.scheduler.begin(step)))

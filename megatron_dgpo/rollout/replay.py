@@ -25,7 +25,7 @@ from megatron_dgpo.samples import Group, Mask, Routes, Sample, Score
 def record(path: Path, step: int, groups: Sequence[Group]) -> None:
     def row(number: int, sample: Sample) -> dict[str, Any]:
         usable = sample.logprobs is not None and np.isfinite(sample.logprobs).all()
-        return {
+        fields: dict[str, Any] = {
             "step": step,
             "group": number,
             "prompt_ids": sample.prompt_ids.tolist(),
@@ -33,13 +33,16 @@ def record(path: Path, step: int, groups: Sequence[Group]) -> None:
             "reward": None if sample.score.declined else sample.reward,
             "logprobs": np.asarray(sample.logprobs).tolist() if usable else None,
             "truncated": sample.truncated,
-            **({} if sample.mask is None else {"response_mask": sample.mask.astype(int).tolist()}),
-            **({"versions": sample.versions} if sample.versions else {}),
-            **({} if sample.routes is None else {"routes": sample.routes.tobytes()}),  # in base64
-            **({"parts": sample.score.parts} if sample.score.parts else {}),
-            **({"data_source": sample.score.source} if sample.score.source else {}),
-            **({} if sample.score.correct is None else {"correct": sample.score.correct}),
         }
+        optional = {
+            "response_mask": None if sample.mask is None else sample.mask.astype(int).tolist(),
+            "versions": sample.versions or None,
+            "routes": None if sample.routes is None else sample.routes.tobytes(),  # in base64
+            "parts": sample.score.parts or None,
+            "data_source": sample.score.source or None,
+            "correct": sample.score.correct,
+        }
+        return fields | {key: value for key, value in optional.items() if value is not None}
 
     with writing(path), path.open("ab") as file:  # ten times as fast as `json`, on a step's 10^8 tokens
         file.writelines(
@@ -92,9 +95,8 @@ class Replay:
     def _sample(self, row: dict[str, Any]) -> Sample:
         prompt, response = self._ids(row, "prompt_ids"), self._ids(row, "response_ids")
         algorithm = self.config.algorithm
-        if (
-            reward := row.setdefault("reward", "missing" if algorithm.spec.uses_reward else None)
-        ) is not None and not _finite(reward):
+        reward = row.get("reward", "missing" if algorithm.spec.uses_reward else None)
+        if reward is not None and not _finite(reward):
             raise DgpoError(f"reward must be a finite number, or null for a declined response, but is {reward!r}")
         if self.config.reward.overlong_buffer and len(response) > self.config.rollout.max_response_tokens:
             raise DgpoError("the response is longer than rollout.max_response_tokens, where the overlong penalty ends")
@@ -151,7 +153,7 @@ def _score(row: dict[str, Any]) -> Score:
     """An optional field of another form is taken for another tool's, and ignored."""
     correct, parts, source = row.get("correct"), row.get("parts"), row.get("data_source")
     return Score(
-        math.nan if row["reward"] is None else float(row["reward"]),
+        math.nan if row.get("reward") is None else float(row["reward"]),
         correct=correct if isinstance(correct, bool) else None,
         parts=parts if isinstance(parts, dict) and all(map(_finite, parts.values())) else None,
         source=source if isinstance(source, str) else "",

@@ -17,5 +17,6 @@ def make_requests(
 ) -> list[Request]:
     state = np.random.SeedSequence(config.seed, spawn_key=key).generate_state(count, np.uint64)
     seeds = (state >> np.uint64(2)).tolist()  # engines take signed 64-bit seeds
-    limit, top_k = sampling.max_response_tokens or config.rollout.max_response_tokens, sampling.top_k or 0
+    limit = sampling.max_response_tokens or config.rollout.max_response_tokens
+    top_k = sampling.top_k or 0
     return [Request(prompt.ids, seed, sampling.temperature, sampling.top_p, limit, top_k=top_k) for seed in seeds]

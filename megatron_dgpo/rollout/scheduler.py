@@ -125,7 +125,8 @@ class Scheduler:
             }
         if self.settled:
             metrics |= self.settled.end_step(metrics.get("reward/accuracy"))
-            self._review_skips()
+            if self.in_order:
+                self._review_skips()
         if self.in_order:  # what is left over heads the next step, which would otherwise wait for all of it
             self._restart_stale(self.step + 1)
         groups, draws = [group.whole for group in chosen], [group.draw for group in chosen]
@@ -179,7 +180,7 @@ class Scheduler:
 
     def _review_skips(self) -> None:
         """Decides again for the draws that were made ahead, so that it does not matter how early they were made."""
-        for group in list(self.open.values()) if self.in_order else ():
+        for group in list(self.open.values()):
             if group.skipped != self._skips(group.draw):
                 self._open(group.draw)
 
@@ -220,12 +221,16 @@ class Scheduler:
 
     def _settle(self, changed: list[_Group]) -> None:
         """Keeps or drops the finished groups that are next in line, and aborts those that no step can need now."""
-        candidates = iter(lambda: next(iter(self.open.values()), None), None) if self.in_order else changed
-        for group in candidates if self.collecting else ():
-            if self.is_done() or (self.in_order and not group.finished):
-                break
-            if group.finished:
-                self._keep_or_drop(group)
+        if self.collecting and self.in_order:
+            while self.open and not self.is_done():
+                first = next(iter(self.open.values()))
+                if not first.finished:
+                    break
+                self._keep_or_drop(first)
+        elif self.collecting:
+            for group in changed:
+                if group.finished and not self.is_done():
+                    self._keep_or_drop(group)
         while self.open and not self.bound:
             last = next(reversed(self.open.values()))
             if len(self.chosen) + self.useful - last.useful < self.needed:

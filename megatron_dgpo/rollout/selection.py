@@ -51,9 +51,11 @@ class Selection:
     def _count(self, score: Score) -> None:
         self.correct += score.is_correct
         self.unscored += score.declined
-        self.failures += [score.failure] if score.failure else []
+        if score.failure:
+            self.failures.append(score.failure)
         for name, value in (score.parts or {}).items():
-            self.means[f"reward/{name}{'_part' * (name in _OUR_NAMES)}"].append(value)
+            key = f"reward/{name}_part" if name in _OUR_NAMES else f"reward/{name}"
+            self.means[key].append(value)
         if score.source and (self.uses_reward or not score.declined):
             self.means[f"reward/accuracy/{score.source}"].append(score.is_correct)
 
@@ -62,7 +64,8 @@ class Selection:
         seen = {"reward/accuracy": self.correct / counted} if counted else {}
         timeouts = sum(failure.timed_out for failure in self.failures)
         failed = {"reward/timeouts": timeouts, "reward/errors": len(self.failures) - timeouts}
-        failed |= {"reward/unscored": self.unscored} if self.unscored else {}
+        if self.unscored:
+            failed["reward/unscored"] = self.unscored
         named = {key: fmean(self.means[key]) for key in sorted(self.means)[:_MOST_MEANS]}
         return named | seen | failed | {"rollout/groups_dropped": self.dropped} | _of_episodes(self.episodes)
 
@@ -95,11 +98,12 @@ class Selection:
 
     def exhausted(self, step: int, needed: int) -> DgpoError:
         advice = remedy(self.correct / self.responses, self.truncated / self.responses)
-        return DgpoError(
+        message = (
             f"step {step} needs {needed} groups, but after {self.settings.max_rounds} rounds of dynamic sampling only "
             f"{self.seen()}. {advice}; or raise rollout.group_size or rollout.max_rounds"
-            + (f". Also, {warning}" if (warning := self.warning()) else "")
         )
+        warning = self.warning()
+        return DgpoError(f"{message}. Also, {warning}" if warning else message)
 
 
 def _of_episodes(episodes: list[Episode]) -> dict[str, float]:

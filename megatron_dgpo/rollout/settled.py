@@ -54,6 +54,6 @@ class SettledProblems:
         solved, unsolved, generated = (self.draws[kind] / self.draws.total() for kind in ("s", "u", "generated"))
         self.history, self.changes, self.draws = "".join(letters), {}, Counter()
         metrics = {"rollout/skipped_solved": solved, "rollout/skipped_unsolved": unsolved}
-        return (
-            metrics if accuracy is None else metrics | {"reward/accuracy_with_skipped": solved + generated * accuracy}
-        )
+        if accuracy is not None:
+            metrics["reward/accuracy_with_skipped"] = solved + generated * accuracy
+        return metrics

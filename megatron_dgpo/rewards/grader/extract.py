@@ -89,8 +89,10 @@ def solution_answer(solution: str) -> str | None:
 
 def after_thinking(response: str, opened: bool = False) -> str:
     """Returns the text after the last thinking block, or "" if it is unclosed. `opened` means the prompt began one."""
+    if "<" not in response:
+        return "" if opened else response
     block, end = "think" if opened else "", 0
-    for tag in _THINKING.finditer(response) if "<" in response else ():
+    for tag in _THINKING.finditer(response):
         if block in ("", tag["name"].lower()):  # Inside a block, other kinds of tag are only text.
             block, end = "" if tag["closes"] else tag["name"].lower(), tag.end()
     return "" if block else response[end:]
@@ -126,7 +128,7 @@ def _final(text: str, marker: re.Match[str], parts: tuple[str, ...], end: int) -
     below = after.partition("\n")[2].lstrip().partition("\n")[0]
     if marker.re is not _BOX:
         return FinalAnswer(parts, tuple(pairs), below=below)
-    unit = unit_after(after) or " dollars" * before.endswith("\\$")
+    unit = unit_after(after) or (" dollars" if before.endswith("\\$") else "")
     around = before[-24:].rpartition("\n")[2].rpartition(", ")[2] + " " + re.split(r"[.,\n]", after[:32])[0]
     return FinalAnswer(parts, tuple(pairs), sides_before(before), unit, around, below)
 

@@ -143,7 +143,8 @@ def _later_alternatives(answer: str, after: str) -> list[tuple[str, str]] | None
         letters = {other[1].upper() for value in values if (other := _OPTION.match(value))}
         return [] if letters <= {option[1].upper()} else None
     own = named(answer)[1]
-    own += unit if quantity(own + unit) else ""
+    if quantity(own + unit):
+        own += unit
     return [(named(value)[1], own) for value in values if not _OPTION.match(value)]
 
 
@@ -260,7 +261,8 @@ def _pair(other_value: str, name: str, answer: str, unit: str, link: re.Match[st
         return None  # "two steps after the fourth, or 200 + 2d ="
     if RELATION.search(other_value) and "=" not in other_value:
         return (other_value, answer) if region(other_value) and region(answer) else None
-    answer += unit if quantity(answer + unit) else ""
+    if quantity(answer + unit):
+        answer += unit
     if not is_unsure and _is_conversion(other_value, answer, link):
         return None
     return _in_base_ten(other_value), _in_base_ten(answer)

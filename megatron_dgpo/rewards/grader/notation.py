@@ -117,7 +117,7 @@ class Clock(NamedTuple):
         return self.seconds == other.seconds and bool(self._hours() & other._hours())
 
     def _hours(self) -> set[int]:
-        return {self.hour, self.hour % 12 + 12 * (self.half == "p")} if self.half else {self.hour}
+        return {self.hour, self.hour % 12 + (12 if self.half == "p" else 0)} if self.half else {self.hour}
 
 
 def clock(text: str) -> Clock | None:

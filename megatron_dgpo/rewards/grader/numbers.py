@@ -22,7 +22,7 @@ _SPELLINGS = {
     "\u2208": "\\in ", "\u2248": "\\approx ", "\u00b1": "\\pm ", "\u00b2": "^2", "\u00b3": "^3", "\u00b5": "\u03bc",
     "{:}": ":", " percent": "%", " per cent": "%",
 }  # fmt: skip
-_SPELLING = re.compile("|".join(re.escape(one) + r"\b" * one.endswith("cent") for one in _SPELLINGS))
+_SPELLING = re.compile("|".join(re.escape(one) + (r"\b" if one.endswith("cent") else "") for one in _SPELLINGS))
 _MONEY = re.compile(r"((?:\\\$|[\u20ac\u00a3]) ?[\d.,]+) +([KMTm])\b")  # The letter is a multiplier, not a unit.
 # Only these emoji are removed, because a cross or a puzzled face may withdraw the answer.
 _POSITIVE_EMOJI = re.compile(
@@ -99,8 +99,9 @@ def quantity(text: str) -> Quantity | None:
 
 
 def unit_of(text: str) -> Unit | None:
-    for sign, usual in _UNIT_SIGNS if text else ():
-        text = sign.sub(usual, text)
+    if text:
+        for sign, usual in _UNIT_SIGNS:
+            text = sign.sub(usual, text)
     return read_unit(text)
 
 

@@ -60,7 +60,9 @@ def segments(text: str) -> list[str]:
         if word != (len(found) % 2 == 1):
             found.append([])
         found[-1].append(token)
-    return [" ".join(run) for run in found] + [""] * (len(found) % 2 == 0)
+    if len(found) % 2 == 0:
+        found.append([])
+    return [" ".join(run) for run in found]
 
 
 def stated_value(text: str) -> str | None:

@@ -81,8 +81,10 @@ class _ColocatedManager(RolloutManager):
         self.start_counting()
         for step in itertools.count():
             self._coordinate()
-            if (not self.running or step % _STEPS_BETWEEN_COMMANDS == 0) and (end := self._follow_commands()):
-                break
+            if not self.running or step % _STEPS_BETWEEN_COMMANDS == 0:
+                end = self._follow_commands()
+                if end:
+                    break
             idle = 0 if self.running else idle + 1
             if self.running:
                 self._step()
@@ -110,7 +112,8 @@ class _ColocatedManager(RolloutManager):
             commands = self.loop.submit(self.dispatch(reports)).result()
             if STOP.reason or self.source.is_done():
                 end = Commands(end="keep" if self.workload.partial_rollouts and not STOP.reason else "drop")
-                self.ended, commands = True, dict.fromkeys(range(self.world.size // self.replica.size), end)
+                self.ended = True
+                commands = dict.fromkeys(range(self.world.size // self.replica.size), end)
             for number, some in commands.items():
                 self.engine.commands(number).post(some)
         elif self.waiting and not self.balancer.running:  # a replica that is at work sends its own heartbeats
@@ -158,7 +161,8 @@ class _ColocatedManager(RolloutManager):
             HEARTBEAT.beat()
         if self.leads and (last or time.monotonic() > self.load_sent + _LOAD_SECONDS):
             load, self.load_sent = self.replica.load(), time.monotonic()
-            report.load, self.load = load if load != self.load else None, load  # an idle replica sends nothing
+            report.load = load if load != self.load else None  # an idle replica sends nothing
+            self.load = load
         report.last, report.stop = last, STOP.reason
         if report.left or report.results or report.load or report.stop or last:
             self.engine.reports.post(report)

@@ -49,13 +49,17 @@ class Completion:
     """An episode has its own prompt, since an environment may add a first message to the request's."""
 
     def sample(self, request: "Request", score: Score) -> Sample:
-        ids = request.prompt_ids if self.prompt_ids is None else self.prompt_ids, self.response_ids
+        prompt_ids = request.prompt_ids if self.prompt_ids is None else self.prompt_ids
+        ids = prompt_ids, self.response_ids
         episode = self.episode and self.episode.without_texts()  # every rank gets every sample
         return Sample(*ids, score, self.logprobs, self.truncated, self.versions, self.routes, self.mask, episode)
 
     def followed_by(self, ids: TokenIds) -> "Completion":
         """Appends tokens that were not sampled, such as a tool's. They count with the version before them."""
-        versions = (*self.versions[:-1], *((version, count + len(ids)) for version, count in self.versions[-1:]))
+        versions = self.versions
+        if versions:
+            version, count = versions[-1]
+            versions = (*versions[:-1], (version, count + len(ids)))
         logprobs = np.pad(self.logprobs, (0, len(ids)))
         return replace(self, response_ids=np.append(self.response_ids, ids), logprobs=logprobs, versions=versions)
 

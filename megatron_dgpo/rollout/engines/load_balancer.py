@@ -90,10 +90,10 @@ class LoadBalancer:
             count, replica = heapq.heappop(emptiest)
             if count >= limits[replica]:
                 continue
-            if (
-                count == self.counts[replica]
-            ):  # otherwise it has got a request out of turn meanwhile, and must queue again
-                request = self.requests[key := self.queue.popitem(last=False)[0]]
+            # If the counts differ, the replica has got a request out of turn meanwhile, and must queue again.
+            if count == self.counts[replica]:
+                key, _ = self.queue.popitem(last=False)
+                request = self.requests[key]
                 first_turn = request.replica is None
                 own = self._replica_of_group(request, count) if first_turn else request.replica
                 slack = _AFFINITY if crowded or not first_turn else 1

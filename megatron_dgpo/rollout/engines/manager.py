@@ -153,7 +153,7 @@ class RolloutManager(ABC):
     def _describe(self) -> str:
         """This only reads counters, so the thread that prints progress may call it."""
         load, balancer = self._since_counting(), self.balancer
-        waiting = f", {self.waiting} waiting for tools or rewards" * bool(self.waiting)
+        waiting = f", {self.waiting} waiting for tools or rewards" if self.waiting else ""
         cache = (
             f", KV cache {load.used / load.capacity:.0%} full, {load.preemptions} preemptions" if load.capacity else ""
         )

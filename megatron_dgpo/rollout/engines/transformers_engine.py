@@ -45,8 +45,9 @@ class TransformersReplica:
         model.tie_weights()
         self.model = model.to(world.device).eval().requires_grad_(False)
         self.routed: list[Tensor] = []  # each layer's routes in the latest forward pass, [tokens, active]
-        for layer in self.model.model.layers if config.rollout.routes else ():
-            layer.mlp.gate.register_forward_hook(lambda _, __, output: self.routed.append(output[2]))
+        if config.rollout.routes:
+            for layer in self.model.model.layers:
+                layer.mlp.gate.register_forward_hook(lambda _, __, output: self.routed.append(output[2]))
 
     @contextmanager
     def serving(self, policy: WeightSource) -> Iterator[None]:
@@ -110,7 +111,8 @@ class TransformersReplica:
             beginning = torch.tensor(distinct[0][None, :common], dtype=torch.long, device=device)
             _, cache, taken = self._forward(beginning, torch.ones_like(beginning), None)
             cache.batch_repeat_interleave(len(distinct))
-            mask, routes = torch.nn.functional.pad(mask, (common, 0), value=1), [list(taken) for _ in requests]
+            mask = torch.nn.functional.pad(mask, (common, 0), value=1)
+            routes = [list(taken) for _ in requests]
 
         resumed = [request.prompt_ids[len(request.prompt_ids) - request.resumed_tokens :] for request in requests]
 
@@ -120,8 +122,9 @@ class TransformersReplica:
 
         for length in range(1, limit + 1):
             logits, cache, taken = self._forward(inputs, mask, cache)
-            for number, row in zip(live.tolist(), rows, strict=True) if len(taken) else ():
-                routes[number].append(taken[row][common - len(requests[number].prompt_ids) :])  # without the padding
+            if len(taken):  # the slice leaves out the padding
+                for number, row in zip(live.tolist(), rows, strict=True):
+                    routes[number].append(taken[row][common - len(requests[number].prompt_ids) :])
             chosen, logprob = sample(
                 keep_top_k(logits[rows], top_k[live]), temperature[live], top_p[live], noise[live, length - 1]
             )
@@ -140,7 +143,8 @@ class TransformersReplica:
             done |= [keys[number] not in self.wanted for number in live.tolist()]
             if done.all():
                 return
-            live, following = live[~done], dict[tuple[int, int], int]()
+            live = live[~done]
+            following: dict[tuple[int, int], int] = {}
             pairs = zip(rows[~done].tolist(), tokens[live, length - 1].tolist(), strict=True)
             rows = np.array([following.setdefault(pair, len(following)) for pair in pairs])
             parents, sampled = torch.tensor(list(following), device=device).T

@@ -27,7 +27,9 @@ _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))  # a prox
 
 def call(url: str, key: str | None, seconds: float, body: Any = None) -> Any:
     """Sends a POST with `body`, or a GET if there is none."""
-    headers = {"Content-Type": "application/json"} | (header(key) if key else {})
+    headers = {"Content-Type": "application/json"}
+    if key:
+        headers |= header(key)
     request = urllib.request.Request(url, None if body is None else json.dumps(body).encode(), headers)
     with _DIRECT.open(request, timeout=seconds) as reply:
         return json.loads(reply.read() or "null")

@@ -151,19 +151,23 @@ class ServerPool:
             sampling_options(request, ()) if probe else sampling_options(request, self.stop_ids, self.settings.stop)
         )
         limits = self.settings.server
-        body = {"token_ids": request.prompt_ids.tolist(), "sampling_params": sampling, "priority": -probe}
+        priority = -1 if probe else 0  # vLLM runs the lowest first
+        body = {"token_ids": request.prompt_ids.tolist(), "sampling_params": sampling, "priority": priority}
         seconds = limits.timeout_seconds if probe else limits.request_timeout_seconds
         reply = read_reply(*await self._call(server, GENERATE, seconds, body))
         if reply.finish_reason not in ("stop", "length"):
             raise RequestFailed(f"the response ended with the reason {reply.finish_reason!r}")
-        server.failures_in_a_row, completion = 0, reply.completion()
+        server.failures_in_a_row = 0
+        completion = reply.completion()
         if self.stop_texts and not probe and self.stop_texts.occur_in(completion.response_ids[:-1][:_CHECKED_TOKENS]):
             raise DgpoError(f"{server.url} ignores rollout.stop; start it again with this version's `dgpo serve`")
-        self.other_tokens += len(completion.response_ids) if request.draw is None else 0
+        if request.draw is None:
+            self.other_tokens += len(completion.response_ids)
         return completion
 
     async def _exchange(self, url: str, seconds: float, body: Any = None) -> tuple[bytes, str]:
-        method, timeout = "GET" if body is None else "POST", aiohttp.ClientTimeout(total=seconds)
+        method = "GET" if body is None else "POST"
+        timeout = aiohttp.ClientTimeout(total=seconds)
         try:
             async with self.session.request(method, url, json=body, timeout=timeout) as reply:
                 content = await reply.read()

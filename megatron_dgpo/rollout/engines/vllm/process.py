@@ -79,12 +79,8 @@ class ServerProcess:
         if not port:
             with socket.create_server((host, 0)) as free:
                 port = free.getsockname()[1]
-        self.url, self.key, self.log_path, self.silence_seconds = (
-            f"http://{host}:{port}",
-            key,
-            log_path,
-            silence_seconds,
-        )
+        self.url = f"http://{host}:{port}"
+        self.key, self.log_path, self.silence_seconds = key, log_path, silence_seconds
         self.command, self.environment = server_command(options, host, port), server_environment(key)
         if gpus is not None:
             visible = os.environ.get("CUDA_VISIBLE_DEVICES")
@@ -119,7 +115,10 @@ class ServerProcess:
     def _supervise(self) -> None:
         """A server that has never worked is not restarted, since the cause is in its settings."""
         tries = 0
-        while tries := _RESTARTS if self._watch() else max(0, tries - 1):
+        while True:
+            tries = _RESTARTS if self._watch() else tries - 1
+            if tries <= 0:
+                break
             with self.lock:
                 if self.ended.is_set():
                     return

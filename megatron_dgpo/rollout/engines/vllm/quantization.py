@@ -47,7 +47,9 @@ def check_quantization(config: Config, shape: ModelShape, on_cpus: bool) -> None
 
 def check_quantization_device(config: Config) -> None:
     """Call this on a node that will run vLLM."""
-    for gpu in range(torch.cuda.device_count()) if config.rollout.quantization and torch.cuda.is_available() else ():
+    if not config.rollout.quantization or not torch.cuda.is_available():
+        return
+    for gpu in range(torch.cuda.device_count()):
         if (found := torch.cuda.get_device_capability(gpu)) < _LEAST_CAPABILITY:
             raise DgpoError(
                 "rollout.quantization fp8 needs GPUs of compute capability 8.9 or above (Ada, Hopper or newer), but "

@@ -31,21 +31,15 @@ _ENGINES: list[Any] = []
 
 class VllmReplica:
     def __init__(self, folder: ModelFolder, config: Config, task: Task, policy: WeightSource, world: World) -> None:
-        self.size, self.slots, self.stop_ids = (
-            config.rollout.vllm.tensor,
-            config.rollout.max_sequences,
-            task.stop_ids,
-        )
-        self.stop_texts = config.rollout.stop
+        self.size, self.slots = config.rollout.vllm.tensor, config.rollout.max_sequences
+        self.stop_ids, self.stop_texts = task.stop_ids, config.rollout.stop
         install_stop_check(folder.path)
         if os.environ.get("TORCH_COMPILE_DISABLE") == "1":  # torch read the variable before it was set
             torch.compiler.set_stance("force_eager")
         # Left alone, vLLM would move this thread, and with it all later training, to a stream of its own.
         self.stream = torch.cuda.Stream() if world.device.type == "cuda" else None
-        with (
-            policy.offloaded(),
-            torch.cuda.stream(self.stream),
-        ):  # vLLM sizes its KV cache by the memory that is free now
+        # vLLM sizes its KV cache by the memory that is free now.
+        with policy.offloaded(), torch.cuda.stream(self.stream):
             self.llm = LLM(
                 **engine_options(folder, config, task.longest_prompt),
                 distributed_executor_backend="external_launcher",
@@ -129,5 +123,6 @@ class VllmReplica:
 
 def _completion(ids: Sequence[int], flat: Any, truncated: bool, routes: np.ndarray | None) -> Completion:
     """Each position's first log-probability is the sampled token's."""
-    logprobs, taken = np.array(flat.logprobs, np.float32), None if routes is None else routes.astype(np.uint8).ravel()
+    logprobs = np.array(flat.logprobs, np.float32)
+    taken = None if routes is None else routes.astype(np.uint8).ravel()
     return Completion(np.array(ids, np.int32), logprobs[flat.start_indices], truncated, routes=taken)

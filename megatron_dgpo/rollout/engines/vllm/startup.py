@@ -27,9 +27,10 @@ def start_servers(
     settings = config.rollout.server
     key = given_secret() if settings.urls else secrets.token_hex(32)
     servers: dict[str, ServerProcess | None] = dict.fromkeys(settings.urls)
-    for number in range(0 if settings.urls else settings.count):
-        process = start_server(folder, config, longest_prompt, key, LOOPBACK, number, cleanup)
-        servers[process.url] = process
+    if not settings.urls:
+        for number in range(settings.count):
+            process = start_server(folder, config, longest_prompt, key, LOOPBACK, number, cleanup)
+            servers[process.url] = process
     await_servers(servers, key, settings)
     for url in settings.urls:
         _check_quantization(url, key, config)
@@ -70,7 +71,7 @@ def _check_quantization(url: str, key: str, config: Config) -> None:
     with suppress(OSError):  # the health checks deal with a server that has just died
         if call(url + STATUS, key, rollout.server.timeout_seconds).get("quantized", wanted) != wanted:
             raise DgpoError(
-                f"the server {url} has {'no ' * wanted}quantised weights, but this run expects otherwise; "
+                f"the server {url} has {'no ' if wanted else ''}quantised weights, but this run expects otherwise; "
                 "give `dgpo serve` and the trainer the same rollout.quantization"
             )
 
