@@ -93,7 +93,7 @@ def write_model(folder: Path) -> None:
         optimizer.step()
         schedule.step()
         optimizer.zero_grad()
-    with torch.no_grad():  # each choice gets exactly even odds, and the form gets so wide a margin that RL ignores it
+    with torch.no_grad():  # both tokens of a choice get equal logits, and the form so wide a margin that RL keeps it
         for pair in pairs.flatten(0, 1).unique(dim=0):
             model.lm_head.weight[pair] = model.lm_head.weight[pair].mean(0)
         model.model.norm.weight *= 5

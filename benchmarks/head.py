@@ -16,7 +16,7 @@ distill-autograd  `token_stats`, which allows any loss, and so projects the logi
 distill-dense     whole logits, multiplied in the fastest type
 distill-liger     Liger's fused JSD loss with beta 1, which is this KL, in that type, compiled only on a GPU
 
-The variants take turns, so that they share the machine's moods. On CPUs each pass runs in a new process, whose peak
+The variants take turns, so that noise affects them alike. On CPUs each pass runs in a new process, whose peak
 memory is its own. On a GPU each follows an untimed pass of the same size. A variant that fails does not stop the
 others. Working memory is the peak during the pass, less the inputs and the head's weight gradient.
 """

@@ -122,7 +122,7 @@ def interval(values: list[float], sign: str = "") -> str:
 
 
 def table(results: dict[str, dict]) -> str:
-    lines = ["| Method | Rate | Held-out accuracy | Less GRPO's | Lift | Cosine with GRPO | `weight/std` |"]
+    lines = ["| Method | Rate | Held-out accuracy | Difference from GRPO | Lift | Cosine with GRPO | `weight/std` |"]
     lines.append("|---" * 7 + "|")
     for name, one in results.items():
         cells = [name, f"{one['rate']:g}", interval(one["accuracies"]), "", "1", "1", "0"]

@@ -88,7 +88,7 @@ class Simulation:
         return fmean(times[skipped:])
 
     def _requests(self, draw: int, version: int) -> list[Request]:
-        """The seed stands for the response that it will give."""
+        """Returns a group's requests. Each seed is the index of the response's length and reward in `fates`."""
         first, prompt = len(self.fates), range(self.responses.prompt)
         self.fates += zip(*group(self.responses, self.config.rollout.group_size, draw, version), strict=True)
         return [Request(prompt, seed, 1, 1, self.responses.limit) for seed in range(first, len(self.fates))]

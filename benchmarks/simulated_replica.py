@@ -1,4 +1,4 @@
-"""A vLLM replica in simulated time, at the costs of `planning.generation_time.Decoder`.
+"""A vLLM replica in simulated time, at the costs of `training.planning.generation_time.Decoder`.
 
 Like vLLM, it admits a response while the cache has room for what it holds now. When the cache is full it preempts the
 newest, and later computes it again.

@@ -104,8 +104,8 @@ def percent(values: list[float], sign: str = "") -> str:
 
 
 def table(results: dict[str, list[dict]], rates: dict[str, float]) -> str:
-    lines = ["| Method | Rate | Mean accuracy | Less GRPO's | Last five steps | Credit on the forks | `weight/std` |"]
-    lines.append("|---" * 7 + "|")
+    accuracies = "Mean accuracy | Difference from GRPO | Last five steps"
+    lines = [f"| Method | Rate | {accuracies} | Credit on the forks | `weight/std` |", "|---" * 7 + "|"]
     for name, seeds in results.items():
         column = {key: [one[key] for one in seeds] for key in seeds[0]}
         paired = [one["mean"] - base["mean"] for one, base in zip(seeds, results["GRPO"], strict=True)]

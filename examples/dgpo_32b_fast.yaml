@@ -5,7 +5,7 @@ extends: dgpo_32b.yaml
 output_dir: runs/dgpo-32b-fast
 rollout:
   # A problem that is always solved, or never, is drawn in fewer epochs, so fewer groups are generated and dropped.
-  # This changes the mix of problems, and reward/accuracy covers only those that were not skipped.
+  # This changes which problems are trained on, and reward/accuracy covers only those that were not skipped.
   skip_settled: true
   # vLLM samples from an FP8 copy of the policy, while training stays in bf16. The responses, also those of the
   # evaluations, then come from a slightly different distribution. It needs Ada or Hopper GPUs, or newer ones.

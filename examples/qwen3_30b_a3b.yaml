@@ -1,4 +1,5 @@
-# The 32B recipe on the mixture Qwen3-30B-A3B, for 8 nodes of 8 H20. Not in the paper, and never run on a GPU.
+# The 32B recipe on Qwen3-30B-A3B, a mixture of experts, for 8 nodes of 8 H20.
+# Not in the paper, and never run on a GPU.
 #   DGPO_CONFIG=examples/qwen3_30b_a3b.yaml sbatch --nodes=8 slurm/dgpo_32b.sh
 extends: dgpo_32b.yaml
 output_dir: runs/qwen3-30b-a3b

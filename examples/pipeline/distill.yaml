@@ -1,4 +1,4 @@
-# Stage 3 of a small pipeline: a smaller, untrained model learns from the one that rl.yaml trained.
+# The last of three runs: a smaller, untrained model learns from the one that rl.yaml trained.
 extends: rl.yaml
 output_dir: runs/pipeline/distill
 model: {path: runs/pipeline/inputs/small, reference_path: runs/pipeline/rl/hf}

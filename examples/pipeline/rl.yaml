@@ -1,4 +1,4 @@
-# Stage 2 of a small pipeline: DGPO on the model that sft.yaml trained.
+# The second of three runs: DGPO on the model that sft.yaml trained.
 output_dir: runs/pipeline/rl
 model: {path: runs/pipeline/sft/hf, dtype: float32}
 data:

@@ -1,4 +1,4 @@
-# Stage 1 of a small pipeline: a supervised warm start. prepare.py writes the inputs.
+# The first of three runs: a supervised warm start. prepare.py writes the inputs.
 output_dir: runs/pipeline/sft
 model: {path: runs/pipeline/inputs/large, dtype: float32}
 data:

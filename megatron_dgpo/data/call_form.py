@@ -69,7 +69,7 @@ def _written_call(tokenizer: Tokenizer, prompt: str) -> str:
 
 
 def _asks_for_json(prompt: str) -> bool:
-    """Stored runs have templates that name the tag and write no calls. They are valid if they show no other form."""
+    """Returns whether a prompt names the call tag and shows no form but JSON, as some stored runs' templates do."""
     examples = [text for text in re.findall(f"(?s){OPEN}(.*?){CLOSE}", prompt) if text.strip()]
     shows_no_other = not examples or any("arguments" in text and "{" in text for text in examples)
     return OPEN in prompt and "<function=" not in prompt and shows_no_other

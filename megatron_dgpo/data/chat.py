@@ -91,7 +91,10 @@ class Chat:
 
 
 def _with_first_message(turns: list[Message], first: str | Sequence[Message]) -> list[Message]:
-    """Text joins the user's last message, since many templates refuse two in a row. A begun reply stays last."""
+    """Adds an environment's first message to the prompt, before any reply that the prompt has begun.
+
+    Plain text is appended to the user's last message, since many templates refuse two user messages in a row.
+    """
     begun = [turns.pop()] if turns[-1]["role"] == "assistant" else []
     turns = [one for one in turns if one["content"] or one["role"] != "user"]  # a row need not have a prompt
     if not isinstance(first, str):

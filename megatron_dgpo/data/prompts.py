@@ -32,7 +32,7 @@ class Prompt:
     thinking: bool = False
     """True if the prompt ends inside a thinking block."""
     source: str = ""
-    """The name of its data source, such as data.eval.aime24."""
+    """This names the data source that the prompt comes from, such as data.eval.aime24."""
     reply: tuple[TokenIds, Mask | None] | None = None
     """In SFT these are the ids that follow the prompt, and which of them the assistant wrote."""
 

@@ -156,7 +156,7 @@ class RowParser:
         return messages[:end], fields[:end] if set(fields) != {"{}"} else ()
 
     def _is_named_a_reply(self) -> bool:
-        """A column such as `answer` may well stand beside a whole conversation, for a reward."""
+        """Returns whether the answer column is meant as SFT's reply. One named `answer` may be only for a reward."""
         return bool(self.settings.answer_column) or tidy(self.answer or "") in columns.REPLIES[0]
 
     def _accepted(self, answer: Any, options: Options) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""Checks that a reference means the same tokens as the policy by its ids, since the two are compared row by row."""
+"""Checks that each token id means the same to the policy and the reference, since their logits are compared by id."""
 
 import filecmp
 from collections.abc import Callable

@@ -26,7 +26,7 @@ class Subset:
     reward: Reward
     needs: Needs
     label: str = ""
-    """In a mixture, this is the data_source of the rows that have none, so that each source has its own accuracy."""
+    """In a data blend, rows without a data_source get this one, so that each source has its own accuracy."""
 
     @property
     def is_held_out(self) -> bool:
@@ -40,7 +40,10 @@ class Subset:
 
 
 def subsets(config: Config, training: bool = True) -> tuple[list[Subset], list[Subset]]:
-    """Returns those for training and those for evaluation. Plain paths in data.train are one, so that repeats merge."""
+    """Returns the subsets for training, and those for evaluation.
+
+    If no file in data.train has settings of its own, they all form one data set, in which repeated problems merge.
+    """
     spec = config.algorithm.spec
     train = config.data.train if training else []
     first_message = hasattr(load_environment(config.rollout), "first_message")

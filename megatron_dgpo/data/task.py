@@ -38,7 +38,7 @@ class Task:
     stop_ids: list[int]
     rewards: dict[str, RewardConfig]
     needs: dict[str, Needs]
-    """These two have an entry for each `Prompt.source`."""
+    """`rewards` and `needs` have an entry for each `Prompt.source`."""
     reward_code: dict[str, str]
     tool_code: dict[str, str]
     """`reward_code` has the digests of the user's reward files, and this has those of the tools and environment."""
@@ -46,7 +46,7 @@ class Task:
     order_digest: str
     """A digest of the training questions in order. A checkpoint's position in the data is valid only for this order."""
     own_rewards: dict[str, str]
-    """These are digests of the reward settings that a source has for itself."""
+    """Maps each source that has reward settings of its own to those settings, as JSON."""
     chat: Chat | None
     """Tokenizes the messages between turns. It is None unless the run has tools or an environment."""
 
@@ -64,7 +64,7 @@ class Task:
     def reward_input(
         self, prompt: Prompt, ids: TokenIds, truncated: bool, mask: Mask | None = None, episode: Episode | None = None
     ) -> RewardInput:
-        """The response is the last turn alone, so that nothing that a tool says is taken for the model's answer."""
+        """Returns what the reward reads. Its response is the last turn alone, so a tool's text is never graded."""
         last_turn = ids if mask is None else ids[np.flatnonzero(~mask).max(initial=-1) + 1 :]
         one, needs = prompt.problem, self.needs[prompt.source]
         decode = self.tokenizer.decode if needs.own else self.tokenizer.decode_with_tags
@@ -198,7 +198,7 @@ def _questions(subset: Subset, prompts: Sequence[Prompt]) -> list[tuple[str, lis
 
 
 def _order(config: Config, train: Sequence[Subset], sizes: list[int], note: Callable[[str], None]) -> Order:
-    """Without any weight, the sources are one pool of problems."""
+    """Returns the order of the training problems. If no source has a weight, all are drawn from one pool."""
     if not any(one.source.weight for one in train) or len(train) == 1:
         order, weights = Order((sum(sizes),), config.seed, shuffle=config.data.shuffle), list(map(float, sizes))
     else:
@@ -210,7 +210,7 @@ def _order(config: Config, train: Sequence[Subset], sizes: list[int], note: Call
         shares = (
             f"{weight / sum(weights):.1%} from {one.source.path}" for one, weight in zip(train, weights, strict=True)
         )
-        note(f"the mixture draws {', '.join(shares)}")
+        note(f"the data blend draws {', '.join(shares)}")
     return order
 
 

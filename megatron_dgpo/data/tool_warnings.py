@@ -1,4 +1,4 @@
-"""Warns of what a data set holds for tools and would not reach them, or the model."""
+"""Warns when a data set does not fit rollout.tools, so that the tools or the model would miss something."""
 
 import json
 from collections.abc import Callable, Iterator, Mapping

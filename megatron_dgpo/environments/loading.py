@@ -32,7 +32,7 @@ def load_tools(settings: RolloutConfig) -> dict[str, Callable[..., Any]]:
 
 
 def takes_row(tool: Callable[..., Any]) -> bool:
-    """A parameter `row` gets the data row, unless the docstring describes it to the model, as a table's row may be."""
+    """Returns whether the tool gets the data row: it has a parameter `row` that its docstring does not describe."""
     described = re.search(r"(?m)^\s*row\s*(\(.*\))?:", (inspect.getdoc(tool) or "").partition("Args:")[2])
     return "row" in inspect.signature(tool).parameters and not described
 

@@ -76,7 +76,7 @@ def _read_xml(text: str, tag: re.Match[str], schemas: Schemas) -> tuple[ToolCall
 
 
 def _bare_opening(schemas: Schemas) -> str:
-    """No tag marks a call, so JSON is one only if it has a name and parameters, or names a tool. Other JSON is text."""
+    """Returns a pattern for the start of an untagged call: JSON that names a tool, or has a name and parameters."""
     names = "|".join(re.escape(one["function"]["name"]) for one in schemas) or "(?!)"
     named = rf'"name"\s*:\s*"(?:(?:{names})"|[^"]*"\s*,\s*"(?:parameters|arguments)")'
     name_last = rf'"parameters"\s*:(?=[\s\S]*?"name"\s*:\s*"(?:{names})")'
@@ -94,7 +94,7 @@ _READERS = {"json": _read_json, "xml": _read_xml, "bare": _read_bare}
 
 
 def _json_call(text: str, at: int, keys: Sequence[str]) -> tuple[ToolCall, int]:
-    """The JSON parser decides where the call ends, because its strings may contain the tags."""
+    """Returns the call at `at` and its end. The JSON parser finds that end, because strings may contain the tags."""
     try:
         value, end = json.JSONDecoder().raw_decode(text, _skip_space(text, at))
         _check(value, _MAX_DEPTH)

@@ -26,7 +26,7 @@ def read_tool_result(result: Any) -> ToolResult:
 
 
 def _is_verls(result: Any) -> bool:
-    """A named tuple, and a short tuple that begins with a number, such as divmod's, are data for the model."""
+    """Returns whether this is verl's tuple. A named tuple is not, nor is a pair of numbers, as `divmod` returns."""
     if type(result) is not tuple or not 1 <= len(result) <= 3:
         return False
     shown, reward, metrics = (*result, None, None)[:3]
@@ -35,7 +35,7 @@ def _is_verls(result: Any) -> bool:
 
 
 def _is_number(value: Any) -> bool:
-    """This includes the scalars of NumPy and torch, but not their arrays."""
+    """Returns whether the value is a number. The scalars of NumPy and torch count, but their arrays do not."""
     return hasattr(value, "__float__") and not getattr(value, "ndim", 0) and not isinstance(value, str)
 
 

@@ -40,7 +40,7 @@ class RewardInput(NamedTuple):
     built_in: float | Failure = 0.0
     """The scorer puts the built-in reward here, whether that stands alone or in a list of functions."""
     has_no_answer: bool = False
-    """True if the row gave none, which only distillation allows. The built-in reward then declines the response."""
+    """True if the row has no answer, which only distillation allows. The built-in reward then gives no score."""
 
     @property
     def prompt_messages(self) -> list[Mapping[str, Any]]:

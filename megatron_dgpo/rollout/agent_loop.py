@@ -21,7 +21,7 @@ RewardFn = Callable[[Completion], Awaitable[Score]]
 
 @dataclass(frozen=True)
 class AgentLoop:
-    """Without `tools` and `chat`, every response is a single turn."""
+    """Alternates the model's turns with the tools' replies. Without `tools` and `chat`, there is only one turn."""
 
     tools: ToolRuntime | None = None
     chat: Chat | None = None
@@ -57,7 +57,7 @@ async def _with_first_message(chat: Chat, dialogue: Dialogue, prompt: Prompt, re
             if added < request.max_tokens:
                 return replace(request, prompt_ids=ids, max_tokens=request.max_tokens - added)
             dialogue.fail(Failure(False, f"gave a first message of {added} tokens; raise rollout.max_response_tokens"))
-    return replace(request, max_tokens=1) if dialogue.failure else request  # a group needs a response from each
+    return replace(request, max_tokens=1) if dialogue.failure else request  # a failed rollout still needs a response
 
 
 async def _take_turns(
@@ -91,7 +91,7 @@ async def _take_turns(
 
 @contextmanager
 def open_agent_loop(settings: RolloutConfig, chat: Chat | None, loop: EventLoop, rank: int) -> Iterator[AgentLoop]:
-    """Only rank 0 runs rollouts, so only it starts the tools' workers."""
+    """Yields the agent loop. Only rank 0 runs rollouts, so only it starts the tools' workers."""
     if chat is None or rank:
         yield AgentLoop()
         return

@@ -5,7 +5,7 @@ from typing import NotRequired, TypedDict
 
 
 class Position(TypedDict):
-    """Every seed derives from a prompt's draw number, so this is the whole state of sampling."""
+    """Says how far training has read the data. Seeds derive from draw numbers, so a resume needs no random state."""
 
     drawn: int
     pending: list[int]

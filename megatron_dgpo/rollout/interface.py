@@ -1,4 +1,4 @@
-"""What the trainer sees of a source of scored responses."""
+"""Defines how the trainer gets scored responses: from live rollouts, a replay, or SFT's demonstrations."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field

@@ -1,13 +1,16 @@
-"""Estimates how many of the groups in flight will be useful. This decides a step's cost, and never its batch."""
+"""Estimates how many of the groups in flight dynamic sampling will keep.
+
+The estimate decides how many prompts are started early. It changes a step's cost, but never its batch.
+"""
 
 import math
 
-_FIRST_GUESS = 0.75  # for the keep rate; drawing more soon mends a high guess, while a low one wastes tokens
+_FIRST_GUESS = 0.75  # of the keep rate; too high a guess only delays some draws, while too low a one wastes tokens
 _GUESS_WEIGHT = 4
 
 
 class KeepRateEstimator:
-    """A group is known to be useful as soon as two of its rewards differ. Until then each equal one lowers its odds."""
+    """A group is useful once two of its rewards differ. Each further equal reward makes that less likely."""
 
     def __init__(self, group_size: int, dynamic: bool) -> None:
         self.size, self.dynamic = group_size, dynamic

@@ -79,7 +79,7 @@ class LiveRollouts:
         return replace(taken, metrics=taken.metrics | metrics)
 
     def _broadcast(self, taken: Collected | None) -> Collected:
-        """Sends rank 0's groups to every rank. They go in parts, since a rank holds three copies of each."""
+        """Sends rank 0's groups to every rank. They go in parts, since a broadcast makes three copies in memory."""
         groups = taken.groups if taken else []
         size = sum(sample.nbytes for group in groups for sample in group)
         first = (replace(taken, groups=[]), 1 + size // _PART_BYTES) if taken else None

@@ -51,7 +51,7 @@ def record(path: Path, step: int, groups: Sequence[Group]) -> None:
 
 
 class Replay:
-    """Checks the whole file when it is made, and keeps only where each row starts."""
+    """Reads recorded rollouts step by step. It first checks the whole file, and keeps only each row's offset."""
 
     def __init__(self, path: Path, shape: ModelShape, config: Config) -> None:
         self.path, self.shape, self.vocab_size, self.config = path, shape, shape.vocab_size, config
@@ -86,7 +86,7 @@ class Replay:
         return Collected(groups, selection.metrics(), selection.warning())
 
     def position(self) -> Position:
-        """The step number alone finds the place in a recording."""
+        """Returns an empty position, since the step number alone finds the place in a recording."""
         return {"drawn": 0, "pending": []}
 
     def seek(self, position: Position) -> None:
@@ -150,7 +150,7 @@ def _mask(value: object, tokens: int) -> Mask | None:
 
 
 def _score(row: dict[str, Any]) -> Score:
-    """An optional field of another form is taken for another tool's, and ignored."""
+    """Reads a row's score. It ignores an optional field of the wrong type, which another program may have written."""
     correct, parts, source = row.get("correct"), row.get("parts"), row.get("data_source")
     return Score(
         math.nan if row.get("reward") is None else float(row["reward"]),

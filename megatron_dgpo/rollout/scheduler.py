@@ -1,8 +1,8 @@
 """Decides which prompts are drawn and which groups a step gets. It is pure logic, for real and simulated engines.
 
-A step gets the first N useful groups in the order drawn. How far ahead the scheduler draws, and when each response
-finishes, change only the cost, so a long response is never disfavoured. The one exception is asked for by name: with
-staleness and `at_staleness_bound: restart`, a step gets the first N to finish.
+A group is useful if dynamic sampling keeps it. A step gets the first N useful groups in the order drawn. How far ahead
+the scheduler draws, and when each response finishes, change only the cost, so a long response is never disfavoured.
+There is one exception: with staleness and `at_staleness_bound: restart`, a step gets the first N to finish.
 
 A group's version is the number of steps that the engine's weights had been trained when it began. Step s trains version
 s - 1, so the group is s - 1 - version steps stale there. Every draw is trained on once, dropped by dynamic sampling,
@@ -127,7 +127,7 @@ class Scheduler:
             metrics |= self.settled.end_step(metrics.get("reward/accuracy"))
             if self.in_order:
                 self._review_skips()
-        if self.in_order:  # what is left over heads the next step, which would otherwise wait for all of it
+        if self.in_order:  # the open groups come first in the next step, so those too stale for it restart now
             self._restart_stale(self.step + 1)
         groups, draws = [group.whole for group in chosen], [group.draw for group in chosen]
         return Collected(groups, metrics, selection.warning(), draws), self._take_aborted()
@@ -179,7 +179,7 @@ class Scheduler:
             self._keep_or_drop(group)
 
     def _review_skips(self) -> None:
-        """Decides again for the draws that were made ahead, so that it does not matter how early they were made."""
+        """Decides again which open draws are skipped, so that the result does not depend on when each was drawn."""
         for group in list(self.open.values()):
             if group.skipped != self._skips(group.draw):
                 self._open(group.draw)
@@ -213,7 +213,7 @@ class Scheduler:
                 self._restart(group)
 
     def _restart(self, old: _Group) -> None:
-        """When groups are taken in order, only one drawn too far ahead gets too stale, whatever its length."""
+        """Starts a stale group again. If groups are taken in order, it keeps its place; otherwise it goes last."""
         if not self.in_order:
             self.open.move_to_end(old.draw)
             self.restarted += 1

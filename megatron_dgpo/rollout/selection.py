@@ -30,7 +30,10 @@ class Selection:
         self.means: dict[str, list[float]] = defaultdict(list)
 
     def keeps(self, group: Group) -> bool:
-        """Decides before the length penalty, which would make an all-wrong group of unequal lengths look useful."""
+        """Counts a group, and returns whether to train on it.
+
+        It ignores the length penalty, which would make an all-wrong group of unequal lengths look useful.
+        """
         self.groups += 1
         self.responses += len(group)
         for sample in group:
@@ -85,7 +88,7 @@ class Selection:
         )
 
     def check_rewards(self, step: int) -> None:
-        """A few failures are the responses' doing. Many mean a broken reward, which must not be trained on."""
+        """Raises if too many responses could not be scored, since the reward function is then probably broken."""
         if len(self.failures) > self.reward.max_failure_rate * self.responses:
             raise DgpoError(f"step {step} is past reward.max_failure_rate: {self.warning()}")
 

@@ -11,7 +11,7 @@ from megatron_dgpo.runtime.world import World
 
 
 class WeightSync:
-    """Every method is collective. Each engine's `serving` moves the weights in its own way."""
+    """Every rank must call each method. Each engine's `serving` moves the weights in its own way."""
 
     def __init__(
         self, engine: Engine, policy: WeightSource, world: World, check: Callable[[], None] = lambda: None

@@ -42,7 +42,7 @@ class Results:
         return all(one.outcome in (Outcome.PASSED, Outcome.NOT_RUN) for one in self.by_name.values())
 
     def log(self, source: str, line: str) -> None:
-        """Checks run side by side, so each line names its own."""
+        """Appends a line to the log. Checks run side by side, so each line begins with the name of its check."""
         with self.log_path.open("a", encoding="utf-8") as file:
             file.write(f"[{source}] {line}\n")
 

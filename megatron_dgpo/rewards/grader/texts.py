@@ -32,7 +32,10 @@ _IGNORED = re.compile(r"(?<!\w) |(?!(?<=\d) -[\d.]+(?: |$)) (?!\w)|(?<=\d)_\{?10
 
 
 def are_expressions(given: str, expected: str, restated: bool = False) -> bool:
-    """`restated` means that both come from one response, where `10-1, or 9` is arithmetic although it has no sign."""
+    """Returns whether both answers may go to the algebra.
+
+    `restated` means that both come from one response, where `10-1, or 9` is arithmetic although it has no such sign.
+    """
     if any(_NOT_ONE_EXPRESSION.search(_TAKES_DIGITS.sub("~", x)) or not is_mathematics(x) for x in (given, expected)):
         return False
     if re.search("[A-Z]{2}", expected) and not re.search(r"[\\^]", given + expected):  # TCP/IP is no quotient.
@@ -54,7 +57,7 @@ def same_text(given: str, expected: str) -> bool:
 
 
 def same_layout(given: str, expected: str) -> bool | None:
-    """Compares by lines if `plain` would spoil the answer, by joining a grid's rows or stripping a mark. Else None."""
+    """Compares line by line if `plain` would join a grid's rows or strip a mark. Otherwise it returns None."""
     has_marks = re.search(r"^_|_$|\.\.$|^\*(?!\*)|(?<!\*)\*$|\s\.$|^\W*\.\W*$", expected.strip())
     has_lines = re.search(
         r"(?:[^\s,\[\]]|, ?\w+,)[ \t\r]*\n\s*[^\s\[\]]", given if ROW.fullmatch(expected) else expected

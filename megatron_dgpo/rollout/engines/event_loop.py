@@ -29,7 +29,7 @@ class EventLoop:
         return HEARTBEAT.result(self.submit(coroutine))
 
     def call(self, function: Callable[..., T], *arguments: Any) -> T:
-        """Calls a plain function in the loop's thread. What only that thread touches needs no lock."""
+        """Calls a plain function in the loop's thread. Data that only this thread uses then needs no lock."""
 
         async def call() -> T:
             return function(*arguments)

@@ -13,7 +13,7 @@ from megatron_dgpo.rollout.engines.manager import Engine
 from megatron_dgpo.runtime.heartbeat import HEARTBEAT
 from megatron_dgpo.runtime.world import World
 
-_COMPILING_MINUTES = 45  # vLLM compiles kernels and captures graphs, with nothing to show for it meanwhile
+_COMPILING_MINUTES = 45  # vLLM compiles kernels and captures graphs, and sends no heartbeat meanwhile
 
 
 @contextmanager

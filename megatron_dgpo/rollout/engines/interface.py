@@ -38,7 +38,7 @@ class Completion:
     truncated: bool
     versions: Versions = ()
     routes: Routes | None = None
-    """These cover the prompt too."""
+    """These are the experts that each token was routed to, for the prompt's tokens too."""
     replica: int | None = None
     """This replica or server had the response in its KV cache last."""
     mask: Mask | None = None
@@ -84,7 +84,7 @@ class Request:
     """Only this many of the likeliest tokens can be sampled. With 0, all can."""
 
     def remainder(self) -> "Request":
-        """Returns the request for the rest of the response. Its seed is new, or engines would repeat their numbers."""
+        """Returns the request for the rest of the response. It has a new seed, so no random number repeats."""
         if self.partial is None:
             return self
         ids = self.partial.response_ids

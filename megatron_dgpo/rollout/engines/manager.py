@@ -23,7 +23,7 @@ Generate = Callable[[Request], Awaitable[Completion]]
 
 
 class RequestSource(Protocol):
-    """Decides which responses are wanted, and names each by an integer. Training's is the `Scheduler`."""
+    """Decides which responses are wanted, and names each by an integer. In training, this is the `Scheduler`."""
 
     def next_requests(self) -> dict[int, Request]:
         """This is called only when a replica has room, so that the decision is made as late as possible."""
@@ -62,7 +62,7 @@ class RolloutManager(ABC):
         self.counted, self.started = Load(0), time.monotonic()
 
     def run(self) -> dict[str, float]:
-        """Collective. Generates until the source is done, or raises `Stopped`. Rank 0 gets the metrics."""
+        """Generates until the source is done, or raises `Stopped`. All ranks call it, and rank 0 gets the metrics."""
         with HEARTBEAT.phase("generating", detail=self._describe):
             self._run()
             try:
@@ -125,7 +125,7 @@ class RolloutManager(ABC):
             self.fail(error)
 
     def fail(self, error: Exception) -> None:
-        """The next `dispatch` raises the first such error."""
+        """Records an error. The next `dispatch` raises the first one that was recorded."""
         self.failure = self.failure or error
         self.needs_dispatch.set()
 
@@ -151,7 +151,7 @@ class RolloutManager(ABC):
         return {"rollout/tokens_generated": load.tokens, "rollout/preemptions": load.preemptions}
 
     def _describe(self) -> str:
-        """This only reads counters, so the thread that prints progress may call it."""
+        """Returns a line of progress. It only reads counters, so the thread that prints progress may call it."""
         load, balancer = self._since_counting(), self.balancer
         waiting = f", {self.waiting} waiting for tools or rewards" if self.waiting else ""
         cache = (

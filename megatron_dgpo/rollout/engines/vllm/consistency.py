@@ -23,9 +23,9 @@ class ScheduleCheck:
         self.history = hash((self.history, *numbers))  # the hash of integers is the same in every process
 
     def compare(self, scheduled: dict[str, int] | None = None) -> None:
-        """Collective. `scheduled` gives the tokens of each request in the next batch, if there is one.
+        """Raises if the ranks differ. `scheduled` gives the tokens of each request in the next batch, if there is one.
 
-        Call it before any other collective too, since a rank that has diverged may be waiting here instead.
+        All ranks must call it, and before any other collective too, since a diverged rank may be waiting here.
         """
         if self.group.size() == 1:
             return

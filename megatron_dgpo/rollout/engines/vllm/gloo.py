@@ -12,7 +12,7 @@ class GlooChannel:
     def __init__(
         self, host: str, port: int, rank: int, size: int, seconds: float, listener: socket.socket | None
     ) -> None:
-        """Rank 0 passes the socket that it bound to (host, port): left to itself, the store listens everywhere."""
+        """Rank 0 passes a socket bound to (host, port). Without it, the store would listen on every interface."""
         timeout = timedelta(seconds=seconds)
         descriptor = listener.detach() if listener else None
         store = dist.TCPStore(host, port, size, rank == 0, timeout, master_listen_fd=descriptor, use_libuv=False)

@@ -46,7 +46,7 @@ class _Server:
 
 
 class ServerPool:
-    """Only rank 0's event loop may use this."""
+    """Sends requests to the servers, and knows which are alive. Only rank 0's event loop may use it."""
 
     def __init__(
         self,
@@ -80,7 +80,7 @@ class ServerPool:
         return {server.url: server.restarted for server in self.servers if server.death is None or server.restarted}
 
     def end_sync(self, failures: dict[str, str | None]) -> None:
-        """`failures` says for each of those servers why its weight sync failed, or is None there."""
+        """Records the result of a weight sync. `failures` maps each server's URL to its error, or to None."""
         for server in (server for server in self.servers if server.url in failures):
             if reason := failures[server.url]:
                 server.restarted = False
@@ -136,7 +136,7 @@ class ServerPool:
         return {server.url: completions for server, completions in zip(live, answers, strict=True) if completions}
 
     async def _on_failure(self, server: _Server, failure: RequestFailed) -> None:
-        """A hung vLLM still reports itself healthy, so a run of failures also counts, if others can take over."""
+        """Gives a server up after several failures in a row, if others remain. A hung vLLM passes its health check."""
         server.failures_in_a_row += 1
         if server.failures_in_a_row >= self.settings.server.retries and len(self._live()) > 1:
             self._mark_dead(server, f"{server.failures_in_a_row} requests in a row failed: {failure}")
@@ -181,7 +181,7 @@ class ServerPool:
         raise DgpoError(f"{url} refused a request: {problem}") if reply.status == 400 else RequestFailed(problem)
 
     async def _call(self, server: _Server, route: str, seconds: float, body: Any = None) -> tuple[bytes, str]:
-        """Fails at once if the server is found to be dead meanwhile."""
+        """Sends a request, which fails at once if the server is found to be dead meanwhile."""
         if server.death:
             raise RequestFailed(server.death)
         call = asyncio.create_task(self._exchange(server.url + route, seconds, body))

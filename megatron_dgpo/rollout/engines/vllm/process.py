@@ -22,7 +22,7 @@ from megatron_dgpo.rollout.engines.vllm.settings import vllm_environment
 from megatron_dgpo.runtime.stopping import shielding_children
 
 LOOPBACK = "127.0.0.1"
-_RESTARTS = 3  # in a row that fail to come up
+_RESTARTS = 3  # a server is given up after this many restarts in a row have failed
 # A server is a job of its own, and must not take itself for one of the trainer's ranks.
 _LAUNCHER_VARIABLES = ("RANK", "LOCAL_RANK", "WORLD_SIZE", "LOCAL_WORLD_SIZE", "MASTER_", "TORCHELASTIC_", "GROUP_")
 
@@ -55,7 +55,7 @@ def server_environment(key: str) -> dict[str, str]:
     # A server's workers are on one machine, so what they say to each other can stay on loopback.
     local = {"VLLM_HOST_IP": LOOPBACK, "GLOO_SOCKET_IFNAME": "lo"}
     if torch.cuda.is_available():
-        inherited.pop("CUDA_DEVICE_MAX_CONNECTIONS", None)  # Megatron's need, which would serialise vLLM's streams
+        inherited.pop("CUDA_DEVICE_MAX_CONNECTIONS", None)  # Megatron needs it, but it serialises vLLM's streams
     else:
         local["VLLM_ENABLE_V1_MULTIPROCESSING"] = "0"  # spares a single worker a process of its own
     inherited["VLLM_LOGGING_LEVEL"] = "INFO"  # a server has a log of its own
@@ -107,13 +107,13 @@ class ServerProcess:
             )
 
     def _kill(self) -> None:
-        """A server holds nothing worth saving, and its workers share its process group."""
+        """Kills the server's process group, which includes its workers. A server holds nothing worth saving."""
         with contextlib.suppress(ProcessLookupError):
             os.killpg(self.process.pid, signal.SIGKILL)
         self.process.communicate()
 
     def _supervise(self) -> None:
-        """A server that has never worked is not restarted, since the cause is in its settings."""
+        """Restarts the server whenever it ends, unless it has never worked, since its settings are then at fault."""
         tries = 0
         while True:
             tries = _RESTARTS if self._watch() else tries - 1

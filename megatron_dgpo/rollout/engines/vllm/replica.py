@@ -122,7 +122,7 @@ class VllmReplica:
 
 
 def _completion(ids: Sequence[int], flat: Any, truncated: bool, routes: np.ndarray | None) -> Completion:
-    """Each position's first log-probability is the sampled token's."""
+    """Converts vLLM's output, in which each position's first log-probability is the sampled token's."""
     logprobs = np.array(flat.logprobs, np.float32)
     taken = None if routes is None else routes.astype(np.uint8).ravel()
     return Completion(np.array(ids, np.int32), logprobs[flat.start_indices], truncated, routes=taken)

@@ -74,7 +74,7 @@ class ServedEngine:
         return self.world.broadcast(self.loop.run(self._probe(requests)) if self.world.rank == 0 else None)
 
     async def _probe(self, requests: Sequence[Request]) -> dict[str, list[Completion]]:
-        """A stop does not wait for the answers, since nothing will be generated after it."""
+        """Probes the servers, but gives up if the run is asked to stop, since nothing will then be generated."""
         asking = asyncio.ensure_future(self.pool.probe(requests))
         while not (await asyncio.wait([asking], timeout=0.2))[0]:
             if STOP.reason:

@@ -39,7 +39,7 @@ _CPU_BLOCK_TOKENS, _CPU_CACHE_BYTES = 128, 2**31
 
 
 def check_vllm_settings(config: Config, shape: ModelShape, ranks: int | None) -> None:
-    """`ranks` is None on a login node, where the job's size may not be known."""
+    """Refuses settings that vLLM cannot run. `ranks` is None on a login node, where the job's size is unknown."""
     if find_spec("vllm") is None:
         raise DgpoError(f"rollout.engine {config.rollout.engine} needs vLLM: install this package's extra, '.[vllm]'")
     if config.rollout.routes and _is_for_cpus():
@@ -169,7 +169,7 @@ def _user_options(config: Config) -> dict[str, Any]:
 
 
 def _merged(ours: Any, theirs: Any) -> Any:
-    """The user's values win, and our other defaults stay, also inside a nested option."""
+    """Merges nested options. The user's values win, and our other defaults stay."""
     if isinstance(ours, dict) and isinstance(theirs, dict):
         return ours | {key: _merged(ours.get(key), value) for key, value in theirs.items()}
     return theirs

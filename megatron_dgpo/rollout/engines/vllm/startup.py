@@ -40,7 +40,7 @@ def start_servers(
 def start_server(
     folder: ModelFolder, config: Config, longest_prompt: int, key: str, host: str, number: int, cleanup: ExitStack
 ) -> ServerProcess:
-    """The trainer's ranks take a node's first GPUs, and the servers its last."""
+    """Starts one server on this node. The trainer's ranks take the node's first GPUs, and the servers its last."""
     tensor, seconds = config.rollout.vllm.tensor, config.rollout.server.timeout_seconds
     first = torch.cuda.device_count() - (number + 1) * tensor
     gpus = range(first, first + tensor) if torch.cuda.is_available() else None
@@ -65,7 +65,7 @@ def await_servers(servers: Mapping[str, ServerProcess | None], key: str, setting
 
 
 def _check_quantization(url: str, key: str, config: Config) -> None:
-    """Otherwise a run could train on FP8 samples without the correction that the setting brings."""
+    """Refuses a server whose quantization is not the run's, or FP8 samples could be trained on with no correction."""
     rollout = config.rollout
     wanted = bool(rollout.quantization or rollout.vllm.options.get("quantization"))
     with suppress(OSError):  # the health checks deal with a server that has just died

@@ -12,7 +12,7 @@ _TRANSFER_SECONDS = 600
 
 
 def repack(model: Any) -> None:
-    """On CPUs, products use packed copies of the weights. A reload renews neither a tied head's nor the experts'."""
+    """Renews the packed weights that CPU matmuls use for a tied head and for experts, which vLLM's reload misses."""
     head = model.lm_head
     if head.weight.is_cpu:
         head.quant_method.process_weights_after_loading(head)
