@@ -35,7 +35,8 @@ class _Fingerprint(cloudpickle.Pickler):
 
 class Staging:
     def __init__(self, output_dir: object) -> None:
-        self.folder, self.files = Path(str(output_dir), "inputs").expanduser().absolute(), dict[Path, bytes]()
+        self.folder = Path(str(output_dir), "inputs").expanduser().absolute()
+        self.files: dict[Path, bytes] = {}
 
     def plain(self, value: Any, key: str = "") -> Any:
         """Returns the value of the dotted `key` as a configuration file would hold it. Nothing is written yet."""
@@ -60,16 +61,17 @@ class Staging:
         lines = []
         for number, row in enumerate(rows):
             try:
-                lines.append(
-                    json.dumps({"prompt": row} if isinstance(row, str) else dict(row), default=_as_json) + "\n"
-                )
+                fields = {"prompt": row} if isinstance(row, str) else dict(row)
+                lines.append(json.dumps(fields, default=_as_json) + "\n")
             except (TypeError, ValueError) as error:
                 raise DgpoError(f"row {number} of the {name} data must be a mapping of JSON values: {error}") from None
         return str(self._file(f"{name}.jsonl", "".join(lines).encode()))
 
     def write(self) -> None:
         """A file that exists stays as it is, so that a resumed run sees the same digest."""
-        for path, content in (one for one in self.files.items() if not one[0].exists()):
+        for path, content in self.files.items():
+            if path.exists():
+                continue
             with writing(path):
                 path.parent.mkdir(parents=True, exist_ok=True)
                 partial = path.with_name(f".{secrets.token_hex(8)}")  # under torchrun, every rank writes the same file
@@ -84,8 +86,9 @@ class Staging:
         if not name.isidentifier():  # a lambda in a list is named by its place there
             place = re.search(r"function\.(\d+)|reward\.(\d+)", key)
             name = f"reward_{int(place[1] or place[2]) + 1}" if place else "reward"
+        fingerprint = io.BytesIO()
         try:
-            _Fingerprint(fingerprint := io.BytesIO()).dump(function)
+            _Fingerprint(fingerprint).dump(function)
             return f"{self._file(f'{name}.pickle', cloudpickle.dumps(function), fingerprint.getvalue())}:{name}"
         except Exception as error:  # pickling runs the object's own code
             raise DgpoError(
@@ -94,7 +97,8 @@ class Staging:
             ) from None
 
     def _file(self, name: str, content: bytes, identity: bytes | None = None) -> Path:
-        self.files[path := self.folder / hashlib.sha256(identity or content).hexdigest()[:12] / name] = content
+        path = self.folder / hashlib.sha256(identity or content).hexdigest()[:12] / name
+        self.files[path] = content
         return path
 
 

@@ -55,13 +55,17 @@ def train(
     if not isinstance(overrides or {}, Mapping):
         raise DgpoError('overrides must map dotted keys to values, as in {"train.lr": 1e-5}')
     settings = dict(config) if isinstance(config, Mapping) else read_settings(Path(config).expanduser())
-    for key, value in {**(overrides or {}), **({} if reward is None else {"reward.function": reward})}.items():
+    changes = dict(overrides or {})
+    if reward is not None:
+        changes["reward.function"] = reward
+    for key, value in changes.items():
         settings = with_override(settings, key, value)
     staging = Staging(settings.get("output_dir"))
     if data is not None:
         settings = with_override(settings, "data.train", data if _are_paths(data) else staging.rows(data, "train"))
     checked = make_config(staging.plain(settings))
-    check_writable(folder := checked.output_dir)
+    folder = checked.output_dir
+    check_writable(folder)
     staging.write()
     _run(checked.model_dump(mode="json", exclude_unset=True))
 
@@ -92,7 +96,8 @@ def _run(settings: dict[str, Any]) -> None:
             ERROR_FILE: str(error),
         }
         # In a process group of its own, the child gets each Ctrl-C only once, from here.
-        command, pipe = [sys.executable, "-P", "-m", "megatron_dgpo.api.child", str(config)], subprocess.PIPE
+        command = [sys.executable, "-P", "-m", "megatron_dgpo.api.child", str(config)]
+        pipe = subprocess.PIPE
         streams: dict[str, Any] = {"stdin": pipe, "stdout": pipe, "stderr": subprocess.STDOUT, "encoding": "utf-8"}
         with subprocess.Popen(command, env=environment, process_group=0, errors="replace", **streams) as child:
             last_line = _follow(child)

@@ -43,4 +43,4 @@ class Aside:
 def listing(names: Iterable[str]) -> str:
     """Joins the names, and gives only the two ends of a series such as exports/step-N."""
     series = (list(some) for _, some in groupby(names, lambda name: re.sub(r"step-\d+$", "", name)))
-    return ", ".join(f"{some[0]} to {some[-1]}" if some[1:] else some[0] for some in series)
+    return ", ".join(f"{some[0]} to {some[-1]}" if len(some) > 1 else some[0] for some in series)

@@ -40,14 +40,16 @@ class BestPolicy:
         """Makes the folder `next` the best. After a kill between the two renames, `restore` brings the old one back."""
         with writing(self.path):
             if self.path.exists():
-                shutil.rmtree(old := self.path.with_name(f".best-step-{self.record()['step']:06}"), ignore_errors=True)
+                old = self.path.with_name(f".best-step-{self.record()['step']:06}")
+                shutil.rmtree(old, ignore_errors=True)
                 self.path.rename(old)
             self.next.rename(self.path)
             sync(self.path.parent)
 
     def prune(self, checkpoint_steps: Collection[int]) -> None:
         with writing(self.path):
-            for step, beaten_at in pairwise([*(beaten := self.beaten()), self.record().get("step", 0)]):
+            beaten = self.beaten()
+            for step, beaten_at in pairwise([*beaten, self.record().get("step", 0)]):
                 if not any(step <= saved < beaten_at for saved in checkpoint_steps):
                     self._delete(beaten[step])
 
@@ -69,5 +71,6 @@ class BestPolicy:
 
     def _delete(self, path: Path) -> None:
         """Renames the folder first, so that a kill cannot leave a part of it for `restore`."""
-        shutil.rmtree(doomed := self.path.with_name(".best.pruned"), ignore_errors=True)
-        shutil.rmtree(path.rename(doomed))
+        pruned = self.path.with_name(".best.pruned")
+        shutil.rmtree(pruned, ignore_errors=True)
+        shutil.rmtree(path.rename(pruned))

@@ -23,7 +23,8 @@ def hidden(target: Path, state: str = "partial") -> Path:
 
 def unused_name(stem: Path) -> Path:
     """Returns the first of STEM-1, STEM-2 and so on that does not exist."""
-    return next(path for n in itertools.count(1) if not os.path.lexists(path := stem.with_name(f"{stem.name}-{n}")))
+    paths = (stem.with_name(f"{stem.name}-{n}") for n in itertools.count(1))
+    return next(path for path in paths if not os.path.lexists(path))
 
 
 def steps_in(folder: Path, prefix: str) -> dict[int, Path]:

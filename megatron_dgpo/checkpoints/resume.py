@@ -100,7 +100,9 @@ def _note_changed_settings(
 ) -> None:
     old, new = dotted_settings(checkpoint.state["config"]), dotted_settings(settings)
     changed = [key for key, value in new.items() if old[key] != value and (value or key not in _FROM_THE_LAUNCHER)]
-    for key in (key for key in changed if not branches or key not in ("output_dir", "checkpoint.start_from")):
+    for key in changed:
+        if branches and key in ("output_dir", "checkpoint.start_from"):
+            continue
         change = f"{key} was {old[key]!r} and is {new[key]!r}"
         if checkpoint.step == config.train.steps and key.startswith(_AFFECTS_RESULTS):
             raise DgpoError(
@@ -125,18 +127,19 @@ def _with_inputs(checkpoint: Checkpoint, now: dict[str, Any], note: Callable[[st
                 "warning: this checkpoint cannot tell whether data.train holds the same problems; its position is kept"
             )
         return checkpoint
-    for name in (name for name, digest in new["reward"].items() if old["reward"].get(name, digest) != digest):
-        note(f"warning: your file {name} has changed since then, so rewards may jump")
-    for name in (name for name, digest in new["eval"].items() if old["eval"].get(name, digest) != digest):
-        note(f"warning: data.eval.{name} has changed since then, so its scores may jump")
+    for name, digest in new["reward"].items():
+        if old["reward"].get(name, digest) != digest:
+            note(f"warning: your file {name} has changed since then, so rewards may jump")
+    for name, digest in new["eval"].items():
+        if old["eval"].get(name, digest) != digest:
+            note(f"warning: data.eval.{name} has changed since then, so its scores may jump")
     files = ", ".join(one if isinstance(one, str) else one["path"] for one in now["config"]["data"]["train"])
     if old["order"] != new["order"]:
         is_supervised = now["config"]["algorithm"]["name"] == "sft"
+        hint = ". In SFT, train.max_tokens_per_microbatch also decides which rows are left out" if is_supervised else ""
         note(
             f"warning: data.train ({files}) has changed since then: it has other problems, or another order or "
-            "mixture. Its position is dropped, and an epoch of the new data begins"
-            + ". In SFT, train.max_tokens_per_microbatch also decides which rows are left out"
-            * is_supervised
+            f"mixture. Its position is dropped, and an epoch of the new data begins{hint}"
         )
         return replace(checkpoint, state=checkpoint.state | {"data": {"drawn": 0, "pending": []}})
     if old["content"] != new["content"]:

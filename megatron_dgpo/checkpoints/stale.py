@@ -35,14 +35,14 @@ class StaleResults:
         self.config, self.folder, self.best = config, config.output_dir, BestPolicy(config.output_dir)
         self.step = checkpoint.step if checkpoint else 0
         recorded = read_history(self.folder)
-        self.history = recorded or ([assumed_record(checkpoint)] if checkpoint else [])
+        self.history = [assumed_record(checkpoint)] if checkpoint and not recorded else recorded
         self.now = SettingsRecord.of(self.step + 1, described, decider)
         self.has_older_grader = not recorded and decider == BUILT_IN and not config.reward.strict
         self.last_logged: dict[str, int] = {}
         self.cuts = {name: cut for name in LOGS if self.step and (cut := self._first_later_row(name)) is not None}
         """These logs have later rows, which begin at these bytes."""
         policies = [*self._later_results(), *self._final_exports()]
-        self.paths = [*policies, *self._evaluations_of(policies + [self.best.path] * self._best_is_stale())]
+        self.paths = [*policies, *self._evaluations_of([*policies, *self._stale_best()])]
         self.evaluations = [path for step, path in self._by_step("eval").items() if step <= self.step]
         logged = read_log(self.folder / SCORES) if self.step else ()
         self.scores = [line.row() for line in logged if line.step <= self.step]
@@ -50,7 +50,7 @@ class StaleResults:
         self._refuse_to_move_inputs()
 
     def _refuse_to_move_inputs(self) -> None:
-        taken = [*self.paths, *(self.folder / name for name in self.cuts), *[self.best.path] * self._best_is_stale()]
+        taken = [*self.paths, *(self.folder / name for name in self.cuts), *self._stale_best()]
         for setting, path in self._inputs().items():
             if any(path.is_relative_to(one.resolve()) for one in taken):
                 raise DgpoError(
@@ -126,8 +126,10 @@ class StaleResults:
             yield from self.folder.glob("best-earlier-*")
             if (self.folder / RESOLVED).exists():  # otherwise a folder of such a name is the user's own
                 logged = any((self.folder / name).exists() for name in LOGS)
-                names = ["tensorboard"] * logged + ["best"] * (not best)
-                yield from (path for name in names if (path := self.folder / name).exists())
+                if logged and (self.folder / "tensorboard").exists():
+                    yield self.folder / "tensorboard"
+                if not best and self.best.path.exists():
+                    yield self.best.path
         # The generations of step 0 stay, because an evaluation checks where they came from before it uses them.
         yield from (path for step, path in self._by_step("eval").items() if step > self.step)
         for path in self.folder.glob("trace-step-*-rank-*"):
@@ -135,9 +137,10 @@ class StaleResults:
                 yield path
 
     def _final_exports(self) -> Iterator[Path]:
-        ends_here = self.step == self.config.train.steps and METRICS not in self.cuts
+        if self.step == self.config.train.steps and METRICS not in self.cuts:  # the run ends here
+            return
         inputs = self._inputs().values()
-        for path in (self.folder / name for name in _FINAL) if not ends_here else ():
+        for path in (self.folder / name for name in _FINAL):
             if path.exists() and (self.folder / RESOLVED).exists() and path.resolve() not in inputs:
                 yield path
 
@@ -180,6 +183,9 @@ class StaleResults:
             and self._has_changed(_benchmark(record["metric"]))
         )
 
+    def _stale_best(self) -> list[Path]:
+        return [self.best.path] if self._best_is_stale() else []
+
     def _move_scores(self, aside: Aside) -> None:
         if not self.benchmarks:
             return
@@ -207,12 +213,14 @@ class StaleResults:
 
     def _reason(self) -> str:
         if not self.step:
-            return "the earlier run saved no checkpoint, and this one starts " + (
-                "again" if self.config.checkpoint.start_from else "from step 1"
-            )
-        reasons = [f"the run goes on from step {self.step}"] * bool(self.cuts or self.paths)
-        changed = "the problems, answers, sampling or scoring of an evaluation have changed"
-        return " and ".join(reasons + [changed] * bool(self.benchmarks))
+            start = "again" if self.config.checkpoint.start_from else "from step 1"
+            return f"the earlier run saved no checkpoint, and this one starts {start}"
+        reasons = []
+        if self.cuts or self.paths:
+            reasons.append(f"the run goes on from step {self.step}")
+        if self.benchmarks:
+            reasons.append("the problems, answers, sampling or scoring of an evaluation have changed")
+        return " and ".join(reasons)
 
 
 def recover_exports(folder: Path) -> None:

@@ -86,7 +86,8 @@ class AlgorithmConfig(Section):
         unused = () if spec.uses_reward else _OF_THE_POLICY_GRADIENT
         shown = {key: x for key, x in vars(spec).items() if key in type(self).model_fields and key not in unused}
         shown = {key: x for key, x in shown.items() if (key, x) not in (("kl_estimator", "k3"), ("entropy_coef", 0))}
-        shown |= {"exact_divergence": self.exact_divergence} if spec.kl_estimator == "exact" else {}
+        if spec.kl_estimator == "exact":
+            shown["exact_divergence"] = self.exact_divergence
         return f"{self.name}: {', '.join(f'{key} {value}' for key, value in shown.items())}"
 
     @property
@@ -100,8 +101,8 @@ class AlgorithmConfig(Section):
     @model_validator(mode="after")
     def _the_loss_uses_its_settings(self) -> Self:
         spec = self.spec
-        for name in () if spec.uses_reward else _OF_THE_POLICY_GRADIENT:
-            if getattr(self, name) not in (None, getattr(PRESETS[self.name], name)):
+        for name in _OF_THE_POLICY_GRADIENT:
+            if not spec.uses_reward and getattr(self, name) not in (None, getattr(PRESETS[self.name], name)):
                 raise ValueError(
                     f"{self.name} has no policy gradient, so algorithm.{name} must be null. To learn from rewards "
                     "and a teacher at once, give another algorithm a kl_coef, with kl_estimator: exact"

@@ -71,7 +71,8 @@ class RowSettings(Section):
             raise ValueError("data.chat_template_path is set, but data.chat_template: false applies no template")
         template = self.prompt_template or "{question}"
         uses_columns = any(f"{{{name}}}" in template for name in self.template_columns)
-        if template not in ("dapo", "boxed") and template.count("{question}") not in (1, 1 - uses_columns):
+        allowed_counts = (0, 1) if uses_columns else (1,)
+        if template not in ("dapo", "boxed") and template.count("{question}") not in allowed_counts:
             raise ValueError(
                 "data.prompt_template must be dapo, boxed, or a text that holds {question} once, "
                 "or that names one of data.template_columns"

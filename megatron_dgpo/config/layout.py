@@ -38,6 +38,7 @@ class Layout:
         return self.context * self.data * self.tensor // self.expert if of_an_expert else self.context * self.data
 
     def __str__(self) -> str:
-        context = f" x CP{self.context}" * (self.context > 1)
-        more = f", EP{self.expert}" * (self.expert > 1) + f", {self.chunks} chunks" * (self.chunks > 1)
-        return f"TP{self.tensor}{context} x PP{self.pipeline} x DP{self.data}{more}"
+        context = f" x CP{self.context}" if self.context > 1 else ""
+        expert = f", EP{self.expert}" if self.expert > 1 else ""
+        chunks = f", {self.chunks} chunks" if self.chunks > 1 else ""
+        return f"TP{self.tensor}{context} x PP{self.pipeline} x DP{self.data}{expert}{chunks}"

@@ -83,7 +83,7 @@ def make_config(settings: Mapping[str, Any], overrides: Sequence[str] = (), read
         # A misspelt key also makes the real one missing, so the misspelling is reported first.
         unknown = [one for fault in error.errors() if fault["type"] == "extra_forbidden" for one in _unknown(fault)]
         lines = [f"unknown setting {_shortened(key)}; {suggestion(key)}" for key in unknown[:_SHOWN_KEYS]]
-        if lines[1:]:
+        if len(lines) > 1:
             lines.insert(0, f"{len(unknown)} settings are unknown:")
         if any(key.startswith("actor_rollout_ref.") for key in unknown):
             lines.append("`dgpo from-verl` converts verl's arguments into a configuration")
@@ -128,7 +128,8 @@ def _with_value(settings: object, keys: Sequence[str], value: Any, place: str = 
     if len(keys) > MAX_DEPTH:  # a key inside an override's mapping may have dots of its own
         raise DgpoError(f"an override's key is nested deeper than the limit of {MAX_DEPTH} levels")
     if place == "data.train." and keys[0].isdecimal():  # as in data.train.1.weight=3
-        sources = list(settings) if isinstance(settings, list) else [settings] * bool(settings)
+        given = settings or []
+        sources = list(given) if isinstance(given, list) else [given]
         if (number := int(keys[0])) >= len(sources):
             raise DgpoError(f"data.train.{number} does not exist: its {len(sources)} source(s) are numbered from 0")
         sources[number] = _with_value(sources[number], keys[1:], value, "data.train.N.") if keys[1:] else value
@@ -144,10 +145,10 @@ def known_keys(section: type[Section] = Config, prefix: str = "", optional: bool
     """Yields every dotted key. With `optional`, that includes the keys inside sections that may be null."""
     for name, field in section.model_fields.items():
         yield prefix + name
-        for kind in (
-            field.annotation,
-            *get_args(field.annotation) * (optional and get_origin(field.annotation) not in (list, dict)),
-        ):
+        kinds = [field.annotation]
+        if optional and get_origin(field.annotation) not in (list, dict):
+            kinds += get_args(field.annotation)
+        for kind in kinds:
             if isinstance(kind, type) and issubclass(kind, Section):
                 yield from known_keys(kind, f"{prefix}{name}.", optional)
 

@@ -24,9 +24,8 @@ def _functions(value: object) -> object:
     """Validates the list here, because pydantic would explain an error in a union by the union's first type."""
     if not isinstance(value, list | dict):
         return value
-    entries = [
-        {"function": one} if isinstance(one, str) else one for one in (value if type(value) is list else [value])
-    ]
+    given = value if type(value) is list else [value]
+    entries = [{"function": one} if isinstance(one, str) else one for one in given]
     try:
         functions = list(map(WeightedFunction.model_validate, entries))
     except ValidationError:
@@ -61,7 +60,9 @@ class RewardConfig(Section):
     def overlaid(self, own: "RewardConfig | None") -> Self:
         """Applies a source's own settings. `correctness` names functions, so it does not outlast them."""
         given = {name: getattr(own, name) for name in own.model_fields_set} if own else {}
-        return self.model_copy(update=({"correctness": []} if "function" in given else {}) | given)
+        if "function" in given:
+            given.setdefault("correctness", [])
+        return self.model_copy(update=given)
 
 
 class CallsConfig(Section):

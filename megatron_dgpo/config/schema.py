@@ -55,7 +55,9 @@ def _recompute(value: object) -> object:
 
 
 def _stop_texts(value: object) -> object:
-    texts = [] if value is None else value if isinstance(value, list | tuple) else [value]
+    if value is None:
+        return []
+    texts = value if isinstance(value, list | tuple) else [value]
     if not all(isinstance(text, str) for text in texts):  # YAML reads Observation: as a mapping, and 1.50 as 1.5
         raise ValueError("""rollout.stop must be a list of texts, each in quotes, as in ["Observation:"]""")
     return texts
@@ -294,11 +296,14 @@ class Config(Section):
         if self.algorithm.spec.generates:
             return self
         rollout = RolloutConfig(group_size=1).model_dump(include=_OF_SAMPLING)
-        return self.changed(rollout=rollout | ({} if self.rollout.replay_path else {"engine": "transformers"}))
+        if not self.rollout.replay_path:
+            rollout["engine"] = "transformers"
+        return self.changed(rollout=rollout)
 
     def learning_rate(self, step: int, critic: bool = False) -> float:
         """Returns the step's learning rate. The policy's schedule starts after the critic's warm-up (`steps_alone`)."""
-        train, own = self.train, self.critic if critic else self.train
+        train = self.train
+        own = self.critic if critic else train
         idle = self.critic.steps_alone if self.algorithm.spec.needs_critic and not critic else 0
         steps = (train.lr_decay_steps or train.steps) - idle
         return learning_rate(own.lr, max(0, step - idle), own.warmup_steps, train.lr_decay, train.lr_final_share, steps)
@@ -322,8 +327,8 @@ class Config(Section):
         name, spec, best = self.algorithm.name, self.algorithm.spec, self.checkpoint.keep_best
         if name == "distill" and not (self.model.reference_path or self.lora.path):
             raise ValueError("distill needs a teacher; name it in model.reference_path")
-        for setting in ("dynamic_sampling", "skip_settled") if spec.generates and not spec.uses_reward else ():
-            if getattr(self.rollout, setting):
+        for setting in ("dynamic_sampling", "skip_settled"):
+            if spec.generates and not spec.uses_reward and getattr(self.rollout, setting):
                 raise ValueError(f"rollout.{setting} chooses prompts by rewards, which {name} does not use; unset it")
         if not spec.generates and self.rollout.engine_spec.on_servers:
             raise ValueError(f"{name} generates nothing, so its servers would be idle; choose another rollout.engine")
@@ -337,11 +342,10 @@ class Config(Section):
         rollout, algorithm = self.rollout, self.algorithm
         if (rollout.top_p < 1 or rollout.top_k) and algorithm.uses_engine_logprobs and algorithm.spec.uses_reward:
             cut, off = ("rollout.top_k", "null") if rollout.top_k else ("rollout.top_p below 1", "1")
+            hint = " (rollout.quantization turns the cap on, unless it is set to null)" if rollout.quantization else ""
             raise ValueError(
                 f"{cut} rules tokens out, which no ratio of probabilities can correct: set it to {off}, "
-                "or use neither algorithm.importance_cap nor algorithm.old_logprobs: engine"
-                + " (rollout.quantization turns the cap on, unless it is set to null)"
-                * bool(self.rollout.quantization)
+                f"or use neither algorithm.importance_cap nor algorithm.old_logprobs: engine{hint}"
             )
         alone = rollout.group_size == 1 and algorithm.spec.generates
         if alone and (rollout.dynamic_sampling or algorithm.spec.needs_groups):
@@ -360,8 +364,9 @@ class Config(Section):
             )
         if self.rollout.tools and "tools" in self.data.chat_template_options:
             raise ValueError("rollout.tools gives the template its tools, so data.chat_template_options cannot")
-        for name, source in self.data.sources.items() if rollout.has_turns else ():
-            if own := sorted(key for key in source.model_fields_set if key.startswith("chat_template")):
+        for name, source in self.data.sources.items():
+            own = sorted(key for key in source.model_fields_set if key.startswith("chat_template"))
+            if own and rollout.has_turns:
                 raise ValueError(
                     f"with tools or an environment all sources share one template, but {name} sets {own[0]}"
                 )

@@ -88,4 +88,5 @@ def nearest(key: str, known: Sequence[str]) -> list[str]:
 
 def _likeness(typed: str, name: str) -> float:
     swapped_or_cut = len(typed) > 2 and (sorted(typed) == sorted(name) or name[:-2] == typed)
-    return max(_CLOSE * swapped_or_cut, SequenceMatcher(None, typed, name).ratio())
+    ratio = SequenceMatcher(None, typed, name).ratio()
+    return max(_CLOSE, ratio) if swapped_or_cut else ratio

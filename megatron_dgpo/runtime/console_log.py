@@ -8,7 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
-NAME, ERROR_FILE = "console.log", "DGPO_ERROR_FILE"
+NAME = "console.log"
+ERROR_FILE = "DGPO_ERROR_FILE"
 
 
 class ConsoleLog:

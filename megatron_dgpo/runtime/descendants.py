@@ -51,7 +51,8 @@ class _Guard:
         with self.lock:
             if self.lifeline is None:
                 theirs, self.lifeline = os.pipe()
-                command, nowhere = [sys.executable, "-I", "-S", __file__, str(self.tag)], subprocess.DEVNULL
+                command = [sys.executable, "-I", "-S", __file__, str(self.tag)]
+                nowhere = subprocess.DEVNULL
                 subprocess.run(command, stdin=theirs, stdout=nowhere, stderr=nowhere, start_new_session=True)
                 os.close(theirs)
         return self.tag

@@ -75,7 +75,8 @@ def _cause(root: Path) -> str:
     least = _MIN_DRIVERS.get(cuda.partition(".")[0])
     needs = f"its CUDA {cuda} needs driver {least or 'of that version'} or newer, and {found}"
     if not driver or (least and int(driver.partition(".")[0]) < least):
-        return f"{needs}; have the driver upgraded" + ", or load NVIDIA's cuda-compat libraries" * bool(driver)
+        alternative = ", or load NVIDIA's cuda-compat libraries" if driver else ""
+        return f"{needs}; have the driver upgraded{alternative}"
     try:
         torch.cuda.init()
     except (RuntimeError, AssertionError) as error:

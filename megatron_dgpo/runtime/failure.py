@@ -27,7 +27,8 @@ _FAILED, _REPORTED = "dgpo/failed", "dgpo/reported"  # the second key holds the 
 @contextmanager
 def failing_together(store: dist.Store, stalls: StallWatch) -> Iterator[threading.Event]:
     """Yields an event. Set it once the work is done, after which losing the store is no longer an error."""
-    done, stalled = threading.Event(), list[DgpoError]()
+    done = threading.Event()
+    stalled: list[DgpoError] = []
     STOP.deferred = True
     connection = store.clone()  # type: ignore[attr-defined]
     watcher = threading.Thread(target=_watch, args=(connection, stalls, done, stalled), daemon=True)

@@ -88,7 +88,9 @@ class ProgressPrinter:
     """Prints messages, and prints the rank's current phase whenever nothing has been printed for `seconds`."""
 
     def __init__(self, write: Callable[[str], None], seconds: float) -> None:
-        self.write, self.seconds, self.printed_at, self.closed = write, seconds, time.monotonic(), threading.Event()
+        self.write, self.seconds = write, seconds
+        self.printed_at = time.monotonic()
+        self.closed = threading.Event()
         threading.Thread(target=self._print_phase_when_idle, daemon=True).start()
 
     def log(self, text: str) -> None:

@@ -105,7 +105,7 @@ class Hub:
                     self.ranks[0].compare_set(key, "", json.dumps([revision, files, self.timed_out]))
         except _HubFailed as failure:
             cache = "an incomplete copy" if (repo.folder / "snapshots").exists() else "no copy"
-            node = f" on {os.uname().nodename}" * bool(self.ranks)
+            node = f" on {os.uname().nodename}" if self.ranks else ""
             raise DgpoError(
                 f"the Hugging Face hub did not supply it: {failure}. The cache in {repo.folder.parent}{node} has "
                 f"{cache}. Check the name, HF_TOKEN and the network, or download it elsewhere and give its folder"

@@ -24,9 +24,10 @@ def raise_limits() -> None:
 
 def check_open_files(ranks: int, cuda: bool, connections: int = 0) -> None:
     """Raises an error if the open-file limit is too low for the ranks and for `connections` to vLLM servers."""
-    needed, limit = _OTHER_FILES[cuda] + _FILES_PER_RANK * ranks + connections, _soft(resource.RLIMIT_NOFILE)
+    needed = _OTHER_FILES[cuda] + _FILES_PER_RANK * ranks + connections
+    limit = _soft(resource.RLIMIT_NOFILE)
     if limit < needed:
-        requests = f" and {connections} requests in flight" * bool(connections)
+        requests = f" and {connections} requests in flight" if connections else ""
         raise DgpoError(
             f"a job of {ranks} rank(s){requests} needs about {needed} open files, and the hard limit on "
             f"{socket.gethostname()} is {limit} (ulimit -Hn). {_REMEDY.format('LimitNOFILE')}"

@@ -58,7 +58,8 @@ class Mailbox(Generic[T]):
             self.taken += 1
             parts: list[bytes] = []
             while not parts or parts[-1][0]:
-                parts.append(self.store.get(key := f"{self.name}/{self.taken}/{len(parts)}"))
+                key = f"{self.name}/{self.taken}/{len(parts)}"
+                parts.append(self.store.get(key))
                 self.store.delete_key(key)
             messages.append(self.decode(b"".join(part[1:] for part in parts)))
         return messages
@@ -73,7 +74,8 @@ def gather_via_store(world: World, name: str, kind: Any, value: T) -> list[T]:
     mailbox.post((world.rank, value))
     if world.rank:
         return []
-    values, seconds = dict[int, T](), world.store.timeout.total_seconds()  # type: ignore[attr-defined]
+    values: dict[int, T] = {}
+    seconds = world.store.timeout.total_seconds()  # type: ignore[attr-defined]
     deadline = time.monotonic() + seconds
     while len(values) < world.size:
         if arrived := mailbox.take():

@@ -58,9 +58,8 @@ class StallDetector:
         ranks = range(len(self.statuses))
         stuck = all(self.idle[n] > 60 * (minutes + self.statuses[n].grace_minutes) for n in ranks)
         limit = minutes / 2 if stuck else minutes  # the others may have started waiting before one rank froze
-        if silent := [
-            n for n in ranks if self.silent[n] > 60 * (limit + IMPORTING_MINUTES * (not self.statuses[n].serial))
-        ]:
+        limits = [limit if status.serial else limit + IMPORTING_MINUTES for status in self.statuses]
+        if silent := [n for n in ranks if self.silent[n] > 60 * limits[n]]:
             rank = max(silent, key=self.silent.__getitem__)
             since = f"{self.silent[rank] / 60:.2g} minutes"
             return f"{self.name(rank)} has given no sign of life (heartbeat) for {since}: its process or node is frozen"
@@ -68,9 +67,8 @@ class StallDetector:
             counts = Counter(status.stack for status in self.statuses)
             # Under NCCL a rank also waits outside torch's collectives, so only one with an unusual stack is blamed.
             rank = min(ranks, key=lambda n: (self._in_a_collective(n), counts[self.statuses[n].stack], -self.idle[n]))
-            apart = 2 * counts[self.statuses[rank].stack] < max(counts.values()) or any(
-                map(self._in_a_collective, ranks)
-            )
+            unusual = 2 * counts[self.statuses[rank].stack] < max(counts.values())
+            apart = unusual or any(map(self._in_a_collective, ranks))
             if len(ranks) == 1 or (apart and not self._in_a_collective(rank)):
                 return f"no rank has made progress for {minutes:g} minutes; they seem to wait for {self.name(rank)}"
             return (
@@ -122,7 +120,10 @@ class StallWatch:
 
     def wait_for_verdict(self, done: threading.Event) -> str | None:
         """Returns the error message once the job stalls, or None once it is done. It never uses the store."""
-        while self.detector and not done.wait(seconds := min(1, self.interval)):
+        while self.detector:
+            seconds = min(1, self.interval)
+            if done.wait(seconds):
+                break
             self.detector.update(self.statuses, seconds)
             self.unanswered += seconds
             if (minutes := self.timeouts.stall_minutes) and (verdict := self.detector.verdict(minutes)):

@@ -121,8 +121,10 @@ def _listen(reader: int) -> None:
             time.sleep(_POLL_SECONDS)  # the main thread goes first, and a signal that a wrapper repeats counts once
             for number in _REASONS.keys() & os.read(reader, 512):
                 if signal.getsignal(number) is _on_signal:
-                    STOP.deferred &= not (interrupted and number == signal.SIGINT)
-                    interrupted |= number == signal.SIGINT
+                    if number == signal.SIGINT:
+                        if interrupted:
+                            STOP.deferred = False
+                        interrupted = True
                     _on_signal(number, None)
         if STOP.reason and not STOP.deferred:
             STOP.exit()

@@ -77,7 +77,8 @@ class Worker:
                 command, env=environment, stdin=subprocess.DEVNULL, pass_fds=[theirs.fileno()], process_group=0
             )
             tags = tag_worker(process.pid)
-        self.kill, self.pipe = weakref.finalize(self, _kill, process, tags, os.getpid()), pipe
+        self.kill = weakref.finalize(self, _kill, process, tags, os.getpid())
+        self.pipe = pipe
         if self.closed:  # another thread closed it in the meantime
             self.stop()
             raise WorkerFailed("was closed")
@@ -118,7 +119,9 @@ class WorkerPool:
         self.idle: queue.LifoQueue[Worker] = queue.LifoQueue()
         for worker in self.workers[: self.available]:
             self.idle.put(worker)
-        self.starting, self.lock, self.queued_seconds = set[Worker](), threading.Lock(), 0.0
+        self.starting: set[Worker] = set()
+        self.lock = threading.Lock()
+        self.queued_seconds = 0.0
 
     def call(self, arguments: tuple[Any, ...], seconds: float) -> Any:
         with self.borrow() as worker:
@@ -151,7 +154,9 @@ class WorkerPool:
             self.starting.remove(worker)
 
         with self.lock:
-            for worker in [] if self.starting else self.workers[self.available : max(1, 2 * self.available)]:
+            if self.starting:
+                return
+            for worker in self.workers[self.available : max(1, 2 * self.available)]:
                 self.available += 1
                 self.starting.add(worker)
                 threading.Thread(target=start, args=(worker,), daemon=True).start()

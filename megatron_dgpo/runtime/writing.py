@@ -51,7 +51,8 @@ _CLAIMS: dict[Path, Claim] = {}
 @contextmanager
 def guarding(claim: Claim) -> Iterator[Claim]:
     """Makes this process check the claim before each write in its folder, and explains any error by a lost claim."""
-    _CLAIMS[folder := claim.folder.absolute()] = claim
+    folder = claim.folder.absolute()
+    _CLAIMS[folder] = claim
     try:
         yield claim
     except Exception as error:  # the claim stays, because a thread may still be about to write
