@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
-from megatron_dgpo.checkpoints.manifest import MANIFEST, Damaged, read_manifest
+from megatron_dgpo.checkpoints.manifest import MANIFEST, Damaged, read_intact_manifest
 from megatron_dgpo.checkpoints.store import Checkpoint, CheckpointStore
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
@@ -20,9 +20,7 @@ def branch_point(config: Config, note: Callable[[str], None], damaged: Mapping[P
             return newest
         raise DgpoError(f"checkpoint.start_from ({path}) is neither a checkpoint nor a run's folder that holds one")
     try:
-        if damaged and path in damaged:
-            raise Damaged(damaged[path])
-        (manifest := read_manifest(path)).check_quickly()
+        manifest = read_intact_manifest(path, damaged)
     except Damaged as fault:
         raise DgpoError(f"checkpoint.start_from ({path}) is damaged: {fault}") from None
     if not manifest.step:

@@ -3,7 +3,7 @@
 import json
 import re
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -96,6 +96,15 @@ def read_manifest(folder: Path) -> Manifest:
         return Manifest(folder, fields["step"], dict(fields["files"]), fields.get("checksums", {}), fields["state"])
     except (ValueError, KeyError, TypeError):
         raise Damaged(f"{MANIFEST} is unreadable") from None
+
+
+def read_intact_manifest(folder: Path, damaged: Mapping[Path, str] | None) -> Manifest:
+    """Raises `Damaged` if the quick check fails, or if `damaged` holds a fault that was found in the shards."""
+    if damaged and folder in damaged:
+        raise Damaged(damaged[folder])
+    manifest = read_manifest(folder)
+    manifest.check_quickly()
+    return manifest
 
 
 def file_checksum(path: Path) -> int:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from megatron_dgpo.checkpoints.manifest import Damaged, Written, read_manifest, seal
+from megatron_dgpo.checkpoints.manifest import Damaged, Written, read_intact_manifest, seal
 from megatron_dgpo.checkpoints.publish import hidden, publish_folder, steps_in, unused_name
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.runtime.writing import check_claim
@@ -32,10 +32,7 @@ class CheckpointStore:
         faults = []
         for step in reversed(self.steps()):
             try:
-                if damaged and self._path(step) in damaged:
-                    raise Damaged(damaged[self._path(step)])
-                manifest = read_manifest(self._path(step))
-                manifest.check_quickly()
+                manifest = read_intact_manifest(self._path(step), damaged)
             except Damaged as fault:
                 faults.append(f"the checkpoint {self._path(step)} is damaged: {fault}")
                 continue
