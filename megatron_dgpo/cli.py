@@ -1,4 +1,4 @@
-"""The `dgpo` command. This module imports almost nothing, so that it can take over Ctrl-C as early as possible."""
+"""Starts the `dgpo` command. This module imports almost nothing, so that it can handle Ctrl-C as early as possible."""
 
 import signal
 from collections.abc import Sequence

@@ -1,10 +1,10 @@
-"""The one exception that reaches users without a traceback."""
+"""Defines the one exception that reaches users without a traceback."""
 
 import traceback
 
 
 class DgpoError(Exception):
-    """An error that the user can fix. The message names the cause and, where there is one, the remedy."""
+    """The user can fix this error. The message names the cause and, where there is one, the remedy."""
 
 
 def describe(error: BaseException) -> str:

@@ -1,4 +1,4 @@
-"""The records that pass from rollouts to training."""
+"""Defines the records that pass from rollouts to training."""
 
 import math
 from collections.abc import Sequence
@@ -14,13 +14,13 @@ Logprobs: TypeAlias = NDArray[np.float32]
 Mask: TypeAlias = NDArray[np.bool_]
 Message: TypeAlias = dict[str, Any]
 Routes: TypeAlias = NDArray[np.uint8]
-"""The experts that each input token was routed to in each layer: [input, layers, active], flattened."""
+"""These are the experts that each input token was routed to in each layer: [input, layers, active], flattened."""
 Versions: TypeAlias = tuple[tuple[int, int], ...]
-"""Which weights sampled a response: (steps trained, token count) for each consecutive run of its tokens."""
+"""This says which policy versions sampled a response, as (steps trained, token count) for each span of tokens."""
 
 
 class Failure(NamedTuple):
-    """Why a response could not be scored."""
+    """Says why a response could not be scored."""
 
     timed_out: bool
     message: str
@@ -28,13 +28,13 @@ class Failure(NamedTuple):
 
 class Score(NamedTuple):
     reward: float
-    """The reward, or NaN if every reward function declined to score the response, as TRL's may."""
+    """This is NaN if every reward function declined to score the response, which TRL's functions may do."""
     failure: Failure | None = None
     correct: bool | None = None
-    """Whether the response is correct. If this is None, a reward above 0 counts as correct."""
+    """If this is None, a reward above 0 counts as correct."""
     parts: dict[str, float] | None = None
     source: str = ""
-    """The row's data_source."""
+    """This is the row's data_source."""
 
     @property
     def declined(self) -> bool:
@@ -46,36 +46,36 @@ class Score(NamedTuple):
 
 
 class Episode(NamedTuple):
-    """The record of a multi-turn response's interaction with tools or an environment."""
+    """Records a multi-turn response's interaction with tools or an environment."""
 
     turns: int
     calls: int
-    """The number of calls to tools and to the environment's `step`."""
+    """This counts the calls to tools and to the environment's `step`."""
     failed_calls: int
     seconds: float
-    """The time that the response spent waiting for those calls."""
+    """The response waited this long for those calls."""
     out_of_turns: bool = False
     first_error: str = ""
     messages: tuple[Message, ...] = ()
-    """All the messages that follow the prompt."""
+    """These are all the messages that follow the prompt."""
     reward: dict[str, float] | None = None
-    """The environment's reward, as a score and its named parts."""
+    """This is the environment's reward, as a score and its named parts."""
     failure: Failure | None = None
-    """Why the environment failed, if it did."""
+    """This says why the environment failed, if it did."""
     thinking: bool = False
-    """True if the last turn began inside a thinking block."""
+    """This is true if the last turn began inside a thinking block."""
     prompt: tuple[Message, ...] = ()
-    """The prompt's messages, if the environment has added a first message to them."""
+    """These are the prompt's messages, if the environment has added a first message to them."""
     cut_turns: int = 0
-    """The number of turns that met rollout.max_turn_tokens."""
+    """This counts the turns that reached rollout.max_turn_tokens."""
     malformed_calls: int = 0
-    """The number of tool calls that could not be parsed, or had an unknown name or wrong arguments."""
+    """This counts the tool calls that could not be parsed, or had an unknown name or wrong arguments."""
     tool_rewards: tuple[float, ...] = ()
     tool_metrics: tuple[dict[str, Any], ...] = ()
     """These two have an item for each tool call: what the tool returned beside its text, or else 0 and {}."""
 
     def without_texts(self) -> "Episode":
-        """Returns what the run's metrics need."""
+        """Returns a copy without the messages, which the run's metrics do not need."""
         numbers = ({key: x for key, x in one.items() if isinstance(x, int | float)} for one in self.tool_metrics)
         return self._replace(messages=(), prompt=(), tool_metrics=tuple(numbers))
 
@@ -90,35 +90,35 @@ def well_formed_share(episodes: Sequence[Episode]) -> float | None:
 class Sample:
     prompt_ids: TokenIds
     response_ids: TokenIds
-    """The response's token ids, including the EOS token if one was sampled."""
+    """These include the EOS token if one was sampled."""
     score: Score
     logprobs: Logprobs | None = None
-    """The log-probability of each response token under the distribution that it was sampled from."""
+    """This is the log-probability of each response token under the distribution that it was sampled from."""
     truncated: bool = False
     versions: Versions = ()
     routes: Routes | None = None
     mask: Mask | None = None
-    """The loss mask: False for tokens that the model only reads, such as a tool's result. None means all True."""
+    """The loss mask is False for tokens that the model only reads, such as a tool's result. None means all True."""
     episode: Episode | None = None
 
     @property
     def reward(self) -> float:
-        """The reward before any length penalty."""
+        """Returns the reward before any length penalty."""
         return self.score.reward
 
     @property
     def input_length(self) -> int:
-        """The number of tokens that the model reads. The last token is only a target."""
+        """Returns the number of tokens that the model reads. The last token is only a target."""
         return len(self.prompt_ids) + len(self.response_ids) - 1
 
     @property
     def shared_length(self) -> int:
-        """The number of input tokens that a group can share. The prompt's last token predicts each response's first."""
+        """Returns how many tokens a group can share. The prompt's last is left out, since it predicts each response."""
         return len(self.prompt_ids) - 1
 
     @property
     def trained_length(self) -> int:
-        """The number of response tokens that are trained on, which is T in the paper."""
+        """Returns the number of response tokens that are trained on, which is T in the paper."""
         return len(self.response_ids) if self.mask is None else int(np.count_nonzero(self.mask))
 
     @property
@@ -135,7 +135,7 @@ class Sample:
 
 
 Group: TypeAlias = list[Sample]
-"""The responses to one prompt."""
+"""A group holds the responses to one prompt."""
 
 
 def scored(groups: list[Group]) -> list[Group]:
@@ -144,9 +144,9 @@ def scored(groups: list[Group]) -> list[Group]:
 
 
 class WeightedSample(NamedTuple):
-    """A sample with its advantage and its weight in the loss."""
+    """Holds a sample with its advantage and its weight in the loss."""
 
     sample: Sample
     advantage: float = 0
     loss_weight: float = 0
-    """The weight of each of the sample's tokens in the loss of the whole update, over all ranks."""
+    """Each of the sample's tokens has this weight in the loss of the whole update, over all ranks."""

@@ -1,1 +1,1 @@
-"""`megatron_dgpo.train`, for scripts and notebooks."""
+"""Implements `megatron_dgpo.train`, for scripts and notebooks."""

@@ -1,4 +1,4 @@
-"""The process that `megatron_dgpo.train` starts. It is `dgpo train`, and it saves and stops if its caller dies."""
+"""Runs `dgpo train` in the process that `megatron_dgpo.train` starts. The run saves and stops if its caller dies."""
 
 import os
 import signal

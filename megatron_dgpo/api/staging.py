@@ -25,7 +25,7 @@ from megatron_dgpo.runtime.writing import writing
 
 
 class _Fingerprint(cloudpickle.Pickler):
-    """Pickles without what differs when the same function is defined again: its place in a file, and a set's order."""
+    """Ignores line numbers and the order of sets, so that a function that is defined again gets the same digest."""
 
     def persistent_id(self, value: Any) -> Any:
         if isinstance(value, CodeType):
@@ -68,7 +68,7 @@ class Staging:
         return str(self._file(f"{name}.jsonl", "".join(lines).encode()))
 
     def write(self) -> None:
-        """A file that exists stays as it is, so that a resumed run sees the same digest."""
+        """Writes the files. One that exists stays as it is, so that a resumed run sees the same digest."""
         for path, content in self.files.items():
             if path.exists():
                 continue

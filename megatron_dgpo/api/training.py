@@ -76,7 +76,7 @@ def train(
 
 
 def _are_paths(data: Any) -> bool:
-    """A list of texts holds prompts, unless each of them ends like a data file."""
+    """Distinguishes paths from rows. A list of texts holds prompts, unless each has the suffix of a data file."""
     if isinstance(data, list | tuple) and data:
         return all(
             isinstance(one, os.PathLike) or (isinstance(one, str) and format_of(Path(one)) in FORMATS) for one in data

@@ -1,4 +1,4 @@
-"""Sets aside, in a new folder earlier-N, the results that no longer belong to a run. It deletes none of them."""
+"""Moves the results that no longer belong to a run into a new folder, earlier-N. It deletes none of them."""
 
 import re
 import shutil

@@ -15,16 +15,16 @@ RECORD = "best.json"
 
 
 class BestPolicy:
-    """A run that resumes from before its best step sets best/ aside, and then needs the best up to its checkpoint.
+    """Keeps the best policy, and keeps a beaten one under a hidden name while it is the best up to some checkpoint.
 
-    A policy that is beaten therefore stays, under a hidden name, for as long as it is the best of some checkpoint.
+    A run that resumes from before its best step sets best/ aside, and then needs that earlier policy again.
     """
 
     def __init__(self, output_dir: Path) -> None:
         self.path, self.next = output_dir / "best", output_dir / ".best-next"
 
     def record(self) -> dict[str, Any]:
-        """Returns the step, metric, score and basis of best/, or nothing if it has no record."""
+        """Returns the content of best/best.json, such as the step and score. It is empty if there is no such file."""
         if not (path := self.path / RECORD).exists():
             return {}
         record = read_json(path)

@@ -1,4 +1,4 @@
-"""`checkpoint.start_from`: a new run goes on from another run's checkpoint, until it has saved one of its own."""
+"""Implements `checkpoint.start_from`: a branch is a new run that starts from another run's checkpoint."""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -33,7 +33,7 @@ def is_branch_point(config: Config, checkpoint: Checkpoint | None) -> bool:
 
 
 def check_same_branch(config: Config, own: Checkpoint) -> None:
-    """A folder's own checkpoint wins over start_from. That must not hide that it belongs to another run."""
+    """Refuses an output_dir whose run did not start from start_from, since the job would resume that run instead."""
     then, now = own.state["config"].get("checkpoint", {}).get("start_from"), config.checkpoint.start_from
     if now and not (then and Path(then).resolve() == now.resolve()):
         raise DgpoError(

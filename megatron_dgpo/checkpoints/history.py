@@ -44,13 +44,13 @@ class SettingsRecord:
     contents: dict[str, str]
     """These are digests of `data.train`, of each `data.eval.NAME`, and of the user's code by file name."""
     assumed: bool = False
-    """True if the run had no record, so that these are only the settings of its checkpoint."""
+    """This is true if the run had no record, so that these are only the settings of its checkpoint."""
     decider: str = ""
     """This function, or FUNCTION/PART, decided which responses were correct, whether a setting named it or not."""
 
     @classmethod
     def of(cls, step: int, described: Mapping[str, Any], decider: str) -> Self:
-        """`described` is what a checkpoint records about its run."""
+        """Makes a record from `described`, which is the metadata that a checkpoint stores about its run."""
         contents: dict[str, str] = defaultdict(str)
         if inputs := described.get("inputs"):
             contents["data.train"] = inputs["order"][:8] + inputs["content"][:8]
@@ -89,7 +89,7 @@ def affects_measure(key: str) -> bool:
 
 
 def _without_folders(value: Any) -> str:
-    """A function that has only moved to another folder still scores alike."""
+    """Removes the folders from functions' paths, since a function that has only moved gives the same scores."""
     return re.sub(r'"[^"]*/(?=[^"/]+\.(py|pickle):)', '"', json.dumps(value, sort_keys=True))
 
 
@@ -105,7 +105,7 @@ def read_history(folder: Path) -> list[SettingsRecord]:
 
 
 def assumed_record(checkpoint: Checkpoint) -> SettingsRecord:
-    """Lets the checkpoint of a run without a record stand for every step.
+    """Makes one record for all steps from the checkpoint of a run that has no settings.jsonl.
 
     The releases that kept no record let `built_in` decide correctness, or else the first function of positive weight.
     """

@@ -60,7 +60,7 @@ def atomic_folder(target: Path) -> Iterator[Path]:
     partial = hidden(target)
 
     def delete() -> None:
-        check_claim(target)  # in a folder that is lost, `partial` may be another job's
+        check_claim(target)  # if this job no longer owns the folder, `partial` may be another job's
         shutil.rmtree(partial, ignore_errors=True)
 
     STOP.cleanups.append(delete)

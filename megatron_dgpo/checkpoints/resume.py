@@ -139,7 +139,7 @@ def _with_inputs(checkpoint: Checkpoint, now: dict[str, Any], note: Callable[[st
         hint = ". In SFT, train.max_tokens_per_microbatch also decides which rows are left out" if is_supervised else ""
         note(
             f"warning: data.train ({files}) has changed since then: it has other problems, or another order or "
-            f"mixture. Its position is dropped, and an epoch of the new data begins{hint}"
+            f"data blend. Its position is dropped, and an epoch of the new data begins{hint}"
         )
         return replace(checkpoint, state=checkpoint.state | {"data": {"drawn": 0, "pending": []}})
     if old["content"] != new["content"]:
@@ -151,7 +151,7 @@ def _with_inputs(checkpoint: Checkpoint, now: dict[str, Any], note: Callable[[st
 
 
 def check_reference(checkpoint: Checkpoint, config: Config, key: str, digest: str | None) -> None:
-    """Refuses another reference. It is called with a sample's digest before loading, and with the full one after."""
+    """Refuses a changed reference model. `digest` covers a sample of its weights before loading, and all after."""
     if config.algorithm.spec.needs_reference and checkpoint.state.get(key) not in (None, digest):
         reference = config.model.reference_path or config.model.path
         raise DgpoError(
@@ -161,7 +161,7 @@ def check_reference(checkpoint: Checkpoint, config: Config, key: str, digest: st
 
 
 def check_bases(checkpoint: Checkpoint, bases: Mapping[str, Mapping[str, str]]) -> None:
-    """Refuses another base under an adapter. Before loading, `bases` has a sample's digest, and then the full one."""
+    """Refuses a changed LoRA base model. The digests cover a sample of its weights before loading, and all after."""
     for name, then in checkpoint.state.get("bases", {}).items():
         now = bases.get(name, {})
         if any(now.get(key, then[key]) != then[key] for key in ("sample", "digest")):

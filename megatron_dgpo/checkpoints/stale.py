@@ -27,7 +27,7 @@ _FINAL = ("hf", "adapter", "critic")
 
 
 class StaleResults:
-    """Making one only reads the folder, and refuses a spoiled log."""
+    """The constructor only reads the folder, and refuses a corrupt log. `set_aside` moves the results."""
 
     def __init__(
         self, config: ResolvedConfig, checkpoint: Checkpoint | None, described: Mapping[str, Any], decider: str
@@ -40,7 +40,7 @@ class StaleResults:
         self.has_older_grader = not recorded and decider == BUILT_IN and not config.reward.strict
         self.last_logged: dict[str, int] = {}
         self.cuts = {name: cut for name in LOGS if self.step and (cut := self._first_later_row(name)) is not None}
-        """These logs have later rows, which begin at these bytes."""
+        """This maps each log that has rows after the checkpoint's step to the offset of the first such row."""
         policies = [*self._later_results(), *self._final_exports()]
         self.paths = [*policies, *self._evaluations_of([*policies, *self._stale_best()])]
         self.evaluations = [path for step, path in self._by_step("eval").items() if step <= self.step]
@@ -67,7 +67,7 @@ class StaleResults:
         yield from self._warnings()
 
     def set_aside(self, log: Callable[[str], None]) -> None:
-        """Leaves only this run's results, and records its settings. That comes last, so a kill here does no harm."""
+        """Moves the stale results away. It records the settings last, so that a kill before then does no harm."""
         if names := self._names():
             aside = Aside(self.folder, self._reason())
             for path in (self.folder / RESOLVED, self.folder / HISTORY):
@@ -90,7 +90,7 @@ class StaleResults:
         extend_history(self.folder, self.history, self.now)
 
     def _first_later_row(self, name: str) -> int | None:
-        """Reads the whole log, to refuse a spoiled one before anything is cut."""
+        """Returns the offset of the first row after the checkpoint. It reads on, to refuse a corrupt log early."""
         start, previous = None, 0.0
         for line in read_log(self.folder / name, needed_after=self.step):
             if line.step < previous:
@@ -163,7 +163,7 @@ class StaleResults:
         return {key: Path(os.path.realpath(Path(path).expanduser())) for key, path in given.items() if path}
 
     def _changed_benchmarks(self) -> list[str]:
-        """Compares with the last start of the run, since that start left only the scores of its own measure."""
+        """Returns the evaluation sets that have changed since the run's last start, which removed any older scores."""
         names = {_benchmark(key) for row in self.scores for key in row if key.startswith("eval/")}
         names |= {path.stem for folder in self.evaluations for path in folder.glob("*.jsonl")}
         return sorted(filter(self._has_changed, names))

@@ -1,1 +1,1 @@
-"""A run's settings, the algorithms' presets, and the reading of files and overrides. Nothing here imports torch."""
+"""Defines a run's settings and the algorithms' presets, and reads files and overrides. Nothing here imports torch."""

@@ -1,4 +1,4 @@
-"""The settings for the objective and its critic."""
+"""Defines the settings for the objective and its critic."""
 
 from dataclasses import replace
 from typing import Annotated, Literal, Self
@@ -81,7 +81,7 @@ class AlgorithmConfig(Section):
         return replace(preset, **self.model_dump(include=set(vars(preset)), exclude_none=True))
 
     def describe(self) -> str:
-        """Returns the name, with the parts that its loss uses."""
+        """Returns the algorithm's name, followed by the settings that its loss uses."""
         spec = self.spec
         unused = () if spec.uses_reward else _OF_THE_POLICY_GRADIENT
         shown = {key: x for key, x in vars(spec).items() if key in type(self).model_fields and key not in unused}

@@ -1,4 +1,4 @@
-"""The settings for data: how rows become prompts, and the sources that they come from."""
+"""Defines the settings for data: where the rows come from, and how they become prompts."""
 
 import re
 from datetime import date
@@ -47,7 +47,7 @@ def _not_a_template(value: object) -> object:
 
 
 class RowSettings(Section):
-    """These may be set for all of the data, and again for each source."""
+    """These settings apply to all of the data, and each source can override them."""
 
     prompt_column: Text | None = None
     answer_column: Text | None = None
@@ -90,7 +90,7 @@ def _reward_section(value: object) -> object:
 
 
 class Source(RowSettings):
-    """An entry of data.train or data.eval. Only the settings that were given count, and only those are saved."""
+    """Describes one entry of data.train or data.eval. Only the settings that the user gave are applied and saved."""
 
     path: UserPath
     weight: Positive | None = None
@@ -130,7 +130,7 @@ class DataConfig(RowSettings):
         return train | {f"data.eval.{name}": source for name, source in self.eval.items()}
 
     def of(self, source: Source) -> Self:
-        """Returns these settings with the source's own in their place."""
+        """Returns these settings, overridden by those that the source gives."""
         own = source.model_fields_set & RowSettings.model_fields.keys()
         return self.model_copy(update={name: getattr(source, name) for name in own})
 

@@ -1,4 +1,4 @@
-"""The properties of each rollout engine. Other code asks these, and does not compare `rollout.engine` with a name."""
+"""Lists each rollout engine's properties. Other code reads these instead of comparing `rollout.engine` with a name."""
 
 from dataclasses import dataclass
 

@@ -12,7 +12,7 @@ class Layout:
     chunks: int = 1  # Megatron's virtual pipeline size
     context: int = 1
     expert: int = 1
-    """Expert ranks come from a stage's tensor, context and data ranks, in that order. No single expert is sharded."""
+    """Experts are spread over a pipeline stage's tensor, context and data ranks, in that order. None is sharded."""
 
     @property
     def replica(self) -> int:

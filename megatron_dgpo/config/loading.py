@@ -19,7 +19,7 @@ from megatron_dgpo.config.value_types import Section
 from megatron_dgpo.errors import DgpoError
 
 _SHOWN_CHARACTERS, _SHOWN_KEYS = 200, 50
-_SHORT_FORM = re.compile(r"data\.(train|eval)\.[^.]+\.(?P<reward>reward\.)?")  # of a source, or of its reward
+_SHORT_FORM = re.compile(r"data\.(train|eval)\.[^.]+\.(?P<reward>reward\.)?")  # may be given as one text
 _RIVALS = {"train.steps": "epochs", "train.epochs": "steps"}  # a later file or override replaces the other one
 
 
@@ -29,7 +29,7 @@ def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
 
 
 def read_settings(path: Path, reader: YamlReader | None = None, heirs: Sequence[str] = ()) -> dict[str, Any]:
-    """Reads a file and those that it `extends`, relative to itself. Later files win, and this one wins over all."""
+    """Reads a file and those that it `extends`. A later base overrides an earlier one, and the file overrides all."""
     reader = reader or YamlReader()
     settings = reader.read(path)
     if (real := os.path.realpath(path)) in heirs:
@@ -105,7 +105,7 @@ def dump_config(config: Config) -> str:
 
 
 def dotted_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Returns stored settings by dotted key. A setting that the release which stored them lacked gets its default."""
+    """Returns stored settings by dotted key. A setting that did not exist when they were stored gets its default."""
     return _defaults() | {key: value for pair in settings.items() for key, value in _assignments(*pair)}
 
 
@@ -116,7 +116,7 @@ def _defaults() -> dict[str, Any]:
 
 
 def _assignments(key: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """Expands a mapping given for a section into single settings, so that the section's others are kept."""
+    """Expands a section's mapping into single settings, so that the section's other settings are kept."""
     if isinstance(value, dict) and _is_section(key):
         for name, inner in value.items():
             yield from _assignments(f"{key}.{name}", inner)

@@ -1,4 +1,4 @@
-"""The settings for low-rank adaptation (LoRA). They mean what PEFT's mean."""
+"""Defines the settings for low-rank adaptation (LoRA). They have the same meaning as in PEFT."""
 
 from typing import Annotated, Literal, Self
 

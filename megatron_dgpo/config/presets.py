@@ -1,4 +1,4 @@
-"""Each algorithm's preset. It says what the objective needs, so that a configuration is checked without torch."""
+"""Defines each algorithm's preset, which says what its objective needs, so that settings are checked without torch."""
 
 from dataclasses import dataclass
 
@@ -37,7 +37,7 @@ class AlgorithmSpec:
 
     @property
     def differentiates_reference(self) -> bool:
-        """Is true if the head's backward pass reads the reference's logits."""
+        """Returns whether the head's backward pass reads the reference's logits."""
         return self.kl_coef > 0 and self.kl_estimator == "exact"
 
     @property

@@ -1,4 +1,4 @@
-"""The settings that a job runs with, as opposed to the `Config` that the user asked for."""
+"""Defines the settings that a job runs with, as opposed to the `Config` that the user asked for."""
 
 from typing import Self
 

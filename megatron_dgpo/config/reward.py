@@ -1,4 +1,4 @@
-"""The settings for rewards and tools."""
+"""Defines the settings for rewards and tools."""
 
 from typing import Annotated, Any, Self
 
@@ -58,7 +58,7 @@ class RewardConfig(Section):
         return self.function or []
 
     def overlaid(self, own: "RewardConfig | None") -> Self:
-        """Applies a source's own settings. `correctness` names functions, so it does not outlast them."""
+        """Applies a source's own settings. New functions reset `correctness`, because it names the old ones."""
         given = {name: getattr(own, name) for name in own.model_fields_set} if own else {}
         if "function" in given:
             given.setdefault("correctness", [])

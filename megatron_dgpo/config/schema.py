@@ -1,4 +1,4 @@
-"""A run's settings, each with its type, bounds and default. docs/configuration.md describes them."""
+"""Defines a run's settings, each with its type, bounds and default. docs/configuration.md describes them."""
 
 import re
 from dataclasses import replace
@@ -284,7 +284,7 @@ class Config(Section):
 
     @property
     def shares_reference(self) -> bool:
-        """Is true if the reference is the policy's own frozen base, and so needs no weights of its own."""
+        """Returns whether the reference is the policy's own frozen base, and so needs no weights of its own."""
         return self.lora.is_on and not self.model.reference_path
 
     @property

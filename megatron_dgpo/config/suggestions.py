@@ -1,9 +1,9 @@
-"""Finds the setting that an unknown key may have meant: ours for a name from verl or TRL, or one spelt much like it."""
+"""Suggests a setting for an unknown key, which may be a misspelling or a name from verl or TRL."""
 
 from collections.abc import Sequence
 from difflib import SequenceMatcher
 
-# Each of our settings has the last words of verl's and TRL's keys for it.
+# This maps each of our settings to the endings of verl's and TRL's keys for the same thing.
 _PEERS = {
     "output_dir": "default_local_dir",
     "model.path": "model_name_or_path actor_rollout_ref.model.path",

@@ -1,4 +1,4 @@
-"""The value types that settings share, with their bounds."""
+"""Defines the value types that settings share, with their bounds."""
 
 import os
 from pathlib import Path

@@ -16,7 +16,7 @@ import threading
 from contextlib import suppress
 
 _RLIMIT_LOCKS = 10  # `resource` has no name for it
-_FIRST_TAG, _TAGS_IN_A_JOB = 2**62, 2**22  # a process id is below the second number
+_FIRST_TAG, _TAGS_IN_A_JOB = 2**62, 2**22  # every process id is below _TAGS_IN_A_JOB
 
 
 def _tag_of(pid: int) -> int:
@@ -33,7 +33,7 @@ def _set_tag(pid: int, tag: int) -> None:
 
 
 class _Guard:
-    """A process that has no tag starts its own guard, at the first use. Use it where the stop signals are blocked."""
+    """Starts the guard process at the first call of `job_tag`. The stop signals must be blocked during that call."""
 
     def __init__(self) -> None:
         self.lifeline: int | None = None
@@ -91,7 +91,7 @@ def _process_ids() -> list[int]:
 
 
 def _frees_shared_memory(pid: int) -> bool:
-    """`multiprocessing` has a process that frees what the killed ones leave in /dev/shm, and then ends by itself."""
+    """Recognises the resource tracker, which frees what the killed processes leave in /dev/shm and then ends."""
     with open(f"/proc/{pid}/cmdline", "rb") as file:  # noqa: PTH123
         return b"multiprocessing.resource_tracker" in file.read()
 

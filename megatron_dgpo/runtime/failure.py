@@ -1,7 +1,7 @@
 """One rank's failure ends every rank, and only the first error is printed.
 
 The ranks agree through the rendezvous store, so this holds under any launcher and while they wait in a collective.
-A request to stop travels the same way, and so do heartbeats and the libraries' warnings.
+The store also carries requests to stop, heartbeats and the libraries' warnings.
 """
 
 import sys

@@ -12,14 +12,14 @@ from typing import TypeVar
 
 T = TypeVar("T")
 IMPORTING_MINUTES = 30
-"""The time allowed for importing a large library from a file system that hundreds of other ranks are reading."""
+"""Importing a large library may take this long when hundreds of other ranks read the same file system."""
 
 
 @dataclass
 class Phase:
     name: str
     grace_minutes: float = 0
-    """How much longer than `parallel.stall_minutes` this phase may go without a heartbeat."""
+    """The phase may go without a heartbeat for this much longer than `parallel.stall_minutes`."""
     detail: Callable[[], str] | None = None
     """Returns a description of the phase's progress. Another thread calls it."""
 

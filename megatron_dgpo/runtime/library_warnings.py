@@ -21,7 +21,7 @@ _HARMLESS = re.compile(
             r"(?i:\b(is|are) deprecated)",  # users cannot act on these, and the versions are pinned
             r"Apex (is|are) not installed",  # the doctor says which layers are used
             r"No CUDA runtime is found",  # unusable GPUs get a more detailed error
-            r"(RotaryEmbedding|ParallelLMHead): Failed to load weights",  # vLLM says it of a buffer and a tied head
+            r"(RotaryEmbedding|ParallelLMHead): Failed to load weights",  # a buffer and a tied head have none
             r"assuming the intent is to load in a single process",  # each rank reads its own pieces
             r"Using None for EOS token id|Chat template warmup failed",  # vLLM gets ids, and no tokenizer
             r"The global random seed is set",  # every request has its own seed

@@ -1,6 +1,6 @@
-"""Typed messages between ranks that do not wait for each other, sent through the rendezvous store.
+"""Sends typed messages through the rendezvous store, between ranks that do not wait for each other.
 
-They are never pickled, since whoever reaches the store could then run code. No call blocks in the store, so a thread
+Nothing is pickled, since anyone who reaches the store could then run code. No call blocks in the store, so a thread
 may share the main thread's connection. A clone would cost the store's host one more descriptor for each rank.
 """
 

@@ -23,7 +23,7 @@ from megatron_dgpo.runtime.world import World
 Work = Callable[[World], None]
 Prepare = Callable[[], tuple[Work, Timeouts]]
 _CHECKING_MINUTES = 60
-"""The stall grace for imports and reads on a slow file system. Downloading and computing count as progress."""
+"""Imports and reads on a slow file system get this much extra time before the job counts as stalled."""
 
 
 def run_launched(place: Placement, prepare: Prepare, early_timeouts: Callable[[], Timeouts] = Timeouts) -> None:

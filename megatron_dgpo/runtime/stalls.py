@@ -29,7 +29,7 @@ class Timeouts(NamedTuple):
     timeout_minutes: int = 30
     stall_minutes: float | None = None
     folder: Path | None = None
-    """The folder in which a stalled job's stack traces are saved."""
+    """A stalled job's stack traces are saved in this folder."""
 
 
 class RankStatus(NamedTuple):
@@ -42,7 +42,7 @@ class RankStatus(NamedTuple):
 
 
 class StallDetector:
-    """Decides whether a job has stalled. Time passes only in `update`, so suspending a whole job is no stall."""
+    """Decides whether a job has stalled. Only `update` advances its clock, so time spent suspended is ignored."""
 
     def __init__(self, size: int) -> None:
         self.statuses = [RankStatus()] * size

@@ -27,12 +27,12 @@ class Stopped(Exception):
 
 
 class _Request:
-    """This process's view of a stop request. Others learn of it within a second, and agree in `World.check_stop`."""
+    """Holds this process's stop request. Other ranks learn of it within a second, and agree in `World.check_stop`."""
 
     def __init__(self) -> None:
         self.requested: str | None = None
         self.deadline = math.inf
-        """The end of the time budget, in seconds since the epoch."""
+        """The time budget ends at this time, in seconds since the epoch."""
         self.deferred = False
         """If true, a request does not end this process, because it is a rank, a worker, or the ranks' launcher."""
         self.starting = True
@@ -69,7 +69,7 @@ class _Request:
                 cleanup()
 
     def exit(self) -> NoReturn:
-        """Ends this process for the request that it has had. A signal handler or any thread may call this."""
+        """Ends this process because it was asked to stop. A signal handler or any thread may call this."""
         with self.lock:
             self.deferred = True  # another signal must not start this again
             status, message = self.outcome(self.reason)

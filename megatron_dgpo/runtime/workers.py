@@ -38,7 +38,7 @@ class WorkerFailed(Exception):
 
 
 class Worker:
-    """A worker runs calls in a child process, for one thread at a time. All that it starts ends with it."""
+    """Runs calls in a child process, for one thread at a time. Every process that the child starts ends with it."""
 
     def __init__(self, factory: str, arguments: tuple[Any, ...], megabytes: int) -> None:
         """`factory` is "module:name". The worker calls it with `arguments` to get the function that it will run."""
@@ -62,7 +62,7 @@ class Worker:
         return result
 
     def close(self) -> None:
-        """Kills the process for good, without waiting for a call in progress. Any thread may call this."""
+        """Kills the process permanently, without waiting for a call in progress. Any thread may call this."""
         self.closed = True
         self.stop()
 

@@ -1,4 +1,4 @@
-"""This rank's place in the job, and the exchange of small Python objects between ranks."""
+"""Holds this rank's place in the job, and exchanges small Python objects between ranks."""
 
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -18,9 +18,9 @@ class World:
     size: int
     device: torch.device
     host_group: dist.ProcessGroup
-    """A gloo process group of all ranks, so that exchanging objects needs no GPU memory."""
+    """This is a gloo process group of all ranks, so that exchanging objects needs no GPU memory."""
     store: dist.Store
-    """The rendezvous store. A thread that waits on it needs a `clone()` of its own."""
+    """This is the rendezvous store. A thread that waits on it needs a `clone()` of its own."""
 
     def collect(self, value: T) -> list[T]:
         """Returns every rank's value in rank order on rank 0, and an empty list on the other ranks.
@@ -60,7 +60,7 @@ class World:
             raise Stopped(reason)
 
     def end_start_up(self) -> None:
-        """Until every rank has called this, a request to stop ends them all at once. Then it waits for `check_stop`."""
+        """Before this call, a request to stop ends all ranks at once. After it, they stop only in `check_stop`."""
         self.barrier()
         STOP.end_start_up()
 

@@ -1,6 +1,6 @@
-"""Guards every write: its folder must still be this job's, and a failure becomes one clear error.
+"""Checks before each write that the folder still belongs to this job, and turns a failed write into one clear error.
 
-A lock cannot do the first, because it stays with a folder that is removed or moved, and leaves the path free.
+A lock is not enough: if the folder is removed or moved, its lock goes with it, and another job can take the path.
 """
 
 import errno
@@ -21,7 +21,7 @@ class Claim:
     token: bytes
     """The job wrote this to the folder's `OWNER` file, where a later job would write its own."""
     inode: int | None = None
-    """This tells the folder from a copy of it. Only the node that made the claim can compare it."""
+    """This distinguishes the folder from a copy. Only the node that made the claim can compare it."""
     contents: tuple[str, ...] = ()
     """If all of these files are gone, the folder has been emptied, as by `rm -r FOLDER/*`."""
 
@@ -50,7 +50,7 @@ _CLAIMS: dict[Path, Claim] = {}
 
 @contextmanager
 def guarding(claim: Claim) -> Iterator[Claim]:
-    """Makes this process check the claim before each write in its folder, and explains any error by a lost claim."""
+    """Checks the claim before each write in its folder. After any error, a lost claim is reported as the cause."""
     folder = claim.folder.absolute()
     _CLAIMS[folder] = claim
     try:
