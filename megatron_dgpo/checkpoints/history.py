@@ -16,22 +16,22 @@ from megatron_dgpo.config.reward import BUILT_IN, RewardConfig
 from megatron_dgpo.runtime.jsonl import read_log, replace_text, spoiled
 
 HISTORY = "settings.jsonl"
-_OF_THE_WORKERS = "workers|concurrency|memory_megabytes|max_failure_rate"
+_WORKER_SETTINGS = "workers|concurrency|memory_megabytes|max_failure_rate"
 # These decide where and how fast a run goes, and what it records, but not what it learns.
 _ONLY_OPERATIONAL = re.compile(
     r"output_dir|(parallel|report|checkpoint|eval|data\.eval|rollout\.server)\b.*|model\.(layer_spec|max_positions)"
     r"|train\.(steps|time_budget_minutes|recompute|max_tokens_per_microbatch|max_skipped_updates|share_prompts)"
     r"|rollout\.(record|max_sequences|max_logprob_gap|vllm\.(tensor|memory_fraction))"
-    rf"|(reward|rollout\.calls)\.({_OF_THE_WORKERS})"
+    rf"|(reward|rollout\.calls)\.({_WORKER_SETTINGS})"
 )
 # These decide what an evaluation's score means. So do its problems, which are compared by their content.
 _MEASURE = re.compile(
     r"eval\.(samples|temperature|top_p|top_k|max_response_tokens)|data\.(answer_list|choice_answer)"
-    rf"|reward\.(?!overlong_buffer|timeout_seconds|{_OF_THE_WORKERS}).*"
+    rf"|reward\.(?!overlong_buffer|timeout_seconds|{_WORKER_SETTINGS}).*"
     r"|rollout\.(max_response_tokens|stop|stop_token_ids|quantization|tools|environment|max_turn\w+)"
     r"|rollout\.calls\.(per_turn|max_characters)"
 )
-_OF_ONE_START = ("output_dir", "rollout.server.urls")
+_UNRECORDED_SETTINGS = ("output_dir", "rollout.server.urls")
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,9 @@ class SettingsRecord:
                 contents[f"data.eval.{name}"] = digest[:16]
             for file, digest in sorted(inputs["reward"].items()):  # the folder's name is left out, since it may move
                 contents[Path(file).name] += digest[:16]
-        settings = {key: x for key, x in dotted_settings(described["config"]).items() if key not in _OF_ONE_START}
+        settings = {
+            key: x for key, x in dotted_settings(described["config"]).items() if key not in _UNRECORDED_SETTINGS
+        }
         return cls(step, settings, dict(contents), decider=decider)
 
     def other_contents(self, later: "SettingsRecord") -> list[str]:

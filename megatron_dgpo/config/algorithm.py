@@ -18,7 +18,7 @@ from megatron_dgpo.config.value_types import (
     UpToOne,
 )
 
-_OF_THE_POLICY_GRADIENT = ("credit", "advantage", "surrogate", "clip_low", "clip_high", "clip_dual")
+_POLICY_GRADIENT_SETTINGS = ("credit", "advantage", "surrogate", "clip_low", "clip_high", "clip_dual")
 
 
 def _credit_rule(value: str) -> str:
@@ -83,7 +83,7 @@ class AlgorithmConfig(Section):
     def describe(self) -> str:
         """Returns the algorithm's name, followed by the settings that its loss uses."""
         spec = self.spec
-        unused = () if spec.uses_reward else _OF_THE_POLICY_GRADIENT
+        unused = () if spec.uses_reward else _POLICY_GRADIENT_SETTINGS
         shown = {key: x for key, x in vars(spec).items() if key in type(self).model_fields and key not in unused}
         shown = {key: x for key, x in shown.items() if (key, x) not in (("kl_estimator", "k3"), ("entropy_coef", 0))}
         if spec.kl_estimator == "exact":
@@ -101,7 +101,7 @@ class AlgorithmConfig(Section):
     @model_validator(mode="after")
     def _the_loss_uses_its_settings(self) -> Self:
         spec = self.spec
-        for name in _OF_THE_POLICY_GRADIENT:
+        for name in _POLICY_GRADIENT_SETTINGS:
             if not spec.uses_reward and getattr(self, name) not in (None, getattr(PRESETS[self.name], name)):
                 raise ValueError(
                     f"{self.name} has no policy gradient, so algorithm.{name} must be null. To learn from rewards "

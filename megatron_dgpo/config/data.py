@@ -10,7 +10,7 @@ from pydantic import AfterValidator, BeforeValidator, SerializerFunctionWrapHand
 from megatron_dgpo.config.reward import RewardConfig
 from megatron_dgpo.config.value_types import Count, Positive, Section, Text, UserPath, listed
 
-_OF_THE_WHOLE_RUN = ("overlong_buffer", "max_failure_rate")
+_RUN_WIDE_REWARD_SETTINGS = ("overlong_buffer", "max_failure_rate")
 
 
 def _benchmark_name(value: str) -> str:
@@ -145,7 +145,7 @@ class DataConfig(RowSettings):
                 raise ValueError(f"{name}: {error}") from None
             if source.weight and name.startswith("data.eval."):
                 raise ValueError(f"{name} has a weight, but every evaluation set is scored by itself")
-            for key in _OF_THE_WHOLE_RUN:
+            for key in _RUN_WIDE_REWARD_SETTINGS:
                 if source.reward and key in source.reward.model_fields_set:
                     raise ValueError(f"{name}: reward.{key} holds for the whole run, and cannot be set for one source")
         return self

@@ -20,7 +20,7 @@ from megatron_dgpo.errors import DgpoError
 
 _SHOWN_CHARACTERS, _SHOWN_KEYS = 200, 50
 _SHORT_FORM = re.compile(r"data\.(train|eval)\.[^.]+\.(?P<reward>reward\.)?")  # may be given as one text
-_RIVALS = {"train.steps": "epochs", "train.epochs": "steps"}  # a later file or override replaces the other one
+_EXCLUSIVE = {"train.steps": "epochs", "train.epochs": "steps"}  # a later file or override replaces the other one
 
 
 def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
@@ -28,11 +28,11 @@ def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
     return make_config(read_settings(path, reader), overrides, reader)
 
 
-def read_settings(path: Path, reader: YamlReader | None = None, heirs: Sequence[str] = ()) -> dict[str, Any]:
+def read_settings(path: Path, reader: YamlReader | None = None, extended_by: Sequence[str] = ()) -> dict[str, Any]:
     """Reads a file and those that it `extends`. A later base overrides an earlier one, and the file overrides all."""
     reader = reader or YamlReader()
     settings = reader.read(path)
-    if (real := os.path.realpath(path)) in heirs:
+    if (real := os.path.realpath(path)) in extended_by:
         raise DgpoError(f"{path} extends itself")
     if not isinstance(settings, dict):
         raise DgpoError(f"{path} must hold `key: value` settings, such as output_dir and model")
@@ -41,7 +41,7 @@ def read_settings(path: Path, reader: YamlReader | None = None, heirs: Sequence[
     if not all(isinstance(base, str) for base in bases):
         raise DgpoError(f"{path}: extends must name a file, or a list of files")
     merged: dict[str, Any] = {}
-    for layer in (*(read_settings(path.parent / base, reader, [*heirs, real]) for base in bases), settings):
+    for layer in (*(read_settings(path.parent / base, reader, [*extended_by, real]) for base in bases), settings):
         merged = _overlaid(merged, layer)
     return merged
 
@@ -50,8 +50,8 @@ def _overlaid(base: Mapping[str, Any], layer: Mapping[str, Any], prefix: str = "
     """Merges `layer` over `base`. Sections are merged setting by setting, and any other value is replaced whole."""
     merged = dict(base)
     for name, value in layer.items():
-        if (rival := _RIVALS.get(f"{prefix}{name}")) and value is not None and rival not in layer:
-            merged.pop(rival, None)
+        if (excluded := _EXCLUSIVE.get(f"{prefix}{name}")) and value is not None and excluded not in layer:
+            merged.pop(excluded, None)
         # A section whose lines are all commented out reads as null.
         if _is_section(f"{prefix}{name}") and (value is None or isinstance(value, dict)):
             below = merged[name] if isinstance(merged.get(name), dict) else {}
@@ -94,8 +94,8 @@ def with_override(settings: Mapping[str, Any], key: str, given: Any) -> dict[str
     merged = dict(settings)
     for inner, value in _assignments(key, given):
         merged = _with_value(merged, inner.split("."), value)
-        if inner in _RIVALS and value is not None:
-            merged["train"].pop(_RIVALS[inner], None)
+        if inner in _EXCLUSIVE and value is not None:
+            merged["train"].pop(_EXCLUSIVE[inner], None)
     return merged
 
 

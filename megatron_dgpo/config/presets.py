@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-_OURS = "megatron_dgpo.training.objectives."
+_PACKAGE = "megatron_dgpo.training.objectives."
 _WITHOUT_REFERENCE = ("uniform", "future_kl", "top_entropy")
 BUILT_IN_CREDIT = ("uniform", "future_kl", "divergence", "top_entropy")
 
@@ -29,7 +29,7 @@ class AlgorithmSpec:
 
     @property
     def objective_class(self) -> str:
-        return self.objective or _OURS + ("ppo:Ppo" if self.needs_critic else "base:Objective")
+        return self.objective or _PACKAGE + ("ppo:Ppo" if self.needs_critic else "base:Objective")
 
     @property
     def needs_reference(self) -> bool:
@@ -64,7 +64,12 @@ PRESETS = {
     "dr_grpo": AlgorithmSpec("uniform", "constant", advantage="centred"),
     "rloo": AlgorithmSpec("uniform", "sequence_sum", advantage="leave_one_out"),
     "distill": AlgorithmSpec(
-        "uniform", "token_mean", kl_coef=1, kl_estimator="exact", objective=_OURS + "distill:Distill", uses_reward=False
+        "uniform",
+        "token_mean",
+        kl_coef=1,
+        kl_estimator="exact",
+        objective=_PACKAGE + "distill:Distill",
+        uses_reward=False,
     ),
-    "sft": AlgorithmSpec("uniform", "token_mean", objective=_OURS + "sft:Sft", uses_reward=False, generates=False),
+    "sft": AlgorithmSpec("uniform", "token_mean", objective=_PACKAGE + "sft:Sft", uses_reward=False, generates=False),
 }

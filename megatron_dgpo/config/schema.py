@@ -29,7 +29,7 @@ from megatron_dgpo.config.value_types import (
     listed,
 )
 
-_OF_SAMPLING = {
+_SAMPLING_SETTINGS = {
     "group_size",
     "temperature",
     "max_staleness",
@@ -295,7 +295,7 @@ class Config(Section):
         """Returns the settings that training reads. SFT samples nothing, so only `dgpo eval` uses its engine."""
         if self.algorithm.spec.generates:
             return self
-        rollout = RolloutConfig(group_size=1).model_dump(include=_OF_SAMPLING)
+        rollout = RolloutConfig(group_size=1).model_dump(include=_SAMPLING_SETTINGS)
         if not self.rollout.replay_path:
             rollout["engine"] = "transformers"
         return self.changed(rollout=rollout)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from difflib import SequenceMatcher
 
 # This maps each of our settings to the endings of verl's and TRL's keys for the same thing.
-_PEERS = {
+_PEER_NAMES = {
     "output_dir": "default_local_dir",
     "model.path": "model_name_or_path actor_rollout_ref.model.path",
     "model.reference_path": "ref_model teacher_model teacher_model_name_or_path",
@@ -61,7 +61,7 @@ _PEERS = {
     "checkpoint.keep": "max_actor_ckpt_to_keep save_total_limit",
     "checkpoint.start_from": "resume_from_path resume_from_checkpoint",
 }
-_OURS = {theirs: ours for ours, names in _PEERS.items() for theirs in names.split()}
+_OUR_NAMES = {theirs: ours for ours, names in _PEER_NAMES.items() for theirs in names.split()}
 _CLOSE = 0.8
 
 
@@ -69,11 +69,11 @@ def nearest(key: str, known: Sequence[str]) -> list[str]:
     """Returns the known keys that are worth suggesting, which may be none."""
     words, section = key.split("."), key.rpartition(".")[0]
     for ending in (".".join(words[start:]) for start in range(len(words))):
-        if (ours := _OURS.get(ending)) and ours in known:
+        if (ours := _OUR_NAMES.get(ending)) and ours in known:
             here = f"{section}.{ours.rpartition('.')[2]}"  # as in critic.learning_rate
             return [here if here in known else ours]
     # Only the last words are compared, since a shared section would make any two of its keys look alike.
-    scores = {name: _likeness(words[-1], name.rpartition(".")[2]) for name in known}
+    scores = {name: _similarity(words[-1], name.rpartition(".")[2]) for name in known}
     close = [name for name in known if scores[name] >= max(_CLOSE, *scores.values())]
     beside = [name for name in known if name.rpartition(".")[0] == section and scores[name] >= _CLOSE]
     if beside and not (close and scores[close[0]] == 1):
@@ -81,12 +81,12 @@ def nearest(key: str, known: Sequence[str]) -> list[str]:
     named = [
         name
         for name in close
-        if _likeness(name.partition(".")[0], words[0]) >= _CLOSE or name.partition(".")[0] in words
+        if _similarity(name.partition(".")[0], words[0]) >= _CLOSE or name.partition(".")[0] in words
     ]
     return (named or close)[:3]
 
 
-def _likeness(typed: str, name: str) -> float:
+def _similarity(typed: str, name: str) -> float:
     swapped_or_cut = len(typed) > 2 and (sorted(typed) == sorted(name) or name[:-2] == typed)
     ratio = SequenceMatcher(None, typed, name).ratio()
     return max(_CLOSE, ratio) if swapped_or_cut else ratio

@@ -82,7 +82,7 @@ def kill_tagged(tags: range) -> None:
         seen |= found
         for pid in found:
             with suppress(OSError):
-                if _tag_of(pid) % _TAGS_IN_A_JOB or not _frees_shared_memory(pid):
+                if _tag_of(pid) % _TAGS_IN_A_JOB or not _is_resource_tracker(pid):
                     os.kill(pid, signal.SIGKILL)
 
 
@@ -90,7 +90,7 @@ def _process_ids() -> list[int]:
     return [int(name) for name in os.listdir("/proc") if name.isdigit()] if sys.platform == "linux" else []  # noqa: PTH208
 
 
-def _frees_shared_memory(pid: int) -> bool:
+def _is_resource_tracker(pid: int) -> bool:
     """Recognises the resource tracker, which frees what the killed processes leave in /dev/shm and then ends."""
     with open(f"/proc/{pid}/cmdline", "rb") as file:  # noqa: PTH123
         return b"multiprocessing.resource_tracker" in file.read()

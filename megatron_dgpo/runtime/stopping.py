@@ -26,7 +26,7 @@ class Stopped(Exception):
     """Every rank raises this at the same point in the run. Its message is the reason for stopping."""
 
 
-class _Request:
+class _StopRequest:
     """Holds this process's stop request. Other ranks learn of it within a second, and agree in `World.check_stop`."""
 
     def __init__(self) -> None:
@@ -80,7 +80,7 @@ class _Request:
             exit_now(status or int("RANK" in os.environ or os.environ.get("SLURM_STEP_NUM_TASKS", "1") != "1"))
 
 
-STOP = _Request()
+STOP = _StopRequest()
 
 
 def exit_now(status: int) -> NoReturn:
