@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,11 @@ from megatron_dgpo.errors import DgpoError
 
 MAX_BYTES, MAX_VALUES, MAX_DEPTH, MAX_FILES = 2**20, 50_000, 32, 64
 _LONGEST_NUMBER = 100
+_TOO_DEEP = f"the configuration is nested deeper than its limit of {MAX_DEPTH} levels; flatten it"
+_TOO_LARGE = (
+    f"the configuration exceeds its limit of {MAX_VALUES:,} values or {MAX_BYTES >> 20} MiB of text, "
+    "in which each alias counts as a full copy; use fewer aliases or shorter lists"
+)
 
 
 @dataclass
@@ -42,7 +48,13 @@ class YamlReader:
                 "keep data in files of its own, and name them in data.train"
             )
         try:
-            return _Loader(text, self, depth).get_single_data()
+            loader = _Loader(text)
+            if (root := loader.get_single_node()) is None:
+                return None
+            self._check_size(root, depth)  # this comes first, because building the values expands merge keys
+            return loader.construct_document(root)
+        except RecursionError:
+            raise DgpoError(f"{source}: {_TOO_DEEP}") from None
         except yaml.MarkedYAMLError as error:
             line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
             raise DgpoError(f"{source}{line}: {error.problem}") from None
@@ -51,55 +63,35 @@ class YamlReader:
         except (ValueError, LookupError, OverflowError) as error:  # PyYAML cannot convert a tag or a number
             raise DgpoError(f"{source}: cannot read a value: {error}") from None
 
+    def _check_size(self, node: yaml.Node, depth: int, parents: tuple[yaml.Node, ...] = ()) -> None:
+        """Counts the nodes as if every alias were a copy, and stops as soon as a limit is exceeded."""
+        self.values += 1
+        if isinstance(node, yaml.ScalarNode):
+            self.characters += len(node.value)
+        if node in parents:
+            raise _error(node, "an alias is circular, since it lies inside its own anchor; remove it")
+        if depth >= MAX_DEPTH:
+            raise _error(node, _TOO_DEEP)
+        if self.values > MAX_VALUES or self.characters > MAX_BYTES:
+            raise _error(node, _TOO_LARGE)
+        if isinstance(node, yaml.CollectionNode):
+            children = chain.from_iterable(node.value) if isinstance(node, yaml.MappingNode) else node.value
+            for child in children:
+                self._check_size(child, depth + 1, (*parents, node))
+
+
+def _error(node: yaml.Node, problem: str) -> yaml.MarkedYAMLError:
+    return yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark)
+
 
 class _Loader(yaml.SafeLoader):
-    def __init__(self, text: str | bytes, reader: YamlReader, depth: int) -> None:
-        super().__init__(text)
-        self.totals, self.depth, self.deepest = reader, depth, depth
-        self.sizes: dict[Any, tuple[int, int, int]] = {}
-        """Holds the values, characters and levels of each finished node, with its aliases expanded."""
-
-    def compose_node(self, parent: Any, index: Any) -> Any:
-        """Counts each node as it is read, so a limit is met before anything is expanded."""
-        event: Any = self.peek_event()
-        totals = self.totals
-        if self.check_event(yaml.AliasEvent):
-            if (node := super().compose_node(parent, index)) not in self.sizes:
-                problem = f"the alias *{event.anchor} is circular, since it lies inside its own anchor; remove it"
-                raise yaml.MarkedYAMLError(problem=problem, problem_mark=event.start_mark)
-            self._count(event, *self.sizes[node])
-            return node
-        values, characters, deepest, self.deepest = totals.values, totals.characters, self.deepest, 0
-        self._count(event, 1, len(getattr(event, "value", "")), 1)
-        self.depth += 1
-        node = super().compose_node(parent, index)
-        self.depth -= 1
-        self.sizes[node] = totals.values - values, totals.characters - characters, self.deepest - self.depth
-        self.deepest = max(self.deepest, deepest)
-        return node
-
-    def _count(self, event: Any, values: int, characters: int, levels: int) -> None:
-        self.totals.values += values
-        self.totals.characters += characters
-        self.deepest = max(self.deepest, self.depth + levels)
-        if self.deepest > MAX_DEPTH:
-            problem = f"the configuration is nested deeper than its limit of {MAX_DEPTH} levels; flatten it"
-        elif self.totals.values > MAX_VALUES or self.totals.characters > MAX_BYTES:
-            problem = (
-                f"the configuration exceeds its limit of {MAX_VALUES:,} values or {MAX_BYTES >> 20} MiB of text, "
-                "in which each alias counts as a full copy; use fewer aliases or shorter lists"
-            )
-        else:
-            return
-        raise yaml.MarkedYAMLError(problem=problem, problem_mark=event.start_mark)
-
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         """Refuses a repeated key, where PyYAML would silently keep the last value."""
         seen = set()
         pairs = node.value if isinstance(node, yaml.MappingNode) else ()  # PyYAML refuses any other node below
         for key in (key for key, _ in pairs if isinstance(key, yaml.ScalarNode)):
             if key.value in seen:
-                raise yaml.MarkedYAMLError(problem=f"{key.value} is set twice", problem_mark=key.start_mark)
+                raise _error(key, f"{key.value} is set twice")
             seen.add(key.value)
         return super().construct_mapping(node, deep)
 

@@ -18,8 +18,8 @@ TEXTS = {
     "nested aliases": (chain("[@, @, @, @, @, @, @, @, @]", 12), "each alias counts as a full copy"),
     "nested merges": (chain("{<<: [@, @, @, @, @, @, @, @, @]}", 12, "{x: 1}"), "each alias counts as a full copy"),
     "a long text, repeated": (chain("[@, @, @, @, @, @]", 4, "x" * 10_000), "1 MiB of text"),
-    "a circular list": ("{a: &a [*a]}", r"alias \*a is circular"),
-    "a circular merge": ("&a {b: {<<: *a}}", r"alias \*a is circular"),
+    "a circular list": ("{a: &a [*a]}", "alias is circular"),
+    "a circular merge": ("&a {b: {<<: *a}}", "alias is circular"),
     "deep brackets": ("{a: " + "[" * 2000 + "]" * 2000 + "}", "limit of 32 levels"),
     "deep through aliases": (chain("[@]", 40), "limit of 32 levels"),
     "large": ("{a: " + "x" * 2**20 + "}", "larger than its limit of 1 MiB"),
@@ -33,7 +33,7 @@ def test_a_text_beyond_a_limit_is_one_short_error(tmp_path, place, text, message
     (tmp_path / "base.yaml").write_text(setting)
     (tmp_path / "c.yaml").write_text(MINIMAL + {"file": setting, "extended": "extends: base.yaml"}.get(place, ""))
     with pytest.raises(DgpoError, match=message) as error:
-        load_config(tmp_path / "c.yaml", [f"rollout.vllm.options={text}"] * (place == "override"))
+        load_config(tmp_path / "c.yaml", [f"rollout.vllm.options={text}"] if place == "override" else [])
     assert len(str(error.value)) < 500
 
 
