@@ -1,8 +1,10 @@
 """Fetches models and data sets from the Hugging Face hub, and falls back to the cache when the hub fails.
 
-Every wait has a bound. huggingface_hub sets none on its API calls or its file locks, and its other timeouts apply to
-each read, so a trickle of bytes defeats them. A download runs in a child process, because its threads cannot be
-cancelled and would keep this process from exiting.
+`snapshot_download` does the downloading and checks the cache. This module adds three things that it lacks.
+- Every wait has a bound. Its API calls pass `timeout=None`, which overrides a client's timeout. Its file locks have no
+  timeout, and its other timeouts apply to each read, so a trickle of bytes defeats them.
+- The cached revision stays usable until a new one is complete. It would move `refs/main` before downloading.
+- A download can be stopped, because it runs in a child process. Its threads would keep this process from exiting.
 """
 
 import json
@@ -30,7 +32,7 @@ if TYPE_CHECKING:
     from torch.distributed import Store
 
 _MAX_SECONDS_IF_CACHED = 20
-"""The longest wait for the hub's answer when the cache has a copy, however large HF_HUB_ETAG_TIMEOUT is."""
+"""If the cache has a copy, the job waits at most this long for the hub, however large HF_HUB_ETAG_TIMEOUT is."""
 _STALL_SECONDS = 300
 """hf_xet retries a silent connection after this long, and the hub's rate limits last as long."""
 _RANK_0_DONE, _RANKS_DONE = "dgpo/hub/rank 0 is done", "dgpo/hub/ranks done"
@@ -61,7 +63,8 @@ class _Repo:
         if revision != self.cached_revision():
             with suppress(OSError):  # the cache may be read-only
                 (self.folder / "refs").mkdir(exist_ok=True)
-                (temporary := self.folder / f".main-{secrets.token_hex(8)}").write_text(revision)
+                temporary = self.folder / f".main-{secrets.token_hex(8)}"
+                temporary.write_text(revision)
                 temporary.replace(self.folder / "refs/main")
 
     def has(self, revision: str, files: list[str]) -> bool:
@@ -75,7 +78,7 @@ class Hub:
         self.listings: dict[_Repo, tuple[str, list[str]]] = {}
         self.failures: dict[_Repo, str] = {}
         self.timed_out: str | None = None
-        """Why the hub timed out, if it has. After one timeout, nothing waits for the hub again."""
+        """This says why the hub timed out, if it has. After one timeout, nothing waits for the hub again."""
         self.warned: set[_Repo] = set()
         self.ranks: tuple[Store, Placement] | None = None
         self.used = False
@@ -93,7 +96,8 @@ class Hub:
         `is_complete` checks a cached copy, for which the cache may have no list of files. A `preview`, such as
         config.json alone, does not replace the revision that later jobs fall back to.
         """
-        repo, self.used = _Repo(name, repo_type), True
+        self.used = True
+        repo = _Repo(name, repo_type)
         key = f"dgpo/hub/{json.dumps([repo_type, name, patterns])}"
         try:
             if self.ranks and self.ranks[1].rank:
@@ -145,7 +149,9 @@ class Hub:
         return revision, _cached_files(repo.snapshot(revision), patterns)
 
     def _check_reachable(self, repo: _Repo) -> None:
-        if reason := "HF_HUB_OFFLINE is set" if constants.HF_HUB_OFFLINE else self.failures.get(repo, self.timed_out):
+        if constants.HF_HUB_OFFLINE:
+            raise _HubFailed("HF_HUB_OFFLINE is set")
+        if reason := self.failures.get(repo, self.timed_out):
             raise _HubFailed(reason)
 
     def _list(self, repo: _Repo) -> tuple[str, list[str]]:
@@ -154,7 +160,8 @@ class Hub:
         if repo in self.failures or repo not in self.listings:
             self._check_reachable(repo)
             limit = _MAX_SECONDS_IF_CACHED if repo.cached_revision() else _STALL_SECONDS
-            seconds, api = min(constants.HF_HUB_ETAG_TIMEOUT, limit), HfApi()
+            seconds = min(constants.HF_HUB_ETAG_TIMEOUT, limit)
+            api = HfApi()
             try:
                 # The request's own timeout is longer. It only ends the thread that is left behind.
                 info = call_within(seconds, lambda: api.repo_info(repo.name, repo_type=repo.type, timeout=seconds + 5))
