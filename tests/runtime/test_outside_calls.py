@@ -72,7 +72,7 @@ def cache(hub, home, repo="org/tiny", only=None):
 def fail(hub, behavior, monkeypatch):
     hub.api = behavior
     if behavior in ("silent", "trickling"):
-        monkeypatch.setattr(constants, "HF_HUB_ETAG_TIMEOUT", 0.5)
+        monkeypatch.setattr(constants, "HF_HUB_ETAG_TIMEOUT", 0.1)
     elif behavior == "closed":
         hub.close()
 
@@ -114,7 +114,7 @@ def test_offline_mode_asks_nothing_and_says_nothing(hub, tmp_path, monkeypatch, 
 def test_a_silent_hub_and_an_empty_cache_give_the_cause_and_the_remedy(hub, monkeypatch):
     fail(hub, "silent", monkeypatch)
     for read in (partial(open_model, "org/tiny"), read_data):
-        with pytest.raises(DgpoError, match=r"no answer came within 0.5 s.* has no copy\. .*give its folder"):
+        with pytest.raises(DgpoError, match=r"no answer came within 0.1 s.* has no copy\. .*give its folder"):
             read()
 
 
@@ -158,10 +158,10 @@ def test_a_new_revision_that_cannot_be_downloaded_leaves_the_cached_one_in_use(h
 
 
 def test_a_slow_download_outlasts_the_bound(hub, monkeypatch):
-    hub.files, data = "slow", b"x" * 16 * PIECE  # this takes three seconds
+    hub.files, data = "slow", b"x" * 45 * PIECE  # this takes 2.2 seconds
     hub.publish("org/sums", {"train.jsonl": data})
     monkeypatch.setattr(constants, "HF_HUB_DOWNLOAD_TIMEOUT", 0)
-    monkeypatch.setattr(client, "_STALL_SECONDS", 2)
+    monkeypatch.setattr(client, "_STALL_SECONDS", 1.4)
     progress = client._progress
     # A busy machine may take any time to start the child, so the bound applies only once the transfer has begun.
     monkeypatch.setattr(client, "_progress", lambda blobs: progress(blobs) or time.monotonic())
@@ -172,7 +172,7 @@ def test_a_download_that_trickles_is_stopped(hub, monkeypatch):
     hub.files = "trickling"
     hub.publish("org/sums", {"train.jsonl": b"x" * PIECE})
     monkeypatch.setattr(constants, "HF_HUB_DOWNLOAD_TIMEOUT", 0)
-    monkeypatch.setattr(client, "_STALL_SECONDS", 0.5)
+    monkeypatch.setattr(client, "_STALL_SECONDS", 0.2)
     progress = client._progress
     monkeypatch.setattr(client, "_progress", lambda blobs: progress(blobs) or time.monotonic())
     for read in (read_data, partial(open_model, "org/tiny")):

@@ -71,9 +71,11 @@ class _Handler(BaseHTTPRequestHandler):
         for name, value in {"Content-Length": len(body), "ETag": f'"{_hash(body)}"', "X-Repo-Commit": revision}.items():
             self.send_header(name, str(value))
         self.end_headers()
+        if self.command == "HEAD":
+            return
         size = {"trickling": 1, "slow": PIECE}.get(behavior, len(body))
-        for start in range(0, len(body), size) if self.command == "GET" else ():
-            if start and self.server.closed.wait(0.2):
+        for start in range(0, len(body), size):
+            if start and self.server.closed.wait(0.05):
                 return
             self.wfile.write(body[start : start + size])
 
