@@ -3,10 +3,12 @@
 import json
 import math
 import os
+from codecs import BOM_UTF8
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO
 
 import msgspec
 
@@ -17,24 +19,29 @@ _TAIL_BYTES = 2**28
 _ROW_START = b'{"step":'
 
 
-class Line(NamedTuple):
-    number: int
-    offset: int
-    row: dict[str, Any]
-
-
-class LogLine(NamedTuple):
+@dataclass(frozen=True)
+class Line:
     place: str
+    """This names the file and the line, for error messages."""
     offset: int
-    step: float
-    """This is infinite for a last line that is still being written, or that a crash left unfinished."""
     text: bytes
 
     def row(self) -> dict[str, Any]:
         try:
-            return json.loads(self.text)
-        except (ValueError, RecursionError):
-            raise spoiled(self.place, "not valid JSON") from None
+            row = json.loads(self.text.decode("utf-8-sig"))
+        except UnicodeDecodeError:
+            raise DgpoError(f"{self.place}: the text is not UTF-8; save the file as UTF-8") from None
+        except (ValueError, RecursionError) as error:
+            raise spoiled(self.place, f"not valid JSON ({getattr(error, 'msg', error)})") from None
+        if not isinstance(row, dict):
+            raise DgpoError(f"{self.place}: each line must be one JSON object")
+        return row
+
+
+@dataclass(frozen=True)
+class LogLine(Line):
+    step: float
+    """This is infinite for a last line that is still being written, or that a crash left unfinished."""
 
 
 class _Logged(msgspec.Struct):
@@ -53,50 +60,30 @@ def read_json(path: Path) -> dict[str, Any]:
     return content
 
 
-def read_jsonl(path: Path) -> Iterator[Line]:
-    """Yields the rows. Only a newline byte ends a line, since prompts hold characters that `splitlines` splits on."""
-    try:
-        with path.open("rb") as file:
-            offset = 0
-            for number, raw in enumerate(file, 1):
-                if raw.removeprefix(b"\xef\xbb\xbf").strip():
-                    yield Line(number, offset, _parse(raw, f"{path}, line {number}"))
-                offset += len(raw)
-    except OSError as error:
-        raise DgpoError(f"cannot read {path}: {error.strerror}") from None
-
-
-def _parse(raw: bytes, place: str) -> dict[str, Any]:
-    try:
-        row = json.loads(raw.decode("utf-8-sig"))
-    except UnicodeDecodeError:
-        raise DgpoError(f"{place}: the text is not UTF-8; save the file as UTF-8") from None
-    except (ValueError, RecursionError) as error:
-        raise DgpoError(f"{place}: not valid JSON ({getattr(error, 'msg', error)})") from None
-    if not isinstance(row, dict):
-        raise DgpoError(f"{place}: each line must be one JSON object")
-    return row
-
-
-def read_log(path: Path, needed_after: int | None = None) -> Iterator[LogLine]:
-    """Yields the lines of one of a run's logs, if it exists, and refuses any that is not an object with a step.
+def read_jsonl(path: Path, missing_ok: bool = False, needed_after: int | None = None) -> Iterator[Line]:
+    """Yields the lines that are not blank. Only a newline byte ends a line, since prompts hold other line breaks.
 
     Rollouts can fill terabytes, so in a very large file the lines long before the step `needed_after` are skipped.
     """
     try:
         with path.open("rb") as file:
-            start = offset = file.seek(0 if needed_after is None else _start_before(file, needed_after))
+            start = offset = 0 if needed_after is None else file.seek(_start_before(file, needed_after))
             for number, text in enumerate(file, 1):
                 place = f"{path}, the line at byte {offset}" if start else f"{path}, line {number}"
-                if text.strip():
-                    if (step := _step(text)) is None:
-                        raise spoiled(place, "not a JSON object with a step")
-                    yield LogLine(place, offset, step, text)
+                if text.removeprefix(BOM_UTF8).strip():
+                    yield Line(place, offset, text)
                 offset += len(text)
-    except FileNotFoundError:
-        return
     except OSError as error:
-        raise DgpoError(f"cannot read {path}: {error.strerror}") from None
+        if not (missing_ok and isinstance(error, FileNotFoundError)):
+            raise DgpoError(f"cannot read {path}: {error.strerror}") from None
+
+
+def read_log(path: Path, needed_after: int | None = None) -> Iterator[LogLine]:
+    """Yields the lines of one of a run's logs, if it exists, and refuses any that is not an object with a step."""
+    for line in read_jsonl(path, missing_ok=True, needed_after=needed_after):
+        if (step := _step(line.text)) is None:
+            raise spoiled(line.place, "not a JSON object with a step")
+        yield LogLine(line.place, line.offset, line.text, step)
 
 
 def _start_before(file: BinaryIO, step: int) -> int:
@@ -113,7 +100,8 @@ def _step(text: bytes) -> float | None:
     with suppress(ValueError, RecursionError, msgspec.DecodeError):  # this builds no values, so rollouts are quick
         return msgspec.json.decode(text.decode(), type=_Logged).step
     with suppress(ValueError, RecursionError, TypeError, KeyError):  # only Python's parser takes a lone surrogate
-        return step if type(step := json.loads(text)["step"]) is int else None
+        step = json.loads(text)["step"]
+        return step if type(step) is int else None
     start = text.rstrip(b"\0")[: len(_ROW_START)]  # after a power failure, a file may end in zeros
     return math.inf if _ROW_START.startswith(start) and not text.endswith(b"\n") else None
 
