@@ -107,7 +107,7 @@ def _trl_steps(config: Config, reward: Reward, micro_batch: int) -> Run:
     from trl import GRPOConfig, GRPOTrainer
 
     run, imports, rollout, train = Run(), reset_peak(), config.rollout, config.train
-    recording = [line.row for line in read_jsonl(rollout.replay_path)] if rollout.replay_path else []
+    recording = [line.row() for line in read_jsonl(rollout.replay_path)] if rollout.replay_path else []
 
     def replay(*_: Any) -> dict[str, Any]:
         rows = [row for row in recording if row["step"] == len(run.steps)]
@@ -160,7 +160,7 @@ def _trl_steps(config: Config, reward: Reward, micro_batch: int) -> Run:
     if recording:
         problems = [{"prompt": "", "answer": ""}] * train.prompts_per_step * train.steps
     else:
-        problems = [line.row for line in read_jsonl(Path(config.data.train[0].path))]
+        problems = [line.row() for line in read_jsonl(Path(config.data.train[0].path))]
     rank = config.lora.rank
     trainer = Timed(
         config.model.path,

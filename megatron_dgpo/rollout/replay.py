@@ -60,15 +60,16 @@ class Replay:
         """Counts the tokens of the longest prompt together with its response."""
         prompts: dict[tuple[int, int], int] = {}
         for line in read_jsonl(path):
+            row = line.row()
             try:
-                step, group = _integer(line.row, "step", 1), _integer(line.row, "group", 0)
-                sample = self._sample(line.row)
+                step, group = _integer(row, "step", 1), _integer(row, "group", 0)
+                sample = self._sample(row)
                 self.longest = max(self.longest, sample.input_length + 1)
                 prompt = hash(sample.prompt_ids.tobytes())  # An environment may give each episode a prompt of its own.
                 if prompts.setdefault((step, group), prompt) != prompt and sample.mask is None:
                     raise DgpoError(f"prompt_ids differ from those of an earlier row of step {step}, group {group}")
             except DgpoError as error:
-                raise DgpoError(f"{path}, line {line.number}: {error}") from None
+                raise DgpoError(f"{line.place}: {error}") from None
             self.offsets.setdefault(step, {}).setdefault(group, []).append(line.offset)
 
     def collect(self, step: int) -> Collected:

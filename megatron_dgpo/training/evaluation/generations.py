@@ -34,11 +34,12 @@ def read_generations(folder: Path) -> dict[ResponseKey, Row]:
     rows = []
     for path in sorted(folder.glob("*.jsonl")):
         for line in read_jsonl(path):
-            if wrong := [name for name, kind in _FIELDS.items() if not isinstance(line.row.get(name), kind)]:
-                raise DgpoError(f"{path}, line {line.number}: not a saved generation; it has no valid {wrong[0]}")
-            if line.row["benchmark"] != path.stem:
-                raise DgpoError(f"{path}, line {line.number}: this row belongs in {line.row['benchmark']}.jsonl")
-            rows.append(line.row)
+            row = line.row()
+            if wrong := [name for name, kind in _FIELDS.items() if not isinstance(row.get(name), kind)]:
+                raise DgpoError(f"{line.place}: not a saved generation; it has no valid {wrong[0]}")
+            if row["benchmark"] != path.stem:
+                raise DgpoError(f"{line.place}: this row belongs in {row['benchmark']}.jsonl")
+            rows.append(row)
     for path in sorted(folder.glob(".rank-*.part")):
         for text in path.read_bytes().split(b"\n"):
             with suppress(ValueError):  # a kill may have cut the last line

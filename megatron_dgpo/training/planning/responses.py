@@ -54,7 +54,7 @@ def assumed_responses(config: Config, mean: float | None, keep_rate: float | Non
 
 def last_steps(run: Path) -> list[dict[str, float]]:
     """Returns the metrics of a run's last steps. The first step includes warm-up, so it counts only if it is alone."""
-    rows = [line.row for line in read_jsonl(run / "metrics.jsonl")]
+    rows = [line.row() for line in read_jsonl(run / "metrics.jsonl")]
     if not rows or not all(isinstance(row.get("response/length_mean"), int | float) for row in rows):
         raise DgpoError(f"{run / 'metrics.jsonl'} holds no finished step")
     return (rows[1:] or rows)[-_LAST_STEPS:]
