@@ -23,6 +23,7 @@ from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.models.files.folder import open_model, read_architecture
 from megatron_dgpo.runtime import hub as client
 from megatron_dgpo.runtime import placement, rank
+from megatron_dgpo.runtime.heartbeat import HEARTBEAT
 from megatron_dgpo.runtime.preload import prepare_ranks
 from megatron_dgpo.training.monitoring import wandb_sink
 
@@ -35,6 +36,7 @@ def point_at(url, home, patch):
     for name, value in {"HF_ENDPOINT": url, "HF_HOME": home, "HF_HUB_OFFLINE": 0, "NO_PROXY": "127.0.0.1"}.items():
         patch.setenv(name, str(value))
     values = {"ENDPOINT": url, "HF_HUB_CACHE": f"{home}/hub", "HF_HUB_OFFLINE": False, "HF_HUB_ETAG_TIMEOUT": 20}
+    values["HUGGINGFACE_CO_URL_TEMPLATE"] = constants.HUGGINGFACE_CO_URL_TEMPLATE.replace(constants.ENDPOINT, url)
     for name, value in values.items():
         patch.setattr(constants, name, value)
     patch.setattr(constants, "HF_HUB_DISABLE_IMPLICIT_TOKEN", True)
@@ -157,28 +159,32 @@ def test_a_new_revision_that_cannot_be_downloaded_leaves_the_cached_one_in_use(h
     assert (model.path, model.shape.layers) == (old, 2)
 
 
-def test_a_slow_download_outlasts_the_bound(hub, monkeypatch):
-    hub.files, data = "slow", b"x" * 45 * PIECE  # this takes 2.2 seconds
+def test_a_slow_download_outlasts_the_timeout_and_keeps_the_heartbeat_alive(hub, monkeypatch):
+    hub.files, data = "slow", b"x" * 30 * PIECE  # this takes 1.5 seconds
     hub.publish("org/sums", {"train.jsonl": data})
-    monkeypatch.setattr(constants, "HF_HUB_DOWNLOAD_TIMEOUT", 0)
-    monkeypatch.setattr(client, "_STALL_SECONDS", 1.4)
-    progress = client._progress
-    # A busy machine may take any time to start the child, so the bound applies only once the transfer has begun.
-    monkeypatch.setattr(client, "_progress", lambda blobs: progress(blobs) or time.monotonic())
-    assert read_data()[0].read_bytes() == data
+    monkeypatch.setattr(constants, "HF_HUB_DOWNLOAD_TIMEOUT", 1)
+    monkeypatch.setattr(constants, "DOWNLOAD_CHUNK_SIZE", PIECE)
+    before = HEARTBEAT.beats
+    assert read_data()[0].read_bytes() == data and HEARTBEAT.beats >= before + 30
 
 
-def test_a_download_that_trickles_is_stopped(hub, monkeypatch):
-    hub.files = "trickling"
-    hub.publish("org/sums", {"train.jsonl": b"x" * PIECE})
-    monkeypatch.setattr(constants, "HF_HUB_DOWNLOAD_TIMEOUT", 0)
-    monkeypatch.setattr(client, "_STALL_SECONDS", 0.2)
-    progress = client._progress
-    monkeypatch.setattr(client, "_progress", lambda blobs: progress(blobs) or time.monotonic())
-    for read in (read_data, partial(open_model, "org/tiny")):
-        with pytest.raises(DgpoError, match="a download made no progress"):
-            read()
-    assert len(hub.revision_requests()) == 1
+@pytest.mark.parametrize("route", ["listing", "files"])
+def test_the_cached_revision_is_used_if_the_hub_falls_silent_after_naming_a_new_one(hub, tmp_path, monkeypatch, route):
+    old = cache(hub, tmp_path)
+    hub.publish("org/tiny", hub.model | {"README.md": b"new"})
+    setattr(hub, route, "silent")
+    monkeypatch.setattr(constants, "HF_HUB_ETAG_TIMEOUT", 0.1)
+    monkeypatch.setattr(client, "call_within", lambda _, ask: ask())  # a busy machine may take longer for this answer
+    monkeypatch.setattr("huggingface_hub.file_download._ETAG_RETRY_TIMEOUT", 0.1)
+    monkeypatch.setattr(time, "sleep", lambda _: None)  # the library waits between its retries
+    assert open_model("org/tiny").path == old
+
+
+def test_a_partial_copy_is_not_taken_for_the_whole_when_the_listing_fails(hub, tmp_path):
+    cache(hub, tmp_path, "org/sums", only=["train-0.jsonl"])
+    hub.listing = 403
+    with pytest.raises(DgpoError, match="has an incomplete copy"):
+        read_data()
 
 
 def _launched_rank(number, port, url, folder, read, overrides):

@@ -12,12 +12,12 @@ PIECE = 256 * 1024
 
 
 class StandInHub(ThreadingHTTPServer):
-    """`api` and `files` say how those routes behave: "working", "silent", "trickling", "slow" or an HTTP status."""
+    """`api`, `listing` and `files` set how those routes act: "working", "silent", "trickling", "slow" or a status."""
 
     def __init__(self):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.url = f"http://127.0.0.1:{self.server_port}"
-        self.api = self.files = "working"
+        self.api = self.listing = self.files = "working"
         self.revisions, self.newest, self.requests, self.closed = {}, {}, [], threading.Event()
         threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
 
@@ -41,6 +41,8 @@ class _Handler(BaseHTTPRequestHandler):
         hub, path = self.server, urlsplit(self.path).path
         hub.requests.append(path)
         behavior = hub.api if path.startswith("/api/") else hub.files
+        if "/tree/" in path and behavior == "working":
+            behavior = hub.listing
         with suppress(ConnectionError):
             if behavior == "silent":
                 hub.closed.wait()
