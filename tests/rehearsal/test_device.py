@@ -7,6 +7,7 @@ from functools import partial
 import pytest
 from rehearsal.recipes import RECIPES, assert_trained_evaluated_and_resumed, distinct, model_of, shrink, write_inputs
 from support import te
+from support.checkpoints import make_checkpoint
 from support.ranks import PRELOAD, redirect, rows, run_ranks
 
 from megatron_dgpo.config.loading import load_config, make_config
@@ -102,6 +103,23 @@ def test_the_settings_that_no_recipe_has_and_a_branch(tmp_path, layout):
     assert run_ranks(2, partial(_train_each, shrink(recipe), each, tmp_path)) == 0, (tmp_path / "log").read_text()
     (_, unbroken), (branch,) = (rows(tmp_path / name / "metrics.jsonl") for name in ("run", "branch"))
     assert branch["grad_norm"] == unbroken["grad_norm"] > 0 and branch["kl/exact"] == unbroken["kl/exact"] > 0
+
+
+@pytest.mark.parametrize("head_size", [12, pytest.param(32, marks=pytest.mark.long)])
+def test_prompts_are_shared_only_if_the_kernel_also_takes_the_critics_heads(tmp_path, head_size):
+    recipe = load_config(RECIPES["paper/7b_ppo.yaml"])
+    write_inputs(recipe, tmp_path, prompt_tokens=40)
+    make_checkpoint(tmp_path / "critic", vocab_size=326, **model_of(recipe) | {"head_dim": head_size})
+    own = [
+        "model.layer_spec=torch",
+        "parallel={tensor: 1, pipeline: 1, chunks: 1, data: 1}",
+        "rollout={engine: transformers, group_size: 4}",
+        "critic={path: critic, steps_alone: 0}",
+        "train.steps=1",
+        "data.eval={}",
+    ]
+    assert run_ranks(1, partial(_train_each, shrink(recipe), [own], tmp_path)) == 0, (tmp_path / "log").read_text()
+    assert (rows(tmp_path / "run/metrics.jsonl")[0]["perf/shared_prompt_saving"] > 0) == (head_size == 32)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,6 @@ import numpy as np
 
 from megatron_dgpo.config.layout import Layout
 from megatron_dgpo.models.batching.packing import share_out
-from megatron_dgpo.models.batching.sizing import Sizing
 from megatron_dgpo.training.planning.memory import Workload, expert_buckets, rank_layers, stage_buckets
 
 _NETWORK = 20e9
@@ -35,11 +34,9 @@ class UpdateTime:
     traffic: dict[str, int]
 
 
-def update_time(
-    work: Workload, layout: Layout, lengths: Sequence[int], prompt: int, one_node: bool, sizing: Sizing | None = None
-) -> UpdateTime:
+def update_time(work: Workload, layout: Layout, lengths: Sequence[int], prompt: int, one_node: bool) -> UpdateTime:
     """Estimates the times of one update, whose responses have the given `lengths`."""
-    shape, config, sizing = work.policy, work.config, sizing or work.sizing(layout)
+    shape, config, sizing = work.policy, work.config, work.sizing(layout)
     costs = [shape.forward_flops(prompt + length, length) for length in lengths]
     local = max(share_out(costs, layout.data), key=lambda share: sum(costs[index] for index in share))
     sizes = [prompt + lengths[index] for index in local]

@@ -1,6 +1,7 @@
 """Two real servers from `dgpo serve`, shared by the tests. Some tests kill one, and it is started again."""
 
 import asyncio
+import http.client
 import json
 import os
 import signal
@@ -12,6 +13,7 @@ from collections import Counter
 from contextlib import suppress
 from functools import partial
 from types import SimpleNamespace
+from urllib.parse import urlsplit
 
 import psutil
 import pytest
@@ -28,6 +30,7 @@ from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.rollout.engines.vllm.link import call
 from megatron_dgpo.rollout.engines.vllm.startup import _not_ready, start_servers
+from megatron_dgpo.rollout.engines.vllm.wire import COMPACT, GENERATE, RESTART, STATUS
 from megatron_dgpo.training.evaluation.standalone import prepare_evaluation
 from megatron_dgpo.training.job import prepare_job
 
@@ -80,12 +83,25 @@ def farm(started):
 def test_every_route_needs_the_secret(farm):
     routes = list(call(f"{farm.urls[0]}/openapi.json", SECRET, 30)["paths"])
     assert {"/update_weights", "/collective_rpc", "/pause", "/health", "/inference/v1/generate"} <= set(routes)
-    for route in [*routes, "/openapi.json", "/metrics"]:
+    for route in [*routes, "/openapi.json", "/metrics", STATUS, RESTART]:
         for key, body in ((None, None), (None, {}), (SECRET[:-1], {})):
             with pytest.raises(urllib.error.HTTPError, match="401"):
                 call(farm.urls[0] + route, key, 30, body)
     with pytest.raises(DgpoError, match="refuses the secret"):
         _not_ready(farm.urls[0], "another-secret-of-some-length", 30)
+
+
+def send(url, method, route, body=None, **headers):
+    """Returns the open connection, without waiting for the answer."""
+    connection = http.client.HTTPConnection(urlsplit(url).netloc, timeout=60)
+    connection.request(method, route, body and json.dumps(body), {"Content-Type": "application/json"} | headers)
+    return connection
+
+
+def test_a_websocket_needs_the_secret_too(farm):
+    headers = {"Connection": "Upgrade", "Upgrade": "websocket", "Sec-WebSocket-Version": "13"}
+    headers["Sec-WebSocket-Key"] = "A" * 22 + "=="
+    assert send(farm.urls[0], "GET", "/health", **headers).getresponse().status in (401, 403)
 
 
 def test_a_server_with_another_quantization_is_refused(farm):
@@ -117,6 +133,23 @@ def test_responses_go_on_across_refreshes_within_the_bound(farm, tmp_path):
     assert max(row["rollout/logprob_gap"] for row in metrics) > 0.01
     texts = [path.read_bytes() for path in (farm.folder / "log", *tmp_path.rglob("*")) if path.is_file()]
     assert not any(SECRET.encode() in text for text in texts)
+
+
+def test_a_request_is_aborted_when_its_client_leaves(farm, tmp_path):
+    def status():
+        return call(farm.urls[0] + STATUS, SECRET, 30)
+
+    spy_on(farm.settings, ["train.steps=1", f"output_dir={tmp_path}"], _know_the_secret)  # this gives it weights
+    before, options = status()["tokens"], {"max_tokens": 490, "ignore_eos": True, "logprobs": 0, "detokenize": False}
+    body = {"token_ids": [1, 2, 3], "sampling_params": options}
+    connection = send(farm.urls[0], "POST", GENERATE, body, Authorization=f"Bearer {SECRET}", Accept=COMPACT)
+    while status()["tokens"] == before:
+        time.sleep(0.005)
+    connection.close()
+    last = before
+    while last != (last := status()["tokens"]):
+        time.sleep(0.5)
+    assert last - before < 490
 
 
 def test_an_overlapped_run_resumes_with_the_prompts_that_were_in_flight(farm, tmp_path):
