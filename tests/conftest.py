@@ -27,7 +27,8 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_finish():
-    gc.freeze()
+    import megatron_dgpo.runtime.frozen  # noqa: F401
+
     gc.enable()
 
 

@@ -61,6 +61,7 @@ def _call_beside_megatron(world, spec):
 
 
 @pytest.mark.parametrize("imports", ["torch", "torch, megatron_dgpo.models.mcore"])
+@pytest.mark.heavy
 def test_a_saved_function_that_holds_a_tensor_loads_in_a_rank(tmp_path, imports):
     save = f"import cloudpickle, sys, {imports}\nx = torch.arange(4)\n"
     save += "with open(sys.argv[1], 'wb') as file: cloudpickle.dump(lambda: int(x.sum()), file)"

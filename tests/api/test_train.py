@@ -37,6 +37,7 @@ def _state():
     return dict(os.environ) | {"PYTEST_CURRENT_TEST": ""}, handlers, list(sys.path), threading.active_count()
 
 
+@pytest.mark.heavy
 def test_rows_and_lambdas_twice_with_the_real_error_and_no_trace_in_the_caller(settings, capsys):
     before, offset = _state(), 7
     rewards = [

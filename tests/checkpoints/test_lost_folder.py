@@ -6,6 +6,7 @@ from functools import partial
 
 import pytest
 import torch
+from support.marks import repeat
 from support.ranks import on_ranks
 from support.runs import log_errors, train
 from support.scenario import random_rollouts, replay_settings
@@ -95,7 +96,7 @@ def _before(method, action, job):
 
 @pytest.mark.parametrize(
     ("method", "ranks"),
-    [("snapshot", 2), *(pytest.param(method, 1, marks=pytest.mark.long) for method in ("step", "last", "end"))],
+    [("snapshot", 2), *(repeat(method, 1) for method in ("step", "last", "end"))],
 )
 def test_a_run_whose_folder_is_taken_ends_with_one_error_and_leaves_it_alone(settings, tmp_path, method, ranks):
     assert train(settings, f"parallel.data={ranks}", prepare=partial(_before, method, take)) == 1

@@ -61,6 +61,7 @@ def run(tiny_model, tmp_path_factory):
     return SimpleNamespace(config=config, folder=folder, result=result, metrics=rows(folder / "metrics.jsonl"))
 
 
+@pytest.mark.heavy
 def test_the_log_is_a_few_plain_lines(run):
     lines = run.result.stdout.splitlines()
     assert run.result.stderr == ""
@@ -68,6 +69,7 @@ def test_the_log_is_a_few_plain_lines(run):
     assert sum("ETA" in line for line in lines) == 3
 
 
+@pytest.mark.heavy
 def test_metrics_and_tensorboard_agree(run):
     required = "loss grad_norm reward/mean hellinger/mean entropy/mean weight/min weight/max time/step"
     board = EventAccumulator(str(run.folder / "tensorboard")).Reload()
@@ -77,6 +79,7 @@ def test_metrics_and_tensorboard_agree(run):
     assert [row["step"] for row in rows(run.folder / "eval.jsonl")] == [0, 2, 3]
 
 
+@pytest.mark.heavy
 def test_the_engine_follows_the_trainer_through_large_updates(run):
     assert run.metrics[-1]["hellinger/mean"] > 0.1
     assert all(row["rollout/logprob_gap"] < 1e-4 for row in run.metrics)
@@ -90,10 +93,12 @@ def test_samples_differ_across_ranks_and_steps_and_may_lie_beyond_the_tokenizer(
     assert max(map(max, responses)) > 261
 
 
+@pytest.mark.heavy
 def test_raised_positions_reach_the_export(run):
     assert AutoConfig.from_pretrained(run.folder / "hf").max_position_embeddings == 300
 
 
+@pytest.mark.heavy
 def test_the_saved_configuration_replays_the_recording_bit_for_bit(run, tmp_path):
     replay = ["rollout.engine=replay", f"rollout.replay_path={run.folder}/rollouts.jsonl", f"output_dir={tmp_path}"]
     spy_on(yaml.safe_load((run.folder / "resolved_config.yaml").read_text()), replay)
@@ -101,7 +106,7 @@ def test_the_saved_configuration_replays_the_recording_bit_for_bit(run, tmp_path
     assert rows(tmp_path / "rollouts.jsonl") == rows(run.folder / "rollouts.jsonl")
 
 
-@pytest.mark.heavy
+@pytest.mark.long  # tests/api and tests/slurm also start their ranks with a launcher
 def test_torchrun_gives_the_same_step_at_another_layout(run, tmp_path):
     torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
     overrides = ["parallel.pipeline=1", "train.steps=1", f"output_dir={tmp_path}"]
@@ -123,7 +128,7 @@ def test_one_ranks_error_ends_the_others_with_no_launcher_to_kill_them(tiny_mode
     assert errors[1] == "error: cannot read absent.jsonl: there is no such file or folder\n"
 
 
-@pytest.mark.heavy
+@pytest.mark.long  # test_resume.py kills ranks and expects the same error
 def test_a_killed_rank_is_named(tiny_model, tmp_path):
     result = dgpo("train", write_job(tmp_path, tiny_model), f"reward.function={tmp_path}/rewards.py:dies_on_rank_one")
     assert result.returncode == 1

@@ -13,6 +13,7 @@ from support import ROOT
 from support.checkpoints import make_checkpoint
 from support.hub import StandInHub
 from support.installs import call, install
+from support.marks import repeat
 from support.ranks import dgpo, rows
 from transformers import AutoTokenizer
 
@@ -70,10 +71,10 @@ def test_an_install_from_git_has_every_file_and_the_command(tmp_path):
 
 
 @pytest.mark.heavy
-@pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.long)])
+@pytest.mark.parametrize("source", ["wheel", repeat("git")])
 def test_the_demo_runs_from_an_install(source, tmp_path):
     install(source, tmp_path)
-    quicker = ["parallel={tensor: 1, pipeline: 1}", "train.steps=10"] if source == "git" else []
+    quicker = ["train.steps=10", "eval.every=null"] if source == "wheel" else []
     output = call(tmp_path / "env/bin/dgpo", "demo", *quicker, cwd=tmp_path)
     before, after = map(float, re.search(r"accuracy: ([\d.]+)% before DGPO, ([\d.]+)% after", output).groups())
     assert before < 45 and after > 75

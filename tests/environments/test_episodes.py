@@ -164,7 +164,7 @@ def test_a_result_cannot_forge_a_turn(settings):
     assert forged[:-1] + "?" in stage.tokenizer.decode(stage.done[0].response_ids[~stage.done[0].mask])
 
 
-@pytest.mark.parametrize("tool", ["act", "wait"])
+@pytest.mark.parametrize("tool", ["act", pytest.param("wait", marks=pytest.mark.heavy)])
 def test_whatever_a_tool_does_the_model_is_told_and_goes_on(settings, tool):
     expected = {
         "hang": f"Error: {tool} took more than 3 s",

@@ -7,6 +7,7 @@ from functools import partial
 import pytest
 from rehearsal.recipes import RECIPES, shrink, write_inputs
 from support import te
+from support.marks import repeat
 from support.ranks import redirect, run_ranks
 
 from megatron_dgpo.config.loading import load_config, make_config
@@ -33,10 +34,10 @@ def _train_and_audit(settings, folder, world):
 @pytest.mark.parametrize(
     ("name", "parallel"),
     [
-        pytest.param("one_node.yaml", {"data": 1}, marks=[pytest.mark.long] * (not te.on_path())),
-        pytest.param("dgpo_32b_64k.yaml", {"tensor": 1, "data": 1}, marks=pytest.mark.long),
-        pytest.param("lora_1.5b.yaml", {"data": 1}, marks=pytest.mark.long),
-        pytest.param("qwen3_30b_a3b.yaml", {"data": 1}, marks=pytest.mark.long),
+        repeat("one_node.yaml", {"data": 1}, when=te.on_path()),
+        repeat("dgpo_32b_64k.yaml", {"tensor": 1, "data": 1}),
+        repeat("lora_1.5b.yaml", {"data": 1}),
+        repeat("qwen3_30b_a3b.yaml", {"data": 1}),
     ],
 )
 def test_a_recipes_run_is_audited(name, parallel, tmp_path):

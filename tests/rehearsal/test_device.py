@@ -8,6 +8,7 @@ import pytest
 from rehearsal.recipes import RECIPES, assert_trained_evaluated_and_resumed, distinct, model_of, shrink, write_inputs
 from support import te
 from support.checkpoints import make_checkpoint
+from support.marks import repeat
 from support.ranks import PRELOAD, redirect, rows, run_ranks
 
 from megatron_dgpo.config.loading import load_config, make_config
@@ -34,10 +35,13 @@ def _layers(config):
 
 # The largest LoRA recipe stands for the smaller ones. Transformer Engine's fused permutation takes minutes in Triton's
 # interpreter, so CI rehearses the mixture only with the torch-native layers.
-TOO_SLOW = {"lora_7b.yaml", *("lora_1.5b.yaml", "qwen3_30b_a3b.yaml", "distill_7b.yaml") * te.on_path()}
-TOO_SLOW |= {"pipeline/rl.yaml", "pipeline/distill.yaml"}  # other cases take the same paths
-IN_CI = set(distinct(_layers if te.on_path() else _code_path)) - TOO_SLOW
-EVERY_RECIPE = [pytest.param(name, marks=[] if name in IN_CI else [pytest.mark.long]) for name in RECIPES]
+REPEATS = {"lora_7b.yaml", "pipeline/rl.yaml", "pipeline/distill.yaml"}
+# Without vLLM the first is dgpo_32b.yaml, and the others differ from a recipe in CI only in their reward or a scalar.
+REPEATS |= {"dgpo_32b_overlapped.yaml", "dapo_math.yaml", "countdown.yaml", "paper/7b_kappa_0.0.yaml"}
+if te.on_path():
+    REPEATS |= {"lora_1.5b.yaml", "qwen3_30b_a3b.yaml", "distill_7b.yaml", "dgpo_32b_fast.yaml", "addition/config.yaml"}
+IN_CI = set(distinct(_layers if te.on_path() else _code_path)) - REPEATS
+EVERY_RECIPE = [repeat(name, when=name not in IN_CI) for name in RECIPES]
 
 
 def _train_and_resume(settings, colocated, folder, world):
@@ -54,7 +58,7 @@ def _train_and_resume(settings, colocated, folder, world):
     assert uses_transformer_engine(model, world.device) == (te.on_path() and model.dtype == "bfloat16")
     watch_memory(colocated)
     # A tiny model needs no recomputation, so the second run asks for what the real one would get.
-    for overrides in (["train.steps=1"], ["train.recompute=1"] * (settings["train"]["recompute"] == "auto")):
+    for overrides in (["train.steps=1"], ["train.recompute=1"] if settings["train"]["recompute"] == "auto" else []):
         train(prepare_job(make_config(settings, overrides), Placement(*(world.rank, world.size) * 2)), world)
         world.barrier()
 
@@ -88,7 +92,7 @@ def _train_each(settings, each, folder, world):
         world.barrier()
 
 
-@pytest.mark.parametrize("layout", [pytest.param("{context: 2}", marks=[pytest.mark.long] * te.on_path())])
+@pytest.mark.parametrize("layout", [repeat("{context: 2}", when=te.on_path())])
 def test_the_settings_that_no_recipe_has_and_a_branch(tmp_path, layout):
     recipe = load_config(RECIPES["pipeline/rl.yaml"], ["model={dtype: bfloat16, reference_path: teacher}"])
     write_inputs(recipe, tmp_path)
@@ -105,7 +109,7 @@ def test_the_settings_that_no_recipe_has_and_a_branch(tmp_path, layout):
     assert branch["grad_norm"] == unbroken["grad_norm"] > 0 and branch["kl/exact"] == unbroken["kl/exact"] > 0
 
 
-@pytest.mark.parametrize("head_size", [12, pytest.param(32, marks=pytest.mark.long)])
+@pytest.mark.parametrize("head_size", [repeat(12, when=te.on_path()), repeat(32)])
 def test_prompts_are_shared_only_if_the_kernel_also_takes_the_critics_heads(tmp_path, head_size):
     recipe = load_config(RECIPES["paper/7b_ppo.yaml"])
     write_inputs(recipe, tmp_path, prompt_tokens=40)

@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 from rehearsal.recipes import RECIPES, shrink, write_inputs
 from support import te
+from support.marks import repeat
 from support.ranks import redirect, run_ranks
 
 from megatron_dgpo.commands.doctor import miniature
@@ -52,7 +53,8 @@ def examine(name, folder, variables, *overrides, fault=None):
     recipe = load_config(RECIPES[name])
     write_inputs(recipe, folder)
     paths = f"model.path={folder}/model", f"output_dir={folder}/run"
-    paths += (f"model.reference_path={folder}/teacher",) * bool(recipe.model.reference_path)
+    if recipe.model.reference_path:
+        paths += (f"model.reference_path={folder}/teacher",)
     run = make_config(shrink(recipe), [*paths, "data.max_prompt_tokens=40", "train.max_tokens_per_microbatch=64"])
     small = miniature.shrink(
         make_config(run.model_dump(mode="json"), [*overrides, "rollout.engine=transformers"]), None
@@ -65,12 +67,12 @@ def examine(name, folder, variables, *overrides, fault=None):
 @pytest.mark.parametrize(
     ("name", "layout"),
     [
-        ("dgpo_32b_64k.yaml", "parallel={tensor: 1, data: 1}"),
-        ("one_node.yaml", "parallel={data: 1}"),
-        pytest.param("distill_7b.yaml", "parallel={tensor: 1, data: 1}", marks=pytest.mark.long),
-        pytest.param("lora_32b.yaml", "parallel={data: 1}", marks=[pytest.mark.long] * (not te.on_path())),
-        pytest.param("qwen3_30b_a3b.yaml", "parallel={data: 1}", marks=[pytest.mark.long] * te.on_path()),
-        pytest.param("addition/config.yaml", "parallel={data: 2, chunks: 2}", marks=pytest.mark.long),
+        repeat("dgpo_32b_64k.yaml", "parallel={tensor: 1, data: 1}", when=te.on_path()),
+        repeat("one_node.yaml", "parallel={data: 1}", when=te.on_path()),
+        repeat("distill_7b.yaml", "parallel={tensor: 1, data: 1}"),
+        repeat("lora_32b.yaml", "parallel={data: 1}", when=not te.on_path()),
+        repeat("qwen3_30b_a3b.yaml", "parallel={data: 1}", when=te.on_path()),
+        repeat("addition/config.yaml", "parallel={data: 2, chunks: 2}"),
     ],
 )
 def test_it_passes_every_check_that_a_gpu_gets(name, layout, driver, tmp_path):

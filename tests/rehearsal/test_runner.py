@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from rehearsal.recipes import RECIPES, assert_trained_evaluated_and_resumed, distinct, model_of, shrink, write_inputs
+from support.marks import repeat
 from support.ranks import redirect, rows, run_ranks
 from support.runs import train
 from support.stop_texts import first_stop
@@ -39,7 +40,7 @@ def _engine_settings(config):
     )
 
 
-LONG = [pytest.param(name, [], id=name, marks=pytest.mark.long) for name in distinct(_engine_settings)]
+LONG = [repeat(name, [], id=name) for name in distinct(_engine_settings)]
 
 
 @pytest.fixture(autouse=True)
@@ -64,7 +65,7 @@ def strained(recipe, folder, blocks):
 
 def _overfill(job):
     """The dispatcher would admit only what the KV cache can hold, and the scheduler only what a step needs."""
-    from megatron_dgpo.rollout import keep_rate as keep_rate
+    from megatron_dgpo.rollout import keep_rate
     from megatron_dgpo.rollout.engines import load_balancer
 
     load_balancer._FILL = load_balancer._FULL = 100

@@ -119,5 +119,4 @@ def surface():
         "metrics": documented_metrics(),
         "variables": variables(),
         "files": sorted(str(path.relative_to(ROOT)) for path in scripts if path.suffix in (".sh", ".py", ".yaml")),
-        "make targets": sorted(re.findall(r"^([a-z][\w-]*):", (ROOT / "Makefile").read_text(), re.MULTILINE)),
     }

@@ -2,17 +2,23 @@
 
 import html
 import json
+import os
 import shutil
+from functools import partial
 from pathlib import Path
 
 import pytest
 import torch
 import yaml
-from released.surface import ROOT, surface
+from commands.audit.test_audit import audit
+from environments.chatting import USERS, call, chat_job
+from released.surface import surface
+from rollout.test_scheduler import Run as SimulatedRun
+from rollout.test_scheduler import rewards_at
 from support.adapters import read_adapter
 from support.checkpoints import read_tensors
 from support.oracle import relative_error
-from support.ranks import dgpo, rows
+from support.ranks import rows
 from support.runs import train, untimed
 
 from megatron_dgpo.cli import main
@@ -22,10 +28,7 @@ from megatron_dgpo.user_code import load_function
 RELEASES = sorted(Path(__file__).parent.glob("format-*"))
 WITH_LORA = Path(__file__).with_name("format-2-7addef4")
 with_lora = pytest.mark.parametrize("stored", [WITH_LORA], ids=[WITH_LORA.name], indirect=True)
-# No stored run writes these documented metrics. Other suites check their values.
-ONLY_SOMETIMES = {f"rollout/{name}" for name in ("groups_restarted", "staleness_max", "staleness_mean")}
-ONLY_SOMETIMES |= {f"episode/{name}" for name in ("cut_turns_mean", "well_formed_calls", "tool_reward_mean")}
-ONLY_SOMETIMES |= {"reward/unscored", "kl/exact", "critic/updates_skipped", "perf/reserved_unallocated_gb"}
+ONLY_ON_A_GPU = {"perf/reserved_unallocated_gb"}  # tests/rehearsal/test_device.py finds it in a run's metrics
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.name)
@@ -53,7 +56,9 @@ def lost(old, new, place=""):
 
 
 def test_nothing_of_the_public_surface_is_gone(stored):
-    assert list(lost(json.loads((stored / "surface.json").read_text()), surface())) == []
+    released = json.loads((stored / "surface.json").read_text())
+    released.pop("make targets", None)  # earlier releases listed these too, but they are for developers
+    assert list(lost(released, surface())) == []
 
 
 def test_the_comparison_notices_each_kind_of_loss(stored):
@@ -96,12 +101,20 @@ def test_a_stopped_run_resumes_at_another_layout_and_is_reported_on(stored):
         assert rows(f"expected/{name}.jsonl")[-1].keys() <= rows(f"run/{name}.jsonl")[-1].keys()
 
 
-def test_each_documented_metric_is_in_a_stored_run_or_in_the_source():
+def test_each_documented_metric_is_still_written(tmp_path):
+    """The resumed runs above are compared with the stored ones, so this writes the metrics that those runs lack."""
     documented = {key for one in RELEASES for key in json.loads((one / "surface.json").read_text())["metrics"]}
-    written = {key for one in RELEASES for key in rows(one / "expected/metrics.jsonl")[-1]}
-    assert documented - written == ONLY_SOMETIMES
-    source = "".join(path.read_text() for path in ROOT.glob("megatron_dgpo/**/*.py"))
-    assert [key for key in ONLY_SOMETIMES if f'"{key}"' not in source] == []
+    stored = {key for one in RELEASES for key in rows(one / "expected/metrics.jsonl")[-1]}
+
+    (tmp_path / "r.py").write_text("def f(completions, **_): return [None, *range(1, len(completions))]")
+    episodes = chat_job(tmp_path, [call("submit", guess=n) for n in range(40)])
+    own = f"rollout.tools={USERS}:submit", f"reward.function={tmp_path}/r.py:f", "train.steps=1"
+    assert train(episodes, *own, "algorithm={name: ppo, kl_coef: 0.1, kl_estimator: exact}") == 0
+    overlapped = SimulatedRun(rewards_at(1), lambda draw: 1, max_staleness=1)
+    overlapped.step(1, training=1)
+
+    (written,) = rows(tmp_path / "run/metrics.jsonl")
+    assert documented - stored - written.keys() - overlapped.metrics.keys() == ONLY_ON_A_GPU
 
 
 def test_recorded_rollouts_replay_on_the_converted_model(stored):
@@ -174,10 +187,9 @@ def test_the_report_shows_the_audit_the_changed_settings_and_what_was_set_aside(
 def test_the_audit_is_computed_again_from_its_stored_samples(stored):
     folder = stored / "run/audit/step-000002"
     samples, before = (folder / "samples.jsonl").read_bytes(), json.loads((folder / "audit.json").read_text())
-    result = dgpo("audit", "run", "--prompts=5", "--json", "parallel.tensor=1")
-    assert result.returncode == 0, result.stderr
+    after, _ = audit(stored / "run", "parallel.tensor=1", prompts=5, rules=[], prepare=partial(os.chdir, stored))
     assert (folder / "samples.jsonl").read_bytes() == samples
-    lifts = [{name: rule["lift"] for name, rule in one["rules"].items()} for one in (json.loads(result.stdout), before)]
+    lifts = [{name: rule["lift"] for name, rule in one["rules"].items()} for one in (after, before)]
     assert lifts[0] == pytest.approx(lifts[1], rel=1e-3)
 
 

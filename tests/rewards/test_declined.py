@@ -5,6 +5,7 @@ import math
 import pytest
 import torch
 from support.checkpoints import read_tensors
+from support.marks import repeat
 from support.ranks import rows, write_rows
 from support.runs import log_all, train, untimed
 from support.scenario import random_rollouts, replay_settings
@@ -21,9 +22,9 @@ PENALTY = "reward.overlong_buffer=18", "rollout.max_response_tokens=20"
     [
         ["algorithm.name=ppo"],
         ["algorithm={name: dapo, kl_coef: 0.5}"],
-        pytest.param(["algorithm.name=dgpo", "parallel.data=2"], marks=pytest.mark.long),
-        pytest.param(["algorithm.name=dr_grpo"], marks=pytest.mark.long),
-        pytest.param(["algorithm.name=rloo"], marks=pytest.mark.long),
+        repeat(["algorithm.name=dgpo", "parallel.data=2"]),
+        repeat(["algorithm.name=dr_grpo"]),
+        repeat(["algorithm.name=rloo"]),
     ],
     ids=lambda overrides: overrides[0],
 )

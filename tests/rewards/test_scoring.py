@@ -44,7 +44,7 @@ def test_each_way_to_fail_costs_only_that_response(tmp_path, kind):
         "9 ** 9 ** 9": "took more than reward.timeout_seconds",
     }
     with scorer_for(
-        tmp_path, f"{kind} f(p, r, a): return eval(r)", timeout_seconds=2, memory_megabytes=256, on_failure=-2
+        tmp_path, f"{kind} f(p, r, a): return eval(r)", timeout_seconds=1, memory_megabytes=256, on_failure=-2
     ) as scorer:
         pending = [
             (scorer.submit(RewardInput("", fault, "")), scorer.submit(RewardInput("", "3", ""))) for fault in faults
@@ -92,9 +92,13 @@ def test_failures_are_counted_in_the_metrics_and_too_many_stop_the_run(tiny_mode
     settings = {
         "model": {"path": str(tiny_model)},
         "data": {
-            "train": str(write_rows(tmp_path / "d.jsonl", [{"prompt": p} for p in ("1 / 0", "9 ** 9 ** 9", "1", "2")]))
+            "train": str(
+                write_rows(
+                    tmp_path / "d.jsonl", [{"prompt": p} for p in ("1 / 0", "__import__('time').sleep(99)", "1", "2")]
+                )
+            )
         },
-        "reward": {"function": f"{tmp_path}/r.py:f", "timeout_seconds": 2},
+        "reward": {"function": f"{tmp_path}/r.py:f", "timeout_seconds": 1},
         "rollout": {"group_size": 2, "max_response_tokens": 4},
         "train": {"steps": 1, "prompts_per_step": 4},
     }

@@ -11,6 +11,7 @@ import pytest
 import torch
 from support import ROOT, oracle
 from support.checkpoints import make_checkpoint
+from support.marks import repeat
 from support.ranks import rows, write_rows
 from support.runs import train
 from support.scenario import OBJECTIVE
@@ -52,8 +53,8 @@ def limited(files, *arguments):
 @pytest.mark.parametrize(
     ("data", "files"),
     [
-        pytest.param(2, 32, marks=pytest.mark.heavy),
-        pytest.param(4, 64, marks=pytest.mark.long),
+        repeat(2, 32),
+        repeat(4, 64),
         pytest.param(16, 256, marks=pytest.mark.scale),
     ],
 )

@@ -8,6 +8,7 @@ import time
 from functools import partial
 
 import pytest
+from support.marks import repeat
 from support.ranks import PRELOAD, redirect
 
 from megatron_dgpo.runtime.heartbeat import HEARTBEAT
@@ -59,8 +60,8 @@ def _work(fault, culprit, log, world):
 @pytest.mark.parametrize(
     ("fault", "culprit", "message"),
     [
-        (freeze, 1, "has given no sign of life"),
-        pytest.param(freeze, 0, "has given no sign of life", marks=pytest.mark.heavy),
+        pytest.param(freeze, 1, "has given no sign of life", marks=pytest.mark.heavy),
+        repeat(freeze, 0, "has given no sign of life"),
         pytest.param(hang, 1, "they seem to wait for", marks=pytest.mark.heavy),
         pytest.param(crawl, 1, None, marks=pytest.mark.heavy),
     ],

@@ -38,6 +38,7 @@ def assert_ends(pid):
         time.sleep(0.05)
 
 
+@pytest.mark.heavy
 def test_it_goes_on_after_a_failure_and_a_hang_and_leaves_no_process(tmp_path):
     hang = f"""
 import pathlib, signal, subprocess, time
@@ -107,6 +108,7 @@ def test_pytests_outcomes_and_a_launcher_that_objects(tmp_path):
     ]
 
 
+@pytest.mark.heavy
 def test_every_gpu_test_is_in_a_check_and_every_check_names_something():
     command = [sys.executable, "-m", "pytest", "--collect-only", "-q", "-m", "gpu"]
     marked = [path for path in ROOT.glob("tests/**/test_*.py") if "mark.gpu" in path.read_text()]
@@ -140,7 +142,7 @@ def test_wheels_without_their_pip_are_refused(tmp_path, monkeypatch):
         wheels.install_missing(tmp_path / "site", with_peers=False)
 
 
-@pytest.mark.heavy
+@pytest.mark.long
 def test_a_signal_ends_the_checks_and_still_gives_the_table(tmp_path):
     command, log = [SCRIPT, "tests", "out", "--cpu", "--jobs=1", "sft", "train"], tmp_path / "out/tests.log"
     with subprocess.Popen(command, cwd=tmp_path, env=HERE, stdout=subprocess.PIPE, text=True) as script:

@@ -7,6 +7,7 @@ import pytest
 from rollout.engines.vllm_suite.jobs import small_job
 from support import ROOT
 from support.installs import call, install
+from support.marks import repeat
 from support.ranks import rows
 
 from megatron_dgpo.models.files.convert import convert
@@ -51,15 +52,19 @@ class Job:
         return self.log.read_text()
 
 
-def test_the_32b_script_is_signalled_before_its_time_limit_requeues_resumes_and_finishes(cluster, tmp_path):
-    job = Job(cluster, tmp_path, SCRIPTS / "dgpo_32b.sh", *tiny(tmp_path, "slow_until_requeued"))
+@pytest.mark.parametrize("doctor", [False, repeat(True)])  # the job on two kinds of node below also runs the doctor
+def test_the_32b_script_is_signalled_before_its_time_limit_requeues_resumes_and_finishes(cluster, tmp_path, doctor):
+    variables = {} if doctor else {"DGPO_DOCTOR": "0"}
+    job = Job(cluster, tmp_path, SCRIPTS / "dgpo_32b.sh", *tiny(tmp_path, "slow_until_requeued"), **variables)
     job.wait_for("step 1/8")
     cluster.run("scontrol", "update", f"JobId={job.number}", "TimeLimit=30")  # within the script's own warning
     job.wait_for("got SIGUSR1")
     cluster.run("scontrol", "update", f"JobId={job.number}", "TimeLimit=600")
     first, second = job.finish("COMPLETED", restarts=1).split("attempt 2, on n[1-2]")
-    assert all(part.count("ok  ") == 9 and "vllm: log-probabilities within" in part for part in (first, second))
-    assert "Traceback" not in first + second and re.search(r"[1-9]\d* preemptions, and [1-9]\d* responses", first)
+    assert "Traceback" not in first + second
+    if doctor:
+        assert all(part.count("ok  ") == 9 and "vllm: log-probabilities within" in part for part in (first, second))
+        assert re.search(r"[1-9]\d* preemptions, and [1-9]\d* responses", first)
     stopped_at = first.split("stopped by SIGUSR1 after step ")[1].partition(";")[0]
     assert f"resuming after step {stopped_at} " in second and "TP1 x PP2 x DP1" in second
     metrics = rows(tmp_path / "the run/metrics.jsonl")
@@ -67,7 +72,7 @@ def test_the_32b_script_is_signalled_before_its_time_limit_requeues_resumes_and_
     assert all(row["rollout/logprob_gap"] < 1e-4 for row in metrics) and metrics[int(stopped_at)]["hellinger/mean"] > 0
 
 
-@pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.long)])
+@pytest.mark.parametrize("source", ["wheel", repeat("git")])
 def test_an_install_writes_a_recipe_that_runs_without_the_checkout(cluster, tmp_path, source):
     packages, folder = install(source, tmp_path), tmp_path / "my run"
     call(tmp_path / "env/bin/dgpo", "init", "paper/7b_grpo", folder, cwd=tmp_path)
@@ -134,22 +139,17 @@ def test_a_mistake_is_not_requeued(cluster, tmp_path):
     assert log == "error: unknown setting train.step; did you mean train.steps?\n"
 
 
-def test_a_job_starts_one_rank_on_each_gpu_that_it_asked_for(cluster, tmp_path):
+@pytest.mark.parametrize("gpus", [repeat(1), 2])
+def test_a_job_starts_one_rank_on_each_gpu_that_it_asked_for(cluster, tmp_path, gpus):
     small = "rollout.engine=transformers", "parallel.pipeline=1", "train.steps=1"
     script = SCRIPTS / "one_node.sh", *tiny(tmp_path, "noting_its_gpus", *small)
     variables = {"DGPO_DOCTOR": "0", "DGPO_RANKS_PER_NODE": ""}
     short = "--time=10", "--signal=B:USR1@30"  # within the script's own margin, but not within this one
-    jobs = {
-        gpus: Job(
-            cluster, tmp_path, "--nodes=1", f"--gres=gpu:{gpus}", *more, *script, f"output_dir=on-{gpus}", **variables
-        )
-        for gpus, more in ((1, short), (2, ()))
-    }
-    for gpus, job in jobs.items():
-        log = job.finish("COMPLETED")
-        assert f"starting {gpus} rank(s) of dgpo train" in log and f"TP1 x PP1 x DP{gpus}" in log
-        seen = [len(file.read_text().split(",")) for file in tmp_path.glob(f"gpus-{job.number}-*")]
-        assert seen == [gpus] * gpus
+    job = Job(cluster, tmp_path, "--nodes=1", f"--gres=gpu:{gpus}", *short, *script, **variables)
+    log = job.finish("COMPLETED")
+    assert f"starting {gpus} rank(s) of dgpo train" in log and f"TP1 x PP1 x DP{gpus}" in log
+    seen = [len(file.read_text().split(",")) for file in tmp_path.glob(f"gpus-{job.number}-*")]
+    assert seen == [gpus] * gpus
 
 
 def test_a_time_limit_within_the_margin_is_one_error_and_is_not_requeued(cluster, tmp_path):

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from support import oracle
+from support.marks import repeat
 from support.ranks import rows, write_rows
 from support.scenario import OBJECTIVE, random_rollouts, replay_settings
 from support.spy import spy_on
@@ -175,7 +176,7 @@ def _offload_around_every_rollout():
     Trainer.step = step
 
 
-@pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
+@pytest.mark.parametrize("dtype", [repeat("float32"), "bfloat16"])
 def test_offloading_frees_everything_but_the_policy_and_changes_nothing(tmp_path, dtype):
     check_offloading(tmp_path, dtype)
 

@@ -1,10 +1,12 @@
 """The newer objectives through the real trainer, against their papers' formulas in float64."""
 
 import random
+from functools import cache, partial
 
 import pytest
 import torch
 from support import oracle
+from support.marks import repeat
 from support.ranks import rows, write_rows
 from support.scenario import OBJECTIVE, random_rollouts, replay_settings
 from support.spy import spy_on_each
@@ -89,8 +91,22 @@ class Response:
         self.tokens = sum(len(one["response_ids"]) for one in update)
 
 
-@pytest.fixture(scope="module", params=["{}", "{tensor: 2, pipeline: 2}"], ids=["one-rank", "tp2-pp2"])
-def runs(request, tmp_path_factory):
+# The runs of one set share their processes. These four have all that could depend on the layout.
+SHARDED = ("dgpo-on-gspo", "dgpo-on-cispo", "top-entropy", "masked-geometric")
+SETS = {
+    "one-rank": ("{}", list(VARIANTS)),
+    "tp2-pp2": ("{tensor: 2, pipeline: 2}", SHARDED),
+    "tp2-pp2-rest": ("{tensor: 2, pipeline: 2}", [name for name in VARIANTS if name not in SHARDED]),
+}
+CASES = [repeat(key, name, when=key == "tp2-pp2-rest") for key, (_, names) in SETS.items() for name in names]
+
+
+@pytest.fixture(scope="module")
+def runs(tmp_path_factory):
+    return cache(partial(run_set, tmp_path_factory))
+
+
+def run_set(tmp_path_factory, key):
     folder, rng, rollouts = tmp_path_factory.mktemp("objectives"), random.Random(2), random_rollouts()
     settings = replay_settings(folder, rollouts)
     policy = oracle.load(folder / "policy")
@@ -98,14 +114,15 @@ def runs(request, tmp_path_factory):
         exact = (oracle.response_logits(policy, row) / OBJECTIVE["temperature"]).log_softmax(-1)
         row["logprobs"] = [exact[n, token].item() + rng.gauss(0, 0.2) for n, token in enumerate(row["response_ids"])]
     write_rows(folder / "rollouts.jsonl", rollouts)
-    shared = [f"parallel={request.param}", f"rollout.max_response_tokens={LIMIT}", "train.lr=6e-3"]
-    each = [[*shared, f"algorithm={own}", f"output_dir={folder / name}"] for name, (own, _) in VARIANTS.items()]
-    return folder, rollouts, dict(zip(VARIANTS, spy_on_each(settings, each), strict=True))
+    layout, names = SETS[key]
+    shared = [f"parallel={layout}", f"rollout.max_response_tokens={LIMIT}", "train.lr=6e-3"]
+    each = [[*shared, f"algorithm={VARIANTS[name][0]}", f"output_dir={folder / name}"] for name in names]
+    return folder, rollouts, dict(zip(names, spy_on_each(settings, each), strict=True))
 
 
-@pytest.mark.parametrize("name", VARIANTS)
-def test_every_gradient_of_a_first_and_of_a_clipped_update(runs, name):
-    folder, rollouts, updates = runs
+@pytest.mark.parametrize(("key", "name"), CASES)
+def test_every_gradient_of_a_first_and_of_a_clipped_update(runs, key, name):
+    folder, rollouts, updates = runs(key)
     old, reference = oracle.load(folder / "policy"), oracle.load(folder / "reference")
     policies = old, oracle.load(folder / "policy", updates[name][0]["weights"])
     for policy, update, found in zip(policies, (rollouts[:6], rollouts[6:]), updates[name], strict=True):

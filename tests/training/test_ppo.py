@@ -7,6 +7,7 @@ import pytest
 import torch
 from support import oracle
 from support.checkpoints import SHAPE, make_checkpoint, read_tensors
+from support.marks import repeat
 from support.ranks import on_ranks, rows, write_rows
 from support.runs import assert_same_run, log_all, train
 from support.scenario import OBJECTIVE, SHARED, random_rollouts, replay_settings, with_long_prompts, with_masks
@@ -81,7 +82,7 @@ def assert_update(found, loss, model, tolerance):
     ("layout", "shared"),
     [
         ("{}", True),
-        ("{tensor: 2, pipeline: 2}", False),
+        repeat("{tensor: 2, pipeline: 2}", False),
         ("{tensor: 2, pipeline: 2}", True),
         ("{context: 2}", True),  # this layout cannot share, so it must fall back
         ("{data: 2, tensor: 2, sequence: false}", False),

@@ -1,10 +1,12 @@
 """Every preset and ablation through the real trainer, against the dense float64 oracle."""
 
 import random
+from functools import cache, partial
 
 import pytest
 import torch
 from support import ROOT, oracle
+from support.marks import repeat
 from support.ranks import on_ranks, rows, write_rows
 from support.runs import assert_same_run, train
 from support.scenario import OBJECTIVE, random_rollouts, replay_settings
@@ -37,8 +39,22 @@ VARIANTS = {
 }
 
 
-@pytest.fixture(scope="module", params=["{}", "{tensor: 2, pipeline: 2}"], ids=["one-rank", "tp2-pp2"])
-def runs(request, tmp_path_factory):
+# The runs of one set share their processes. These four have all that could depend on the layout.
+SHARDED = ("grpo", "fipo", "reverse-kl", "own-rule")
+SETS = {
+    "one-rank": ("{}", list(VARIANTS)),
+    "tp2-pp2": ("{tensor: 2, pipeline: 2}", SHARDED),
+    "tp2-pp2-rest": ("{tensor: 2, pipeline: 2}", [name for name in VARIANTS if name not in SHARDED]),
+}
+CASES = [repeat(key, name, when=key == "tp2-pp2-rest") for key, (_, names) in SETS.items() for name in names]
+
+
+@pytest.fixture(scope="module")
+def runs(tmp_path_factory):
+    return cache(partial(run_set, tmp_path_factory))
+
+
+def run_set(tmp_path_factory, key):
     """The engine's log-probabilities stand in for the old ones, so the test can put ratios beyond every clip."""
     folder, rng = tmp_path_factory.mktemp("presets"), random.Random(1)
     rollouts = [row | {"reward": 1.0} if row["group"] == 3 else row for row in random_rollouts(groups=6)]
@@ -51,14 +67,15 @@ def runs(request, tmp_path_factory):
             shifts[place] = 2.6  # none, one or two tokens beyond the dual clip
         row["logprobs"] = [exact[n, token].item() - shifts[n] for n, token in enumerate(row["response_ids"])]
     write_rows(folder / "rollouts.jsonl", rollouts)
-    shared = [f"parallel={request.param}", "algorithm.old_logprobs=engine", "train.prompts_per_update=6"]
-    each = [[*shared, f"algorithm={own}", f"output_dir={folder / name}"] for name, (own, _) in VARIANTS.items()]
-    return folder, rollouts, dict(zip(VARIANTS, spy_on_each(settings, each), strict=True))
+    layout, names = SETS[key]
+    shared = [f"parallel={layout}", "algorithm.old_logprobs=engine", "train.prompts_per_update=6"]
+    each = [[*shared, f"algorithm={VARIANTS[name][0]}", f"output_dir={folder / name}"] for name in names]
+    return folder, rollouts, dict(zip(names, spy_on_each(settings, each), strict=True))
 
 
-@pytest.mark.parametrize("name", VARIANTS)
-def test_every_gradient_and_the_metrics(runs, name):
-    folder, rollouts, updates = runs
+@pytest.mark.parametrize(("key", "name"), CASES)
+def test_every_gradient_and_the_metrics(runs, key, name):
+    folder, rollouts, updates = runs(key)
     policy, reference = oracle.load(folder / "policy"), oracle.load(folder / "reference")
     expected = oracle.update(policy, policy, reference, rollouts, engine_is_old=True, **OBJECTIVE | VARIANTS[name][1])
     oracle.assert_gradients(updates[name][0], expected)

@@ -17,6 +17,7 @@ import pytest
 import torch
 from safetensors.torch import save_file
 from support.checkpoints import make_checkpoint, read_tensors
+from support.marks import repeat
 from support.needs import missing
 from support.oracle import relative_error
 from support.ranks import on_ranks, rows, write_rows
@@ -33,7 +34,7 @@ from megatron_dgpo.training.job import prepare_job
 TP, PP, DP = "parallel.tensor=2", "parallel.pipeline=2", "parallel.data=2"
 
 
-@pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
+@pytest.mark.parametrize("dtype", [repeat("float32"), "bfloat16"])
 def test_two_and_two_steps_equal_four_across_an_epoch_and_inside_the_warm_up(tiny_model, tmp_path, dtype):
     data = str(write_rows(tmp_path / "d.jsonl", [{"prompt": f"problem {n}"} for n in range(5)]))
     (tmp_path / "r.py").write_text("import zlib\ndef f(p, r, a): return zlib.crc32(r.encode()) % 7")
@@ -64,7 +65,9 @@ def finished(tmp_path_factory):
     return settings, folder / "run"
 
 
-@pytest.mark.parametrize("model", [{}, {"tie_word_embeddings": False, "family": "qwen3", "head_dim": 16}], ids=str)
+@pytest.mark.parametrize(
+    "model", [{}, repeat({"tie_word_embeddings": False, "family": "qwen3", "head_dim": 16})], ids=str
+)
 def test_each_step_at_another_layout(tmp_path, model):
     settings = replay_settings(tmp_path, random_rollouts(steps=4, groups=2), **model)
     assert train(settings, "train.lr=3e-4", f"output_dir={tmp_path}/whole") == 0
@@ -227,12 +230,14 @@ def _die_in_the_fourth_step_at_the_latest(job):
 
 
 @pytest.mark.heavy
-def test_twenty_kills_lose_no_completed_checkpoint(tmp_path):
+@pytest.mark.parametrize("kills", [8, repeat(20)])
+def test_kills_lose_no_completed_checkpoint(tmp_path, kills):
     rng, folder = random.Random(0), tmp_path / "run"
-    settings = replay_settings(tmp_path, random_rollouts(steps=70, groups=2)) | {"checkpoint": {"every": 1, "keep": 1}}
+    settings = replay_settings(tmp_path, random_rollouts(steps=3 * kills + 10, groups=2))
+    settings["checkpoint"] = {"every": 1, "keep": 1}
     assert train(settings, DP, f"output_dir={tmp_path}/whole") == train(settings, DP, "train.steps=1") == 0
     newest, interrupted_saves = 1, 0
-    for kill in range(20):
+    for kill in range(kills):
         done = threading.Event()
         delay = rng.uniform(0, 0.05 if kill % 2 else 0.6)
         killer = threading.Thread(target=_kill_a_rank, args=(folder, delay, kill % 2, done))
@@ -245,6 +250,6 @@ def test_twenty_kills_lose_no_completed_checkpoint(tmp_path):
         checkpoint = CheckpointStore(folder).latest(pytest.fail)
         assert checkpoint.step >= newest
         newest = checkpoint.step
-    assert interrupted_saves >= 3 and newest > 1
+    assert interrupted_saves >= kills // 6 and newest > 1
     assert train(settings, DP) == 0
     assert_same_run(folder, tmp_path / "whole")

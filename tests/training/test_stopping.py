@@ -13,6 +13,7 @@ import pytest
 import torch
 import yaml
 from runtime.test_descendants import survivors
+from support.marks import repeat
 from support.ranks import rows, write_rows
 from support.runs import assert_same_run, log_all, train
 
@@ -96,6 +97,7 @@ def _signal_while_scoring_an_evaluation(job):
     os.environ["STOP_WHILE_SCORING"] = "1"
 
 
+@pytest.mark.heavy
 def test_a_run_that_is_stopped_in_every_phase_ends_like_one_that_never_was(settings, tmp_path):
     assert train(settings) == 0
     here = f"output_dir={tmp_path}"
@@ -191,9 +193,9 @@ def test_the_time_budget(settings, tmp_path):
 @pytest.mark.parametrize(
     ("name", "send"),
     [
-        ("SIGUSR1", os.killpg),
+        pytest.param("SIGUSR1", os.killpg, marks=pytest.mark.heavy),
         pytest.param("SIGINT", os.killpg, marks=pytest.mark.heavy),  # only the launcher acts on it, and passes it on
-        pytest.param("SIGTERM", os.kill, marks=pytest.mark.long),
+        repeat("SIGTERM", os.kill),
     ],
 )
 def test_the_command_stops_whether_it_alone_is_signalled_or_every_process(settings, tmp_path, name, send):

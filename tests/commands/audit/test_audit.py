@@ -32,13 +32,20 @@ def _audit(prepared, log, world):
     run_audit(prepared, world)
 
 
-def audit(source, *overrides, step=None, prepare=None, **options):
-    """Returns audit.json, and what was printed."""
+def run_audit_ranks(source, *overrides, step=None, prepare=None, **options):
+    """Returns the exit status, the audit's folder, and what was printed."""
     options = Options(**{"prompts": PROMPTS, "rules": [KNOWS]} | options)
     prepared = prepare_audit(find_target(source, step, overrides), options, None)
     (log := source.resolve().parent / "audit-log").unlink(missing_ok=True)
-    assert run_ranks(prepared.job.config.parallel.ranks, partial(_audit, prepared, log), prepare) == 0, log.read_text()
-    return json.loads((prepared.job.config.output_dir / "audit.json").read_text()), log.read_text()
+    status = run_ranks(prepared.job.config.parallel.ranks, partial(_audit, prepared, log), prepare)
+    return status, prepared.job.config.output_dir, log.read_text()
+
+
+def audit(source, *overrides, **options):
+    """Returns audit.json, and what was printed."""
+    status, folder, log = run_audit_ranks(source, *overrides, **options)
+    assert status == 0, log
+    return json.loads((folder / "audit.json").read_text()), log
 
 
 @pytest.fixture(scope="module")
@@ -148,8 +155,10 @@ def test_the_rounding_share_is_near_that_of_transformers(run, first, tmp_path):
 
 def test_a_broken_reward_ends_the_audit_and_leaves_none_of_its_scores(run, tmp_path):
     broken = f"reward.function={users.__file__}:fails_now_and_then", "reward.on_failure=-7"
-    with pytest.raises(AssertionError):
-        audit(run, *broken, "reward.max_failure_rate=0.05", output=tmp_path, prompts=16)
+    status, _, log = run_audit_ranks(run, *broken, "reward.max_failure_rate=0.05", output=tmp_path, prompts=16)
+    assert status == 1 and log.count("error: ") == 1 and "Traceback" not in log
+    assert "error: the audit is past reward.max_failure_rate" in log and "the judge is down" in log
+    assert not (tmp_path / "audit.json").exists()
     assert all(-7 not in row["rewards"] for path in tmp_path.glob("samples.jsonl") for row in rows(path))
     _, log = audit(run, *broken, "reward.max_failure_rate=0.9", output=tmp_path, prompts=16)
     assert "responses could not be scored; first, " in log and "the judge is down" in log
@@ -171,6 +180,7 @@ def test_the_verdict_does_not_take_credit_that_it_cannot_see_for_grpos(first, na
     assert sentence in next(verdict(flat, AlgorithmConfig(name=name)))
 
 
+@pytest.mark.heavy
 def test_the_command_prints_only_json_and_says_when_the_budget_is_too_small(run, tmp_path):
     done = dgpo(
         "audit",

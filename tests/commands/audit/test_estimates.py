@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support.marks import repeat
 
 from megatron_dgpo.commands.audit.influence import CONTINUATIONS, Branches, Continuations, Span, choose_spans, cuts_for
 from megatron_dgpo.commands.audit.lift import ratio
@@ -60,10 +61,10 @@ def audits(count, prompts, positions, chance):
 @pytest.mark.parametrize(
     ("count", "prompts", "positions", "chance"),
     [
-        (100, 64, 16, 1),
+        repeat(100, 64, 16, 1),
         (100, 128, 2, 0.5),
-        pytest.param(1000, 64, 16, 1, marks=pytest.mark.long),
-        pytest.param(1000, 256, 2, 0.5, marks=pytest.mark.long),
+        repeat(1000, 64, 16, 1),
+        repeat(1000, 256, 2, 0.5),
     ],
 )
 def test_influences_are_unbiased_and_intervals_cover(count, prompts, positions, chance, record_property):

@@ -1,7 +1,5 @@
 """A reward that one token decides, and a credit rule that knows which."""
 
-import torch
-
 DECISIVE = 2
 
 
@@ -16,5 +14,7 @@ def fails_now_and_then(prompt, response, answer):
 
 
 def knows(response):
+    import torch  # the reward's workers import this file too
+
     weights = (torch.arange(len(response.token_ids)) == DECISIVE).float()
     return weights / weights.mean() if weights.any() else weights + 1

@@ -8,6 +8,7 @@ import pytest
 import torch
 from models.mcore.test_parity import MIXTURE
 from support.checkpoints import make_checkpoint
+from support.marks import repeat
 from support.ranks import dgpo, on_ranks, redirect, run_ranks
 
 from megatron_dgpo.commands.doctor.miniature import shrink
@@ -95,6 +96,7 @@ def expert_gradients_left_unsummed(world):
         ("float32", {"tensor": 2}, expert_gradients_left_unsummed, "_proj.weight is off by"),
     ],
 )
+@pytest.mark.heavy
 def test_it_takes_the_runs_experts_context_and_yarn(tmp_path, dtype, parallel, fault, message):
     model = {"path": str(make_checkpoint(tmp_path / "model", **MIXTURE)), "dtype": dtype, "yarn": {"factor": 8}}
     miniature = shrink(
@@ -146,6 +148,7 @@ def adapter_gradients_left_unsummed(world):
     ("fault", "status", "text"),
     [(nothing, 0, "LoRA: every parameter within"), (adapter_gradients_left_unsummed, 1, ".lora_")],
 )
+@pytest.mark.heavy
 def test_it_checks_a_lora_run_with_an_adapter(tiny_model, tmp_path, fault, status, text):
     settings = {"output_dir": "-", "model": {"path": str(tiny_model)}, "data": {"train": "-"}, "lora": {"rank": 2}}
     run = make_config(settings, ["parallel.tensor=2", "train.max_tokens_per_microbatch=64"])
@@ -166,7 +169,7 @@ def a_head_without_the_entropys_gradient(world):
     ("algorithm", "fault", "status", "text"),
     [
         ({"name": "distill", "exact_divergence": "forward_kl"}, nothing, 0, "exact KL, distill: every parameter"),
-        pytest.param({"name": "sft"}, nothing, 0, "sft: every parameter within", marks=pytest.mark.long),
+        repeat({"name": "sft"}, nothing, 0, "sft: every parameter within"),
         ({"name": "grpo", "entropy_coef": 1e-3}, a_head_without_the_entropys_gradient, 1, "is off by"),
     ],
 )

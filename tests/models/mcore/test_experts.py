@@ -108,6 +108,7 @@ def test_the_transformers_engine_reports_its_routes_and_the_recording_replays_th
     assert_same_run(tmp_path / "run", tmp_path / "again", but="rollout/")
 
 
+@pytest.mark.heavy
 def test_each_step_at_other_expert_and_context_sizes_with_a_critic_and_a_moving_reference(tmp_path):
     settings = replay_settings(tmp_path, random_rollouts(steps=4, groups=2), **MIXTURE)
     common = "train.lr=3e-4", "algorithm={advantage: critic, reference_decay: 0.5}"

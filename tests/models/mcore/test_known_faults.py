@@ -7,6 +7,7 @@ import torch
 from safetensors.torch import save_file
 from support import oracle
 from support.checkpoints import edit_config, make_checkpoint, read_tensors
+from support.marks import repeat
 from support.ranks import on_ranks, rows
 from support.runs import log_all, train
 from support.scenario import OBJECTIVE, random_rollouts, replay_settings
@@ -21,7 +22,7 @@ def assert_first_update_matches(folder, update, rollouts):
     oracle.assert_gradients(update, oracle.update(policy, policy, reference, rollouts, **OBJECTIVE))
 
 
-@pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
+@pytest.mark.parametrize("dtype", [repeat("float32"), "bfloat16"])
 def test_tied_copies_stay_bit_equal(tmp_path, dtype):
     settings = replay_settings(tmp_path, random_rollouts(groups=6))
     updates = spy_on(settings, ["parallel.pipeline=2", "parallel.data=2", f"model.dtype={dtype}"])

@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import oracle
 from support.checkpoints import edit_config, make_checkpoint
+from support.marks import repeat
 from support.ranks import rows, write_rows
 from support.runs import train
 from support.scenario import replay_settings
@@ -49,7 +50,8 @@ def _measure(folder, job):
     policy.Policy.backward, policy.head_stats, projected = backward, head_stats, []
 
 
-@pytest.mark.parametrize("recompute", ["none", "full"])
+@pytest.mark.parametrize("recompute", [repeat("none"), "full"])
+@pytest.mark.heavy
 def test_two_context_ranks_need_at_most_three_fifths_of_the_memory(tmp_path, recompute, record_property):
     row = {"step": 1, "group": 0, "prompt_ids": [1], "response_ids": [n % 101 for n in range(2048)]}
     shape = {"hidden_size": 80, "num_attention_heads": 5, "num_key_value_heads": 1, "intermediate_size": 432}  # as 32B

@@ -1,6 +1,5 @@
 """Compares the real trainer's LoRA gradients with PEFT's in float64, from an adapter that is not zero."""
 
-import sys
 from dataclasses import replace
 
 import pytest
@@ -8,6 +7,7 @@ import torch
 from models.mcore.test_parity import BF16, CP, DP, EP, MIXTURE, PP, QWEN3, RECOMPUTE, SEVEN_HEADS, TP, UNTIED
 from support import adapters, oracle
 from support.checkpoints import read_tensors
+from support.marks import ON_THE_SECOND_PYTHON, repeat
 from support.ranks import on_ranks
 from support.scenario import OBJECTIVE, SHARED, random_rollouts, replay_settings, with_long_prompts, with_masks
 from support.spy import spy_on
@@ -64,10 +64,13 @@ def check_against_peft(folder, overrides, model, targets, prepare=None):
 
 
 # Python 3.12 has another megatron-core, on which CI runs one case here and four through Transformer Engine's layers.
-ONLY_ON_311 = [pytest.mark.long] * (sys.version_info >= (3, 12))
+ON_THE_OTHER_LAYERS = {"dp2-tp2-no-sequence-parallel"}
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[] if "pp2" in name else ONLY_ON_311) for name in CASES])
+@pytest.mark.parametrize(
+    "name",
+    [repeat(name, when="pp2" not in name if ON_THE_SECOND_PYTHON else name in ON_THE_OTHER_LAYERS) for name in CASES],
+)
 def test_every_gradient_and_both_exports(tmp_path, name, record_property):
     record_property("worst", check_against_peft(tmp_path, *CASES[name]))
 

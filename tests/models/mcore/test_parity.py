@@ -1,12 +1,12 @@
 """Compares the real trainer, at every layout, with transformers in float64 and a dense softmax."""
 
-import sys
 from types import SimpleNamespace
 
 import pytest
 import torch
 from support import gpu, oracle
 from support.checkpoints import read_tensors
+from support.marks import ON_THE_SECOND_PYTHON, repeat
 from support.oracle import relative_error
 from support.ranks import rows
 from support.scenario import OBJECTIVE, SHARED, random_rollouts, replay_settings, with_long_prompts, with_masks
@@ -73,10 +73,13 @@ CASES = {
 }
 
 
-# Each of these is part of a larger case, so CI runs it only with the megatron-core of Python 3.11.
-PARTS = {"tp2", "pp2", "dp2", "tp2-pp2", "untied-one-microbatch", "pp3-five-layers", "qwen3-tp2-no-sequence-parallel"}
-PARTS |= {"ep2", "mixture-tp2", "bf16-one-rank"}
-ON_CPUS = [pytest.param(n, marks=[pytest.mark.long] * (n in PARTS and sys.version_info >= (3, 12))) for n in CASES]
+# Each of these is part of a larger case, or runs in CI with the other megatron-core.
+PARTS = {"tp2", "pp2", "dp2", "tp2-pp2", "pp3-five-layers", "ep2", "ep2-cp2", "mixture-tp2", "qwen3-tp2-pp2"}
+PARTS |= {"interleaved-pp3", "interleaved-untied-pp2-dp2", "ep2-tp2-pp2-dp2", "cp2-tp2-pp2"}
+# The other megatron-core gets one case for each kind of parallelism.
+SECOND_CASES = {"one-rank", "cp2-tp2-pp2", "ep2-tp2-pp2-dp2", "interleaved-untied-pp2-dp2", "bf16-tp2-pp2-dp2"}
+SECOND_CASES |= {"shared-prompts-tp2-pp2"}
+ON_CPUS = [repeat(name, when=name not in SECOND_CASES if ON_THE_SECOND_PYTHON else name in PARTS) for name in CASES]
 
 
 @pytest.fixture(scope="module", params=ON_CPUS)

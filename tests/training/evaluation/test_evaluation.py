@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import yaml
 from support.checkpoints import make_checkpoint
+from support.marks import repeat
 from support.ranks import dgpo, redirect, rows, run_ranks, write_rows
 from support.runs import assert_same_run, train
 
@@ -171,11 +172,12 @@ def test_a_killed_evaluation_goes_on_and_can_be_scored_again(settings, tmp_path,
 
 
 @pytest.mark.heavy
-def test_aime_makes_960_generations_from_every_form_of_its_file(public_data, tmp_path):
+@pytest.mark.parametrize("forms", [1, repeat(5)])
+def test_aime_makes_960_generations_from_every_form_of_its_file(public_data, tmp_path, forms):
     model = make_checkpoint(
         tmp_path / "m", tokenizer=True, vocab_size=326, num_hidden_layers=1, max_position_embeddings=4096
     )
-    files = {path.stem: str(path) for path in (public_data / "aime").iterdir()}
+    files = {path.stem: str(path) for path in sorted((public_data / "aime").iterdir())[:forms]}
     settings = {
         "output_dir": str(tmp_path),
         "model": {"path": str(model)},
@@ -183,7 +185,7 @@ def test_aime_makes_960_generations_from_every_form_of_its_file(public_data, tmp
     }
     (tmp_path / "config.yaml").write_text(yaml.safe_dump(settings))
     result = dgpo("eval", tmp_path / "config.yaml", "rollout={max_response_tokens: 3, max_sequences: 32}")
-    assert (result.returncode, result.stderr) == (0, "") and result.stdout.count("Cons@32") == len(files) == 5
+    assert (result.returncode, result.stderr) == (0, "") and result.stdout.count("Cons@32") == len(files) == forms
     (folder,) = (tmp_path / "eval").iterdir()
     answers = {}
     for name in files:

@@ -11,6 +11,7 @@ import pytest
 import torch
 import torch.distributed as dist
 from support import ROOT
+from support.marks import repeat
 from support.ranks import on_ranks, write_rows
 from support.runs import train
 from support.scenario import replay_settings
@@ -138,7 +139,7 @@ def _measure_the_backward_pass(folder, job):
 
 
 @pytest.mark.parametrize(
-    ("tensor", "pipeline", "recompute"), [(1, 1, "none"), (1, 1, "full"), (2, 2, "none"), (2, 2, "full")]
+    ("tensor", "pipeline", "recompute"), [(1, 1, "none"), repeat(1, 1, "full"), repeat(2, 2, "none"), (2, 2, "full")]
 )
 def test_the_activation_estimate_is_within_a_fifth_of_a_measured_run(
     tmp_path, tensor, pipeline, recompute, record_property
@@ -163,11 +164,13 @@ def test_the_activation_estimate_is_within_a_fifth_of_a_measured_run(
 RECIPES = sorted([*EXAMPLES.glob("dgpo_*.yaml"), *EXAMPLES.glob("paper/*.yaml")])
 
 
+@pytest.mark.parametrize("larger_jobs", [False, repeat(True)])  # more GPUs only shard the optimizer further
 @pytest.mark.parametrize("recipe", RECIPES, ids=lambda path: path.stem)
-def test_each_recipe_fits_96_gb(public_data, recipe):
+def test_each_recipe_fits_96_gb(public_data, recipe, larger_jobs):
     large = "32B" in load_config(recipe).model.path
     config = load_config(recipe, [f"model.path={public_data}/models/Qwen2.5-{'32B' if large else '7B'}"])
-    for gpus in (64, 128, 512) if large else (16, 128):
+    least, *more = (64, 128, 512) if large else (16, 128)
+    for gpus in more if larger_jobs else [least]:
         plan = make_plan(config, Hardware(gpus, 8, 96 * 10**9))
         assert not plan.problems and max(map(plan.configured.peak, ("training", "generation"))) < 96e9
 

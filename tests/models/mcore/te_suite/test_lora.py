@@ -4,13 +4,14 @@ from functools import partial
 
 import pytest
 from models.mcore.test_lora import CASES, check_against_peft
+from support.marks import repeat
 from support.te.watch import entered, watch
 
 pytestmark = pytest.mark.te
 REPEATS = {"some-targets-interleaved", "mixture-ep2-tp2", "bf16-tp2-dp2"}
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.long] * (name in REPEATS)) for name in CASES])
+@pytest.mark.parametrize("name", [repeat(name, when=name in REPEATS) for name in CASES])
 def test_every_gradient_and_both_exports(tmp_path, name, record_property):
     overrides, model, targets = CASES[name]
     overrides = [*overrides, "model.layer_spec=transformer_engine"]

@@ -24,6 +24,7 @@ from models.mcore.test_parity import (  # noqa: F401  pytest collects the tests 
     test_token_statistics,
     test_weights_follow_adamw_with_clipping,
 )
+from support.marks import repeat
 from support.te.watch import assert_fused, entered, watch
 
 pytestmark = pytest.mark.te
@@ -45,10 +46,10 @@ CASES = {
     "bf16-untied-dp2": ([BF16, DP], UNTIED),
     "bf16-tp2-pp2": ([BF16, TP, PP, RECOMPUTE], {}),
 }
-PARTS = {"tp2-pp2", "mixture-tp2"}  # each is part of a larger case
+PARTS = {"tp2-pp2", "dp2", "mixture-tp2", "ep2-cp2"}  # each is part of a larger case
 
 
-@pytest.fixture(scope="module", params=[pytest.param(n, marks=[pytest.mark.long] * (n in PARTS)) for n in CASES])
+@pytest.fixture(scope="module", params=[repeat(name, when=name in PARTS) for name in CASES])
 def run(request, tmp_path_factory):
     overrides, model = CASES[request.param]
     folder = tmp_path_factory.mktemp("parity")

@@ -7,6 +7,7 @@ import torch
 from models.mcore.test_parity import BF16, DP, PP, QWEN3, RECOMPUTE, TP, UNTIED
 from rollout.engines.vllm_suite.jobs import errors, policies, small_job
 from support.checkpoints import read_tensors
+from support.marks import repeat
 from support.oracle import relative_error
 from support.ranks import rows
 from support.runs import assert_same_run, train, untimed
@@ -62,7 +63,9 @@ def test_each_step_at_another_layout_or_layer_spec(tmp_path):
         assert got == pytest.approx(want, rel=1e-5, abs=1e-6)
 
 
-@pytest.mark.parametrize(("tied", "layout"), [(True, [TP, PP, RECOMPUTE]), (False, [DP])], ids=["tied", "untied"])
+@pytest.mark.parametrize(
+    ("tied", "layout"), [pytest.param(True, [TP, PP, RECOMPUTE], id="tied"), repeat(False, [DP], id="untied")]
+)
 def test_the_engine_matches_the_trainer_after_large_updates(tmp_path, tied, layout, record_property):
     settings = small_job(tmp_path, "transformers", tied)
     unshared = "train={steps: 3, share_prompts: false}"  # shared prompts would bypass its fused attention

@@ -7,6 +7,7 @@ from environments.chatting import USERS, chat_tokenizer
 from rollout.engines.vllm_suite.jobs import assert_versions, errors, policies, small_job
 from support import oracle
 from support.draws import draw_prompt
+from support.marks import repeat
 from support.ranks import rows, write_rows
 from support.runs import train
 from support.spy import spy_on
@@ -65,7 +66,7 @@ def test_three_turns_with_qwens_tokenizer_have_the_templates_ids_and_the_trainer
     assert worst < 1e-4 and rows(tmp_path / "run/metrics.jsonl")[0]["rollout/logprob_gap"] < 1e-4
 
 
-@pytest.mark.parametrize("engine", ["vllm", pytest.param("vllm_server", marks=pytest.mark.long)])
+@pytest.mark.parametrize("engine", ["vllm", repeat("vllm_server")])
 def test_episodes_go_on_across_refreshes_and_evaluations(tmp_path, engine):
     settings = small_job(tmp_path, engine, tied=False)
     chat_tokenizer().save_pretrained(tmp_path / "model")

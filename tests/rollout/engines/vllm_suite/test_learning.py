@@ -5,6 +5,7 @@ import sys
 
 import pytest
 from support import ROOT
+from support.marks import repeat
 from support.ranks import dgpo, free_port, rows
 from support.runs import train
 
@@ -25,10 +26,10 @@ def demo(tmp_path_factory):
 @pytest.mark.parametrize(
     "mode",
     [
-        pytest.param(["rollout.engine=vllm", "rollout.dynamic_sampling=true"], marks=pytest.mark.long),
+        repeat(["rollout.engine=vllm", "rollout.dynamic_sampling=true"]),
         ["rollout.engine=vllm", "rollout.max_staleness=1", "rollout.dynamic_sampling=true"],
-        pytest.param(["rollout.engine=vllm", "algorithm.name=ppo", "critic.lr=1e-3"], marks=pytest.mark.long),
-        pytest.param(["rollout.engine=vllm_server", "algorithm.old_logprobs=engine"], marks=pytest.mark.long),
+        repeat(["rollout.engine=vllm", "algorithm.name=ppo", "critic.lr=1e-3"]),
+        repeat(["rollout.engine=vllm_server", "algorithm.old_logprobs=engine"]),
         pytest.param(
             ["rollout.engine=vllm_server", "rollout.max_staleness=1", "rollout.dynamic_sampling=true"],
             marks=pytest.mark.long,

@@ -21,6 +21,7 @@ from rollout.engines.vllm_suite.jobs import (
     small_job,
 )
 from support.checkpoints import edit_config
+from support.marks import repeat
 from support.ranks import rows
 from support.runs import log_errors, train
 from support.spy import spy_on
@@ -116,7 +117,7 @@ def test_the_engine_matches_the_trainer_after_three_large_updates(tmp_path, engi
 
 
 @pytest.mark.vllm
-@pytest.mark.parametrize(("engine", "tensor"), [("vllm", 2), pytest.param("vllm_server", 1, marks=pytest.mark.long)])
+@pytest.mark.parametrize(("engine", "tensor"), [("vllm", 2), repeat("vllm_server", 1)])
 def test_a_mixture_under_yarn_matches_the_trainer_after_three_large_updates(tmp_path, engine, tensor, record_property):
     mixture = {
         "family": "qwen3_moe",
