@@ -27,9 +27,7 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_finish():
-    import megatron_dgpo.runtime.frozen  # noqa: F401
-
-    gc.enable()
+    import megatron_dgpo.runtime.gc_frozen  # noqa: F401  this enables the collector again
 
 
 @pytest.fixture(scope="session")

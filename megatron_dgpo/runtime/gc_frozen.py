@@ -7,4 +7,5 @@ import atexit
 import gc
 
 gc.freeze()
+gc.enable()
 atexit.register(gc.unfreeze)  # or Triton's bindings report their frozen objects as leaks when the server ends
