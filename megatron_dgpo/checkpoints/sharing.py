@@ -15,7 +15,7 @@ from megatron_dgpo.runtime.writing import writing
 _TIMEOUT_SECONDS = 70  # NFS may cache a folder's listing for a minute.
 
 
-def blind_nodes(folder: Path, world: World) -> list[str]:
+def nodes_that_cannot_see(folder: Path, world: World) -> list[str]:
     """Returns the nodes that cannot see a file which rank 0 creates in `folder`. Every rank must call it."""
     token = folder / world.broadcast(f".seen-{secrets.token_hex(8)}")
     if world.rank == 0:
@@ -34,7 +34,7 @@ def blind_nodes(folder: Path, world: World) -> list[str]:
 
 def check_shared(folder: Path, world: World, log: Callable[[str], None]) -> None:
     """Refuses a folder that is local to a node. Every rank must call it, while rank 0 holds the lock."""
-    if blind := blind_nodes(folder, world):
+    if blind := nodes_that_cannot_see(folder, world):
         raise DgpoError(f"output_dir {folder} is not shared with {', '.join(blind)}; in a container, mount it")
     try:
         check_unlocked(folder)

@@ -14,7 +14,7 @@ from megatron_dgpo.commands.from_verl import command as from_verl
 from megatron_dgpo.commands.init import command as init
 from megatron_dgpo.commands.report import command as report
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.runtime.console_log import hand_over
+from megatron_dgpo.runtime.console_log import save_error_for_caller
 from megatron_dgpo.runtime.descendants import guard_descendants
 from megatron_dgpo.runtime.stopping import CTRL_C, STOP, install_stop_handlers
 
@@ -34,7 +34,7 @@ def run_command(argv: Sequence[str] | None) -> int:
     try:
         status = args.run(args)
     except Exception as error:
-        hand_over(error)
+        save_error_for_caller(error)
         if not isinstance(error, DgpoError):
             raise
         print(f"error: {error}", file=sys.stderr)

@@ -37,7 +37,7 @@ class ConsoleLog:
 CONSOLE_LOG = ConsoleLog()
 
 
-def hand_over(error: BaseException) -> None:
+def save_error_for_caller(error: BaseException) -> None:
     """Saves the error and its traceback for `megatron_dgpo.train`, if that started this process."""
     if path := os.environ.get(ERROR_FILE):
         pickled = b""

@@ -16,7 +16,7 @@ from typing import NoReturn
 import torch.distributed as dist
 
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.runtime.console_log import CONSOLE_LOG, hand_over
+from megatron_dgpo.runtime.console_log import CONSOLE_LOG, save_error_for_caller
 from megatron_dgpo.runtime.library_warnings import kind_of, take_warnings
 from megatron_dgpo.runtime.stalls import StallWatch
 from megatron_dgpo.runtime.stopping import CTRL_C, STOP, STORE_KEY, Stopped, exit_now
@@ -115,7 +115,7 @@ def _report(store: dist.Store, rank: int, size: int, error: BaseException) -> No
             message = f"{''.join(traceback.format_exception(error))}error: rank {rank} failed: {error}"
         CONSOLE_LOG.write(message)
         if not isinstance(error, Stopped):
-            hand_over(error)
+            save_error_for_caller(error)
         with suppress(OSError):
             print(message, file=sys.stderr if status else sys.stdout, flush=True)
         with suppress(dist.DistError):

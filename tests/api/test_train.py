@@ -63,7 +63,7 @@ def test_an_unexpected_error_keeps_its_type_and_its_traceback(tmp_path, monkeypa
     for divisor in (0, "a later error is ignored"):
         with pytest.raises((ZeroDivisionError, TypeError)) as raised:
             print(1 / divisor)
-        console_log.hand_over(raised.value)
+        console_log.save_error_for_caller(raised.value)
     error = training._saved_error(tmp_path / "error")
     assert type(error) is ZeroDivisionError and "print(1 / divisor)" in error.__notes__[0]
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import torch
 
-from megatron_dgpo.checkpoints.sharing import blind_nodes
+from megatron_dgpo.checkpoints.sharing import nodes_that_cannot_see
 from megatron_dgpo.commands.doctor import dense
 from megatron_dgpo.commands.doctor.compilers import check_compilers
 from megatron_dgpo.commands.doctor.full_length import check_full_length
@@ -101,7 +101,7 @@ def _check_checkpoint(policy: Policy, output_dir: Path | None, world: World) -> 
         if world.rank == 0:
             made = cleanup.enter_context(tempfile.TemporaryDirectory(prefix=".doctor-", dir=parent))
         folder = Path(world.broadcast(made))
-        if blind_nodes(folder, world):
+        if nodes_that_cannot_see(folder, world):
             return None
         tensors = [*(one for one in policy.model.parameters() if one.requires_grad), *policy.optimizer_tensors()]
         before = [tensor.detach().clone() for tensor in tensors]

@@ -50,7 +50,7 @@ class Parameter(NamedTuple):
     """Megatron registers a layer's parameters in this order, which decides the gradient buckets."""
     names: str
     sources: Mapping[str, tuple[int, ...]]
-    split: int | None = None
+    partition_dim: int | None = None
     groups: int | None = None
     expert: int | None = None
 
@@ -63,8 +63,8 @@ def layer_parameters(shape: ModelShape) -> Iterator[Parameter]:
     first_norm, second_norm = {"input_layernorm.weight": (width,)}, {"post_attention_layernorm.weight": (width,)}
     mlp = {"fc1": {"gate_proj": (ffn, width), "up_proj": (ffn, width)}, "fc2": {"down_proj": (width, ffn)}}
     yield Parameter(0, "input_layernorm.weight | self_attention.linear_qkv.layer_norm_weight", first_norm)
-    yield Parameter(2, "self_attention.linear_qkv.weight", weights, split=0, groups=shape.kv_heads)
-    yield Parameter(1, "self_attention.linear_proj.weight", {"self_attn.o_proj.weight": (width, q)}, split=1)
+    yield Parameter(2, "self_attention.linear_qkv.weight", weights, partition_dim=0, groups=shape.kv_heads)
+    yield Parameter(1, "self_attention.linear_proj.weight", {"self_attn.o_proj.weight": (width, q)}, partition_dim=1)
     if shape.experts:
         yield Parameter(5, "pre_mlp_layernorm.weight", second_norm)
         yield Parameter(6, "mlp.router.weight", {"mlp.gate.weight": (shape.experts.count, width)})
@@ -75,11 +75,13 @@ def layer_parameters(shape: ModelShape) -> Iterator[Parameter]:
                 yield Parameter(7, names, sources, expert=expert)
     else:
         yield Parameter(5, "pre_mlp_layernorm.weight | mlp.linear_fc1.layer_norm_weight", second_norm)
-        for split, (fc, parts) in enumerate(mlp.items()):
-            yield Parameter(7, f"mlp.linear_{fc}.weight", {f"mlp.{x}.weight": size for x, size in parts.items()}, split)
+        for partition_dim, (fc, parts) in enumerate(mlp.items()):
+            yield Parameter(
+                7, f"mlp.linear_{fc}.weight", {f"mlp.{x}.weight": size for x, size in parts.items()}, partition_dim
+            )
     if shape.qkv_bias:
         biases = {f"{name}.bias": (rows,) for name, rows in qkv.items()}
-        yield Parameter(3, "self_attention.linear_qkv.bias", biases, split=0, groups=shape.kv_heads)
+        yield Parameter(3, "self_attention.linear_qkv.bias", biases, partition_dim=0, groups=shape.kv_heads)
     if shape.qk_norm:
         yield Parameter(4, "self_attention.q_layernorm.weight", {"self_attn.q_norm.weight": (shape.head_size,)})
         yield Parameter(4, "self_attention.k_layernorm.weight", {"self_attn.k_norm.weight": (shape.head_size,)})
@@ -99,10 +101,12 @@ def adapter_parameters(shape: ModelShape) -> Iterator[Parameter]:
     for weight, targets in adapted_parameters(shape):
         for source in targets:
             (rows, columns), module = weight.sources[source], source.removesuffix(".weight")
-            for matrix, size, split in (("A", (rank, columns), 1), ("B", (rows, rank), 0)):
+            for matrix, size, partition_dim in (("A", (rank, columns), 1), ("B", (rows, rank), 0)):
                 name = f"{weight.names.removesuffix('weight')}lora.{module.rpartition('.')[2]}_{matrix}"
                 sources = {f"{module}.lora_{matrix}.weight": size}
-                yield Parameter(weight.order, name, sources, split if split == weight.split else None)
+                yield Parameter(
+                    weight.order, name, sources, partition_dim if partition_dim == weight.partition_dim else None
+                )
 
 
 def megatron_settings(shape: ModelShape) -> dict[str, Any]:

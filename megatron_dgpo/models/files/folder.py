@@ -77,7 +77,7 @@ class ModelFolder:
     def _digest(self, start: str, entries: Sequence[Entry]) -> str:
         digest, ends = hashlib.sha256(start.encode()), (0, self.shape.layers - 1)
         for entry in entries:
-            if entry.layer in ends or (entry.split is None and entry.expert is None):
+            if entry.layer in ends or (entry.partition_dim is None and entry.expert is None):
                 for name in entry.sources:
                     digest.update(self.read(name)[:256].float().numpy().tobytes())
         return digest.hexdigest()

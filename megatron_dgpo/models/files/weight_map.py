@@ -21,7 +21,7 @@ class Entry:
     """The first name is the torch-native layer spec's. The second, if there is one, is Transformer Engine's."""
     sources: Mapping[str, tuple[int, ...]]
     """These are the Hugging Face names and shapes, in the order in which they are fused."""
-    split: int | None = None
+    partition_dim: int | None = None
     """Tensor parallelism splits each source along this dimension. With None, every rank holds the whole tensor."""
     groups: int | None = None
     """Fused sources are interleaved in this many query groups. With None, they are concatenated on each rank."""
@@ -71,10 +71,12 @@ class Entry:
         parts = []
         for name, shape in self.sources.items():
             index = [slice(None)] * len(shape)
-            if self.split is not None:
+            if self.partition_dim is not None:
                 # A single source is split by the parameter's rows, which include any vocabulary padding.
-                size = rows if self.split == 0 and len(self.sources) == 1 else shape[self.split] // ranks
-                index[self.split] = slice(*(min(n * size, shape[self.split]) for n in (rank, rank + 1)))
+                size = (
+                    rows if self.partition_dim == 0 and len(self.sources) == 1 else shape[self.partition_dim] // ranks
+                )
+                index[self.partition_dim] = slice(*(min(n * size, shape[self.partition_dim]) for n in (rank, rank + 1)))
             empty = index[0].start == shape[0]
             parts.append(torch.zeros(0, *shape[1:]) if empty else read(name)[tuple(index)])
         if len(parts) > 1:
@@ -85,7 +87,7 @@ class Entry:
 
     def unshard(self, shards: Sequence[Tensor]) -> dict[str, Tensor]:
         """Inverts `shard`: returns new, whole Hugging Face tensors, given the shards of all ranks."""
-        whole = shards[0].clone() if self.split is None else torch.cat(list(shards), dim=self.split)
+        whole = shards[0].clone() if self.partition_dim is None else torch.cat(list(shards), dim=self.partition_dim)
         if len(self.sources) == 1:
             return {name: whole[: shape[0]] for name, shape in self.sources.items()}
         groups = self.groups or len(shards)
@@ -101,12 +103,12 @@ def weight_map(shape: ModelShape) -> Sequence[Entry]:
     table, last = (shape.vocab_size, shape.width), shape.layers - 1
     embedding = {"model.embed_tokens.weight": table}
     head = embedding if shape.tied else {"lm_head.weight": table}
-    ends = [Entry(("output_layer.weight",), head, split=0, layer=last, copy=shape.tied)]
+    ends = [Entry(("output_layer.weight",), head, partition_dim=0, layer=last, copy=shape.tied)]
     if isinstance(shape, CriticShape):
         sizes: dict[str, tuple[int, ...]] = {"weight": (1, shape.width), "bias": (1,)}
         ends = [Entry((f"value_head.{name}",), {f"score.{name}": size}, layer=last) for name, size in sizes.items()]
     return [
-        Entry(("embedding.word_embeddings.weight",), embedding, split=0),
+        Entry(("embedding.word_embeddings.weight",), embedding, partition_dim=0),
         *(entry for layer in range(shape.layers) for entry in _layer_entries(layer_parameters(shape), layer)),
         Entry(("decoder.final_layernorm.weight",), {"model.norm.weight": (shape.width,)}, layer=last),
         *ends,
@@ -131,9 +133,9 @@ def trained_map(shape: ModelShape) -> Sequence[Entry]:
 
 
 def _layer_entries(parameters: Iterable[Parameter], layer: int) -> Iterator[Entry]:
-    for _, names, sources, split, groups, expert in parameters:
+    for _, names, sources, partition_dim, groups, expert in parameters:
         named = {f"model.layers.{layer}.{name}": size for name, size in sources.items()}
-        yield Entry(tuple(names.split(" | ")), named, split, groups, layer, in_layer=True, expert=expert)
+        yield Entry(tuple(names.split(" | ")), named, partition_dim, groups, layer, in_layer=True, expert=expert)
 
 
 def hf_shapes(shape: ModelShape) -> dict[str, tuple[int, ...]]:

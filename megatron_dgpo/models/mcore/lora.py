@@ -44,7 +44,7 @@ class LoraLayer(nn.Module):
         super().__init__()
         assert shape.lora
         self.lora, self.pg, self.norm_epsilon = shape.lora, pg, shape.norm_epsilon
-        self.is_row_parallel, ranks = weight.split == 1, pg.tensor.size()
+        self.is_row_parallel, ranks = weight.partition_dim == 1, pg.tensor.size()
         self.groups = (weight.groups or ranks) // ranks
         parts = 1 if self.is_row_parallel else ranks
         self.rows = {source.split(".")[-2]: size[0] // parts for source, size in weight.sources.items()}
@@ -61,12 +61,14 @@ class LoraLayer(nn.Module):
             module, _, name = one.names.partition("lora.")
             if weight.names.startswith(module):
                 (size,) = one.sources.values()
-                local = [count // ranks if axis == one.split else count for axis, count in enumerate(size)]
+                local = [count // ranks if axis == one.partition_dim else count for axis, count in enumerate(size)]
                 self.register_parameter(name, matrix := nn.Parameter(torch.empty(local, dtype=dtype)))
-                if one.split is not None:  # Otherwise the gradient's norm would count only the first rank's part.
-                    tensor_parallel.set_tensor_model_parallel_attributes(matrix, True, one.split, 1)
+                if (
+                    one.partition_dim is not None
+                ):  # Otherwise the gradient's norm would count only the first rank's part.
+                    tensor_parallel.set_tensor_model_parallel_attributes(matrix, True, one.partition_dim, 1)
                 # A whole matrix sees only this rank's tokens, so Megatron must sum its gradient over the ranks.
-                matrix.sequence_parallel = one.split is None and pg.sequence_parallel  # type: ignore[attr-defined]
+                matrix.sequence_parallel = one.partition_dim is None and pg.sequence_parallel  # type: ignore[attr-defined]
 
     def add_to_output(self, linear: Any, arguments: tuple[Tensor, ...], result: tuple[Tensor, Any]) -> Any:
         if self.reference_adapter is not None and not self.reference_adapter:

@@ -28,7 +28,7 @@ def pieces(
     rank, vector = pg.tensor.rank(), len(local_shape) == 1
     whole = entry.whole_shape
     columns = 1 if vector else local_shape[1]
-    first_column = rank * columns if entry.split == 1 else 0
+    first_column = rank * columns if entry.partition_dim == 1 else 0
     stack, place = entry.stack(shape), entry.place
 
     for local_row, count, whole_row in _row_runs(entry, local_shape[0], whole[0], rank):
@@ -43,12 +43,12 @@ def pieces(
 
 def is_replica(entry: Entry, pg: ProcessGroups) -> bool:
     """Returns whether another pipeline stage or tensor-parallel rank holds the same values, and saves them."""
-    return entry.copy or (entry.split is None and entry.expert is None and pg.tensor.rank() > 0)
+    return entry.copy or (entry.partition_dim is None and entry.expert is None and pg.tensor.rank() > 0)
 
 
 def _row_runs(entry: Entry, rows: int, whole_rows: int, rank: int) -> list[tuple[int, int, int]]:
     """Returns each run of this rank's rows as (first local row, count, first row in the whole tensor)."""
-    if entry.split != 0:
+    if entry.partition_dim != 0:
         return [(0, rows, 0)]
     parts = 1 if entry.groups else len(entry.sources)  # A checkpoint has all gate rows before all up rows.
     size, stride = rows // parts, whole_rows // parts

@@ -98,7 +98,7 @@ def stream_weights(
 
 
 def _gather(shard: Tensor, entry: Entry, group: dist.ProcessGroup) -> list[Tensor]:
-    if entry.split is None or group.size() == 1:
+    if entry.partition_dim is None or group.size() == 1:
         return [shard]
     shards = [torch.empty_like(shard) for _ in range(group.size())]
     dist.all_gather(shards, shard, group=group)

@@ -77,7 +77,7 @@ def _layer_sizes(shape: ModelShape, tensor: int) -> list[int]:
     """Returns the sizes of a layer's trained non-expert parameters on a tensor-parallel rank, in Megatron's order."""
     trained = adapter_parameters(shape) if shape.lora else layer_parameters(shape)
     dense = sorted((one for one in trained if one.expert is None), key=lambda one: one.order)
-    return [sum(map(math.prod, one.sources.values())) // (1 if one.split is None else tensor) for one in dense]
+    return [sum(map(math.prod, one.sources.values())) // (1 if one.partition_dim is None else tensor) for one in dense]
 
 
 def rank_layers(shape: ModelShape, layout: Layout, rank: int) -> list[int]:
