@@ -9,7 +9,7 @@ def student_95(degrees: int) -> float:
     """Returns the value that Student's t exceeds in absolute size with a probability of 5%."""
 
     def inside(angle: float) -> float:
-        """For whole degrees of freedom, P(|t| < sqrt(degrees) tan(angle)) is a finite series."""
+        """Returns P(|t| < sqrt(degrees) tan(angle)), which is a finite series for whole degrees of freedom."""
         odd = degrees % 2
         term, total = math.cos(angle) ** odd, 0.0
         for power in range(odd, degrees - 1, 2):

@@ -66,7 +66,7 @@ def file_digests(specs: Sequence[str], but: Sequence[str] = ()) -> dict[str, str
 
 
 def _is_public(module: str, name: str) -> bool:
-    """A stored run may name one of our public functions by the module that held it then, which may have moved."""
+    """Returns whether `name` is one of our public names. A stored run may give the module that once held it."""
     return module.startswith(f"{_PACKAGE}.") and name in importlib.import_module(_PACKAGE).__all__
 
 

@@ -1,1 +1,4 @@
-"""Manages the checkpoints and the lock in a run's output folder. This package does not handle tensors."""
+"""Manages the checkpoint folders and the lock of a run.
+
+training/checkpoint_saver.py starts a save, and models/mcore/checkpoint.py writes its tensors.
+"""

@@ -54,7 +54,7 @@ class BestPolicy:
                     self._delete(beaten[step])
 
     def restore(self) -> int | None:
-        """If best/ is gone, puts the last beaten policy there, and returns its step."""
+        """If best/ is missing, this moves the most recent earlier best policy there, and returns its step."""
         if self.path.exists() or not (beaten := self.beaten()):
             return None
         with writing(self.path):

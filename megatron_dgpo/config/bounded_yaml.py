@@ -106,7 +106,7 @@ def _integer(loader: _Loader, node: yaml.ScalarNode) -> int | str:
 
 
 def _text(loader: _Loader, node: yaml.ScalarNode) -> str:
-    """No setting is a date or binary data, and a folder may well be named like a date."""
+    """Reads a YAML date or binary value as a string, because a folder may be named like a date."""
     return loader.construct_scalar(node)
 
 

@@ -10,7 +10,7 @@ _LARGEST_BYTES = 2**20
 
 
 def read_chat_template(settings: DataConfig) -> str | None:
-    """Returns None if the run uses the model's own template."""
+    """Returns the text of `data.chat_template_path`, or None if the run uses the model's own template."""
     if (path := settings.chat_template_path) is None:
         return None
     try:

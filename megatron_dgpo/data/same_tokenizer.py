@@ -12,7 +12,10 @@ from megatron_dgpo.models.files.folder import ModelFolder
 def check_same_tokenizer(
     policy: ModelFolder, reference: ModelFolder, teaches: bool, note: Callable[[str], None]
 ) -> None:
-    """A reference that `teaches` must agree on the special tokens too, or the policy would learn wrong end tokens."""
+    """Raises an error if the tokenizers are incompatible.
+
+    A reference that `teaches` must agree on the special tokens too, or the policy would learn wrong end tokens.
+    """
     sizes, files = (
         (policy.shape.vocab_size, reference.shape.vocab_size),
         [one.path / "tokenizer.json" for one in (policy, reference)],

@@ -130,7 +130,7 @@ def _typed_call(name: str, body: str, field: dict[str, Any], schemas: Schemas) -
 
 
 def _python_literal(text: str) -> Any:
-    """Some templates print a list as Python does, so their models write ['a'] where JSON has ["a"]."""
+    """Parses a Python literal such as ['a'], which some models write for JSON. Returns the text if that fails."""
     with suppress(ValueError, TypeError, SyntaxError, MemoryError), warnings.catch_warnings(action="ignore"):
         return json.loads(json.dumps(ast.literal_eval(text.strip())))
     return text

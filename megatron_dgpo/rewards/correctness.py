@@ -51,7 +51,7 @@ class Correctness:
         return self.deciders[0][0] in self.built_in
 
     def verdict(self, scores: Mapping[str, Score]) -> bool:
-        """`scores` holds, by name, the result of each function that did not decline the response."""
+        """Returns whether the response is correct. `scores` holds the results of the functions that scored it."""
         for label in self.outranking:
             if label in scores and scores[label].correct is not None:
                 return scores[label].is_correct

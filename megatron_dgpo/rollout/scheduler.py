@@ -111,7 +111,7 @@ class Scheduler:
         return f"{kept} of {self.needed} groups kept ({len(self.chosen)} final), {self.selection.dropped} dropped"
 
     def take(self) -> tuple[Collected, list[int]]:
-        """Ends a step that is done, and returns its groups."""
+        """Ends a finished step. Returns its groups with their metrics, and the keys of the responses to abort."""
         chosen, selection = self.chosen, self.selection
         self.chosen, self.selection, self.collecting = [], Selection(self.config), False
         selection.check_rewards(self.step)

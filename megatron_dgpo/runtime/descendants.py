@@ -20,7 +20,7 @@ _FIRST_TAG, _TAGS_IN_A_JOB = 2**62, 2**22  # every process id is below _TAGS_IN_
 
 
 def _tag_of(pid: int) -> int:
-    """Returns 0 if the process has no tag, has ended or is another user's, or if this system is not Linux."""
+    """Returns the tag that names the process's job and worker, or 0 if it has none or the tag cannot be read."""
     with suppress(OSError, AttributeError):
         if (limit := resource.prlimit(pid, _RLIMIT_LOCKS)[0]) >= _FIRST_TAG:
             return limit

@@ -44,7 +44,10 @@ def run_launched(place: Placement, prepare: Prepare, early_timeouts: Callable[[]
 def run_rank(
     place: Placement, store: dist.Store, prepare: Prepare, early_timeouts: Callable[[], Timeouts] = Timeouts
 ) -> None:
-    """Calls `prepare` inside the rank so that its error prints only once. `early_timeouts` apply until it returns."""
+    """Runs one rank: it calls `prepare`, joins the other ranks, runs the prepared work and exits the process.
+
+    An error in `prepare` is printed once for the whole job. `early_timeouts` apply until `prepare` returns.
+    """
     faulthandler.enable(file=2)  # a crash inside a kernel or a library then names the call
     stalls = StallWatch(place.rank, place.size)
     with failing_together(store, stalls) as finished:

@@ -33,7 +33,7 @@ class Coefficients(NamedTuple):
 
     @classmethod
     def of(cls, upstream: Mapping[str, Tensor], results: Results, temperature: float) -> "Coefficients":
-        """`upstream` holds the loss's gradient with respect to each statistic that it uses, as [tokens]."""
+        """Builds the coefficients from `upstream`, the loss's gradient for each statistic that it uses, as [tokens]."""
         g = {name: gradient / temperature for name, gradient in upstream.items()}
         if g.keys() == {"logprob"}:
             return cls(frozenset(g), torch.stack([results.log_partition, g["logprob"]]))

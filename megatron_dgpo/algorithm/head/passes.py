@@ -67,7 +67,7 @@ def _merged(sweep: Sweep, shard: Shard) -> Results:
 
 
 def project(models: Sequence[Projection], options: Options, shard: Shard, keeps: bool) -> tuple[Results, Kept]:
-    """Sweeps the logits of the policy and of any reference. With `keeps`, it also returns a bounded number of tiles."""
+    """Computes token statistics from the logits, tile by tile. With `keeps`, it also returns some of the tiles."""
     hidden = models[0][0]
     device, kept = device_kind(hidden.device), {}
     sweep = Sweep(

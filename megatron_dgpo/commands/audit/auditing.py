@@ -76,7 +76,7 @@ def run_audit(audit: Audit, world: World) -> None:
 
 
 def _sample(audit: Audit, models: Models, sampler: Sampler | None, world: World, log: Log, cleanup: ExitStack) -> None:
-    """Generates what the records lack. The engine starts only if they lack something."""
+    """Generates the samples that are not saved yet. The engine starts only if there are any."""
     rounds = filter(None, sampler.rounds() if sampler else ())
     live = None
     while True:

@@ -88,7 +88,10 @@ class Continuations:
         return self.reward if t == self.length else float(self.rewards[chosen].mean())
 
     def _step(self, span: Span, half: NDArray[np.bool_]) -> float:
-        """Estimates V_stop - V_start. Only the continuations that leave the response within the span add noise."""
+        """Estimates the change in expected reward across the span, from the continuations that the mask `half` selects.
+
+        Only those that diverge from the response inside the span contribute to the difference.
+        """
         before, after = half & self._through(span.start), half & self._through(span.stop)
         if not before.any() or not (after.any() or span.stop == self.length):
             return 0.0

@@ -341,5 +341,5 @@ def _listed(value: Any) -> list[str]:
 
 
 def _positive(value: Any) -> Any:
-    """Returns None for -1, 0 and null, each of which turns a setting off in verl."""
+    """Returns the value if it is positive, and otherwise None. In verl, -1, 0 and null turn a setting off."""
     return value if value and value > 0 else None

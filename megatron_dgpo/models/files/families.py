@@ -203,7 +203,7 @@ def _refuse_variants(config: Mapping[str, Any], spec: ModelSpec, rope: Mapping[s
     layer_types = config.get("layer_types") or []
 
     def only_if(condition: str, entries: Mapping[str, Any]) -> str:
-        """Most keys describe the weights, so the remedy must not suggest that editing one converts the model."""
+        """Returns advice to write `entries` in config.json if `condition` holds, and otherwise to change the model."""
         return f"if {condition}, write {json.dumps(entries)[1:-1]} in config.json; otherwise choose another model"
 
     variants = {

@@ -25,7 +25,10 @@ class _KnownShapes(P2PCommunicator):
         size = pg.pipeline.size()
 
         def arrivals(receiving_chunks: int) -> Iterator[list[int]]:
-            """The schedule runs one micro-batch per rank through all the model chunks, and then the next round."""
+            """Yields the shapes of the tensors that this stage receives, in the order in which they arrive.
+
+            The schedule takes as many micro-batches as there are stages, and runs them through every model chunk.
+            """
             for first in range(0, len(shapes), size):
                 yield from shapes[first : first + size] * receiving_chunks
 

@@ -114,7 +114,7 @@ class TrainableModel:
         self.param_sync_pending = False
 
     def _set_update_count(self, updates: int) -> None:
-        """torch's Adam has a step count per parameter. Transformer Engine's and Apex's have one per parameter group."""
+        """Sets Adam's step count: for each parameter in torch, and for each group in Transformer Engine and Apex."""
         self.updates = updates
         for adam in self.adams:
             for group in adam.param_groups:

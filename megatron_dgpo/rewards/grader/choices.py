@@ -93,7 +93,7 @@ def _names_another(text: str, letter: str) -> bool:
 
 
 def _means(text: str, letter: str, options: dict[str, str]) -> Claim:
-    """Checks that `text` equals this option and no other. A bare 12 picks neither 12 m nor 12 cm."""
+    """Returns the claim that `text` equals this option and no other. A bare 12 picks neither 12 m nor 12 cm."""
     own = options[letter]
     return not any(same(text, other) is True for other in options.values() if other != own) and same(text, own)
 

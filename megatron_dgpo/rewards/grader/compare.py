@@ -38,10 +38,10 @@ _UPRIGHT = re.compile(r"(?:(?<=[\d}])|(?<=\\pi))(?: |~|\\[ ,;]){0,3}\\(?:text|ma
 
 
 def plain_with_units(text: str) -> str:
-    """Works like `plain`, but turns a dollar sign into a unit and keeps what the font of a final letter implies.
+    """Normalises an answer as `plain` does, but keeps the difference between a unit and a variable.
 
-    A letter set as text is a unit, and is returned in square brackets. A bare letter after a fraction is a factor, and
-    loses its space: \\frac{1}{2} m is half of m.
+    A number with a LaTeX dollar sign becomes "5 dollars". After a LaTeX value, a unit in a text command is put in
+    square brackets. A bare final letter after a fraction is a variable.
     """
     if "\\" not in text:
         return plain(text)

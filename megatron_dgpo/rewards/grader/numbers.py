@@ -163,7 +163,7 @@ def _both_degrees(first: Unit, second: Unit) -> bool:
 
 
 def _rounds(written: Quantity, exact: Fraction, exact_decimal: Decimal | None, roughly: bool) -> bool:
-    """Returns whether `written` is a decimal that is long enough to stand for `exact`."""
+    """Returns whether `written` is a decimal that equals `exact` after rounding, and has enough digits."""
     if written.decimal is None:
         return False
     _, digits, exponent = written.decimal.as_tuple()

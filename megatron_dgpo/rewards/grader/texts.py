@@ -1,4 +1,4 @@
-"""Decides whether two answers may go to the algebra, and compares all others as text.
+"""Decides whether two answers may be compared with math-verify, and compares all others as text.
 
 The algebra reads almost anything: `7 5 3` as a sum, `0x17` as a product, and `ab` as `ba`. So it gets only answers that
 are written as one expression, and that show this by a sign which only mathematics uses.
@@ -32,7 +32,7 @@ _IGNORED = re.compile(r"(?<!\w) |(?!(?<=\d) -[\d.]+(?: |$)) (?!\w)|(?<=\d)_\{?10
 
 
 def are_expressions(given: str, expected: str, restated: bool = False) -> bool:
-    """Returns whether both answers may go to the algebra.
+    """Returns whether both answers may be compared with math-verify.
 
     `restated` means that both come from one response, where `10-1, or 9` is arithmetic although it has no such sign.
     """
@@ -57,7 +57,7 @@ def same_text(given: str, expected: str) -> bool:
 
 
 def same_layout(given: str, expected: str) -> bool | None:
-    """Compares line by line if `plain` would join a grid's rows or strip a mark. Otherwise it returns None."""
+    """Compares line by line if `plain` would join rows or strip punctuation. Otherwise it returns None."""
     has_marks = re.search(r"^_|_$|\.\.$|^\*(?!\*)|(?<!\*)\*$|\s\.$|^\W*\.\W*$", expected.strip())
     has_lines = re.search(
         r"(?:[^\s,\[\]]|, ?\w+,)[ \t\r]*\n\s*[^\s\[\]]", given if ROW.fullmatch(expected) else expected

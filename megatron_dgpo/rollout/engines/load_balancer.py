@@ -106,7 +106,7 @@ class LoadBalancer:
         return commands
 
     def requeue(self) -> None:
-        """Call this once the engines are empty. The unfinished requests will go first, from where they had got to."""
+        """Queues the unfinished requests again, to continue where they stopped. Call it once the engines are empty."""
         self.requests = {key: replace(request, replica=None) for key, request in self.requests.items()}
         self.queue, self.last = OrderedDict.fromkeys(self.requests), None
         for state in (self.running, self.counts, self.commands):

@@ -26,7 +26,7 @@ class RequestSource(Protocol):
     """Decides which responses are wanted, and names each by an integer. In training, this is the `Scheduler`."""
 
     def next_requests(self) -> dict[int, Request]:
-        """This is called only when a replica has room, so that the decision is made as late as possible."""
+        """Returns the next requests by key. It is called only when a replica has room."""
 
     def on_result(self, key: int, response: Completion) -> list[int]:
         """Returns the responses that are no longer wanted because of this one."""

@@ -50,5 +50,5 @@ class StopTexts:
 
 @cache
 def stop_texts(folder: Path, *texts: str) -> StopTexts | None:
-    """Returns None if there are no texts. `folder` holds the tokenizer, which is loaded once in each process."""
+    """Returns a checker for the stop texts, or None if there are none. `folder` holds the tokenizer."""
     return StopTexts(folder, texts) if texts else None

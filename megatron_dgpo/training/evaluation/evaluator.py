@@ -119,7 +119,7 @@ class Evaluator:
             weight_sync.engine.manager(Workload(source, rollout)).run()
 
     def score(self, scorers: Scorers | None, step: int = 0) -> dict[str, dict[str, float]]:
-        """Returns the scores on rank 0. It grades against the data's current answers, and not the saved ones."""
+        """Grades against the data's current answers, saves the results, and returns the scores on rank 0."""
         scores = {}
         if self.world.rank == 0:
             assert scorers is not None

@@ -34,7 +34,7 @@ def duration(seconds: float) -> str:
 
 class _Console(Console):
     def on_broken_pipe(self) -> None:
-        """Ctrl-C also ends a reader such as `tee`, and the run must still save."""
+        """Stops the progress output, so that the run can still save after Ctrl-C has ended a reader such as `tee`."""
         self.quiet = True
 
 

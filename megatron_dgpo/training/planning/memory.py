@@ -39,7 +39,7 @@ class Workload:
 
     @property
     def engine(self) -> EngineSpec:
-        """SFT has no rollout engine, just as a replay has none."""
+        """Returns the rollout engine's properties, or `NO_ENGINE` if the algorithm does not generate, as in SFT."""
         return self.config.rollout.engine_spec if self.config.algorithm.spec.generates else NO_ENGINE
 
     @property

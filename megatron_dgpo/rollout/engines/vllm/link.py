@@ -97,7 +97,10 @@ class WeightLink:
         self.channel = self._together(join, self._post("/init_weight_transfer_engine", init_info=info))[0]
 
     def _nccl(self, size: int) -> tuple[dict[str, Any], Callable[[], Any]]:
-        """Sets up NCCL by an id sent over the protected route. vLLM's other way would unpickle from an open port."""
+        """Returns the server's arguments for NCCL, and a function that joins the group. Both use a new NCCL id.
+
+        vLLM's other method would unpickle data from an open port.
+        """
         from vllm.distributed.device_communicators.pynccl_wrapper import NCCLLibrary
         from vllm.distributed.weight_transfer.nccl_common import uid_init_process_group
 

@@ -181,7 +181,7 @@ class ServerPool:
         raise DgpoError(f"{url} refused a request: {problem}") if reply.status == 400 else RequestFailed(problem)
 
     async def _call(self, server: _Server, route: str, seconds: float, body: Any = None) -> tuple[bytes, str]:
-        """Sends a request, which fails at once if the server is found to be dead meanwhile."""
+        """Sends a request, and returns the reply's body and content type. It fails at once if the server dies."""
         if server.death:
             raise RequestFailed(server.death)
         call = asyncio.create_task(self._exchange(server.url + route, seconds, body))
@@ -201,7 +201,7 @@ class ServerPool:
             await (self._check_for_restart(server) if server.death else self._check_health(server))
 
     async def _check_for_restart(self, server: _Server) -> None:
-        """A dead server that still answers is in an unknown state, so it must restart before it may come back."""
+        """Notes whether a dead server has restarted, and asks it to restart if it answers but has not done so."""
         seconds = self.settings.server.timeout_seconds / _HEALTH_TRIES
         with suppress(RequestFailed):
             if not server.restarted:

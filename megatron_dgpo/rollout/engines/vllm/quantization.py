@@ -46,7 +46,7 @@ def check_quantization(config: Config, shape: ModelShape, on_cpus: bool) -> None
 
 
 def check_quantization_device(config: Config) -> None:
-    """Call this on a node that will run vLLM."""
+    """Raises an error if FP8 is requested and a local GPU is too old. Call it on a node that will run vLLM."""
     if not config.rollout.quantization or not torch.cuda.is_available():
         return
     for gpu in range(torch.cuda.device_count()):

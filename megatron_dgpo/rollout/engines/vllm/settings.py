@@ -84,7 +84,7 @@ def vllm_lacks_a_gpu() -> bool:
 
 
 def check_vllm_device(config: Config, serving: bool = False) -> None:
-    """Call this in a command that will generate, and not in one that only checks the settings."""
+    """Raises an error if this job starts vLLM and the node lacks a suitable GPU. Call it only before generating."""
     engine = config.rollout.engine_spec
     uses_running_servers = engine.on_servers and config.rollout.server.urls
     starts_one = serving or (engine.uses_vllm and not uses_running_servers)
@@ -160,7 +160,7 @@ def engine_options(folder: ModelFolder, config: Config, longest_prompt: int) -> 
 
 
 def _user_options(config: Config) -> dict[str, Any]:
-    """vLLM takes a compilation_config in three forms: a mapping, its JSON text, or the number of a mode."""
+    """Returns `rollout.vllm.options` with underscores in its keys, and with compilation_config as a mapping."""
     options = {key.replace("-", "_"): value for key, value in config.rollout.vllm.options.items()}
     if isinstance(given := options.get("compilation_config"), str):
         with suppress(ValueError):
