@@ -9,7 +9,7 @@ from megatron_dgpo.checkpoints.branch import is_branch_point
 from megatron_dgpo.checkpoints.lock import locked
 from megatron_dgpo.checkpoints.manifest import Damaged, Manifest, read_manifest
 from megatron_dgpo.checkpoints.resume import find_resume
-from megatron_dgpo.checkpoints.sharing import check_shared
+from megatron_dgpo.checkpoints.shared_folder import check_shared
 from megatron_dgpo.checkpoints.store import Checkpoint
 from megatron_dgpo.config.resolved import ResolvedConfig
 from megatron_dgpo.errors import DgpoError

@@ -15,8 +15,8 @@ from megatron_dgpo.rollout.engines.interface import Completion, Request
 from megatron_dgpo.rollout.engines.manager import Generate, Workload
 from megatron_dgpo.rollout.interface import Collected
 from megatron_dgpo.rollout.requests import TRAINING, make_requests
+from megatron_dgpo.rollout.response_scorer import ResponseScorer
 from megatron_dgpo.rollout.scheduler import Scheduler
-from megatron_dgpo.rollout.scoring import ResponseScorer
 from megatron_dgpo.rollout.weight_sync import WeightSync
 from megatron_dgpo.runtime.heartbeat import HEARTBEAT
 from megatron_dgpo.samples import Score

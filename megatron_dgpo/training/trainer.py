@@ -19,7 +19,7 @@ from megatron_dgpo.runtime.heartbeat import HEARTBEAT
 from megatron_dgpo.runtime.stopping import Stopped
 from megatron_dgpo.runtime.world import World
 from megatron_dgpo.samples import Group
-from megatron_dgpo.training.checkpointing import Saver
+from megatron_dgpo.training.checkpoint_saver import Saver
 from megatron_dgpo.training.constant_parts import ConstantParts
 from megatron_dgpo.training.exports import Exports
 from megatron_dgpo.training.guards import Guards

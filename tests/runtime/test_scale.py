@@ -21,7 +21,7 @@ SHAPE = {"vocab_size": 326, "hidden_size": 128, "num_attention_heads": 16, "num_
 
 def _keep_gradients_and_die_in_step_two(job):
     from megatron_dgpo.models.mcore.policy import Policy
-    from megatron_dgpo.training.checkpointing import Saver
+    from megatron_dgpo.training.checkpoint_saver import Saver
 
     def step(self, lr, real=Policy.step):
         rank = torch.distributed.get_rank()

@@ -19,7 +19,7 @@ from megatron_dgpo.rollout.engines.interface import Completion, Request
 from megatron_dgpo.rollout.engines.manager import Generate, Workload
 from megatron_dgpo.rollout.fixed import FixedRequests
 from megatron_dgpo.rollout.requests import AUDIT, make_requests
-from megatron_dgpo.rollout.scoring import ResponseScorer
+from megatron_dgpo.rollout.response_scorer import ResponseScorer
 from megatron_dgpo.samples import Group, Score
 from megatron_dgpo.training.objectives.base import Objective
 

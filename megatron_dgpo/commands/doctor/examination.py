@@ -10,7 +10,7 @@ from pathlib import Path
 
 import torch
 
-from megatron_dgpo.checkpoints.sharing import nodes_that_cannot_see
+from megatron_dgpo.checkpoints.shared_folder import nodes_that_cannot_see
 from megatron_dgpo.commands.doctor import dense
 from megatron_dgpo.commands.doctor.compilers import check_compilers
 from megatron_dgpo.commands.doctor.full_length import check_full_length

@@ -7,7 +7,7 @@ from typing import Any
 
 from megatron_dgpo.checkpoints.branch import is_branch_point
 from megatron_dgpo.checkpoints.resume import check_bases, check_reference
-from megatron_dgpo.checkpoints.sharing import check_shared
+from megatron_dgpo.checkpoints.shared_folder import check_shared
 from megatron_dgpo.checkpoints.store import CheckpointStore
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.models.files.export import write_companions
