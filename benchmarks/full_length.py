@@ -36,7 +36,8 @@ def this_device() -> Hardware:
     if not CUDA:
         return Hardware(1, 1, psutil.virtual_memory().total + RESERVE)
     properties = torch.cuda.get_device_properties(0)
-    return Hardware(1, 1, properties.total_memory, device=find_device(properties.name) or H20)
+    device = find_device(properties.name.replace("PCIe", ""))  # the SXM module's rates are the nearest that we have
+    return Hardware(1, 1, properties.total_memory, device=device or H20)
 
 
 def planned(config: Config, hardware: Hardware, prompt: int, response: int) -> Estimate:
