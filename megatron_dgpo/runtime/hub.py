@@ -58,11 +58,10 @@ class Hub:
         repo, key = _Repo(name, repo_type, patterns), f"dgpo/hub/{json.dumps([repo_type, name, patterns])}"
         if self.ranks and self.ranks[1].rank:
             revision, files = self._read_from_rank_0(key)
-            if not repo.has(revision, files):
-                try:
-                    repo.download(revision, files)
-                except Exception as error:  # the library's errors share no narrower base
-                    raise self._error(repo, _describe(error)) from None
+            try:
+                repo.download(revision, files)
+            except Exception as error:  # the library's errors share no narrower base
+                raise self._error(repo, _describe(error)) from None
         else:
             revision = self._newest_or_cached(repo, is_complete)
             files = repo.files(revision)
@@ -98,7 +97,7 @@ class Hub:
                 return repo.download(*self.revisions[repo.folder])
             except Exception as error:  # the library's errors share no narrower base
                 failure = _describe(error)
-                self.timed_out = failure if isinstance(error, TimeoutError) else None
+                self.timed_out = failure if _is_timeout(error) else None
         revision = repo.cached_revision()
         newest, names = self.revisions.get(repo.folder, (None, []))
         lacks_a_file = newest and newest == revision and not repo.has(newest, names)
@@ -150,7 +149,7 @@ class _Repo:
 
     def newest_revision(self) -> tuple[str, list[str]]:
         """Returns the hash of the hub's current revision, and the names of its files."""
-        seconds = min(constants.HF_HUB_ETAG_TIMEOUT, _MAX_SECONDS_IF_CACHED if self.cached_revision() else _MAX_SECONDS)
+        seconds = self._timeout()
         ask = partial(huggingface_hub.HfApi().repo_info, self.name, repo_type=self.type, timeout=seconds + 5)
         info = call_within(seconds, ask)
         if not (info.sha and info.sha.isalnum()):
@@ -158,6 +157,8 @@ class _Repo:
         return info.sha, [file.rfilename for file in getattr(info, "siblings", None) or ()]
 
     def download(self, revision: str, names: list[str]) -> str:
+        if self.has(revision, names) and self.is_cached(revision):
+            return revision
         from huggingface_hub.utils.tqdm import tqdm
 
         class Progress(tqdm):
@@ -166,7 +167,7 @@ class _Repo:
                 super().update(n)
 
         if not constants.HF_HUB_OFFLINE:
-            huggingface_hub.set_client_factory(_client_with_timeout)
+            huggingface_hub.set_client_factory(partial(_client_with_timeout, self._timeout()))
         with HEARTBEAT.phase(f"downloading {self.name}"):
             self._download(revision=revision, tqdm_class=Progress)
         if not self.has(revision, names):  # without the hub's list of files, the library takes any cached copy as whole
@@ -193,17 +194,20 @@ class _Repo:
                 temporary.write_text(revision)
                 temporary.replace(self.folder / "refs/main")
 
+    def _timeout(self) -> float:
+        return min(constants.HF_HUB_ETAG_TIMEOUT, _MAX_SECONDS_IF_CACHED if self.cached_revision() else _MAX_SECONDS)
+
     def _matching(self, names: list[str]) -> list[str]:
         return [name for name in names if any(fnmatch(name, pattern) for pattern in self.patterns)]
 
 
-def _client_with_timeout() -> Any:
+def _client_with_timeout(seconds: float) -> Any:
     """Returns an HTTP client that also bounds the requests for which the library passes `timeout=None`."""
     from huggingface_hub.utils import httpx
 
     def set_timeout(request: Any) -> None:
         if request.extensions["timeout"]["read"] is None:
-            request.extensions["timeout"] = httpx.Timeout(min(constants.HF_HUB_ETAG_TIMEOUT, _MAX_SECONDS)).as_dict()
+            request.extensions["timeout"] = httpx.Timeout(seconds).as_dict()
 
     return httpx.Client(follow_redirects=True, timeout=None, event_hooks={"request": [set_timeout]})
 
@@ -212,6 +216,12 @@ def _poll(ready: Callable[[], bool], place: Placement) -> None:
     """Waits without heartbeats, so that stall detection ends the job if no other rank makes progress either."""
     while not ready():
         time.sleep(max(0.05, place.size / 256))
+
+
+def _is_timeout(error: BaseException) -> bool:
+    from huggingface_hub.utils import httpx
+
+    return any(isinstance(one, TimeoutError | httpx.TimeoutException) for one in (error, error.__cause__))
 
 
 def _describe(error: BaseException) -> str:

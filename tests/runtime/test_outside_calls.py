@@ -178,6 +178,15 @@ def test_the_cached_revision_is_used_if_the_hub_falls_silent_after_naming_a_new_
     monkeypatch.setattr("huggingface_hub.file_download._ETAG_RETRY_TIMEOUT", 0.1)
     monkeypatch.setattr(time, "sleep", lambda _: None)  # the library waits between its retries
     assert open_model("org/tiny").path == old
+    asked = len(hub.requests)
+    with pytest.raises(DgpoError, match="has no copy"):
+        read_data()
+    assert len(hub.requests) == asked  # after one timeout, the job does not wait for the hub again
+
+
+def test_a_whole_copy_of_the_current_revision_needs_no_listing(hub, tmp_path):
+    model = cache(hub, tmp_path)
+    assert open_model("org/tiny").path == model and hub.requests == ["/api/models/org/tiny"]
 
 
 def test_a_partial_copy_is_not_taken_for_the_whole_when_the_listing_fails(hub, tmp_path):
