@@ -45,7 +45,7 @@ def test_a_recipes_run_is_audited(name, parallel, tmp_path):
     settings = shrink(recipe)
     settings["parallel"] |= parallel
     settings["rollout"] |= {"engine": "transformers", "max_staleness": 0}
-    settings["train"] |= {"steps": 1, "prompts_per_step": 2, "lr": 1e-2, "warmup_steps": 0}
+    settings["train"] |= {"steps": 1, "prompts_per_step": 2, "lr": 2e-3, "warmup_steps": 0}
     settings["algorithm"]["weighting"], settings["data"]["eval"], settings["checkpoint"] = "rank", {}, {}
     write_inputs(recipe, tmp_path)
     status = run_ranks(make_config(settings).parallel.ranks, partial(_train_and_audit, settings, tmp_path))

@@ -6,7 +6,7 @@ from functools import cache, partial
 import pytest
 import torch
 from support import oracle
-from support.marks import repeat
+from support.marks import layout_sets
 from support.ranks import rows, write_rows
 from support.scenario import OBJECTIVE, random_rollouts, replay_settings
 from support.spy import spy_on_each
@@ -91,14 +91,7 @@ class Response:
         self.tokens = sum(len(one["response_ids"]) for one in update)
 
 
-# The runs of one set share their processes. These four have all that could depend on the layout.
-SHARDED = ("dgpo-on-gspo", "dgpo-on-cispo", "top-entropy", "masked-geometric")
-SETS = {
-    "one-rank": ("{}", list(VARIANTS)),
-    "tp2-pp2": ("{tensor: 2, pipeline: 2}", SHARDED),
-    "tp2-pp2-rest": ("{tensor: 2, pipeline: 2}", [name for name in VARIANTS if name not in SHARDED]),
-}
-CASES = [repeat(key, name, when=key == "tp2-pp2-rest") for key, (_, names) in SETS.items() for name in names]
+SETS, CASES = layout_sets(VARIANTS, sharded=("dgpo-on-gspo", "dgpo-on-cispo", "top-entropy", "masked-geometric"))
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,7 @@ from functools import cache, partial
 import pytest
 import torch
 from support import ROOT, oracle
-from support.marks import repeat
+from support.marks import layout_sets
 from support.ranks import on_ranks, rows, write_rows
 from support.runs import assert_same_run, train
 from support.scenario import OBJECTIVE, random_rollouts, replay_settings
@@ -39,14 +39,7 @@ VARIANTS = {
 }
 
 
-# The runs of one set share their processes. These four have all that could depend on the layout.
-SHARDED = ("grpo", "fipo", "reverse-kl", "own-rule")
-SETS = {
-    "one-rank": ("{}", list(VARIANTS)),
-    "tp2-pp2": ("{tensor: 2, pipeline: 2}", SHARDED),
-    "tp2-pp2-rest": ("{tensor: 2, pipeline: 2}", [name for name in VARIANTS if name not in SHARDED]),
-}
-CASES = [repeat(key, name, when=key == "tp2-pp2-rest") for key, (_, names) in SETS.items() for name in names]
+SETS, CASES = layout_sets(VARIANTS, sharded=("grpo", "fipo", "reverse-kl", "own-rule"))
 
 
 @pytest.fixture(scope="module")
