@@ -71,7 +71,7 @@ def shrink(config):
     return settings
 
 
-def write_inputs(config, folder, prompt_tokens=6):
+def write_inputs(config, folder, prompt_tokens=6, layers=2):
     """Writes a random model and some problems. The tokenizer has one token for each character."""
     with_paths = config.rollout.model_copy(update={"tools": list(map(_in_the_checkout, config.rollout.tools))})
     names = [schema["function"]["name"] for schema in tool_schemas(with_paths)]
@@ -80,9 +80,10 @@ def write_inputs(config, folder, prompt_tokens=6):
     if not config.rollout.has_turns:
         tokenizer.chat_template = "{{ messages[-1].content }}"
     dtype = getattr(torch, config.model.dtype)
-    tokenizer.save_pretrained(make_checkpoint(folder / "model", vocab_size=326, dtype=dtype, **model_of(config)))
+    shape = model_of(config) | {"vocab_size": 326, "num_hidden_layers": layers}
+    tokenizer.save_pretrained(make_checkpoint(folder / "model", dtype=dtype, **shape))
     if config.model.reference_path:  # it is deeper, and its vocabulary has more padding
-        shape = model_of(config) | {"vocab_size": 390, "num_hidden_layers": 3}
+        shape |= {"vocab_size": 390, "num_hidden_layers": layers + 1}
         tokenizer.save_pretrained(make_checkpoint(folder / "teacher", seed=1, dtype=dtype, **shape))
     answer = json.dumps({"numbers": [1, 2], "target": 3}) if config.reward.functions else "3"
     for name, numbers in (("train", range(20)), ("eval", range(20, 22))):

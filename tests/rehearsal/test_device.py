@@ -109,7 +109,7 @@ def test_the_settings_that_no_recipe_has_and_a_branch(tmp_path, layout):
     assert branch["grad_norm"] == unbroken["grad_norm"] > 0 and branch["kl/exact"] == unbroken["kl/exact"] > 0
 
 
-@pytest.mark.parametrize("head_size", [repeat(12, when=te.on_path()), repeat(32)])
+@pytest.mark.parametrize("head_size", [repeat(size, when=te.on_path()) for size in (12, 32)])
 def test_prompts_are_shared_only_if_the_kernel_also_takes_the_critics_heads(tmp_path, head_size):
     recipe = load_config(RECIPES["paper/7b_ppo.yaml"])
     write_inputs(recipe, tmp_path, prompt_tokens=40)
@@ -119,7 +119,7 @@ def test_prompts_are_shared_only_if_the_kernel_also_takes_the_critics_heads(tmp_
         "parallel={tensor: 1, pipeline: 1, chunks: 1, data: 1}",
         "rollout={engine: transformers, group_size: 4}",
         "critic={path: critic, steps_alone: 0}",
-        "train.steps=1",
+        "train={steps: 1, share_prompts: true}",
         "data.eval={}",
     ]
     assert run_ranks(1, partial(_train_each, shrink(recipe), [own], tmp_path)) == 0, (tmp_path / "log").read_text()
