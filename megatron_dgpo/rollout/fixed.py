@@ -1,4 +1,4 @@
-"""A source of requests for a fixed list of responses, as an evaluation has."""
+"""Supplies a fixed list of generation requests, such as those of an evaluation."""
 
 from collections.abc import Callable, Sequence
 from itertools import groupby

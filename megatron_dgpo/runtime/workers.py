@@ -145,7 +145,7 @@ class WorkerPool:
             self.idle.put(worker)
 
     def grow(self) -> None:
-        """Doubles a gradual pool, or starts its first worker. The imports run in the background."""
+        """Starts the first worker, or doubles the number of workers, up to `size`. They start in the background."""
 
         def start(worker: Worker) -> None:
             with suppress(DgpoError, WorkerFailed):  # The worker's first call tries again, and reports the cause.

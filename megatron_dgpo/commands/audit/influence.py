@@ -17,7 +17,7 @@ _CERTAIN = 0.02  # A token with more than 98% of the probability cannot move V b
 
 
 class Span(NamedTuple):
-    """Covers an uncertain token at `start`, and the tokens up to the next such one if they are nearly certain."""
+    """Holds the token range [start, stop): one token with a probability below 98%, and any near-certain ones after it."""
 
     start: int
     stop: int

@@ -71,7 +71,7 @@ class Arguments:
         self.pending = []
 
     def put(self, setting: str, value: Any) -> None:
-        """Sets one of our settings from the keys that were just taken. With None, the setting keeps its default."""
+        """Sets `setting` to `value` unless that is None, and records the verl keys read since the last call as mapped."""
         self.mark_mapped(setting)
         if value is not None:
             self.settings = with_override(self.settings, setting, value)

@@ -146,7 +146,7 @@ def read_config(folder: Path) -> dict[str, Any]:
 
 
 def with_positions(config: dict[str, Any], settings: ModelConfig | None) -> tuple[dict[str, Any], ModelShape]:
-    """Applies `model.yarn` and `model.max_positions` to a config.json, and returns it with its shape."""
+    """Applies `model.yarn` and `model.max_positions` to a config.json. Returns it with the model's dimensions."""
     config = with_one_rope_block(config)
     if settings and settings.yarn:
         config = with_yarn(config, settings.yarn, read_shape(config).max_positions)

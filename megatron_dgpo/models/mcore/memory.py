@@ -26,7 +26,7 @@ Offloaded = list[tuple[torch.UntypedStorage, torch.UntypedStorage]]
 
 
 def offload(tensors: Iterable[Tensor]) -> Offloaded:
-    """Empties the storages instead of moving the tensors, so that every view and reference to them stays valid."""
+    """Copies the tensors' storages to the CPU and frees the originals. Do not read them until `restore` is called."""
     offloaded = []
     for storage in (tensor.untyped_storage() for tensor in tensors):
         if size := storage.nbytes():

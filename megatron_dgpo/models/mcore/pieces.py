@@ -56,7 +56,7 @@ def _row_runs(entry: Entry, rows: int, whole_rows: int, rank: int) -> list[tuple
 
 
 def _rectangles(low: int, high: int, columns: int) -> Iterator[tuple[int, int, int]]:
-    """Yields (first element, height, width) for the end of a row, then whole rows, then the start of a row."""
+    """Splits the flat range [low, high) of a matrix into at most three rectangles, as (start, height, width)."""
     while low < high:
         if low % columns or high - low < columns:
             height, width = 1, min(high - low, columns - low % columns)

@@ -64,7 +64,10 @@ def server_environment(key: str) -> dict[str, str]:
 
 
 class ServerProcess:
-    """The server restarts whenever it dies or freezes. It ends when it is stopped, or when this process dies."""
+    """Runs a vLLM server as a subprocess, and restarts it if it exits or stops answering health checks.
+
+    It gives up if the server has never answered, or after three failed restarts in a row. It ends with this process.
+    """
 
     def __init__(
         self,
