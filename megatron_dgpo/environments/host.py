@@ -43,7 +43,7 @@ class Host:
         self.tasks: dict[int, asyncio.Task[CallResult]] = {}
 
     def run(self, call: Call) -> CallResult:
-        """Runs one call synchronously and outside the event loop, because the user's function may start its own loop."""
+        """Runs one call synchronously, outside the event loop, because the user's function may start its own loop."""
         try:
             self._answer(call).send(None)
         except StopIteration as end:

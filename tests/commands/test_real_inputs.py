@@ -121,4 +121,4 @@ def test_the_readmes_configuration_runs_with_a_stand_in_for_the_hub(public_data,
         shorter = "train={steps: 1, prompts_per_step: 8}", "rollout={group_size: 2, max_response_tokens: 4}"
         result = dgpo("train", "config.yaml", *shorter, cwd=tmp_path, env=variables)
     assert result.returncode == 0, result.stderr
-    assert "--- answer: " in dgpo("samples", "runs/first", cwd=tmp_path).stdout
+    assert "--- answer: " in dgpo("samples", settings["output_dir"], cwd=tmp_path).stdout

@@ -17,7 +17,7 @@ _CERTAIN = 0.02  # A token with more than 98% of the probability cannot move V b
 
 
 class Span(NamedTuple):
-    """Holds the token range [start, stop): one token with a probability below 98%, and any near-certain ones after it."""
+    """Holds the tokens [start, stop): one with a probability below 98%, and any near-certain ones after it."""
 
     start: int
     stop: int

@@ -71,7 +71,7 @@ class Arguments:
         self.pending = []
 
     def put(self, setting: str, value: Any) -> None:
-        """Sets `setting` to `value` unless that is None, and records the verl keys read since the last call as mapped."""
+        """Sets `setting` to `value` unless that is None, and records the verl keys just read as mapped to it."""
         self.mark_mapped(setting)
         if value is not None:
             self.settings = with_override(self.settings, setting, value)

@@ -26,7 +26,10 @@ Offloaded = list[tuple[torch.UntypedStorage, torch.UntypedStorage]]
 
 
 def offload(tensors: Iterable[Tensor]) -> Offloaded:
-    """Copies the tensors' storages to the CPU and frees the originals. Do not read them until `restore` is called."""
+    """Copies the tensors' storages to the CPU and frees the originals. Do not read them until `restore` is called.
+
+    The tensors themselves are not moved, so that every view and reference to them stays valid.
+    """
     offloaded = []
     for storage in (tensor.untyped_storage() for tensor in tensors):
         if size := storage.nbytes():
