@@ -86,7 +86,7 @@ def _top_fifth(score: Tensor) -> Tensor:
 
 
 def _by_rank(score: Tensor) -> Tensor:
-    """Gives weights that rise evenly from near 0 to near 2. Equal scores share their ranks."""
+    """Returns weights that rise evenly with the score's rank, from near 0 to near 2. Ties get their mean rank."""
     ordered = score.sort().values
     below, up_to = torch.searchsorted(ordered, score), torch.searchsorted(ordered, score, right=True)
     return (below + up_to).to(score.dtype) / len(score)

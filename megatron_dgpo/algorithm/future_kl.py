@@ -1,4 +1,4 @@
-"""FIPO's credit measures how far the policy has moved on a token and those soon after it. Tensors are [tokens]."""
+"""Computes FIPO's token weights from the policy's change on a token and on the next ones. Tensors are [tokens]."""
 
 import math
 from collections.abc import Sequence
@@ -20,7 +20,10 @@ def future_kl_weights(
     safety_ratio: float,
     clip_dual: float,
 ) -> Tensor:
-    """Returns clip(exp F_t), with F_t = sum_{k >= t} [rho_k <= clip_dual] 2^(-(k - t) / half_life) log rho_k."""
+    """Returns clip(exp F_t), with F_t = sum_{k >= t} [rho_k <= clip_dual] 2^(-(k - t) / half_life) log rho_k.
+
+    Where the advantage is negative and rho_t > safety_ratio, the weight is also clamped to [0.8, 1].
+    """
     counted = log_rho.masked_fill(log_rho > math.log(clip_dual or math.inf), 0)
     sums = [discounted_sums(response, 2 ** (-1 / half_life)) for response in responses(counted, lengths)]
     weight = torch.cat(sums).exp().clamp(*bounds)

@@ -40,7 +40,7 @@ def token_ratio(
 def sequence_ratio(
     logprob: Tensor, old: Tensor, advantage: Tensor, lengths: Sequence[int], clip: Clip
 ) -> tuple[Tensor, Tensor]:
-    """Returns GSPO's loss, where rho is s = exp(mean_t log rho_t), in its paper's token form sg[s] p_t / sg[p_t]."""
+    """Returns GSPO's loss: PPO's with rho = sg[s] p_t / sg[p_t]. s is exp(mean_t log rho_t); sg is stop-gradient."""
     log_s = for_each_response(torch.mean, logprob.detach() - old, lengths)
     return token_ratio(logprob - logprob.detach(), -log_s, advantage, lengths, clip)
 

@@ -12,7 +12,7 @@ from megatron_dgpo.user_code import load_function
 
 @dataclass(frozen=True)
 class Response:
-    """A user's credit rule receives this. Its attributes are public, and each is [tokens] with no gradient."""
+    """Holds one response for a user's credit rule. Each attribute is public API, and is [tokens] with no gradient."""
 
     token_ids: Tensor
     advantage: Tensor

@@ -14,16 +14,16 @@ def scheduled(first: float, final: float | None, step: int, steps: int, shape: s
 
 
 def learning_rate(peak: float, step: int, warmup: int, decay: str, final_share: float, steps: int) -> float:
-    """Returns the step's rate. The decay starts after the warm-up, and would end one step after `steps`."""
+    """Returns the learning rate: a linear warm-up, then a decay that reaches its final value at step `steps` + 1."""
     if step <= warmup or decay == "none":
         return peak * min(1, step / max(1, warmup))
     return scheduled(peak, final_share * peak, step - warmup, steps - warmup + 1, decay)
 
 
 def adapted_tau(tau: float, spread: float, target: float) -> float:
-    """Moves tau halfway to the target on a log scale, since the weights' spread is about proportional to 1 / tau.
+    """Returns tau * sqrt(spread / target), within limits, which moves the weights' spread towards `target`.
 
-    If there is no spread, as when the policy equals the reference, tau has no effect and is left unchanged.
+    The spread is about proportional to 1 / tau. If it is 0, as when the policy equals the reference, tau is unchanged.
     """
     if not spread > 0:
         return tau

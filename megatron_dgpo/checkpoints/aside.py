@@ -11,7 +11,7 @@ from megatron_dgpo.runtime.writing import writing
 
 
 class Aside:
-    """Each result keeps its path within the folder, so that `dgpo report` and `dgpo eval` can still read it."""
+    """Creates earlier-N and moves results into it. They keep their relative paths for `dgpo report` and `dgpo eval`."""
 
     def __init__(self, output_dir: Path, reason: str) -> None:
         self.output_dir, self.folder, self.reason = output_dir, unused_name(output_dir / "earlier"), reason
@@ -41,6 +41,6 @@ class Aside:
 
 
 def listing(names: Iterable[str]) -> str:
-    """Joins the names, and gives only the two ends of a series such as exports/step-N."""
+    """Joins the names with commas, and shortens a series such as exports/step-N to "FIRST to LAST"."""
     series = (list(some) for _, some in groupby(names, lambda name: re.sub(r"step-\d+$", "", name)))
     return ", ".join(f"{some[0]} to {some[-1]}" if len(some) > 1 else some[0] for some in series)

@@ -15,9 +15,9 @@ RECORD = "best.json"
 
 
 class BestPolicy:
-    """Keeps the best policy, and keeps a beaten one under a hidden name while it is the best up to some checkpoint.
+    """Manages best/. An earlier best policy is kept in a hidden folder if it was the best at a remaining checkpoint.
 
-    A run that resumes from before its best step sets best/ aside, and then needs that earlier policy again.
+    A run that resumes from a step before that of best/ moves best/ away, and then needs the earlier policy again.
     """
 
     def __init__(self, output_dir: Path) -> None:
@@ -37,7 +37,7 @@ class BestPolicy:
         return steps_in(self.path.parent, ".best-step-")
 
     def promote(self) -> None:
-        """Makes the folder `next` the best. After a kill between the two renames, `restore` brings the old one back."""
+        """Renames best/ to a hidden name, then `next` to best/. After a kill in between, `restore` undoes the first."""
         with writing(self.path):
             if self.path.exists():
                 old = self.path.with_name(f".best-step-{self.record()['step']:06}")
@@ -62,7 +62,10 @@ class BestPolicy:
         return max(beaten)
 
     def retire(self) -> str:
-        """Sets best/ aside because later scores cannot be compared with its score, and returns a message."""
+        """Renames best/ to best-earlier-N, deletes the earlier best policies, and returns a message for the user.
+
+        Call it when later scores cannot be compared with the scores of these policies.
+        """
         with writing(self.path):
             for path in self.beaten().values():
                 self._delete(path)
@@ -70,7 +73,7 @@ class BestPolicy:
         return f"the best policy so far was chosen by another measure, so it has been moved to {aside}"
 
     def _delete(self, path: Path) -> None:
-        """Renames the folder first, so that a kill cannot leave a part of it for `restore`."""
+        """Deletes a folder. It renames the folder first, so that `restore` never finds a half-deleted policy."""
         pruned = self.path.with_name(".best.pruned")
         shutil.rmtree(pruned, ignore_errors=True)
         shutil.rmtree(path.rename(pruned))

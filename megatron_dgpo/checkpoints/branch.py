@@ -10,7 +10,7 @@ from megatron_dgpo.errors import DgpoError
 
 
 def branch_point(config: Config, note: Callable[[str], None], damaged: Mapping[Path, str] | None = None) -> Checkpoint:
-    """Returns the checkpoint that start_from names. For a run's folder, that is its newest."""
+    """Returns the checkpoint that start_from names. If it names a run's folder, returns the newest checkpoint there."""
     path = config.checkpoint.start_from
     assert path
     if path.resolve().is_relative_to(config.output_dir.resolve()):
@@ -43,7 +43,7 @@ def check_same_branch(config: Config, own: Checkpoint) -> None:
 
 
 def first_reference(config: Config, model_identity: str, note: Callable[[str], None]) -> str | None:
-    """Returns the reference that a branch inherits, or None if model.path is that model."""
+    """Returns the path of the reference model that a branch inherits, or None if that model is model.path."""
     state = (CheckpointStore(config.output_dir).latest(lambda _: None) or branch_point(config, lambda _: None)).state
     if state.get("reference_sample") == model_identity:
         return None

@@ -117,7 +117,7 @@ def assumed_record(checkpoint: Checkpoint) -> SettingsRecord:
 
 
 def extend_history(folder: Path, records: list[SettingsRecord], now: SettingsRecord) -> None:
-    """Records `now`, in place of any record whose steps will be trained again."""
+    """Rewrites settings.jsonl without the records from `now.step` on, and appends `now` if anything has changed."""
     if records:  # an evaluation set that is left out for a while is still compared when it comes back
         now = replace(now, contents=records[-1].contents | now.contents)
     kept = [record for record in records if record.step < now.step]

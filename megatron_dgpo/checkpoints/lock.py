@@ -32,7 +32,7 @@ def locked(folder: Path, mode: int = fcntl.LOCK_EX) -> Iterator[None]:
 
 @contextmanager
 def claimed(folder: Path) -> Iterator[Claim]:
-    """Makes and locks the folder that a job writes to. Each write there checks that the job still owns it."""
+    """Creates and locks a job's output folder, and writes an owner token there, which the job's later writes check."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

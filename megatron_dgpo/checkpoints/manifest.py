@@ -99,7 +99,7 @@ def read_manifest(folder: Path) -> Manifest:
 
 
 def read_intact_manifest(folder: Path, damaged: Mapping[Path, str] | None) -> Manifest:
-    """Raises `Damaged` if the quick check fails, or if `damaged` holds a fault that was found in the shards."""
+    """Returns the manifest after `check_quickly`. Raises `Damaged` if that fails, or if `damaged` lists the folder."""
     if damaged and folder in damaged:
         raise Damaged(damaged[folder])
     manifest = read_manifest(folder)

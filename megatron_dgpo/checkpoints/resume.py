@@ -119,7 +119,7 @@ def _note_changed_settings(
 
 
 def _with_inputs(checkpoint: Checkpoint, now: dict[str, Any], note: Callable[[str], None]) -> Checkpoint:
-    """Warns of changed inputs. If the problems changed, it resets the data position, which counts prompts drawn."""
+    """Warns of changed data or user code. Returns the checkpoint, with the data position reset if problems changed."""
     old, new = checkpoint.state.get("inputs"), now["inputs"]
     if old is None:  # The checkpoint is from a replay, or its format stored no digests.
         if checkpoint.state["config"]["data"]["train"] != now["config"]["data"]["train"]:
@@ -151,7 +151,7 @@ def _with_inputs(checkpoint: Checkpoint, now: dict[str, Any], note: Callable[[st
 
 
 def check_reference(checkpoint: Checkpoint, config: Config, key: str, digest: str | None) -> None:
-    """Refuses a changed reference model. `digest` covers a sample of its weights before loading, and all after."""
+    """Refuses a reference model whose `digest` differs from the one that the checkpoint stores under `key`."""
     if config.algorithm.spec.needs_reference and checkpoint.state.get(key) not in (None, digest):
         reference = config.model.reference_path or config.model.path
         raise DgpoError(
@@ -161,7 +161,7 @@ def check_reference(checkpoint: Checkpoint, config: Config, key: str, digest: st
 
 
 def check_bases(checkpoint: Checkpoint, bases: Mapping[str, Mapping[str, str]]) -> None:
-    """Refuses a changed LoRA base model. The digests cover a sample of its weights before loading, and all after."""
+    """Refuses a LoRA base model whose digest, of some weights or of all, differs from the one in the checkpoint."""
     for name, then in checkpoint.state.get("bases", {}).items():
         now = bases.get(name, {})
         if any(now.get(key, then[key]) != then[key] for key in ("sample", "digest")):

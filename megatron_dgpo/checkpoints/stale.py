@@ -27,7 +27,7 @@ _FINAL = ("hf", "adapter", "critic")
 
 
 class StaleResults:
-    """The constructor only reads the folder, and refuses a corrupt log. `set_aside` moves the results."""
+    """Finds the stale results in an output folder, and refuses a corrupt log. Only `set_aside` changes the folder."""
 
     def __init__(
         self, config: ResolvedConfig, checkpoint: Checkpoint | None, described: Mapping[str, Any], decider: str
@@ -67,7 +67,7 @@ class StaleResults:
         yield from self._warnings()
 
     def set_aside(self, log: Callable[[str], None]) -> None:
-        """Moves the stale results away. It records the settings last, so that a kill before then does no harm."""
+        """Moves stale results to earlier-N, updates best/, and records the settings last, so that a kill is safe."""
         if names := self._names():
             aside = Aside(self.folder, self._reason())
             for path in (self.folder / RESOLVED, self.folder / HISTORY):
@@ -90,7 +90,7 @@ class StaleResults:
         extend_history(self.folder, self.history, self.now)
 
     def _first_later_row(self, name: str) -> int | None:
-        """Returns the offset of the first row after the checkpoint. It reads on, to refuse a corrupt log early."""
+        """Returns the byte offset of the log's first row after the checkpoint. It also checks the later rows' order."""
         start, previous = None, 0.0
         for line in read_log(self.folder / name, needed_after=self.step):
             if line.step < previous:
@@ -163,7 +163,7 @@ class StaleResults:
         return {key: Path(os.path.realpath(Path(path).expanduser())) for key, path in given.items() if path}
 
     def _changed_benchmarks(self) -> list[str]:
-        """Returns the evaluation sets that have changed since the run's last start, which removed any older scores."""
+        """Returns the evaluation sets with results whose problems, sampling or scoring changed since the last start."""
         names = {_benchmark(key) for row in self.scores for key in row if key.startswith("eval/")}
         names |= {path.stem for folder in self.evaluations for path in folder.glob("*.jsonl")}
         return sorted(filter(self._has_changed, names))

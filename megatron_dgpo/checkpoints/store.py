@@ -25,7 +25,7 @@ class CheckpointStore:
         self.folder = output_dir / "checkpoints"
 
     def latest(self, note: Callable[[str], None], damaged: Mapping[Path, str] | None = None) -> Checkpoint | None:
-        """Returns the newest intact checkpoint. If all are damaged it raises, since a restart would hide the loss.
+        """Returns the newest intact checkpoint, or None. If all are damaged it raises, to avoid a silent restart.
 
         It reads no shards. `damaged` maps each checkpoint whose shards have failed verification to its fault.
         """

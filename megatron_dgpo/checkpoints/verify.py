@@ -47,7 +47,7 @@ def agree_on_resume(
 
 
 def _first_fault(manifest: Manifest, world: World) -> str | None:
-    """Returns the first fault in any shard. At the same layout, each rank hashes the shard that it loads next."""
+    """Verifies the shards' checksums, divided among the ranks, and returns the first error message or None."""
     fault = None
     for name in manifest.shards[world.rank :: world.size]:
         if not (manifest.folder / name).exists():  # Rank 0 has just seen this file.

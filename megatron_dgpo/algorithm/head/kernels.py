@@ -32,7 +32,7 @@ def sweep_kernel(
     targets, maxima, sums, state_stride, first_row, count, scale, floor,
     WITH_REFERENCE: tl.constexpr, KL_SUMS: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
-    """Runs one program per token. It reads the row for the maxima, then again (from the GPU's cache) for the sums."""
+    """Adds a tile to the running maxima and sums. Each program reads one token's row twice: for maxima, then sums."""
     token, lanes = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK).to(tl.int64)
     policy, reference = policy + token * policy_down, reference + token * reference_down
     maxima, sums = maxima + token, sums + token

@@ -28,7 +28,7 @@ from megatron_dgpo.algorithm.head.tiles import KEPT_BYTES, cut, device_kind, sum
 
 
 class OnePass(torch.autograd.Function):
-    """The weight must be frozen, or have a `GradientSink`. The forward pass already adds its gradient there."""
+    """Computes statistics and gradients in the forward pass. The weight must be frozen or have a `GradientSink`."""
 
     @staticmethod
     def forward(

@@ -67,7 +67,7 @@ def _merged(sweep: Sweep, shard: Shard) -> Results:
 
 
 def project(models: Sequence[Projection], options: Options, shard: Shard, keeps: bool) -> tuple[Results, Kept]:
-    """Computes token statistics from the logits, tile by tile. With `keeps`, it also returns some of the tiles."""
+    """Computes the logits tile by tile, and returns token statistics. With `keeps`, it also returns tiles to reuse."""
     hidden = models[0][0]
     device, kept = device_kind(hidden.device), {}
     sweep = Sweep(
@@ -162,7 +162,7 @@ def summed_over_shards(hidden_grad: Tensor | None, shard: Shard) -> Tensor | Non
 
 
 def as_outputs(ctx: Any, results: Results, differentiated: frozenset[str]) -> tuple[Tensor, ...]:
-    """Returns the results for autograd. The backward pass gets None for an unused statistic, and so skips it."""
+    """Returns the results as autograd outputs, of which only those in `differentiated` can get a gradient."""
     ctx.set_materialize_grads(False)
     ctx.mark_non_differentiable(*(one for name, one in results._asdict().items() if name not in differentiated))
     return tuple(results)
@@ -173,7 +173,7 @@ def by_name(upstream: Sequence[Tensor | None]) -> dict[str, Tensor]:
 
 
 class FromHidden(torch.autograd.Function):
-    """Projects hidden states. It keeps a bounded number of tiles, and the backward pass recomputes the others."""
+    """Computes token statistics from hidden states. The backward pass recomputes the logits that were not kept."""
 
     @staticmethod
     def forward(

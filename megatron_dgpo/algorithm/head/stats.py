@@ -24,7 +24,7 @@ from megatron_dgpo.algorithm.head.sweep import Results
 
 @dataclass(frozen=True)
 class TokenStats:
-    """Each field is [tokens], fp32 (float64 for float64 inputs), and the same on every rank of the TP group."""
+    """Holds token statistics. Each is [tokens], fp32 (float64 for float64 inputs), and the same on every TP rank."""
 
     logprob: Tensor
     """This is log p(target). By default it is the only field that carries a gradient."""
@@ -36,7 +36,7 @@ class TokenStats:
 
 @dataclass(frozen=True)
 class KlStats(TokenStats):
-    """Adds the KL divergences, which are NaN unless one of them was asked for."""
+    """Adds the KL divergences. `forward_kl` is NaN unless it was asked for, and `reverse_kl` unless either was."""
 
     reverse_kl: Tensor
     """This is KL(p || q), where p is the policy and q the reference."""

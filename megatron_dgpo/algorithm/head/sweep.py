@@ -30,7 +30,7 @@ _AA, _AAZ, _TARGET, _BB, _AB, _REF_TARGET, _AAY, _BBD = range(8)
 
 
 class Results(NamedTuple):
-    """Each field is [tokens]. It is NaN if it needs a reference or a KL sum that the sweep did not have."""
+    """Holds a sweep's statistics, each [tokens]. A field is NaN if the sweep lacked the reference or its KL sum."""
 
     logprob: Tensor
     entropy: Tensor
@@ -48,7 +48,7 @@ class Sweep:
     def __init__(
         self, targets: Tensor, dtype: torch.dtype, temperature: float, *, with_reference: bool, kl_sums: int = 0
     ) -> None:
-        """`targets` [tokens] are counted from this shard's first row; those of other shards fall outside it.
+        """Starts an empty sweep. `targets` [tokens] are token ids minus this shard's first row, and may lie outside.
 
         With `kl_sums` at 1 the sweep also computes KL(p||q), and at 2 it computes both directions.
         """

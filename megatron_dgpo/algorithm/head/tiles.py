@@ -21,7 +21,7 @@ def device_kind(device: torch.device) -> str:
 
 
 def triton_kernels(tile: Tensor) -> ModuleType | None:
-    """Returns the Triton kernels on CUDA or in Triton's interpreter. It returns None elsewhere or if DGPO_TRITON=0."""
+    """Returns the Triton kernels on CUDA or in Triton's interpreter, but None for float64 or if DGPO_TRITON=0."""
     wanted = tile.is_cuda or os.environ.get("TRITON_INTERPRET") == "1"
     return _load_kernels() if wanted and tile.dtype != torch.float64 and os.environ.get("DGPO_TRITON") != "0" else None
 
@@ -58,7 +58,7 @@ def cpu_multiplies_bfloat16() -> bool:
 
 
 def operand_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
-    """Returns the dtype in which `device` multiplies `dtype` fastest. Upcasting is exact, and beats emulated bf16."""
+    """Returns the dtype for a matmul's inputs: `dtype`, or at least fp32 on a CPU that would have to emulate it."""
     native = device.type != "cpu" or (dtype == torch.bfloat16 and cpu_multiplies_bfloat16())
     return dtype if native else torch.promote_types(dtype, torch.float32)
 

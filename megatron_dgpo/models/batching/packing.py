@@ -2,7 +2,7 @@
 
 Invariants: every sequence lands in exactly one micro-batch of one rank; no micro-batch exceeds the token budget; no
 rank's load exceeds the mean by much more than one sequence's cost; the same input gives the same plan on every rank.
-Ranks may get different numbers of micro-batches, unless they share experts: they meet only at the gradient reduction.
+Ranks that share no experts communicate only to reduce gradients, so they may get different numbers of micro-batches.
 """
 
 import heapq
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 
 class Bundle(NamedTuple):
-    """These sequences go into the same micro-batch. If there are several, they share one copy of their prompt."""
+    """Lists sequences that go into the same micro-batch. If there are several, they share one copy of their prompt."""
 
     indices: list[int]
     tokens: int
@@ -19,7 +19,7 @@ class Bundle(NamedTuple):
 
 
 def share_out(costs: Sequence[float], ranks: int) -> list[list[int]]:
-    """Returns each rank's indices. The costliest sequence goes first, and each goes to the least loaded rank."""
+    """Assigns each sequence, costliest first, to the least loaded rank. Returns each rank's sequence indices."""
     shares: list[list[int]] = [[] for _ in range(ranks)]
     loads = [(0.0, rank) for rank in range(ranks)]
     for index in sorted(range(len(costs)), key=lambda i: -costs[i]):

@@ -27,7 +27,7 @@ class Sizing(NamedTuple):
         return min(self.layers, self.kept * self.budget // tokens)
 
     def target(self, total: int) -> int:
-        """Returns a micro-batch size that is small enough for a short pipeline bubble and to avoid recomputation."""
+        """Returns the preferred tokens per micro-batch, chosen to limit the pipeline bubble and recomputation."""
         bubble = (self.pipeline - 1) / self.chunks
         sizes = [total / (_BATCHES_PER_BUBBLE * bubble)] if bubble else []
         if self.kept:
@@ -40,9 +40,9 @@ class Sizing(NamedTuple):
         return sum(costs) + (self.pipeline - 1) / self.chunks * max(costs, default=0)
 
     def plan(self, lengths: Sequence[int], costs: Sequence[float], least: int = 0) -> list[list[int]]:
-        """Returns the indices of one or more micro-batches, which may be empty. A sequence over the target goes alone.
+        """Returns the sequence indices of each micro-batch. A sequence longer than `target` is packed alone.
 
-        With `least`, there are at least that many, and every rank orders its own by cost in the same way.
+        A micro-batch may be empty. With `least`, there are at least that many, ordered by rising and then falling cost.
         """
         target = self.target(sum(lengths))
         alone = [[index] for index, length in enumerate(lengths) if target < length <= self.budget]

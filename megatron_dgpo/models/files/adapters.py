@@ -1,4 +1,4 @@
-"""Refuses a model that comes with a PEFT adapter, because its weights alone would be another model."""
+"""Refuses a model that comes with an unmerged PEFT adapter, because loading it would silently ignore the adapter."""
 
 import re
 from pathlib import Path

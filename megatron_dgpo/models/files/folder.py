@@ -104,7 +104,7 @@ def open_model(source: str, parallel: ParallelConfig | None = None, settings: Mo
 
 
 def _with_its_base(checkpoint: Path, adapter: Adapter, settings: ModelConfig | None) -> MergedFiles:
-    """Finds a LoRA checkpoint's base model. It tries the recorded place, that run's model.path, and then this run's."""
+    """Returns the base model with the adapter merged in. It tries the recorded path, then old and new model.path."""
     trained = read_manifest(checkpoint).state["config"]["model"]
     sources, faults = [adapter.base, trained["path"]], []
     if settings:
@@ -130,7 +130,7 @@ def read_architecture(source: str, settings: ModelConfig | None = None) -> tuple
 
 
 def reference_shape(config: Config, policy: ModelShape) -> ModelShape:
-    """Returns the reference's shape, or the policy's own without an adapter if the run has no other reference."""
+    """Returns the shape of model.reference_path if the run uses that model, or else the policy's without LoRA."""
     path = config.model.reference_path if config.algorithm.spec.needs_reference else None
     return read_architecture(path, config.model)[1] if path else policy.base
 
@@ -170,7 +170,7 @@ def tokenizer_folder(source: str) -> Path:
 
 
 def newest_policy(source: str, note: Callable[[str], None]) -> str:
-    """Resolves a run's folder to its newest checkpoint, or else to its export. Other sources are unchanged."""
+    """Returns the path of a run's newest checkpoint, or else of its export. Any other source is returned as it is."""
     folder = Path(source).expanduser()
     if not (folder / "resolved_config.yaml").exists():
         return source

@@ -70,7 +70,7 @@ def read_index(folder: Path, checksum: int | None = None) -> dict[str, StoredTen
 
 
 def _tensors(index: Any) -> dict[str, StoredTensor]:
-    """Keeps only the names of the files, so that an index cannot point outside its folder."""
+    """Converts the unpickled index to `StoredTensor`s. Paths are cut to file names, so none can leave the folder."""
     places = {(name.fqn, name.offset): place for name, place in index.storage_data.items()}
     files = {path: Path(path).name for path in {place.relative_path for place in places.values()}}
     tensors = {}

@@ -20,10 +20,10 @@ _NON_POLICY_PREFIXES = ("optimizer.", "critic.", "reference.")
 
 
 class MegatronFiles:
-    """Checks the index and the shards' sizes when it is created, and each block when it is read."""
+    """Reads tensors from a Megatron checkpoint, and verifies each block when it is read."""
 
     def __init__(self, folder: Path, shape: ModelShape) -> None:
-        """If `shape` has LoRA, the checkpoint must hold only the adapter."""
+        """Checks the file sizes, and that the index matches `shape`. With LoRA, only the adapter may be stored."""
         self.folder, manifest = folder, read_manifest(folder)
         if manifest.step and manifest.checksums:
             manifest.check_quickly()

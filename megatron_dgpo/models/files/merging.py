@@ -27,7 +27,7 @@ def round_stochastically(exact: Tensor, noise: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class LazyTensors(Mapping[str, Tensor]):
-    """Reads each tensor when it is asked for, so that a job holds none of them when it is sent to the ranks."""
+    """Maps names to tensors that are read on each access, so that sending a job to the ranks copies no weights."""
 
     names: Collection[str]
     read: Callable[[str], Any]

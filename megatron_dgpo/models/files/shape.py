@@ -75,7 +75,7 @@ class ModelShape:
         return self.vocab_size
 
     def padded_vocab_size(self, tensor: int) -> int:
-        """Pads the vocabulary so that each tensor-parallel rank gets the same number of rows, a multiple of 8."""
+        """Returns the vocabulary size, rounded up so that each of `tensor` ranks gets the same multiple of 8 rows."""
         multiple = 8 * tensor
         return -(-self.vocab_size // multiple) * multiple
 
@@ -91,7 +91,7 @@ class ModelShape:
         return 2 * (self.layers * layer + projected * self.head_rows * self.width)
 
     def training_flops(self, tokens: int, projected: int) -> int:
-        """Counts the forward and the backward pass. With LoRA, the frozen weights' gradients are not computed."""
+        """Counts the FLOPs of a forward and backward pass. With LoRA, it omits the frozen weights' gradients."""
         flops = 3 * self.forward_flops(tokens, projected)
         if self.lora:
             flops -= 2 * (self.layers * tokens * self.layer_products + projected * self.head_rows * self.width)

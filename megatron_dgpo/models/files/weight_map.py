@@ -45,7 +45,7 @@ class Entry:
 
     @property
     def key(self) -> str:
-        """Returns its name in Megatron's checkpoints, which use Transformer Engine's names."""
+        """Returns this parameter's name in Megatron's checkpoints, which use Transformer Engine's names."""
         name = "embedding.word_embeddings.weight" if self.copy else self.names[-1]
         if self.expert is not None:
             name = name.replace("experts.", "experts.experts.").format("")
@@ -58,7 +58,7 @@ class Entry:
         return (sum(shape[0] for shape in shapes), *shapes[0][1:])
 
     def runs(self) -> Iterator[tuple[str, range, int]]:
-        """Yields the unsharded parameter's runs of rows in order, as (source, its rows, the first fused row)."""
+        """Yields the unsharded parameter's row ranges, as (Hugging Face name, rows there, first row in Megatron)."""
         groups, start = self.groups or 1, 0
         for group in range(groups):
             for name, shape in self.sources.items():

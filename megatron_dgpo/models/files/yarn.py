@@ -72,7 +72,7 @@ def rope_settings(config: Mapping[str, Any]) -> dict[str, Any]:
 def with_one_rope_block(config: dict[str, Any]) -> dict[str, Any]:
     """If a config has both rope_scaling and rope_parameters, drops the second and moves its theta to the top level.
 
-    transformers, and vLLM through it, would drop the block too, but take a theta of 10,000.
+    Otherwise transformers and vLLM would ignore rope_parameters, and use the default theta of 10,000.
     """
     if not (config.get("rope_scaling") and config.get("rope_parameters")):
         return config
@@ -125,7 +125,7 @@ def read_yarn(rope: Mapping[str, Any], positions: int) -> Yarn:
 
 
 def with_yarn(config: Mapping[str, Any], wanted: YarnConfig, positions: int) -> dict[str, Any]:
-    """Applies `model.yarn` to a config.json, under the key that it already uses. `positions` is its own limit."""
+    """Returns a copy of the config with `model.yarn` applied. `positions` is the model's context length before that."""
     rope = rope_settings(config)
     if rope_kind(rope) not in ("default", "yarn"):
         raise DgpoError(f"model.yarn cannot be combined with its {rope_kind(rope)} rope scaling; unset model.yarn")

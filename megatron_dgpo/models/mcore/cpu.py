@@ -41,7 +41,7 @@ class _DeviceType(type):
 
 
 class _Stream:
-    """CPU work is finished when its call returns, so there is nothing to wait for."""
+    """Replaces a CUDA stream with one that does nothing, because CPU work is finished when its call returns."""
 
     def __init__(self, *_: Any, **__: Any) -> None: ...
 
@@ -81,7 +81,7 @@ def _cuda_type_name(original: Callable[..., Any], *args: Any, **options: Any) ->
 
 
 def _matmul(left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
-    """Sums in fp32 and rounds once, as a bf16 matmul does, but is much faster on CPUs that only emulate bf16."""
+    """Multiplies matrices. If the CPU only emulates bf16, it multiplies in fp32, which is faster, and rounds once."""
     return torch.matmul(operand(left), operand(right)).to(left.dtype)
 
 

@@ -22,5 +22,5 @@ class Critic(TrainableModel):
         self.accumulate(batches, lambda batch, hidden: loss(batch, self._values(batch, hidden)))
 
     def _values(self, batch: MicroBatch, hidden: Tensor) -> Tensor:
-        """Returns fp32 values, [response]. Each tensor-parallel rank computes all, so no gradient is all-reduced."""
+        """Returns the critic's values, [response] in fp32. Each tensor-parallel rank computes all of them itself."""
         return whole_responses([self.model.value_head(response_states(hidden, batch, self.pg))], batch, self.pg)[0]

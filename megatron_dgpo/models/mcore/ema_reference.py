@@ -41,7 +41,7 @@ class EmaReference:
 
     @torch.no_grad()
     def adopt_loaded_state(self, updates: int) -> None:
-        """Copies the fp32 shards into the reference. Only one rank contributes each element, so the sum is exact."""
+        """Rebuilds the reference's weights from all ranks' fp32 shards, by an all-reduce of zero-padded copies."""
         for parameter, theirs in self.pairs:
             theirs.zero_()
             if parameter in self.exact:

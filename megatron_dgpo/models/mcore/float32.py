@@ -18,7 +18,7 @@ _MEMORY_MARGIN = 1.5  # The activations need some memory beside the weights.
 
 
 def has_room_for_float32(policy: Policy) -> bool:
-    """Returns whether an fp32 copy of the model fits. With LoRA, it cannot use the memory of the gradient buffers."""
+    """Returns whether an fp32 copy fits on the GPU. Without LoRA it assumes so: the gradient buffers make room."""
     device = policy.pg.device
     if not policy.shape.lora or device.type != "cuda":
         return True

@@ -27,7 +27,7 @@ from megatron_dgpo.models.mcore.router import Router
 
 @contextmanager
 def _without_the_apex_check() -> Iterator[None]:
-    """Megatron's output layer refuses fused gradient accumulation unless Apex is installed.
+    """Turns off the check by which Megatron's output layer refuses fused gradient accumulation without Apex.
 
     That layer never runs here, and Transformer Engine's layers accumulate with kernels of their own.
     """
@@ -135,7 +135,7 @@ def build_model(
 
 
 def uses_transformer_engine(settings: ModelConfig, device: torch.device) -> bool:
-    """`auto` picks Transformer Engine only if it has a fused attention kernel. Its fallback needs quadratic memory."""
+    """Returns whether to use Transformer Engine. `auto` needs its fused attention, to avoid quadratic memory."""
     if settings.layer_spec == "auto":
         usable = HAVE_TE and device.type == "cuda" and settings.dtype == "bfloat16"
         return usable and (torch.cuda.get_device_capability(device) >= (9, 0) or find_spec("flash_attn") is not None)

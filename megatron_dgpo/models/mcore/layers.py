@@ -120,7 +120,7 @@ def _with_shared_prompts(fused: Any) -> type:
 
 
 def _attend(query: Tensor, key: Tensor, value: Tensor, scale: float) -> Tensor:
-    """Attends over tensors of [1, heads, tokens, size]. The queries have the positions of the last keys."""
+    """Computes causal attention on [1, heads, tokens, size]. The last query is aligned with the last key."""
     queries, keys = query.shape[2], key.shape[2]
     attention = partial(F.scaled_dot_product_attention, scale=scale, enable_gqa=query.shape[1] > key.shape[1])
     if queries == keys:

@@ -99,7 +99,7 @@ class LoraLayer(nn.Module):
         return tp.copy_to_tensor_model_parallel_region(lora_a_output, group=group)
 
     def _fused_b(self) -> Tensor:
-        """Returns [outputs, targets x rank], in the layer's order of rows, so that one product serves all targets."""
+        """Joins the targets' B matrices into one, [outputs, targets x rank], whose rows are in the layer's order."""
         rank, count, blocks = self.lora.rank, len(self.targets), []
         for name, rows in self.rows.items():
             if name in self.targets:

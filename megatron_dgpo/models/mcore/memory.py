@@ -46,7 +46,7 @@ def restore(offloaded: Offloaded) -> None:
 
 
 def separate_segments(device: torch.device) -> AbstractContextManager[None]:
-    """Keeps the allocations made inside it out of training's memory segments. Synchronise before leaving it.
+    """Returns a context that allocates on a separate CUDA stream, in its own segments. Synchronise before leaving it.
 
     A segment belongs to the stream that allocated it, so its unused end is never given to another stream's tensor.
     """

@@ -29,7 +29,7 @@ class Models:
     def __init__(
         self, policy: Policy, reference: Reference | None, others: dict[str, TrainableModel], ema: EmaReference | None
     ) -> None:
-        """`others` are the models that the objective trains beside the policy, by name."""
+        """Groups the models. `others` maps names to the models that are trained beside the policy, such as a critic."""
         self.policy, self.reference, self.others, self.ema_reference = policy, reference, others, ema
         self.trained = [policy, *others.values()]
         self.saved: list[TrainableModel | EmaReference] = [*self.trained, ema] if ema else [*self.trained]
@@ -50,7 +50,7 @@ class Models:
 
     @contextmanager
     def offloaded(self) -> Iterator[None]:
-        """Moves everything but the policy's weights to host memory, and frees the gradient buffers."""
+        """Until the block ends, frees the gradient buffers and keeps all but the policy's weights in host memory."""
         tensors = [tensor for model in self.trained for tensor in model.optimizer_tensors()]
         if self.reference:
             tensors += self.reference.own_tensors()

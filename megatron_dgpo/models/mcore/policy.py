@@ -23,7 +23,7 @@ from megatron_dgpo.samples import WeightedSample
 
 
 class HeadGradients(NamedTuple):
-    """Tells the head what a loss needs from it."""
+    """Says which token statistics a loss differentiates, and their coefficients if the loss is linear in them."""
 
     names: frozenset[str] = frozenset()
     """These statistics get a gradient, beside `logprob`."""
@@ -50,7 +50,7 @@ class Policy(TrainableModel):
             router.records, router.replays = True, config.train.router_replay
 
     def _head_weight(self) -> Any:
-        """Waits for the weight's all-gather. Megatron would wait when the output layer runs, but it never runs here."""
+        """Returns the head's weight once its all-gather is done. Megatron's output layer would wait, but never runs."""
         weight = self.model.head_weight
         if self.overlap and weight.requires_grad:
             self.ddp[-1].param_to_bucket_group[weight].finish_param_sync()

@@ -47,7 +47,7 @@ class Reference:
                 ours.copy_(reference_adapter.get(theirs, theirs).detach())
 
     def own_tensors(self) -> list[Tensor]:
-        """Returns the tensors that it does not share with the policy, in the order of the policy's trained ones."""
+        """Returns the reference's weights that the policy does not share, ordered like the policy's trained ones."""
         return list(self.model.parameters())
 
     def forward(self, batches: Sequence[MicroBatch]) -> None:
@@ -66,7 +66,7 @@ class Reference:
 
 
 class SharedReference(Reference):
-    """Runs a LoRA policy's own model with the adapter off. A moving reference uses its own adapter instead."""
+    """Uses a LoRA policy's model as the reference, with the adapter off. A moving reference has a second adapter."""
 
     def __init__(self, policy: TrainableModel, moves: bool) -> None:
         self.model, self.pg = policy.model, policy.pg

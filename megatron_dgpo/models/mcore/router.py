@@ -69,7 +69,7 @@ class Router(nn.Module):
         return np.split(values, self.pg.sequence_parts)[self.pg.tensor.rank()]
 
     def load(self, batch: MicroBatch) -> Tensor:
-        """Counts this rank's tokens that went to each expert, as [experts]. A shared prompt counts per sample."""
+        """Counts this rank's tokens for each expert, as [experts]. A shared prompt counts once for each response."""
         repeats = self._local(batch.repeats)
         real = torch.from_numpy(np.arange(len(repeats)).repeat(repeats)).to(self.pg.device)
         return batch.routes[self.layer][real].flatten().bincount(minlength=self.experts.count)

@@ -91,7 +91,7 @@ class TrainableModel:
                     dither(data, box.corner, box.whole, f"{seed} {self.prefix}{box.key}")
 
     def owned_state(self, parameter: Tensor) -> tuple[int, dict[str, Tensor]] | None:
-        """Returns the start of this rank's flat range of `parameter`, and that range's fp32 weights and moments."""
+        """Returns this rank's optimizer shard of `parameter`: its flat offset, and its fp32 weights and moments."""
         for sharded, adam in zip(self.optimizers, self.adams, strict=True):
             if parameter in sharded.model_param_group_index_map:
                 group, order = sharded.model_param_group_index_map[parameter]
