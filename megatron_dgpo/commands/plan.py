@@ -13,7 +13,7 @@ from megatron_dgpo.training.planning.devices import DEVICES, H20
 
 
 class _DeviceMemory:
-    """The default of --gpu-memory stands for the memory of --device. It prints as that of the default device."""
+    """Marks that --gpu-memory was not given, so the memory of --device applies. As text, it shows an H20's memory."""
 
     def __str__(self) -> str:
         return str(H20.memory_gb)

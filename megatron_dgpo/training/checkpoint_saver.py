@@ -37,7 +37,7 @@ class Saver:
         self.saved = job.checkpoint.step if job.checkpoint and not is_branch_point(job.config, job.checkpoint) else 0
 
     def restore(self) -> None:
-        """Loads the checkpoint, if there is one. The output folder changes only after that has succeeded."""
+        """Loads the checkpoint, if there is one. Only after that does it clean the output folder and start the logs."""
         check_shared(self.job.config.output_dir, self.world, self.run_log.log)
         if checkpoint := self.job.checkpoint:
             self.reference = self.reference or checkpoint.state["reference"]  # a later job may need the hash
@@ -62,7 +62,7 @@ class Saver:
         self.world.barrier()
 
     def save(self, progress: dict[str, Any]) -> None:
-        """Starts a checkpoint, and returns once the tensors are in host memory. `progress` is the loop's own state."""
+        """Copies the tensors to host memory and starts a background write. `progress` is the training loop's state."""
         self.wait()
         if self.saved == self.models.version:
             return
@@ -81,7 +81,7 @@ class Saver:
                 self.writing.result()
 
     def _on_disk(self, name: str) -> AbstractContextManager[None]:
-        """Opens a heartbeat phase that may last until the job's timeout, since one fsync or deletion can take minutes.
+        """Returns a context in which the hang detector waits longer, since one fsync or deletion can take minutes.
 
         The writing thread sends no heartbeat of its own, because that would hide a hang in the training thread.
         """

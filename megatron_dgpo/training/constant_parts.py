@@ -12,14 +12,14 @@ _STEPS, _MOST_NAMED = 3, 12
 
 class ConstantParts:
     def __init__(self, config: Config, notes: Sequence[str], log: Callable[[str], None]) -> None:
-        """`notes` are the job's start-up messages. One of them says if the prompts open a thinking block."""
+        """Reads from `notes`, the job's start-up messages, whether the prompts already open a thinking block."""
         self.config, self.log = config, log
         self.opened_thinking = OPENED_THINKING in notes
         self.steps = 0
         self.values: dict[str, Counter[float]] = defaultdict(Counter)
 
     def check(self, step: int, groups: Sequence[Group]) -> None:
-        """Warns once: after the first few steps since the start or the resume, or at the end of a shorter run."""
+        """Records the reward parts of the first steps after a start or resume, then warns once if any never varied."""
         self.steps += 1
         if self.steps > _STEPS:
             return

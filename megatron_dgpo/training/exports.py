@@ -46,7 +46,7 @@ class Exports:
             self._write(self.folder / "exports" / f"step-{step:06}", f"the policy of step {step}")
 
     def after_evaluation(self, step: int, scores: Mapping[str, float], held_out: HeldOut) -> None:
-        """Exports the policy if it is the best so far. The score goes into the same folder, so they always match."""
+        """Exports the policy with its score if it is the best so far, and deletes earlier bests that are not needed."""
         if (key := self.settings.keep_best) is None:
             return
         record: dict[str, Any] | None = None
@@ -75,7 +75,7 @@ class Exports:
         return True
 
     def _basis(self, held_out: HeldOut) -> str:
-        """Returns a hash of the starting model and the problems. Scores are comparable only if it is the same."""
+        """Hashes the starting model and the evaluation prompts. Scores are comparable only if their hashes match."""
         digest = hashlib.sha256(self.models.origin.encode())
         chosen = str(self.settings.keep_best).split("/")[1]
         for name, prompts in held_out.task.benchmarks.items():

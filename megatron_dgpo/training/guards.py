@@ -41,7 +41,7 @@ class Guards:
             )
 
     def check_gradient(self, step: int, grad_norm: float, model: str = "policy") -> None:
-        """Counts each model's skipped updates separately, since each has its own optimizer."""
+        """Warns if a gradient is not finite, and raises after train.max_skipped_updates such updates in a row."""
         skipped = 0 if math.isfinite(grad_norm) else self.skipped_in_a_row[model] + 1
         self.skipped_in_a_row[model] = skipped
         whose = "the" if model == "policy" else f"the {model}'s"

@@ -14,7 +14,7 @@ class PartialCredit:
         self.values: set[float] = set()
 
     def check(self, step: int, groups: Sequence[Group]) -> None:
-        """Warns once, when two different results have both counted as correct."""
+        """Warns once if the reward function has returned two different positive values, which both count as correct."""
         if self.is_done:
             return
         scores = (sample.score for group in groups for sample in group if not sample.truncated)

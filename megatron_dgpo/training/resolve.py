@@ -35,7 +35,7 @@ def resolve_layout(parallel: ParallelConfig, place: Placement | None) -> Layout:
 
 
 def resolve_reference(config: Config, policy: ModelFolder, note: Callable[[str], None]) -> str | None:
-    """Returns model.reference_path, or else the reference that a branch inherits from the run that it starts from."""
+    """Returns model.reference_path. If that is unset, a run with checkpoint.start_from inherits the old reference."""
     is_open = config.algorithm.spec.needs_reference and not config.model.reference_path and not config.lora.is_on
     if is_open and config.checkpoint.start_from:
         return first_reference(config, policy.identity, note)

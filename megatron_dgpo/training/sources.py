@@ -1,4 +1,4 @@
-"""Opens the sources of a job's responses, for its training steps and for its evaluations."""
+"""Opens what supplies a job's responses (a rollout engine, a replay file or SFT data), and sets up its evaluation."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager

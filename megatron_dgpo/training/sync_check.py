@@ -32,7 +32,7 @@ class WeightSyncCheck:
         raise weight_sync_failed(self.models.version + 1, gap, f"rollout/probe_gap, on {replica}", self.config)
 
     def _gaps(self, tokens: int) -> list[tuple[float, str]]:
-        """Returns each replica's mean distance from the trainer's log-probabilities, with its name."""
+        """Samples from each replica, and returns (mean absolute log-probability gap to the trainer, replica name)."""
         config, policy = self.config, self.models.policy
         requests = []
         for number, prompt in enumerate(islice(cycle(self.task.train), _PROMPTS)):

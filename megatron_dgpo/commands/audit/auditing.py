@@ -96,7 +96,7 @@ def _sample(audit: Audit, models: Models, sampler: Sampler | None, world: World,
 
 
 def _measure(audit: Audit, models: Models, sampler: Sampler | None, world: World) -> dict[str, Any]:
-    """Returns the content of audit.json on rank 0."""
+    """Runs the models on the samples and computes the audit's results. Rank 0 returns the content of audit.json."""
     target, config = audit.target, audit.job.config
     rows = [sampler.records.groups[prompt] for prompt in range(sampler.count)] if sampler else []
     # The saved rewards hold the length penalty already.

@@ -37,7 +37,10 @@ class Budget:
 
     @property
     def prompt_cost(self) -> float:
-        """Estimates one prompt's tokens. A position needs two cuts, and a continuation is about half a response."""
+        """Estimates how many tokens are generated for one prompt: its group of responses, and the continuations.
+
+        Each audited token needs continuations from two prefixes, and a continuation is about half a response long.
+        """
         return self.length * (self.group_size + CONTINUATIONS * min(self.positions, (self.length + 1) / 2))
 
     @property
@@ -45,7 +48,7 @@ class Budget:
         return min(limit for limit in (self.tokens, self.prompts and self.prompts * self.prompt_cost) if limit)
 
     def affordable(self, records: Records, count: int) -> int:
-        """Returns how many of the first `count` prompts can be finished. Their groups must be sampled already."""
+        """Returns how many of the first `count` prompts fit in the token budget. Their groups must already exist."""
         spent = 0
         for prompt in range(count):
             spent += records.tokens(prompt)

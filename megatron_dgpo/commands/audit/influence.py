@@ -36,9 +36,10 @@ class Branches(NamedTuple):
 
 
 def choose_spans(logprobs: NDArray[np.float32], count: int, chance: float, rng: np.random.Generator) -> list[Span]:
-    """Chooses about `count` of the uncertain tokens, or all if there are fewer, and keeps them with `chance`.
+    """Picks about `count` uncertain tokens at random (all, if there are fewer), and returns the span of each.
 
     A token moves V by at most (1 - p) times the reward's range, so it is chosen in proportion to 1 - p.
+    With probability 1 - `chance`, the whole response is skipped and the result is empty.
     """
     doubt = -np.expm1(logprobs.astype(np.float64))
     starts = np.flatnonzero(doubt > _CERTAIN)
@@ -74,7 +75,7 @@ class Continuations:
         self.cut, self.reach, self.rewards, self.half = np.array(rows, float).reshape(-1, 4).T
 
     def influence(self, span: Span) -> float:
-        """Returns an unbiased estimate of the span's influence, divided by its chance. It can be negative."""
+        """Returns an unbiased influence estimate, divided by the span's sampling probability. It can be negative."""
         return self._step(span, self.half == 0) * self._step(span, self.half == 1) / span.chance
 
     def curve(self) -> list[tuple[int, float]]:

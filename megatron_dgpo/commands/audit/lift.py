@@ -1,4 +1,7 @@
-"""Estimates a credit rule's lift, sum(w I) / sum(I), with a 95% interval. Each prompt is one observation."""
+"""Estimates a credit rule's lift, sum(w I) / sum(I), where w is a token's credit weight and I is its influence.
+
+The estimate has a 95% confidence interval, in which each prompt is one observation.
+"""
 
 from typing import NamedTuple
 
@@ -19,10 +22,10 @@ class Estimate(NamedTuple):
 
 
 def ratio(credited: Totals, influence: Totals, least: float, most: float) -> Estimate:
-    """Returns sum(credited) / sum(influence), which is known to lie between `least` and `most`.
+    """Returns sum(credited) / sum(influence) and its 95% confidence interval, all clipped to [`least`, `most`].
 
-    The interval is Fieller's. It holds every ratio r for which a t test accepts that credited - r * influence has a
-    mean of 0, so it becomes the whole range if the influence itself cannot be told from 0.
+    This is Fieller's interval. It holds every ratio r for which a t test accepts that credited - r * influence has a
+    mean of 0, so it becomes the whole range if the mean influence is not significantly different from 0.
     """
     if influence.sum() <= 0:
         return Estimate(None, least, most)

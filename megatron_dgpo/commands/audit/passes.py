@@ -21,7 +21,7 @@ _ROUNDING_RESPONSES = 32
 
 
 def token_statistics(models: Models, samples: Sequence[Sample], size: int, world: World) -> list[HeadStats]:
-    """Returns each sample's statistics on rank 0's host. It takes `size` samples at a time, as an update would."""
+    """Runs the reference and the policy on `size` samples at a time. Rank 0 returns per-token statistics on the CPU."""
     assert models.reference
     numbers, found = {sample: number for number, sample in enumerate(samples)}, {}
 
@@ -41,7 +41,10 @@ def token_statistics(models: Models, samples: Sequence[Sample], size: int, world
 def rounding_share(
     models: Models, settings: ModelConfig, samples: Sequence[Sample], stats: Sequence[HeadStats], world: World
 ) -> float | None:
-    """Returns on rank 0 the share of the Hellinger distance that is gone when the same weights compute in fp32."""
+    """Estimates which share of the Hellinger distance is rounding error, by recomputing the first samples in fp32.
+
+    Rank 0 returns the share. The result is None if the models already use fp32, or if fp32 does not fit in memory.
+    """
     if settings.dtype == "float32" or not all(world.gather(has_room_for_float32(models.policy))):
         return None
     exact = float32_stats(models, settings, samples[:_ROUNDING_RESPONSES])
@@ -54,7 +57,7 @@ def rounding_share(
 def gradient_cosine(models: Models, objective: Objective, credit: CreditRule, groups: Sequence[Group]) -> float | None:
     """Returns the cosine between the run's policy gradient and GRPO's, both without any KL penalty.
 
-    It needs only the norms of the two and of their difference, so no second gradient buffer exists.
+    Three backward passes give the norms of both gradients and of their difference, so one gradient buffer is enough.
     """
     policy, reference = models.policy, models.reference
     assert reference

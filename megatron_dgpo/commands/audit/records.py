@@ -84,7 +84,7 @@ class Records:
         return [cut for cut in self.groups[prompt].cuts if cut not in self.branches[prompt]]
 
     def tokens(self, prompt: int) -> int:
-        """Counts all of a prompt's tokens. A missing continuation counts as the response's own tokens from its cut."""
+        """Counts the tokens generated for a prompt, and adds an estimate for the continuations not yet sampled."""
         group = self.groups[prompt]
         expected = sum(CONTINUATIONS * (len(group.responses[0]) - cut) for cut in self.missing_cuts(prompt))
         return group.tokens + expected + sum(row.tokens for row in self.branches[prompt].values())

@@ -28,7 +28,7 @@ class Rule(NamedTuple):
 
 
 def rules_to_audit(config: Config, own: CreditRule, users: Sequence[str]) -> dict[str, Rule]:
-    """Returns the rules by name. `own` is the run's rule at the audited step, and `users` are more, as FILE.py:NAME."""
+    """Returns the rules to compare, by name. `own` is the run's rule; `users` lists custom rules as FILE.py:NAME."""
     generator = torch.Generator().manual_seed(config.seed)
 
     def rule(description: str, credit: CreditRule) -> Rule:

@@ -29,7 +29,7 @@ _SETTLED_CHANCE = 0.25
 
 
 class Work(NamedTuple):
-    """Asks for one prompt's group, or else for the continuations from a cut."""
+    """Names what to generate for a prompt: its group if `cut` is None, or else the continuations from that cut."""
 
     prompt: int
     cut: int | None = None
@@ -52,7 +52,7 @@ class Sampler:
         return self.task.train[order.problem(number)]
 
     def rounds(self) -> Iterator[list[Work]]:
-        """Yields the work to generate next, which may be none. It must be done before the next is asked for."""
+        """Yields lists of work, which may be empty. The caller must finish each list before it asks for the next."""
         records = self.records
         while True:
             yield [Work(prompt) for prompt in range(self.count) if prompt not in records.groups]

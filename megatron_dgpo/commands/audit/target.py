@@ -62,7 +62,10 @@ def find_target(path: Path, step: int | None, overrides: Sequence[str]) -> Targe
 
 
 def _for_this_launch(settings: dict[str, Any], overrides: Sequence[str]) -> list[str]:
-    """Returns overrides that fit the run to this launch. Its servers are gone, so vLLM runs inside the ranks."""
+    """Returns overrides that adapt the run's settings to the audit's ranks, and replace its old vLLM servers.
+
+    Those servers have stopped, so vLLM is colocated with the ranks, unless the user overrides rollout.server.
+    """
     changes = ["parallel.data=null"] if launcher_placement() else []
     had_servers = settings.get("rollout", {}).get("server", {}).get("urls")
     if had_servers and not any(one.startswith("rollout.server") for one in overrides):
@@ -72,7 +75,7 @@ def _for_this_launch(settings: dict[str, Any], overrides: Sequence[str]) -> list
 
 
 def _saved_policies(run: Path, last_step: int) -> list[tuple[int, Path]]:
-    """Returns each policy with its step. The checkpoints come first, because only they hold a moving reference."""
+    """Lists (step, folder) for each saved policy. Checkpoints come first, as exports lack an updated reference."""
     saved = [*steps_in(run / "checkpoints", "step-").items(), *steps_in(run / "exports", "step-").items()]
     if record := BestPolicy(run).record():
         saved.append((record["step"], run / "best"))

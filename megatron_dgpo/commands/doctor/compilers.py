@@ -21,7 +21,10 @@ _BUILD_TRITON = "from triton.backends.nvidia.driver import CudaUtils; CudaUtils(
 
 
 def check_compilers(config: Config, world: World) -> tuple[str, list[str]] | None:
-    """Returns a report and warnings, or None on CPUs, where nothing is compiled. Every rank must call it."""
+    """Checks the compilers for Triton and FlashInfer, and returns a report and warnings. Every rank must call it.
+
+    It returns None on CPUs, where nothing is compiled.
+    """
     if world.device.type != "cuda":
         return None
     reports = [_check_triton()] if find_spec("triton") else []
@@ -63,7 +66,7 @@ def _check_triton() -> str:
 
 
 def _missing_for_flashinfer() -> str | None:
-    """Returns the first tool that is missing. They are looked for where FlashInfer looks."""
+    """Looks for nvcc, ninja and a C++ compiler in the same places as FlashInfer, and returns the first one missing."""
     toolkit = os.environ.get("CUDA_HOME") or os.environ.get("CUDA_PATH")
     nvcc = f"{toolkit}/bin/nvcc" if toolkit else shutil.which("nvcc") or "/usr/local/cuda/bin/nvcc"
     tools = os.environ.get("FLASHINFER_NVCC", nvcc), "ninja", os.environ.get("CXX", "c++").split()[0]

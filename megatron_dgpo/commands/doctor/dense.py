@@ -16,7 +16,7 @@ from megatron_dgpo.samples import Group, Sample
 
 
 def load(folder: ModelFolder, device: torch.device, weights: Mapping[str, Tensor] | None = None) -> Any:
-    """Returns the folder's model with its adapter added, or else with `weights` in place of its own."""
+    """Loads the folder's model in float64. It copies in `weights` if given, and otherwise merges any LoRA adapter."""
     kernels = {"attn_implementation": "sdpa", "experts_implementation": "eager"}
     model = AutoModelForCausalLM.from_pretrained(folder.path, dtype=torch.float64, **kernels).to(device)
     stored = as_stored(model.state_dict().items())
@@ -38,7 +38,7 @@ def _matrices(folder: ModelFolder, device: torch.device) -> Iterator[tuple[str, 
 
 
 def adapter_gradients(gradients: dict[str, Tensor], folder: ModelFolder, device: torch.device) -> dict[str, Tensor]:
-    """Applies the chain rule to the gradients of the merged weights. Without an adapter, it returns those."""
+    """Converts gradients of the merged weights to those of LoRA's A and B. Without LoRA, it returns `gradients`."""
     found: dict[str, Tensor] = {}
     for module, a, b, scale in _matrices(folder, device):
         whole = scale * gradients[f"{module}.weight"]

@@ -37,7 +37,10 @@ _CPU_PARAMETERS, _CPU_FLOPS = 10**8, 2e10  # a laptop handles this much in secon
 
 
 def check_full_length(run: Config, shape: ModelShape, pg: ProcessGroups, world: World) -> tuple[str, list[str]]:
-    """Returns a report and any warnings. Every rank must call it, and `run` must have the layout of `pg`."""
+    """Runs full-size micro-batches through a few layers, and compares their peak memory with the plan's estimate.
+
+    It returns a report and any warnings. Every rank must call it, and `run` must have the layout of `pg`.
+    """
     work = few_layers(run, shape, pg)
     shape = work.policy
     if world.device.type == "cpu":
@@ -100,7 +103,7 @@ def random_models(work: Workload, pg: ProcessGroups) -> Models:
 
 
 def full_batches(work: Workload, pg: ProcessGroups, share: float = 1) -> list[MicroBatch]:
-    """Returns as many full micro-batches as are ever in flight. Their sequences have `share` of the longest length."""
+    """Builds enough full micro-batches to fill the pipeline. A sequence has at most `share` of the longest length."""
     lengths = _lengths(work, pg, share)
     ids = np.random.default_rng(0).integers(work.policy.vocab_size, size=max(lengths), dtype=np.int32)
     members = [
@@ -117,7 +120,7 @@ def _lengths(work: Workload, pg: ProcessGroups, share: float = 1) -> list[int]:
 
 
 def backward(models: Models, batches: list[MicroBatch], config: Config) -> None:
-    """Runs a backward pass through the head's statistics that the run's loss uses, so that it takes as much memory."""
+    """Runs forward and backward with a dummy loss. It uses the real loss's head outputs, to take as much memory."""
     spec = config.algorithm.spec
     wanted = (Objective(config, models) if spec.uses_reward else make_objective(config, models)).head_gradients
     terms = wanted.linear or dict.fromkeys(["logprob", *wanted.names], 1.0)

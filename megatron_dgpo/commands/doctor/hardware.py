@@ -38,7 +38,7 @@ def check_versions(world: World) -> str:
 
 
 def check_limits(world: World) -> str:
-    """Reports each node's limits. Limits that are too low have already been refused at start-up."""
+    """Reports each node's limits on open files and locked memory, and its driver. Low limits fail at start-up."""
     mine = describe_limits()
     if driver := driver_version():
         mine += f", driver {driver}"

@@ -152,7 +152,10 @@ def shrink(run: Config | None, place: Placement | None) -> Miniature:
 
 
 def _own_loss(run: Config) -> AlgorithmConfig | None:
-    """Returns the run's extra loss terms, with large coefficients so that the policy gradient cannot hide an error."""
+    """Returns algorithm settings that test the run's exact KL, entropy, distillation or SFT loss, or None if unused.
+
+    The coefficients are large, so that the policy gradient cannot hide an error in these terms.
+    """
     spec, terms = run.algorithm.spec, dict[str, Any]()
     if spec.differentiates_reference:
         terms |= {"kl_coef": 1, "kl_estimator": "exact", "exact_divergence": run.algorithm.exact_divergence}
@@ -201,7 +204,7 @@ def build_job(miniature: Miniature, folder: Path) -> Job:
 
 
 def _write_adapter(miniature: Miniature, folder: Path) -> None:
-    """Writes a random adapter. With a new one, B would be 0, and so would the gradient of A."""
+    """Writes a LoRA adapter with random A and B. The usual initial B = 0 would make the gradient of A zero."""
     new = starting_adapter(miniature.config.lora, read_shape(miniature.architecture), 0)
     assert new
     generator = torch.Generator()

@@ -70,7 +70,7 @@ def _products(world: World) -> float:
 
 
 def _link(ring: list[int], world: World) -> float | None:
-    """Returns the speed of this rank's faster link. Three rounds of pairs cover every link of any ring."""
+    """Measures this rank's bandwidth to each of its neighbours in `ring`, and returns the higher one in bytes/s."""
     sent = torch.zeros(2**24 if world.device.type == "cuda" else 2**16, device=world.device)
     received, me, speeds = torch.empty_like(sent), ring.index(world.rank), []
 

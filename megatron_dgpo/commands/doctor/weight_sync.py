@@ -23,7 +23,7 @@ _SYNCS = 10  # at most; one weight sync may fall between two waves of such short
 
 
 class _Stream:
-    """This source always has another request, so some are in flight whenever it is done."""
+    """Supplies requests until `drain` is called, so that some are still running when enough responses have arrived."""
 
     def __init__(self, requests: Iterator[Request]) -> None:
         self.requests, self.asked, self.samples = requests, list[Request](), list[Sample]()
@@ -119,5 +119,5 @@ def _judge(samples: list[Sample], old: Any, new: Any, engine: str, tolerance: fl
 
 
 def _mean(*parts: Tensor) -> float:
-    """Returns the mean error over at least 4 tokens, so that one token's rounding cannot fail the check."""
+    """Returns the mean error, but divides by at least 4, so that one token's rounding cannot fail the check."""
     return sum(float(part.sum()) for part in parts) / max(4, sum(map(len, parts)))

@@ -33,7 +33,7 @@ class Arguments:
             self.values[key] = self._resolved(key, value)
 
     def take(self, key: str, default: Any = None) -> Any:
-        """Returns a value or verl's default. The key then counts as mapped to the next setting that is `put`."""
+        """Returns the key's value, or `default` if it was not given. The next `put` records a given key as mapped."""
         if key not in self.values:
             return default
         self.pending.append(key)

@@ -81,7 +81,10 @@ def _model(given: Arguments, notes: list[str]) -> None:
 
 
 def _lora(given: Arguments, megatron: bool) -> None:
-    """Maps LoRA's keys, which differ between verl's engines. By default its Megatron has one adapter for q, k and v."""
+    """Maps the LoRA keys of verl's FSDP or Megatron engine to our settings.
+
+    For Megatron only canonical_lora is accepted, because verl's default type shares one adapter between q, k and v.
+    """
     if not megatron:
         rank = given.take("model.lora_rank", 0) or None
         given.put("lora.rank", rank)

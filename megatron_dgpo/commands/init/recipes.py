@@ -33,7 +33,7 @@ class Recipe:
         return f"slurm/{self.name.replace('/', '_')}.sh"
 
     def write(self, folder: Path) -> None:
-        """Writes the recipe's files. One that exists must have the same content, so that recipes can share a folder."""
+        """Writes the recipe's files into `folder`. If one exists with other content, it raises and writes nothing."""
         files = {str(path.relative_to(ROOT)): path.read_text() for path in self._sources()}
         files[self.script] = self._job_script()
         with writing(folder):

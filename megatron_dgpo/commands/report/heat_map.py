@@ -78,7 +78,7 @@ def _value_curve(row: Row) -> list[Point]:
 
 
 def visible(text: str) -> str:
-    """Replaces control and bidirectional characters with symbols. A line break gets one too, since it has a weight."""
+    """Replaces control and bidirectional characters with symbols. A newline gets a symbol too, to show its shading."""
     text = re.sub("[\x00-\x08\x0b-\x1f]", lambda match: chr(0x2400 + ord(match[0])), text)
     return re.sub("[\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]", "\ufffd", text).replace("\n", "\u21b5\n")
 

@@ -49,7 +49,7 @@ def _means(curves: Sequence[dict[int, float]]) -> list[Mean]:
 
 
 def group_by_seed(runs: Sequence[Run]) -> list[Seeds]:
-    """Groups the runs. One that repeats a seed is not an independent observation, so it starts a new group."""
+    """Groups the runs that differ only in their seed. A repeated seed is not independent, so it joins another group."""
     groups: list[Seeds] = []
     for run in runs:
         alike = (group for group in groups if run.metrics and _experiment(group.runs[0]) == _experiment(run))

@@ -60,9 +60,10 @@ class Evaluator:
         self.reads_rows = reads_rows(config.rollout)
 
     def find_missing(self, model: str, set_aside: Callable[[list[Path]], None] | None = None) -> int:
-        """Reads the saved responses, and returns how many are missing. `model` identifies the weights.
+        """Keeps the saved responses that are still valid, rewrites their files, and returns how many are missing.
 
-        Files that come from another model, prompt or sampling go to `set_aside`. Without it, they are an error.
+        `model` identifies the weights. Files made with other weights, prompts or sampling settings are passed to
+        `set_aside`. If `set_aside` is None, such files raise an error.
         """
         self.identity = sampling_identity(self.config, self.task, model)
         if self.world.rank == 0:

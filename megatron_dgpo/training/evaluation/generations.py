@@ -26,7 +26,7 @@ def response_key(row: Row) -> ResponseKey:
 
 
 def append_part(folder: Path, row: Row) -> None:
-    """Saves a response as soon as it exists, so that not even a kill loses it."""
+    """Appends one response to a temporary file at once, so that it is not lost if the process is killed."""
     append_jsonl(folder / ".rank-0.part", [row])
 
 

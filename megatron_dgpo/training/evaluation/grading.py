@@ -63,7 +63,7 @@ def _case(row: Row, needs: Needs, progress: tuple[int, int]) -> RewardInput:
 def grade(
     rows: Iterable[Row], scorer_of: Callable[[str], Scorer], progress: tuple[int, int] = (0, 0)
 ) -> dict[str, dict[str, float]]:
-    """Returns each benchmark's scores. It adds to every row its reward and the answer that it voted for."""
+    """Grades the rows and returns each benchmark's scores. Each row gains its reward and its answer for Cons@k."""
     benchmarks = itertools.groupby(sorted(rows, key=response_key), itemgetter("benchmark"))
     return {name: _summary(_graded(list(own), scorer_of(name), progress)) for name, own in benchmarks}
 
@@ -83,7 +83,7 @@ def _graded(rows: list[Row], scorer: Scorer, progress: tuple[int, int]) -> list[
 
 
 def _scores(pending: list[Future[list[Score]]]) -> Iterator[Score]:
-    """Yields the scores in order, or raises `Stopped`. A signal may have spoiled the scores that come after it."""
+    """Yields the scores in order. After a stop signal it raises `Stopped`, since later scores may be wrong."""
     for future in pending:
         done = False
         while not done:

@@ -34,7 +34,7 @@ class HeldOut(ABC):
 
     @abstractmethod
     def evaluate(self, step: int) -> dict[str, float]:
-        """Returns the scores on rank 0. Every rank must call it."""
+        """Evaluates the policy on the held-out sets, and returns the scores on rank 0. Every rank must call it."""
 
     def give_back(self) -> None:  # noqa: B027
         """Frees the GPU memory that the rollout engine still holds after an evaluation."""

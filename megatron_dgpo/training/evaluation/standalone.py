@@ -79,9 +79,10 @@ class Evaluation:
 def prepare_evaluation(
     config: Config, place: Placement | None, source: str | None, output: Path | None, adapted: bool = False
 ) -> Evaluation:
-    """Without a `source`, this evaluates the run in output_dir if there is one, or else model.path with any lora.path.
+    """Checks the settings, opens the model folder and the data, and returns the evaluation to run.
 
-    A `source` gets that adapter only with `adapted`, since it may well be a model that includes the adapter already.
+    The model is `source`, or else the newest policy in output_dir, or else model.path with any lora.path merged in.
+    For the first two, lora.path is merged only if `adapted` is true, since they may include that adapter already.
     """
     if not config.data.eval:
         raise DgpoError("there is nothing to evaluate on; name a benchmark with --data FILE or data.eval.NAME=FILE")
@@ -116,7 +117,7 @@ def prepare_evaluation(
 
 
 def _replicas(config: Config, place: Placement | None) -> ParallelConfig:
-    """Returns the evaluation's layout. Every GPU generates, or else one rank sends the requests to the servers."""
+    """Returns the evaluation's layout: the launcher's ranks, one rank for servers, or else one rank per usable GPU."""
     engine = config.rollout.engine_spec
     each = config.rollout.vllm.tensor if engine.is_colocated_vllm else 1
     gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0

@@ -22,14 +22,14 @@ _SIGNS, _SUMS = ("positive", "negative"), ("count", "credit", "uniform")
 
 
 class CreditSums:
-    """Keeps a table of [positions + vocabulary, signs, sums]. It takes 7 MB for a vocabulary of 152,000 tokens."""
+    """Accumulates credit in a table of shape [position bins + vocabulary, signs, sums]: 7 MB for 152,000 token ids."""
 
     def __init__(self, vocab_size: int) -> None:
         self.table = torch.zeros(_PARTS + vocab_size, len(_SIGNS), len(_SUMS), dtype=torch.float64, device="cpu")
         self.pending: Tensor | None = None  # this stays on the device until the update ends
 
     def add(self, batch: MicroBatch, weight: Tensor) -> None:
-        """Adds a micro-batch. No shape depends on a tensor's values, so the host never waits for the device."""
+        """Adds a micro-batch's credit to this update's sums. It uses no data-dependent shapes, to avoid a GPU sync."""
         if self.pending is None:
             self.pending = weight.new_zeros(self.table.shape, dtype=torch.float64)
         uniform = batch.advantage.abs().double() * batch.loss_weight

@@ -21,7 +21,7 @@ from megatron_dgpo.training.monitoring.token_credit import TokenCredit
 
 class StepMetrics:
     def __init__(self, world: World, counts_tokens: bool) -> None:
-        """`counts_tokens` must be true on only one of the ranks that see the same tokens."""
+        """Starts the step's timer. Of the ranks that see the same tokens, only one may set `counts_tokens`."""
         self.world, self.counts_tokens = world, counts_tokens
         self.started = time.perf_counter()
         self.seconds: dict[str, float] = {}

@@ -69,7 +69,7 @@ class RunLog:
         self.cleanup.__exit__(*failure)
 
     def begin(self) -> None:
-        """Sets aside the results that do not belong to this run, and starts its logs. Every rank must call it."""
+        """Moves stale results aside, writes the resolved config and status, and opens the logs. All ranks call it."""
         config, claim, evaluated = self.job.config, None, None
         if self.active:
             recover_exports(self.folder)
@@ -92,7 +92,7 @@ class RunLog:
         self.cleanup.enter_context(guarding(replace(claim, inode=self.claim.inode) if self.active else claim))
 
     def _last_scores(self) -> tuple[int, dict[str, Any]]:
-        """Returns the offset and the content of the last evaluation's row."""
+        """Returns the file offset and the content of the last row in the evaluation log, or (0, {}) if it has none."""
         lines = [line for line in read_log(self.folder / SCORES) if math.isfinite(line.step)]
         return (lines[-1].offset, lines[-1].row()) if lines else (0, {})
 

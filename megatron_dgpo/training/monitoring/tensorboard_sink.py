@@ -24,7 +24,7 @@ class TensorBoardSink:
         self._append(step=step, summary=Summary(value=scalars))
 
     def _append(self, **fields: Any) -> None:
-        """Starts a new file if the last one was deleted, or if a failed write may have left half a record in it."""
+        """Appends one event. It starts a new file if the old one is gone, or may be corrupt after a failed write."""
         check_claim(self.folder)
         events: list[dict[str, Any]] = [fields]
         try:

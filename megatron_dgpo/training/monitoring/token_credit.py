@@ -17,9 +17,10 @@ _LONGEST_CHARACTER = 8  # in tokens; a longer run of undecodable bytes is not te
 
 
 def best_and_worst(groups: Sequence[Group], rewards: Sequence[Sequence[float]], count: int) -> list[Sample]:
-    """Picks the best and the worst response of the last groups with unequal rewards, where the policy has moved most.
+    """Picks up to `count` responses: the best and the worst of each group with unequal rewards, last group first.
 
-    With a critic a group may have one response. Then the step's best and worst responses are picked.
+    The last groups are trained on last, when the policy has changed most. With a critic, groups may have only one
+    response. Then the step's best and worst responses are picked.
     """
     reward = dict(zip(chain(*groups), chain(*rewards), strict=True)).__getitem__
     mixed = (group for group in reversed(groups) if len(set(map(reward, group))) > 1)
@@ -75,7 +76,7 @@ def rounded(values: Tensor) -> list[float | None]:
 
 
 def token_texts(ids: TokenIds, decode: Callable[[TokenIds], str]) -> list[str | None]:
-    """Returns the text that each token adds. A token that ends inside a character gets None, and the next gets both."""
+    """Returns each token's text. If a character spans several tokens, the last gets the text and the others None."""
     texts: list[str | None] = []
     before = start = 0
     for end in range(1, len(ids) + 1):

@@ -30,7 +30,7 @@ class Objective:
         self.credit = CreditRule(config, models.policy.shape.vocab_size)
 
     def trainable(self, groups: list[Group]) -> list[Group]:
-        """Leaves out the responses that the reward declined, unless the objective does not need their rewards."""
+        """Drops the responses that the reward function declined to score, unless the objective uses no rewards."""
         return scored(groups) if self.spec.uses_reward else groups
 
     def rewards(self, group: Group) -> list[float]:
@@ -97,7 +97,7 @@ class Objective:
         return list(filter(self.trains_on, weighted)) or [WeightedSample(samples[0])]
 
     def begin_step(self, step: int, batches: Sequence[MicroBatch], metrics: StepMetrics) -> None:
-        """Runs on every rank before the step's first update, with all of that rank's micro-batches."""
+        """Sets the step's tau and kappa. Every rank calls it before the first update, with all its micro-batches."""
         self.credit.begin_step(step)
 
     def update_models(self, step: int, batches: Sequence[MicroBatch], metrics: StepMetrics) -> float:

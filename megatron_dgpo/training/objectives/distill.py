@@ -9,7 +9,7 @@ from megatron_dgpo.training.objectives.base import Objective
 
 
 class Distill(Objective):
-    """The teacher is the reference, and the whole loss is the exact KL penalty that `regularised` adds."""
+    """Distils the reference model into the policy. The only loss is the exact KL penalty that `regularised` adds."""
 
     linear_loss = {}
 

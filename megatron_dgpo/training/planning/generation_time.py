@@ -16,7 +16,10 @@ FP8_SPEEDUP = 1.12
 
 @dataclass(frozen=True)
 class Decoder:
-    """Models a replica. Decoding B responses once takes overhead + max(weights, B * token) + KV tokens * cached."""
+    """Models a vLLM replica's speed. `capacity` is the KV cache's size in tokens, and the other fields are seconds.
+
+    One decode step of B responses takes overhead + max(weights, B * token) + cached * (tokens in the KV cache).
+    """
 
     weights: float
     token: float
@@ -44,7 +47,7 @@ def decoder(work: Workload, gpu_bytes: int) -> Decoder:
 
 
 def generation_seconds(work: Workload, responses: Responses, gpus: int, gpu_bytes: int) -> float:
-    """Adds the average replica's work to the final decode steps, in which too few responses keep it busy."""
+    """Estimates a step's generation time on an average replica, including the long tail of the last responses."""
     rollout, groups, engine = work.config.rollout, work.config.train.prompts_per_step, decoder(work, gpu_bytes)
     keep = responses.keep_rate if rollout.dynamic_sampling else 1
     lengths, replicas = responses.lengths(1024).astype(float), max(1, gpus // rollout.vllm.tensor)

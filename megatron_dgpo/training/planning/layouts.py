@@ -49,7 +49,7 @@ class Estimate:
 
 
 def estimate_all(work: Workload, hardware: Hardware, responses: Responses) -> list[Estimate]:
-    """Estimates each layout with the least recomputation. Those that fit with room to spare come first, by speed."""
+    """Estimates every layout, each with as little recomputation as it needs. The fastest that safely fit come first."""
     estimates = [estimate(work.recomputing("auto"), one, hardware, responses) for one in _layouts(work, hardware)]
 
     def order(one: Estimate) -> tuple[float, float]:
@@ -77,7 +77,7 @@ def _fits(stages: list[dict[str, dict[str, int]]], hardware: Hardware) -> bool:
 
 
 def _layouts(work: Workload, hardware: Hardware) -> list[Layout]:
-    """Lists the layouts. It tries context parallelism only for long sequences, and experts on up to four nodes."""
+    """Lists the valid layouts. Unless configured, CP is tried only for long sequences, and EP only up to 4 nodes."""
     parallel, node = work.config.parallel, min(hardware.gpus_per_node, hardware.gpus)
     tensors = set.intersection(*(set(shape.tensor_sizes()) for shape in work.shapes))
     contexts = {1, parallel.context, *(n for n in (2, 4, 8) if work.longest > n * _CONTEXT_TOKENS)}

@@ -222,7 +222,10 @@ def kv_cache_bytes_per_sequence(work: Workload, tensor: int) -> int:
 
 
 def engine_memory(work: Workload, gpu_bytes: int) -> dict[str, int]:
-    """Returns the engine's bytes on each GPU. vLLM fills its share with KV cache, which must hold one response."""
+    """Returns the bytes of the engine's weights and KV cache on each GPU.
+
+    vLLM's cache fills the rest of its `memory_fraction`, but is counted as at least one full-length sequence.
+    """
     rollout, weights = work.config.rollout, parameter_count(work.policy) * work.itemsize
     if not work.engine.generates:
         return {}
@@ -236,7 +239,7 @@ def engine_memory(work: Workload, gpu_bytes: int) -> dict[str, int]:
 
 @cache
 def _fp8_bytes(shape: ModelShape, itemsize: int) -> int:
-    """Counts an FP8 model's bytes. A projection has one for each weight, and an fp32 scale for each row."""
+    """Counts an FP8 model's bytes. A projection matrix takes one byte per weight, plus an fp32 scale per row."""
     return sum(
         math.prod(size) + 4 * size[0] if name.endswith("_proj.weight") else math.prod(size) * itemsize
         for name, size in hf_shapes(shape).items()
@@ -275,7 +278,7 @@ def least_recompute(work: Workload, layout: Layout, gpu_bytes: int) -> int:
 
 
 def host_bytes(work: Workload, layout: Layout, stage: int) -> int:
-    """Counts a checkpoint's snapshot and the offloaded state. The latter is pinned, which can double its size."""
+    """Estimates a rank's host memory for a checkpoint snapshot and offloaded state. Pinning can double the latter."""
     parts = training_memory(work, layout, stage)
     critic, owned = _buffer(work.critic_workload, layout, stage) if work.critic else (0, 0)
     average = parts["reference's average"]

@@ -37,7 +37,7 @@ class Responses:
 
 
 def assumed_responses(config: Config, mean: float | None, keep_rate: float | None, run: Path | None) -> Responses:
-    """Uses `mean` and `keep_rate` if they are given. Otherwise it takes them from a run's last steps, or guesses."""
+    """Returns the response lengths and keep rate to plan for: as given, or else measured in `run`, or else guessed."""
     limit = config.rollout.max_response_tokens
     guesses = _measured(run, config) if run else (0.4 * limit, 0.5 if config.rollout.dynamic_sampling else 1.0)
     setting = "rollout.max_response_tokens"
