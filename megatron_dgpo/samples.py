@@ -75,7 +75,7 @@ class Episode(NamedTuple):
     """These two have an item for each tool call: what the tool returned beside its text, or else 0 and {}."""
 
     def without_texts(self) -> "Episode":
-        """Returns a copy without the messages, which the run's metrics do not need."""
+        """Returns a copy without the messages and the non-numeric tool metrics, which the run's metrics do not need."""
         numbers = ({key: x for key, x in one.items() if isinstance(x, int | float)} for one in self.tool_metrics)
         return self._replace(messages=(), prompt=(), tool_metrics=tuple(numbers))
 
@@ -113,7 +113,7 @@ class Sample:
 
     @property
     def shared_length(self) -> int:
-        """Returns how many tokens a group can share. The prompt's last is left out, since it predicts each response."""
+        """Returns the length of a group's shared prefix. It omits the last prompt token, which predicts a response."""
         return len(self.prompt_ids) - 1
 
     @property
@@ -126,7 +126,10 @@ class Sample:
         return sum(array.nbytes for array in vars(self).values() if isinstance(array, np.ndarray))
 
     def penalised_length(self, limit: int) -> int:
-        """Returns the length to penalise. A truncated episode counts as `limit`, since it may have lost a result."""
+        """Returns the length for the length penalty: the token count, or `limit` for a truncated multi-turn response.
+
+        Such a response may be short only because a tool's result did not fit and was left out.
+        """
         return limit if self.truncated and self.mask is not None else len(self.response_ids)
 
     def trained(self, values: np.ndarray) -> np.ndarray:
@@ -139,7 +142,7 @@ Group: TypeAlias = list[Sample]
 
 
 def scored(groups: list[Group]) -> list[Group]:
-    """Returns the groups without the responses that the reward declined, and without any group that is then empty."""
+    """Returns the groups without the responses whose reward is NaN (declined), and drops groups that become empty."""
     return [rest for group in groups if (rest := [sample for sample in group if not sample.score.declined])]
 
 

@@ -25,7 +25,7 @@ from megatron_dgpo.runtime.writing import writing
 
 
 class _Fingerprint(cloudpickle.Pickler):
-    """Ignores line numbers and the order of sets, so that a function that is defined again gets the same digest."""
+    """Pickles a function for its digest. It ignores line numbers and set order, so a redefined function matches."""
 
     def persistent_id(self, value: Any) -> Any:
         if isinstance(value, CodeType):
@@ -39,7 +39,7 @@ class Staging:
         self.files: dict[Path, bytes] = {}
 
     def plain(self, value: Any, key: str = "") -> Any:
-        """Returns the value of the dotted `key` as a configuration file would hold it. Nothing is written yet."""
+        """Returns `value` with its rows and functions replaced by paths or import names. `write` saves the files."""
         if isinstance(value, os.PathLike):
             return os.fspath(value)
         is_source = key.startswith(("data.train", "data.eval.")) and (key.count(".") <= 2 or key.endswith(".path"))
@@ -68,7 +68,7 @@ class Staging:
         return str(self._file(f"{name}.jsonl", "".join(lines).encode()))
 
     def write(self) -> None:
-        """Writes the files. One that exists stays as it is, so that a resumed run sees the same digest."""
+        """Writes the staged files that do not exist yet. Keeping the others lets a resumed run see the same digests."""
         for path, content in self.files.items():
             if path.exists():
                 continue

@@ -76,7 +76,7 @@ def train(
 
 
 def _are_paths(data: Any) -> bool:
-    """Distinguishes paths from rows. A list of texts holds prompts, unless each has the suffix of a data file."""
+    """Returns whether `data` holds paths, not rows. Strings in a list are paths only if all have a data suffix."""
     if isinstance(data, list | tuple) and data:
         return all(
             isinstance(one, os.PathLike) or (isinstance(one, str) and format_of(Path(one)) in FORMATS) for one in data

@@ -21,7 +21,7 @@ _TOO_LARGE = (
 
 @dataclass
 class YamlReader:
-    """Reads the files and overrides of one configuration, which share the limits. An alias counts as a full copy."""
+    """Reads one configuration's files and overrides, and limits their total size. An alias counts as a full copy."""
 
     files: int = 0
     size: int = 0
@@ -97,7 +97,7 @@ class _Loader(yaml.SafeLoader):
 
 
 def _integer(loader: _Loader, node: yaml.ScalarNode) -> int | str:
-    """Keeps 010 as text, which later becomes ten or stays a folder's name. YAML 1.1 would read it as eight.
+    """Reads a YAML integer, but keeps 010 as text, to become ten or a folder's name. YAML 1.1 would read eight.
 
     A very long number stays text too, because converting it takes quadratic time.
     """

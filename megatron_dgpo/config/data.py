@@ -47,7 +47,7 @@ def _not_a_template(value: object) -> object:
 
 
 class RowSettings(Section):
-    """These settings apply to all of the data, and each source can override them."""
+    """Holds the settings that turn data rows into prompts. They apply to every source that does not override them."""
 
     prompt_column: Text | None = None
     answer_column: Text | None = None
@@ -125,7 +125,7 @@ class DataConfig(RowSettings):
 
     @property
     def sources(self) -> dict[str, Source]:
-        """Returns every source, by the name that messages give it."""
+        """Returns every training and evaluation source by its dotted key, such as "data.train.0"."""
         train = {f"data.train.{number}": source for number, source in enumerate(self.train)}
         return train | {f"data.eval.{name}": source for name, source in self.eval.items()}
 

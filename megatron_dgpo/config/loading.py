@@ -154,7 +154,7 @@ def known_keys(section: type[Section] = Config, prefix: str = "", optional: bool
 
 
 def _unknown(fault: Mapping[str, Any]) -> Iterator[str]:
-    """Yields the unknown key. If that is a section and not a misspelling of ours, it yields each key inside it."""
+    """Yields the unknown key in a pydantic error. For a mapping that resembles no known section, it yields its keys."""
 
     def inside(key: str, value: Any) -> Iterator[str]:
         if not (isinstance(value, dict) and value) or any(map(_is_section, nearest(key, list(known_keys())))):

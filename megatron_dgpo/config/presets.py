@@ -9,7 +9,7 @@ BUILT_IN_CREDIT = ("uniform", "future_kl", "divergence", "top_entropy")
 
 @dataclass(frozen=True)
 class AlgorithmSpec:
-    """The fields up to `surrogate` are also settings under `algorithm`, and a setting wins over the preset."""
+    """Describes an algorithm's objective. Settings under `algorithm` can override the fields up to `surrogate`."""
 
     credit: str
     aggregation: str
@@ -37,7 +37,7 @@ class AlgorithmSpec:
 
     @property
     def differentiates_reference(self) -> bool:
-        """Returns whether the head's backward pass reads the reference's logits."""
+        """Returns whether the loss has an exact KL term, whose backward pass needs the reference model's logits."""
         return self.kl_coef > 0 and self.kl_estimator == "exact"
 
     @property

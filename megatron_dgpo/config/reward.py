@@ -21,7 +21,7 @@ class WeightedFunction(Section):
 
 
 def _functions(value: object) -> object:
-    """Validates the list here, because pydantic would explain an error in a union by the union's first type."""
+    """Validates a list or mapping in `reward.function`. Pydantic's error would describe only the union's first type."""
     if not isinstance(value, list | dict):
         return value
     given = value if type(value) is list else [value]
@@ -58,7 +58,7 @@ class RewardConfig(Section):
         return self.function or []
 
     def overlaid(self, own: "RewardConfig | None") -> Self:
-        """Applies a source's own settings. New functions reset `correctness`, because it names the old ones."""
+        """Returns a copy with a data source's settings applied. Setting only `function` also clears `correctness`."""
         given = {name: getattr(own, name) for name in own.model_fields_set} if own else {}
         if "function" in given:
             given.setdefault("correctness", [])

@@ -284,7 +284,7 @@ class Config(Section):
 
     @property
     def shares_reference(self) -> bool:
-        """Returns whether the reference is the policy's own frozen base, and so needs no weights of its own."""
+        """Returns whether the reference is the policy without its LoRA adapters, and so needs no extra weights."""
         return self.lora.is_on and not self.model.reference_path
 
     @property

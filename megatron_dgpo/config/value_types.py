@@ -33,7 +33,7 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
 
     def changed(self, **changes: Any) -> Self:
-        """Returns a copy with new values, which are not validated. A dict changes only those keys of a section."""
+        """Returns a copy with `changes`, without validation. A dict for a subsection changes only the given keys."""
         for name, value in changes.items():
             if isinstance(value, dict) and isinstance(section := getattr(self, name), Section):
                 changes[name] = section.changed(**value)

@@ -69,7 +69,7 @@ class ToolExecutor:
             return answer
 
     def _poll(self, new: dict[int, Call], late: list[int], running: list[int]) -> dict[int, CallResult | None]:
-        """Sends new async calls to the shared worker and returns finished results. None means a retry in the pool."""
+        """Polls the shared worker for async results. If it fails, unfinished calls map to None, and must be retried."""
         answers: dict[int, CallResult | None] = {}
         with suppress(Exception):
             answers = self.shared.call((new, late), self.seconds + 1)

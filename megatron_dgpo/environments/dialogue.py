@@ -21,7 +21,7 @@ _CLOSING_SECONDS, _CLOSING_SECONDS_AT_A_STOP = 120, 5
 
 
 class ToolRuntime:
-    """Holds the tools, the environment's class and the workers that all dialogues share. It lives on one event loop."""
+    """Holds the tools, the environment's class and the workers that all dialogues share. Use it on one event loop."""
 
     def __init__(self, settings: RolloutConfig, call_form: CallForm) -> None:
         self.settings, self.calls, self.closed = settings, ToolExecutor(settings), False
@@ -33,7 +33,7 @@ class ToolRuntime:
 
     @asynccontextmanager
     async def open_dialogue(self, row: dict[str, Any]) -> AsyncIterator["Dialogue"]:
-        """On leaving, the dialogue has its `episode`. Its environment is closed even if the task is cancelled."""
+        """Yields a new dialogue. On exit, even if cancelled, it closes the environment and sets `dialogue.episode`."""
         if self.closed or not (task := asyncio.current_task()):
             raise asyncio.CancelledError
         dialogue, completed = Dialogue(self, row), False
@@ -159,7 +159,7 @@ class Dialogue:
         return {"role": "tool", "name": call.name[:80], "content": self.results[-1].text}
 
     async def _step(self, method: str, *arguments: str) -> Any:
-        """Calls a method of the environment that returns messages, and keeps the state that it leaves."""
+        """Calls an environment method in a worker, stores the environment's new state, and returns the messages."""
 
         async def call() -> Any:
             function = getattr(self.runtime.environment, method)

@@ -125,7 +125,7 @@ class Host:
 
 
 def _checked(tool: Callable[..., Any]) -> Callable[..., Any]:
-    """Checks the model's arguments against the type hints. A row is not checked, as the model would read the error."""
+    """Wraps the tool to validate its arguments by their type hints. `row` is exempt, as the model sees the errors."""
     if takes_row(tool):
         inspect.unwrap(tool).__annotations__["row"] = Any
     return validate_call(config={"arbitrary_types_allowed": True})(tool)

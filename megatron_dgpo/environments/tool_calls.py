@@ -110,7 +110,7 @@ def _json_call(text: str, at: int, keys: Sequence[str]) -> tuple[ToolCall, int]:
 
 
 def _typed_call(name: str, body: str, field: dict[str, Any], schemas: Schemas) -> ToolCall:
-    """Parses the arguments in `body` as a field of a response template, so that "4" becomes 4 only for a number."""
+    """Parses a call's arguments from `body` and converts them to the types in the tool's schema, such as "4" to 4."""
     from transformers.utils.chat_parsing import parse_response
 
     known = [one for one in schemas if one["function"]["name"] == name]
@@ -137,7 +137,7 @@ def _python_literal(text: str) -> Any:
 
 
 def _check(value: Any, depth: int) -> None:
-    """Rejects values that Python can parse but cannot pickle for a worker or save as JSON."""
+    """Raises ValueError for NaN, infinity or nesting beyond `depth`, which would break JSON or pickling later."""
     if depth < 0 or (isinstance(value, float) and not math.isfinite(value)):
         raise ValueError
     if isinstance(value, dict | list):

@@ -13,7 +13,7 @@ class ToolResult(NamedTuple):
 
 
 def read_tool_result(result: Any) -> ToolResult:
-    """Reads text, other data, which becomes JSON, or verl's (text,), (text, reward) and (text, reward, metrics)."""
+    """Parses a tool's return value, which may be verl's (text, reward, metrics). Data other than text becomes JSON."""
     shown, reward, metrics = (*result, None, None)[:3] if _is_verls(result) else (result, None, None)
     if reward is not None and not (_is_number(reward) and math.isfinite(reward)):
         raise ValueError("its reward is not a finite number")

@@ -46,7 +46,7 @@ class AgentLoop:
 
 
 async def _with_first_message(chat: Chat, dialogue: Dialogue, prompt: Prompt, request: Request) -> Request:
-    """Adds the environment's first message to the prompt. Its tokens come out of the response's limit."""
+    """Returns the request with the environment's first message in its prompt, and `max_tokens` reduced to match."""
     if first := await dialogue.begin():
         try:
             dialogue.prompt, ids = chat.opened(prompt.problem, first)

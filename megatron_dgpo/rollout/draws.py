@@ -1,4 +1,4 @@
-"""Keeps count of the draws. A draw is one prompt's number in the order of training, over all epochs."""
+"""Counts the draws. A draw is one use of a prompt in training, and draws are numbered from 0 across all epochs."""
 
 from collections.abc import Iterable
 from typing import NotRequired, TypedDict
@@ -28,7 +28,7 @@ class Draws:
         return self.drawn - 1
 
     def give_back(self, draw: int) -> None:
-        """Undoes `take`. If the latest draws come back first, the position is as if they had never been taken."""
+        """Undoes `take`, so that the draw is handed out again. Give draws back newest first to restore the position."""
         if draw == self.drawn - 1 and not self.pending:
             self.drawn -= 1
         else:

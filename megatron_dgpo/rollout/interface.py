@@ -18,7 +18,7 @@ class Collected:
 
 
 class Rollouts(Protocol):
-    """Every rank makes the same calls and gets the same results. `collect` may raise `Stopped`."""
+    """Supplies each step's scored responses. All ranks must make the same calls. `collect` may raise `Stopped`."""
 
     def collect(self, step: int) -> Collected:
         """Returns the scored responses for a step."""

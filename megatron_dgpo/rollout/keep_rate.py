@@ -10,7 +10,7 @@ _GUESS_WEIGHT = 4
 
 
 class KeepRateEstimator:
-    """A group is useful once two of its rewards differ. Each further equal reward makes that less likely."""
+    """Estimates the chance that a group will be useful (have two different rewards), given its equal rewards so far."""
 
     def __init__(self, group_size: int, dynamic: bool) -> None:
         self.size, self.dynamic = group_size, dynamic
@@ -20,14 +20,14 @@ class KeepRateEstimator:
         self.known: list[float] | None = None
 
     def observe(self, equal: int, differs: bool) -> None:
-        """Records that a group with `equal` equal rewards has got one more, and whether that one differs."""
+        """Records whether a group's next reward differed, after its first `equal` rewards were all the same."""
         if equal:
             self.tried[equal] += 1
             self.differed[equal] += differs
             self.known = None
 
     def fade(self) -> None:
-        """Halves the weight of the past between steps, since the policy changes."""
+        """Halves the observed counts between steps, so that results from older policies count less."""
         self.tried, self.differed = [n / 2 for n in self.tried], [n / 2 for n in self.differed]
 
     def chances(self) -> list[float]:

@@ -50,7 +50,7 @@ class _Group:
 
 
 class Scheduler:
-    """`begin`, `on_result` and `take` each return the keys of the responses that must now be aborted."""
+    """Chooses each step's groups. `begin`, `on_result` and `take` return the keys of the responses to abort."""
 
     def __init__(
         self, config: Config, requests: Callable[[int, int], list[Request]], order: Order, margin: float = MARGIN
@@ -82,7 +82,7 @@ class Scheduler:
         return self._take_aborted()
 
     def next_requests(self) -> dict[int, Request]:
-        """Returns the requests of one more group, if one is worth starting."""
+        """Starts one more group and returns its requests by key, or an empty dict if enough groups are in flight."""
         if not self.to_start and not self._wants_another():
             return {}
         while not self.to_start:
@@ -168,7 +168,7 @@ class Scheduler:
         return self.settled is not None and self.settled.skips(draw)
 
     def _open(self, draw: int) -> None:
-        """Makes a new group for the draw. If the draw has an earlier one, the new one takes its place in the order."""
+        """Creates a group for the draw. If the draw has a group already, that is aborted and replaced in place."""
         if old := self.open.get(draw):
             self._forget(old)
         self.open[draw] = group = _Group(draw, self._skips(draw))
@@ -179,7 +179,7 @@ class Scheduler:
             self._keep_or_drop(group)
 
     def _review_skips(self) -> None:
-        """Decides again which open draws are skipped, so that the result does not depend on when each was drawn."""
+        """Applies the latest `skip_settled` history to the open draws, so that their timing does not matter."""
         for group in list(self.open.values()):
             if group.skipped != self._skips(group.draw):
                 self._open(group.draw)

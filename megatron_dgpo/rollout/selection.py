@@ -47,7 +47,10 @@ class Selection:
         return not drop
 
     def differs(self, sample: Sample, others: Iterable[Sample]) -> bool:
-        """Compares the rewards, or the verdicts if reward.correctness is set. A declined response differs from none."""
+        """Returns whether the sample's reward differs from that of any of `others`. NaN rewards are ignored.
+
+        If `reward.correctness` is set, this compares whether they are correct instead.
+        """
         key = attrgetter("score.is_correct" if self.reward.correctness else "reward")
         return not sample.score.declined and any(key(one) != key(sample) for one in others if not one.score.declined)
 

@@ -36,7 +36,7 @@ class SettledProblems:
         self.draws[self.history[self.order.problem(draw)].lower()] += 1
 
     def observe(self, draw: int, group: Group, kept: bool) -> None:
-        """Records one of the step's groups. Dynamic sampling may drop one for its verdicts, whatever its rewards."""
+        """Records whether the group's problem is settled: its rewards are all equal, or dynamic sampling dropped it."""
         self.draws["generated"] += 1
         problem = self.order.problem(draw)
         if kept and not has_equal_rewards(group):

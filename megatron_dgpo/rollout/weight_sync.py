@@ -11,7 +11,7 @@ from megatron_dgpo.runtime.world import World
 
 
 class WeightSync:
-    """Every rank must call each method. Each engine's `serving` moves the weights in its own way."""
+    """Sends the policy's weights to the rollout engine, through `Engine.serving`. Every rank must call each method."""
 
     def __init__(
         self, engine: Engine, policy: WeightSource, world: World, check: Callable[[], None] = lambda: None
@@ -22,9 +22,9 @@ class WeightSync:
 
     @contextmanager
     def serving(self, stay_awake: bool = False) -> Iterator[None]:
-        """Syncs the weights, so that the engine can generate inside. With `stay_awake`, the next use needs no sync.
+        """Syncs the weights, and lets the engine generate in the block. With `stay_awake`, the next use skips the sync.
 
-        After an error the engine is left as it is. After a stop it must release the GPUs, so that the run can save.
+        After an error the engine is left as it is. After `Stopped` it releases the GPUs, so that the run can save.
         """
         try:
             self.world.check_stop()

@@ -13,7 +13,7 @@ ERROR_FILE = "DGPO_ERROR_FILE"
 
 
 class ConsoleLog:
-    """Lines wait in memory until `open`, since a run that is refused must leave its folder as it was."""
+    """Appends lines to console.log. They stay in memory until `open`, so that a refused run writes nothing."""
 
     def __init__(self) -> None:
         self.file: BinaryIO | None = None

@@ -76,7 +76,7 @@ def tag_worker(pid: int) -> range:
 
 
 def kill_tagged(tags: range) -> None:
-    """Kills the processes whose tag, which names their job and worker, is in `tags`. It repeats, since they fork."""
+    """Kills the processes whose job-and-worker tag is in `tags`. It scans until none is new, as they may fork."""
     seen: set[int] = set()
     while found := {pid for pid in _process_ids() if _tag_of(pid) in tags} - seen:
         seen |= found

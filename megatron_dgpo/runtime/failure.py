@@ -26,7 +26,10 @@ _FAILED, _REPORTED = "dgpo/failed", "dgpo/reported"  # the second key holds the 
 
 @contextmanager
 def failing_together(store: dist.Store, stalls: StallWatch) -> Iterator[threading.Event]:
-    """Yields an event. Set it once the work is done, after which losing the store is no longer an error."""
+    """Ends all ranks if any rank fails or stalls in the block. Set the yielded event once the work is done.
+
+    After that, losing the store is no longer an error.
+    """
     done = threading.Event()
     stalled: list[DgpoError] = []
     STOP.deferred = True
@@ -67,7 +70,7 @@ def _watch(store: dist.Store, stalls: StallWatch, done: threading.Event, stalled
 
 
 def _act_on_request(store: dist.Store, size: int, reason: str) -> None:
-    """Ends every rank if they are still starting. After that, they stop at their next `World.check_stop`."""
+    """Handles a stop request on rank 0. During start-up it ends all ranks; later they stop in `World.check_stop`."""
     with STOP.lock:
         if STOP.starting:
             STOP.clean_up()  # a launcher may kill this rank as soon as another has exited

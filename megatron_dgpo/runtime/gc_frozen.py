@@ -1,4 +1,4 @@
-"""The fork server imports this last, to keep what it has imported out of the ranks' garbage collections.
+"""Calls `gc.freeze`, so that the ranks' garbage collections skip the fork server's objects. It is imported last.
 
 A full collection writes to every object that it visits, so each rank would end up with its own copy of those pages.
 """

@@ -1,4 +1,4 @@
-"""The fork server imports this first, because garbage collections would add almost half to the time of its imports."""
+"""Disables garbage collection, which would make the fork server's imports almost 50% slower. It is imported first."""
 
 import gc
 

@@ -71,7 +71,7 @@ HEARTBEAT = _Heartbeat()
 
 
 def call_within(seconds: float, function: Callable[[], T]) -> T:
-    """Raises TimeoutError if `function` takes longer than `seconds`, and leaves it running in a daemon thread."""
+    """Calls `function` in a daemon thread. After `seconds`, this raises TimeoutError and leaves the thread running."""
     future: Future[T] = Future()
 
     def run() -> None:
@@ -108,7 +108,7 @@ class ProgressPrinter:
 
 @contextmanager
 def progress_printer(here: bool, seconds: float) -> Iterator[Callable[[str], None]]:
-    """Yields a print function if `here` is true, and otherwise a function that does nothing."""
+    """Yields a `ProgressPrinter`'s print function if `here` is true, and otherwise a function that does nothing."""
     if here:
         with closing(ProgressPrinter(partial(print, flush=True), seconds)) as printer:
             yield printer.log

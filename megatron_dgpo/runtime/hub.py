@@ -49,10 +49,10 @@ class Hub:
         is_complete: Callable[[Path], bool] = lambda _: True,
         preview: bool = False,
     ) -> Path:
-        """Returns the cache's folder for one revision, with all of its files that match `patterns`.
+        """Downloads a repository's files that match `patterns`, unless cached, and returns their folder in the cache.
 
         `is_complete` checks a cached copy, for which the cache may have no list of files. A `preview`, such as
-        config.json alone, does not replace the revision that later jobs fall back to.
+        config.json alone, does not replace the cached revision that later jobs use if the hub is unreachable.
         """
         self.used = True
         repo, key = _Repo(name, repo_type, patterns), f"dgpo/hub/{json.dumps([repo_type, name, patterns])}"
@@ -213,7 +213,7 @@ def _client_with_timeout(seconds: float) -> Any:
 
 
 def _poll(ready: Callable[[], bool], place: Placement) -> None:
-    """Waits without heartbeats, so that stall detection ends the job if no other rank makes progress either."""
+    """Waits until `ready()` is true. It sends no heartbeats, so the job counts as stalled if no rank makes progress."""
     while not ready():
         time.sleep(max(0.05, place.size / 256))
 
@@ -225,7 +225,7 @@ def _is_timeout(error: BaseException) -> bool:
 
 
 def _describe(error: BaseException) -> str:
-    """Prefers the HTTP status, because huggingface_hub reports most refusals as a lost connection."""
+    """Describes an error. It prefers the HTTP status, as huggingface_hub reports most refusals as lost connections."""
     for one in (error, error.__cause__):
         if (response := getattr(one, "response", None)) is not None:
             return f"HTTP {response.status_code} {response.reason_phrase}"

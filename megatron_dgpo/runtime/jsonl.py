@@ -111,7 +111,7 @@ def spoiled(place: str, fault: str) -> DgpoError:
 
 
 def cut_log(path: Path, size: int | None) -> None:
-    """Cuts a log to `size` bytes, if that is given, and ends its last line so that the next row gets its own."""
+    """Truncates a log to `size` bytes, if that is given, and appends a newline if the last line lacks one."""
     if path.exists():
         with writing(path), path.open("rb+") as file:
             if size is not None:

@@ -86,7 +86,7 @@ def _queue(source: str, message: str) -> None:
 
 
 def take_warnings() -> Iterator[str]:
-    """Yields the pending warnings. A rank prints them within seconds, and any other process when it exits."""
+    """Removes and yields the queued warnings. Ranks print them within seconds, and other processes at exit."""
     while True:
         try:
             yield _pending.popleft()

@@ -1,4 +1,4 @@
-"""Importing this module sets up one of our processes. It must be imported before any library."""
+"""Sets this process's resource limits, environment defaults and warning filters. Import it before any library."""
 
 import os
 import sys

@@ -119,7 +119,7 @@ class StallWatch:
         self.answered, self.unanswered = time.monotonic(), 0
 
     def wait_for_verdict(self, done: threading.Event) -> str | None:
-        """Returns the error message once the job stalls, or None once it is done. It never uses the store."""
+        """Waits, without using the store, until the job stalls or is `done`. Returns the error message or None."""
         while self.detector:
             seconds = min(1, self.interval)
             if done.wait(seconds):

@@ -23,7 +23,7 @@ _POLL_SECONDS = 0.5
 
 
 class Stopped(Exception):
-    """Every rank raises this at the same point in the run. Its message is the reason for stopping."""
+    """Ends a run that was asked to stop. All ranks raise it at the same point, and its message is the reason."""
 
 
 class _StopRequest:
@@ -114,7 +114,7 @@ def _on_signal(number: int, _: object = None) -> None:
 
 
 def _listen(reader: int) -> None:
-    """Acts on the signals that the main thread has not handled, on the time budget, and on a second Ctrl-C."""
+    """Handles stop signals and the time budget in a thread, as the main one may be busy. A second Ctrl-C exits."""
     interrupted = False
     while True:
         if select.select([reader], [], [], _POLL_SECONDS)[0]:

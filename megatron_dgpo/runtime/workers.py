@@ -30,7 +30,7 @@ _GROW_AFTER_SECONDS = 1.0
 
 
 class WorkerFailed(Exception):
-    """A call produced no result. If the process was lost, the next call starts a new one."""
+    """A call to a worker gave no result. If the worker's process died, the next call starts a new one."""
 
     def __init__(self, message: str, timed_out: bool = False) -> None:
         super().__init__(message)
@@ -175,7 +175,7 @@ def _kill(process: subprocess.Popen[bytes], tags: range, owner: int) -> None:
 
 
 def _cap_memory(megabytes: int) -> None:
-    """Limits the process to `megabytes` more data. Address space is not limited, as libraries reserve much unused."""
+    """Lets the process allocate at most `megabytes` more. Address space is not limited, as libraries reserve a lot."""
     with suppress(OSError, ValueError):  # There may be no /proc, or a lower limit already.
         used = int(Path("/proc/self/statm").read_text().split()[5]) * resource.getpagesize()
         resource.setrlimit(

@@ -60,7 +60,7 @@ class World:
             raise Stopped(reason)
 
     def end_start_up(self) -> None:
-        """Before this call, a request to stop ends all ranks at once. After it, they stop only in `check_stop`."""
+        """Waits for all ranks and ends start-up. A stop request then takes effect only in `check_stop`, not at once."""
         self.barrier()
         STOP.end_start_up()
 

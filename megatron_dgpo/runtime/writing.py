@@ -50,7 +50,10 @@ _CLAIMS: dict[Path, Claim] = {}
 
 @contextmanager
 def guarding(claim: Claim) -> Iterator[Claim]:
-    """Checks the claim before each write in its folder. After any error, a lost claim is reported as the cause."""
+    """Makes each write in the claimed folder check that this job still owns the folder.
+
+    If the block raises an error and the claim has been lost, the lost claim is reported as the cause.
+    """
     folder = claim.folder.absolute()
     _CLAIMS[folder] = claim
     try:

@@ -1,7 +1,7 @@
 """A rollout engine whose replicas live in the training ranks.
 
 No replica ever waits for another. Between its decode steps, each one reads its commands and reports what has finished.
-Rank 0 also passes the reports to the load balancer there.
+Between its own decode steps, rank 0 also passes all the replicas' reports to the load balancer.
 """
 
 import itertools
@@ -121,7 +121,7 @@ class _ColocatedManager(RolloutManager):
         return bool(reports)
 
     def _follow_commands(self) -> str | None:
-        """Carries out the waiting commands. Returns "keep" or "drop" once generation has ended, and otherwise None."""
+        """Runs this replica's new commands. Once generation ends, returns "keep" or "drop" for its unfinished work."""
         for commands in self.replica.broadcast(self.engine.commands(self.engine.number).take() if self.leads else []):
             self.replica.abort([key for key in commands.abort if self.running.pop(key, None)])
             for key, request in commands.add.items():

@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 
 class EventLoop:
-    """The thread starts at the first use, so the other ranks never have one."""
+    """Runs an asyncio loop in a background thread. The thread starts at the first use, so only rank 0 has one."""
 
     @cached_property
     def _loop(self) -> asyncio.AbstractEventLoop:
@@ -25,7 +25,7 @@ class EventLoop:
         return asyncio.run_coroutine_threadsafe(coroutine, self._loop)
 
     def run(self, coroutine: Coroutine[Any, Any, T]) -> T:
-        """Waits for a coroutine that has a timeout of its own, and sends heartbeats meanwhile."""
+        """Runs a coroutine and returns its result. Heartbeats go on meanwhile, so the coroutine needs a timeout."""
         return HEARTBEAT.result(self.submit(coroutine))
 
     def call(self, function: Callable[..., T], *arguments: Any) -> T:

@@ -1,4 +1,4 @@
-"""Requests and their completions, what an engine needs from the trainer, and what a colocated replica offers."""
+"""Defines requests, completions, and the interfaces of the trainer and of a colocated replica that engines use."""
 
 from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager
@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 
 class WeightSource(Protocol):
-    """This is the trainer, as an engine sees it."""
+    """Defines what a rollout engine needs from the trainer: the policy's weights, their version, and offloading."""
 
     version: int
     """Counts the steps for which the policy has been trained."""
@@ -55,7 +55,7 @@ class Completion:
         return Sample(*ids, score, self.logprobs, self.truncated, self.versions, self.routes, self.mask, episode)
 
     def followed_by(self, ids: TokenIds) -> "Completion":
-        """Appends tokens that were not sampled, such as a tool's. They count with the version before them."""
+        """Returns a copy with unsampled tokens appended, such as a tool's. They get the last token's policy version."""
         versions = self.versions
         if versions:
             version, count = versions[-1]
@@ -131,7 +131,7 @@ class Replica(Protocol):
     def add(self, key: int, request: Request) -> None: ...
 
     def abort(self, keys: Collection[int]) -> dict[int, Completion]:
-        """Returns what has been sampled so far for each of these requests that had begun."""
+        """Cancels these requests, and returns the partial response of each one that had begun."""
 
     def step(self) -> list[tuple[int, Completion]]:
         """Runs one decode step, and returns the responses that have ended."""
@@ -139,4 +139,4 @@ class Replica(Protocol):
     def load(self) -> Load: ...
 
     def broadcast(self, value: T) -> T:
-        """Returns the value of the replica's first rank. Raises if its ranks have not done the same work so far."""
+        """Broadcasts the value from the replica's first rank to its others. Raises if those ranks have diverged."""

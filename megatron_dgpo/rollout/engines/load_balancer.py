@@ -1,11 +1,11 @@
-"""Decides which replica or server gets which request, and when. It is pure logic: reports in, commands out.
+"""Decides which replica or server gets which request, and when. It turns reports into commands, and does no I/O.
 
 Requests wait here, in one queue, and go to the replica that has the fewest. A replica gets only as many as its KV cache
 can be expected to hold, since a preempted response must be computed again. For the same reason a response's next turn
-goes to the replica that had its last one, unless that replica is well past its limit.
+goes to the replica that ran its previous turn, unless that replica is 10% or more over its limit.
 
 A long prompt's group is kept on few replicas, since a replica's prefix cache computes the prompt once for all the
-responses that it gets. The longer the prompt is beside the responses, the further that replica may get ahead.
+responses that it gets. The longer the prompt is relative to the responses, the more imbalance is accepted for this.
 """
 
 import heapq
@@ -57,7 +57,7 @@ class LoadBalancer:
             self.commands[replica].abort.append(key)
 
     def on_report(self, report: Report) -> dict[int, Completion]:
-        """Returns those of the report's results that are still wanted."""
+        """Applies a replica's report, requeues its failed requests, and returns the results that were not aborted."""
         if report.load:
             self.loads[report.replica] = report.load
         for key in (*report.left, *report.failed):
@@ -113,7 +113,7 @@ class LoadBalancer:
             state.clear()
 
     def end_step(self) -> None:
-        """Learns the responses' lengths. Only a whole step shows them, since its short responses finish first."""
+        """Updates the length estimates. It needs a whole step's responses, because the short ones finish first."""
         if self.decode_steps:
             self.cached_tokens = self.token_steps / self.decode_steps
             self.response_tokens = self.decode_steps / self.finished
@@ -123,7 +123,7 @@ class LoadBalancer:
         return Load(*map(sum, zip(Load(0), *self.loads.values(), strict=True)))
 
     def _replica_of_group(self, request: Request, fewest: int) -> int | None:
-        """Returns the replica that has just got this prompt, if the saving is worth its lead over the emptiest one."""
+        """Returns the replica that has just got the same prompt, or None if its extra load outweighs the cache hit."""
         if self.last is None or not self.response_tokens:
             return None
         if self.last[0] is not request.prompt_ids and not np.array_equal(self.last[0], request.prompt_ids):
@@ -133,7 +133,7 @@ class LoadBalancer:
         return replica if lead > 1 and self.counts[replica] < fewest + lead else None
 
     def _limits(self) -> dict[int, float]:
-        """Returns the most requests that each replica may have. One whose KV cache is full is left out."""
+        """Returns the maximum number of requests for each replica, omitting replicas whose KV cache is nearly full."""
 
         def limit(load: Load) -> float:
             if not load.capacity or not self.cached_tokens:

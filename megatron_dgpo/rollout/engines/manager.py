@@ -29,7 +29,7 @@ class RequestSource(Protocol):
         """Returns the next requests by key. It is called only when a replica has room."""
 
     def on_result(self, key: int, response: Completion) -> list[int]:
-        """Returns the responses that are no longer wanted because of this one."""
+        """Receives a finished response, and returns the keys of the other responses that must now be aborted."""
 
     def is_done(self) -> bool: ...
 
@@ -50,7 +50,7 @@ class Workload:
 
 
 class RolloutManager(ABC):
-    """Each engine subclasses this with its own way to exchange commands and reports with its replicas."""
+    """Runs a workload's rollouts. Each engine's subclass exchanges the commands and reports with the replicas."""
 
     def __init__(self, workload: Workload, world: World, loop: EventLoop) -> None:
         self.workload, self.source, self.world, self.loop = workload, workload.source, world, loop
@@ -111,7 +111,7 @@ class RolloutManager(ABC):
                     self.replies[key].set_result(completion)
 
     def abort(self, keys: Iterable[int]) -> None:
-        """Cancels these responses of the source, whether they wait for the engine, a tool or a reward."""
+        """Cancels the rollouts with these keys, whether they are waiting for the engine, a tool or a reward."""
         for key in keys:
             self.rollouts.pop(key).cancel()
         self.needs_dispatch.set()

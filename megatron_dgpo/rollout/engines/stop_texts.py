@@ -26,7 +26,7 @@ class StopTexts:
         self.may_end: dict[int, bool] = {}
 
     def end(self, ids: Sequence[int] | TokenIds, earlier: int = 0) -> bool:
-        """Returns whether the turn is over. Call it after each token. The first `earlier` ids are not of this turn."""
+        """Returns whether the turn, `ids[earlier:]`, has reached a stop text. Call it after each new token."""
         last = int(ids[-1])
         if last not in self.may_end:  # Most tokens can end no text, and then nothing needs to be decoded.
             text = self._decode([last, last])  # A tokenizer may drop the space at the start of the first one.

@@ -62,7 +62,7 @@ class TransformersReplica:
         self.wanted[key] = request
 
     def abort(self, keys: Collection[int]) -> dict[int, Completion]:
-        """This engine has no partial rollouts, so it returns nothing."""
+        """Cancels these requests. It returns an empty dict, because this engine keeps no partial responses."""
         for key in keys:
             del self.wanted[key]
         if not self.wanted:
@@ -82,7 +82,7 @@ class TransformersReplica:
         return value
 
     def _forward(self, inputs: Tensor, mask: Tensor, cache: Any) -> tuple[Tensor, Any, Sequence[np.ndarray]]:
-        """Returns the last position's logits, the KV cache, and each row's routes, as [tokens, layers, active]."""
+        """Returns the last position's logits, the KV cache, and each row's MoE experts, as [tokens, layers, top-k]."""
         positions = (mask.cumsum(1) - 1).clamp(min=0)[:, -inputs.shape[1] :]
         output = self.model.model(inputs, mask, position_ids=positions, past_key_values=cache, use_cache=True)
         routes = [*torch.stack(self.routed, 1).unflatten(0, inputs.shape).byte().cpu().numpy()] if self.routed else []
@@ -168,7 +168,7 @@ def _left_padded(prompts: Sequence[np.ndarray]) -> tuple[Tensor, Tensor]:
 
 
 def keep_top_k(logits: Tensor, top_k: np.ndarray) -> Tensor:
-    """Rules out all but each row's `top_k` largest logits, before top-p as in vLLM. A row with 0 keeps them all."""
+    """Sets all but each row's `top_k` largest logits to -inf, before top-p as in vLLM. A `top_k` of 0 keeps all."""
     if not top_k.any():
         return logits
     counts = np.where(top_k, top_k, logits.shape[1]).clip(max=logits.shape[1])

@@ -14,18 +14,18 @@ from megatron_dgpo.errors import DgpoError
 
 class ScheduleCheck:
     def __init__(self, scheduler: Any, group: dist.ProcessGroup) -> None:
-        """From now on, every batch of vLLM's `scheduler` is compared over the gloo group `group`."""
+        """Patches vLLM's `scheduler`, so that the ranks of the gloo group `group` compare every batch it schedules."""
         self.group, self.history, self.schedule = group, 0, scheduler.schedule
         scheduler.schedule = self._schedule
 
     def record(self, *numbers: int) -> None:
-        """Adds something that all the ranks must have seen to the next comparison."""
+        """Adds `numbers`, which must be equal on all ranks, to the hash that `compare` checks."""
         self.history = hash((self.history, *numbers))  # the hash of integers is the same in every process
 
     def compare(self, scheduled: dict[str, int] | None = None) -> None:
-        """Raises if the ranks differ. `scheduled` gives the tokens of each request in the next batch, if there is one.
+        """Raises if the ranks' hashes differ. `scheduled` holds each request's token count in the next batch, if any.
 
-        All ranks must call it, and before any other collective too, since a diverged rank may be waiting here.
+        All ranks must also call this before any other collective, since a diverged rank may be waiting here.
         """
         if self.group.size() == 1:
             return

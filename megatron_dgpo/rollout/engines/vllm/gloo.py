@@ -12,7 +12,7 @@ class GlooChannel:
     def __init__(
         self, host: str, port: int, rank: int, size: int, seconds: float, listener: socket.socket | None
     ) -> None:
-        """Rank 0 passes a socket bound to (host, port). Without it, the store would listen on every interface."""
+        """Joins the gloo group. Rank 0 passes a bound `listener`, or the store would listen on every interface."""
         timeout = timedelta(seconds=seconds)
         descriptor = listener.detach() if listener else None
         store = dist.TCPStore(host, port, size, rank == 0, timeout, master_listen_fd=descriptor, use_libuv=False)
@@ -26,7 +26,7 @@ class GlooChannel:
         self.group.broadcast(tensor, src).wait()
 
     def destroy(self) -> None:
-        """Calls in progress end by their timeout, and the sockets close with this object."""
+        """Does nothing. Calls in progress end at their timeout, and the sockets close when this object is freed."""
 
 
 def address_towards(host: str) -> str:

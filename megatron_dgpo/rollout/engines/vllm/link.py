@@ -50,7 +50,7 @@ def buckets(tensors: Iterable[tuple[str, Tensor]], limit: float) -> Iterator[Buc
 
 
 class WeightLink:
-    """After a failure, `death` says why and every further call does nothing."""
+    """Sends weights to one vLLM server. After a failure, `death` holds the reason and further calls do nothing."""
 
     def __init__(self, url: str, key: str, seconds: float, device: torch.device) -> None:
         self.url, self.key, self.seconds, self.device = url, key, seconds, device
@@ -97,9 +97,9 @@ class WeightLink:
         self.channel = self._together(join, self._post("/init_weight_transfer_engine", init_info=info))[0]
 
     def _nccl(self, size: int) -> tuple[dict[str, Any], Callable[[], Any]]:
-        """Returns the server's arguments for NCCL, and a function that joins the group. Both use a new NCCL id.
+        """Creates an NCCL unique id. Returns the server's arguments, and a function that joins this rank to the group.
 
-        vLLM's other method would unpickle data from an open port.
+        vLLM's other rendezvous method, by address and port, would unpickle data from an open port.
         """
         from vllm.distributed.device_communicators.pynccl_wrapper import NCCLLibrary
         from vllm.distributed.weight_transfer.nccl_common import uid_init_process_group
@@ -128,7 +128,7 @@ class WeightLink:
                 self.close()
 
     def _together(self, *actions: Callable[[], Any]) -> list[Any]:
-        """Runs the two ends of a collective at once. They are abandoned, not awaited, when either fails."""
+        """Runs the actions in parallel threads and returns their results. At an error or timeout, it raises at once."""
 
         def run(action: Callable[[], Any], result: Future[Any]) -> None:
             try:

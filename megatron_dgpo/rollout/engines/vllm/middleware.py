@@ -39,7 +39,10 @@ class _SecretCheck(AuthenticationBackend):
 
 
 class _Routes(BaseHTTPMiddleware):
-    """vLLM still aborts the request of a client that has gone, because `call_next` passes the disconnect on."""
+    """Serves the status and restart routes, refuses to generate before a weight sync, and compacts the replies.
+
+    vLLM still aborts the request of a disconnected client, because `call_next` passes the disconnect on.
+    """
 
     def __init__(self, app: ASGIApp) -> None:
         super().__init__(app)

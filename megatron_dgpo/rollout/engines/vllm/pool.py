@@ -23,7 +23,7 @@ _CHECKED_TOKENS = 1024  # of each response, which is enough to notice a server t
 
 
 class RequestFailed(Exception):
-    """One attempt failed in a way that another might not."""
+    """A request to a server failed, but a retry may succeed."""
 
     server_is_alive = True
 
@@ -94,7 +94,7 @@ class ServerPool:
         self.check_alive()
 
     def loads(self) -> list[Load]:
-        """Returns each server's load. A dead one has no room."""
+        """Returns each server's load. A dead server reports zero slots, so it gets no requests."""
 
         def load(server: _Server) -> Load:
             now, earlier = server.status, server.earlier
@@ -111,7 +111,7 @@ class ServerPool:
         await asyncio.gather(*map(self._check_health, self._live()))
 
     async def complete(self, number: int, request: Request) -> Completion:
-        """Makes one attempt on the server of this number."""
+        """Generates a completion on the server with index `number`. It raises `RequestFailed` and does not retry."""
         try:
             async with self.servers[number].slots:
                 return replace(await self._generate(self.servers[number], request), replica=number)
@@ -136,7 +136,7 @@ class ServerPool:
         return {server.url: completions for server, completions in zip(live, answers, strict=True) if completions}
 
     async def _on_failure(self, server: _Server, failure: RequestFailed) -> None:
-        """Gives a server up after several failures in a row, if others remain. A hung vLLM passes its health check."""
+        """Marks a server dead after repeated failures, unless it is the last. A hung vLLM passes its health check."""
         server.failures_in_a_row += 1
         if server.failures_in_a_row >= self.settings.server.retries and len(self._live()) > 1:
             self._mark_dead(server, f"{server.failures_in_a_row} requests in a row failed: {failure}")

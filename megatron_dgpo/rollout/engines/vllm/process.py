@@ -116,7 +116,7 @@ class ServerProcess:
         self.process.communicate()
 
     def _supervise(self) -> None:
-        """Restarts the server whenever it ends, unless it has never worked, since its settings are then at fault."""
+        """Restarts a dead or frozen server. It gives up if the first start fails, or three restarts in a row do."""
         tries = 0
         while True:
             tries = _RESTARTS if self._watch() else tries - 1

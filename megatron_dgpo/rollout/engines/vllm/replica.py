@@ -1,4 +1,4 @@
-"""A vLLM replica inside the training ranks. It sleeps while they train, and they are offloaded while it generates."""
+"""A vLLM replica inside the training ranks. vLLM sleeps during training, and the trainer is offloaded in rollouts."""
 
 import os
 from collections.abc import Collection, Iterator, Sequence
@@ -55,7 +55,7 @@ class VllmReplica:
 
     @contextmanager
     def serving(self, policy: WeightSource) -> Iterator[None]:
-        """Does the colocated weight sync. The KV cache wakes last, since its memory holds the weights in transit."""
+        """Wakes vLLM with new weights until exit. The KV cache wakes last, since the weight sync needs its memory."""
         with policy.offloaded(), torch.cuda.stream(self.stream):  # offloading and sleeping each synchronise
             self.llm.wake_up(tags=["weights"])
             self.llm.collective_rpc("reload_weights", kwargs={"weights_iterator": policy.weights()})

@@ -19,7 +19,7 @@ _POLL_SECONDS = 0.1  # a KV cache may empty, or a server may return, with no rep
 
 
 class ServedManager(RolloutManager):
-    """Each server is one replica. A failed request starts again from its prompt, usually on another server."""
+    """Runs rollouts on vLLM servers, each a replica. A failed request is redone from its start, on any live server."""
 
     def __init__(self, workload: Workload, pool: ServerPool, world: World, loop: EventLoop) -> None:
         super().__init__(workload, world, loop)

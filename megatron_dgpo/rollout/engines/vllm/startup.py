@@ -23,7 +23,10 @@ from megatron_dgpo.runtime.heartbeat import HEARTBEAT
 def start_servers(
     folder: ModelFolder, config: Config, longest_prompt: int, cleanup: ExitStack
 ) -> tuple[list[str], str]:
-    """Returns the servers' addresses and their secret, once they are ready. `cleanup` stops those started here."""
+    """Starts the servers, unless the settings give URLs. Once they are ready, returns their URLs and their secret.
+
+    `cleanup` stops the servers that were started here.
+    """
     settings = config.rollout.server
     key = given_secret() if settings.urls else secrets.token_hex(32)
     servers: dict[str, ServerProcess | None] = dict.fromkeys(settings.urls)
@@ -65,7 +68,7 @@ def await_servers(servers: Mapping[str, ServerProcess | None], key: str, setting
 
 
 def _check_quantization(url: str, key: str, config: Config) -> None:
-    """Refuses a server whose quantization is not the run's, or FP8 samples could be trained on with no correction."""
+    """Raises if only one of the server and the run is quantised, as FP8 samples could then miss their correction."""
     rollout = config.rollout
     wanted = bool(rollout.quantization or rollout.vllm.options.get("quantization"))
     with suppress(OSError):  # the health checks deal with a server that has just died

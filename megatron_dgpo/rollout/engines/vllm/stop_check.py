@@ -1,7 +1,7 @@
 """Makes vLLM's scheduler end a request at a stop text, just as it ends one at a stop token.
 
-vLLM's own `stop` option would not do. It sees only the tokens of the present request, so it misses a text in whose
-middle a partial rollout resumes. It also decodes every token, and a server samples on until its front end has done so.
+vLLM's own `stop` option sees only the current request's tokens, so it misses a stop text that began before a partial
+rollout resumed. It also decodes every token, and a server keeps sampling until its front end has decoded the stop text.
 """
 
 from pathlib import Path
@@ -14,7 +14,7 @@ from megatron_dgpo.rollout.engines.stop_texts import stop_texts
 
 
 def install_stop_check(folder: Path) -> None:
-    """Call this in the scheduler's process. The texts come with each request, as `sampling_options` writes them."""
+    """Patches the vLLM scheduler in this process to check the stop texts that `sampling_options` puts in a request."""
 
     def check_stop(request: Any, *arguments: Any) -> bool:
         options = request.sampling_params.extra_args or {}

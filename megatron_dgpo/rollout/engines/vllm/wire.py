@@ -1,7 +1,7 @@
 """Defines what a server sends the trainer beyond vLLM's own routes: a compact response, and the server's status.
 
-vLLM spells each token out in some 130 bytes of JSON. Read on rank 0, a step's replies would hold the interpreter lock
-for a quarter of an hour, so each server turns its own into arrays.
+vLLM sends about 130 bytes of JSON for each token. Parsing one step's replies would hold rank 0's GIL for about
+15 minutes, so each server converts its replies to arrays before sending them.
 """
 
 import io

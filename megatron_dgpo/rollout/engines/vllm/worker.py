@@ -1,4 +1,4 @@
-"""Gives vLLM's workers what they lack on CPUs: a weight-transfer backend, and packed copies that follow a reload."""
+"""Adds two things to vLLM's CPU workers: weight transfer over gloo, and repacking of the weights after a reload."""
 
 from typing import Any
 
@@ -22,7 +22,7 @@ def repack(model: Any) -> None:
 
 
 class GlooTransfer(NCCLWeightTransferEngine):
-    """Replaces only the channel of vLLM's NCCL backend, so that CPUs run the same requests and the same loading."""
+    """Receives weights on CPUs. It is vLLM's NCCL backend with a gloo channel, so the requests and loading match."""
 
     def init_transfer_engine(self, info: Any) -> None:
         rank = info.rank_offset + self.parallel_config.rank
@@ -36,7 +36,7 @@ class GlooTransfer(NCCLWeightTransferEngine):
 
 
 class Extension:
-    """Naming this as the worker extension makes every worker import this module."""
+    """An empty class. Naming it as vLLM's worker extension makes every worker import this module."""
 
 
 WeightTransferEngineFactory.register_engine("gloo", GlooTransfer)
