@@ -76,7 +76,7 @@ def test_every_kind_of_write_notices_first(tmp_path, lose, fate):
 
 def _before(method, action, job):
     """Rank 0 calls `action(folder)` when the ranks first reach `method`."""
-    from megatron_dgpo.training import checkpointing as saver
+    from megatron_dgpo.training import checkpoint_saver as saver
     from megatron_dgpo.training.exports import Exports
     from megatron_dgpo.training.monitoring.run_log import RunLog
 

@@ -48,4 +48,4 @@ def test_smollm2_learns_the_addition_job_from_an_fp8_engine(tmp_path, online, re
     gaps = [row["rollout/logprob_gap"] for row in rows(tmp_path / "runs/addition/metrics.jsonl")]
     record_property("accuracy", (before, after))
     record_property("gaps", gaps)
-    assert before < 0.6 and after > before + 0.2 and 0 < max(gaps) < 0.25
+    assert before < 0.7 and after > before + 0.2 and 0 < max(gaps) < 0.25  # 100 samples at about 55%
