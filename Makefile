@@ -26,7 +26,7 @@ help:  ## List these targets
 test: .venv/installed  ## The main suite; needs no GPU and no download
 	.venv/bin/pytest -q $(IN_PARALLEL)
 
-test-heavy: .venv/installed .venv-rewards/installed  ## Whole commands, real data, signals and kills, the browser, installs
+test-heavy: .venv/installed .venv-rewards/installed  ## Whole commands, tests of many runs, real data, kills, the browser, installs
 	.venv/bin/pip install -q --no-compile playwright wandb
 	.venv/bin/pytest -q -m "heavy and $(PART)"
 
@@ -35,7 +35,7 @@ test-long:  ## Pretrained models from the hub, the slow repeats of every suite, 
 
 long-py312: .venv-py312/installed
 	.venv-py312/bin/pytest -q -m "long and not te" tests/models/mcore
-	.venv-py312/bin/pytest -q $(REPEATED_IN_MCORE) $(BESIDE_MCORE) -k "not activation_estimate and not bit_exact"
+	.venv-py312/bin/pytest -q -m "" $(REPEATED_IN_MCORE) $(BESIDE_MCORE) -k "not activation_estimate and not bit_exact"
 
 long-repeats: .venv-vllm/installed
 	.venv-vllm/bin/pip install -q --no-compile datasets ipykernel nbclient

@@ -146,6 +146,7 @@ def test_episodes_with_first_messages_of_their_own_are_trained_recorded_and_repl
     assert len(prepare_job(make_config(settings, replay)).source.collect(1).groups) == 3
 
 
+@pytest.mark.heavy
 def test_tools_that_hang_crash_and_flood_lose_no_prompt(tmp_path):
     words = [
         call("act", how=how) + " " * n

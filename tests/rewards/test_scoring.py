@@ -87,6 +87,7 @@ def test_the_example_without_mathematics():
         ]
 
 
+@pytest.mark.heavy
 def test_failures_are_counted_in_the_metrics_and_too_many_stop_the_run(tiny_model, tmp_path):
     (tmp_path / "r.py").write_text("def f(p, r, a): return eval(p)")
     settings = {

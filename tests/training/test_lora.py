@@ -25,6 +25,7 @@ from megatron_dgpo.training.job import prepare_job
 LORA = "lora={rank: 4, alpha: 8}", "model.reference_path=null"
 
 
+@pytest.mark.heavy
 def test_two_and_two_steps_equal_four_across_layouts_with_a_critic_and_a_moving_reference(tmp_path):
     settings = replay_settings(tmp_path, random_rollouts(steps=4, groups=2))
     job = *LORA, "algorithm={name: ppo, credit: divergence, reference_decay: 0.5}", "critic.lr=1e-3", "train.lr=1e-3"

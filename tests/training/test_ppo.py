@@ -156,6 +156,7 @@ def settings(tiny_model, tmp_path):
     }
 
 
+@pytest.mark.heavy
 def test_two_and_two_steps_equal_four_with_a_critic_and_a_moving_reference(settings, tmp_path):
     assert train(settings) == 0
     for steps in (2, 4):

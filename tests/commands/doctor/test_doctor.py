@@ -67,8 +67,8 @@ def one_replica_never_refreshed(world):
     [
         (nothing, "through 2 layers of width 64: torch's flash attention"),
         (a_bad_device, "matrix product of 1 rows is off by 1.4 on rank 1"),
-        (norm_gradients_left_unsummed, "norm.weight is off by"),
-        (one_replica_never_refreshed, "its weights were not refreshed"),
+        pytest.param(norm_gradients_left_unsummed, "norm.weight is off by", marks=pytest.mark.heavy),
+        pytest.param(one_replica_never_refreshed, "its weights were not refreshed", marks=pytest.mark.heavy),
     ],
 )
 def test_what_it_finds(tiny_model, tmp_path, fault, message):

@@ -38,6 +38,7 @@ def test_ranks_with_little_or_nothing_to_train_on_keep_step_with_their_expert_gr
         oracle.assert_gradients(update, oracle.update(policy, old, reference, part, **OBJECTIVE))
 
 
+@pytest.mark.heavy
 def test_routes_are_replayed_from_the_first_pass_or_from_the_recording_and_their_load_is_counted(tmp_path):
     rollouts, rng = random_rollouts(), np.random.default_rng(0)
     routed = []
@@ -69,6 +70,7 @@ def test_routes_are_replayed_from_the_first_pass_or_from_the_recording_and_their
     assert metrics["experts/unused"] == pytest.approx((load == 0).float().mean().item())
 
 
+@pytest.mark.heavy
 def test_in_bfloat16_the_ratio_stays_near_one_only_with_replay(tmp_path, record_property):
     """The update is so small that it changes only some weights' last bit."""
     rollouts = random_rollouts(groups=16)
@@ -124,6 +126,7 @@ def test_each_step_at_other_expert_and_context_sizes_with_a_critic_and_a_moving_
         assert got == pytest.approx(want, rel=1e-4, abs=1e-6)
 
 
+@pytest.mark.heavy
 def test_two_and_two_steps_equal_four_bit_for_bit_and_conversion_changes_no_bit(tmp_path):
     settings = replay_settings(tmp_path, random_rollouts(steps=4, groups=2), **MIXTURE, dtype=torch.bfloat16)
     common = "model.dtype=bfloat16", "parallel={expert: 2, context: 2}", "train.dither_masters=true"

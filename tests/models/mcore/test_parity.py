@@ -76,6 +76,7 @@ CASES = {
 # Each of these is part of a larger case, or runs in CI with the other megatron-core.
 PARTS = {"tp2", "pp2", "dp2", "tp2-pp2", "pp3-five-layers", "ep2", "ep2-cp2", "mixture-tp2", "qwen3-tp2-pp2"}
 PARTS |= {"interleaved-pp3", "interleaved-untied-pp2-dp2", "ep2-tp2-pp2-dp2", "cp2-tp2-pp2"}
+PARTS |= {"bf16-tp2-pp2-dp2", "shared-prompts-tp2-pp2"}
 # The other megatron-core gets one case for each kind of parallelism.
 SECOND_CASES = {"one-rank", "cp2-tp2-pp2", "ep2-tp2-pp2-dp2", "interleaved-untied-pp2-dp2", "bf16-tp2-pp2-dp2"}
 SECOND_CASES |= {"shared-prompts-tp2-pp2"}

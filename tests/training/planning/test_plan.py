@@ -11,7 +11,7 @@ import pytest
 import torch
 import torch.distributed as dist
 from support import ROOT
-from support.marks import repeat
+from support.marks import ON_THE_SECOND_PYTHON, repeat
 from support.ranks import on_ranks, write_rows
 from support.runs import train
 from support.scenario import replay_settings
@@ -106,9 +106,10 @@ def _build_without_weights(world, cases):
     return built
 
 
-def test_the_real_models_build_and_take_the_planned_bytes(public_data):
+@pytest.mark.parametrize("builds", [repeat(BUILDS, when=not ON_THE_SECOND_PYTHON, id="every recipe")])
+def test_the_real_models_build_and_take_the_planned_bytes(public_data, builds):
     cases = []
-    for recipe, model, gpus, overrides in BUILDS:
+    for recipe, model, gpus, overrides in builds:
         config = load_config(EXAMPLES / f"{recipe}.yaml", [*overrides, "train.recompute=full"])
         cases.append((config, read_architecture(str(public_data / "models" / model))[1], gpus))
     (built,) = on_ranks(1, _build_without_weights, cases)
