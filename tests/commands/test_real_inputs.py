@@ -57,7 +57,7 @@ def test_a_pretrained_model_learns_the_addition_job(tmp_path, online):
     assert exported == pytest.approx(after, abs=0.04)  # two samples of 400
 
 
-@pytest.mark.heavy
+@pytest.mark.long  # CI installs a wheel for the demo, and another for a Slurm job
 def test_an_install_from_git_has_every_file_and_the_command(tmp_path):
     packages = install("git", tmp_path)
     committed = call("git", "ls-tree", "-r", "--name-only", "HEAD", "megatron_dgpo", cwd=ROOT).split()

@@ -35,11 +35,11 @@ def _layers(config):
 
 # The largest LoRA recipe stands for the smaller ones. Transformer Engine's fused permutation takes minutes in Triton's
 # interpreter, so CI rehearses the mixture only with the torch-native layers.
-REPEATS = {"lora_7b.yaml", "pipeline/rl.yaml", "pipeline/distill.yaml"}
+REPEATS = {"lora_1.5b.yaml", "lora_7b.yaml", "pipeline/rl.yaml", "pipeline/distill.yaml"}
 # Without vLLM the first is dgpo_32b.yaml, and the others differ from a recipe in CI only in their reward or a scalar.
 REPEATS |= {"dgpo_32b_overlapped.yaml", "dapo_math.yaml", "countdown.yaml", "paper/7b_kappa_0.0.yaml"}
 if te.on_path():
-    REPEATS |= {"lora_1.5b.yaml", "qwen3_30b_a3b.yaml", "distill_7b.yaml", "dgpo_32b_fast.yaml", "addition/config.yaml"}
+    REPEATS |= {"qwen3_30b_a3b.yaml", "distill_7b.yaml", "dgpo_32b.yaml", "dgpo_32b_fast.yaml", "addition/config.yaml"}
 IN_CI = set(distinct(_layers if te.on_path() else _code_path)) - REPEATS
 EVERY_RECIPE = [repeat(name, when=name not in IN_CI) for name in RECIPES]
 

@@ -51,8 +51,8 @@ def _examine(small, variables, fault, world):
 def examine(name, folder, variables, *overrides, fault=None):
     """Returns the doctor's exit status and its output. The transformers engine takes the place of vLLM."""
     recipe = load_config(RECIPES[name])
-    parallel = load_config(RECIPES[name], overrides).parallel
-    write_inputs(recipe, folder, layers=2 * parallel.chunks)  # each chunk of two pipeline stages needs a layer
+    chunks = make_config(shrink(recipe), overrides).parallel.chunks
+    write_inputs(recipe, folder, layers=2 * chunks)  # each chunk of two pipeline stages needs a layer
     paths = f"model.path={folder}/model", f"output_dir={folder}/run"
     if recipe.model.reference_path:
         paths += (f"model.reference_path={folder}/teacher",)

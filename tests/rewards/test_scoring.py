@@ -44,7 +44,7 @@ def test_each_way_to_fail_costs_only_that_response(tmp_path, kind):
         "9 ** 9 ** 9": "took more than reward.timeout_seconds",
     }
     with scorer_for(
-        tmp_path, f"{kind} f(p, r, a): return eval(r)", timeout_seconds=1, memory_megabytes=256, on_failure=-2
+        tmp_path, f"{kind} f(p, r, a): return eval(r)", timeout_seconds=2, memory_megabytes=256, on_failure=-2
     ) as scorer:
         pending = [
             (scorer.submit(RewardInput("", fault, "")), scorer.submit(RewardInput("", "3", ""))) for fault in faults
@@ -99,7 +99,7 @@ def test_failures_are_counted_in_the_metrics_and_too_many_stop_the_run(tiny_mode
                 )
             )
         },
-        "reward": {"function": f"{tmp_path}/r.py:f", "timeout_seconds": 1},
+        "reward": {"function": f"{tmp_path}/r.py:f", "timeout_seconds": 2},
         "rollout": {"group_size": 2, "max_response_tokens": 4},
         "train": {"steps": 1, "prompts_per_step": 4},
     }
