@@ -56,7 +56,7 @@ test-torch-versions: .venv-oldest/installed $(NEWEST) wheels  ## The oldest torc
 		$$venv/bin/python -c 'import torch; print("torch", torch.__version__)'; \
 		$$venv/bin/pytest -q $(IN_PARALLEL); \
 		TRITON_INTERPRET=1 $$venv/bin/pytest -q -m triton; \
-		$(MAKE) rehearse-torch REHEARSED=$$venv; \
+		$(MAKE) rehearse-torch REHEARSED=$$venv PART="not long"; \
 	done
 
 test-vllm: .venv-vllm/installed  ## Real vLLM on CPUs
