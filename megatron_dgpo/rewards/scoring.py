@@ -11,7 +11,7 @@ from megatron_dgpo.config.reward import RewardConfig
 from megatron_dgpo.rewards import functions
 from megatron_dgpo.rewards.functions import Outcome, Reward, too_slow
 from megatron_dgpo.rewards.grader.answers import SYMBOLIC, SYMBOLIC_SECONDS, quick_verdict
-from megatron_dgpo.rewards.grader.extract import final_answer
+from megatron_dgpo.rewards.grader.hedges import final_answer
 from megatron_dgpo.rewards.grader.numbers import number, plain
 from megatron_dgpo.rewards.grader.strict import strict_answer
 from megatron_dgpo.rewards.grader.texts import are_expressions

@@ -1,20 +1,33 @@
 """Grades a response: `extract` finds its answer, and `compare` or `choices` checks it against the expected one."""
 
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from megatron_dgpo.rewards.grader.choices import expected_letter, picks, unlabelled
-from megatron_dgpo.rewards.grader.claims import Claim, all_of, any_of
-from megatron_dgpo.rewards.grader.compare import plain_with_units, same
+from megatron_dgpo.rewards.grader.compare import Comparison, NeedsAlgebra
 from megatron_dgpo.rewards.grader.extract import FinalAnswer, find_answer, solution_answer
-from megatron_dgpo.rewards.grader.notation import RELATION, clock, has_variable, is_variable, items, named
-from megatron_dgpo.rewards.grader.numbers import quantity, unit_of
+from megatron_dgpo.rewards.grader.hedges import is_hedged
+from megatron_dgpo.rewards.grader.notation import (
+    RELATION,
+    clock,
+    has_variable,
+    is_balanced,
+    is_variable,
+    items,
+    named,
+    variables,
+)
+from megatron_dgpo.rewards.grader.numbers import plain_with_units, quantity, unit_of
+from megatron_dgpo.rewards.grader.question import Question
 from megatron_dgpo.rewards.grader.strict import normal_form, strict_answer
 from megatron_dgpo.rewards.grader.texts import ROW, same_layout, same_text
-from megatron_dgpo.rewards.grader.units import opposed
+from megatron_dgpo.rewards.grader.units import opposed, other_currency
 from megatron_dgpo.runtime.workers import WorkerFailed, WorkerPool
 
 SYMBOLIC, SYMBOLIC_SECONDS = "megatron_dgpo.rewards.grader.symbolic:start", 5.0
+_AS_TEXT = {"{": "\u2983", "}": "\u2984"}
 _POOL = WorkerPool(SYMBOLIC, (), megabytes=1024, size=1024)
 os.register_at_fork(after_in_child=_POOL.reset)
 
@@ -26,44 +39,69 @@ def is_correct(
     strict: bool = False,
     thinking: bool = False,
     choices: Sequence[str] = (),
+    question: str = "",
 ) -> bool:
     """Returns whether the last marked answer outside the response's thinking is `answer`. It is thread-safe.
 
-    A list or tuple of answers means any one of them; one string with commas means all, in any order. `thinking` says
-    that the prompt opened a `<think>` block. With `choices`, `answer` is a letter, and that option's text counts too.
+    The answer must be finished, so `4+5` is wrong for 9. `question` settles what form it needs, and whether the order
+    of a list counts. A list or tuple of answers means any one of them. `thinking` says that the prompt opened a
+    `<think>` block. With `choices`, `answer` is a letter, and that option's text counts too.
 
-    Numbers are compared exactly (`025`, `25.0` and `50/2` are all 25). Other mathematics goes to math-verify in a
-    worker process, and is wrong if that takes more than 5 seconds or 1 GB. `strict` gives DAPO's verdict instead,
-    which knows nothing of thinking or choices.
+    Formulas are compared in a worker process, and are wrong if that takes more than 5 seconds or 1 GB. `strict` gives
+    DAPO's verdict instead, which knows nothing of thinking, choices or the question.
     """
-    verdict = quick_verdict(response, answer, strict, thinking=thinking, choices=choices)
-    if isinstance(verdict, bool):
-        return verdict
+    verdict = quick_verdict(response, answer, strict, thinking=thinking, choices=choices, question=question)
     try:
-        return bool(_POOL.call((verdict,), SYMBOLIC_SECONDS))
+        return verdict if isinstance(verdict, bool) else _POOL.call((verdict,), SYMBOLIC_SECONDS)
     except WorkerFailed:
         return False
 
 
+class Case(NamedTuple):
+    """Holds what a verdict depends on, once the answer has been found."""
+
+    found: FinalAnswer
+    answers: list[str]
+    choices: Sequence[str]
+    question: str
+
+    def verdict(self, algebra: Callable[[Comparison, str, str], bool] | None = None) -> bool:
+        how = Comparison(Question(self.question), algebra)
+        return any(_gives(how, self.found, one, self.choices) for one in self.answers) and not is_hedged(
+            how, self.found
+        )
+
+
 def quick_verdict(
-    response: str, answer: str | Sequence[str], strict: bool, *, thinking: bool = False, choices: Sequence[str] = ()
-) -> Claim:
-    """Returns the verdict of `is_correct` if that needs no worker, and otherwise the claim that a worker must check."""
+    response: str,
+    answer: str | Sequence[str],
+    strict: bool,
+    *,
+    thinking: bool = False,
+    choices: Sequence[str] = (),
+    question: str = "",
+) -> bool | Case:
+    """Returns the verdict of `is_correct` if that needs no worker, and otherwise the case that a worker must grade."""
     answers = [str(one) for one in answer] if isinstance(answer, list | tuple) else [str(answer)]
     if strict:
         return strict_answer(response) in [normal_form(one) for one in answers]
-    found = find_answer(response, thinking)
-    if not found:
+    if not all(map(is_balanced, answers)):  # Its braces are then text, and a box ends at its line's last brace.
+        response = re.sub(r"\\boxed ?\{(.{0,999})\}", r"<answer>\1</answer>", response)
+        response, *answers = (re.sub(r"\\?([{}])", lambda x: _AS_TEXT[x[1]], one) for one in (response, *answers))
+    if not (found := find_answer(response, thinking)):
         return False
-    claim = any_of(_gives(found, one, choices) for one in answers)
-    return claim and all_of([claim, *(same(*pair, roughly=True) for pair in found.alternatives)])
+    case = Case(found, answers, choices, question or "")
+    try:
+        return case.verdict()
+    except NeedsAlgebra:
+        return case
 
 
-def _gives(found: FinalAnswer, answer: str, choices: Sequence[str]) -> Claim:
-    if ROW.fullmatch(answer) and ROW.fullmatch(found.below.strip()):  # The marked line is only a grid's first row.
+def _gives(how: Comparison, found: FinalAnswer, answer: str, choices: Sequence[str]) -> bool:
+    below = found.after.partition("\n")[2].strip().partition("\n")[0].strip()
+    if ROW.fullmatch(answer) and ROW.fullmatch(below):  # The marked line is only a grid's first row.
         return False
-    is_alone = len(found.parts) == 1 and not choices and found.unit != "%"
-    if is_alone and found.parts[0].strip() == answer.strip() != "":
+    if found.parts == (answer,) and answer.strip() and not (choices or found.unit == "%" or found.sides):
         return True
     answer = solution_answer(answer) or answer
     if not choices and (verdict := same_layout("\n".join(found.parts), answer)) is not None:
@@ -71,21 +109,20 @@ def _gives(found: FinalAnswer, answer: str, choices: Sequence[str]) -> Claim:
     parts, expected = list(map(plain_with_units, found.parts)), plain_with_units(answer)
     if found.unit:
         parts[-1] = _with_unit(parts[-1], found.unit, expected)
-    if choice := expected_letter(expected, choices):
+    is_formula = not choices and parts[-1] == expected.swapcase() and parts[-1] in how.question.variables
+    if not is_formula and (choice := expected_letter(expected, choices)):
         letter, options = choice
-        is_listed = plain_with_units(found.below) in set(options.values()) - {options.get(letter), letter, ""}
-        return not is_listed and all_of(picks(part, letter, options) for part in parts)
-    if opposed(found.around, expected) and quantity(expected):
+        is_listed = plain_with_units(below) in set(options.values()) - {options.get(letter), letter, ""}
+        return not is_listed and all(picks(how, part, letter, options) for part in parts)
+    if other_currency(f"{' '.join(found.parts)}\n{found.around}", answer):
+        return False
+    if (opposed(found.around, expected) and quantity(expected)) or _solves_for_another(how, found, parts[-1], expected):
         return False
     if len(parts) == 1 and unlabelled(expected) == expected:
         parts = [unlabelled(parts[0])]
-    if len(parts) > 1 and not quantity(expected) and len(items(expected)) > 1:
-        return same(", ".join(parts), expected)
-    if len(parts) > 1 and any("=" in part for part in parts):  # These may be the coordinates of a point.
-        return any_of([all_of(same(part, expected) for part in parts), same(", ".join(parts), expected)])
-    if found.sides and "=" not in parts[-1] and _solves_for_another(found.sides, named(expected)[0]):
-        return False
-    return all_of(same(part, expected) for part in parts)
+    if len(parts) > 1 and not quantity(expected) and (len(items(expected)) > 1 or any("=" in x for x in parts)):
+        return how.same(" and ".join(parts), expected) or all(how.same(part, expected) for part in parts)
+    return all(how.by_value.same(part, expected) for part in parts[:-1]) and how.same(parts[-1], expected)
 
 
 def _with_unit(boxed: str, unit: str, expected: str) -> str:
@@ -103,8 +140,15 @@ def _with_unit(boxed: str, unit: str, expected: str) -> str:
     return boxed + (unit if unit == "%" else enclosed if unit_of(enclosed) else "")
 
 
-def _solves_for_another(sides: tuple[str, ...], name: str) -> bool:
-    """Returns whether the expected answer names a variable, but the text sets the box equal to something else."""
-    if not name or any(same_text(side, name) for side in sides) or quantity(sides[0]):
+def _solves_for_another(how: Comparison, found: FinalAnswer, given: str, expected: str) -> bool:
+    """Returns whether one variable is asked for, but the response sets its answer equal to something else."""
+    own, name = named(given)[0], named(expected)[0]
+    sides = (own, *found.sides) if own else found.sides
+    if not sides or quantity(sides[0]) or (name and "=" in given):
         return False
-    return is_variable(sides[0]) or (is_variable(name) and has_variable(sides[0]))
+    asked = name or how.question.unknown
+    if not asked or any(same_text(side, asked, {asked}) for side in sides):
+        return False
+    if name:
+        return is_variable(sides[0]) or (is_variable(name) and has_variable(sides[0]))
+    return asked in variables(sides[0]) or sides[0] in how.question.variables

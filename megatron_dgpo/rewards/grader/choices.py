@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 from string import ascii_uppercase
 
-from megatron_dgpo.rewards.grader.claims import Claim
-from megatron_dgpo.rewards.grader.compare import plain_with_units, same
+from megatron_dgpo.rewards.grader.compare import Comparison
+from megatron_dgpo.rewards.grader.numbers import plain_with_units
 from megatron_dgpo.rewards.grader.sentences import is_mathematics, without_boilerplate
 from megatron_dgpo.rewards.grader.texts import same_text
 from megatron_dgpo.rewards.grader.units import DOUBT
@@ -37,7 +37,7 @@ def expected_letter(expected: str, choices: Sequence[str]) -> tuple[str, dict[st
     """If the expected answer is a choice, returns its letter and the option texts that are known."""
     if match := re.fullmatch(r"\(? ?([A-Za-z]) ?\)?", expected):
         options = dict(zip(ascii_uppercase, (plain_with_units(str(choice)) for choice in choices), strict=False))
-        return (match[1].upper(), options) if options or match[1].isupper() or ")" in expected else None
+        return (match[1].upper(), options) if options or match[1] in "ABCDEFGHIJ" or ")" in expected else None
     match = re.fullmatch(r"\(?([A-J])\) (.+)", expected)
     if match and not _TAKEN_BACK.match(match[2]) and not _names_another(match[2], match[1]):
         return match[1], {match[1]: match[2]}
@@ -51,7 +51,7 @@ def unlabelled(given: str) -> str:
     return match[3] if match and is_one else given
 
 
-def picks(given: str, letter: str, options: dict[str, str]) -> Claim:
+def picks(how: Comparison, given: str, letter: str, options: dict[str, str]) -> bool:
     whole, given = given, _LEAD.sub("", without_boilerplate(given))
     match = _LETTER.fullmatch(given)
     found, text = ((match["enclosed"] or match["bare"]).upper(), match["text"]) if match else ("", given)
@@ -64,7 +64,7 @@ def picks(given: str, letter: str, options: dict[str, str]) -> Claim:
         labelled = re.fullmatch(rf"{letter},? (.+)|(.+) \((?i:option |choice )?{letter}\)", given)
         if labelled and letter in _spelling(labelled[1] or labelled[2], options):
             return True
-        return letter in options and _means(given, letter, options)
+        return letter in options and _means(how, given, letter, options)
     if found != letter:
         return False
     text = text[1:-1].strip() if re.fullmatch(r"\([^()]*\)", text) and not _spelling(text, options) else text
@@ -77,7 +77,7 @@ def picks(given: str, letter: str, options: dict[str, str]) -> Claim:
     text = _REASON.split(text)[0].strip()
     if letter not in options or not text:
         return True
-    return _paraphrases(text, letter, options) or same(text, options[letter])
+    return _paraphrases(text, letter, options) or how.by_value.same(text, options[letter])
 
 
 def _spelling(text: str, options: dict[str, str]) -> list[str]:
@@ -92,10 +92,10 @@ def _names_another(text: str, letter: str) -> bool:
     return bool(named - {letter}) and not is_option
 
 
-def _means(text: str, letter: str, options: dict[str, str]) -> Claim:
-    """Returns the claim that `text` equals this option and no other. A bare 12 picks neither 12 m nor 12 cm."""
+def _means(how: Comparison, text: str, letter: str, options: dict[str, str]) -> bool:
+    """Returns whether `text` equals this option and no other. A bare 12 picks neither 12 m nor 12 cm."""
     own = options[letter]
-    return not any(same(text, other) is True for other in options.values() if other != own) and same(text, own)
+    return not any(how.at_once(text, other) for other in options.values() if other != own) and how.same(text, own)
 
 
 def _paraphrases(text: str, letter: str, options: dict[str, str]) -> bool:

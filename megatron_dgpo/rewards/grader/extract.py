@@ -3,21 +3,24 @@
 import re
 from typing import NamedTuple
 
-from megatron_dgpo.rewards.grader.compare import same
-from megatron_dgpo.rewards.grader.hedges import (
-    alternatives,
-    corrects,
-    line_after,
-    side_by_side,
-    sides_before,
-    unit_after,
+from megatron_dgpo.rewards.grader.compare import Comparison
+from megatron_dgpo.rewards.grader.notation import (
+    has_variable,
+    inside_braces,
+    is_balanced,
+    is_name,
+    is_variable,
+    named,
+    split,
 )
-from megatron_dgpo.rewards.grader.notation import has_variable, inside_braces, is_balanced, is_name, is_variable, named
-from megatron_dgpo.rewards.grader.numbers import LONGEST_ANSWER, plain, quantity
+from megatron_dgpo.rewards.grader.numbers import LONGEST_ANSWER, plain, quantity, unit_of
 from megatron_dgpo.rewards.grader.sentences import is_changed, is_mathematics, segments
 from megatron_dgpo.rewards.grader.units import CHANGES_VALUE, COUNTS, DOUBT
 
+UNSURE = r"maybe|perhaps|possibly|alternatively|(?:could|might|may)(?: also| well)? be"
+OR = rf"\b(?:or|{UNSURE})\b|\u6216\u8005?"
 _TAIL = 400
+_same = Comparison().at_once
 _THINKING = re.compile(
     r"<(?:(?P<closes>/|\|end_of_)|\|begin_of_)?(?P<name>think|thought|reasoning)(?:ing)?\|?>", re.IGNORECASE
 )
@@ -30,6 +33,17 @@ _DECORATION = re.compile(r"(?:[*_`}#\s]|(?<=\n)>|\\\[|\$\$)*+")
 _GOES_ON = re.compile(r"\s*(?:or|The (?:final )?answer is)\b")
 _HEADING = re.compile(r"\d+[.):] +[A-Za-z]|(?i:step|case|part|method|example|solution|problem)\b")
 
+_CORRECTION = re.compile(r"\b(?:no|not|wait|actually|wrong|incorrect|mistake|error|sorry|oops|correction)\b", re.I)
+# Two boxes of a list may be joined by spacing, maths delimiters, a variable's name, "and", a comma or a bullet.
+_JOINS = re.compile(
+    r"(?:[\s$*{}]|\\[()\[\] ,;]|\\q?quad|\\text|[a-z](?:_\w)? ?=|and|vs\.?|[,;/\u548c\uff0c\u3001]"
+    r"|(?<=\n)(?:[-\u2022]|\d[.)]) )*+",
+    re.IGNORECASE,
+)
+_EQUATION_STARTS = re.compile(
+    r"[\n$:;]|\\[(\[\\]|\\(?:q?quad|implies|therefore|\w*arrow)|\\begin\{\w+\*?\}|[,.] "
+    r"|(?<![\\\w])(?:[A-Za-z]{3,}|[Ss]o|is|or|of|if|as|to|at)\b\}?"
+)
 # These show that a box is only a part of a value: 2 + [12], \sqrt{[12]}, [12]^2, [12]x.
 _OPERATOR = r"(?:[-+*/\u00d7]|\\times|\\cdot|\\div)"
 _PART_BEFORE = re.compile(rf"(?:(?:[\d}})]|\b[a-z]) ?{_OPERATOR} ?|\d|\^\{{?|\\sqrt\{{|frac\{{(?:[^{{}}]*\}}\{{)?)\Z")
@@ -56,24 +70,32 @@ _OF_SOMETHING_ELSE = re.compile(
 class FinalAnswer(NamedTuple):
     parts: tuple[str, ...]
     """Holds the marked answer, or each of several that stand side by side."""
-    alternatives: tuple[tuple[str, str], ...] = ()
-    """Each pair is equal if the surrounding text restates the answer, and unequal if it hedges."""
-    sides: tuple[str, ...] = ()
-    """Holds the expressions that the text sets equal to the answer."""
-    unit: str = ""
-    """Holds the unit, percent sign, a.m. or p.m. that follows a box."""
-    around: str = ""
-    """Holds the words nearest to a box, which may give a direction such as "north" or "loss"."""
-    below: str = ""
-    """Holds the next line, which may be another option."""
+    before: str
+    after: str
+    is_boxed: bool
 
+    @property
+    def whole(self) -> str:
+        return _joined(self.parts)
 
-def final_answer(response: str, thinking: bool = False) -> str | None:
-    """Returns the last marked answer, unless it is clearly hedged. Adjacent boxes are joined into a list."""
-    found = find_answer(response, thinking)
-    if not found or any(same(*pair, roughly=True) is False for pair in found.alternatives):
-        return None
-    return _joined(found.parts)
+    @property
+    def unit(self) -> str:
+        """Returns the unit, percent sign, a.m. or p.m. that stands next to a box, with a leading space."""
+        return self.is_boxed and (_unit_after(self.after) or (self.before.endswith("\\$") and " dollars")) or ""
+
+    @property
+    def around(self) -> str:
+        """Returns the words nearest to a box, which may give a currency, or a direction such as "north" or "loss"."""
+        nearest = re.split(r"\n|, ", self.before[-24:])[-1], re.split(r"[.,\n]", self.after[:32])[0]
+        return " ".join(nearest) if self.is_boxed else ""
+
+    @property
+    def sides(self) -> list[str]:
+        """Returns the x and the 2 + 7 of `x = 2 + 7 = \\boxed{9}`, unless the equation starts on an earlier line."""
+        if not (text := self.before[-100:].rstrip("$& \n")).endswith("="):
+            return []
+        sides = split(plain(_EQUATION_STARTS.split(text[:-1].replace("&", "").rstrip("$ "))[-1]), "=")
+        return sides if sides[0] and sides[0].count("(") == sides[0].count(")") else []
 
 
 def solution_answer(solution: str) -> str | None:
@@ -109,28 +131,30 @@ def find_answer(response: str, thinking: bool = False) -> FinalAnswer | None:
         if not found:
             return None
         if not box or _replaces(text, box, line, found[0]):
-            return _final(text, line, (found[0],), found[1])
-    boxes = _boxes(text, box) if box else None
-    return _final(text, box, *boxes) if box and boxes else None
+            earlier = re.findall(r"####([^\n#]*)\s*$", _before(text, line)) if line.re is _HASHES else []
+            parts = (*filter(_is_value, earlier), found[0])
+            return FinalAnswer(parts, _before(text, line), text[found[1] : found[1] + LONGEST_ANSWER], False)
+    if not box or not (boxes := _boxes(text, box)):
+        return None
+    before, after = _before(text, box), text[boxes[1] : boxes[1] + LONGEST_ANSWER]
+    last = _whole_value(before[-24:], boxes[0][-1], after)
+    return None if last is None else FinalAnswer((*boxes[0][:-1], last), before, after, True)
 
 
-def _final(text: str, marker: re.Match[str], parts: tuple[str, ...], end: int) -> FinalAnswer | None:
-    before = _before(text, marker)
-    if marker.re is _HASHES and (earlier := re.search(r"####([^\n#]*)\s*$", before)) and _is_value(earlier[1]):
-        parts = (earlier[1], *parts)
-    after = text[end : end + LONGEST_ANSWER]
-    last = _whole_value(before[-24:], parts[-1], after) if marker.re is _BOX else parts[-1]
-    if last is None:
-        return None
-    parts = (*parts[:-1], last)
-    if (pairs := alternatives(before if len(parts) == 1 else "", last, after, _joined(parts))) is None:
-        return None
-    below = after.partition("\n")[2].lstrip().partition("\n")[0]
-    if marker.re is not _BOX:
-        return FinalAnswer(parts, tuple(pairs), below=below)
-    unit = unit_after(after) or (" dollars" if before.endswith("\\$") else "")
-    around = before[-24:].rpartition("\n")[2].rpartition(", ")[2] + " " + re.split(r"[.,\n]", after[:32])[0]
-    return FinalAnswer(parts, tuple(pairs), sides_before(before), unit, around, below)
+def _unit_after(text: str) -> str:
+    line = _line_after(text)
+    if sign := re.match(r"%|([ap])\.? ?m\b(?<!\bam(?= [a-z]))", line, re.IGNORECASE):
+        return f" {sign[1]}.m" if sign[1] else "%"
+    words = re.split(r"[,.;:=]|(?<!/)\(|\bin [^/^]|\\\\|\\end", line)[0].split()[:6]
+    starts = (" " + " ".join(words[:count]) for count in range(len(words), 0, -1))
+    # This is the longest unit of measure, or else one noun.
+    return next((one for one in starts if (unit := unit_of(one)) and (one.count(" ") < 2 or not unit.has_noun)), "")
+
+
+def _line_after(text: str) -> str:
+    """Returns the `plain` rest of a box's line, which continues past the end of display maths."""
+    line = re.sub(r"^(?:\s*(?:\$|\\[\])]))*+", "", text[:100]).partition("\n")[0]
+    return plain(f"# {line}")[1:].strip() if line.strip(". ") else ""
 
 
 def _whole_value(before: str, boxed: str, after: str) -> str | None:
@@ -138,7 +162,7 @@ def _whole_value(before: str, boxed: str, after: str) -> str | None:
     before, after = _THIN_SPACE.sub("", before), _THIN_SPACE.sub(" ", after[:100])
     if _PART_BEFORE.search(before) or _PART_AFTER.match(after):
         return boxed if _FILLS_A_BLANK.match(after) else None
-    sign, scale = _SIGN.search(before), _SCALE.match(line_after(after))
+    sign, scale = _SIGN.search(before), _SCALE.match(_line_after(after))
     if not sign and not scale:
         return boxed
     value = f"({boxed})" if re.search(r"[-+]", boxed) else boxed
@@ -146,7 +170,7 @@ def _whole_value(before: str, boxed: str, after: str) -> str | None:
 
 
 def _joined(parts: tuple[str, ...]) -> str:
-    restated = all(same(plain(part), plain(parts[-1])) is True for part in parts[:-1])
+    restated = all(_same(plain(part), plain(parts[-1])) for part in parts[:-1])
     return parts[-1] if restated else ", ".join(parts)
 
 
@@ -186,7 +210,7 @@ def _replaces(text: str, box: re.Match[str], line: re.Match[str], said: str) -> 
     if not said or is_remark:
         return False
     boxes = _boxes(text, box)
-    if not boxes or corrects(text[boxes[1] : line.start()]):
+    if not boxes or _CORRECTION.search(text[boxes[1] : line.start()]):
         return True
     return not _repeats(plain(said), plain(", ".join(boxes[0])))
 
@@ -198,7 +222,7 @@ def _repeats(sentence: str, boxed: str) -> bool:
         is_alone = not re.search(r",| and ", sentence) and not DOUBT.search(sentence)
         return is_alone and bool(re.search(rf"\b{boxed}\b", sentence, re.IGNORECASE))
     affirmed = _OF_SOMETHING_ELSE.sub("", sentence)
-    if DOUBT.search(affirmed) or corrects(affirmed):
+    if DOUBT.search(affirmed) or _CORRECTION.search(affirmed):
         return False
     parts = segments(sentence)
     values = [value.rstrip(".,:;!") for value in parts[1::2]]
@@ -206,7 +230,7 @@ def _repeats(sentence: str, boxed: str) -> bool:
         before, after = parts[2 * at], parts[2 * at + 2]
         left, _, value = values[at].rpartition("=")
         is_solved = not has_variable(left.replace(" x ", " ")) or is_name(left.strip())  # 7x = 12 does not repeat 12.
-        if is_solved and same(value.strip(), named(boxed)[1]) is True:
+        if is_solved and _same(value.strip(), named(boxed)[1]):
             is_count = COUNTS.match(after) and (after != "times" or at == len(values) - 1)  # not "12 times 2"
             word = "" if is_count else after.partition(" ")[0].replace("and", "")
             return not CHANGES_VALUE.search(word) and not is_changed(" ".join(before.split()[-2:]), "")
@@ -228,13 +252,16 @@ def _boxes(text: str, box: re.Match[str]) -> tuple[tuple[str, ...], int] | None:
     for earlier in reversed(list(_BOX.finditer(before))):
         content = inside_braces(before[earlier.end() :])
         between = before[earlier.end() + len(content or "") + 1 :]
-        if content is None or not side_by_side(between):
+        is_alternative = (
+            len(words := plain(between)) < 60 and re.search(OR, words, re.I) and not _CORRECTION.search(words)
+        )
+        if content is None or not (_JOINS.fullmatch(between) or is_alternative):
             break
         # "\boxed{90} minutes, or \boxed{1.5} hours" gives one answer.
-        units = unit_after(between), unit_after(rest[len(last) + 1 :])
+        units = _unit_after(between), _unit_after(rest[len(last) + 1 :])
         if len(found) == 1 and _repeats(plain(last), plain(content)):
             found = [content]
-        elif not all(units) or same(plain(content) + units[0], plain(last) + units[1]) is not True:
+        elif not all(units) or not _same(plain(content) + units[0], plain(last) + units[1]):
             found.insert(0, content)
         before = before[: earlier.start()]
     return tuple(dict.fromkeys(found)), box.end() + len(last) + braced

@@ -52,10 +52,13 @@ def is_variable(text: str) -> bool:
     return bool(re.fullmatch(_VARIABLE, text))
 
 
+def variables(text: str) -> set[str]:
+    """Returns the Latin and Greek letters of a formula, apart from those of its commands and exponents of ten."""
+    return set(re.findall(rf"(\\(?i:{GREEK})\b|(?!(?<=\d)e-?\d)[A-Za-z])|\\[A-Za-z]+", text)) - {""}
+
+
 def has_variable(text: str) -> bool:
-    return bool(
-        re.search(rf"[A-Za-z]|\\(?i:{GREEK})\b", re.sub(rf"\\(?!(?i:{GREEK})\b)[A-Za-z]+|(?<=\d)e-?\d", "", text))
-    )
+    return bool(variables(text))
 
 
 def named(text: str) -> tuple[str, str]:
@@ -105,26 +108,14 @@ def is_balanced(text: str) -> bool:
     return inside_braces(text + "}") == text
 
 
-class Clock(NamedTuple):
-    hour: int
-    seconds: int
-    half: str
-    """This is "a" for a.m., "p" for p.m., or empty if the text does not say."""
-
-    def agrees(self, other: "Clock") -> bool:
-        if self.half and other.half:
-            return (self.hour % 12, *self[1:]) == (other.hour % 12, *other[1:])
-        return self.seconds == other.seconds and bool(self._hours() & other._hours())
-
-    def _hours(self) -> set[int]:
-        return {self.hour, self.hour % 12 + (12 if self.half == "p" else 0)} if self.half else {self.hour}
-
-
-def clock(text: str) -> Clock | None:
+def clock(text: str) -> tuple[set[int], int, str] | None:
+    """Returns the hours that a time may be written with, its minutes and seconds, and "a" or "p" if it says which."""
     match = _CLOCK.fullmatch(text)
     if not match or not any(match.groups()[1:]):
         return None
-    return Clock(int(match[1]), 60 * int(match[2] or 0) + int(match[3] or 0), (match[4] or "").lower())
+    hour, half = int(match[1]), (match[4] or "").lower()
+    hours = {hour, hour % 12 + (12 if half == "p" else 0)} if half else {hour}
+    return hours, 60 * int(match[2] or 0) + int(match[3] or 0), half
 
 
 def date(text: str) -> tuple[int, ...] | None:

@@ -13,14 +13,16 @@ _WRAPPER = re.compile(
     r"\s*\{((?:[^{}]|\{[^{}]*\})*+)\}"
 )
 _NOISE = re.compile(
-    r"(?<!\\)\\[()\[\]!]|\\(?:left|right|displaystyle|rm)(?![a-zA-Z])|\\?\$|[\u20ac\u00a3\u00a5\u2705]|`"
+    r"(?<!\\)\\[()\[\]!]|\\(?:left|right|displaystyle|rm|euro|pounds)(?![a-zA-Z])|\\?\$|`"
+    r"|[\u20a0-\u20bf\u00a3\u00a5\u2705]"
     r"|\*\*(?![\d(])|(?<=[a-z:] )\*\*"
 )
 _SPELLINGS = {
     "\\dfrac": "\\frac", "\\tfrac": "\\frac", "{,}": ",", "\u2212": "-", "\u2013": "-", "\\%": "%", "~": " ",
     "\u2264": "\\le ", "\u2265": "\\ge ", "<=": "\\le ", ">=": "\\ge ", "\u221e": "\\infty ", "\u222a": "\\cup ",
     "\u2208": "\\in ", "\u2248": "\\approx ", "\u00b1": "\\pm ", "\u00b2": "^2", "\u00b3": "^3", "\u00b5": "\u03bc",
-    "{:}": ":", " percent": "%", " per cent": "%",
+    "{:}": ":", " percent": "%", " per cent": "%", "\\cfrac": "\\frac", "\\varnothing": "\\emptyset",
+    "\u2205": "\\emptyset", "\\{\\}": "\\emptyset", "\\{ \\}": "\\emptyset",
 }  # fmt: skip
 _SPELLING = re.compile("|".join(re.escape(one) + (r"\b" if one.endswith("cent") else "") for one in _SPELLINGS))
 _MONEY = re.compile(r"((?:\\\$|[\u20ac\u00a3]) ?[\d.,]+) +([KMTm])\b")  # The letter is a multiplier, not a unit.
@@ -30,13 +32,18 @@ _POSITIVE_EMOJI = re.compile(
     r"\U0001f44d\U0001f44f\U0001f4a1\U0001f525\U0001f600-\U0001f604\U0001f60a\U0001f60e\U0001f642\U0001f64c\U0001f680"
     r"\U0001f973]"
 )
+_UPRIGHT = re.compile(r"(?:(?<=[\d}])|(?<=\\pi))(?: |~|\\[ ,;]){0,3}\\(?:text|mathrm|mbox) ?\{")
 _WIDE = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
 
-_WHOLE = r"(?:[1-9]\d{0,2}(?:,\d{3})+|\d+)"
+_WHOLE = r"(?:[1-9]\d{0,2}(?:(?:,\d{3})+|(?: \d{3})+(?![\d/]))|\d+)"
 _DECIMAL = re.compile(rf"(?:{_WHOLE}|(?=\.\d))(?:\.\d+)?(?:[eE][+-]?\d{{1,3}})?", re.ASCII)
-_POWER = re.compile(r"(?<=\d) ?(?:\\times|\\cdot|[\u00d7x*]) ?10\^(?:\{([+-]?\d{1,3})\}|(-?\d))(?![\d^])", re.ASCII)
+_POWER = re.compile(
+    r"(?<=\d) ?(?:\\times|\\cdot|[\u00d7x*]) ?10\^(?:[{(] ?([+-]?) ?(\d{1,3}) ?[})]|(-?\d{1,3}))(?![\d^])", re.ASCII
+)
 _FRACTION = re.compile(
-    rf"\\frac ?(?:\{{(-?{_WHOLE})\}}|(\d)) ?(?:\{{({_WHOLE})\}}|(\d))|({_WHOLE})\.? ?/ ?({_WHOLE})", re.ASCII
+    rf"\\frac ?(?:\{{ ?(-? ?{_WHOLE}) ?\}}|(\d)) ?(?:\{{ ?(-? ?{_WHOLE}) ?\}}|(\d))"
+    rf"|({_WHOLE})\.? ?(?:/|\\over) ?(-?{_WHOLE})",
+    re.ASCII,
 )
 _MIXED = re.compile(r"(\d+)(?: ?(?=\\frac)| (?=\d+/))", re.ASCII)
 _REPEATING = re.compile(r"(\d*)\.(\d*)\\(?:overline|bar)\{(\d+)\}", re.ASCII)
@@ -59,6 +66,10 @@ class Quantity(NamedTuple):
     percent: bool = False
     decimal: Decimal | None = None
     """Holds the number as written if it has a decimal point, because it may then be rounded."""
+    form: str = "decimal"
+    """This is "decimal", which includes integers, or "fraction", "mixed", "scientific" or "percent"."""
+    is_reduced: bool = True
+    """True unless it is a fraction that is not in lowest terms, or scientific notation such as 45e3."""
 
 
 def plain(text: str) -> str:
@@ -77,6 +88,24 @@ def plain(text: str) -> str:
     return " ".join(text.split()).lstrip("*_ ").rstrip("*_.\u3002 ")
 
 
+def plain_with_units(text: str) -> str:
+    """Normalises an answer as `plain` does, but keeps the difference between a unit and a variable.
+
+    A number with a LaTeX dollar sign becomes "5 dollars". After a LaTeX value, a unit in a text command is put in
+    square brackets. A bare final letter after a fraction is a variable.
+    """
+    if "\\" not in text:
+        return plain(text)
+    whole = plain(re.sub(r"(\\[dt]?frac\{\d+\}\{\d+\}) ([A-Za-z])(?=[\s$.]*$)", r"\1\2", text))
+    if "\\$" in text and re.fullmatch(r"-?[\d.,]+", whole):
+        return f"{whole} dollars"
+    if (upright := _UPRIGHT.search(text)) and not quantity(whole):
+        value, unit = plain(text[: upright.start()]), plain(text[upright.start() :])
+        if "\\" in value and (known := unit_of(f" {unit}")) and known.powers:
+            return f"{value} [{unit}]"
+    return whole
+
+
 def number(text: str) -> Fraction | None:
     """Returns the value of one `plain` integer, decimal or fraction, which may have `x =`, degrees or a unit."""
     found = quantity(re.sub(r"^[A-Za-z] ?= ?", "", text))
@@ -88,14 +117,17 @@ def quantity(text: str) -> Quantity | None:
     if len(text) > LONGEST_ANSWER or re.match(r"0\d{3}|0\d+/|\d+/0|0+[eE]", text):  # 025 is padded, but 0101 is a code.
         return None
     text = re.sub(r"^(-?)(?=10\^)", r"\g<1>1*", text)
-    text = _POWER.sub(lambda power: f"e{power[1] or power[2]}", text)
+    text = _POWER.sub(lambda power: "e" + "".join(power.groups("")), text)
     sign, text = -1 if text.startswith("-") else 1, re.sub(r"^[+-] ?", "", text)
+    if enclosed := re.fullmatch(r"[({] ?(-?) ?([^()]+?) ?[)}]", text) if sign > 0 or "(-" not in text else None:
+        sign, text = -1 if enclosed[1] else sign, enclosed[2]
     if not (numeral := _numeral(text)):
         return None
-    value, decimal, rest = numeral
+    number, rest = numeral
     percent = rest.lstrip().startswith("%")
     unit = unit_of(rest.lstrip()[1:] if percent else rest)
-    return None if unit is None else Quantity(sign * value, unit, percent, decimal)
+    form = "percent" if percent else number.form
+    return None if unit is None else number._replace(value=sign * number.value, unit=unit, percent=percent, form=form)
 
 
 def unit_of(text: str) -> Unit | None:
@@ -105,29 +137,33 @@ def unit_of(text: str) -> Unit | None:
     return read_unit(text)
 
 
-def _numeral(text: str) -> tuple[Fraction, Decimal | None, str] | None:
-    """Returns the number that starts `text`, its decimal form if it has a point, and the rest of the text."""
+def _numeral(text: str) -> tuple[Quantity, str] | None:
+    """Returns the number that starts `text`, and the rest of the text."""
     mixed = _MIXED.match(text)
     if match := _FRACTION.match(text, mixed.end() if mixed else 0):
-        top, bottom = (int(part.replace(",", "")) for part in match.groups() if part is not None)
+        top, bottom = (int(re.sub("[, ]", "", part)) for part in match.groups() if part is not None)
         if not bottom or (mixed and not 0 < top < bottom):
             return None
-        return Fraction(top, bottom) + int(mixed[1] if mixed else 0), None, text[match.end() :]
-    if match := _REPEATING.match(text):
+        value, form = Fraction(top, bottom) + int(mixed[1] if mixed else 0), "mixed" if mixed else "fraction"
+        number = Quantity(value, form=form, is_reduced=1 < value.denominator == abs(bottom))
+    elif match := _REPEATING.match(text):
         whole, once, period = match.groups()
-        value = int(whole + once or 0) + Fraction(int(period), 10 ** len(period) - 1)
-        return value / 10 ** len(once), None, text[match.end() :]
-    if match := _DECIMAL.match(text):
-        decimal = Decimal(match[0].replace(",", ""))
-        return Fraction(decimal), decimal if "." in match[0] else None, text[match.end() :]
-    return None
+        number = Quantity((int(whole + once or 0) + Fraction(int(period), 10 ** len(period) - 1)) / 10 ** len(once))
+    elif match := _DECIMAL.match(text):
+        decimal = Decimal(re.sub("[, ]", "", match[0]))
+        number = Quantity(Fraction(decimal), decimal=decimal if "." in match[0] else None)
+        if "e" in match[0].lower():
+            number = number._replace(form="scientific", is_reduced=bool(re.match("[1-9][.eE]", text)))
+    return (number, text[match.end() :]) if match else None
 
 
 def same_quantity(given: Quantity, expected: Quantity, roughly: bool = False) -> bool:
     """Compares two quantities, ignoring a unit that only one has. `roughly` allows rounding to a few digits."""
-    scales = percent_scales(given.percent, expected.percent, expected.value)
+    scales = _percent_scales(given.percent, expected.percent, expected.value)
+    if not (given.unit.words <= expected.unit.words or expected.unit.words <= given.unit.words):
+        return False
     if given.unit.powers and expected.unit.powers:
-        if given.unit.powers != expected.unit.powers and not _both_degrees(given.unit, expected.unit):
+        if given.unit.powers != expected.unit.powers:
             return False
         scales = [scale * given.unit.size / expected.unit.size for scale in scales]
     return any(
@@ -138,7 +174,7 @@ def same_quantity(given: Quantity, expected: Quantity, roughly: bool = False) ->
     )
 
 
-def percent_scales(given: bool, expected: bool, value: Fraction | None) -> list[Fraction]:
+def _percent_scales(given: bool, expected: bool, value: Fraction) -> list[Fraction]:
     """Returns the factors that may scale the given number. `given` and `expected` say which has a percent sign.
 
     An expected `value` without the sign is a proportion if it is small (0.5 is 50%), and otherwise a percentage (50 is
@@ -149,17 +185,9 @@ def percent_scales(given: bool, expected: bool, value: Fraction | None) -> list[
         return [same]
     if expected:
         return [same, 1 / hundredth]
-    if value is None:
-        return [same]
     if abs(value) < 1:
         return [hundredth]
     return [same, hundredth] if abs(value) == 1 or (abs(value) < 10 and value.denominator > 1) else [same]
-
-
-def _both_degrees(first: Unit, second: Unit) -> bool:
-    """Returns whether one unit is bare degrees and the other is degrees too, in Celsius or Fahrenheit."""
-    names = {name for name, _ in first.powers | second.powers}
-    return "\u00b0" in names and all(name.startswith("\u00b0") for name in names)
 
 
 def _rounds(written: Quantity, exact: Fraction, exact_decimal: Decimal | None, roughly: bool) -> bool:

@@ -1,24 +1,39 @@
-"""Runs math-verify inside a worker process. The worker's timeout replaces math-verify's own, which uses signals."""
+"""Compares formulas inside a worker process, whose timeout replaces math-verify's own, which uses signals."""
 
 import logging
 import re
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 from fractions import Fraction
 from functools import lru_cache
 from importlib import import_module
 from typing import Any
 
 import sympy
-from math_verify import LatexExtractionConfig, parse, verify
+from latex2sympy2_extended import NormalizationConfig, latex2sympy
+from latex2sympy2_extended.latex2sympy2 import ConversionConfig
+from math_verify import verify
 from sympy.parsing import sympy_parser
 
-from megatron_dgpo.rewards.grader.claims import Claim, Equal, resolve
+from megatron_dgpo.rewards.grader.answers import Case
+from megatron_dgpo.rewards.grader.compare import Comparison
+from megatron_dgpo.rewards.grader.forms import is_finished
+from megatron_dgpo.rewards.grader.notation import FUNCTIONS
 from megatron_dgpo.rewards.grader.numbers import is_rounding
 
+_PARSING = {
+    "is_real": True,
+    "normalization_config": NormalizationConfig(malformed_operators=True, nits=True, boxed="none"),
+    "conversion_config": ConversionConfig(lowercase_symbols=False),
+}
+_SYMBOLS = re.compile(r"\\[A-Za-z]+|[A-Za-z]|[\d.]+|\^ ?\{? ?-")
+# The parser reads I as the imaginary unit, and i as a variable.
+_IMAGINARY = {sympy.I: sympy.Symbol("I", real=True), sympy.Symbol("i", real=True): sympy.I}
 
-def start() -> Callable[..., bool | str]:
+
+def start() -> Callable[[Case | str], bool | str]:
+    """Returns the worker's function. It grades a case, or gives a text's canonical form for majority voting."""
     logging.disable()
     import_module("sympy.physics.units")  # `simplify` would import this later, and the import evaluates text.
     evaluate = sympy_parser.parse_expr
@@ -30,42 +45,53 @@ def start() -> Callable[..., bool | str]:
         return evaluate(text, *args, **options)
 
     sympy_parser.parse_expr = numerals_only
-    _equal(Equal(r"\frac{\sqrt{2}}{x+1}", r"\sqrt{2}/(1+x)"))  # Warm up the parser before any timed call.
-    return _answer
+    _matches(Comparison(), r"\frac{\sqrt{2}}{x+1}", r"\sqrt{2}/(1+x)")  # Warm up the parser before any timed call.
+    return lambda case: _canonical(case) if isinstance(case, str) else case.verdict(_matches)
 
 
-def _answer(question: Claim | str) -> bool | str:
-    """Returns whether a claim holds, or the canonical form of a text for majority voting."""
-    return _canonical(question) if isinstance(question, str) else resolve(question, _equal)
-
-
-def _equal(claim: Equal) -> bool:
-    wanted, found = _parsed(claim.expected), _parsed(claim.given)
-    if not wanted or not found:
+def _matches(how: Comparison, given: str, expected: str) -> bool:
+    found, wanted = _parsed(given), _parsed(expected)
+    if found is None or wanted is None or not _equal(found, wanted, (given, expected) if how.roughly else ()):
         return False
-    pair = wanted[0], found[0]
-    if all(isinstance(value, sympy.Eq) for value in pair):
+    if not how.finished:
+        return True
+    is_equation, apart = isinstance(wanted, sympy.Eq), _distance(given, expected)
+    nearer = (one for one in how.question.formulas if ("=" in one if is_equation else _distance(given, one) < apart))
+    restates = any(_parsed(one) is not None and _equal(_parsed(one), found) for one in nearer)
+    if is_equation and (restates or how.question.asks_for("form")):  # Rearranging it is the task.
+        restates = not any(all(map(_equal, sides, wanted.args)) for sides in (found.args, found.args[::-1]))
+    return not restates and is_finished((given, expected), found, wanted, how.question)
+
+
+def _distance(first: str, second: str) -> int:
+    """Counts the numbers, letters and functions that only one of two formulas has, wherever they stand."""
+    one, other = (Counter(_SYMBOLS.findall(re.sub(r"\\(?:frac|cdot|times|div)", "", text))) for text in (first, second))
+    return ((one - other) + (other - one)).total()
+
+
+def _equal(found: Any, wanted: Any, rounded: tuple[str, ...] = ()) -> bool:
+    """Returns whether two formulas have one value. If their texts are given, either may be a rounded decimal."""
+    pair = found, wanted
+    if found.free_symbols != wanted.free_symbols or isinstance(found, sympy.Eq) != isinstance(wanted, sympy.Eq):
+        return False
+    if isinstance(found, sympy.Eq):
         return _same_equation(*pair)
-    if any(isinstance(value, sympy.Eq) for value in pair):  # math-verify would read only its right side.
-        return False
     if not all(isinstance(value, sympy.Expr) and value.is_number and value.is_finite for value in pair):
         return not _differ_at_a_point(*pair) and bool(verify(wanted, found, timeout_seconds=None))
     first, second = (value.doit().evalf(40) for value in pair)
-    for text, exact in ((claim.given, first), (claim.expected, second)) if claim.roughly else ():
+    for text, exact in zip(rounded, (second, first), strict=False):
         if (decimal := re.fullmatch(r"-?\d*\.(\d+)", text)) and exact.is_real:
             return is_rounding(Fraction(text), Fraction(str(exact)), len(decimal[1]))
-    # math-verify takes any two tiny numbers for equal.
     tolerance = 1e-5 if any(value.has(sympy.Float) for value in pair) else 1e-25
-    return bool(abs(second - first) <= tolerance * abs(first) and verify(wanted, found, timeout_seconds=None))
+    # math-verify alone takes any two tiny numbers for equal.
+    return bool(abs(second - first) <= tolerance * abs(second) and verify(wanted, found, timeout_seconds=None))
 
 
 def _differ_at_a_point(*pair: Any) -> bool:
     """Returns whether two formulas differ at one test point, which is much faster than simplifying them."""
     if not all(isinstance(value, sympy.Expr) and not value.is_Matrix for value in pair):
         return False
-    symbols = set().union(*(value.free_symbols for value in pair))
-    names = sorted({str(symbol).lower() for symbol in symbols})
-    point = {symbol: sympy.Rational(37 + 11 * names.index(str(symbol).lower()), 53) for symbol in symbols}
+    point = {one: sympy.Rational(37 + 11 * n, 53) for n, one in enumerate(sorted(pair[0].free_symbols, key=str))}
     with suppress(TypeError, ValueError, OverflowError, AttributeError):  # For example, a function is unknown.
         first, second = (complex(value.evalf(20, subs=point)) for value in pair)
         return abs(first - second) > 1e-4 * (1 + abs(first))
@@ -74,31 +100,27 @@ def _differ_at_a_point(*pair: Any) -> bool:
 
 def _same_equation(first: Any, second: Any) -> bool:
     """Returns whether one equation is the other with terms moved across and multiplied by a constant."""
-    if all(verify(one, other, timeout_seconds=None) for one, other in zip(first.args, second.args, strict=True)):
-        return True
     if not all(isinstance(side, sympy.Expr) and not side.is_Matrix for side in (*first.args, *second.args)):
-        return False
+        return all(map(_equal, first.args, second.args))
     one, other = (sympy.nsimplify(equation.lhs - equation.rhs, rational=True) for equation in (first, second))
     ratio = sympy.simplify(one / other)
     return bool(one.free_symbols and ratio.is_number and ratio.is_finite and ratio != 0)
 
 
 @lru_cache(maxsize=1024)
-def _parsed(text: str) -> list[Any]:
-    # The parser would take 2(3) for a mixed number, and make it 5.
-    text = re.sub(r"((?<![\w^.])\d+|\)) ?(?=\((?:\d|\\frac))", r"\1 \\cdot ", text)
-    # Only the whole text counts. By default math-verify would go on to try any number or formula inside it.
-    config = LatexExtractionConfig(boxed_match_priority=0)
-    # Its list of units has single letters, which would make 3t equal 3.
-    config = replace(config, normalization_config=replace(config.normalization_config, units=False))
-    options = {"fallback_mode": "no_fallback", "extraction_mode": "first_match", "parsing_timeout": None}
-    return parse(f"\\boxed{{{text}}}", [config], **options)
+def _parsed(text: str) -> Any:
+    """Returns the formula's tree as it is written, or None if the text is not one formula."""
+    text = re.sub(r"((?<![\w^.])\d+|\)) ?(?=\((?:\d|\\frac))", r"\1 \\cdot ", text)  # 2(3) is no mixed number.
+    text = re.sub(rf"(?<![\\A-Za-z])(?=pi\b|(?!sqrt)(?:{FUNCTIONS}))", r"\\", text)
+    with suppress(Exception):  # The parser raises plain Exception.
+        tree = latex2sympy(text, **_PARSING)
+        with sympy.evaluate(False):
+            return sympy.sympify(tree, strict=True).xreplace(_IMAGINARY)
+    return None
 
 
 def _canonical(text: str) -> str:
-    for value in _parsed(text):
-        if not isinstance(value, sympy.Expr):
-            return str(value)
-        value = sympy.expand(value.doit())
-        return str(value.evalf(12) if value.is_number and not value.is_Rational else value)
-    return text
+    if not isinstance(value := _parsed(text), sympy.Expr):
+        return text if value is None else str(value)
+    value = sympy.expand(value.doit())
+    return str(value.evalf(12) if value.is_number and not value.is_Rational else value)

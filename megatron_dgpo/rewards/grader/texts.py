@@ -5,6 +5,7 @@ are written as one expression, and that show this by a sign which only mathemati
 """
 
 import re
+from collections.abc import Set
 
 from megatron_dgpo.rewards.grader.notation import FUNCTIONS, GREEK
 from megatron_dgpo.rewards.grader.numbers import plain
@@ -28,32 +29,41 @@ _SIGN = re.compile(
     r"|\\[lr](?:floor|ceil|angle)|\\emptyset|^-(?![a-z]{2,}$).*[a-z]"
     r"|[(|][^()|]*[a-z][^()|]*-|-[^()|]*[a-z][)|]|[<>=].*[A-Za-z]|[A-Za-z].*[<>=]"
 )
+# Case means nothing in an option's letter, a hexadecimal number, or text that has a vowel and no mark of a formula.
+# Co differs from CO, AaBb from AABB, and mgh from Mgh.
+_WORDS = re.compile(
+    r"[A-Ja-j]|(?i:no)|0x\w+|(?!.*[a-z][A-Z]|(?i:xyz))(?=.*[^\W\d_]{3})(?=.*(?i:[aeiouy]|[^\0-\x7f]))[^\W\d_][^\d_\\^=+*/()]+"
+)
 _IGNORED = re.compile(r"(?<!\w) |(?!(?<=\d) -[\d.]+(?: |$)) (?!\w)|(?<=\d)_\{?10\}?$|^\((?=\w\)$)|(?<=^\(\w)\)$")
 
 
-def are_expressions(given: str, expected: str, restated: bool = False) -> bool:
-    """Returns whether both answers may be compared with math-verify.
-
-    `restated` means that both come from one response, where `10-1, or 9` is arithmetic although it has no such sign.
-    """
+def are_expressions(given: str, expected: str, variables: Set[str] = frozenset()) -> bool:
+    """Returns whether both answers may be compared as formulas. `variables` are those of the question."""
     if any(_NOT_ONE_EXPRESSION.search(_TAKES_DIGITS.sub("~", x)) or not is_mathematics(x) for x in (given, expected)):
-        return False
+        return _is_product(given, variables) and _is_product(expected, variables)
+    if re.fullmatch(r"-?[\d.]+(?:/\d+)?", expected) or _is_product(expected, variables):
+        return True
     if re.search("[A-Z]{2}", expected) and not re.search(r"[\\^]", given + expected):  # TCP/IP is no quotient.
-        return False
-    if re.fullmatch(r"-?[\d.]+(?:/\d+)?", expected):
-        return restated or bool(_SIGN.search(given) or re.search(r" - |[\d)] ?\(", given))
+        return set(re.findall("[A-Z]", expected)) <= variables
     is_word = re.search(r"^[^A-Za-z]*$|(?:[A-Za-z] ?){3}|[A-Z].*[A-Z]", expected)  # 2x and ab-a are not words.
     return bool(_SIGN.search(expected) or (_SIGN.search(given) and not is_word))
 
 
-def same_text(given: str, expected: str) -> bool:
+def _is_product(text: str, variables: Set[str]) -> bool:
+    """Returns whether letters with no operator are a product. They are after a coefficient, or as the question's."""
+    match = re.fullmatch(r"-? ?([1-9][\d.]*|0\.\d+)? ?((?:[A-Za-z] ?){2,5})", text)
+    return bool(match and ((match[1] and not match[2].isupper()) or set(match[2]) - {" "} <= variables))
+
+
+def same_text(given: str, expected: str, variables: Set[str] = frozenset()) -> bool:
     """Compares two `plain` texts, ignoring the case of words, a written base 10, and spaces that separate no items."""
     given, expected = (re.sub(r"_\{(\w+)\}", r"_\1", _IGNORED.sub("", text)) for text in (given, expected))
     if " " not in given or " " not in expected:  # A B C is ABC, but A BC is not AB C, and 1 2 is not 12.
         given, expected = (re.sub(r"(?<!\d) | (?![\d-])", "", text) for text in (given, expected))
-    is_words = re.fullmatch(r"[^\W\d_]|(?i:no)|0x\w+|[^\W\d_][^\d_\\^=+/()]{2,}", expected)  # Co differs from CO.
-    has_case = re.search("(?<!0)[a-z][A-Z]", expected) or not is_words  # AaBb differs from AABB.
-    return given == expected or (not has_case and given.casefold() == expected.casefold())
+    if given == expected or given.casefold() != expected.casefold():
+        return given == expected
+    is_formula = any(set(text) - {" "} <= variables for text in (given, expected))
+    return bool(_WORDS.fullmatch(expected)) and not is_formula
 
 
 def same_layout(given: str, expected: str) -> bool | None:

@@ -11,6 +11,9 @@ class Unit(NamedTuple):
     powers: frozenset[tuple[str, int]] = frozenset()
     """Holds the exponent of each base unit. It is empty for no unit, and for a noun such as "eggs"."""
     size: Fraction = Fraction(1)
+    words: frozenset[str] = frozenset()
+    """Holds the base units and the stems of the nouns. Two units agree only if one has all the words of the other."""
+    has_noun: bool = False
 
 
 # This maps the symbols that take a prefix to their names.
@@ -31,11 +34,12 @@ _OTHERS = (
     ("oz ounce", "g", "28.349523125"), ("sec", "s", "1"), ("min minute", "s", "60"), ("h hr hour", "s", "3600"),
     ("day", "s", "86400"), ("week", "s", "604800"), ("month", "month", "1"), ("yr year", "month", "12"),
     ("l", "L", "1"), ("ml cc", "L", "0.001"), ("gal gallon", "L", "3.785411784"), ("atm", "Pa", "101325"),
-    ("dollar USD", "dollar", "1"), ("cent", "dollar", "0.01"), ("\u00b0 deg degree", "\u00b0", "1"),
-    ("\u00b0C celsius \u00b0celsius", "\u00b0C", "1"), ("\u00b0F fahrenheit \u00b0fahrenheit", "\u00b0F", "1"),
+    ("dollar USD", "dollar", "1"), ("cent", "dollar", "0.01"), ("euro EUR", "euro", "1"),
+    ("\u00b0 deg degree celsius fahrenheit", "\u00b0", "1"),
     *((name, name, "1") for name in ("dB", "AU", "ly", "amu", "Da", "erg", "rpm", "psi", "mmHg", "KB", "MB", "GB")),
 )  # fmt: skip
 _COMPOUNDS = {"mph": "mi/h", "kph": "km/h", "Nm": "N m", "Ns": "N s"}
+_SCALES = {"C": " celsius", "F": " fahrenheit"}
 _EXPONENTS = {"square": 2, "sq": 2, "cubic": 3}
 
 CHANGES_VALUE = re.compile(
@@ -61,6 +65,13 @@ _FACTOR = re.compile(
     r"(/|\bper\b)|([A-Za-z\u00b0\u00c5\u03a9\u03bc]+)(?: ?\^(?:\{(-?\d)\}|(-?\d)))?|\\cdot|[ ()\[\]*\u00b7]"
 )
 _MAX_LENGTH = 60
+_CURRENCIES = [
+    re.compile(names, re.IGNORECASE | re.MULTILINE)
+    for names in (
+        r"\\\$|^[^$\n]*\$ ?\d[^$\n]*$|dollar|USD", r"\u20ac|\beuro?s?\b", r"\u00a3|pound|GBP", r"\u00a5|\byen|JPY",
+        r"\u00a5|yuan|CNY|RMB|\u5143", r"\u20b9|rupee|\bINR|\bRs\b", r"\u20a9|KRW", r"\u20bd|ro?uble", r"franc|CHF", "peso",
+    )
+]  # fmt: skip
 # Each capturing group is one direction that a quantity can have.
 _DIRECTION = re.compile(
     r"\b(?:(north)|(south)|(east)|(west)|(north-?east)|(north-?west)|(south-?east)|(south-?west)|(left)|(right)"
@@ -98,6 +109,13 @@ def opposed(given: str, expected: str) -> bool:
     return not {word.lastindex for word in _DIRECTION.finditer(given)} <= wanted
 
 
+def other_currency(given: str, expected: str) -> bool:
+    """Returns whether both answers, as they are written, name a currency and they have none in common."""
+    wanted = [currency for currency in _CURRENCIES if currency.search(expected)]
+    named = [currency for currency in _CURRENCIES if wanted and currency.search(given)]
+    return bool(named) and not set(named) & set(wanted)
+
+
 @lru_cache(maxsize=1024)
 def read_unit(text: str) -> Unit | None:
     """Parses the text just after a number as a unit. Returns None if it may change the number: `2x`, `2 million`."""
@@ -110,14 +128,16 @@ def read_unit(text: str) -> Unit | None:
         return None
     if _FACTOR.sub("", text) or not re.match(r" ?[(\[]?[^\W\d]| ?\u00b0", text) or re.fullmatch(r" \(\w\)", text):
         return None
-    text = re.sub(r"(?i:\u00b0 ?|\bdegrees? )(?=[CF]\b|(?i:celsius|fahrenheit))", "\u00b0", text)
+    text = re.sub(
+        r"(?i:\u00b0 ?|\bdegrees? )([CF]\b|(?i:celsius|fahrenheit))", lambda x: _SCALES[x[1][0].upper()], text
+    )
     text = re.sub(r"\b(?:mph|kph|Nm|Ns)\b", lambda match: _COMPOUNDS[match[0]], text)
     return _product(_FACTOR.findall(text))
 
 
 def _product(factors: list[tuple[str, str, str, str]]) -> Unit | None:
     powers: Counter[str] = Counter()
-    size, sign, exponent, nouns = Fraction(1), 1, 1, 0
+    size, sign, exponent, nouns, words = Fraction(1), 1, 1, 0, set()
     for divides, word, braced, bare in factors:
         if divides or (word == "a" and (powers or nouns)):  # "dollars a day"
             sign = -1
@@ -127,10 +147,14 @@ def _product(factors: list[tuple[str, str, str, str]]) -> Unit | None:
             power, exponent = sign * exponent * int(braced or bare or 1), 1
             powers[known[0]] += power
             size *= known[1] ** power
+            words |= {known[0]} | {word.lower()} & {"celsius", "fahrenheit"}
         elif len(word) > 2:
             nouns += 1
+            if not _DIRECTION.fullmatch(word) and not word.startswith("unit"):
+                words.add(re.sub("(?:ies|es|s|e|y)$", "", word.lower()))
         elif word:  # It is a variable.
             return None
     if nouns > 4:
         return None
-    return Unit() if nouns and sign < 0 else Unit(frozenset(powers.items()), size)
+    unit = Unit() if nouns and sign < 0 else Unit(frozenset(powers.items()), size)
+    return unit._replace(words=frozenset(words), has_noun=nouns > 0)

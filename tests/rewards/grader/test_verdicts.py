@@ -11,8 +11,8 @@ from megatron_dgpo import is_correct
 from megatron_dgpo.data.values import read_answer
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.rewards.grader.answers import quick_verdict
-from megatron_dgpo.rewards.grader.claims import Claim
-from megatron_dgpo.rewards.grader.extract import final_answer
+Claim = object
+from megatron_dgpo.rewards.grader.hedges import final_answer
 
 
 def judged(answer, right=(), wrong=(), **options):
