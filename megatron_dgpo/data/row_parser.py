@@ -17,6 +17,7 @@ from megatron_dgpo.data.messages import Messages, other_fields, read_message, re
 from megatron_dgpo.data.templates import TEMPLATES, apply_template, fill, is_chat_formatted, last_question
 from megatron_dgpo.data.values import as_list, as_python, raw_answer, read_answer, read_answers, unpack
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.rewards.grader.question import is_code
 from megatron_dgpo.rewards.inputs import Needs
 
 Row = dict[str, Any]
@@ -116,8 +117,12 @@ class RowParser:
         elif lettered.texts:  # so that its generations can be graded again by the built-in reward
             with suppress(DgpoError):
                 accepted = tuple(self.choices.letters(lettered, answer))
-        shown = raw_answer(answer) if self.needs.own else accepted[0] if len(accepted) == 1 else json.dumps(accepted)
-        shown = shown if accepted or self.needs.own else ""
+        if self.needs.built_in and is_code(str(answer), messages[-1][1] if messages else ""):
+            accepted = (str(answer),)
+        shown = json.dumps(accepted) if accepted[1:] else "".join(accepted)
+        if accepted[1:] and self.settings.answer_list == "all":  # With "and", order counts only if it is asked for.
+            shown, accepted = ", ".join(accepted), (" and ".join(accepted),)
+        shown = raw_answer(answer) if self.needs.own else shown
         read = self._reward_columns(row)
         asked = len(messages) - self.needs.replies  # what a reply says must not decide whether a template applies
         return Problem(
@@ -177,7 +182,7 @@ class RowParser:
                 "have a list of answers, and any one of them is taken to be right; say so with data.answer_list=any, "
                 "or demand them all with data.answer_list=all"
             ] += 1
-        return (", ".join(several),) if self.settings.answer_list == "all" else tuple(dict.fromkeys(several))
+        return tuple(several if self.settings.answer_list == "all" else dict.fromkeys(several))
 
     def _readable(self, answers: list[Any]) -> list[Any]:
         """Leaves out the entries that are no answer, such as an empty one, as long as another entry is one."""

@@ -115,9 +115,11 @@ def read_answer(value: Any, worked: bool = False) -> str:
         raise DgpoError("the answer is empty")
     if len(text) > LONGEST_ANSWER:
         raise DgpoError(f"the answer is past the limit of {LONGEST_ANSWER} characters; see data.answer_column")
-    # A whole number is normalised to its digits. The exceptions are text with a comma (perhaps a pair), with letters
-    # (perhaps a product), or with "x =" (the value of x alone).
-    exact = None if re.search(r"[,%=]|percent|[\d}] [A-Za-z]", text) else number(plain(text))
+    # A whole number is normalised to its digits, unless its notation may matter: a comma or a space (perhaps a list),
+    # letters (a unit or a product), a currency, a percentage, a power of ten, or "x =" (the value of x alone).
+    bare = re.sub(r"\^\{?\\circ\}?|\u00b0", "", plain(text))
+    is_money = re.search(r"\\\$|^[^$]*\$[^$]*$|[^\0-\x7f\u00b0\u2212\uff10-\uff19]", text)
+    exact = None if is_money or "," in text or re.search(r"[\s%=^]|(?<!\\)\b[A-Za-z]|\d[A-Za-z]", bare) else number(bare)
     return str(exact) if exact is not None and exact.denominator == 1 else text.strip()
 
 

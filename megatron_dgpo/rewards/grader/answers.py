@@ -3,29 +3,21 @@
 import os
 import re
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 from megatron_dgpo.rewards.grader.choices import expected_letter, picks, unlabelled
 from megatron_dgpo.rewards.grader.compare import Comparison, NeedsAlgebra
 from megatron_dgpo.rewards.grader.extract import FinalAnswer, find_answer, solution_answer
 from megatron_dgpo.rewards.grader.hedges import is_hedged
-from megatron_dgpo.rewards.grader.notation import (
-    RELATION,
-    clock,
-    has_variable,
-    is_balanced,
-    is_variable,
-    items,
-    named,
-    variables,
-)
-from megatron_dgpo.rewards.grader.numbers import plain_with_units, quantity, unit_of
+from megatron_dgpo.rewards.grader.notation import clock, is_balanced, is_variable, items, named, variables
+from megatron_dgpo.rewards.grader.numbers import plain_with_units, quantity
 from megatron_dgpo.rewards.grader.question import Question
 from megatron_dgpo.rewards.grader.strict import normal_form, strict_answer
 from megatron_dgpo.rewards.grader.texts import ROW, same_layout, same_text
-from megatron_dgpo.rewards.grader.units import opposed, other_currency
+from megatron_dgpo.rewards.grader.units import opposed, unit_of
 from megatron_dgpo.runtime.workers import WorkerFailed, WorkerPool
 
+Case = tuple[FinalAnswer, list[str], Sequence[str], str]
+"""Holds the response's answer, the expected answers, the choices and the question."""
 SYMBOLIC, SYMBOLIC_SECONDS = "megatron_dgpo.rewards.grader.symbolic:start", 5.0
 _AS_TEXT = {"{": "\u2983", "}": "\u2984"}
 _POOL = WorkerPool(SYMBOLIC, (), megabytes=1024, size=1024)
@@ -57,44 +49,29 @@ def is_correct(
         return False
 
 
-class Case(NamedTuple):
-    """Holds what a verdict depends on, once the answer has been found."""
-
-    found: FinalAnswer
-    answers: list[str]
-    choices: Sequence[str]
-    question: str
-
-    def verdict(self, algebra: Callable[[Comparison, str, str], bool] | None = None) -> bool:
-        how = Comparison(Question(self.question), algebra)
-        return any(_gives(how, self.found, one, self.choices) for one in self.answers) and not is_hedged(
-            how, self.found
-        )
-
-
 def quick_verdict(
-    response: str,
-    answer: str | Sequence[str],
-    strict: bool,
-    *,
-    thinking: bool = False,
-    choices: Sequence[str] = (),
-    question: str = "",
+    response: str, answer: object, strict: bool, thinking: bool = False, choices: Sequence[str] = (), question: str = ""
 ) -> bool | Case:
     """Returns the verdict of `is_correct` if that needs no worker, and otherwise the case that a worker must grade."""
     answers = [str(one) for one in answer] if isinstance(answer, list | tuple) else [str(answer)]
     if strict:
         return strict_answer(response) in [normal_form(one) for one in answers]
-    if not all(map(is_balanced, answers)):  # Its braces are then text, and a box ends at its line's last brace.
+    if any(not is_balanced(one) or re.fullmatch(r"[][(){}<> ]+", one) for one in answers):
+        # Its braces are then text, and a box ends at its line's last brace.
         response = re.sub(r"\\boxed ?\{(.{0,999})\}", r"<answer>\1</answer>", response)
         response, *answers = (re.sub(r"\\?([{}])", lambda x: _AS_TEXT[x[1]], one) for one in (response, *answers))
     if not (found := find_answer(response, thinking)):
         return False
-    case = Case(found, answers, choices, question or "")
     try:
-        return case.verdict()
+        return grade((found, answers, choices, question))
     except NeedsAlgebra:
-        return case
+        return found, answers, choices, question
+
+
+def grade(case: Case, algebra: Callable[[Comparison, str, str], bool] | None = None) -> bool:
+    found, answers, choices, question = case
+    how = Comparison(Question(question or ""), algebra)
+    return any(_gives(how, found, one, choices) for one in answers) and not is_hedged(how, found)
 
 
 def _gives(how: Comparison, found: FinalAnswer, answer: str, choices: Sequence[str]) -> bool:
@@ -107,48 +84,45 @@ def _gives(how: Comparison, found: FinalAnswer, answer: str, choices: Sequence[s
     if not choices and (verdict := same_layout("\n".join(found.parts), answer)) is not None:
         return verdict
     parts, expected = list(map(plain_with_units, found.parts)), plain_with_units(answer)
-    if found.unit:
-        parts[-1] = _with_unit(parts[-1], found.unit, expected)
+    parts[-1] += _unit(named(parts[-1])[1], found.unit, expected)
     is_formula = not choices and parts[-1] == expected.swapcase() and parts[-1] in how.question.variables
     if not is_formula and (choice := expected_letter(expected, choices)):
         letter, options = choice
         is_listed = plain_with_units(below) in set(options.values()) - {options.get(letter), letter, ""}
         return not is_listed and all(picks(how, part, letter, options) for part in parts)
-    if other_currency(f"{' '.join(found.parts)}\n{found.around}", answer):
-        return False
-    if (opposed(found.around, expected) and quantity(expected)) or _solves_for_another(how, found, parts[-1], expected):
+    written = (*found.parts, found.around if quantity(expected) else "")
+    if any(opposed(one, answer) for one in written) or _solves_for_another(how, found, parts[-1], expected):
         return False
     if len(parts) == 1 and unlabelled(expected) == expected:
         parts = [unlabelled(parts[0])]
     if len(parts) > 1 and not quantity(expected) and (len(items(expected)) > 1 or any("=" in x for x in parts)):
         return how.same(" and ".join(parts), expected) or all(how.same(part, expected) for part in parts)
-    return all(how.by_value.same(part, expected) for part in parts[:-1]) and how.same(parts[-1], expected)
+    return all(how.by_value(part, expected) for part in parts[:-1]) and how.same(parts[-1], expected)
 
 
-def _with_unit(boxed: str, unit: str, expected: str) -> str:
-    """Moves the unit that follows a box into it, unless the box has its own unit or holds no single value."""
-    value = named(boxed)[1]
-    if clock(value + unit):
-        return boxed + unit if clock(expected) else boxed
+def _unit(value: str, unit: str, expected: str) -> str:
+    """Returns what a box takes of the text after it: a unit of measure that its one value lacks, a.m. or p.m."""
+    if unit.endswith(".m"):
+        return unit if clock(value + unit) and clock(expected) else ""
     if unit != "%" and not ((known := unit_of(unit)) and known.powers):
-        return boxed
+        return ""
     if number := quantity(value):
-        return boxed if number.percent or number.unit.powers or not quantity(value + unit) else boxed + unit
-    if has_variable(value) or RELATION.search(value) or set(value) & set(",:%"):
-        return boxed
-    enclosed = f" [{unit.strip()}]"  # Without brackets, a letter would be read as a factor.
-    return boxed + (unit if unit == "%" else enclosed if unit_of(enclosed) else "")
+        return "" if number.form == "percent" or number.unit.powers or not quantity(value + unit) else unit
+    return "" if unit == "%" or variables(value) or re.search(r"[,:%<>]", value) else f" [{unit.strip()}]"
 
 
 def _solves_for_another(how: Comparison, found: FinalAnswer, given: str, expected: str) -> bool:
     """Returns whether one variable is asked for, but the response sets its answer equal to something else."""
     own, name = named(given)[0], named(expected)[0]
-    sides = (own, *found.sides) if own else found.sides
-    if not sides or quantity(sides[0]) or (name and "=" in given):
-        return False
-    asked = name or how.question.unknown
-    if not asked or any(same_text(side, asked, {asked}) for side in sides):
+    sides, asked = [own, *found.sides] if own else found.sides, name or how.question.unknown
+    if (
+        not sides
+        or not asked
+        or quantity(sides[0])
+        or (name and own)
+        or any(same_text(x, asked, {asked}) for x in sides)
+    ):
         return False
     if name:
-        return is_variable(sides[0]) or (is_variable(name) and has_variable(sides[0]))
+        return bool(variables(sides[0])) and any(map(is_variable, (name, sides[0])))
     return asked in variables(sides[0]) or sides[0] in how.question.variables

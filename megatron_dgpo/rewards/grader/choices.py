@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from string import ascii_uppercase
 
-from megatron_dgpo.rewards.grader.compare import Comparison
+from megatron_dgpo.rewards.grader.compare import Comparison, plainly_same
 from megatron_dgpo.rewards.grader.numbers import plain_with_units
 from megatron_dgpo.rewards.grader.sentences import is_mathematics, without_boilerplate
 from megatron_dgpo.rewards.grader.texts import same_text
@@ -23,6 +23,7 @@ _LETTER = re.compile(
 _TAKEN_BACK = re.compile(
     r"[,(]? ?(?:or|and|nor|maybe|perhaps|possibly)\b|is(?:n't| not| wrong| incorrect| false)|[/^=&]|\+ "
 )
+_WORD = re.compile(r"-?\d+(?:\.\d+)?|\w+")
 _REASON = re.compile(r"[,.;(]? ?\b(?:because|since|which|is (?:the )?(?:correct|right|best|answer))\b")
 # In an option's text a capital is often not a choice ("12 C", "vitamin A"). It counts only if set off or listed.
 _OTHER_LETTER = re.compile(
@@ -39,16 +40,13 @@ def expected_letter(expected: str, choices: Sequence[str]) -> tuple[str, dict[st
         options = dict(zip(ascii_uppercase, (plain_with_units(str(choice)) for choice in choices), strict=False))
         return (match[1].upper(), options) if options or match[1] in "ABCDEFGHIJ" or ")" in expected else None
     match = re.fullmatch(r"\(?([A-J])\) (.+)", expected)
-    if match and not _TAKEN_BACK.match(match[2]) and not _names_another(match[2], match[1]):
-        return match[1], {match[1]: match[2]}
-    return None
+    return (match[1], {match[1]: match[2]}) if match and _is_one_option(match[2], match[1]) else None
 
 
 def unlabelled(given: str) -> str:
     """Returns the 12 of "(B) 12", for use when the expected answer is an option's text rather than its letter."""
     match = re.fullmatch(r"(?:\( ?([A-J]) ?\) ?|([A-J])[.)] )(.+)", given)
-    is_one = match and not _TAKEN_BACK.match(match[3]) and not _names_another(match[3], match[1] or match[2])
-    return match[3] if match and is_one else given
+    return match[3] if match and _is_one_option(match[3], match[1] or match[2]) else given
 
 
 def picks(how: Comparison, given: str, letter: str, options: dict[str, str]) -> bool:
@@ -64,20 +62,21 @@ def picks(how: Comparison, given: str, letter: str, options: dict[str, str]) -> 
         labelled = re.fullmatch(rf"{letter},? (.+)|(.+) \((?i:option |choice )?{letter}\)", given)
         if labelled and letter in _spelling(labelled[1] or labelled[2], options):
             return True
-        return letter in options and _means(how, given, letter, options)
+        others = set(options.values()) - {options.get(letter)}  # A bare 12 picks neither 12 m nor 12 cm.
+        return not any(plainly_same(given, other) for other in others) and how.same(given, options.get(letter, ""))
     if found != letter:
         return False
     text = text[1:-1].strip() if re.fullmatch(r"\([^()]*\)", text) and not _spelling(text, options) else text
     if spelling := _spelling(text, options):
         return letter in spelling
     if letter in options and options[letter] and text.startswith(options[letter] + ". "):  # A reason follows.
-        return not _names_another(text[len(options[letter]) :], letter)
-    if _TAKEN_BACK.match(text) or _names_another(text, letter):
+        return _is_one_option(text[len(options[letter]) :], letter)
+    if not _is_one_option(text, letter):
         return False
     text = _REASON.split(text)[0].strip()
-    if letter not in options or not text:
-        return True
-    return _paraphrases(text, letter, options) or how.by_value.same(text, options[letter])
+    return (
+        letter not in options or not text or _paraphrases(text, letter, options) or how.by_value(text, options[letter])
+    )
 
 
 def _spelling(text: str, options: dict[str, str]) -> list[str]:
@@ -86,31 +85,19 @@ def _spelling(text: str, options: dict[str, str]) -> list[str]:
     return exact or [letter for letter, option in options.items() if text and same_text(text, option)]
 
 
-def _names_another(text: str, letter: str) -> bool:
+def _is_one_option(text: str, letter: str) -> bool:
+    """Returns whether the text after a letter neither takes it back nor names another."""
     named = {"".join(groups).upper() for groups in _OTHER_LETTER.findall(text)}
     is_option = re.fullmatch(r"(?i:both) \(?[A-J]\)? and \(?[A-J]\)?(?: are \w+)?", text) and letter not in text[4:]
-    return bool(named - {letter}) and not is_option
-
-
-def _means(how: Comparison, text: str, letter: str, options: dict[str, str]) -> bool:
-    """Returns whether `text` equals this option and no other. A bare 12 picks neither 12 m nor 12 cm."""
-    own = options[letter]
-    return not any(how.at_once(text, other) for other in options.values() if other != own) and how.same(text, own)
+    return not _TAKEN_BACK.match(text) and (named <= {letter} or bool(is_option))
 
 
 def _paraphrases(text: str, letter: str, options: dict[str, str]) -> bool:
     """Returns whether the words after the letter shorten or rephrase its option, and borrow from no other option."""
-
-    def words(text: str) -> set[str]:
-        return set(re.findall(r"-?\d+(?:\.\d+)?|\w+", text.casefold()))
-
-    said, own = words(text), words(options[letter])
-    if is_mathematics(options[letter]) and is_mathematics(text):
+    words = {key: set(_WORD.findall(one.casefold())) for key, one in (options | {"": text}).items()}
+    said, own = words.pop(""), words.pop(letter)
+    is_changed = any(DOUBT.fullmatch(word) or word[-1].isdigit() for word in said - own)
+    borrows = any(len(said & other) >= len(said & own) or (other - own and other <= said) for other in words.values())
+    if is_changed or borrows or (is_mathematics(options[letter]) and is_mathematics(text)):
         return False
-    extra = said - own
-    if any(DOUBT.fullmatch(word) or word[-1].isdigit() for word in extra):
-        return False
-    others = [words(option) for key, option in options.items() if key != letter]
-    if any(len(said & other) >= len(said & own) or (other - own and other <= said) for other in others):
-        return False
-    return bool(own) and (own <= said or len(said & own) > 2 * len(extra))
+    return bool(own) and (own <= said or len(said & own) > 2 * len(said - own))

@@ -6,21 +6,24 @@ quotient and a word for a product of letters.
 
 import re
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from itertools import pairwise
 from typing import NamedTuple
 
 from megatron_dgpo.rewards.grader import notation
-from megatron_dgpo.rewards.grader.notation import RELATION, bracketed, clock, has_variable, items, named, region, split
-from megatron_dgpo.rewards.grader.numbers import Quantity, quantity, same_quantity, unit_of
-from megatron_dgpo.rewards.grader.question import Question
+from megatron_dgpo.rewards.grader.notation import RELATION, bracketed, clock, items, named, region, split, variables
+from megatron_dgpo.rewards.grader.numbers import Quantity, quantity, same_quantity
+from megatron_dgpo.rewards.grader.question import Question, is_code
 from megatron_dgpo.rewards.grader.sentences import is_mathematics, stated_reply, stated_value, without_boilerplate
 from megatron_dgpo.rewards.grader.texts import are_expressions, same_text
-from megatron_dgpo.rewards.grader.units import opposed
+from megatron_dgpo.rewards.grader.units import Unit, opposed, unit_of
 
 _MAX_DEPTH = 8  # This limits how deeply lists and tuples may nest.
 _UNIT = re.compile(r"(?<=[^\s,=+-])(?:(?: (?:[a-z]{4,}|cm|mm|km|kg|eV|Hz|m/s)){1,3}(?: ?\^\{?[23]\}?)?| \[[^\[]+\])$")
 _BY = r"\\times|\u00d7|\bby\b| x |(?<=\d)x(?=\d)"
+# A finished formula has no more of these operations than the expected one.
+_OPERATIONS = re.compile(
+    r"\\(?:int|sum|prod|lim|det|gcd|lcm|cap|begin)(?![a-z])|vmatrix|\\frac\{(?:d|\\partial)[^{}]*\}\{(?:d|\\partial)"
+    r"|binom ?\{?\d+\}?\{?\d|\d ?\\choose|\|_|e\^\{?[^{}]*\\ln|matrix\} ?\^"
+)
 _SET = re.compile(r"^\\\{|\\pm|\bor\b|\u6216|\b(\w) ?=.*\b\1 ?=")
 
 
@@ -39,13 +42,8 @@ class Comparison(NamedTuple):
     """True if a value rounded to a few digits also counts, as when a response restates its own answer."""
     depth: int = 0
 
-    @property
-    def by_value(self) -> "Comparison":
-        return self._replace(finished=False)
-
-    @property
-    def restated(self) -> "Comparison":
-        return self._replace(finished=False, roughly=True)
+    def by_value(self, given: str, expected: str, roughly: bool = False) -> bool:
+        return self._replace(finished=False, roughly=roughly or self.roughly).same(given, expected)
 
     def same(self, given: str, expected: str) -> bool:
         if not given or not expected or self.depth > _MAX_DEPTH:
@@ -55,7 +53,7 @@ class Comparison(NamedTuple):
         if opposed(given, expected):
             return False
         if (value := quantity(given)) and (wanted := quantity(expected)):
-            return _numbers(self, value, wanted) and (given == expected or not _is_code(self, expected))
+            return _numbers(self, value, wanted) and not is_code(expected, self.question.text)
         deeper = self._replace(depth=self.depth + 1)
         # Each rule returns None if it does not apply to these answers.
         for rule in (_sentence, _times, _regions, _lists, _equations, _tuples, _ratios, _dimensions):
@@ -66,36 +64,29 @@ class Comparison(NamedTuple):
     def in_order(self, found: Sequence[str], wanted: Sequence[str]) -> bool:
         return len(found) == len(wanted) and all(map(self.same, found, wanted))
 
-    def at_once(self, given: str, expected: str) -> bool | None:
-        """Returns the verdict of `same`, or None if that needs the algebra."""
-        with suppress(NeedsAlgebra):
-            return self._replace(algebra=None).same(given, expected)
-        return None
+
+plainly_same = Comparison(algebra=lambda *_: False).same
+"""Returns whether two answers are the same without any algebra."""
 
 
 def _numbers(how: Comparison, given: Quantity, expected: Quantity) -> bool:
     """Compares two numbers. The form counts if the question names it, or if changing the form is the whole task."""
     question = how.question
-    if given.percent and not expected.percent and question.asks_for("percent"):
-        expected = expected._replace(percent=True, form=given.form)
+    if given.form == "percent" and question.asks_for("percent"):
+        expected = expected._replace(form="percent")
     if not same_quantity(given, expected, how.roughly):
         return False
-    is_other_form = given.form != expected.form and not (
-        given.form == "decimal" and given.value == expected.value and expected.percent
-    )
+    is_other_unit = given.unit.powers and expected.unit.powers and given.unit.size != expected.unit.size
+    is_other_form = given.form != expected.form and not (expected.form == "percent" and given.value == expected.value)
     is_unreduced = expected.is_reduced and not given.is_reduced
-    if not how.finished or not (is_other_form or is_unreduced):
+    differences = {"unit": is_other_unit, expected.form: is_other_form, "lowest terms": is_unreduced}
+    if not how.finished or not any(differences.values()):
         return True
-    if (is_other_form and question.asks_for(expected.form)) or (is_unreduced and question.asks_for("lowest terms")):
-        return False
     stated = [quantity(one) for one in question.formulas if re.search(r"\d", one)]
-    terms = {abs(int(one)) for one in re.findall(r"\d{1,99}", question.text.replace(",", ""))}
-    is_division = is_unreduced and any(abs(given.value) * term in terms for term in terms - {0})
-    return not is_division and stated != [given]
-
-
-def _is_code(how: Comparison, expected: str) -> bool:
-    return bool(re.fullmatch("0[01]+", expected)) and how.question.asks_for("bits")
+    if stated == [given] or any(differs and question.asks_for(demand) for demand, differs in differences.items()):
+        return False
+    terms = set(map(int, re.findall(r"[1-9]\d{0,99}", question.text.replace(",", ""))))
+    return not (is_unreduced and any(abs(given.value) * term in terms for term in terms))  # 84/7 for 84 shared by 7
 
 
 def _sentence(how: Comparison, given: str, expected: str) -> bool | None:
@@ -115,11 +106,9 @@ def _times(how: Comparison, given: str, expected: str) -> bool | None:
     first, second = clock(named(given)[1]), clock(expected)
     if first and second:
         return bool(first[0] & second[0]) and first[1] == second[1] and {first[2], second[2]} != {"a", "p"}
-    if not first and not second:
-        return None
     # It may still be a ratio, but only as it stands and in lowest terms: 5:12 is 5/12, while 2:30 is not 1/15.
     one, other = (quantity(re.sub(r"(?<=\d) ?: ?", "/", text)) for text in (named(given)[1], expected))
-    return bool(one and other and one == other and one.is_reduced)
+    return bool(one and one == other and one.is_reduced) if first or second else None
 
 
 def _regions(how: Comparison, given: str, expected: str) -> bool | None:
@@ -128,7 +117,8 @@ def _regions(how: Comparison, given: str, expected: str) -> bool | None:
     first, second = region(given), region(expected)
     if not first or not second:
         return None
-    if first[0] and second[0] and first[0] != second[0]:
+    notations = {bool(re.search(r"[<>]|\\[lgn]eq?(?![a-z])", text)) for text in (given, expected)}
+    if len({first[0], second[0]} - {""}) > 1 or (len(notations) > 1 and how.question.asks_for("notation")):
         return False
     return _paired(first[1], second[1], lambda one, other: one[0] == other[0] and how.in_order(one[1:], other[1:]))
 
@@ -142,27 +132,21 @@ def _lists(how: Comparison, given: str, expected: str) -> bool | None:
         return "," in rows[0] and how.in_order(split(given, ";"), rows)  # These are the rows of a grid.
     if len(found) == 1 or len(wanted) == 1:
         for members, other in ((found, expected), (wanted, given)):
-            if (point := _coordinates(members)) and (entries := bracketed(named(other)[1])):
+            if (point := notation.coordinates(members)) and (entries := bracketed(named(other)[1])):
                 return how.in_order(*((point, entries[1]) if members is found else (entries[1], point)))
         # Several values for one answer are a hedge, unless all are forms of it. "3 and 3" is still two values.
         if len(wanted) > 1 or (len(found) > 1 and len(split(given, r",? or |\u6216")) != len(found)):
             return len(found) == 1 and all(how.same(found[0], one) for one in wanted)
         return _steps(how, found, wanted[0])
-    if _coordinates(wanted):  # Without their names, the values of x and y are told apart only by their order.
+    if notation.coordinates(wanted):  # Without their names, the values of x and y are told apart only by their order.
         is_set = all(named(one)[0] for one in found)
     elif _SET.search(expected) or not how.question.text:
         is_set = any(_SET.search(text) or " and " in text for text in (given, expected))
     else:
-        is_set = (" and " in expected or how.question.asks_for("all")) and not how.question.asks_for("order")
+        is_set = (re.search(r" and |\), ?\(", expected) or how.question.asks_for("all")) and not how.question.asks_for(
+            "order"
+        )
     return _paired(found, wanted, how.same) if is_set else how.in_order(found, wanted)
-
-
-def _coordinates(members: list[str]) -> list[str] | None:
-    """Returns the values of `y = 2, x = 1` in the order of their names, if each has a name of its own."""
-    pairs = dict(map(named, members))
-    if len(members) < 2 or len(pairs) < len(members) or not all(map(notation.is_variable, pairs)):
-        return None
-    return [pairs[name] for name in sorted(pairs, key=lambda name: (name.startswith("\\"), name))]
 
 
 def _equations(how: Comparison, given: str, expected: str) -> bool | None:
@@ -170,27 +154,23 @@ def _equations(how: Comparison, given: str, expected: str) -> bool | None:
         return None
     (name, value), (wanted_name, wanted) = named(given), named(expected)
     if len(sides := split(wanted, "=")) > 1:
-        if not any(map(has_variable, sides)):  # The expected answer shows its working.
+        if not any(map(variables, sides)):  # The expected answer shows its working.
             return how.same(given, sides[-1])
         return len(split(given, "=")) > 1 and _formulas(how, given, expected)
-    is_curve = has_variable(wanted) and not quantity(wanted)  # The response may give it rearranged.
-    if name and wanted_name and not same_text(name, wanted_name, {name, wanted_name}):
-        return is_curve and _formulas(how, given, expected)
+    if wanted_name and "=" in given and not same_text(name, wanted_name, {name, wanted_name}):
+        if variables(wanted) and not quantity(wanted):  # It may be the same curve, rearranged.
+            return _formulas(how, given, expected)
+        if name:
+            return False
     if name or (wanted_name and len(split(given, "=")) == 1):
         return how.same(value, wanted)
-    if wanted_name and is_curve:
-        return _formulas(how, given, expected)
-    if len(steps := split(given, "=")) > 1:
-        return _steps(how, steps, wanted)
-    steps = [step for step in split(given, r"\\approx") if step]
-    if steps == [given]:
-        return None
-    return all(how.restated.same(*pair) for pair in pairwise(steps)) and any(how.same(one, wanted) for one in steps)
+    steps = [step for step in split(given, r"=|\\approx") if step]
+    return None if steps == [given] else _steps(how, steps, wanted, rounded="\\approx" in given)
 
 
-def _steps(how: Comparison, steps: Sequence[str], expected: str) -> bool:
+def _steps(how: Comparison, steps: Sequence[str], expected: str, rounded: bool = False) -> bool:
     """Returns whether every step has the expected value, which the 7x of 7x = 12 has not, and one is finished."""
-    return any(how.same(one, expected) for one in steps[::-1]) and all(how.by_value.same(x, expected) for x in steps)
+    return any(how.same(x, expected) for x in steps[::-1]) and all(how.by_value(x, expected, rounded) for x in steps)
 
 
 def _tuples(how: Comparison, given: str, expected: str) -> bool | None:
@@ -220,34 +200,30 @@ def _dimensions(how: Comparison, given: str, expected: str) -> bool | None:
 
 
 def _formulas(how: Comparison, given: str, expected: str) -> bool:
-    if how.finished and (quantity(expected) or (RELATION.search(given) and region(expected))):
-        return False  # Only a number is finished for a number, and only a solved inequality for an interval.
+    is_undone = quantity(expected) or (RELATION.search(given) and region(expected))  # 4 + 5 for 9, 2x < 6 for x < 3
+    if how.finished and (is_undone or len(_OPERATIONS.findall(given)) > len(_OPERATIONS.findall(expected))):
+        return False
     (given, unit), (expected, wanted_unit) = _bare(given), _bare(expected)
-    if (
-        len({(found.powers, found.size) for text in (unit, wanted_unit) if (found := unit_of(text)) and found.powers})
-        > 1
-    ):
+    if not unit.agrees(wanted_unit) or (unit.powers and wanted_unit.powers and unit.size != wanted_unit.size):
         return False
     if re.search(r"\b[Cc](?![A-Za-z])", expected) and how.question.asks_for("constant"):  # Its name is arbitrary.
         given, expected = (re.sub(r"(?<![\\A-Za-z])C", "c", text) for text in (given, expected))
-    if same_text(given, expected, how.question.variables):
-        return True
-    if not are_expressions(given, expected, set() if how.question.asks_for("order") else how.question.variables):
-        return notation.date(given) is not None and notation.date(given) == notation.date(expected)
+    known = set() if how.question.asks_for("order") else how.question.variables
+    if (is_same := same_text(given, expected, known)) or not are_expressions(given, expected, known):
+        return is_same
     if not how.algebra:
         raise NeedsAlgebra
     return how.algebra(how, given, expected)
 
 
-def _bare(text: str) -> tuple[str, str]:
+def _bare(text: str) -> tuple[str, Unit]:
     """Splits a formula from its unit. Only a long word is a unit here, since a short one may be a product."""
-    words, value = _UNIT.search(text), quantity(text)
-    unit = words[0] if words and unit_of(words[0]) is not None else ""
-    if value is None:
-        return text.removesuffix(unit).removesuffix("%").strip(), unit
-    if value.decimal is not None and 1e-4 < abs(value.value) < 1e6:  # The algebra may treat it as rounded.
-        return format(value.decimal.copy_sign(-1 if value.value < 0 else 1), "f"), unit
-    return str(value.value), unit
+    if number := quantity(text):  # The algebra may treat a decimal as rounded.
+        is_decimal = number.decimal is not None and 1e-4 < abs(number.value) < 1e6
+        return f"{'-' if number.value < 0 else ''}{number.decimal:f}" if is_decimal else str(number.value), number.unit
+    words = _UNIT.search(text)
+    unit = unit_of(words[0]) if words else None
+    return (text[: words.start()] if words and unit else text).removesuffix("%").strip(), unit or Unit()
 
 
 def _paired(found: Sequence, wanted: Sequence, same: Callable[..., bool]) -> bool:

@@ -1,26 +1,18 @@
 """Finds a response's final answer, in time linear in its length."""
 
 import re
+from collections import deque
 from typing import NamedTuple
 
-from megatron_dgpo.rewards.grader.compare import Comparison
-from megatron_dgpo.rewards.grader.notation import (
-    has_variable,
-    inside_braces,
-    is_balanced,
-    is_name,
-    is_variable,
-    named,
-    split,
-)
-from megatron_dgpo.rewards.grader.numbers import LONGEST_ANSWER, plain, quantity, unit_of
+from megatron_dgpo.rewards.grader.compare import plainly_same
+from megatron_dgpo.rewards.grader.notation import inside_braces, is_balanced, is_name, named, split, variables
+from megatron_dgpo.rewards.grader.numbers import LONGEST_ANSWER, plain, quantity
 from megatron_dgpo.rewards.grader.sentences import is_changed, is_mathematics, segments
-from megatron_dgpo.rewards.grader.units import CHANGES_VALUE, COUNTS, DOUBT
+from megatron_dgpo.rewards.grader.units import CHANGES_VALUE, COUNTS, DOUBT, unit_of
 
 UNSURE = r"maybe|perhaps|possibly|alternatively|(?:could|might|may)(?: also| well)? be"
 OR = rf"\b(?:or|{UNSURE})\b|\u6216\u8005?"
 _TAIL = 400
-_same = Comparison().at_once
 _THINKING = re.compile(
     r"<(?:(?P<closes>/|\|end_of_)|\|begin_of_)?(?P<name>think|thought|reasoning)(?:ing)?\|?>", re.IGNORECASE
 )
@@ -32,7 +24,6 @@ _HASHES = re.compile(r"####(?<!#####)(?!#)")
 _DECORATION = re.compile(r"(?:[*_`}#\s]|(?<=\n)>|\\\[|\$\$)*+")
 _GOES_ON = re.compile(r"\s*(?:or|The (?:final )?answer is)\b")
 _HEADING = re.compile(r"\d+[.):] +[A-Za-z]|(?i:step|case|part|method|example|solution|problem)\b")
-
 _CORRECTION = re.compile(r"\b(?:no|not|wait|actually|wrong|incorrect|mistake|error|sorry|oops|correction)\b", re.I)
 # Two boxes of a list may be joined by spacing, maths delimiters, a variable's name, "and", a comma or a bullet.
 _JOINS = re.compile(
@@ -60,7 +51,6 @@ _SIGN = re.compile(
 _SCALE = re.compile(
     r"(?:\\pi|\u03c0|pi|hundred|thousand|(?:[mb]|tr)illions?|lakh|crore|squared|cubed|factorial)\b(?!-)"
 )
-
 # "12 students do not have pets" and "12 have no pets" deny something, but not the number.
 _OF_SOMETHING_ELSE = re.compile(
     r"\b(?:(?:do|did)(?: not|n't)(?= (?!think|know|believe|fit|work|hold|equal))|ha(?:ve|s|d) no\b)"
@@ -75,13 +65,9 @@ class FinalAnswer(NamedTuple):
     is_boxed: bool
 
     @property
-    def whole(self) -> str:
-        return _joined(self.parts)
-
-    @property
     def unit(self) -> str:
         """Returns the unit, percent sign, a.m. or p.m. that stands next to a box, with a leading space."""
-        return self.is_boxed and (_unit_after(self.after) or (self.before.endswith("\\$") and " dollars")) or ""
+        return (self.is_boxed and (_unit_after(self.after) or (self.before.endswith("\\$") and " dollars"))) or ""
 
     @property
     def around(self) -> str:
@@ -103,16 +89,13 @@ def solution_answer(solution: str) -> str | None:
     text = _untagged(after_thinking(solution))
     if box := _last(_BOX, text):
         boxes = _boxes(text, box)
-        return _joined(boxes[0]) if boxes else None
-    line = _last(_LINE, text)
-    found = _rest_of_line(text, line) if line else None
+        return joined(boxes[0]) if boxes else None
+    found = _rest_of_line(text, line) if (line := _last(_LINE, text)) else None
     return found[0] if found else None
 
 
 def after_thinking(response: str, opened: bool = False) -> str:
     """Returns the text after the last thinking block, or "" if it is unclosed. `opened` means the prompt began one."""
-    if "<" not in response:
-        return "" if opened else response
     block, end = "think" if opened else "", 0
     for tag in _THINKING.finditer(response):
         if block in ("", tag["name"].lower()):  # Inside a block, other kinds of tag are only text.
@@ -125,10 +108,8 @@ def find_answer(response: str, thinking: bool = False) -> FinalAnswer | None:
     text = _untagged(after_thinking(response, thinking))
     box = _last(_BOX, text)
     line = _last(_LINE, text, box.start() if box else 0)
-    line = _hash_line(text, line or box) or line
-    if line:
-        found = _rest_of_line(text, line)
-        if not found:
+    if line := _hash_line(text, line or box) or line:
+        if not (found := _rest_of_line(text, line)):
             return None
         if not box or _replaces(text, box, line, found[0]):
             earlier = re.findall(r"####([^\n#]*)\s*$", _before(text, line)) if line.re is _HASHES else []
@@ -163,14 +144,13 @@ def _whole_value(before: str, boxed: str, after: str) -> str | None:
     if _PART_BEFORE.search(before) or _PART_AFTER.match(after):
         return boxed if _FILLS_A_BLANK.match(after) else None
     sign, scale = _SIGN.search(before), _SCALE.match(_line_after(after))
-    if not sign and not scale:
-        return boxed
-    value = f"({boxed})" if re.search(r"[-+]", boxed) else boxed
+    value = f"({boxed})" if (sign or scale) and re.search(r"[-+]", boxed) else boxed
     return ("" if not sign else sign["both"] or "-") + value + (f" {scale[0]}" if scale else "")
 
 
-def _joined(parts: tuple[str, ...]) -> str:
-    restated = all(_same(plain(part), plain(parts[-1])) for part in parts[:-1])
+def joined(parts: tuple[str, ...]) -> str:
+    """Returns adjacent answers as a list, or the last of them if they are all the same."""
+    restated = all(plainly_same(plain(part), plain(parts[-1])) for part in parts[:-1])
     return parts[-1] if restated else ", ".join(parts)
 
 
@@ -188,8 +168,7 @@ def _untagged(text: str) -> str:
 
 def _hash_line(text: str, earlier: re.Match[str] | None) -> re.Match[str] | None:
     """Finds GSM8K's `####` marker, unless it starts a Markdown heading."""
-    marker = _last(_HASHES, text, earlier.end() if earlier else 0) if "#" in text else None
-    if not marker:
+    if not (marker := _last(_HASHES, text, earlier.end() if earlier else 0)):
         return None
     line, _, later = text[marker.end() :].lstrip().partition("\n")
     if _is_value(line):
@@ -199,9 +178,7 @@ def _hash_line(text: str, earlier: re.Match[str] | None) -> re.Match[str] | None
 
 
 def _is_value(line: str) -> bool:
-    text = plain(line)
-    parts = segments(text)
-    return len(parts) > 1 and not parts[0] and not _HEADING.match(text)
+    return segments(text := plain(line))[0] == "" and text != "" and not _HEADING.match(text)
 
 
 def _replaces(text: str, box: re.Match[str], line: re.Match[str], said: str) -> bool:
@@ -210,33 +187,26 @@ def _replaces(text: str, box: re.Match[str], line: re.Match[str], said: str) -> 
     if not said or is_remark:
         return False
     boxes = _boxes(text, box)
-    if not boxes or _CORRECTION.search(text[boxes[1] : line.start()]):
-        return True
-    return not _repeats(plain(said), plain(", ".join(boxes[0])))
+    is_kept = boxes and not _CORRECTION.search(text[boxes[1] : line.start()])
+    return not (boxes and is_kept and _repeats(plain(said), plain(", ".join(boxes[0]))))
 
 
 def _repeats(sentence: str, boxed: str) -> bool:
-    if is_mathematics(sentence) or quantity(sentence):
+    """Returns whether a sentence states the boxed value, with no word that doubts or changes it."""
+    affirmed = _OF_SOMETHING_ELSE.sub("", sentence)
+    if is_mathematics(sentence) or quantity(sentence) or DOUBT.search(affirmed) or _CORRECTION.search(affirmed):
         return False
     if re.fullmatch(r"[A-Za-z ]{2,}", boxed):
-        is_alone = not re.search(r",| and ", sentence) and not DOUBT.search(sentence)
-        return is_alone and bool(re.search(rf"\b{boxed}\b", sentence, re.IGNORECASE))
-    affirmed = _OF_SOMETHING_ELSE.sub("", sentence)
-    if DOUBT.search(affirmed) or _CORRECTION.search(affirmed):
-        return False
-    parts = segments(sentence)
-    values = [value.rstrip(".,:;!") for value in parts[1::2]]
-    for at in reversed(range(len(values))):
-        before, after = parts[2 * at], parts[2 * at + 2]
-        left, _, value = values[at].rpartition("=")
-        is_solved = not has_variable(left.replace(" x ", " ")) or is_name(left.strip())  # 7x = 12 does not repeat 12.
-        if is_solved and _same(value.strip(), named(boxed)[1]):
-            is_count = COUNTS.match(after) and (after != "times" or at == len(values) - 1)  # not "12 times 2"
-            word = "" if is_count else after.partition(" ")[0].replace("and", "")
-            return not CHANGES_VALUE.search(word) and not is_changed(" ".join(before.split()[-2:]), "")
-        clause = " ".join(parts[max(0, 2 * at - 2) : 2 * at + 1]) if at and is_variable(values[at - 1]) else before
-        is_condition = re.search(r"\b(?:when|where|if|for|at|since|because|as|with)\b", clause)
-        if re.search(r"\b(?:is|are|equals|gives|makes|get|be)$", before) and not is_condition:
+        return not re.search(r",| and ", sentence) and bool(re.search(rf"\b{boxed}\b", sentence, re.IGNORECASE))
+    parts = segments(re.sub(r" (?:when|where|if|since|because) [^,]*", "", sentence))
+    for at in reversed(range(1, len(parts), 2)):
+        before, (left, _, value), after = parts[at - 1], parts[at].rstrip(".,:;!").rpartition("="), parts[at + 1]
+        is_solved = not variables(left.replace(" x ", " ")) or is_name(left.strip())  # 7x = 12 does not repeat 12.
+        if is_solved and plainly_same(value.strip(), named(boxed)[1]):
+            is_count = COUNTS.match(after) and (after != "times" or at == len(parts) - 2)  # not "12 times 2"
+            word = "" if is_count or after.startswith("and") else after.partition(" ")[0]
+            return not is_changed(" ".join(before.split()[-2:]), "") and not CHANGES_VALUE.search(word)
+        if re.search(r"\b(?:is|are|equals|gives|makes|get|be)$", before):
             return False  # "12 and 1 more is 13" ends at another value.
     return False
 
@@ -252,29 +222,23 @@ def _boxes(text: str, box: re.Match[str]) -> tuple[tuple[str, ...], int] | None:
     for earlier in reversed(list(_BOX.finditer(before))):
         content = inside_braces(before[earlier.end() :])
         between = before[earlier.end() + len(content or "") + 1 :]
-        is_alternative = (
-            len(words := plain(between)) < 60 and re.search(OR, words, re.I) and not _CORRECTION.search(words)
-        )
+        words = plain(between).lower()
+        is_alternative = len(words) < 60 and re.search(OR, words) and not _CORRECTION.search(words)
         if content is None or not (_JOINS.fullmatch(between) or is_alternative):
             break
         # "\boxed{90} minutes, or \boxed{1.5} hours" gives one answer.
         units = _unit_after(between), _unit_after(rest[len(last) + 1 :])
         if len(found) == 1 and _repeats(plain(last), plain(content)):
             found = [content]
-        elif not all(units) or not _same(plain(content) + units[0], plain(last) + units[1]):
+        elif not all(units) or not plainly_same(plain(content) + units[0], plain(last) + units[1]):
             found.insert(0, content)
         before = before[: earlier.start()]
     return tuple(dict.fromkeys(found)), box.end() + len(last) + braced
 
 
 def _last(pattern: re.Pattern[str], response: str, earliest: int = 0) -> re.Match[str] | None:
-    last = None
-    for start in dict.fromkeys((max(earliest, len(response) - _TAIL), earliest)):  # It is usually near the end.
-        for last in pattern.finditer(response, start):  # noqa: B007
-            pass
-        if last:
-            break
-    return last
+    starts = dict.fromkeys((max(earliest, len(response) - _TAIL), earliest))  # It is usually near the end.
+    return next((last for start in starts for last in deque(pattern.finditer(response, start), maxlen=1)), None)
 
 
 def _before(response: str, marker: re.Match[str]) -> str:

@@ -3,7 +3,6 @@
 It reads SymPy's tree of the formula as written, before any evaluation, so it runs in the worker process.
 """
 
-import re
 from collections.abc import Callable
 from typing import Any
 
@@ -12,19 +11,13 @@ from sympy import Add, Mul, Pow
 
 from megatron_dgpo.rewards.grader.question import Question
 
-# These operations are counted in the text, since the parser carries some of them out.
-_OPERATIONS = re.compile(
-    r"\\(?:int|sum|prod|lim|det|gcd|lcm|cap|begin)(?![a-z])|vmatrix|\\frac\{(?:d|\\partial)[^{}]*\}\{(?:d|\\partial)"
-    r"|binom ?\{?\d+\}?\{?\d|\d ?\\choose|\|_|e\^\{?[^{}]*\\ln|matrix\} ?\^"
-)
 
-
-def is_finished(texts: tuple[str, str], found: Any, wanted: Any, question: Question) -> bool:
-    """Returns whether the formula `found` leaves no more work undone than `wanted`. `texts` has their LaTeX."""
-    if len(_OPERATIONS.findall(texts[0])) > len(_OPERATIONS.findall(texts[1])):
-        return False
+def is_finished(found: Any, wanted: Any, question: Question) -> bool:
+    """Returns whether the formula `found` leaves no more work undone than `wanted`."""
     if question.asks_for("factors") and len(_bases(wanted)) > 1:
-        factors = [{frozenset({one.expand(), -one.expand()}) for one in _bases(tree)} for tree in (found, wanted)]
+        factors = [
+            {frozenset({one.doit().expand(), -one.doit().expand()}) for one in _bases(tree)} for tree in (found, wanted)
+        ]
         return factors[0] == factors[1] and _count(_is_undone, *_bases(found)) <= _count(_is_undone, *_bases(wanted))
     demands = {"expansion": _is_bracket, "lowest terms": _is_reducible_root, "rational denominator": _divides_by_root}
     banned = [fault for demand, fault in demands.items() if question.asks_for(demand) and not _count(fault, wanted)]
@@ -62,7 +55,11 @@ def _is_undone(node: Any) -> bool:
             return True  # These are (1 + i)^2 and (2x)^2.
         if node.exp == -1:
             return value.is_number and value.has(sympy.I)
+    if isinstance(node, Add) and len(Add.make_args(value)) < len(node.args):
+        return True
     if isinstance(node, Mul):
+        if len(set(factors := _factors(node))) < len(factors):
+            return True
         tops, bottoms = zip(*(_fraction(one) for one in node.args), strict=True)
         if (common := sympy.gcd(Mul(*tops), Mul(*bottoms))) != 1 and not common.has(sympy.Float):
             return True
@@ -72,10 +69,10 @@ def _is_undone(node: Any) -> bool:
 
 
 def _fraction(node: Any) -> tuple[Any, Any]:
-    """Returns a factor's numerator and denominator. A root counts as 1, since a rationalised form repeats it."""
+    """Returns a factor's numerator and denominator. Roots and i never cancel, since a rationalised form repeats them."""
     if isinstance(node, Pow) and node.exp == -1:
         return _fraction(node.base)[::-1]
-    return node.replace(_is_root, lambda _: sympy.Dummy()).doit().as_numer_denom()
+    return node.replace(lambda one: _is_root(one) or one == sympy.I, lambda _: sympy.Dummy()).doit().as_numer_denom()
 
 
 def _length(node: Any) -> int:

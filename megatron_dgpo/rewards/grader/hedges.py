@@ -8,8 +8,8 @@ import re
 from collections.abc import Iterator
 
 from megatron_dgpo.rewards.grader.compare import Comparison
-from megatron_dgpo.rewards.grader.extract import OR, UNSURE, FinalAnswer, find_answer
-from megatron_dgpo.rewards.grader.notation import RELATION, has_variable, is_name, named, region, split
+from megatron_dgpo.rewards.grader.extract import OR, UNSURE, FinalAnswer, find_answer, joined
+from megatron_dgpo.rewards.grader.notation import RELATION, is_name, named, region, split, variables
 from megatron_dgpo.rewards.grader.numbers import plain, quantity
 from megatron_dgpo.rewards.grader.sentences import is_changed, segments
 
@@ -29,8 +29,8 @@ _IN_WORDS = re.compile(rf"(?<= )(?:{'|'.join(_NUMBERS)})(?=,? or |[.)]? *$)")
 _LISTED_AFTER = re.compile(r"(?:[ $]*(?:[,;]|,? and)[ $]*-?\d+)+[ $.]*(?:\n|$)")
 _LISTED_BEFORE = re.compile(r"[:\uff1a][\s$*]*(?:-?\d+[\s$]*[,;][\s$]*)+$")
 _DENIED = re.compile(
-    r"(?:(?:\bnot|n't|\bcannot|\bnever)(?: be| equal(?: to)?)?|rather than|instead of|wrong answer is|\\neq?|\u2260| !=)"
-    r"(?:[ $*:}]|\\[(\[]|[a-z] ?=)*$",
+    r"(?:(?:\bnot|n't|\bcannot|\bnever)(?: be| equal(?: to)?)?|rather than|instead of|wrong answer is"
+    r"|\\neq?|\u2260| !=)(?:[ $*:}]|\\[(\[]|[a-z] ?=)*$",
     re.IGNORECASE,
 )
 _WITHDRAWN = re.compile(
@@ -55,7 +55,7 @@ _WORD = re.compile(
 def final_answer(response: str, thinking: bool = False) -> str | None:
     """Returns the last marked answer, unless it is clearly hedged. Adjacent boxes are joined into a list."""
     found = find_answer(response, thinking)
-    return None if not found or is_hedged(Comparison(algebra=lambda *_: True), found) else found.whole
+    return None if not found or is_hedged(Comparison(algebra=lambda *_: True), found) else joined(found.parts)
 
 
 def is_hedged(how: Comparison, found: FinalAnswer) -> bool:
@@ -64,7 +64,7 @@ def is_hedged(how: Comparison, found: FinalAnswer) -> bool:
         return True
     if not after.strip("$. \n") and not re.search(OR, before[-80:].lower()):
         return False
-    answer, text = plain(found.whole), _flat(after)
+    answer, text = plain(joined(found.parts)), _flat(after)
     said = [(one.end(), value) for one in _SAID_AGAIN.finditer(text) if (value := _first(text[one.end() :], answer))]
     if _WITHDRAWN.search(text, said[-1][0] if said else 0):
         return True
@@ -73,7 +73,7 @@ def is_hedged(how: Comparison, found: FinalAnswer) -> bool:
     others = [*(value for _, value in said[-1:]), *_below(after, answer), *_beside(found, text, own)]
     if option := _OPTION.match(answer):
         return any(other[1].upper() != option[1].upper() for other in map(_OPTION.match, others) if other)
-    return not all(how.restated.same(named(other)[1], own) for other in others)
+    return not all(how.by_value(named(other)[1], own, roughly=True) for other in others)
 
 
 def _first(text: str, answer: str) -> str:
@@ -93,7 +93,9 @@ def _below(after: str, answer: str) -> Iterator[str]:
     for line in filter(None, (plain(re.sub(r"^\s*(?:[-*\u2022]|\d[.)]) ", "", line)) for line in lines[:8])):
         name, value = named(line)
         is_value = (
-            name in ("", named(answer)[0]) and not RELATION.search(value) and re.search(r"\d|^\w+( \w+)?$", value)
+            name in ("", named(answer)[0])
+            and not RELATION.search(value)
+            and re.search(r"^\W*\d|^\\.*\d|^[A-Za-z ]+$", value)
         )
         is_option = _OPTION.match(answer) and _OPTION.match(line) and not _RULED_OUT.search(line)
         if len(plain(rest).split()) > 2 or not (is_option or (is_value and _first(value, answer) == value)):
@@ -103,12 +105,13 @@ def _below(after: str, answer: str) -> Iterator[str]:
 
 def _beside(found: FinalAnswer, after: str, answer: str) -> Iterator[str]:
     """Yields the values that "or" sets next to the answer, unless they are steps that lead to it."""
-    name = named(plain(found.parts[-1]))[0] or "".join(found.sides[-1:])
+    name = [*split(plain(found.parts[-1]), "=")[:-1], *found.sides[-1:], ""][0]
     if link := _AFTER.match(after := after.lstrip("} ")):
         yield from _alternatives(_first(after[link.end() :], answer), link, name, answer)
     before = _flat(found.before[-200:]).rstrip(". ") if len(found.parts) == 1 else ""
     if not (link := _BEFORE.search(before)) or len(segments(link["name"] or "")) > 3:
         return
+    name = re.sub(r" ?(?:=|\\in)$", "", link["name"] or name)
     *_, earlier, lead, value, noun = "", "", "", *segments(before[: link.start()])
     if _OPTION.match(answer) or _WORD.fullmatch(answer):
         yield from filter(None, [_first(noun.rpartition(" ")[2] if noun and not link["comma"] else value, answer)])
@@ -123,10 +126,10 @@ def _beside(found: FinalAnswer, after: str, answer: str) -> Iterator[str]:
 def _alternatives(text: str, link: re.Match[str], name: str, answer: str) -> Iterator[str]:
     """Yields the values of `text`, apart from the equations and conversions that lead to `name = answer`."""
     is_sure = not re.search(UNSURE, link["link"], re.IGNORECASE)
-    for one in filter(None, split(text, " or ")):
+    for one in [text] if region(text) else filter(None, split(text, " or ")):
         left, value = split(one, "=")[0].rpartition(", ")[2] if "=" in one else "", split(one, "=")[-1]
         is_step = (
-            (left != name if name else has_variable(left) and not is_name(left))
+            (left != name if name else variables(left) and not is_name(left))
             if left
             else name and (link["comma"] or not is_name(name))
         )
@@ -140,7 +143,7 @@ def _is_conversion(value: str, link: re.Match[str], answer: str) -> bool:
     """Returns whether the answer follows from the value by a step that the two texts alone cannot verify."""
     other, own = quantity(value), quantity(answer)
     if not other or not own:
-        is_formula = own and link["comma"] and link.re is _BEFORE and has_variable(value)  # "The area is s^2, or 9."
+        is_formula = own and link["comma"] and link.re is _BEFORE and variables(value)  # "The area is s^2, or 9."
         return bool(is_formula or re.search(r"\\pi.*circ|circ.*\\pi|\d_", value + answer))
     if re.search("about|approx|roughly", link["link"]) and (
         round(other.value) == own.value or round(own.value) == other.value

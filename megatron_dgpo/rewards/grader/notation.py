@@ -2,7 +2,6 @@
 
 import re
 from itertools import accumulate
-from typing import NamedTuple
 
 from megatron_dgpo.rewards.grader.numbers import LONGEST_ANSWER
 
@@ -26,10 +25,12 @@ _NAME = re.compile(
 )
 _BRACKETS = r"(?P<open>\\begin\b|[(\[{])|(?P<close>\\end\b|[)\]}])"
 _CLOCK = re.compile(r"(\d\d?)(?: ?: ?([0-5]\d)(?::([0-5]\d))?)? ?(?:([ap])\.? ?m\b\.?|(o'clock))?", re.IGNORECASE)
-_DATE = re.compile(r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2\d{4}|\d\d?/\d\d?/\d\d|\d\d-\d\d-\d\d")
 _COMPARISON = re.compile(r" ?(<|>|\\[lg](?:t|eq?|eqslant)(?![a-z])) ?")
-_INFINITY = re.compile(r"([+-]?) ?(?:\\infty|inf|infinity|oo)")
+_INFINITY = re.compile(r"(?:\+ ?)?(?:\\infty|\binf|\binfinity|\boo)$")
 RELATION = re.compile(rf"=|\\neq?\b|\\in\b|{_COMPARISON.pattern}")
+Interval = tuple[str, str, str]
+"""Holds the two brackets, the lower end and the upper end."""
+is_name, is_variable = _NAME.fullmatch, re.compile(_VARIABLE).fullmatch
 
 
 def split(text: str, separator: str) -> list[str]:
@@ -44,21 +45,9 @@ def split(text: str, separator: str) -> list[str]:
     return [*parts, text[start:].strip()]
 
 
-def is_name(text: str) -> bool:
-    return bool(_NAME.fullmatch(text))
-
-
-def is_variable(text: str) -> bool:
-    return bool(re.fullmatch(_VARIABLE, text))
-
-
 def variables(text: str) -> set[str]:
     """Returns the Latin and Greek letters of a formula, apart from those of its commands and exponents of ten."""
     return set(re.findall(rf"(\\(?i:{GREEK})\b|(?!(?<=\d)e-?\d)[A-Za-z])|\\[A-Za-z]+", text)) - {""}
-
-
-def has_variable(text: str) -> bool:
-    return bool(variables(text))
 
 
 def named(text: str) -> tuple[str, str]:
@@ -66,7 +55,7 @@ def named(text: str) -> tuple[str, str]:
     sides = split(text, r"=|\\approx") if "=" in text or "\\approx" in text else [text]
     if len(sides) > 1 and is_name(sides[0]) and not re.fullmatch("[A-Z]+", sides[-1]):  # A = B names nothing.
         return sides[0], re.sub(r"^ ?(?:=|\\approx) ?", "", text.strip()[len(sides[0]) :])
-    if len(sides) == 2 and is_variable(sides[1]) and not has_variable(sides[0]):
+    if len(sides) == 2 and is_variable(sides[1]) and not variables(sides[0]):
         return sides[1], sides[0]
     return "", text
 
@@ -83,6 +72,14 @@ def items(text: str) -> list[str]:
         both = item.count("\\pm") == 1 and "\\pmod" not in item
         found += [re.sub(r"\\pm ?", sign, item) for sign in ("+ ", "- ")] if both else [item]
     return found
+
+
+def coordinates(members: list[str]) -> list[str] | None:
+    """Returns the values of `y = 2, x = 1` in the order of their names, if each has a name of its own."""
+    pairs = dict(map(named, members))
+    if len(members) < 2 or len(pairs) < len(members) or not all(map(is_variable, pairs)):
+        return None
+    return [pairs[name] for name in sorted(pairs, key=lambda name: (name.startswith("\\"), name))]
 
 
 def bracketed(text: str) -> tuple[str, list[str]] | None:
@@ -118,23 +115,11 @@ def clock(text: str) -> tuple[set[int], int, str] | None:
     return hours, 60 * int(match[2] or 0) + int(match[3] or 0), half
 
 
-def date(text: str) -> tuple[int, ...] | None:
-    """Returns a date's three numbers in their written order, because nothing says which is the day."""
-    text = text.strip("() ")
-    return tuple(map(int, re.split(r"[-/.]", text))) if _DATE.fullmatch(text) else None
-
-
-class Interval(NamedTuple):
-    brackets: str
-    low: str
-    high: str
-
-
 def region(text: str) -> tuple[str, list[Interval]] | None:
     """Parses `2 < x \\le 7`, `x < 2 or x > 3`, `x \\in (2, 7]` or a union into its variable, if any, and intervals."""
     if builder := re.fullmatch(r"\\\{ ?[A-Za-z](?: ?\\in ?\\mathbb\{R\})? ?(?:\||:|\\mid) ?(.*?) ?\\\}", text):
         text = builder[1]
-    variables, intervals = set(), []
+    names, intervals = set(), []
     for part in split(text, r"\\cup|,? or | U "):
         member = re.fullmatch(rf"({_VARIABLE}) ?\\in(?![a-z]) ?(.*)", part)
         variable, part = member.groups() if member else ("", part)
@@ -146,17 +131,16 @@ def region(text: str) -> tuple[str, list[Interval]] | None:
             variable = excluded[1]
             intervals += [_interval("()", "-\\infty", excluded[2]), _interval("()", excluded[2], "\\infty")]
         elif solved := _inequality(part):
-            variable = solved[0]
-            intervals.append(solved[1])
+            variable, intervals = solved[0], [*intervals, solved[1]]
         else:
             return None
-        variables |= {variable} - {""}
-    return ("".join(variables), intervals) if len(variables) < 2 else None
+        names |= {variable} - {""}
+    return ("".join(names), intervals) if len(names) < 2 else None
 
 
 def _inequality(text: str) -> tuple[str, Interval] | None:
     """Parses an inequality in which one variable stands alone, with at most one lower and one upper bound."""
-    variables, bounds = set(), {}
+    names, bounds = set(), {}
     for chain in split(text, " and "):
         parts = _COMPARISON.split(chain)
         if len(parts) not in (3, 5):
@@ -167,15 +151,12 @@ def _inequality(text: str) -> tuple[str, Interval] | None:
             side, bound = ("low", small) if variable == large else ("high", large)
             if not is_variable(variable) or side in bounds or (len(parts) == 3 and is_variable(bound)):
                 return None
-            variables.add(variable)
+            names.add(variable)
             bounds[side] = bound, "e" in sign
     (low, with_low), (high, with_high) = bounds.get("low", ("-\\infty", False)), bounds.get("high", ("\\infty", False))
-    return (variables.pop(), _interval("(["[with_low] + ")]"[with_high], low, high)) if len(variables) == 1 else None
+    return (names.pop(), _interval("(["[with_low] + ")]"[with_high], low, high)) if len(names) == 1 else None
 
 
-def _interval(brackets: str, low: str, high: str) -> Interval:
-    if infinite := _INFINITY.fullmatch(low):
-        brackets, low = "(" + brackets[1], infinite[1].strip("+") + "\\infty"
-    if infinite := _INFINITY.fullmatch(high):
-        brackets, high = brackets[0] + ")", infinite[1].strip("+") + "\\infty"
-    return Interval(brackets, low, high)
+def _interval(brackets: str, *ends: str) -> Interval:
+    low, high = (_INFINITY.sub(r"\\infty", end).replace("- ", "-") for end in ends)
+    return ("(" if "\\infty" in low else brackets[0]) + (")" if "\\infty" in high else brackets[1]), low, high

@@ -5,7 +5,7 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import NamedTuple
 
-from megatron_dgpo.rewards.grader.units import Unit, read_unit
+from megatron_dgpo.rewards.grader.units import Unit, unit_of
 
 LONGEST_ANSWER = 1000
 _WRAPPER = re.compile(
@@ -47,14 +47,6 @@ _FRACTION = re.compile(
 )
 _MIXED = re.compile(r"(\d+)(?: ?(?=\\frac)| (?=\d+/))", re.ASCII)
 _REPEATING = re.compile(r"(\d*)\.(\d*)\\(?:overline|bar)\{(\d+)\}", re.ASCII)
-_UNIT_SIGNS = (
-    (re.compile(r" ?(?:\^ ?\{? ?\\circ ?\}?|\u00b0|\\degree)"), "\u00b0"),
-    (re.compile(r" ?\\mu ?"), " \u03bc"),
-    (re.compile(r"(?:(?<= [kMm\u03bc]) ?|(?<= ))\\Omega"), "\u03a9"),
-    (re.compile(r"(?<= )\\frac ?\{ ?([^{}]+)\} ?\{([^{}]+)\}"), r"\1/\2"),
-    (re.compile(r"(?<=[a-z]{3})-(?=[a-z]{3})|(?<=[a-z]{2})\.(?= [a-z]{2,4}$)"), " "),  # light-years, sq. ft
-    (re.compile(r" ?\\AA\b"), " \u00c5"),
-)
 # A decimal stands for the value that it rounds only if it is this long. 0.33 is not a third.
 _PLACES, _DIGITS = 6, 5
 _FLOAT_DIGITS = 15
@@ -63,7 +55,6 @@ _FLOAT_DIGITS = 15
 class Quantity(NamedTuple):
     value: Fraction
     unit: Unit = Unit()
-    percent: bool = False
     decimal: Decimal | None = None
     """Holds the number as written if it has a decimal point, because it may then be rounded."""
     form: str = "decimal"
@@ -124,17 +115,8 @@ def quantity(text: str) -> Quantity | None:
     if not (numeral := _numeral(text)):
         return None
     number, rest = numeral
-    percent = rest.lstrip().startswith("%")
-    unit = unit_of(rest.lstrip()[1:] if percent else rest)
-    form = "percent" if percent else number.form
-    return None if unit is None else number._replace(value=sign * number.value, unit=unit, percent=percent, form=form)
-
-
-def unit_of(text: str) -> Unit | None:
-    if text:
-        for sign, usual in _UNIT_SIGNS:
-            text = sign.sub(usual, text)
-    return read_unit(text)
+    form, unit = "percent" if rest.lstrip().startswith("%") else number.form, unit_of(re.sub("^ ?%", "", rest))
+    return None if unit is None else number._replace(value=sign * number.value, unit=unit, form=form)
 
 
 def _numeral(text: str) -> tuple[Quantity, str] | None:
@@ -159,35 +141,26 @@ def _numeral(text: str) -> tuple[Quantity, str] | None:
 
 def same_quantity(given: Quantity, expected: Quantity, roughly: bool = False) -> bool:
     """Compares two quantities, ignoring a unit that only one has. `roughly` allows rounding to a few digits."""
-    scales = _percent_scales(given.percent, expected.percent, expected.value)
-    if not (given.unit.words <= expected.unit.words or expected.unit.words <= given.unit.words):
-        return False
-    if given.unit.powers and expected.unit.powers:
-        if given.unit.powers != expected.unit.powers:
-            return False
-        scales = [scale * given.unit.size / expected.unit.size for scale in scales]
-    return any(
+    one, other = given.unit, expected.unit
+    conversion = one.size / other.size if one.powers and other.powers else 1
+    return one.agrees(other) and any(
         given.value * scale == expected.value
         or _rounds(given, expected.value / scale, expected.decimal, roughly)
         or _rounds(expected, given.value * scale, given.decimal, roughly)
-        for scale in scales
+        for scale in (conversion * factor for factor in _percent_scales(given, expected))
     )
 
 
-def _percent_scales(given: bool, expected: bool, value: Fraction) -> list[Fraction]:
-    """Returns the factors that may scale the given number. `given` and `expected` say which has a percent sign.
+def _percent_scales(given: Quantity, expected: Quantity) -> list[Fraction | int]:
+    """Returns the factors that may scale the given number, if only one of the two has a percent sign.
 
-    An expected `value` without the sign is a proportion if it is small (0.5 is 50%), and otherwise a percentage (50 is
+    An expected value without the sign is a proportion if it is small (0.5 is 50%), and otherwise a percentage (50 is
     50%). If both readings were always allowed, 5000% would equal 50.
     """
-    same, hundredth = Fraction(1), Fraction(1, 100)
-    if given == expected:
-        return [same]
-    if expected:
-        return [same, 1 / hundredth]
-    if abs(value) < 1:
-        return [hundredth]
-    return [same, hundredth] if abs(value) == 1 or (abs(value) < 10 and value.denominator > 1) else [same]
+    if given.form != "percent" or expected.form == "percent":
+        return [1, 100] if given.form != expected.form == "percent" else [1]
+    size, hundredth = abs(expected.value), Fraction(1, 100)
+    return [hundredth] if size < 1 else [1, hundredth] if size == 1 or (size < 10 and size % 1) else [1]
 
 
 def _rounds(written: Quantity, exact: Fraction, exact_decimal: Decimal | None, roughly: bool) -> bool:

@@ -1,6 +1,7 @@
 """Finds the value in a `plain` sentence, and checks that the words around it do not change or deny it."""
 
 import re
+from itertools import groupby
 
 from megatron_dgpo.rewards.grader.notation import FUNCTIONS, is_balanced, is_variable
 from megatron_dgpo.rewards.grader.units import CHANGES_VALUE, COUNTS, DOUBT, measures
@@ -19,13 +20,12 @@ _OPERATES = re.compile(
     re.IGNORECASE,
 )
 _COPULA = re.compile(r"\b(?:is|are|was|were|be|equals|equal to):?$")
-_JOINS = ("or", "and")
-_REPLY = re.compile(r"(yes|no|true|false)(?:[,.!:;]| [-\u2014]) (\S+ .+)", re.IGNORECASE)
-_UNCERTAIN = re.compile(
+_REPLY = re.compile(r"(yes|no|true|false)(?:[,.!:;]| [-\u2014]) (?!(?:yes|no|true|false|and|\W)+$)(\S+ .+)", re.I)
+_UNSURE = (
     r"\b(?:or|but|however|if|unless|maybe|perhaps|possibly|probably|may|might|could|wait|actually|sure|know|depends)\b"
 )
-_AFFIRMS = re.compile(r"\byes\b|(?<!not )(?<!n't )\b(?:true|correct)\b")
-_DENIES = re.compile(r"\b(?:false|wrong|incorrect|no(?! [a-z]))\b|^[^,.]{0,20}(?:\bnot|n't|cannot|never)\b")
+_AFFIRMS = rf"{_UNSURE}|\byes\b|(?<!not )(?<!n't )\b(?:true|correct)\b"
+_DENIES = rf"{_UNSURE}|\b(?:false|wrong|incorrect|no(?! [a-z]))\b|^[^,.]{{0,20}}(?:\bnot|n't|cannot|never)\b"
 
 
 def is_mathematics(text: str) -> bool:
@@ -51,18 +51,13 @@ def segments(text: str) -> list[str]:
         before_word = at + 1 < len(tokens) and is_word[at + 1]
         if token in ("a", "A", "I") and before_word and not re.match(r"(?:is|or|and|equals)\b", tokens[at + 1]):
             is_word[at] = True
-        elif after_value and token in _JOINS and at + 1 < len(tokens):
+        elif after_value and token in ("or", "and") and at + 1 < len(tokens):
             is_word[at] = before_word
         elif after_value and token != "in" and measures(token.rstrip(".,")) and tokens[at - 1][-1] != ",":
             is_word[at] = False
-    found: list[list[str]] = [[]]
-    for token, word in zip(tokens, is_word, strict=True):
-        if word != (len(found) % 2 == 1):
-            found.append([])
-        found[-1].append(token)
-    if len(found) % 2 == 0:
-        found.append([])
-    return [" ".join(run) for run in found]
+    runs = [" ".join(tokens[at] for at in run) for _, run in groupby(range(len(tokens)), is_word.__getitem__)]
+    runs = runs if any(is_word[:1]) else ["", *runs]
+    return runs if len(runs) % 2 else [*runs, ""]
 
 
 def stated_value(text: str) -> str | None:
@@ -81,11 +76,9 @@ def stated_value(text: str) -> str | None:
 
 def stated_reply(text: str) -> str | None:
     """Returns the "Yes" of "Yes, it is", unless what follows is uncertain or says the opposite."""
-    if not (match := _REPLY.fullmatch(text)):
-        return None
-    rest, opposite = match[2].lower(), _DENIES if match[1].lower() in ("yes", "true") else _AFFIRMS
-    is_list = not re.search(r"\b(?!(?:yes|no|true|false|and)\b)[a-z]{2}", rest)
-    return None if is_list or _UNCERTAIN.search(rest) or opposite.search(rest) else match[1]
+    match = _REPLY.fullmatch(text)
+    opposite = _DENIES if text.lower().startswith(("yes", "true")) else _AFFIRMS
+    return match[1] if match and not re.search(opposite, match[2].lower()) else None
 
 
 def is_changed(before: str, after: str) -> bool:

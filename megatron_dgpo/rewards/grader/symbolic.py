@@ -16,7 +16,7 @@ from latex2sympy2_extended.latex2sympy2 import ConversionConfig
 from math_verify import verify
 from sympy.parsing import sympy_parser
 
-from megatron_dgpo.rewards.grader.answers import Case
+from megatron_dgpo.rewards.grader.answers import Case, grade
 from megatron_dgpo.rewards.grader.compare import Comparison
 from megatron_dgpo.rewards.grader.forms import is_finished
 from megatron_dgpo.rewards.grader.notation import FUNCTIONS
@@ -46,56 +46,48 @@ def start() -> Callable[[Case | str], bool | str]:
 
     sympy_parser.parse_expr = numerals_only
     _matches(Comparison(), r"\frac{\sqrt{2}}{x+1}", r"\sqrt{2}/(1+x)")  # Warm up the parser before any timed call.
-    return lambda case: _canonical(case) if isinstance(case, str) else case.verdict(_matches)
+    return lambda case: _canonical(case) if isinstance(case, str) else grade(case, _matches)
 
 
 def _matches(how: Comparison, given: str, expected: str) -> bool:
     found, wanted = _parsed(given), _parsed(expected)
-    if found is None or wanted is None or not _equal(found, wanted, (given, expected) if how.roughly else ()):
+    if not _equal(found, wanted, (given, expected) if how.roughly else ()):
         return False
     if not how.finished:
         return True
-    is_equation, apart = isinstance(wanted, sympy.Eq), _distance(given, expected)
+    # A response restates the question if it is nearer to an equal formula there than to the expected answer.
+    is_equation, apart = isinstance(wanted, sympy.Eq), _distance(given, expected) or found.doit() != wanted.doit()
     nearer = (one for one in how.question.formulas if ("=" in one if is_equation else _distance(given, one) < apart))
-    restates = any(_parsed(one) is not None and _equal(_parsed(one), found) for one in nearer)
+    restates = any(_equal(_parsed(one), found) for one in nearer)
     if is_equation and (restates or how.question.asks_for("form")):  # Rearranging it is the task.
         restates = not any(all(map(_equal, sides, wanted.args)) for sides in (found.args, found.args[::-1]))
-    return not restates and is_finished((given, expected), found, wanted, how.question)
+    return not restates and is_finished(found, wanted, how.question)
 
 
 def _distance(first: str, second: str) -> int:
     """Counts the numbers, letters and functions that only one of two formulas has, wherever they stand."""
-    one, other = (Counter(_SYMBOLS.findall(re.sub(r"\\(?:frac|cdot|times|div)", "", text))) for text in (first, second))
+    one, other = (
+        Counter(_SYMBOLS.findall(re.sub(r"\\(?:frac(\d?)|cdot|times|div)", r"\1 ", text))) for text in (first, second)
+    )
     return ((one - other) + (other - one)).total()
 
 
 def _equal(found: Any, wanted: Any, rounded: tuple[str, ...] = ()) -> bool:
     """Returns whether two formulas have one value. If their texts are given, either may be a rounded decimal."""
-    pair = found, wanted
-    if found.free_symbols != wanted.free_symbols or isinstance(found, sympy.Eq) != isinstance(wanted, sympy.Eq):
+    if found is None or wanted is None or found.free_symbols != wanted.free_symbols:
         return False
-    if isinstance(found, sympy.Eq):
-        return _same_equation(*pair)
-    if not all(isinstance(value, sympy.Expr) and value.is_number and value.is_finite for value in pair):
-        return not _differ_at_a_point(*pair) and bool(verify(wanted, found, timeout_seconds=None))
-    first, second = (value.doit().evalf(40) for value in pair)
-    for text, exact in zip(rounded, (second, first), strict=False):
-        if (decimal := re.fullmatch(r"-?\d*\.(\d+)", text)) and exact.is_real:
-            return is_rounding(Fraction(text), Fraction(str(exact)), len(decimal[1]))
-    tolerance = 1e-5 if any(value.has(sympy.Float) for value in pair) else 1e-25
-    # math-verify alone takes any two tiny numbers for equal.
-    return bool(abs(second - first) <= tolerance * abs(second) and verify(wanted, found, timeout_seconds=None))
-
-
-def _differ_at_a_point(*pair: Any) -> bool:
-    """Returns whether two formulas differ at one test point, which is much faster than simplifying them."""
-    if not all(isinstance(value, sympy.Expr) and not value.is_Matrix for value in pair):
-        return False
-    point = {one: sympy.Rational(37 + 11 * n, 53) for n, one in enumerate(sorted(pair[0].free_symbols, key=str))}
-    with suppress(TypeError, ValueError, OverflowError, AttributeError):  # For example, a function is unknown.
-        first, second = (complex(value.evalf(20, subs=point)) for value in pair)
-        return abs(first - second) > 1e-4 * (1 + abs(first))
-    return False
+    if isinstance(found, sympy.Eq) or isinstance(wanted, sympy.Eq):  # math-verify would read only the right side.
+        return type(found) is type(wanted) and _same_equation(found, wanted)
+    # The values at one point tell most formulas apart at once. math-verify takes any two tiny numbers for equal.
+    point = {one: sympy.Rational(37 + 11 * n, 53) for n, one in enumerate(sorted(found.free_symbols, key=str))}
+    with suppress(TypeError, ValueError, AttributeError):  # It may be a matrix, a set or an unknown function.
+        first, second = (one.doit().evalf(40, subs=point) for one in (found, wanted))
+        for text, exact in zip(rounded, (second, first), strict=False):
+            if decimal := re.fullmatch(r"-?\d*\.(\d+)", text):
+                return is_rounding(Fraction(text), Fraction(str(exact)), len(decimal[1]))
+        if abs(second - first) > (1e-5 if found.has(sympy.Float) or wanted.has(sympy.Float) else 1e-25) * abs(second):
+            return False
+    return bool(verify(wanted, found, timeout_seconds=None))
 
 
 def _same_equation(first: Any, second: Any) -> bool:

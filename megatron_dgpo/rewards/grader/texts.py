@@ -34,6 +34,7 @@ _SIGN = re.compile(
 _WORDS = re.compile(
     r"[A-Ja-j]|(?i:no)|0x\w+|(?!.*[a-z][A-Z]|(?i:xyz))(?=.*[^\W\d_]{3})(?=.*(?i:[aeiouy]|[^\0-\x7f]))[^\W\d_][^\d_\\^=+*/()]+"
 )
+_DATE = re.compile(r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2\d{4}|\d\d?/\d\d?/\d\d|\d\d-\d\d-\d\d")
 _IGNORED = re.compile(r"(?<!\w) |(?!(?<=\d) -[\d.]+(?: |$)) (?!\w)|(?<=\d)_\{?10\}?$|^\((?=\w\)$)|(?<=^\(\w)\)$")
 
 
@@ -57,6 +58,8 @@ def _is_product(text: str, variables: Set[str]) -> bool:
 
 def same_text(given: str, expected: str, variables: Set[str] = frozenset()) -> bool:
     """Compares two `plain` texts, ignoring the case of words, a written base 10, and spaces that separate no items."""
+    if all(_DATE.fullmatch(text.strip("() ")) for text in (given, expected)):  # Nothing says which number is the day.
+        return re.findall(r"[1-9]\d*", given) == re.findall(r"[1-9]\d*", expected)
     given, expected = (re.sub(r"_\{(\w+)\}", r"_\1", _IGNORED.sub("", text)) for text in (given, expected))
     if " " not in given or " " not in expected:  # A B C is ABC, but A BC is not AB C, and 1 2 is not 12.
         given, expected = (re.sub(r"(?<!\d) | (?![\d-])", "", text) for text in (given, expected))

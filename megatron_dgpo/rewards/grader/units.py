@@ -12,8 +12,13 @@ class Unit(NamedTuple):
     """Holds the exponent of each base unit. It is empty for no unit, and for a noun such as "eggs"."""
     size: Fraction = Fraction(1)
     words: frozenset[str] = frozenset()
-    """Holds the base units and the stems of the nouns. Two units agree only if one has all the words of the other."""
+    """Holds the base units and the stems of the nouns."""
     has_noun: bool = False
+
+    def agrees(self, other: "Unit") -> bool:
+        """Returns whether both measure the same thing, and one has all the words of the other."""
+        same_powers = self.powers == other.powers or not (self.powers and other.powers)
+        return same_powers and (self.words <= other.words or other.words <= self.words)
 
 
 # This maps the symbols that take a prefix to their names.
@@ -30,7 +35,8 @@ _PREFIXES = {
 # Each entry holds a unit's spellings, its base unit, and its size in base units.
 _OTHERS = (
     ("in inch inches", "m", "0.0254"), ("ft foot feet", "m", "0.3048"), ("yd yard", "m", "0.9144"),
-    ("mi mile", "m", "1609.344"), ("\u00c5 angstrom", "m", "1e-10"), ("lb pound", "g", "453.59237"),
+    ("mi mile mph", "m", "1609.344"), ("\u00c5 angstrom", "m", "1e-10"), ("lb pound", "g", "453.59237"),
+    ("kph", "m", "1000"),
     ("oz ounce", "g", "28.349523125"), ("sec", "s", "1"), ("min minute", "s", "60"), ("h hr hour", "s", "3600"),
     ("day", "s", "86400"), ("week", "s", "604800"), ("month", "month", "1"), ("yr year", "month", "12"),
     ("l", "L", "1"), ("ml cc", "L", "0.001"), ("gal gallon", "L", "3.785411784"), ("atm", "Pa", "101325"),
@@ -38,8 +44,15 @@ _OTHERS = (
     ("\u00b0 deg degree celsius fahrenheit", "\u00b0", "1"),
     *((name, name, "1") for name in ("dB", "AU", "ly", "amu", "Da", "erg", "rpm", "psi", "mmHg", "KB", "MB", "GB")),
 )  # fmt: skip
-_COMPOUNDS = {"mph": "mi/h", "kph": "km/h", "Nm": "N m", "Ns": "N s"}
-_SCALES = {"C": " celsius", "F": " fahrenheit"}
+# These rewrite each sign of a unit to its usual spelling, in order.
+_SPELLINGS = {
+    r" ?(?:\^ ?\{? ?\\circ ?\}?|\u00b0|\\degree)": "\u00b0", r" ?\\mu ?": " \u03bc", r" ?\\AA\b": " \u00c5",
+    r"(?:(?<= [kMm\u03bc]) ?|(?<= ))\\Omega": "\u03a9", r"(?<= )\\frac ?\{ ?([^{}]+)\} ?\{([^{}]+)\}": r"\1/\2",
+    r"(?<=[a-z]{3})-(?=[a-z]{3})|(?<=[a-z]{2})\.(?= [a-z]{2,4}$)": " ",  # light-years, sq. ft
+    r"(?<=[a-z]) squared\b": "^2", r"(?<=[a-z]) cubed\b": "^3", r"\b([mk])ph\b": r"\1ph/h", r"\bN([ms])\b": r"N \1",
+    r"(?:\u00b0 ?| [Dd]egrees? )(?:C\b|(?i:celsius))": " celsius",
+    r"(?:\u00b0 ?| [Dd]egrees? )(?:F\b|(?i:fahrenheit))": " fahrenheit",
+}  # fmt: skip
 _EXPONENTS = {"square": 2, "sq": 2, "cubic": 3}
 
 CHANGES_VALUE = re.compile(
@@ -65,14 +78,12 @@ _FACTOR = re.compile(
     r"(/|\bper\b)|([A-Za-z\u00b0\u00c5\u03a9\u03bc]+)(?: ?\^(?:\{(-?\d)\}|(-?\d)))?|\\cdot|[ ()\[\]*\u00b7]"
 )
 _MAX_LENGTH = 60
-_CURRENCIES = [
-    re.compile(names, re.IGNORECASE | re.MULTILINE)
-    for names in (
-        r"\\\$|^[^$\n]*\$ ?\d[^$\n]*$|dollar|USD", r"\u20ac|\beuro?s?\b", r"\u00a3|pound|GBP", r"\u00a5|\byen|JPY",
-        r"\u00a5|yuan|CNY|RMB|\u5143", r"\u20b9|rupee|\bINR|\bRs\b", r"\u20a9|KRW", r"\u20bd|ro?uble", r"franc|CHF", "peso",
-    )
-]  # fmt: skip
-# Each capturing group is one direction that a quantity can have.
+# Each capturing group of these two is one currency, or one direction that a quantity can have.
+_CURRENCY = re.compile(
+    r"(\\\$|^[^$]*\$ ?\d[^$]*$|dollar|USD)|(\u20ac|\beuro?s?\b)|(\u00a3|pound|GBP)|(\u00a5|\byen|JPY|yuan|CNY|RMB)"
+    r"|(\u20b9|rupee|\bINR|\bRs\b)|(\u20a9|KRW)|(\u20bd|ro?uble)|(\bfrancs?\b|CHF)|(\bpeso)",
+    re.IGNORECASE,
+)
 _DIRECTION = re.compile(
     r"\b(?:(north)|(south)|(east)|(west)|(north-?east)|(north-?west)|(south-?east)|(south-?west)|(left)|(right)"
     r"|(forward)|(backward)|(clockwise)|((?:counter|anti)-?clockwise)|(early|earlier|ahead)|(later?|behind)"
@@ -83,17 +94,13 @@ _DIRECTION = re.compile(
 )
 
 
-def _table() -> dict[str, tuple[str, Fraction]]:
-    table = {}
-    for symbol, names in _METRIC.items():
-        for short, (long, power) in (("", ("", 0)), *_PREFIXES.items()):
-            for spelling in (short + symbol, *(long + name for name in names.split())):
-                table[spelling] = symbol, Fraction(10) ** power
-    del table["pm"]  # It means the afternoon far more often than picometres.
-    return table | {name: (base, Fraction(size)) for names, base, size in _OTHERS for name in names.split()}
-
-
-_UNITS = _table()
+_UNITS = {
+    spelling: (symbol, Fraction(10) ** power)
+    for symbol, names in _METRIC.items()
+    for short, (long, power) in (("", ("", 0)), *_PREFIXES.items())
+    for spelling in (short + symbol, *(long + name for name in names.split()))
+    if spelling != "pm"  # It means the afternoon far more often than picometres.
+} | {name: (base, Fraction(size)) for names, base, size in _OTHERS for name in names.split()}
 
 
 def measures(word: str) -> tuple[str, Fraction] | None:
@@ -103,42 +110,30 @@ def measures(word: str) -> tuple[str, Fraction] | None:
 
 
 def opposed(given: str, expected: str) -> bool:
-    """Returns whether both answers give a direction and these differ, as north and south or profit and loss do."""
-    if " " not in expected or not (wanted := {word.lastindex for word in _DIRECTION.finditer(expected)}):
-        return False
-    return not {word.lastindex for word in _DIRECTION.finditer(given)} <= wanted
-
-
-def other_currency(given: str, expected: str) -> bool:
-    """Returns whether both answers, as they are written, name a currency and they have none in common."""
-    wanted = [currency for currency in _CURRENCIES if currency.search(expected)]
-    named = [currency for currency in _CURRENCIES if wanted and currency.search(given)]
-    return bool(named) and not set(named) & set(wanted)
+    """Returns whether both answers name a currency or a direction and these differ, as north and south do."""
+    for kinds in (_CURRENCY, _DIRECTION) if re.search(r"\d", expected) and not expected.isdigit() else ():
+        wanted = {word.lastindex for word in kinds.finditer(expected)}
+        if wanted and {word.lastindex for word in kinds.finditer(given)} - wanted:
+            return True
+    return False
 
 
 @lru_cache(maxsize=1024)
-def read_unit(text: str) -> Unit | None:
+def unit_of(text: str) -> Unit | None:
     """Parses the text just after a number as a unit. Returns None if it may change the number: `2x`, `2 million`."""
     if not text or _CHINESE.fullmatch(text.strip()):
         return Unit()
-    text = re.sub(r"(?<=[a-z]) (squared|cubed)\b", lambda word: "^2" if word[1] == "squared" else "^3", text)
+    for sign, usual in _SPELLINGS.items():
+        text = re.sub(sign, usual, text)
     if len(text) > _MAX_LENGTH or CHANGES_VALUE.search(COUNTS.sub("", text)) or DOUBT.search(text):
         return None
     if not text.startswith(" ") and not _TOUCHING.match(text):  # 3m is a product, but 3cm hardly ever is.
         return None
     if _FACTOR.sub("", text) or not re.match(r" ?[(\[]?[^\W\d]| ?\u00b0", text) or re.fullmatch(r" \(\w\)", text):
         return None
-    text = re.sub(
-        r"(?i:\u00b0 ?|\bdegrees? )([CF]\b|(?i:celsius|fahrenheit))", lambda x: _SCALES[x[1][0].upper()], text
-    )
-    text = re.sub(r"\b(?:mph|kph|Nm|Ns)\b", lambda match: _COMPOUNDS[match[0]], text)
-    return _product(_FACTOR.findall(text))
-
-
-def _product(factors: list[tuple[str, str, str, str]]) -> Unit | None:
     powers: Counter[str] = Counter()
     size, sign, exponent, nouns, words = Fraction(1), 1, 1, 0, set()
-    for divides, word, braced, bare in factors:
+    for divides, word, braced, bare in _FACTOR.findall(text):
         if divides or (word == "a" and (powers or nouns)):  # "dollars a day"
             sign = -1
         elif word in _EXPONENTS:
@@ -154,7 +149,5 @@ def _product(factors: list[tuple[str, str, str, str]]) -> Unit | None:
                 words.add(re.sub("(?:ies|es|s|e|y)$", "", word.lower()))
         elif word:  # It is a variable.
             return None
-    if nouns > 4:
-        return None
     unit = Unit() if nouns and sign < 0 else Unit(frozenset(powers.items()), size)
-    return unit._replace(words=frozenset(words), has_noun=nouns > 0)
+    return unit._replace(words=frozenset(words), has_noun=nouns > 0) if nouns < 5 else None
