@@ -86,6 +86,8 @@ def _gives(how: Comparison, found: FinalAnswer, answer: str, choices: Sequence[s
     parts, expected = list(map(plain_with_units, found.parts)), plain_with_units(answer)
     parts[-1] += _unit(named(parts[-1])[1], found.unit, expected)
     is_formula = not choices and parts[-1] == expected.swapcase() and parts[-1] in how.question.variables
+    if not is_formula and parts[-1] == expected.upper() in set("ABCDEFGHIJ"):  # The key has small letters.
+        expected = expected.upper()
     if not is_formula and (choice := expected_letter(expected, choices)):
         letter, options = choice
         is_listed = plain_with_units(below) in set(options.values()) - {options.get(letter), letter, ""}

@@ -10,10 +10,7 @@ from megatron_dgpo.rewards.grader.sentences import is_mathematics, without_boile
 from megatron_dgpo.rewards.grader.texts import same_text
 from megatron_dgpo.rewards.grader.units import DOUBT
 
-_LEAD = re.compile(
-    r"^(?:(?:the )?(?:correct |right |best )?(?:option|choice|letter|answer)(?: is)?:? |\u9009\u9879? ?)+",
-    re.IGNORECASE,
-)
+_LEAD = re.compile(r"(?i)^((the )?(correct |right |best )?(option|choice|letter|answer)( is)?:? |\u9009\u9879? ?)+")
 # A letter with nothing to set it off may be an article or a variable: "A cat", "B + 1".
 _LETTER = re.compile(
     r"(?:[(\[] ?(?P<enclosed>[A-Za-z]) ?[)\]][.:,]?"
@@ -73,10 +70,8 @@ def picks(how: Comparison, given: str, letter: str, options: dict[str, str]) -> 
         return _is_one_option(text[len(options[letter]) :], letter)
     if not _is_one_option(text, letter):
         return False
-    text = _REASON.split(text)[0].strip()
-    return (
-        letter not in options or not text or _paraphrases(text, letter, options) or how.by_value(text, options[letter])
-    )
+    text, own = _REASON.split(text)[0].strip(), options.get(letter)
+    return own is None or not text or _paraphrases(text, letter, options) or how.by_value(text, own)
 
 
 def _spelling(text: str, options: dict[str, str]) -> list[str]:

@@ -112,10 +112,7 @@ def _times(how: Comparison, given: str, expected: str) -> bool | None:
 
 
 def _regions(how: Comparison, given: str, expected: str) -> bool | None:
-    if not re.search(rf"{RELATION.pattern}|\\cup|inf|\\mathbb", f"{given} {expected}"):
-        return None
-    first, second = region(given), region(expected)
-    if not first or not second:
+    if not (first := region(given)) or not (second := region(expected)):
         return None
     notations = {bool(re.search(r"[<>]|\\[lgn]eq?(?![a-z])", text)) for text in (given, expected)}
     if len({first[0], second[0]} - {""}) > 1 or (len(notations) > 1 and how.question.asks_for("notation")):
@@ -131,27 +128,23 @@ def _lists(how: Comparison, given: str, expected: str) -> bool | None:
     if len(rows := split(expected, ";")) > 1 and ("," in rows[0] or re.search(r"(?:^|; ?)0\d", expected)):
         return "," in rows[0] and how.in_order(split(given, ";"), rows)  # These are the rows of a grid.
     if len(found) == 1 or len(wanted) == 1:
-        for members, other in ((found, expected), (wanted, given)):
-            if (point := notation.coordinates(members)) and (entries := bracketed(named(other)[1])):
-                return how.in_order(*((point, entries[1]) if members is found else (entries[1], point)))
+        if point := notation.coordinates(found) or notation.coordinates(wanted):  # x = 1, y = 2 is the point (1, 2).
+            as_tuple = f"({', '.join(point)})"
+            return how.same(as_tuple, expected) if found[1:] else how.same(given, as_tuple)
         # Several values for one answer are a hedge, unless all are forms of it. "3 and 3" is still two values.
-        if len(wanted) > 1 or (len(found) > 1 and len(split(given, r",? or |\u6216")) != len(found)):
-            return len(found) == 1 and all(how.same(found[0], one) for one in wanted)
-        return _steps(how, found, wanted[0])
+        is_restated = len(split(given, r",? or |\u6216")) == len(found) or len(found) == 1
+        return is_restated and all(_steps(how, found, one) for one in wanted)
     if notation.coordinates(wanted):  # Without their names, the values of x and y are told apart only by their order.
         is_set = all(named(one)[0] for one in found)
     elif _SET.search(expected) or not how.question.text:
         is_set = any(_SET.search(text) or " and " in text for text in (given, expected))
     else:
-        is_set = (re.search(r" and |\), ?\(", expected) or how.question.asks_for("all")) and not how.question.asks_for(
-            "order"
-        )
+        are_solutions = " and " in expected or expected.startswith("(") or how.question.asks_for("all")
+        is_set = are_solutions and not how.question.asks_for("order")
     return _paired(found, wanted, how.same) if is_set else how.in_order(found, wanted)
 
 
 def _equations(how: Comparison, given: str, expected: str) -> bool | None:
-    if not re.search(r"=|\\approx", given + expected):
-        return None
     (name, value), (wanted_name, wanted) = named(given), named(expected)
     if len(sides := split(wanted, "=")) > 1:
         if not any(map(variables, sides)):  # The expected answer shows its working.
@@ -174,8 +167,7 @@ def _steps(how: Comparison, steps: Sequence[str], expected: str, rounded: bool =
 
 
 def _tuples(how: Comparison, given: str, expected: str) -> bool | None:
-    first, second = bracketed(given), bracketed(expected)
-    if not first or not second:
+    if not (first := bracketed(given)) or not (second := bracketed(expected)):
         return None
     # Beyond two entries there is no interval, and the kind of bracket means nothing.
     return (first[0] == second[0] or len(first[1]) > 2) and how.in_order(first[1], second[1])
@@ -192,9 +184,8 @@ def _ratios(how: Comparison, given: str, expected: str) -> bool | None:
 def _dimensions(how: Comparison, given: str, expected: str) -> bool | None:
     """Compares 7 x 12 side by side. It is a product only if the question asks for factors."""
     sides = split(expected, _BY)
-    if len(sides) < 2 or quantity(expected) or sides[0] == "0" or how.question.asks_for("factors"):
-        return None
-    if not all(map(quantity, sides)) and not how.question.asks_for("dimensions"):
+    is_product = len(sides) < 2 or sides[0] == "0" or quantity(expected) or how.question.asks_for("factors")
+    if is_product or not (all(map(quantity, sides)) or how.question.asks_for("dimensions")):
         return None
     return how.in_order(split(given, rf"{_BY}|\\cdot|\*"), sides)
 

@@ -7,11 +7,9 @@ from typing import NamedTuple
 from megatron_dgpo.rewards.grader.compare import plainly_same
 from megatron_dgpo.rewards.grader.notation import inside_braces, is_balanced, is_name, named, split, variables
 from megatron_dgpo.rewards.grader.numbers import LONGEST_ANSWER, plain, quantity
-from megatron_dgpo.rewards.grader.sentences import is_changed, is_mathematics, segments
+from megatron_dgpo.rewards.grader.sentences import OR, is_changed, is_mathematics, segments
 from megatron_dgpo.rewards.grader.units import CHANGES_VALUE, COUNTS, DOUBT, unit_of
 
-UNSURE = r"maybe|perhaps|possibly|alternatively|(?:could|might|may)(?: also| well)? be"
-OR = rf"\b(?:or|{UNSURE})\b|\u6216\u8005?"
 _TAIL = 400
 _THINKING = re.compile(
     r"<(?:(?P<closes>/|\|end_of_)|\|begin_of_)?(?P<name>think|thought|reasoning)(?:ing)?\|?>", re.IGNORECASE

@@ -69,7 +69,7 @@ def _is_undone(node: Any) -> bool:
 
 
 def _fraction(node: Any) -> tuple[Any, Any]:
-    """Returns a factor's numerator and denominator. Roots and i never cancel, since a rationalised form repeats them."""
+    """Returns a factor's numerator and denominator. Roots and i do not cancel: rationalising repeats them."""
     if isinstance(node, Pow) and node.exp == -1:
         return _fraction(node.base)[::-1]
     return node.replace(lambda one: _is_root(one) or one == sympy.I, lambda _: sympy.Dummy()).doit().as_numer_denom()

@@ -8,10 +8,10 @@ import re
 from collections.abc import Iterator
 
 from megatron_dgpo.rewards.grader.compare import Comparison
-from megatron_dgpo.rewards.grader.extract import OR, UNSURE, FinalAnswer, find_answer, joined
+from megatron_dgpo.rewards.grader.extract import FinalAnswer, find_answer, joined
 from megatron_dgpo.rewards.grader.notation import RELATION, is_name, named, region, split, variables
 from megatron_dgpo.rewards.grader.numbers import plain, quantity
-from megatron_dgpo.rewards.grader.sentences import is_changed, segments
+from megatron_dgpo.rewards.grader.sentences import OR, UNSURE, is_changed, segments
 
 # Filler words may stand between the "or" and the value.
 _LINK = (
@@ -92,13 +92,10 @@ def _below(after: str, answer: str) -> Iterator[str]:
     rest, *lines = after.split("\n")
     for line in filter(None, (plain(re.sub(r"^\s*(?:[-*\u2022]|\d[.)]) ", "", line)) for line in lines[:8])):
         name, value = named(line)
-        is_value = (
-            name in ("", named(answer)[0])
-            and not RELATION.search(value)
-            and re.search(r"^\W*\d|^\\.*\d|^[A-Za-z ]+$", value)
-        )
+        is_value = name in ("", named(answer)[0]) and re.fullmatch(r"\W*\d.*|\\.*\d.*|[A-Za-z ]+", value)
+        is_candidate = is_value and not RELATION.search(value) and _first(value, answer) == value
         is_option = _OPTION.match(answer) and _OPTION.match(line) and not _RULED_OUT.search(line)
-        if len(plain(rest).split()) > 2 or not (is_option or (is_value and _first(value, answer) == value)):
+        if len(plain(rest).split()) > 2 or not (is_option or is_candidate):
             return
         yield line
 
@@ -116,26 +113,22 @@ def _beside(found: FinalAnswer, after: str, answer: str) -> Iterator[str]:
     if _OPTION.match(answer) or _WORD.fullmatch(answer):
         yield from filter(None, [_first(noun.rpartition(" ")[2] if noun and not link["comma"] else value, answer)])
         return
-    is_calculated = is_changed(" ".join(lead.split()[-2:]), "") or (
-        earlier and re.search(r"^(?:\w+ )?(?:of|by|from|to|at|in|for)$", lead)
-    )
+    is_operand = earlier and re.fullmatch(r"(?:\w+ )?(?:of|by|from|to|at|in|for)", lead)
+    is_calculated = is_operand or is_changed(" ".join(lead.split()[-2:]), "")
     if " " not in noun and not (link["comma"] and is_calculated):  # "25% of 36, or" ends a calculation in words.
         yield from _alternatives(re.split(r"[.:] ", f"{value} {noun}".strip())[-1], link, name, answer)
 
 
 def _alternatives(text: str, link: re.Match[str], name: str, answer: str) -> Iterator[str]:
     """Yields the values of `text`, apart from the equations and conversions that lead to `name = answer`."""
-    is_sure = not re.search(UNSURE, link["link"], re.IGNORECASE)
     for one in [text] if region(text) else filter(None, split(text, " or ")):
-        left, value = split(one, "=")[0].rpartition(", ")[2] if "=" in one else "", split(one, "=")[-1]
-        is_step = (
-            (left != name if name else variables(left) and not is_name(left))
-            if left
-            else name and (link["comma"] or not is_name(name))
-        )
-        if RELATION.search(value) and not (region(value) and region(answer)):
-            continue
-        if not is_sure or not (is_step or _is_conversion(value, link, answer)):
+        *sides, value = split(one, "=")
+        if left := "".join(sides[:1]).rpartition(", ")[2]:
+            is_step = left != name if name else bool(variables(left)) and not is_name(left)
+        else:
+            is_step = bool(name and (link["comma"] or not is_name(name)))
+        is_offered = re.search(UNSURE, link["link"].lower()) or not (is_step or _is_conversion(value, link, answer))
+        if is_offered and (not RELATION.search(value) or (region(value) and region(answer))):
             yield value
 
 
@@ -145,12 +138,9 @@ def _is_conversion(value: str, link: re.Match[str], answer: str) -> bool:
     if not other or not own:
         is_formula = own and link["comma"] and link.re is _BEFORE and variables(value)  # "The area is s^2, or 9."
         return bool(is_formula or re.search(r"\\pi.*circ|circ.*\\pi|\d_", value + answer))
-    if re.search("about|approx|roughly", link["link"]) and (
-        round(other.value) == own.value or round(own.value) == other.value
-    ):
-        return True
-    is_convertible = other.unit.powers and other.unit.powers == own.unit.powers
-    return bool(link["comma"] and own.unit.words and other.unit.words - own.unit.words and not is_convertible)
+    is_rounded = round(other.value) == own.value or round(own.value) == other.value
+    counts_others = link["comma"] and own.unit.words and other.unit.words - own.unit.words  # "2 boxes, or 24 eggs"
+    return bool(counts_others or (is_rounded and re.search("about|approx|roughly", link["link"])))
 
 
 def _flat(text: str) -> str:

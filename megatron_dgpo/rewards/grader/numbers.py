@@ -14,8 +14,7 @@ _WRAPPER = re.compile(
 )
 _NOISE = re.compile(
     r"(?<!\\)\\[()\[\]!]|\\(?:left|right|displaystyle|rm|euro|pounds)(?![a-zA-Z])|\\?\$|`"
-    r"|[\u20a0-\u20bf\u00a3\u00a5\u2705]"
-    r"|\*\*(?![\d(])|(?<=[a-z:] )\*\*"
+    r"|[\u20a0-\u20bf\u00a3\u00a5\u2705]|\*\*(?![\d(])|(?<=[a-z:] )\*\*"
 )
 _SPELLINGS = {
     "\\dfrac": "\\frac", "\\tfrac": "\\frac", "{,}": ",", "\u2212": "-", "\u2013": "-", "\\%": "%", "~": " ",
@@ -37,19 +36,15 @@ _WIDE = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
 
 _WHOLE = r"(?:[1-9]\d{0,2}(?:(?:,\d{3})+|(?: \d{3})+(?![\d/]))|\d+)"
 _DECIMAL = re.compile(rf"(?:{_WHOLE}|(?=\.\d))(?:\.\d+)?(?:[eE][+-]?\d{{1,3}})?", re.ASCII)
-_POWER = re.compile(
-    r"(?<=\d) ?(?:\\times|\\cdot|[\u00d7x*]) ?10\^(?:[{(] ?([+-]?) ?(\d{1,3}) ?[})]|(-?\d{1,3}))(?![\d^])", re.ASCII
-)
+_POWER = re.compile(r"(?<=\d) ?(?:\\times|\\cdot|[\u00d7x*]) ?10\^[{(]? ?([+-]?) ?(\d{1,3})(?: ?[})])?(?![\d^])")
 _FRACTION = re.compile(
-    rf"\\frac ?(?:\{{ ?(-? ?{_WHOLE}) ?\}}|(\d)) ?(?:\{{ ?(-? ?{_WHOLE}) ?\}}|(\d))"
-    rf"|({_WHOLE})\.? ?(?:/|\\over) ?(-?{_WHOLE})",
-    re.ASCII,
+    rf"(?a)\\frac ?(?:\{{ ?(-? ?{_WHOLE}) ?\}}|(\d)) ?(?:\{{ ?(-? ?{_WHOLE}) ?\}}|(\d))"
+    rf"|({_WHOLE})\.? ?(?:/|\\over) ?(-?{_WHOLE})"
 )
 _MIXED = re.compile(r"(\d+)(?: ?(?=\\frac)| (?=\d+/))", re.ASCII)
 _REPEATING = re.compile(r"(\d*)\.(\d*)\\(?:overline|bar)\{(\d+)\}", re.ASCII)
 # A decimal stands for the value that it rounds only if it is this long. 0.33 is not a third.
-_PLACES, _DIGITS = 6, 5
-_FLOAT_DIGITS = 15
+_PLACES, _DIGITS, _FLOAT_DIGITS = 6, 5, 15
 
 
 class Quantity(NamedTuple):

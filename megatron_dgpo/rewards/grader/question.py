@@ -12,7 +12,7 @@ _MATHS = re.compile(
     r"\$\$([^$]+)\$\$|(?<!\\)\$([^$]*[^$\\])\$(?!\d)|\\\((.{1,999}?)\\\)|\\\[(.{1,999}?)\\\]", re.DOTALL
 )
 _UNKNOWN = re.compile(r"(?i:solve for|find|what is|compute|determine)(?: the value of)? \$?([A-Za-z])\$?\s*[.?:,]")
-_AS = r"\b(?:as|to|into|in|use|using) (?:an?|the|\w+ \w+) ?(?:\w+ ){0,2}"
+_AS = r"\b(?:as|to|into|in) (?:an? |the nearest )?(?:(?!the )[a-z]+ ){0,2}"
 _DEMANDS = {
     "order": r"(?<!any )(?<!some )\border\b(?! to| of| doesn| does not| is not)|\bsort|\barrange\b|\brank\b|of each"
     r"|(?:least|smallest|greatest|largest|lowest|highest) to|(?:small|larg)e(?:r|st) \w* ?first|\u6392[\u5217\u5e8f]"
@@ -32,7 +32,7 @@ _DEMANDS = {
     "unit": r"convert",
     "dimensions": r"dimension",
     "constant": r"integra[lt]|\\int|antiderivative|general solution|differential",
-    "decimal": rf"{_AS}decimal|in decimal|standard (?:form|notation)",
+    "decimal": rf"{_AS}decimal|standard (?:form|notation)",
     **{form: _AS + form for form in ("fraction", "mixed")},
     "percent": rf"{_AS}percent|what percent",
     "scientific": r"scientific|standard form",

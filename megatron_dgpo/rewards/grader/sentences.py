@@ -6,13 +6,15 @@ from itertools import groupby
 from megatron_dgpo.rewards.grader.notation import FUNCTIONS, is_balanced, is_variable
 from megatron_dgpo.rewards.grader.units import CHANGES_VALUE, COUNTS, DOUBT, measures
 
-_PROSE = re.compile(rf"(?<![\\A-Za-z{{])(?!{FUNCTIONS})[A-Za-z]{{3,}}")
+UNSURE = r"maybe|perhaps|possibly|alternatively|(?:could|might|may)(?: also| well)? be"
+OR = rf"\b(?:or|{UNSURE})\b|\u6216\u8005?"
+_PROSE = re.compile(rf"(?<![\\A-Za-z{{}}\d])(?!{FUNCTIONS})(?=[A-Za-z]*[aeiou])[A-Za-z]{{3,}}")
 # Two letters are a product unless they spell one of these.
 _SHORT = "am|an|as|at|be|by|do|go|he|if|in|is|it|me|my|no|of|on|or|so|to|up|us|we"
-_WORD = re.compile(rf"\(?(?!(?:{FUNCTIONS}|xyz|abc)\b)(?:[A-Za-z][a-z'\u2019-]{{2,}}|(?i:{_SHORT}))\)?[.,:;!]?")
-_OPENING = re.compile(
-    r"^(?:(?:so|thus|therefore|hence),? )?(?:the |my )?(?:final |correct )?answer is:? ", re.IGNORECASE
+_WORD = re.compile(
+    rf"\(?(?!(?:{FUNCTIONS}|[xyz]+|abc|[^aeiouyAEIOU\W]+)\b)(?:[A-Za-z][a-z'\u2019-]{{2,}}|(?i:{_SHORT}))\)?[.,:;!]?"
 )
+_OPENING = re.compile(r"(?i)^(?:(?:so|thus|therefore|hence),? )?(?:the |my )?(?:final |correct )?answer is:? ")
 _SIGN_OFF = re.compile(r"[.!]? I hope (?:it is|it's|this is) correct$")
 _OPERATES = re.compile(
     r"\b(?:(?:square|cube|reciprocal|inverse|opposite|multiple|factor|divisor|power|sine|cosine|logarithm)s? of"
@@ -21,17 +23,14 @@ _OPERATES = re.compile(
 )
 _COPULA = re.compile(r"\b(?:is|are|was|were|be|equals|equal to):?$")
 _REPLY = re.compile(r"(yes|no|true|false)(?:[,.!:;]| [-\u2014]) (?!(?:yes|no|true|false|and|\W)+$)(\S+ .+)", re.I)
-_UNSURE = (
-    r"\b(?:or|but|however|if|unless|maybe|perhaps|possibly|probably|may|might|could|wait|actually|sure|know|depends)\b"
-)
+_UNSURE = rf"\b(?:or|but|however|if|unless|probably|may|might|could|wait|actually|sure|know|depends|{UNSURE})\b"
 _AFFIRMS = rf"{_UNSURE}|\byes\b|(?<!not )(?<!n't )\b(?:true|correct)\b"
 _DENIES = rf"{_UNSURE}|\b(?:false|wrong|incorrect|no(?! [a-z]))\b|^[^,.]{{0,20}}(?:\bnot|n't|cannot|never)\b"
 
 
 def is_mathematics(text: str) -> bool:
     """Returns whether the text has no prose and balanced braces. Otherwise a part of it could pass for the whole."""
-    words = (word for word in _PROSE.findall(text) if not word.isupper() and list(word) != sorted(word))  # not ABC, xyz
-    return is_balanced(text) and not any(words)
+    return is_balanced(text) and all(list(word) == sorted(word) for word in _PROSE.findall(text))  # abc is no word.
 
 
 def without_boilerplate(text: str) -> str:
@@ -62,8 +61,7 @@ def segments(text: str) -> list[str]:
 
 def stated_value(text: str) -> str | None:
     """Returns the one value of a sentence like "The sum is 42. I hope this helps!", if no word changes or doubts it."""
-    parts = segments(text)
-    name = ""
+    parts, name = segments(text), ""
     if len(parts) == 5 and is_variable(parts[1]) and _COPULA.search(parts[2]):  # "The value of n is 12"
         name, parts = f"{parts[1]} = ", [f"{parts[0]} {parts[2]}", *parts[3:]]
     if len(parts) != 3 or len(text.split()) < 3:

@@ -27,7 +27,7 @@ _PARSING = {
     "normalization_config": NormalizationConfig(malformed_operators=True, nits=True, boxed="none"),
     "conversion_config": ConversionConfig(lowercase_symbols=False),
 }
-_SYMBOLS = re.compile(r"\\[A-Za-z]+|[A-Za-z]|[\d.]+|\^ ?\{? ?-")
+_SYMBOLS = re.compile(r"\\(?:frac|cdot|times|div)|(\\[A-Za-z]+|[A-Za-z]|(?<=frac)\d|[\d.]+|\^ ?\{? ?-)")
 # The parser reads I as the imaginary unit, and i as a variable.
 _IMAGINARY = {sympy.I: sympy.Symbol("I", real=True), sympy.Symbol("i", real=True): sympy.I}
 
@@ -51,10 +51,8 @@ def start() -> Callable[[Case | str], bool | str]:
 
 def _matches(how: Comparison, given: str, expected: str) -> bool:
     found, wanted = _parsed(given), _parsed(expected)
-    if not _equal(found, wanted, (given, expected) if how.roughly else ()):
-        return False
-    if not how.finished:
-        return True
+    if not (is_equal := _equal(found, wanted, (given, expected) if how.roughly else ())) or not how.finished:
+        return is_equal
     # A response restates the question if it is nearer to an equal formula there than to the expected answer.
     is_equation, apart = isinstance(wanted, sympy.Eq), _distance(given, expected) or found.doit() != wanted.doit()
     nearer = (one for one in how.question.formulas if ("=" in one if is_equation else _distance(given, one) < apart))
@@ -66,9 +64,7 @@ def _matches(how: Comparison, given: str, expected: str) -> bool:
 
 def _distance(first: str, second: str) -> int:
     """Counts the numbers, letters and functions that only one of two formulas has, wherever they stand."""
-    one, other = (
-        Counter(_SYMBOLS.findall(re.sub(r"\\(?:frac(\d?)|cdot|times|div)", r"\1 ", text))) for text in (first, second)
-    )
+    one, other = (Counter(filter(None, _SYMBOLS.findall(text))) for text in (first, second))
     return ((one - other) + (other - one)).total()
 
 

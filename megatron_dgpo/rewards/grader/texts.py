@@ -1,4 +1,4 @@
-"""Decides whether two answers may be compared with math-verify, and compares all others as text.
+"""Decides whether two answers may be compared as formulas, and compares all others as text.
 
 The algebra reads almost anything: `7 5 3` as a sum, `0x17` as a product, and `ab` as `ba`. So it gets only answers that
 are written as one expression, and that show this by a sign which only mathematics uses.
@@ -15,7 +15,7 @@ ROW = re.compile(r"(?:-?[\d.]+|[^\s+*/=<>-])(?: (?:-?[\d.]+|[^\s+*/=<>-]))+")  #
 # Digits may follow these without an operator: a command, a function, an exponent or a subscript.
 _TAKES_DIGITS = re.compile(
     rf"\\(?:frac|binom) ?\w ?\w?|\\[A-Za-z]+|{FUNCTIONS}|(?:\^|(?<![\d)])_)\w\d*|(?<=\d)e-?\d+"
-    r"|(?<![A-Za-z])[a-z]\d+(?=\^)|(?<=[+-])0i$"  # n2^n and 2+0i
+    r"|(?<![A-Za-z])[a-z]\d+(?=\^)"  # n2^n
 )
 _NOT_ONE_EXPRESSION = re.compile(
     r"[A-Za-z] ?\d|\d \.?\d|^[^a-z~]*\d [-+]\d[^a-z~]*$|\.\d+\.\d|\d\} ~\{\d+\}\{\d|,[^()]*\) ?\("  # several values
@@ -29,10 +29,10 @@ _SIGN = re.compile(
     r"|\\[lr](?:floor|ceil|angle)|\\emptyset|^-(?![a-z]{2,}$).*[a-z]"
     r"|[(|][^()|]*[a-z][^()|]*-|-[^()|]*[a-z][)|]|[<>=].*[A-Za-z]|[A-Za-z].*[<>=]"
 )
-# Case means nothing in an option's letter, a hexadecimal number, or text that has a vowel and no mark of a formula.
-# Co differs from CO, AaBb from AABB, and mgh from Mgh.
+# Case means nothing in a list of options, a hexadecimal number, or text that has a vowel and no mark of a formula.
 _WORDS = re.compile(
-    r"[A-Ja-j]|(?i:no)|0x\w+|(?!.*[a-z][A-Z]|(?i:xyz))(?=.*[^\W\d_]{3})(?=.*(?i:[aeiouy]|[^\0-\x7f]))[^\W\d_][^\d_\\^=+*/()]+"
+    r"[A-J](?:,[A-J])+|(?i:no)|0x\w+"
+    r"|(?!.*[a-z][A-Z]|(?i:xyz))(?=.*[^\W\d_]{3})(?=.*(?i:[aeiouy]|[^\0-\x7f]))[^\W\d_][^\d_\\^=+*/()]+"
 )
 _DATE = re.compile(r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2\d{4}|\d\d?/\d\d?/\d\d|\d\d-\d\d-\d\d")
 _IGNORED = re.compile(r"(?<!\w) |(?!(?<=\d) -[\d.]+(?: |$)) (?!\w)|(?<=\d)_\{?10\}?$|^\((?=\w\)$)|(?<=^\(\w)\)$")
@@ -72,9 +72,8 @@ def same_text(given: str, expected: str, variables: Set[str] = frozenset()) -> b
 def same_layout(given: str, expected: str) -> bool | None:
     """Compares line by line if `plain` would join rows or strip punctuation. Otherwise it returns None."""
     has_marks = re.search(r"^_|_$|\.\.$|^\*(?!\*)|(?<!\*)\*$|\s\.$|^\W*\.\W*$", expected.strip())
-    has_lines = re.search(
-        r"(?:[^\s,\[\]]|, ?\w+,)[ \t\r]*\n\s*[^\s\[\]]", given if ROW.fullmatch(expected) else expected
-    )
+    grid = given if ROW.fullmatch(expected) else expected
+    has_lines = re.search(r"(?:[^\s,\[\]]|, ?\w+,)[ \t\r]*\n\s*[^\s\[\]]", grid)
     if not (has_marks or has_lines) or re.search(r"[\\=]", expected):
         return None
     tidy = (lambda line: line.strip("`$ ")) if re.search(r"[_*~]|\.(?!\d)", expected) else plain

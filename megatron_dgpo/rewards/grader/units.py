@@ -36,12 +36,11 @@ _PREFIXES = {
 _OTHERS = (
     ("in inch inches", "m", "0.0254"), ("ft foot feet", "m", "0.3048"), ("yd yard", "m", "0.9144"),
     ("mi mile mph", "m", "1609.344"), ("\u00c5 angstrom", "m", "1e-10"), ("lb pound", "g", "453.59237"),
-    ("kph", "m", "1000"),
     ("oz ounce", "g", "28.349523125"), ("sec", "s", "1"), ("min minute", "s", "60"), ("h hr hour", "s", "3600"),
     ("day", "s", "86400"), ("week", "s", "604800"), ("month", "month", "1"), ("yr year", "month", "12"),
     ("l", "L", "1"), ("ml cc", "L", "0.001"), ("gal gallon", "L", "3.785411784"), ("atm", "Pa", "101325"),
     ("dollar USD", "dollar", "1"), ("cent", "dollar", "0.01"), ("euro EUR", "euro", "1"),
-    ("\u00b0 deg degree celsius fahrenheit", "\u00b0", "1"),
+    ("\u00b0 deg degree celsius fahrenheit", "\u00b0", "1"), ("kph", "m", "1000"),
     *((name, name, "1") for name in ("dB", "AU", "ly", "amu", "Da", "erg", "rpm", "psi", "mmHg", "KB", "MB", "GB")),
 )  # fmt: skip
 # These rewrite each sign of a unit to its usual spelling, in order.
@@ -74,10 +73,7 @@ DOUBT = re.compile(
 )
 _CHINESE = re.compile(r"(?:(?![\u5341\u767e\u5343\u4e07\u4ebf\u6216\u534a])[\u4e00-\u9fff]){1,4}")  # no ten, "or", half
 _TOUCHING = re.compile(r"\u00b0|\u03a9|\u03bc|(?:[cmkn]m|[km]g|m[lL]|[kMG]?(?:eV|Hz|Pa)|k[JNW]|m/s)\b")
-_FACTOR = re.compile(
-    r"(/|\bper\b)|([A-Za-z\u00b0\u00c5\u03a9\u03bc]+)(?: ?\^(?:\{(-?\d)\}|(-?\d)))?|\\cdot|[ ()\[\]*\u00b7]"
-)
-_MAX_LENGTH = 60
+_FACTOR = re.compile(r"(/|\bper\b)|([A-Za-z\u00b0\u00c5\u03a9\u03bc]+)(?: ?\^\{?(-?\d)\}?)?|\\cdot|[ ()\[\]*\u00b7]")
 # Each capturing group of these two is one currency, or one direction that a quantity can have.
 _CURRENCY = re.compile(
     r"(\\\$|^[^$]*\$ ?\d[^$]*$|dollar|USD)|(\u20ac|\beuro?s?\b)|(\u00a3|pound|GBP)|(\u00a5|\byen|JPY|yuan|CNY|RMB)"
@@ -92,8 +88,6 @@ _DIRECTION = re.compile(
     r"(?:ward)?[sd]?(?![\w-])(?<!\\left)(?<!\\right)",
     re.IGNORECASE,
 )
-
-
 _UNITS = {
     spelling: (symbol, Fraction(10) ** power)
     for symbol, names in _METRIC.items()
@@ -125,7 +119,7 @@ def unit_of(text: str) -> Unit | None:
         return Unit()
     for sign, usual in _SPELLINGS.items():
         text = re.sub(sign, usual, text)
-    if len(text) > _MAX_LENGTH or CHANGES_VALUE.search(COUNTS.sub("", text)) or DOUBT.search(text):
+    if len(text) > 60 or CHANGES_VALUE.search(COUNTS.sub("", text)) or DOUBT.search(text):
         return None
     if not text.startswith(" ") and not _TOUCHING.match(text):  # 3m is a product, but 3cm hardly ever is.
         return None
@@ -133,13 +127,13 @@ def unit_of(text: str) -> Unit | None:
         return None
     powers: Counter[str] = Counter()
     size, sign, exponent, nouns, words = Fraction(1), 1, 1, 0, set()
-    for divides, word, braced, bare in _FACTOR.findall(text):
+    for divides, word, raised in _FACTOR.findall(text):
         if divides or (word == "a" and (powers or nouns)):  # "dollars a day"
             sign = -1
         elif word in _EXPONENTS:
             exponent = _EXPONENTS[word]
         elif known := measures(word):
-            power, exponent = sign * exponent * int(braced or bare or 1), 1
+            power, exponent = sign * exponent * int(raised or 1), 1
             powers[known[0]] += power
             size *= known[1] ** power
             words |= {known[0]} | {word.lower()} & {"celsius", "fahrenheit"}
