@@ -20,7 +20,7 @@ from pathlib import Path
 from math_verify import parse, verify
 
 from megatron_dgpo import is_correct
-from megatron_dgpo.rewards.grader import extract, symbolic
+from megatron_dgpo.rewards.grader import symbolic
 from megatron_dgpo.rewards.grader.answers import quick_verdict
 
 HOSTILE = ("\\boxed{", "Answer:", "{", "answer ", "*", "9", "\\boxed{1},", "1 or ", "\\text{")
@@ -54,12 +54,11 @@ def crosswise(path: Path) -> None:
     rows = [json.loads(line) for line in path.read_text().splitlines()]
     print(f"{sum(is_correct(row['solution'], row['answer']) for row in rows)} of {len(rows)} give their own answers")
     answers = sorted({row["answer"] for row in rows})
-    # A verdict depends only on what is found in the solution. Algebra runs here, where no deadline can refuse a pair.
-    distinct = {(row["answer"], extract.find_answer(row["solution"])): row["solution"] for row in rows}
+    # Algebra runs here, where no deadline can refuse a pair.
     algebra, accepted = symbolic.start(), set()
-    for (own, _), solution in distinct.items():
+    for own, solution, question in ((row["answer"], row["solution"], row["problem"]) for row in rows):
         for answer in answers:
-            verdict = answer != own and quick_verdict(solution, answer, False)
+            verdict = answer != own and quick_verdict(solution, answer, False, question=question)
             if verdict if isinstance(verdict, bool) else algebra(verdict):
                 accepted.add((own, answer))
     print(f"{len(accepted)} pairs of the {len(answers)} distinct answers are accepted for each other:")

@@ -119,7 +119,9 @@ def read_answer(value: Any, worked: bool = False) -> str:
     # letters (a unit or a product), a currency, a percentage, a power of ten, or "x =" (the value of x alone).
     bare = re.sub(r"\^\{?\\circ\}?|\u00b0", "", plain(text))
     is_money = re.search(r"\\\$|^[^$]*\$[^$]*$|[^\0-\x7f\u00b0\u2212\uff10-\uff19]", text)
-    exact = None if is_money or "," in text or re.search(r"[\s%=^]|(?<!\\)\b[A-Za-z]|\d[A-Za-z]", bare) else number(bare)
+    exact = (
+        None if is_money or "," in text or re.search(r"[\s%=^]|(?<!\\)\b[A-Za-z]|\d[A-Za-z]", bare) else number(bare)
+    )
     return str(exact) if exact is not None and exact.denominator == 1 else text.strip()
 
 

@@ -104,7 +104,8 @@ def test_a_code_page_is_named_not_guessed(tmp_path):
 @pytest.mark.parametrize(
     ("spelt", "answer"),
     [
-        *((spelt, "25") for spelt in ("025", 25.0, "25.0", r"$\boxed{25}$", r"25^\circ", r"25 \text{ cm}^2", r"\$25")),
+        *((spelt, "25") for spelt in ("025", 25.0, "25.0", r"$\boxed{25}$", r"25^\circ")),
+        *((spelt, spelt) for spelt in (r"25 \text{ cm}^2", r"\$25", r"2.5 \times 10^3", "100 200")),
         *((spelt, "25") for spelt in ("5 * 5\n#### 25", ["25"], {"value": 25, "unit": "m"}, "so it is\nAnswer: 25.")),
         ("36,108", "36,108"),
         ("2 m", "2 m"),

@@ -18,7 +18,7 @@ from megatron_dgpo.rewards.grader.units import Unit, opposed, unit_of
 
 _MAX_DEPTH = 8  # This limits how deeply lists and tuples may nest.
 _UNIT = re.compile(r"(?<=[^\s,=+-])(?:(?: (?:[a-z]{4,}|cm|mm|km|kg|eV|Hz|m/s)){1,3}(?: ?\^\{?[23]\}?)?| \[[^\[]+\])$")
-_BY = r"\\times|\u00d7|\bby\b| x |(?<=\d)x(?=\d)"
+_BY = r"\\times|\u00d7|\bby\b|(?<=[\d ])x(?= ?\d)"
 # A finished formula has no more of these operations than the expected one.
 _OPERATIONS = re.compile(
     r"\\(?:int|sum|prod|lim|det|gcd|lcm|cap|begin)(?![a-z])|vmatrix|\\frac\{(?:d|\\partial)[^{}]*\}\{(?:d|\\partial)"

@@ -53,10 +53,10 @@ def _matches(how: Comparison, given: str, expected: str) -> bool:
     found, wanted = _parsed(given), _parsed(expected)
     if not (is_equal := _equal(found, wanted, (given, expected) if how.roughly else ())) or not how.finished:
         return is_equal
-    # A response restates the question if it is nearer to an equal formula there than to the expected answer.
+    # A response restates the question if it is much nearer to an equal formula there than to the expected answer.
     is_equation, apart = isinstance(wanted, sympy.Eq), _distance(given, expected) or found.doit() != wanted.doit()
-    nearer = (one for one in how.question.formulas if ("=" in one if is_equation else _distance(given, one) < apart))
-    restates = any(_equal(_parsed(one), found) for one in nearer)
+    near = (one for one in how.question.formulas if ("=" in one if is_equation else 2 * _distance(given, one) < apart))
+    restates = any(_equal(_parsed(one), found) for one in near)
     if is_equation and (restates or how.question.asks_for("form")):  # Rearranging it is the task.
         restates = not any(all(map(_equal, sides, wanted.args)) for sides in (found.args, found.args[::-1]))
     return not restates and is_finished(found, wanted, how.question)

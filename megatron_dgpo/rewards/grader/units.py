@@ -117,8 +117,8 @@ def unit_of(text: str) -> Unit | None:
     """Parses the text just after a number as a unit. Returns None if it may change the number: `2x`, `2 million`."""
     if not text or _CHINESE.fullmatch(text.strip()):
         return Unit()
-    for sign, usual in _SPELLINGS.items():
-        text = re.sub(sign, usual, text)
+    for spelling, usual in _SPELLINGS.items():
+        text = re.sub(spelling, usual, text)
     if len(text) > 60 or CHANGES_VALUE.search(COUNTS.sub("", text)) or DOUBT.search(text):
         return None
     if not text.startswith(" ") and not _TOUCHING.match(text):  # 3m is a product, but 3cm hardly ever is.

@@ -32,14 +32,14 @@ RIGHT = [
     (r"\boxed{\text{East}}", "east"),
     (r"\boxed{1 + x}", "x+1"),
     (r"\boxed{\sqrt{8}}", r"2\sqrt{2}"),
-    (r"\boxed{2^{10}}", "1024"),
+    (r"\boxed{1024}", "2^{10}"),
     (r"\boxed{\left( 3, \frac{\pi}{2} \right)}", r"(3,\pi/2)"),
     (r"\boxed{\{2, 1\}}", r"\{1,2\}"),
     (r"\boxed{2} and \boxed{1}", "1, 2"),
     (r"\boxed{50\%}", "50"),
     ("Answer: 12.5%", "0.125"),
     (r"\boxed{1.5\times10^3}", "1500"),
-    (r"\boxed{\sqrt{2}}", "1.414214"),
+    (r"\boxed{1.414214}", r"\sqrt{2}"),
     (r"\boxed{1+xyz}", "xyz+1"),
     (r"\boxed{36\pi \text{ square units}}", r"36\pi"),
     (r"\boxed{\mathbf{\frac{1}{2}}}", r"\frac12"),
@@ -156,7 +156,7 @@ def test_strict_mode_has_dapos_quirks(response, answer, verdict):
 
 def test_agreement_with_the_labels_of_qwens_grader(public_data, record_property):
     graded = [
-        (row["idx"], is_correct(response, row["gt"]), label)
+        (row["idx"], is_correct(response, row["gt"], question=row["question"]), label)
         for row in rows(public_data / "verifier/qwen_math_cot_100.jsonl")
         for response, label in zip(row["code"], row["score"], strict=True)
     ]
@@ -173,10 +173,10 @@ def test_every_dapo_answer_is_itself_and_not_its_neighbour(public_data):
 
 
 def test_from_a_thread_a_power_tower_times_out_and_the_next_answer_still_scores(monkeypatch):
-    assert is_correct(r"\boxed{2^2}", "4")
+    assert is_correct(r"\boxed{4}", "2^2")
     monkeypatch.setattr("megatron_dgpo.rewards.grader.answers.SYMBOLIC_SECONDS", 1.5)
     with ThreadPoolExecutor(1) as thread:
-        verdicts = thread.map(is_correct, [r"\boxed{9^{9^{9^{9}}}}", r"\boxed{2^3}"], ["4", "8"])
+        verdicts = thread.map(is_correct, [r"\boxed{9^{9^{9^{9}}}}", r"\boxed{8}"], ["2^2", "2^3"])
         assert list(verdicts) == [False, True]
 
 

@@ -14,10 +14,25 @@ MATRIX = r"\begin{pmatrix} %s \end{pmatrix}"
 
 # Each case is (question, expected answer, right answers, wrong answers).
 NUMBERS = [
-    ("", "9", ["9.0", "18/2", "9e0", "(9)", "+9", "4+5=9", "x = 4+5 = 9"], ["4+3+2+0", "3^2", r"\sqrt{81}", "9+0", "|-9|"]),
-    ("", "9", [], ["x = 4+5", "4+5 = 5+4", "It is 4+5.", "4+5 or 5+4", "(B) 4+5", "9 \\cdot 1", "-(-9)", r"\frac{4+14}{2}"]),
+    (
+        "",
+        "9",
+        ["9.0", "18/2", "9e0", "(9)", "+9", "4+5=9", "x = 4+5 = 9"],
+        ["4+3+2+0", "3^2", r"\sqrt{81}", "9+0", "|-9|"],
+    ),
+    (
+        "",
+        "9",
+        [],
+        ["x = 4+5", "4+5 = 5+4", "It is 4+5.", "4+5 or 5+4", "(B) 4+5", "9 \\cdot 1", "-(-9)", r"\frac{4+14}{2}"],
+    ),
     ("", "391", [], [r"17 \times 23", "17*23", "17(23)", r"17 \cdot 23 \text{ cm}"]),
-    ("", "-1/2", [r"\frac{-1}{2}", r"\frac{1}{-2}", "-(1/2)", r"-\cfrac{1}{2}", "-.5", r"-50\%"], ["-2^{-1}", r"\cos(2\pi/3)"]),
+    (
+        "",
+        "-1/2",
+        [r"\frac{-1}{2}", r"\frac{1}{-2}", "-(1/2)", r"-\cfrac{1}{2}", "-.5", r"-50\%"],
+        ["-2^{-1}", r"\cos(2\pi/3)"],
+    ),
     ("", "1500", [r"1.5 \times 10^{3}", "1.5E3", "1,500", "1 500"], [r"15 \times 100", r"10^3 + 500"]),
     ("", "(1, 2)", ["(1.0, 4/2)"], ["(3-2, 2)", "(0, 1) + (1, 1)"]),
     ("", "x < 3", [r"(-\infty, 3)"], ["2x < 6", "x + 1 < 4", "x < 1 + 2"]),
@@ -65,7 +80,12 @@ FORMULAS = [
     ("Factor $x^2-1$.", "(x-1)(x+1)", ["(x+1)(x-1)", "-(1-x)(1+x)"], ["x^2-1", "-1+x^2"]),
     ("Factor completely: x^4 - 1", "(x-1)(x+1)(x^2+1)", [], ["(x^2-1)(x^2+1)"]),
     ("Factorise 2x^2 + 4x + 2.", "2(x+1)^2", ["2(x+1)(x+1)"], ["(2x+2)(x+1)", "2(x^2+2x+1)"]),
-    ("Find the prime factorization of 84.", r"2^2 \times 3 \times 7", [r"7 \cdot 3 \cdot 2 \cdot 2"], ["84", r"4 \cdot 21"]),
+    (
+        "Find the prime factorization of 84.",
+        r"2^2 \times 3 \times 7",
+        [r"7 \cdot 3 \cdot 2 \cdot 2"],
+        ["84", r"4 \cdot 21"],
+    ),
     ("Give the prime factorization of 21.", r"3 \times 7", [r"7 \times 3"], ["21"]),
     ("Expand $(x+1)^3$.", "x^3+3x^2+3x+1", ["1+3x+3x^2+x^3"], ["(x+1)^3", "(x+1)(x^2+2x+1)"]),
     ("Multiply 3(x+2).", "3x+6", ["6+3x"], ["3(x+2)", "3(2+x)"]),
@@ -74,7 +94,12 @@ FORMULAS = [
     (r"Simplify $\sqrt{72}$.", r"6\sqrt2", [r"\sqrt2 \cdot 6"], [r"\sqrt{72}", r"2\sqrt{18}"]),
     (r"Rationalize $\frac{1}{\sqrt2}$.", r"\frac{\sqrt2}{2}", [r"\frac12\sqrt2"], [r"\frac{1}{\sqrt2}", r"\sqrt{1/2}"]),
     (r"Divide: $\frac{3+i}{1-2i}$", r"\frac15+\frac75i", [r"\frac{1+7i}{5}"], [r"\frac{3+i}{1-2i}"]),
-    (r"Subtract: $\frac{1}{x-1}-\frac{1}{x+1}$", r"\frac{2}{(x-1)(x+1)}", [r"\frac{2}{x^2-1}"], [r"\frac1{x-1}-\frac1{x+1}"]),
+    (
+        r"Subtract: $\frac{1}{x-1}-\frac{1}{x+1}$",
+        r"\frac{2}{(x-1)(x+1)}",
+        [r"\frac{2}{x^2-1}"],
+        [r"\frac1{x-1}-\frac1{x+1}"],
+    ),
     (r"Write $\ln x+\ln y$ as one logarithm.", r"\ln(xy)", [r"\ln(yx)"], [r"\ln y+\ln x"]),
     ("Use positive exponents: $x^{-2}y$", r"\frac{y}{x^2}", ["y/x^2"], ["yx^{-2}"]),
     ("Find the inverse of $f(x) = 2x$.", r"\frac12x", ["x/2"], []),
@@ -153,7 +178,7 @@ def test_a_row_of_brackets_is_right_for_itself_alone(frame):
         answer = read_answer(row)
         assert is_correct(frame % row, answer), row
         others = [f"{row} }}", f"{row} )", f"}} {row}", row[2:], row[:-2]]
-        assert not any(is_correct(frame % other, answer) for other in others if other.count("}") <= row.count("}") or "}" in row)
+        assert not any(is_correct(frame % other, answer) for other in others), row
 
 
 def test_an_unmatched_brace_may_be_escaped_as_latex_needs():

@@ -11,7 +11,6 @@ from megatron_dgpo import is_correct
 from megatron_dgpo.data.values import read_answer
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.rewards.grader.answers import quick_verdict
-Claim = object
 from megatron_dgpo.rewards.grader.hedges import final_answer
 
 
@@ -186,7 +185,12 @@ CHOICES = [
     ),
     *boxed("C", ["New York", "C. New York"], ["York", "C. York"], choices=CITIES),
     *boxed("D", ["York"], ["New York", "D. New York", "D. It is New York"], choices=CITIES),
-    *boxed("A", ["0.5", r"(A) \frac12", "2^{-1}"], ["(A) 0.25", "A. 7", "A. 2^{-2}", "2"], choices=["1/2", "1/4", "2"]),
+    *boxed(
+        "A",
+        ["0.5", r"(A) \frac12", "(A) 2^{-1}"],
+        ["2^{-1}", "(A) 0.25", "A. 7", "A. 2^{-2}", "2"],
+        choices=["1/2", "1/4", "2"],
+    ),
     *boxed("A", ["12 m", r"(A) 12 \text{ m}", "(A) 12"], ["12", "12 cm", "(A) 12 cm"], choices=["12 m", "12 cm"]),
     *boxed("A", ["True, False", "A. True, False"], ["False, True"], choices=["True, False", "False, True"]),
     *boxed("A", ["A", "A. B"], ["B", "O"], choices=["B", "A", "O"]),
@@ -313,8 +317,9 @@ PERCENTAGES = [
     *boxed("1.5", [r"150\%"]),
     *boxed("1", [r"100\%"]),
     *boxed("1/3", [r"33\frac13\%", r"33.333333\%"], [r"\frac13\%", r"33\%"]),
-    *boxed("50, 60", [r"60\%, 50\%"], [r"5000\%, 6000\%"]),
+    *boxed("50, 60", [r"50\%, 60\%"], [r"5000\%, 6000\%"]),
 ]
+ALL = "Find all solutions."
 SETS = [
     *boxed(
         "2 < x \\le 7",
@@ -323,8 +328,17 @@ SETS = [
     ),
     *boxed(
         r"[3, \infty)",
-        right=[r"3 \le x", r"t \geqslant 3", r"[3, +\infty)", r"\{x \mid x \ge 3\}", "[3, ∞)", r"x \ge \sqrt9"],
-        wrong=["x > 3", r"x \le 3", r"2x \ge 3", r"x \ge 3 \text{ or } x > 3", "x = 3", "3", r"(3, \infty)"],
+        right=[r"3 \le x", r"t \geqslant 3", r"[3, +\infty)", r"\{x \mid x \ge 3\}", "[3, ∞)"],
+        wrong=[
+            r"x \ge \sqrt9",
+            "x > 3",
+            r"x \le 3",
+            r"2x \ge 3",
+            r"x \ge 3 \text{ or } x > 3",
+            "x = 3",
+            "3",
+            r"(3, \infty)",
+        ],
     ),
     *boxed(
         r"(-\infty, 2) \cup (3, \infty)",
@@ -334,15 +348,15 @@ SETS = [
     *boxed(r"x \neq 2", [r"(-\infty,2)\cup(2,\infty)"], ["2", "x = 2"]),
     *boxed(r"(-\infty, \infty)", [r"\mathbb{R}", r"\text{all real numbers}"]),
     *boxed(r"x \in [-2,7]", ["[-2, 7]", r"-2 \le x \le 7"], ["(-2, 7)", "-2 < x < 7"]),
-    *boxed("6 and 8", ["8, 6", r"\{6, 8\}", "6; 8", r"7 \pm 1"], ["6", "8", "6, 8, 9", "(6, 8)", "48", "6, 6"]),
+    *boxed("6 and 8", ["8, 6", r"\{6, 8\}", "6; 8"], [r"7 \pm 1", "6", "8", "6, 8, 9", "(6, 8)", "48", "6, 6"]),
     *boxed(r"(1, 1) \text{ and } (3, 4)", ["(3,4), (1,1)"], ["(1,1)", "(1,1), (4,3)"]),
     *boxed(r"1 \pm \sqrt{19}", [r"1-\sqrt{19}, 1+\sqrt{19}"], [r"1+\sqrt{19}"]),
-    *boxed("100, 200", ["200,100", "100 and 200"], ["100200"]),
-    *boxed("1, 1, 2", ["1, 2, 1"], ["1, 2, 2", "1.0, 2.0, 2.0"]),
+    *boxed("100, 200", ["200,100", "100 and 200"], ["100200"], question=ALL),
+    *boxed("1, 1, 2", ["1, 2, 1"], ["1, 2, 2", "1.0, 2.0, 2.0"], question=ALL),
     *boxed("(A) and (C)", ["C, A"], ["A"]),
     *boxed("red, blue", ["Blue and red"], ["red"]),
-    *boxed("A, C", ["C, A", "A and C"], ["A", "A, B, C"]),
-    *boxed(["3", "4"], ["3", "4.0", "2^2"], ["3 or 4", "3, 4", "5"]),
+    *boxed("A, C", ["C, A", "A and C"], ["A", "A, B, C"], question=ALL),
+    *boxed(["3", "4"], ["3", "4.0"], ["2^2", "3 or 4", "3, 4", "5"]),
     *judged(("3", "4"), [r"\boxed{4}"], [r"\boxed{3} or \boxed{4}", r"3 or \boxed{4}"]),
     *boxed(["A", "C"], ["Rome", "C"], ["B", "A or C", "A. New York"], choices=CITIES),
     *boxed([], wrong=["3"]),
@@ -368,7 +382,7 @@ NOT_THE_ANSWER = [
     *boxed("y = 2x + 3", ["2x+3", "y = 3+2x", "2x - y + 3 = 0"], ["z = 2x + 3", "2y = 2x + 3", "x = 2y + 3"]),
     *boxed("5x - 7y + 4 = 0", ["5x + 4 = 7y", "-10x + 14y = 8"], ["0", "x = 0", "5x - 7y = 4", "5x - 7y + 4"]),
     *boxed("x^2 + 2x + 1", ["(x+1)^2"], ["(x-1)^2"]),
-    *boxed("6", ["2(3)", r"\frac{1}{2}(4)(3)", r"2\log_2(8)"], ["2(4)"]),
+    *boxed("6", ["2(3) = 6", r"\frac{1}{2}(4)(3) = 6", r"2\log_2(8) = 6"], ["2(3)", "2(4) = 6"]),
     *boxed("40_9", ["40_{9}"], ["40", "40_8"]),
     *boxed("40", ["40_{10}"], ["40_9"]),
     *boxed("x + 1", ["f(x) = 1 + x"], ["2y = x + 1"]),
@@ -581,4 +595,4 @@ def test_any_answer_is_itself_and_no_two_raise(answer, other, around):
         verdict = quick_verdict(
             f"{around} or \\boxed{{{other}}}{around}", "B" if options else answer, False, choices=options
         )
-        assert isinstance(verdict, Claim)
+        assert isinstance(verdict, bool | tuple)

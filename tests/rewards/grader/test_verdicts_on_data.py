@@ -26,6 +26,8 @@ def test_math_500_solutions_give_their_own_answers(public_data):
     problems = rows(public_data / "math/math500.jsonl")
     assert len(problems) == 500
     assert [one["answer"] for one in problems if not is_correct(one["solution"], one["answer"])] == []
+    misjudged = [one for one in problems if not is_correct(one["solution"], one["answer"], question=one["problem"])]
+    assert misjudged == []
     read = [(read_answer(one["solution"], worked=True), read_answer(one["answer"])) for one in problems]
     assert [pair for pair in read if pair[0] != pair[1]] == []
 
