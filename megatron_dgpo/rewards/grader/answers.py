@@ -56,9 +56,9 @@ def quick_verdict(
     answers = [str(one) for one in answer] if isinstance(answer, list | tuple) else [str(answer)]
     if strict:
         return strict_answer(response) in [normal_form(one) for one in answers]
-    if any(not is_balanced(one) or re.fullmatch(r"[][(){}<> ]+", one) for one in answers):
+    if any(not is_balanced(one) or re.fullmatch(r"[][(){}<> ]{3,}|[][()]", one) for one in answers):
         # Its braces are then text, and a box ends at its line's last brace.
-        response = re.sub(r"\\boxed ?\{(.{0,999})\}", r"<answer>\1</answer>", response)
+        response = re.sub(r"\\boxed ?\{(?:\\text\{(.{0,999})\}|(.{0,999}))\}", r"<answer>\1\2</answer>", response)
         response, *answers = (re.sub(r"\\?([{}])", lambda x: _AS_TEXT[x[1]], one) for one in (response, *answers))
     if not (found := find_answer(response, thinking)):
         return False
@@ -70,8 +70,8 @@ def quick_verdict(
 
 def grade(case: Case, algebra: Callable[[Comparison, str, str], bool] | None = None) -> bool:
     found, answers, choices, question = case
-    how = Comparison(Question(question or ""), algebra)
-    return any(_gives(how, found, one, choices) for one in answers) and not is_hedged(how, found)
+    how = Comparison(Question(str(question or "")), algebra)
+    return any(_gives(how, found, one, choices or ()) for one in answers) and not is_hedged(how, found)
 
 
 def _gives(how: Comparison, found: FinalAnswer, answer: str, choices: Sequence[str]) -> bool:

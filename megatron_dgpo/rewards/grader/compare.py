@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from megatron_dgpo.rewards.grader import notation
 from megatron_dgpo.rewards.grader.notation import RELATION, bracketed, clock, items, named, region, split, variables
-from megatron_dgpo.rewards.grader.numbers import Quantity, quantity, same_quantity
+from megatron_dgpo.rewards.grader.numbers import Quantity, plain, quantity, same_quantity
 from megatron_dgpo.rewards.grader.question import Question, is_code
 from megatron_dgpo.rewards.grader.sentences import is_mathematics, stated_reply, stated_value, without_boilerplate
 from megatron_dgpo.rewards.grader.texts import are_expressions, same_text
@@ -22,7 +22,7 @@ _BY = r"\\times|\u00d7|\bby\b|(?<=[\d ])x(?= ?\d)"
 # A finished formula has no more of these operations than the expected one.
 _OPERATIONS = re.compile(
     r"\\(?:int|sum|prod|lim|det|gcd|lcm|cap|begin)(?![a-z])|vmatrix|\\frac\{(?:d|\\partial)[^{}]*\}\{(?:d|\\partial)"
-    r"|binom ?\{?\d+\}?\{?\d|\d ?\\choose|\|_|e\^\{?[^{}]*\\ln|matrix\} ?\^"
+    r"|binom ?\{?\d+\}?\{?\d|\d ?\\choose|\|_|e\^\{?(?:0(?!\.)|[^{}]*\\ln)|matrix\} ?\^"
 )
 _SET = re.compile(r"^\\\{|\\pm|\bor\b|\u6216|\b(\w) ?=.*\b\1 ?=")
 
@@ -74,19 +74,26 @@ def _numbers(how: Comparison, given: Quantity, expected: Quantity) -> bool:
     question = how.question
     if given.form == "percent" and question.asks_for("percent"):
         expected = expected._replace(form="percent")
-    if not same_quantity(given, expected, how.roughly):
+    if given.unit.powers and len(given.unit.words) == 1 and not expected.unit.words and how.finished:
+        expected = expected._replace(unit=question.unit)
+    if not (is_equal := same_quantity(given, expected, how.roughly)) or not how.finished:
+        return is_equal
+    differences = {
+        "unit": given.unit.powers and expected.unit.powers and given.unit.size != expected.unit.size,
+        expected.form: given.form != expected.form
+        and not (expected.form == "percent" and given.value == expected.value),
+        "simplest": expected.is_reduced and not given.is_reduced,
+    }
+    if any(differs and question.asks_for(demand) for demand, differs in differences.items()):
         return False
-    is_other_unit = given.unit.powers and expected.unit.powers and given.unit.size != expected.unit.size
-    is_other_form = given.form != expected.form and not (expected.form == "percent" and given.value == expected.value)
-    is_unreduced = expected.is_reduced and not given.is_reduced
-    differences = {"unit": is_other_unit, expected.form: is_other_form, "lowest terms": is_unreduced}
-    if not how.finished or not any(differences.values()):
-        return True
-    stated = [quantity(one) for one in question.formulas if re.search(r"\d", one)]
-    if stated == [given] or any(differs and question.asks_for(demand) for demand, differs in differences.items()):
+    if any(differences.values()) and question.asks_for("rewriting") and given in map(quantity, question.formulas):
         return False
-    terms = set(map(int, re.findall(r"[1-9]\d{0,99}", question.text.replace(",", ""))))
-    return not (is_unreduced and any(abs(given.value) * term in terms for term in terms))  # 84/7 for 84 shared by 7
+    # An unreduced fraction may be the division that the question asks for: 84/7, or 18/2 for half of 18.
+    terms = (
+        set(map(int, re.findall(r"[1-9]\d{0,99}", question.text.replace(",", "")))) if differences["simplest"] else ()
+    )
+    divisors = (term / abs(given.value) for term in terms if given.value)
+    return not any(one in terms or one.denominator == given.value.denominator == 1 < one for one in divisors)
 
 
 def _sentence(how: Comparison, given: str, expected: str) -> bool | None:
@@ -98,7 +105,7 @@ def _sentence(how: Comparison, given: str, expected: str) -> bool | None:
         inner = f"{aside[1]} or {aside[2]}"
     is_value = quantity(given) or named(given)[0]
     if inner == given and not is_value and (quantity(expected) or is_mathematics(expected) or clock(expected)):
-        inner = stated_value(given) or given
+        inner = given if given in plain(how.question.text) else stated_value(given) or given  # A copy states nothing.
     return None if inner == given else how.same(inner, expected)
 
 
@@ -139,8 +146,9 @@ def _lists(how: Comparison, given: str, expected: str) -> bool | None:
     elif _SET.search(expected) or not how.question.text:
         is_set = any(_SET.search(text) or " and " in text for text in (given, expected))
     else:
-        are_solutions = " and " in expected or expected.startswith("(") or how.question.asks_for("all")
-        is_set = are_solutions and not how.question.asks_for("order")
+        demands = ("all", "points") if expected.startswith("(") else ("all",)
+        are_solutions = " and " in expected or how.question.unknown or any(map(how.question.asks_for, demands))
+        is_set = bool(are_solutions) and not how.question.asks_for("order")
     return _paired(found, wanted, how.same) if is_set else how.in_order(found, wanted)
 
 
@@ -182,7 +190,7 @@ def _ratios(how: Comparison, given: str, expected: str) -> bool | None:
 
 
 def _dimensions(how: Comparison, given: str, expected: str) -> bool | None:
-    """Compares 7 x 12 side by side. It is a product only if the question asks for factors."""
+    """Compares 7 x 12 side by side. It is no product, unless the question asks for factors."""
     sides = split(expected, _BY)
     is_product = len(sides) < 2 or sides[0] == "0" or quantity(expected) or how.question.asks_for("factors")
     if is_product or not (all(map(quantity, sides)) or how.question.asks_for("dimensions")):

@@ -95,7 +95,7 @@ def solution_answer(solution: str) -> str | None:
 def after_thinking(response: str, opened: bool = False) -> str:
     """Returns the text after the last thinking block, or "" if it is unclosed. `opened` means the prompt began one."""
     block, end = "think" if opened else "", 0
-    for tag in _THINKING.finditer(response):
+    for tag in _THINKING.finditer(response) if "<" in response else ():
         if block in ("", tag["name"].lower()):  # Inside a block, other kinds of tag are only text.
             block, end = "" if tag["closes"] else tag["name"].lower(), tag.end()
     return "" if block else response[end:]
@@ -166,7 +166,7 @@ def _untagged(text: str) -> str:
 
 def _hash_line(text: str, earlier: re.Match[str] | None) -> re.Match[str] | None:
     """Finds GSM8K's `####` marker, unless it starts a Markdown heading."""
-    if not (marker := _last(_HASHES, text, earlier.end() if earlier else 0)):
+    if "#" not in text or not (marker := _last(_HASHES, text, earlier.end() if earlier else 0)):
         return None
     line, _, later = text[marker.end() :].lstrip().partition("\n")
     if _is_value(line):

@@ -14,12 +14,14 @@ from megatron_dgpo.rewards.grader.question import Question
 
 def is_finished(found: Any, wanted: Any, question: Question) -> bool:
     """Returns whether the formula `found` leaves no more work undone than `wanted`."""
-    if question.asks_for("factors") and len(_bases(wanted)) > 1:
+    if question.asks_for("factors") and len(_bases(wanted)) > 1 and sympy.denom(wanted.doit()) == 1:
         factors = [
             {frozenset({one.doit().expand(), -one.doit().expand()}) for one in _bases(tree)} for tree in (found, wanted)
         ]
         return factors[0] == factors[1] and _count(_is_undone, *_bases(found)) <= _count(_is_undone, *_bases(wanted))
-    demands = {"expansion": _is_bracket, "lowest terms": _is_reducible_root, "rational denominator": _divides_by_root}
+    if question.asks_for("form") and isinstance(found.doit(), Add) != isinstance(wanted.doit(), Add):
+        return False
+    demands = {"expansion": _multiplies_a_sum, "simplest": _is_reducible_root, "rational denominator": _divides_by_root}
     banned = [fault for demand, fault in demands.items() if question.asks_for(demand) and not _count(fault, wanted)]
     return _count(_is_undone, found) <= _count(_is_undone, wanted) and not any(_count(one, found) for one in banned)
 
@@ -63,6 +65,8 @@ def _is_undone(node: Any) -> bool:
         tops, bottoms = zip(*(_fraction(one) for one in node.args), strict=True)
         if (common := sympy.gcd(Mul(*tops), Mul(*bottoms))) != 1 and not common.has(sympy.Float):
             return True
+        if any(map(_divides_by_root, factors)) and (sympy.denom(value) != 1 or _count(_is_root, node) == 1):
+            return False  # Rationalising a denominator is no step.
     worked_out = [value, value.expand()] if isinstance(node, Add) or value.is_number else [value]
     # SymPy turns (2x + 1)/2 into x + 1/2, which is no step.
     return any(max(_length(one), _length(sympy.together(one))) < _length(node) for one in worked_out)
@@ -81,11 +85,12 @@ def _length(node: Any) -> int:
         return 2 if node.is_Rational and not node.is_Integer and abs(node.p) != 1 else 1
     if isinstance(node, Pow) and (node.exp == -1 or _is_root(node)):  # x^(3/2) is as long as x times its root.
         return _length(node.base) * (1 if node.exp in (-1, sympy.S.Half) or node.base.is_Number else 2) + _is_root(node)
-    return sum(map(_length, _factors(node) if isinstance(node, Mul) else node.args)) + 10 * node.is_Function
+    parts = _factors(node) if isinstance(node, Mul) else node.args[:1] if node.func is sympy.log else node.args
+    return sum(map(_length, parts)) + 10 * node.is_Function
 
 
-def _is_bracket(node: Any) -> bool:
-    """Returns whether a sum is multiplied by anything but a fraction, or raised to a power."""
+def _multiplies_a_sum(node: Any) -> bool:
+    """Returns whether there is a bracket to expand. A fraction of a sum is none."""
     bases = [one for one in _bases(node) if one.is_Integer or not one.is_Rational]
     divides = any(isinstance(one, Pow) and one.exp.is_negative for one in _factors(node))
     return not divides and len(bases) > 1 and any(isinstance(one, Add) for one in bases)

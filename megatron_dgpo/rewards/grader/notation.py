@@ -62,7 +62,7 @@ def named(text: str) -> tuple[str, str]:
 
 def items(text: str) -> list[str]:
     """Returns the members of a list or a finite set. `1 \\pm 2` has two."""
-    if (inner := re.fullmatch(r"\\\{(.*)\\\}", text)) and is_balanced(inner[1]):
+    if (inner := re.fullmatch(r"\\\{(?! ?\\emptyset)(.*)\\\}", text)) and is_balanced(inner[1]):
         text = inner[1].strip()
     joins = r",? (?:and|or) |;|\u3001|\u548c|\u6216"
     # Where something else separates the members, the comma of 1,000 does not.

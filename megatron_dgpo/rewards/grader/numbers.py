@@ -1,6 +1,7 @@
 """Normalises the spelling of answers, and parses numeric answers into exact values."""
 
 import re
+import unicodedata
 from decimal import Decimal
 from fractions import Fraction
 from typing import NamedTuple
@@ -14,12 +15,12 @@ _WRAPPER = re.compile(
 )
 _NOISE = re.compile(
     r"(?<!\\)\\[()\[\]!]|\\(?:left|right|displaystyle|rm|euro|pounds)(?![a-zA-Z])|\\?\$|`"
-    r"|[\u20a0-\u20bf\u00a3\u00a5\u2705]|\*\*(?![\d(])|(?<=[a-z:] )\*\*"
+    r"|[\u20ac\u20a9\u20b9\u20bd\u00a3\u00a5\u2705]|\*\*(?![\d(])|(?<=[a-z:] )\*\*"
 )
 _SPELLINGS = {
     "\\dfrac": "\\frac", "\\tfrac": "\\frac", "{,}": ",", "\u2212": "-", "\u2013": "-", "\\%": "%", "~": " ",
     "\u2264": "\\le ", "\u2265": "\\ge ", "<=": "\\le ", ">=": "\\ge ", "\u221e": "\\infty ", "\u222a": "\\cup ",
-    "\u2208": "\\in ", "\u2248": "\\approx ", "\u00b1": "\\pm ", "\u00b2": "^2", "\u00b3": "^3", "\u00b5": "\u03bc",
+    "\u2208": "\\in ", "\u2248": "\\approx ", "\u00b1": "\\pm ", "\u2044": "/", "\\varepsilon": "\\epsilon",
     "{:}": ":", " percent": "%", " per cent": "%", "\\cfrac": "\\frac", "\\varnothing": "\\emptyset",
     "\u2205": "\\emptyset", "\\{\\}": "\\emptyset", "\\{ \\}": "\\emptyset",
 }  # fmt: skip
@@ -32,11 +33,10 @@ _POSITIVE_EMOJI = re.compile(
     r"\U0001f973]"
 )
 _UPRIGHT = re.compile(r"(?:(?<=[\d}])|(?<=\\pi))(?: |~|\\[ ,;]){0,3}\\(?:text|mathrm|mbox) ?\{")
-_WIDE = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
 
 _WHOLE = r"(?:[1-9]\d{0,2}(?:(?:,\d{3})+|(?: \d{3})+(?![\d/]))|\d+)"
 _DECIMAL = re.compile(rf"(?:{_WHOLE}|(?=\.\d))(?:\.\d+)?(?:[eE][+-]?\d{{1,3}})?", re.ASCII)
-_POWER = re.compile(r"(?<=\d) ?(?:\\times|\\cdot|[\u00d7x*]) ?10\^[{(]? ?([+-]?) ?(\d{1,3})(?: ?[})])?(?![\d^])")
+_POWER = re.compile(r"(?<=\d) ?(?:\\times|\\cdot|[\u00b7\u00d7x*]) ?10\^[{(]? ?([+-]?) ?(\d{1,3})(?: ?[})])?(?![\d^])")
 _FRACTION = re.compile(
     rf"(?a)\\frac ?(?:\{{ ?(-? ?{_WHOLE}) ?\}}|(\d)) ?(?:\{{ ?(-? ?{_WHOLE}) ?\}}|(\d))"
     rf"|({_WHOLE})\.? ?(?:/|\\over) ?(-?{_WHOLE})"
@@ -62,9 +62,10 @@ def plain(text: str) -> str:
     """Removes Markdown, maths delimiters, LaTeX text commands, surplus spacing and a final full stop."""
     if text.isascii() and text.isalnum():
         return text[: 2 * LONGEST_ANSWER]
-    text = text[: 2 * LONGEST_ANSWER].translate(_WIDE)
-    if not text.isascii() and re.search(r"\w", text):
-        text = _POSITIVE_EMOJI.sub(" ", text)
+    if not (text := text[: 2 * LONGEST_ANSWER]).isascii():  # Superscripts and signs for fractions keep their meaning.
+        text = re.sub(r"[\u00b2\u00b3\u00b9\u2070\u2074-\u207b]+", r"^{\g<0>}", text)
+        text = unicodedata.normalize("NFKC", re.sub(r"(?=[\u00bc-\u00be\u2150-\u215e])", " ", text))
+        text = _POSITIVE_EMOJI.sub(" ", text) if re.search(r"\w", text) else text
     text = _WRAPPER.sub(r" \1 ", _WRAPPER.sub(r" \1 ", text))  # One command may contain another.
     text = re.sub(r"(?<=\d)(?:\\,|,\\! *)(?=\d{3}(?!\d))", "", text)  # These separate thousands.
     text = _MONEY.sub(r"\1\2", text)
@@ -102,7 +103,7 @@ def quantity(text: str) -> Quantity | None:
     """Parses `plain` text that is one number, with its unit or percent sign if it has one."""
     if len(text) > LONGEST_ANSWER or re.match(r"0\d{3}|0\d+/|\d+/0|0+[eE]", text):  # 025 is padded, but 0101 is a code.
         return None
-    text = re.sub(r"^(-?)(?=10\^)", r"\g<1>1*", text)
+    text = re.sub(r"^(-?)(?=10\^(?!\{?[0-3](?!\d)))", r"\g<1>1*", text)  # 10^5 is a notation, and 10^2 a calculation.
     text = _POWER.sub(lambda power: "e" + "".join(power.groups("")), text)
     sign, text = -1 if text.startswith("-") else 1, re.sub(r"^[+-] ?", "", text)
     if enclosed := re.fullmatch(r"[({] ?(-?) ?([^()]+?) ?[)}]", text) if sign > 0 or "(-" not in text else None:

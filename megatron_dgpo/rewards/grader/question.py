@@ -7,36 +7,39 @@ from functools import cached_property
 from megatron_dgpo.rewards.grader.notation import split, variables
 from megatron_dgpo.rewards.grader.numbers import plain
 from megatron_dgpo.rewards.grader.sentences import segments
+from megatron_dgpo.rewards.grader.units import Unit, measures, unit_of
 
-_MATHS = re.compile(
-    r"\$\$([^$]+)\$\$|(?<!\\)\$([^$]*[^$\\])\$(?!\d)|\\\((.{1,999}?)\\\)|\\\[(.{1,999}?)\\\]", re.DOTALL
+_MATHS = re.compile(r"(?s)\$\$([^$]+)\$\$|(?<!\\)\$([^$]*[^$\\])\$(?!\d)|\\\((.{1,999}?)\\\)|\\\[(.{1,999}?)\\\]")
+# This is a letter that stands alone, and is neither a word nor the label of an option.
+_LETTER = re.compile(r"(?<![\w(\\'])(?![aAI] (?!and|by|or|is)[a-z]{2}|[A-J]\.)[A-Za-z](?![\w):'])")
+_UNKNOWN = re.compile(
+    r"(?i:solve for|find|what is|compute|determine)(?: the value of)? \$?([A-Za-z])\$?(?: if| ?[.?:,])"
 )
-_UNKNOWN = re.compile(r"(?i:solve for|find|what is|compute|determine)(?: the value of)? \$?([A-Za-z])\$?\s*[.?:,]")
-_AS = r"\b(?:as|to|into|in) (?:an? |the nearest )?(?:(?!the )[a-z]+ ){0,2}"
+_ASK = r"\b(?:find|list|give|enter|determine|compute|name|identify|select|choose|state|what(?: are)?|which)"
+_AS = r"\b(?:as|to|into|in|give) (?:an? |the nearest )?(?:(?!the |or )[a-z]+ ){0,2}%s(?![^.]*\b(?:or|if)\b)"
 _DEMANDS = {
-    "order": r"(?<!any )(?<!some )\border\b(?! to| of| doesn| does not| is not)|\bsort|\barrange\b|\brank\b|of each"
-    r"|(?:least|smallest|greatest|largest|lowest|highest) to|(?:small|larg)e(?:r|st) \w* ?first|\u6392[\u5217\u5e8f]"
-    r"|\b(?:find|determine|what|list|give|write|compute|solve)\b[^.?]{0,200}(?:respectively|\b(?:first|next|last) "
-    r"\W*(?:\d|two|three|four|five)|(?:(?<=find)| for| values? of| are) \W?[a-z]\W?(?:,| and) \W?[a-z]\W)",
-    "all": r"\b(?:find|list|give|enter|determine|compute|name|identify|select|choose|state|are)(?: \w+)? all\b"
-    r"|\b(?:solutions|solution set|roots|zeroe?s|eigenvalues|intercepts|asymptotes|divisors|factors|any order)\b"
-    r"|solution\(s\)|(?:possible|critical|which|what|the) (?:\w+ )?(?:value\(?s|points|numbers)\b|\u6240\u6709"
-    r"|\bwhich (?:of|\w{3,}s)\b|\bsolve\b(?![^.:$]{0,30}(?:problem|question|task|puzzle|system))(?=[^=]{0,300}=)",
-    "factors": r"(?:^|[.:?)] |\n|\b(?:and|to|then|completely|fully|please) )factor\b|factor(?:i[sz]|ed|ing)"
-    r"|product of (?:\w+ )?(?:prime|linear|factors)|\u56e0\u5f0f",
-    "expansion": r"expand|expansion|multiply|distribut|standard form|\u5c55\u5f00",
-    "lowest terms": r"simplif|simplest|reduce|lowest terms|rationali[sz]|common fraction|scientific|\u5316\u7b80",
+    "order": r"\bin (?:(?!any |some |either )\w+ ){0,2}order\b(?! to)|\bsort|arrange\b|scending|creasing sequence|revers"
+    r"|(?:least|small|great|large|low|high|big)(?:est)? to|(?:small|larg)e(?:r|st) \w* ?first|\u6392[\u5217\u5e8f]"
+    rf"|{_ASK}[^.?]{{0,200}}(?:respectively|values of \W?[a-z]\W?(?:,| and) \W?[a-z]\W)|scrambl|anagram|letters",
+    "all": rf"{_ASK}(?: \w+)? (?:all|every)\b|any order|order (?:is irrelevant|does)|\bwhich (?:of|\w{{3,}}s)\b|\u6240\u6709"
+    rf"|{_ASK} (?:(?!of |and |first |next )[\w$-]+ ){{0,3}}(?:solution(?:\(?s| set)|roots|zeroe?s|\w*value\(?s|points"
+    r"|numbers|intercepts|asymptotes|divisors|factors)\b(?! \W?\d)|\u89e3\u65b9\u7a0b"
+    r"|\bsolve\b(?![^.:$]{0,30}(?:problem|question|task|puzzle|system))(?=[^=]*=(?:[^=]|(?<=[<>])=)*$)",
+    "points": r"\bsolve\b|intersect|pairs|triples",
+    "factors": r"(?<!\ba )(?<!ing )(?<!the )(?<!common )(?<!scale )\bfactor\b(?! of)|factor(?:i[sz]|ed|ing)|\u56e0\u5f0f"
+    r"|product of (?:\w+ )?(?:prime|linear|factors)",
+    "expansion": r"expand|expansion|multiply|product of|distribut(?:e\b|ive)|standard form|\u5c55\u5f00",
+    "simplest": r"simplif|simplest|reduce|lowest terms|rationali[sz]|common fraction|scientific not|\u5316\u7b80",
     "rational denominator": r"rationali[sz]|rational denominator|simplest radical|\u6709\u7406\u5316",
-    "form": r"\bin \S+(?: \S+)? form\b|the form [^.:]{0,20}=",
+    "rewriting": r"simplif|rationali|write|express|convert|evaluate|compute|calculate|reduce|expand|divide|multiply"
+    r"|exponent|value of \W*\d|what is \W*[\d\\]|\u5316\u7b80|\u8ba1\u7b97|^(?:\\[a-z]+\b|\b[a-z]\b|[^a-z])+$",
+    "form": r"\bin \S+(?: \S+)? form\b|the form [^.:]{0,20}=|(?:partial|single) (?:fraction|log)|complet\w+ the square",
     "notation": r"interval notation|as an (?:interval|inequality)|set.builder",
-    "unit": r"convert",
-    "dimensions": r"dimension",
     "constant": r"integra[lt]|\\int|antiderivative|general solution|differential",
-    "decimal": rf"{_AS}decimal|standard (?:form|notation)",
-    **{form: _AS + form for form in ("fraction", "mixed")},
-    "percent": rf"{_AS}percent|what percent",
-    "scientific": r"scientific|standard form",
-}
+    "unit": r"convert|how many", "dimensions": r"dimension", "scientific": r"scientific not|standard form",
+    "decimal": _AS % "decimal" + "|standard (?:form|notation)", "fraction": _AS % "fraction", "mixed": _AS % "mixed",
+    "percent": _AS % "percent" + "|what percent",
+}  # fmt: skip
 
 
 def is_code(answer: str, question: str) -> bool:
@@ -61,12 +64,18 @@ class Question:
 
     @cached_property
     def variables(self) -> set[str]:
-        """Holds the letters that the question uses as variables. A letter that stands alone in prose is not one."""
-        marked = [plain("".join(groups)) for groups in _MATHS.findall(self.text)]
-        return variables(" ".join([*marked, *(one for one in self.formulas if re.search(r"[+*/^=]| - ", one))]))
+        """Holds the letters that the question uses as variables."""
+        formulas = (one for one in self.formulas if re.search(r"[+*/^=\\]| - ", one))
+        return variables(" ".join(formulas)) | set(_LETTER.findall(self.text))
 
     @property
     def unknown(self) -> str:
         """Returns the x of "Find x.", or an empty text if the question asks for anything but one variable."""
         asked = set(_UNKNOWN.findall(self.text))
         return asked.pop() if len(asked) == 1 else ""
+
+    @property
+    def unit(self) -> Unit:
+        """Returns the unit of measure of "How many minutes", or no unit."""
+        words = re.findall(r"how many (?:more )?(\w+)", self.text, re.IGNORECASE)[-1:]
+        return (measures("".join(words)) and unit_of(f" {words[0]}")) or Unit()

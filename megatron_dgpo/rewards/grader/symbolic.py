@@ -53,13 +53,14 @@ def _matches(how: Comparison, given: str, expected: str) -> bool:
     found, wanted = _parsed(given), _parsed(expected)
     if not (is_equal := _equal(found, wanted, (given, expected) if how.roughly else ())) or not how.finished:
         return is_equal
-    # A response restates the question if it is much nearer to an equal formula there than to the expected answer.
-    is_equation, apart = isinstance(wanted, sympy.Eq), _distance(given, expected) or found.doit() != wanted.doit()
-    near = (one for one in how.question.formulas if ("=" in one if is_equation else 2 * _distance(given, one) < apart))
-    restates = any(_equal(_parsed(one), found) for one in near)
-    if is_equation and (restates or how.question.asks_for("form")):  # Rearranging it is the task.
+    # A response restates the question if it is nearer to an equal formula there than to the expected answer.
+    question, is_equation, is_reshaped = how.question, isinstance(wanted, sympy.Eq), found.doit() != wanted.doit()
+    limit = min(_distance(given, expected) or is_reshaped, _distance(given, "") + 1)
+    near = (one for one in question.formulas if ("=" in one if is_equation else _distance(given, one) < limit))
+    restates = (is_reshaped or question.asks_for("rewriting")) and any(_equal(_parsed(one), found) for one in near)
+    if is_equation and (restates or question.asks_for("form")):  # Rearranging it is the task.
         restates = not any(all(map(_equal, sides, wanted.args)) for sides in (found.args, found.args[::-1]))
-    return not restates and is_finished(found, wanted, how.question)
+    return not restates and is_finished(found, wanted, question)
 
 
 def _distance(first: str, second: str) -> int:
@@ -83,6 +84,11 @@ def _equal(found: Any, wanted: Any, rounded: tuple[str, ...] = ()) -> bool:
                 return is_rounding(Fraction(text), Fraction(str(exact)), len(decimal[1]))
         if abs(second - first) > (1e-5 if found.has(sympy.Float) or wanted.has(sympy.Float) else 1e-25) * abs(second):
             return False
+        if (
+            not sympy.Tuple(found, wanted).doit().has(sympy.Abs)
+        ):  # Without absolute values, variables are taken to be positive.
+            positive = {one: sympy.Symbol(one.name, positive=True) for one in point}
+            found, wanted = (sympy.expand_func(one.subs(positive)) for one in (found, wanted))
     return bool(verify(wanted, found, timeout_seconds=None))
 
 

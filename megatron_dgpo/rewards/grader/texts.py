@@ -38,34 +38,38 @@ _DATE = re.compile(r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2\d{4}|\d\d?/\d\
 _IGNORED = re.compile(r"(?<!\w) |(?!(?<=\d) -[\d.]+(?: |$)) (?!\w)|(?<=\d)_\{?10\}?$|^\((?=\w\)$)|(?<=^\(\w)\)$")
 
 
-def are_expressions(given: str, expected: str, variables: Set[str] = frozenset()) -> bool:
-    """Returns whether both answers may be compared as formulas. `variables` are those of the question."""
+def are_expressions(given: str, expected: str, known: Set[str] = frozenset()) -> bool:
+    """Returns whether both answers may be compared as formulas. `known` holds the question's variables."""
     if any(_NOT_ONE_EXPRESSION.search(_TAKES_DIGITS.sub("~", x)) or not is_mathematics(x) for x in (given, expected)):
-        return _is_product(given, variables) and _is_product(expected, variables)
-    if re.fullmatch(r"-?[\d.]+(?:/\d+)?", expected) or _is_product(expected, variables):
+        return _is_product(given, known) and _is_product(expected, known)
+    if re.fullmatch(r"-?[\d.]+(?:/\d+)?", expected) or _is_product(expected, known):
         return True
     if re.search("[A-Z]{2}", expected) and not re.search(r"[\\^]", given + expected):  # TCP/IP is no quotient.
-        return set(re.findall("[A-Z]", expected)) <= variables
-    is_word = re.search(r"^[^A-Za-z]*$|(?:[A-Za-z] ?){3}|[A-Z].*[A-Z]", expected)  # 2x and ab-a are not words.
+        return set(re.findall("[A-Z]", expected)) <= known
+    is_word = re.search(
+        r"^[^A-Za-z]*$|^(?=.*[aeiou]).*(?:[A-Za-z] ?){3}|[A-Z].*[A-Z]", expected
+    )  # 2x and ab-a are not words.
     return bool(_SIGN.search(expected) or (_SIGN.search(given) and not is_word))
 
 
-def _is_product(text: str, variables: Set[str]) -> bool:
-    """Returns whether letters with no operator are a product. They are after a coefficient, or as the question's."""
+def _is_product(text: str, known: Set[str]) -> bool:
+    """Returns whether letters with no operator are a product. They are after a coefficient, or with a `known` one."""
     match = re.fullmatch(r"-? ?([1-9][\d.]*|0\.\d+)? ?((?:[A-Za-z] ?){2,5})", text)
-    return bool(match and ((match[1] and not match[2].isupper()) or set(match[2]) - {" "} <= variables))
+    return bool(match and ((match[1] and (len(text) < 4 or not match[2].isupper())) or set(match[2]) & known))
 
 
-def same_text(given: str, expected: str, variables: Set[str] = frozenset()) -> bool:
+def same_text(given: str, expected: str, known: Set[str] = frozenset()) -> bool:
     """Compares two `plain` texts, ignoring the case of words, a written base 10, and spaces that separate no items."""
     if all(_DATE.fullmatch(text.strip("() ")) for text in (given, expected)):  # Nothing says which number is the day.
         return re.findall(r"[1-9]\d*", given) == re.findall(r"[1-9]\d*", expected)
-    given, expected = (re.sub(r"_\{(\w+)\}", r"_\1", _IGNORED.sub("", text)) for text in (given, expected))
+    given, expected = (
+        re.sub(r"(?<=_)\{(\w+)\}|(?<=\^)\{(\w)\}", r"\1\2", _IGNORED.sub("", text)) for text in (given, expected)
+    )
     if " " not in given or " " not in expected:  # A B C is ABC, but A BC is not AB C, and 1 2 is not 12.
         given, expected = (re.sub(r"(?<!\d) | (?![\d-])", "", text) for text in (given, expected))
     if given == expected or given.casefold() != expected.casefold():
         return given == expected
-    is_formula = any(set(text) - {" "} <= variables for text in (given, expected))
+    is_formula = any(set(text) - {" "} <= known for text in (given, expected))
     return bool(_WORDS.fullmatch(expected)) and not is_formula
 
 
