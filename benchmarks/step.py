@@ -39,7 +39,7 @@ def addition_job(inputs: Path, steps: int, rank: int, *more: str) -> Config:
 
 
 def graded(prompt: str, response: str, answer: str) -> float:
-    return 1 if is_correct(response, answer) else -1
+    return 1 if is_correct(response, answer, question=prompt) else -1
 
 
 def main() -> None:

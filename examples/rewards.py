@@ -9,20 +9,22 @@ from fractions import Fraction
 from megatron_dgpo import is_correct
 
 
-def brief_and_correct(prompt: str, response: str, answer: str) -> float:
+def brief_and_correct(prompt: str, response: str, answer: str) -> dict[str, float]:
     """Gives +1 or -1 for the answer, and subtracts up to 0.5 for the response's length in characters."""
-    return (1.0 if is_correct(response, answer) else -1.0) - min(0.5, len(response) / 20_000)
+    right = is_correct(response, answer, question=prompt)
+    return {"score": (1.0 if right else -1.0) - min(0.5, len(response) / 20_000), "accuracy": right}
 
 
-def json_with_keys(prompt: str, response: str, answer: str) -> float:
+def json_with_keys(prompt: str, response: str, answer: str) -> dict[str, float]:
     """No mathematics: the response must be a JSON object with the keys that the answer lists, as in ["name", "age"]."""
     try:
         given = json.loads(response)
     except (ValueError, RecursionError):
-        return -1.0
+        return {"score": -1.0, "accuracy": 0.0}
     wanted = set(json.loads(answer))
     keys = set(given) if isinstance(given, dict) else set()
-    return 1.0 if keys == wanted else len(keys & wanted) / len(keys | wanted) - 1
+    right = keys == wanted
+    return {"score": 1.0 if right else len(keys & wanted) / len(keys | wanted) - 1, "accuracy": right}
 
 
 def countdown(prompt: str, response: str, answer: str) -> dict[str, float]:

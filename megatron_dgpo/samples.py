@@ -24,25 +24,46 @@ class Failure(NamedTuple):
 
     timed_out: bool
     message: str
+    is_wrong_answer: bool = False
+    """This is true if the built-in grader met a limit. The response caused that, so it is scored as wrong."""
+
+
+def describe_failures(failures: Sequence[Failure], responses: int) -> str:
+    """Counts the failures of each kind, and gives the first cause."""
+    said = []
+    for is_wrong_answer, outcome in ((False, "could not be scored"), (True, "met the grader's limits, and are wrong")):
+        if some := [one for one in failures if one.is_wrong_answer == is_wrong_answer]:
+            said.append(f"{len(some)} of {responses} responses {outcome}; first, {some[0].message}")
+    return ". Also, ".join(said)
 
 
 class Score(NamedTuple):
     reward: float
-    """This is NaN if every reward function declined to score the response, which TRL's functions may do."""
+    """This is NaN if the response is declined, because scoring failed or every reward function abstained."""
     failure: Failure | None = None
     correct: bool | None = None
-    """If this is None, a reward above 0 counts as correct."""
+    """This is None if there is no verdict."""
     parts: dict[str, float] | None = None
     source: str = ""
     """This is the row's data_source."""
+    graded: bool = False
+    """This is true if the reward gives degrees and not verdicts, so that its source has no accuracy."""
+    seconds: float = 0.0
+    """Scoring took this long."""
 
     @property
     def declined(self) -> bool:
         return math.isnan(self.reward)
 
     @property
-    def is_correct(self) -> bool:
-        return self.reward > 0 if self.correct is None else self.correct
+    def failed(self) -> bool:
+        """Returns whether the response could not be scored. It has a reward only if reward.on_failure is set."""
+        return self.failure is not None and not self.failure.is_wrong_answer
+
+    @property
+    def verdict(self) -> bool | None:
+        """Returns the verdict that may be reported."""
+        return None if self.graded or self.failed else self.correct
 
 
 class Episode(NamedTuple):

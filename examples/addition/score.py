@@ -32,7 +32,8 @@ def main() -> None:
         )
         output = model.generate(**batch, max_new_tokens=32, do_sample=True, temperature=1.0, top_k=0, top_p=1.0)
         texts = tokenizer.batch_decode(output[:, batch["input_ids"].shape[1] :], skip_special_tokens=True)
-        correct += sum(is_correct(text, str(row["answer"])) for text, row in zip(texts, part, strict=True))
+        for text, row in zip(texts, part, strict=True):
+            correct += is_correct(text, str(row["answer"]), question=row["prompt"][-1]["content"])
     print(f"accuracy {correct / len(rows):.4f}")
 
 

@@ -27,7 +27,7 @@ _ONLY_OPERATIONAL = re.compile(
 # These decide what an evaluation's score means. So do its problems, which are compared by their content.
 _MEASURE = re.compile(
     r"eval\.(samples|temperature|top_p|top_k|max_response_tokens)|data\.(answer_list|choice_answer)"
-    rf"|reward\.(?!overlong_buffer|timeout_seconds|{_WORKER_SETTINGS}).*"
+    rf"|reward\.(?!overlong_buffer|on_failure|timeout_seconds|{_WORKER_SETTINGS}).*"
     r"|rollout\.(max_response_tokens|stop|stop_token_ids|quantization|tools|environment|max_turn\w+)"
     r"|rollout\.calls\.(per_turn|max_characters)"
 )

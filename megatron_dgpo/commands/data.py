@@ -89,7 +89,7 @@ def _summarise(subset: "Subset", tokenizer: "Tokenizer | None", warnings: list[s
         "columns": {path: {"prompt": prompt, "answer": answer} for path, (prompt, answer) in found.columns.items()},
         "unused": found.unused,
         "characters": _spread(list(map(len, texts))),
-        "warnings": [*warnings, *subset.reward.warnings(), *found.warnings],
+        "warnings": [*warnings, *found.warnings],
         "examples": [{"prompt": x, "answer": one.answer} for x, one in zip(texts, problems[:_EXAMPLES], strict=False)],
     }
     if tokenizer is None:

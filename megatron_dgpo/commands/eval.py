@@ -78,6 +78,7 @@ def _rescore(config: "Config", folder: Path) -> int:
     from megatron_dgpo.checkpoints.lock import claimed
     from megatron_dgpo.environments.loading import reward_settings
     from megatron_dgpo.rewards.scoring import Scorers
+    from megatron_dgpo.runtime.jsonl import read_json
     from megatron_dgpo.training.evaluation import generations
     from megatron_dgpo.training.evaluation.grading import grade
     from megatron_dgpo.training.evaluation.table import score_table
@@ -86,8 +87,11 @@ def _rescore(config: "Config", folder: Path) -> int:
     if not finished:
         raise DgpoError(f"{folder} holds no finished evaluation")
     rewards = {f"data.eval.{name}": reward_settings(config, config.data.eval.get(name)) for name in finished}
+    stop_texts = config.rollout.stop  # for rows that do not name their own
+    if (settings := folder / generations.SETTINGS).exists():
+        stop_texts = read_json(settings).get("rollout", {}).get("stop", [])
     with claimed(folder), closing(Scorers(rewards)) as scorers:
-        print(*dict.fromkeys(line for one in scorers.by_source.values() for line in one.reward.notes()), sep="\n")
+        print(*dict.fromkeys(one.reward.correctness.describe() for one in scorers.by_source.values()), sep="\n")
         rows = generations.read_generations(folder)
         wanted = [
             (name, problem, sample)
@@ -96,6 +100,8 @@ def _rescore(config: "Config", folder: Path) -> int:
         ]
         if absent := [key for key in wanted if key not in rows]:
             raise DgpoError(f"{folder} has lost {len(absent)} generation(s) of {absent[0][0]}")
+        for row in rows.values():
+            row.setdefault("stop", stop_texts)
         scores = grade((rows[key] for key in wanted), scorers.of_benchmark)
         generations.write_generations(folder, rows)
         generations.write_json(folder / generations.SCORES, scores)

@@ -1,8 +1,8 @@
 """Defines the settings for rewards and tools."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, ValidationError
+from pydantic import BeforeValidator, SerializerFunctionWrapHandler, ValidationError, model_serializer
 
 from megatron_dgpo.config.value_types import Count, Natural, Numeric, Positive, Section, Text, UpToOne, listed
 
@@ -14,6 +14,12 @@ class WeightedFunction(Section):
     weight: Annotated[float, Numeric] = 1.0
     name: Text | None = None
     options: dict[str, Any] = {}
+    completions: Literal["messages", "text"] | None = None
+
+    @model_serializer(mode="wrap")
+    def _dump(self, handler: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Leaves `completions` out unless it is set, because a resumed run compares each entry with its record."""
+        return {key: value for key, value in handler(self).items() if key != "completions" or value}
 
     @property
     def label(self) -> str:
@@ -31,7 +37,10 @@ def _functions(value: object) -> object:
     except ValidationError:
         functions = []
     if not functions:
-        raise ValueError("reward.function must be file.py:name, or a list of {function, weight, name, options}")
+        raise ValueError(
+            "reward.function must be file.py:name, or a list of {function, weight, name, options, completions}, "
+            "where completions is messages or text"
+        )
     if len({one.label for one in functions}) < len(functions):
         raise ValueError("two functions of reward.function have one name; give each its own, as in {name: length}")
     return functions
@@ -45,7 +54,7 @@ class RewardConfig(Section):
     concurrency: Count = 32
     timeout_seconds: Positive | None = None
     memory_megabytes: Count = 4096
-    on_failure: Annotated[float, Numeric] = -1.0
+    on_failure: Annotated[float, Numeric] | None = None
     max_failure_rate: UpToOne = 0.25
     overlong_buffer: Natural = 0
     on_truncation: Annotated[float, Numeric] | None = None

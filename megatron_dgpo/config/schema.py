@@ -70,8 +70,8 @@ def _stop_text(value: str) -> str:
 
 
 def _score_name(value: str) -> str:
-    if not re.fullmatch(r"eval/[^/]+/(avg|cons|pass|loss)", value):
-        raise ValueError("must be eval/NAME/avg, /cons, /pass or /loss; the NAME * is the mean of all sets")
+    if not re.fullmatch(r"eval/[^/]+/(avg|cons|pass|reward|loss)", value):
+        raise ValueError("must be eval/NAME/avg, /cons, /pass, /reward or /loss; the NAME * is the mean of all sets")
     return value
 
 
@@ -333,7 +333,7 @@ class Config(Section):
         if not spec.generates and self.rollout.engine_spec.on_servers:
             raise ValueError(f"{name} generates nothing, so its servers would be idle; choose another rollout.engine")
         if best and best.endswith("/loss") == spec.generates:
-            scores = "avg, cons and pass" if spec.generates else "only eval/NAME/loss"
+            scores = "avg, cons, pass and reward" if spec.generates else "only eval/NAME/loss"
             raise ValueError(f"checkpoint.keep_best is {best}, but the evaluations of {name} give {scores}")
         return self
 

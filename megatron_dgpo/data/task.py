@@ -36,6 +36,7 @@ class Task:
     train: list[Prompt]
     benchmarks: dict[str, list[Prompt]]
     stop_ids: list[int]
+    stop_texts: list[str]
     rewards: dict[str, RewardConfig]
     needs: dict[str, Needs]
     """`rewards` and `needs` have an entry for each `Prompt.source`."""
@@ -85,6 +86,7 @@ class Task:
             raw_response=partial(self.tokenizer.decode, ids, special=True),
             episode=episode,
             tagged_response=partial(self.tokenizer.decode_with_tags, last_turn) if needs_both else "",
+            stop=self.stop_texts,
             has_no_answer=needs.optional_answer and not one.answer,
         )
 
@@ -132,15 +134,12 @@ def load_task(
         note(f"warning: {warning}")
     for_training, held_out = subsets(config, training)
     every, generates = [*for_training, *held_out], config.algorithm.spec.generates or not training
-    if training and generates and config.checkpoint.keep_best:
-        for one in held_out:
-            one.reward.correctness.check_keep_best(str(config.checkpoint.keep_best))
 
     stop_ids = _stop_ids(config, tokenizer, folder, note)
     limits = folder.shape.vocab_size, positions or folder.shape.max_positions
     prompts = {one.name: read_subset(one, config, tokenizer, stop_ids, *limits, note) for one in every}
     graded = [one for one in every if any(x.problem.answer for x in prompts[one.name]) or not one.needs.optional_answer]
-    for line in dict.fromkeys(line for one in graded if generates for line in one.reward.notes()):
+    for line in dict.fromkeys(one.reward.correctness.describe() for one in graded if generates):
         note(line)
     if any(one.reward.specs and generates and any(x.thinking for x in prompts[one.name]) for one in every):
         note(OPENED_THINKING)
@@ -163,6 +162,7 @@ def load_task(
         train=[prompt for one in for_training for prompt in prompts[one.name]],
         benchmarks={name: prompts[f"data.eval.{name}"] for name in config.data.eval},
         stop_ids=stop_ids,
+        stop_texts=list(rollout.stop),
         rewards={one.name: one.reward.settings for one in every},
         needs={one.name: one.needs for one in every},
         reward_code=file_digests(specs),

@@ -79,7 +79,7 @@ class Host:
         try:
             if not scored or not hasattr(environment, "reward"):
                 return None
-            score = read_result(await self._awaited(environment.reward()), {}, lenient=False)
+            score = read_result(await self._awaited(environment.reward()), {})
             return {"score": score.reward} | (score.parts or {})
         finally:
             if hasattr(environment, "close"):

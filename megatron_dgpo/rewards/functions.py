@@ -2,139 +2,108 @@
 
 import asyncio
 import inspect
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 from megatron_dgpo.config.reward import BUILT_IN, ENVIRONMENT, TOOLS, RewardConfig, WeightedFunction
 from megatron_dgpo.errors import DgpoError, describe
 from megatron_dgpo.rewards.conventions import Convention, Parts, Trl, recognise
 from megatron_dgpo.rewards.correctness import Correctness
 from megatron_dgpo.rewards.inputs import Needs, RewardInput
-from megatron_dgpo.rewards.results import BadResult, combine, read_result
-from megatron_dgpo.samples import Failure, Score
+from megatron_dgpo.rewards.results import BadResult, failed_score, read_batch, score_or_failure
+from megatron_dgpo.samples import Score
 from megatron_dgpo.user_code import load_function
 
-Outcome = Score | Failure
-_PRECOMPUTED: dict[str, Callable[[Any], Any]] = {
-    BUILT_IN: lambda item: item.built_in,
-    ENVIRONMENT: lambda item: item.episode.reward,
-    TOOLS: lambda item: sum(item.tool_rewards),
-}
-
-
-class _Precomputed(Convention):
-    """Reads a reward that the input already holds: the built-in one, the environment's, or the tools'."""
-
-    def __init__(self, name: str) -> None:
-        self.is_built_in = name == BUILT_IN
-        super().__init__(_PRECOMPUTED[name], {})
-
-    def needs(self) -> Needs:
-        return Needs() if self.is_built_in else Needs(False, True, frozenset({"episode"}))
-
-    def call(self, inputs: Sequence[RewardInput], logged: Parts) -> list[Any]:
-        return list(map(self.function, inputs))
+_OF_EPISODES = Needs(False, True, frozenset({"episode"}))
+_NEEDS = {BUILT_IN: Needs(), ENVIRONMENT: _OF_EPISODES, TOOLS: _OF_EPISODES}
 
 
 class Reward:
     def __init__(self, settings: RewardConfig) -> None:
-        self.settings, self.functions = settings, settings.functions
-        self.specs = [one.function for one in self.functions if one.function not in _PRECOMPUTED]
-        self.conventions, self.correctness = list(map(_load, self.functions)), Correctness(settings)
-        self.needs = reduce(Needs.union, (one.needs() for one in self.conventions), Needs(not self.functions))
-        self.is_async = any(one.is_async for one in self.conventions)
-
-    def warnings(self) -> list[str]:
-        pairs = zip(self.functions, self.conventions, strict=True)
-        own = [f"reward.function {one.function} {found.warning}" for one, found in pairs if found.warning]
-        return own + self.correctness.warnings()
-
-    def notes(self) -> list[str]:
-        """Returns the lines that are printed before anything is scored."""
-        return [self.correctness.describe(), *(f"warning: {warning}" for warning in self.warnings())]
-
-
-def _load(one: WeightedFunction) -> Convention:
-    if one.function not in _PRECOMPUTED:
-        return recognise(load_function(one.function, "reward.function"), one.options, one.function)
-    if one.options:
-        raise DgpoError(f"reward.function {one.function} takes no options")
-    return _Precomputed(one.function)
+        self.settings, self.functions = settings, settings.functions or [WeightedFunction(function=BUILT_IN)]
+        self.conventions: dict[str, Convention] = {}
+        """Holds the user's own functions by their names."""
+        for one in self.functions:
+            if one.function not in _NEEDS:
+                self.conventions[one.label] = recognise(load_function(one.function, "reward.function"), one)
+            elif one.options or one.completions:
+                raise DgpoError(f"reward.function {one.function} takes no options, and no key completions")
+        self.specs = [one.entry.function for one in self.conventions.values()]
+        self.correctness = Correctness(settings)
+        needs = [_NEEDS.get(one.function) or self.conventions[one.label].needs() for one in self.functions]
+        self.needs = reduce(Needs.union, needs)
+        self.is_async = any(one.is_async for one in self.conventions.values())
 
 
-class _Failed(Exception):
-    def __init__(self, function: WeightedFunction, problem: str, timed_out: bool = False) -> None:
-        self.failure = Failure(timed_out, f"reward.function {function.function} {problem}")
+class Reply(NamedTuple):
+    """Holds what one call of a function gave."""
+
+    scores: list[Score]
+    """There is one for each response of the call."""
+    seconds: float
+    may_pass: bool = False
+    """This is true if the call failed in a way that another try may mend."""
 
 
 def too_slow(seconds: float) -> str:
     return f"took more than reward.timeout_seconds ({seconds:g})"
 
 
-def start(settings: RewardConfig, seconds: float) -> Callable[..., list[list[Outcome]]]:
-    """Returns a worker's scoring function. It gets several batches only if an async function can overlap them."""
+def start(settings: RewardConfig, seconds: float) -> Callable[..., list[Reply]]:
+    """Returns a worker's function. Each of its arguments is one call, as a function's name and its inputs."""
     reward, loop = Reward(settings), asyncio.new_event_loop()  # One loop lets clients keep connections.
 
-    def score(*batches: list[RewardInput]) -> list[list[Outcome]]:
-        # The calls start outside the event loop, because a sync function may run a loop of its own.
-        calls = [
-            [_Call(*pair, inputs) for pair in zip(reward.functions, reward.conventions, strict=True)]
-            for inputs in batches
-        ]
-        loop.run_until_complete(_await_results([call for some in calls for call in some], seconds))
-        return [[_outcome(some, n, reward.correctness) for n in range(some[0].count)] for some in calls]
+    async def finish(calls: list[_Call]) -> None:
+        await asyncio.gather(*(call.await_result() for call in calls if inspect.isawaitable(call.result)))
 
-    return score
+    def run(*asked: tuple[str, list[RewardInput]]) -> list[Reply]:
+        # The calls start outside the event loop, because a sync function may run a loop of its own.
+        calls = [_Call(reward.conventions[label], inputs, seconds) for label, inputs in asked]
+        loop.run_until_complete(finish(calls))
+        return [call.reply() for call in calls]
+
+    return run
 
 
 class _Call:
-    """Calls one function on one batch. Each result is a value, an exception, or an awaitable until it is awaited."""
+    """Calls one function once. The result of an async function is an awaitable until `await_result` has run."""
 
-    def __init__(self, function: WeightedFunction, convention: Convention, inputs: list[RewardInput]) -> None:
-        self.function, self.convention, self.count, self.logged = function, convention, len(inputs), Parts()
-        self.results: list[Any] = []
-        for some in [inputs] if convention.batched else [[item] for item in inputs]:
-            try:
-                self.results += convention.call(some, self.logged)
-            except Exception as error:
-                self.results.append(_Failed(function, f"failed with {describe(error)}"))
-
-    async def await_result(self, index: int, seconds: float) -> None:
+    def __init__(self, convention: Convention, inputs: list[RewardInput], limit: float) -> None:
+        self.convention, self.inputs, self.limit, self.logged = convention, inputs, limit, Parts()
+        self.result: Any = None
+        self.error: Exception | None = None
+        self.timed_out = False
+        started = time.perf_counter()
         try:
-            async with asyncio.timeout(seconds * self.count / len(self.results)) as limit:
-                self.results[index] = await self.results[index]
+            self.result = convention.call(inputs, self.logged)
         except Exception as error:
-            problem = too_slow(seconds) if limit.expired() else f"failed with {describe(error)}"
-            self.results[index] = _Failed(self.function, problem, limit.expired())
+            self.error = error
+        self.seconds = time.perf_counter() - started
 
-    def score(self, index: int) -> Score:
-        result = self.results[0 if self.convention.batched else index]
-        if isinstance(result, _Failed):
-            raise result
-        if self.convention.batched:
-            try:
-                whole = not isinstance(result, dict | str) and len(result) == self.count
-            except TypeError:
-                whole = False
-            if not whole:
-                raise _Failed(self.function, f"returned {repr(result)[:80]}, not a list of {self.count} results,")
-            result = list(result)[index]
+    async def await_result(self) -> None:
+        started = time.perf_counter()
         try:
-            return read_result(result, self.logged, lenient=isinstance(self.convention, Trl))
-        except BadResult as problem:
-            raise _Failed(self.function, str(problem)) from None
+            async with asyncio.timeout(self.limit * len(self.inputs)) as timeout:
+                self.result = await self.result
+        except Exception as error:
+            self.error, self.timed_out = error, timeout.expired()
+        self.seconds += time.perf_counter() - started
 
+    def reply(self) -> Reply:
+        if self.timed_out:
+            return self._failed(too_slow(self.limit))
+        if self.error is not None:
+            problem = f"failed with {describe(self.error)}{self.convention.advice(self.inputs)}"
+            return self._failed(problem, may_pass=True)
+        try:
+            results = read_batch(self.result, len(self.inputs)) if self.convention.batched else [self.result]
+        except BadResult as bad:
+            return self._failed(str(bad))
+        spec, may_abstain = self.convention.entry.function, isinstance(self.convention, Trl)
+        return Reply([score_or_failure(spec, one, self.logged, may_abstain) for one in results], self.seconds)
 
-async def _await_results(calls: list[_Call], seconds: float) -> None:
-    pending = [(call, n) for call in calls for n, result in enumerate(call.results) if inspect.isawaitable(result)]
-    await asyncio.gather(*(call.await_result(n, seconds) for call, n in pending))
-
-
-def _outcome(calls: list[_Call], index: int, correctness: Correctness) -> Outcome:
-    try:
-        return combine([call.function for call in calls], [call.score(index) for call in calls], correctness.verdict)
-    except _Failed as failed:
-        return failed.failure
-    except BadResult as problem:
-        return Failure(False, f"reward.function {problem}")
+    def _failed(self, problem: str, may_pass: bool = False) -> Reply:
+        score = failed_score(self.convention.entry.function, problem, self.timed_out)
+        return Reply([score] * len(self.inputs), self.seconds, may_pass)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from megatron_dgpo.samples import Episode, Failure
+from megatron_dgpo.samples import Episode
 
 Text = str | Callable[[], str]
 """Decoding takes time, so a text may be a function, which is called off the caller's thread and only if needed."""
@@ -37,8 +37,8 @@ class RewardInput(NamedTuple):
     episode: Episode | None = None
     tagged_response: Text = ""
     """The built-in reward reads this instead of `response` if that lacks special tags such as `<think>`."""
-    built_in: float | Failure = 0.0
-    """The scorer puts the built-in reward here, whether that stands alone or in a list of functions."""
+    stop: Sequence[str] = ()
+    """These are the texts of rollout.stop with which the response was sampled."""
     has_no_answer: bool = False
     """True if the row has no answer, which only distillation allows. The built-in reward then gives no score."""
 

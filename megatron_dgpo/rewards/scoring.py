@@ -1,128 +1,175 @@
-"""Scores responses while generation continues. Everything that can be slow runs in worker processes."""
+"""Scores responses while generation continues, and tries failed calls again. Slow work runs in worker processes."""
 
 import math
-import queue
+import threading
+import time
+from collections import deque
 from collections.abc import Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, InvalidStateError, ThreadPoolExecutor
 from contextlib import suppress
-from functools import partial
+from dataclasses import dataclass, field
 
-from megatron_dgpo.config.reward import RewardConfig
-from megatron_dgpo.rewards import functions
-from megatron_dgpo.rewards.functions import Outcome, Reward, too_slow
-from megatron_dgpo.rewards.grader.answers import SYMBOLIC, SYMBOLIC_SECONDS, quick_verdict
-from megatron_dgpo.rewards.grader.hedges import final_answer
-from megatron_dgpo.rewards.grader.numbers import number, plain
-from megatron_dgpo.rewards.grader.strict import strict_answer
-from megatron_dgpo.rewards.grader.texts import are_expressions
+from megatron_dgpo.config.reward import BUILT_IN, ENVIRONMENT, TOOLS, RewardConfig
+from megatron_dgpo.rewards.built_in import BuiltInReward
+from megatron_dgpo.rewards.calls import Call, Caller
+from megatron_dgpo.rewards.functions import Reward
 from megatron_dgpo.rewards.inputs import RewardInput
-from megatron_dgpo.runtime.workers import WorkerFailed, WorkerPool
+from megatron_dgpo.rewards.results import BadResult, combine, score_or_failure
+from megatron_dgpo.runtime.stopping import STOP, Stopped
 from megatron_dgpo.samples import Failure, Score
 
-_CUSTOM_SECONDS = 300.0
-_Batch = tuple[list[RewardInput], Future[list[Score]]]
+BACK_OFF_SECONDS = (0.5, 2.0)
+"""These are the waits before the second try and the third."""
+_POLL_SECONDS = 0.05
+
+
+@dataclass(eq=False)
+class _Batch:
+    """Holds the responses that were submitted together, and the calls that score them."""
+
+    inputs: list[RewardInput]
+    future: Future[list[Score]] = field(default_factory=Future)
+    """It stays pending until it has its result, so that the caller can cancel any try that has not begun."""
+    calls: list[Call] = field(default_factory=list)
+    tries: int = 0
+    due: float = 0.0
+
+    def end(self, result: list[Score] | Exception) -> None:
+        with suppress(InvalidStateError):  # The future was cancelled.
+            if isinstance(result, Exception):
+                self.future.set_exception(Stopped(STOP.reason) if STOP.reason else result)
+            else:
+                self.future.set_result(result)
 
 
 class Scorer:
-    def __init__(self, settings: RewardConfig) -> None:
-        self.settings, self.reward, self.is_custom = settings, Reward(settings), bool(settings.functions)
-        self.seconds = settings.timeout_seconds or _CUSTOM_SECONDS
-        self.verify_seconds = settings.timeout_seconds or SYMBOLIC_SECONDS
-        pool = partial(WorkerPool, megabytes=settings.memory_megabytes, size=settings.workers, gradual=True)
-        self.function_pool = pool(f"{functions.__name__}:start", (settings, self.seconds))
-        self.verify_pool = pool(SYMBOLIC, ())
-        self.waiting: queue.SimpleQueue[_Batch] = queue.SimpleQueue()
+    def __init__(self, settings: RewardConfig, graded: set[str] | None = None) -> None:
+        self.settings, self.reward = settings, Reward(settings)
+        self.graded = set() if graded is None else graded
+        """On rank 0, steps and evaluations note here each data_source for which the reward has proved graded."""
+        self.built_in, self.caller = BuiltInReward(settings), Caller(self.reward)
+        self.waiting: deque[_Batch] = deque()
+        self.backing_off: set[_Batch] = set()
+        self.closed = threading.Event()
         self.threads = ThreadPoolExecutor(settings.workers)
-        if self.is_custom or not settings.strict:
-            (self.function_pool if self.is_custom else self.verify_pool).grow()
+        if self.reward.conventions:
+            self.caller.pool.grow()
+            threading.Thread(target=self._end_back_offs, daemon=True).start()
+        elif self.reward.needs.built_in and not settings.strict:
+            self.built_in.pool.grow()
 
     def submit(self, *inputs: RewardInput) -> Future[list[Score]]:
-        """Queues the inputs and returns at once. A batched reward function receives them as one batch."""
-        result: Future[list[Score]] = Future()
-        self.waiting.put((list(inputs), result))
-        self.threads.submit(self._run_waiting)
-        return result
+        """Queues the inputs and returns at once. A batched reward function receives them as one batch.
 
-    def vote(self, response: str, correct: bool, thinking: bool = False) -> str | None:
-        """Returns the answer in a canonical form for majority voting. For a custom verdict, any text is an answer."""
-        built_in = self.reward.correctness.is_built_in
-        if self.settings.strict and built_in:
-            return strict_answer(response)
-        given = plain(final_answer(response, thinking) or "")
-        if (value := number(given)) is not None:
-            return str(value)
-        # Correct answers are counted together anyway, so only wrong ones need math-verify.
-        if given and built_in and not correct and are_expressions(given, given):
-            with suppress(WorkerFailed):
-                return self.verify_pool.call((given,), self.verify_seconds)
-        return given or (None if built_in else response.strip())
+        After a stop request, the future raises `Stopped` in place of a failure, which the stop may have caused.
+        """
+        batch = _Batch(list(inputs))
+        self.waiting.append(batch)
+        self.threads.submit(self._run_waiting)
+        return batch.future
+
+    def vote(self, item: RewardInput, correct: bool) -> str | None:
+        return self.built_in.vote(item, correct, self.reward.correctness.is_built_in)
 
     def close(self) -> None:
         """Kills the workers without waiting for their calls, which could delay the report of an error elsewhere."""
-        self.function_pool.close()
-        self.verify_pool.close()
+        self.closed.set()
+        self.caller.pool.close()
+        self.built_in.pool.close()
         self.threads.shutdown(wait=False, cancel_futures=True)
+        for batch in (*self.backing_off.copy(), *self.waiting.copy()):
+            batch.future.cancel()
 
     def _run_waiting(self) -> None:
         taken: list[_Batch] = []
-        with suppress(queue.Empty):
-            while not taken or (self.reward.is_async and sum(len(one[0]) for one in taken) < self.settings.concurrency):
-                if (one := self.waiting.get_nowait())[1].set_running_or_notify_cancel():
-                    taken.append(one)
+        room = self.settings.concurrency if self.reward.is_async else 1
+        with suppress(IndexError):
+            while room > 0:
+                if not (batch := self.waiting.popleft()).future.cancelled():
+                    taken.append(batch)
+                    room -= len(batch.inputs)
         try:
-            batches = [[self._add_built_in(item.decoded(self.reward.needs)) for item in some] for some, _ in taken]
-            found = self._call_functions(batches)
+            for batch in taken:
+                if not batch.tries:
+                    batch.inputs = [item.decoded(self.reward.needs) for item in batch.inputs]
+                    batch.calls = self._calls(batch.inputs)
+            self.caller.try_once([call for batch in taken for call in batch.calls if call.is_open])
+            for batch in taken:
+                self._end_try(batch)
         except Exception as error:  # If a worker cannot start, the run fails rather than the response.
-            for _, result in taken:
-                result.set_exception(error)
-            return
-        for (_, result), inputs, outcomes in zip(taken, batches, found, strict=True):
-            result.set_result(list(map(self._score, inputs, outcomes)))
+            for batch in taken:
+                batch.end(error)
 
-    def _has_fixed_reward(self, item: RewardInput) -> bool:
-        failed = item.episode and item.episode.failure
-        return bool(failed) or (item.truncated and self.settings.on_truncation is not None)
+    def _end_try(self, batch: _Batch) -> None:
+        batch.tries += 1
+        if batch.tries <= len(BACK_OFF_SECONDS) and any(call.is_open for call in batch.calls):
+            batch.due = time.monotonic() + BACK_OFF_SECONDS[batch.tries - 1]
+            self.backing_off.add(batch)
+        else:
+            scores = [self._score(item, place, batch.calls) for place, item in enumerate(batch.inputs)]
+            if STOP.reason and any(score.failure for score in scores):
+                batch.end(Stopped(STOP.reason))
+            elif not self.closed.is_set():
+                batch.end(scores)
+        if self.closed.is_set():
+            batch.future.cancel()
 
-    def _add_built_in(self, item: RewardInput) -> RewardInput:
-        if not self.reward.needs.built_in or self._has_fixed_reward(item):
-            return item
-        if item.has_no_answer:
-            return item._replace(built_in=math.nan)
-        text, expected = str(item.tagged_response or item.response), item.accepted or item.answer
-        verdict = quick_verdict(text, expected, self.settings.strict, thinking=item.thinking, choices=item.choices)
-        if not isinstance(verdict, bool):
-            try:
-                verdict = self.verify_pool.call((verdict,), self.verify_seconds)
-            except WorkerFailed as failed:
-                return item._replace(built_in=_failure("math-verify", failed, self.verify_seconds))
-        return item._replace(built_in=1.0 if verdict else -1.0)
+    def _end_back_offs(self) -> None:
+        """Puts each batch at the front of the queue once it has waited. The wait holds no worker and no thread."""
+        while not self.closed.wait(_POLL_SECONDS):
+            for batch in self.backing_off.copy():
+                if reason := STOP.reason:
+                    self.backing_off.remove(batch)
+                    batch.end(Stopped(reason))
+                elif batch.due <= time.monotonic():
+                    self.backing_off.remove(batch)
+                    self.waiting.appendleft(batch)
+                    with suppress(RuntimeError):  # The scorer has just been closed.
+                        self.threads.submit(self._run_waiting)
 
-    def _call_functions(self, batches: list[list[RewardInput]]) -> list[list[Outcome]]:
-        if not self.is_custom or all(self._has_fixed_reward(item) for inputs in batches for item in inputs):
-            return [[Score(0)] * len(inputs) for inputs in batches]  # `_score` replaces these.
-        calls = len(self.reward.functions) * max(map(len, batches))
-        try:
-            # An async function gets an extra second in which to cancel its own late calls.
-            return self.function_pool.call(tuple(batches), calls * self.seconds + self.reward.is_async)
-        except WorkerFailed as failed:
-            if len(batches) == 1:
-                names = ", ".join(one.function for one in self.reward.functions)
-                return [[_failure(f"reward.function {names}", failed, self.seconds)] * len(batches[0])]
-        return [self._call_functions([inputs])[0] for inputs in batches]  # Retry to isolate the failing batch.
-
-    def _score(self, item: RewardInput, outcome: Outcome) -> Score:
-        if isinstance(item.built_in, Failure):
-            outcome = item.built_in
-        elif not self.is_custom:
-            outcome = Score(item.built_in)
+    def _fixed_score(self, item: RewardInput) -> Score | None:
+        """Returns the score of a response that no function needs to see."""
         if item.episode and item.episode.failure:
-            outcome = _not_correct(self.settings.on_failure, item.episode.failure)
-        elif self._has_fixed_reward(item):
-            outcome = _not_correct(self.settings.on_truncation or 0.0)
-        elif isinstance(outcome, Failure):
-            failure = outcome._replace(message=f"{outcome.message} on {str(item.response)[:80]!r}")
-            outcome = _not_correct(self.settings.on_failure, failure)
-        return outcome._replace(source=item.source)
+            return Score(math.nan, item.episode.failure)
+        if item.truncated and self.settings.on_truncation is not None:
+            return Score(self.settings.on_truncation, correct=False)
+        return None
+
+    def _calls(self, inputs: list[RewardInput]) -> list[Call]:
+        places = [place for place, item in enumerate(inputs) if self._fixed_score(item) is None]
+        calls = []
+        for label, convention in self.reward.conventions.items():
+            if not convention.batched:
+                calls += [Call(label, {place: inputs[place]}) for place in places]
+            elif places:
+                calls.append(Call(label, dict(enumerate(inputs))))
+        return calls
+
+    def _score(self, item: RewardInput, place: int, calls: list[Call]) -> Score:
+        own = [call for call in calls if place in call.inputs]
+        seconds = sum(call.seconds / len(call.inputs) for call in own)
+        if (score := self._fixed_score(item)) is None:
+            results = {one.label: one.reply.scores[list(one.inputs).index(place)] for one in own if one.reply}
+            scores = [results.get(one.label) or self._ours(one.function, item) for one in self.reward.functions]
+            seconds += sum(one.seconds for one in scores)
+            try:
+                score = combine(self.reward.functions, scores, self.reward.correctness.verdict)
+            except BadResult as problem:
+                score = Score(math.nan, Failure(False, f"reward.function {problem}"))
+            if score.failure:
+                message = f"{score.failure.message} on {str(item.response)[:80]!r}"
+                score = score._replace(failure=score.failure._replace(message=message))
+        if score.failed and self.settings.on_failure is not None:
+            score = score._replace(reward=self.settings.on_failure, correct=False)
+        return score._replace(source=item.source, seconds=seconds)
+
+    def _ours(self, function: str, item: RewardInput) -> Score:
+        """Returns the built-in reward, the environment's or the tools'."""
+        if function == BUILT_IN:
+            return self.built_in.score(item)
+        if function == TOOLS:
+            return score_or_failure(TOOLS, sum(item.tool_rewards), {})
+        return score_or_failure(ENVIRONMENT, item.episode and item.episode.reward, {})
 
 
 class Scorers:
@@ -130,9 +177,12 @@ class Scorers:
 
     def __init__(self, rewards: Mapping[str, RewardConfig]) -> None:
         self.by_source: dict[str, Scorer] = {}
+        self.graded: set[str] = set()
+        """The scorers of the training data share this set, as they share the step's metrics."""
         for source, settings in rewards.items():
             same = (one for one in self.by_source.values() if one.settings.model_dump() == settings.model_dump())
-            self.by_source[source] = next(same, None) or Scorer(settings)
+            graded = self.graded if source.startswith("data.train") else None
+            self.by_source[source] = next(same, None) or Scorer(settings, graded)
 
     def of_benchmark(self, name: str) -> Scorer:
         return self.by_source[f"data.eval.{name}"]
@@ -140,11 +190,3 @@ class Scorers:
     def close(self) -> None:
         for scorer in set(self.by_source.values()):
             scorer.close()
-
-
-def _not_correct(reward: float, failure: Failure | None = None) -> Score:
-    return Score(reward, failure, correct=False if reward > 0 else None)
-
-
-def _failure(name: str, failed: WorkerFailed, seconds: float) -> Failure:
-    return Failure(failed.timed_out, f"{name} {too_slow(seconds) if failed.timed_out else failed}")

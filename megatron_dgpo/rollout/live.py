@@ -32,7 +32,8 @@ class LiveRollouts:
         self.config, self.task, self.weight_sync, self.world = config, task, weight_sync, weight_sync.world
         self.scorer = ResponseScorer(task, scorers, config.train.steps) if scorers else None
         self.agent_loop, self.loop = agent_loop, weight_sync.engine.loop
-        self.scheduler, self.steps_trained = Scheduler(config, self._requests, task.order), 0
+        self.scheduler = Scheduler(config, self._requests, task.order, graded=scorers.graded if scorers else None)
+        self.steps_trained = 0
         on_replica = None if task.is_scored_on_rank_0 else self._submit
         workload = Workload(
             self.scheduler, self._rollout, on_replica, partial_rollouts=config.rollout.max_staleness > 0

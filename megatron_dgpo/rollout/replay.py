@@ -14,12 +14,13 @@ import numpy as np
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.models.files.shape import ModelShape
+from megatron_dgpo.rewards.results import plain_verdict
 from megatron_dgpo.rollout.draws import Position
 from megatron_dgpo.rollout.interface import Collected
 from megatron_dgpo.rollout.selection import Selection
 from megatron_dgpo.runtime.jsonl import read_jsonl
 from megatron_dgpo.runtime.writing import writing
-from megatron_dgpo.samples import Group, Mask, Routes, Sample, Score
+from megatron_dgpo.samples import Failure, Group, Mask, Routes, Sample, Score
 
 
 def record(path: Path, step: int, groups: Sequence[Group]) -> None:
@@ -33,6 +34,7 @@ def record(path: Path, step: int, groups: Sequence[Group]) -> None:
             "reward": None if sample.score.declined else sample.reward,
             "logprobs": np.asarray(sample.logprobs).tolist() if usable else None,
             "truncated": sample.truncated,
+            "correct": sample.score.correct,
         }
         optional = {
             "response_mask": None if sample.mask is None else sample.mask.astype(int).tolist(),
@@ -40,7 +42,8 @@ def record(path: Path, step: int, groups: Sequence[Group]) -> None:
             "routes": None if sample.routes is None else sample.routes.tobytes(),  # in base64
             "parts": sample.score.parts or None,
             "data_source": sample.score.source or None,
-            "correct": sample.score.correct,
+            "graded": sample.score.graded or None,
+            "failure": sample.score.failure and sample.score.failure._asdict(),
         }
         return fields | {key: value for key, value in optional.items() if value is not None}
 
@@ -56,6 +59,7 @@ class Replay:
     def __init__(self, path: Path, shape: ModelShape, config: Config) -> None:
         self.path, self.shape, self.vocab_size, self.config = path, shape, shape.vocab_size, config
         self.offsets: dict[int, dict[int, list[int]]] = {}
+        self.selection = Selection(config)
         self.longest = 0
         """Counts the tokens of the longest prompt together with its response."""
         prompts: dict[tuple[int, int], int] = {}
@@ -80,11 +84,11 @@ class Replay:
                 return self._sample(json.loads(file.readline()))
 
             recorded = [[read(offset) for offset in offsets] for _, offsets in sorted(self.offsets[step].items())]
-        selection = Selection(self.config)
+        selection = self.selection = self.selection.for_next_step()
         groups = [group for group in recorded if selection.keeps(group)]
         if not groups:
             raise DgpoError(f"dynamic sampling leaves nothing of step {step} in {self.path}: {selection.seen()}")
-        return Collected(groups, selection.metrics(), selection.warning())
+        return Collected(list(map(selection.marked, groups)), selection.metrics(), selection.warning())
 
     def position(self) -> Position:
         """Returns an empty position, since the step number alone finds the place in a recording."""
@@ -152,10 +156,21 @@ def _mask(value: object, tokens: int) -> Mask | None:
 
 def _score(row: dict[str, Any]) -> Score:
     """Reads a row's score. It ignores an optional field of the wrong type, which another program may have written."""
-    correct, parts, source = row.get("correct"), row.get("parts"), row.get("data_source")
+    parts, source, failure = row.get("parts"), row.get("data_source"), None
+    with suppress(KeyError, TypeError):
+        failure = Failure(**row["failure"])
+    if row.get("reward") is None:
+        reward, correct, graded = math.nan, None, False
+    else:
+        reward = float(row["reward"])
+        correct, graded = plain_verdict(reward)
+        if "correct" in row and isinstance(row["correct"], bool | None):
+            correct, graded = row["correct"], False
     return Score(
-        math.nan if row.get("reward") is None else float(row["reward"]),
-        correct=correct if isinstance(correct, bool) else None,
+        reward,
+        failure,
+        correct,
+        graded=graded or row.get("graded") is True,
         parts=parts if isinstance(parts, dict) and all(map(_finite, parts.values())) else None,
         source=source if isinstance(source, str) else "",
     )

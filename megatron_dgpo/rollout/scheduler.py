@@ -53,9 +53,14 @@ class Scheduler:
     """Chooses each step's groups. `begin`, `on_result` and `take` return the keys of the responses to abort."""
 
     def __init__(
-        self, config: Config, requests: Callable[[int, int], list[Request]], order: Order, margin: float = MARGIN
+        self,
+        config: Config,
+        requests: Callable[[int, int], list[Request]],
+        order: Order,
+        margin: float = MARGIN,
+        graded: set[str] | None = None,
     ) -> None:
-        """`requests(draw, version)` returns the requests of one group."""
+        """`requests(draw, version)` returns the requests of one group. `graded` is the set that `Selection` keeps."""
         self.config, self.requests, self.margin, self.settings = config, requests, margin, config.rollout
         self.needed, self.bound = config.train.prompts_per_step, config.rollout.max_staleness
         self.in_order = not self.bound or self.settings.at_staleness_bound == "wait"
@@ -71,7 +76,7 @@ class Scheduler:
         """These count the open groups that are known to be useful, and those that are skipped."""
         self.step, self.collecting, self.restarted = 0, False, 0
         self.chosen: list[_Group] = []
-        self.selection = Selection(config)
+        self.selection, self.reward_seconds = Selection(config, graded), 0.0
 
     def begin(self, step: int) -> list[int]:
         """Starts a step. The engine must hold the weights of version step - 1."""
@@ -92,6 +97,7 @@ class Scheduler:
     def on_result(self, key: int, response: Completion) -> list[int]:
         group = self.owners.pop(key)
         assert response.score is not None
+        self.reward_seconds += response.score.seconds
         sample = response.sample(group.requests[key], response.score)
         self._count(group, -1)
         if not group.useful:
@@ -113,9 +119,10 @@ class Scheduler:
     def take(self) -> tuple[Collected, list[int]]:
         """Ends a finished step. Returns its groups with their metrics, and the keys of the responses to abort."""
         chosen, selection = self.chosen, self.selection
-        self.chosen, self.selection, self.collecting = [], Selection(self.config), False
+        self.chosen, self.selection, self.collecting = [], selection.for_next_step(), False
         selection.check_rewards(self.step)
-        metrics = selection.metrics()
+        metrics = selection.metrics() | {"time/reward": self.reward_seconds}
+        self.reward_seconds = 0.0
         if self.bound:
             staleness = [self.step - 1 - (group.version or 0) for group in chosen]
             metrics |= {
@@ -124,12 +131,12 @@ class Scheduler:
                 "rollout/groups_restarted": self.restarted,
             }
         if self.settled:
-            metrics |= self.settled.end_step(metrics.get("reward/accuracy"))
+            metrics |= self.settled.end_step(selection.accuracy)
             if self.in_order:
                 self._review_skips()
         if self.in_order:  # the open groups come first in the next step, so those too stale for it restart now
             self._restart_stale(self.step + 1)
-        groups, draws = [group.whole for group in chosen], [group.draw for group in chosen]
+        groups, draws = [selection.marked(group.whole) for group in chosen], [group.draw for group in chosen]
         return Collected(groups, metrics, selection.warning(), draws), self._take_aborted()
 
     def position(self) -> Position:

@@ -1,14 +1,14 @@
 """DAPO's dynamic sampling: which groups are worth training on, and a tally of all that were seen."""
 
 from collections import defaultdict
-from collections.abc import Iterable
-from operator import attrgetter
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from statistics import fmean, mode
 
 from megatron_dgpo.config.reward import BUILT_IN, ENVIRONMENT, TOOLS
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.samples import Episode, Failure, Group, Sample, Score, well_formed_share
+from megatron_dgpo.samples import Episode, Failure, Group, Sample, Score, describe_failures, well_formed_share
 
 _OUR_NAMES = ("mean", "std", "accuracy", "accuracy_with_skipped", "timeouts", "errors", "unscored", "equal_groups")
 _MOST_MEANS = 256
@@ -21,13 +21,22 @@ def has_equal_rewards(group: Group) -> bool:
 class Selection:
     """Filters one step's groups and counts their rewards."""
 
-    def __init__(self, config: Config) -> None:
-        self.settings, self.reward = config.rollout, config.reward
+    def __init__(self, config: Config, graded: set[str] | None = None) -> None:
+        self.config, self.settings, self.reward = config, config.rollout, config.reward
+        self.graded = set() if graded is None else graded
+        """Holds each data_source whose reward has proved graded. Such a source never has an accuracy again."""
+        self.verdicts: dict[str, list[bool]] = {}
+        """Holds this step's verdicts for each data_source that any step has had."""
         self.uses_reward = config.algorithm.spec.uses_reward
         self.failures: list[Failure] = []
         self.episodes: list[Episode] = []
-        self.groups = self.dropped = self.responses = self.correct = self.truncated = self.unscored = 0
+        self.groups = self.dropped = self.responses = self.truncated = self.unscored = 0
         self.means: dict[str, list[float]] = defaultdict(list)
+
+    def for_next_step(self) -> "Selection":
+        following = Selection(self.config, self.graded)
+        following.verdicts = {source: [] for source in self.verdicts}
+        return following
 
     def keeps(self, group: Group) -> bool:
         """Counts a group, and returns whether to train on it.
@@ -49,34 +58,55 @@ class Selection:
     def differs(self, sample: Sample, others: Iterable[Sample]) -> bool:
         """Returns whether the sample's reward differs from that of any of `others`. NaN rewards are ignored.
 
-        If `reward.correctness` is set, this compares whether they are correct instead.
+        If `reward.correctness` is set, two responses that both have a verdict are compared by that instead.
         """
-        key = attrgetter("score.is_correct" if self.reward.correctness else "reward")
-        return not sample.score.declined and any(key(one) != key(sample) for one in others if not one.score.declined)
+
+        def differ(one: Score, other: Score) -> bool:
+            if self.reward.correctness and None not in (one.correct, other.correct):
+                return one.correct != other.correct
+            return one.reward != other.reward and not one.declined and not other.declined
+
+        return any(differ(sample.score, other.score) for other in others)
+
+    def marked(self, group: Group) -> Group:
+        """Returns the group with all scores of a graded source marked so, even those that look like a verdict."""
+        if group[0].score.source not in self.graded:
+            return group
+        return [replace(sample, score=sample.score._replace(graded=True)) for sample in group]
 
     def _count(self, score: Score) -> None:
-        self.correct += score.is_correct
+        verdicts = self.verdicts.setdefault(score.source, [])
+        if score.verdict is not None:
+            verdicts.append(score.verdict)
+        if score.graded:
+            self.graded.add(score.source)
         self.unscored += score.declined
         if score.failure:
             self.failures.append(score.failure)
         for name, value in (score.parts or {}).items():
             key = f"reward/{name}_part" if name in _OUR_NAMES else f"reward/{name}"
             self.means[key].append(value)
-        if score.source and (self.uses_reward or not score.declined):
-            self.means[f"reward/accuracy/{score.source}"].append(score.is_correct)
+
+    @property
+    def accuracy(self) -> float | None:
+        verdicts = [verdict for some in self.verdicts.values() for verdict in some]
+        return fmean(verdicts) if verdicts and self.graded.isdisjoint(self.verdicts) else None
 
     def metrics(self) -> dict[str, float]:
-        counted = self.responses - (0 if self.uses_reward else self.unscored)  # a row may then have no answer
-        seen = {"reward/accuracy": self.correct / counted} if counted else {}
+        means: dict[str, Sequence[float]] = dict(self.means)
+        for source, verdicts in self.verdicts.items():
+            if source and verdicts and source not in self.graded:
+                means[f"reward/accuracy/{source}"] = verdicts
+        seen = {} if self.accuracy is None else {"reward/accuracy": self.accuracy}
         timeouts = sum(failure.timed_out for failure in self.failures)
         failed = {"reward/timeouts": timeouts, "reward/errors": len(self.failures) - timeouts}
         if self.unscored:
             failed["reward/unscored"] = self.unscored
-        named = {key: fmean(self.means[key]) for key in sorted(self.means)[:_MOST_MEANS]}
+        named = {key: fmean(means[key]) for key in sorted(means)[:_MOST_MEANS]}
         return named | seen | failed | {"rollout/groups_dropped": self.dropped} | _of_episodes(self.episodes)
 
     def warning(self) -> str | None:
-        if self.uses_reward and self.unscored == self.responses > 0:
+        if self.uses_reward and self.unscored == self.responses > 0 and not self.failures:
             return "reward.function declined every response (it returned None or NaN), so there is nothing to train on"
         if not self.failures:
             errors = [one.first_error for one in self.episodes if one.failed_calls]
@@ -86,24 +116,20 @@ class Selection:
             if unread and any(any(one.tool_rewards) for one in self.episodes):
                 return f"nothing reads the tools' rewards; list `{TOOLS}` in reward.function, if only with weight 0"
             return None
-        return (
-            f"{len(self.failures)} of {self.responses} responses could not be scored; first, {self.failures[0].message}"
-        )
+        return describe_failures(self.failures, self.responses)
 
     def check_rewards(self, step: int) -> None:
         """Raises if too many responses could not be scored, since the reward function is then probably broken."""
-        if len(self.failures) > self.reward.max_failure_rate * self.responses:
+        if sum(not one.is_wrong_answer for one in self.failures) > self.reward.max_failure_rate * self.responses:
             raise DgpoError(f"step {step} is past reward.max_failure_rate: {self.warning()}")
 
     def seen(self) -> str:
         compared = "verdicts by reward.correctness" if self.reward.correctness else "rewards"
-        return (
-            f"{self.groups - self.dropped} of {self.groups} groups had unequal {compared}, "
-            f"at an accuracy of {self.correct / self.responses:.1%}"
-        )
+        unequal = self.groups - self.dropped
+        return f"{unequal} of {self.groups} groups had unequal {compared}{at_accuracy(self.accuracy)}"
 
     def exhausted(self, step: int, needed: int) -> DgpoError:
-        advice = remedy(self.correct / self.responses, self.truncated / self.responses)
+        advice = remedy(self.accuracy, self.truncated / self.responses)
         message = (
             f"step {step} needs {needed} groups, but after {self.settings.max_rounds} rounds of dynamic sampling only "
             f"{self.seen()}. {advice}; or raise rollout.group_size or rollout.max_rounds"
@@ -133,10 +159,16 @@ def _of_episodes(episodes: list[Episode]) -> dict[str, float]:
     }
 
 
-def remedy(accuracy: float, truncated: float) -> str:
+def at_accuracy(accuracy: float | None) -> str:
+    return "" if accuracy is None else f", at an accuracy of {accuracy:.1%}"
+
+
+def remedy(accuracy: float | None, truncated: float) -> str:
     """Returns advice for a run in which each group's rewards are all equal."""
-    if accuracy > 0.5:
+    if accuracy is not None and accuracy > 0.5:
         return "The problems are too easy, or the reward accepts anything: use harder ones"
     if truncated > 0.5:
         return f"{truncated:.0%} of responses were cut off: raise rollout.max_response_tokens"
+    if accuracy is None:
+        return "Check that the reward can tell this policy's responses apart"
     return "Check that the prompts ask for the answer in a form that the reward accepts, or use easier problems"

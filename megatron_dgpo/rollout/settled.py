@@ -11,12 +11,17 @@ import numpy as np
 
 from megatron_dgpo.data.order import Order
 from megatron_dgpo.rollout.selection import has_equal_rewards
-from megatron_dgpo.samples import Group
+from megatron_dgpo.samples import Group, Score
 
 # The history has one letter for each problem: "s" for solved or "u" for unsolved, and a capital after two in a row.
 # Each period divides the longest, so whatever a problem's history is, it is drawn in one of any nine epochs.
 _UNSETTLED = "."
 _PERIODS = {_UNSETTLED: 1, "s": 3, "u": 3, "S": 9, "U": 9}
+
+
+def _is_solved(score: Score) -> bool:
+    """Returns the verdict. Without one, the sign of the reward tells the two kinds of settled problem apart."""
+    return score.reward > 0 if score.correct is None else score.correct
 
 
 class SettledProblems:
@@ -42,7 +47,7 @@ class SettledProblems:
         if kept and not has_equal_rewards(group):
             self.changes[problem] = _UNSETTLED
         elif not any(sample.score.failure for sample in group):  # a failed reward says nothing about the problem
-            kind = "s" if all(sample.score.is_correct for sample in group) else "u"
+            kind = "s" if all(_is_solved(sample.score) for sample in group) else "u"
             again = self.changes.get(problem, self.history[problem]).lower() == kind
             self.changes[problem] = kind.upper() if again else kind
 

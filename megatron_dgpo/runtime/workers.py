@@ -127,6 +127,19 @@ class WorkerPool:
         with self.borrow() as worker:
             return worker.call(arguments, seconds)
 
+    def timed_call(self, arguments: tuple[Any, ...], seconds: float) -> tuple[Any, float]:
+        """Returns the result or the `WorkerFailed`, and the seconds that the call took once a worker was ready."""
+        with self.borrow() as worker:
+            started = time.perf_counter()
+            try:
+                if not worker.pipe:
+                    worker.start()
+                    started = time.perf_counter()
+                result = worker.call(arguments, seconds)
+            except WorkerFailed as failed:
+                result = failed
+            return result, time.perf_counter() - started
+
     @contextmanager
     def borrow(self) -> Iterator[Worker]:
         worker = None

@@ -11,12 +11,14 @@ from typing import Any
 
 from megatron_dgpo.checkpoints.best import RECORD, BestPolicy
 from megatron_dgpo.checkpoints.publish import atomic_folder
+from megatron_dgpo.checkpoints.stale import SCORES
 from megatron_dgpo.checkpoints.store import CheckpointStore
 from megatron_dgpo.models.files.export import write_folder
 from megatron_dgpo.models.files.peft_files import ADAPTER, write_peft
 from megatron_dgpo.models.mcore.models import Models
 from megatron_dgpo.models.mcore.trainable import TrainableModel
 from megatron_dgpo.runtime.heartbeat import HEARTBEAT
+from megatron_dgpo.runtime.jsonl import read_log
 from megatron_dgpo.runtime.world import World
 from megatron_dgpo.training.evaluation.held_out import HeldOut
 from megatron_dgpo.training.evaluation.scores import describe_score
@@ -24,6 +26,10 @@ from megatron_dgpo.training.job import Job
 from megatron_dgpo.training.monitoring.run_log import RunLog
 
 _WRITING_MINUTES = 20  # a shard can be several gigabytes
+
+
+def _named(key: str, scores: Mapping[str, float]) -> list[float]:
+    return [value for name, value in scores.items() if name.count("/") == 2 and fnmatchcase(name, key)]
 
 
 class Exports:
@@ -47,16 +53,19 @@ class Exports:
 
     def after_evaluation(self, step: int, scores: Mapping[str, float], held_out: HeldOut) -> None:
         """Exports the policy with its score if it is the best so far, and deletes earlier bests that are not needed."""
-        if (key := self.settings.keep_best) is None:
+        if (asked := self.settings.keep_best) is None:
             return
         record: dict[str, Any] | None = None
         if self.world.rank == 0:  # only it has the scores
-            score = fmean(value for name, value in scores.items() if name.count("/") == 2 and fnmatchcase(name, key))
-            record = {"step": step, "metric": key, "score": score, "basis": self._basis(held_out)}
+            key = self._followed(asked, scores)
+            record = {"step": step, "metric": key, "score": fmean(_named(key, scores)), "basis": self._basis(held_out)}
+            if key != asked:
+                record["in_place_of"] = asked
         record = self.world.broadcast(record if record and self._beats_the_best(record) else None)
         if record:
             held_out.give_back()  # gathering the weights needs memory that the rollout engine holds
-            self._write(self.best.path, f"the best policy so far ({describe_score(key, record['score'])})", record)
+            score = describe_score(record["metric"], record["score"])
+            self._write(self.best.path, f"the best policy so far ({score})", record)
         if self.world.rank == 0:
             with HEARTBEAT.phase("deleting beaten policies", _WRITING_MINUTES):
                 checkpoints = list(CheckpointStore(self.folder).steps())
@@ -64,10 +73,23 @@ class Exports:
                     checkpoints.append(step - step % self.settings.every)
                 self.best.prune(checkpoints)
 
+    def _followed(self, asked: str, scores: Mapping[str, float]) -> str:
+        """Returns the score that checkpoint.keep_best names, or the mean reward if the reward has proved graded."""
+        reward = f"{asked.rpartition('/')[0]}/reward"
+        is_missing = len(_named(asked, scores)) < len(_named(reward, scores))
+        if not is_missing and self.best.record().get("in_place_of") != asked:
+            return asked
+        self.run_log.log(f"the reward is graded and gives no {asked}, so checkpoint.keep_best follows {reward}")
+        return reward
+
     def _beats_the_best(self, record: dict[str, Any]) -> bool:
         if not self.best.path.exists():
             return True
         old = self.best.record()
+        if old and old["metric"] == record.get("in_place_of"):  # its mean reward is in the evaluation log
+            for line in read_log(self.folder / SCORES):
+                if line.step == old["step"] and (rewards := _named(record["metric"], line.row())):
+                    old |= {"metric": record["metric"], "score": fmean(rewards)}
         if (old.get("metric"), old.get("basis")) == (record["metric"], record["basis"]):
             lower_is_better = record["metric"].endswith("/loss")
             return record["score"] < old["score"] if lower_is_better else record["score"] > old["score"]

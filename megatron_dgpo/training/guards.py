@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 
 from megatron_dgpo.config.schema import Config
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.rollout.selection import remedy
+from megatron_dgpo.rollout.selection import at_accuracy, remedy
 
 _UNIFORM_SPREAD, _UNIFORM_STEPS = 0.01, 20
 _EQUAL_STEPS = 3
@@ -75,10 +75,10 @@ class Guards:
         equal = metrics["reward/equal_groups"] == 1 if in_groups else metrics["reward/std"] == 0
         self.equal_in_a_row = self.equal_in_a_row + 1 if equal else 0
         if self.equal_in_a_row % 50 == _EQUAL_STEPS:
-            accuracy, truncated = metrics["reward/accuracy"], metrics["response/truncated"]
+            accuracy, truncated = metrics.get("reward/accuracy"), metrics["response/truncated"]
             self.log(
-                f"warning: step {step}: for {self.equal_in_a_row} steps every group's rewards have been equal, at an "
-                f"accuracy of {accuracy:.1%}, so the run is learning nothing from them. {remedy(accuracy, truncated)}"
+                f"warning: step {step}: for {self.equal_in_a_row} steps every group's rewards have been equal"
+                f"{at_accuracy(accuracy)}, so the run is learning nothing from them. {remedy(accuracy, truncated)}"
             )
 
 

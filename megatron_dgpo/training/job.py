@@ -79,7 +79,7 @@ class Job:
         }
 
     def stale_results(self, checkpoint: Checkpoint | None) -> StaleResults:
-        decider = "/".join(filter(None, Correctness(self.config.reward).deciders[0]))
+        decider = Correctness(self.config.reward).decider
         own = None if is_branch_point(self.config, checkpoint) else checkpoint  # a branch's folder has no results yet
         return StaleResults(self.config, own, self.describe(), decider)
 

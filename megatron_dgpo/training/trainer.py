@@ -21,6 +21,7 @@ from megatron_dgpo.runtime.world import World
 from megatron_dgpo.samples import Group
 from megatron_dgpo.training.checkpoint_saver import Saver
 from megatron_dgpo.training.constant_parts import ConstantParts
+from megatron_dgpo.training.evaluation.grading import ScoringFailed
 from megatron_dgpo.training.exports import Exports
 from megatron_dgpo.training.guards import Guards
 from megatron_dgpo.training.job import Job
@@ -28,7 +29,6 @@ from megatron_dgpo.training.monitoring.metrics import StepMetrics
 from megatron_dgpo.training.monitoring.performance import performance, profiled, reset_peak_memory
 from megatron_dgpo.training.monitoring.run_log import RunLog
 from megatron_dgpo.training.objectives.base import make_objective
-from megatron_dgpo.training.partial_credit import PartialCredit
 from megatron_dgpo.training.recompute import choose_recompute
 from megatron_dgpo.training.sources import Sources, open_sources
 
@@ -55,7 +55,7 @@ class Trainer:
         self.objective = make_objective(job.config, models)
         self.guards = Guards(job.config, run_log.log)
         self.exports = Exports(job, models, world, run_log)
-        self.reward_checks = ConstantParts(job.config, job.notes, run_log.log), PartialCredit(job.config, run_log.log)
+        self.constant_parts = ConstantParts(job.config, job.notes, run_log.log)
 
     def run(self, saver: Saver) -> None:
         """Runs the remaining steps, with their evaluations, checkpoints and exports. After a stop it saves and ends."""
@@ -85,11 +85,14 @@ class Trainer:
             self.exports.last()
             self.evaluate(steps)
             self.run_log.end("finished")
-        except Stopped as reason:  # this is never raised after a step's first update, so the policy is a whole step's
+        except (Stopped, ScoringFailed) as reason:  # neither comes after a step's first update, so no step is partial
             if self.held_out:  # the engine may have stayed awake after an evaluation
                 self.held_out.give_back()
             saver.save(progress)
             saver.wait()
+            if isinstance(reason, ScoringFailed):
+                self.world.barrier()  # the first rank to raise ends the others, and rank 0 publishes the checkpoint
+                raise
             self.run_log.forget_rollouts(after=self.models.version)
             self.run_log.end("stopped")
             self.run_log.log(
@@ -104,8 +107,7 @@ class Trainer:
             collected = self.rollouts.collect(step)
         groups = objective.trainable(collected.groups)
         self.run_log.rollouts(step, collected, objective.advantages)
-        for reward_check in self.reward_checks:
-            reward_check.check(step, collected.groups)
+        self.constant_parts.check(step, collected.groups)
         reset_peak_memory(self.world.device)
         if not groups:  # even with no gradient, an update would apply momentum and weight decay
             return metrics.summary([], []) | collected.metrics | {"lr": lr}

@@ -20,7 +20,10 @@ from megatron_dgpo.runtime import jsonl
 from megatron_dgpo.training.job import check_job
 
 SCORES = [0.1, 0.3, 0.2, 0.6, 0.1, 0.7]
-REWARD = "import zlib\ndef f(p, r, a): return zlib.crc32(r.encode()) % 7\ndef g(p, r, a): return -1\n"
+REWARD = """import zlib
+def f(p, r, a): return {"score": (x := zlib.crc32(r.encode()) % 7), "accuracy": x > 0}
+def g(p, r, a): return -1
+"""
 LOGS = ["metrics.jsonl", "eval.jsonl", "rollouts.jsonl", "credit.jsonl"]
 
 

@@ -100,7 +100,7 @@ def test_the_dump_loads_as_the_same_configuration(tmp_path):
         ("algorithm.name=distill", "needs a teacher"),
         ("algorithm={name: sft, clip_high: 0.3}", "sft has no policy gradient"),
         ("algorithm.exact_divergence=hellinger", "needs algorithm.kl_estimator: exact"),
-        ("checkpoint.keep_best=eval/x/loss", "give avg, cons and pass"),
+        ("checkpoint.keep_best=eval/x/loss", "give avg, cons, pass and reward"),
         ("parallel=2", "parallel is a section"),
         ("train.lr", "dotted.key=value"),
         ("data.train=[a", "the override data.train"),

@@ -29,6 +29,10 @@ RELEASES = sorted(Path(__file__).parent.glob("format-*"))
 WITH_LORA = Path(__file__).with_name("format-2-7addef4")
 with_lora = pytest.mark.parametrize("stored", [WITH_LORA], ids=[WITH_LORA.name], indirect=True)
 ONLY_ON_A_GPU = {"perf/reserved_unallocated_gb"}  # tests/rehearsal/test_device.py finds it in a run's metrics
+CHANGED_DEFAULTS = ["settings: reward.on_failure: default: was -1.0 and is None"]
+# The stored runs have a graded reward. The releases counted each of its values above 0 as correct.
+ACCURACIES = {f"reward/accuracy{end}" for end in ("", "_with_skipped", "/problems", "/more")}
+ACCURACIES |= {f"eval/sums/{name}{end}" for name in ("avg", "cons", "pass") for end in ("", "_low", "_high")}
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.name)
@@ -58,7 +62,7 @@ def lost(old, new, place=""):
 def test_nothing_of_the_public_surface_is_gone(stored):
     released = json.loads((stored / "surface.json").read_text())
     released.pop("make targets", None)  # earlier releases listed these too, but they are for developers
-    assert list(lost(released, surface())) == []
+    assert list(lost(released, surface())) == CHANGED_DEFAULTS
 
 
 def test_the_comparison_notices_each_kind_of_loss(stored):
@@ -79,6 +83,8 @@ def assert_as_the_release_went_on(run, expected, but=()):
         for name, value in found.items():
             assert relative_error(value, wanted[name].double()) < 1e-3, name  # Adam magnifies another CPU's rounding
     for got, want in zip(untimed(run), untimed(expected, ("episode/seconds", *but)), strict=True):
+        assert not got.keys() & ACCURACIES
+        want = {key: value for key, value in want.items() if key not in ACCURACIES}
         numbers = {key: value for key, value in want.items() if value is not None}
         assert {key: got[key] for key in numbers} == pytest.approx(numbers, rel=2e-3, abs=1e-4)
         assert all(got[key] is None for key in want.keys() - numbers.keys())
@@ -91,26 +97,30 @@ def test_a_stopped_run_resumes_at_another_layout_and_is_reported_on(stored):
     assert (stored / "run/metrics.jsonl").read_bytes().startswith(before)
     assert_as_the_release_went_on(stored / "run", stored / "expected")
     sampled = "step", "prompt_ids", "response_ids", "reward", "response_mask", "routes"
-    for name, keys in (("rollouts", sampled), ("eval", ("eval/sums/avg",))):
+    for name, keys in (("rollouts", sampled), ("eval", ("step",))):
         got, want = ([list(map(row.get, keys)) for row in rows(f"{at}/{name}.jsonl")] for at in ("run", "expected"))
         assert got == want
-    if settings["checkpoint"].get("keep_best"):  # the stored best policy still counts, and no later one beats it
+    got, want = ([row["eval/sums/reward"] for row in rows(f"{at}/eval.jsonl")] for at in ("run", "expected"))
+    assert got == pytest.approx(want)
+    if settings["checkpoint"].get(
+        "keep_best"
+    ):  # the stored best policy still counts, and no later reward beats its own
         assert rows("run/best/best.json") == rows("expected/best.json") and not list(stored.glob("run/best-*"))
         torch.testing.assert_close(read_tensors(stored / "run/best"), best, rtol=0, atol=0)
     for name in ("metrics", "eval"):
-        assert rows(f"expected/{name}.jsonl")[-1].keys() <= rows(f"run/{name}.jsonl")[-1].keys()
+        assert rows(f"expected/{name}.jsonl")[-1].keys() - ACCURACIES <= rows(f"run/{name}.jsonl")[-1].keys()
 
 
 def test_each_documented_metric_is_still_written(tmp_path):
     """The resumed runs above are compared with the stored ones, so this writes the metrics that those runs lack."""
     documented = {key for one in RELEASES for key in json.loads((one / "surface.json").read_text())["metrics"]}
-    stored = {key for one in RELEASES for key in rows(one / "expected/metrics.jsonl")[-1]}
+    stored = {key for one in RELEASES for key in rows(one / "expected/metrics.jsonl")[-1]} - ACCURACIES
 
     (tmp_path / "r.py").write_text("def f(completions, **_): return [None, *range(1, len(completions))]")
     episodes = chat_job(tmp_path, [call("submit", guess=n) for n in range(40)])
     own = f"rollout.tools={USERS}:submit", f"reward.function={tmp_path}/r.py:f", "train.steps=1"
     assert train(episodes, *own, "algorithm={name: ppo, kl_coef: 0.1, kl_estimator: exact}") == 0
-    overlapped = SimulatedRun(rewards_at(1), lambda draw: 1, max_staleness=1)
+    overlapped = SimulatedRun(rewards_at(1), lambda draw: 1, max_staleness=1, skip_settled=True)
     overlapped.step(1, training=1)
 
     (written,) = rows(tmp_path / "run/metrics.jsonl")
@@ -144,7 +154,8 @@ def test_the_run_and_the_evaluation_are_reported_on_and_scored_again(stored):
     assert page.count(f"{100 * scores['sums']['avg']:.1f}") >= 2 and "Hellinger distance" in page
     assert main(["eval", "config.yaml", "--rescore=evaluation"]) == 0
     again = json.loads((stored / "evaluation/scores.json").read_text())
-    assert {key: again["sums"][key] for key in scores["sums"]} == pytest.approx(scores["sums"])
+    kept = {key: value for key, value in scores["sums"].items() if f"eval/sums/{key}" not in ACCURACIES}
+    assert {key: again["sums"][key] for key in kept} == pytest.approx(kept) and "avg" not in again["sums"]
 
 
 @pytest.mark.parametrize("folder", ["best", "exports/step-000002"])
@@ -163,7 +174,7 @@ def test_sft_and_a_branch_whose_settings_changed_go_on_at_another_layout(stored,
     assert_as_the_release_went_on(stored / name, stored / "expected" / name)
     assert rows(f"{name}/settings.jsonl")[: len(history)] == history
     for got, want in zip(rows(f"{name}/eval.jsonl"), rows(f"expected/{name}/eval.jsonl"), strict=True):
-        scores = {key: value for key, value in want.items() if not key.startswith("time/")}
+        scores = {key: value for key, value in want.items() if not key.startswith("time/") and key not in ACCURACIES}
         assert {key: got[key] for key in scores} == pytest.approx(scores, rel=1e-3)
 
 

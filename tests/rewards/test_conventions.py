@@ -10,18 +10,18 @@ import pytest
 import torch
 from support import ROOT
 from support.ranks import rows, write_rows
+from support.rewards import scores_of
 from support.runs import train, untimed
 from transformers import AutoModelForCausalLM
 
 from megatron_dgpo.cli import main
 from megatron_dgpo.config.loading import make_config
+from megatron_dgpo.config.reward import WeightedFunction
 from megatron_dgpo.config.schema import RewardConfig
 from megatron_dgpo.errors import DgpoError
-from megatron_dgpo.rewards import functions as user_reward
 from megatron_dgpo.rewards.conventions import recognise
 from megatron_dgpo.rewards.inputs import RewardInput
 from megatron_dgpo.rewards.scoring import Scorer
-from megatron_dgpo.samples import Score
 from megatron_dgpo.training.job import prepare_job
 
 ROW = {"data_source": "s", "extra_info": {"k": 1}, "solution": "sol", "prompt": "ignored"}
@@ -36,9 +36,21 @@ TALK = [[{"role": "assistant", "content": "R"}]]
     ("parameters", "seen"),
     [
         ("a, b, c", {"a": "P", "b": "R", "c": "A"}),
-        ("data_source, solution_str, ground_truth", {"data_source": "P", "solution_str": "R", "ground_truth": "A"}),
-        ("prompts, completions, answer", {"prompts": "P", "completions": "R", "answer": "A"}),
-        ("response, answer, row", {"response": "P", "answer": "R", "row": "A"}),
+        ("response, answer, prompt", {"prompt": "P", "response": "R", "answer": "A"}),
+        ("answer, response, /, *, prompt", {"prompt": "P", "response": "R", "answer": "A"}),
+        ("question, response, gold", {"question": "P", "response": "R", "gold": "A"}),
+        ("response, gold, prompt", {"prompt": "P", "response": "R", "gold": "A"}),
+        ("response, question, gold", {"question": "P", "response": "R", "gold": "A"}),
+        ("row, a, b, c", {"row": ROW, "a": "P", "b": "R", "c": "A"}),
+        ("response, answer, scale=2", {"response": "R", "answer": "A", "scale": 2}),
+        ("prompt, response, scale=2", {"prompt": "P", "response": "R", "scale": 2}),
+        ("response, scale=2, answer=None, /", {"response": "R", "answer": "A", "scale": 2}),
+        ("response, *rest", {"response": "R", "rest": ("P", "A")}),
+        ("data_source, solution_str, ground_truth", {"data_source": "s", "solution_str": "R", "ground_truth": [7]}),
+        ("ground_truth, solution_str, prompt", {"prompt": "P", "solution_str": "R", "ground_truth": [7]}),
+        ("data_sources, solution_strs, ground_truths", {"solution_strs": ["R"], "ground_truths": [[7]]}),
+        ("prompts, completions, solution", {"prompts": ["P"], "completions": ["R"], "solution": ["sol"]}),
+        ("response, answer, row", {"response": "R", "answer": "A", "row": ROW}),
         ("q, response, a=None, scale=2, **kw", {"q": "P", "response": "R", "a": "A", "scale": 2, "kw": {}}),
         ("question, solution_str, ground_truth, **kw", {"question": "P", "solution_str": "R"}),
         ("*args", {"args": ("P", "R", "A")}),
@@ -60,15 +72,30 @@ TALK = [[{"role": "assistant", "content": "R"}]]
 )
 def test_what_each_signature_gets(parameters, seen):
     exec(f"def f({parameters}): return locals()", scope := {})
-    (found,) = recognise(scope["f"], {}, "f").call([CASE], {})
+    found = recognise(scope["f"], WeightedFunction(function="f")).call([CASE], {})
     assert {name: found[name] for name in seen} == seen
 
 
-@pytest.mark.parametrize("parameters", ["x, y", "a, b, c, d", "**kw", "solution_str, ground_truth, tokenizer, judge"])
-def test_a_signature_that_fits_nothing_is_refused(parameters):
+@pytest.mark.parametrize(
+    "parameters",
+    [
+        "x, y",
+        "a, b, c, d",
+        "**kw",
+        "solution_str, ground_truth, tokenizer, judge",
+        "prompt, answer",
+        "response, gold",
+        "response, gold, question",
+        "solution, answer, x",
+        "q, answer, key",
+        "prompt, response, mode='strict'",
+        "prompt, completions, answer",
+    ],
+)
+def test_a_signature_that_fits_nothing_or_has_two_readings_is_refused(parameters):
     exec(f"def f({parameters}): pass", scope := {})
     with pytest.raises(DgpoError, match="fits no convention"):
-        recognise(scope["f"], {}, "f")
+        recognise(scope["f"], WeightedFunction(function="f"))
 
 
 FUNCTIONS = """
@@ -95,50 +122,50 @@ def file(tmp_path_factory):
     return path
 
 
-def outcomes(function, *responses):
-    return user_reward.start(RewardConfig(function=function), 5)([RewardInput("p", text, "2") for text in responses])[0]
-
-
 def scores(function, *responses):
-    with closing(Scorer(RewardConfig(function=function))) as scorer:
-        return scorer.submit(*(RewardInput("p", text, "2") for text in responses)).result(60)
+    return scores_of(RewardConfig(function=function), [RewardInput("p", text, "2") for text in responses])
 
 
 def test_results_by_each_convention(file):
-    assert outcomes(f"{file}:verl", "wrong") == [Score(5, None, False, {"acc": 0, "mean": 2})]
-    first, second, third = outcomes(f"{file}:trl", "12345678", "12", "skip")
+    (wrong,) = scores(f"{file}:verl", "wrong")
+    assert (wrong.reward, wrong.correct, wrong.parts) == (5, False, {"acc": 0, "mean": 2})
+    first, second, third = scores(f"{file}:trl", "12345678", "12", "skip")
     assert (first.reward, second.reward, second.parts) == (1, 0.25, {"batch": 3}) and math.isnan(third.reward)
-    assert "returned [1], not a list of 2 results" in outcomes(f"{file}:short", "a", "b")[1].message
-    assert 'with no "score"' in outcomes(f"{file}:no_score", "a")[0].message
+    assert "returned [1], not a list of 2 results" in scores(f"{file}:short", "a", "b")[1].failure.message
+    assert 'with no "score"' in scores(f"{file}:no_score", "a")[0].failure.message
 
 
 def test_several_functions_are_weighted_and_a_verdict_says_what_is_correct(file):
     mixed = [f"{file}:trl", "built_in", {"function": f"{file}:verl", "weight": 0.5, "options": {"bonus": 1}}]
     right, wrong = scores(mixed, "Answer: 2", "skip")
-    assert (right.reward, right.is_correct, wrong.reward, wrong.is_correct) == (1 + 5 + 1, True, -1 + 2.5, False)
+    assert (right.reward, right.correct, wrong.reward, wrong.correct) == (1 + 5 + 1, True, -1 + 2.5, False)
     assert wrong.parts == {"built_in": -1, "verl": 5, "verl/acc": 0, "verl/mean": 2}
 
 
-@pytest.mark.parametrize("kind", ["def", "async def"])
-@pytest.mark.parametrize("is_conversation", [False, True])
 @pytest.mark.parametrize(
-    ("body", "rewards"),
+    ("annotation", "key", "is_conversation", "gets"),
     [
-        ("len(one[0]['content'])", [0, 2]),
-        ("len(one[-1].get('content'))", [0, 2]),
-        ("sum(len(turn['content']) for turn in one)", [0, 2]),
-        ("len(one.strip())", [0, 2]),
-        ("len(re.findall('.', one))", [0, 2]),
-        ("one[0] == 'a' and len(one) + None", None),  # It is faulty on text, and must not get 0 from messages.
+        ("", None, False, ["R"]),
+        ("", None, True, TALK),
+        ("", "messages", False, TALK),
+        ("", "text", True, ["R"]),
+        (": list[str]", None, True, ["R"]),
+        (": list[str]", "messages", False, TALK),
     ],
 )
-def test_an_unannotated_trl_function_gets_the_form_that_it_reads(tmp_path, kind, is_conversation, body, rewards):
-    (tmp_path / "r.py").write_text(f"import re\n{kind} f(completions, **kw): return [{body} for one in completions]")
-    messages = [{"role": "user", "content": "p"}] * (is_conversation and rewards is not None)
-    score = user_reward.start(RewardConfig(function=f"{tmp_path}/r.py:f"), 5)
-    for _ in range(2):
-        found = score([RewardInput("p", text, "", messages=messages) for text in ("", "ab")])[0]
-        assert [one.reward for one in found] == rewards if rewards else "IndexError" in found[0].message
+def test_completions_have_the_form_of_the_file_unless_one_is_declared(annotation, key, is_conversation, gets):
+    exec(f"def f(completions{annotation}, **kw): return completions", scope := {})
+    case = CASE._replace(messages=[{"role": "user", "content": "P"}]) if is_conversation else CASE
+    assert recognise(scope["f"], WeightedFunction(function="f", completions=key)).call([case], {}) == gets
+
+
+def test_a_trl_function_that_raises_is_told_its_form_and_no_other_function_may_have_one(tmp_path, file):
+    (tmp_path / "r.py").write_text("def f(completions, **kw): return [one[0]['content'] for one in completions]")
+    message = scores(f"{tmp_path}/r.py:f", "a")[0].failure.message
+    assert "TypeError" in message and "completions as text" in message and "`completions: messages`" in message
+    with pytest.raises(DgpoError, match="only a function in TRL's convention"):
+        scores({"function": f"{file}:verl", "completions": "text"})
+    assert "completions" not in WeightedFunction(function="f").model_dump()  # A stored run's entries have no such key.
 
 
 def test_the_built_in_reward_knows_of_cut_offs_thinking_choices_and_lists():
@@ -149,7 +176,8 @@ def test_the_built_in_reward_knows_of_cut_offs_thinking_choices_and_lists():
         RewardInput("", "Answer: Mokum", "either", accepted=("Amsterdam", "Mokum")),
     ]
     with closing(Scorer(RewardConfig(on_truncation=-0.25))) as scorer:
-        assert scorer.submit(*cases).result(60) == [Score(-0.25), Score(-1), Score(1, source="zoo"), Score(1)]
+        found = [(one.reward, one.correct, one.source) for one in scorer.submit(*cases).result(60)]
+    assert found == [(-0.25, False, ""), (-1, False, ""), (1, True, "zoo"), (1, True, "")]
 
 
 @pytest.fixture
@@ -203,6 +231,7 @@ def test_parts_and_sources_reach_the_metrics_the_report_a_replay_and_a_rescoring
     assert train(settings, *replay) == 0
     again = untimed(tmp_path / "again")[0]
     assert {key: again[key] for key in first if "reward/" in key} == {k: v for k, v in first.items() if "reward/" in k}
+    assert first["time/reward"] > 0 and "<th>scoring</th>" in page
 
     model, stop_ids = AutoModelForCausalLM.from_pretrained(run / "hf"), settings["rollout"]["stop_token_ids"]
     torch.manual_seed(0)
@@ -253,5 +282,5 @@ def test_a_resumed_run_notices_changed_files(settings, tmp_path, file):
 )
 def test_the_countdown_example(response, score):
     case = RewardInput("", response, '{"numbers": [79, 17, 60], "target": 36}')
-    (outcome,) = user_reward.start(RewardConfig(function=f"{ROOT}/examples/rewards.py:countdown"), 5)([case])[0]
-    assert (outcome.reward, outcome.is_correct) == (score, score == 1)
+    (outcome,) = scores_of(RewardConfig(function=f"{ROOT}/examples/rewards.py:countdown"), [case])
+    assert (outcome.reward, outcome.correct) == (score, score == 1)

@@ -16,7 +16,6 @@ from megatron_dgpo.config.schema import RewardConfig
 from megatron_dgpo.errors import DgpoError
 from megatron_dgpo.rewards.inputs import RewardInput
 from megatron_dgpo.rewards.scoring import Scorer
-from megatron_dgpo.samples import Score
 
 
 def scorer_for(folder, code, **settings):
@@ -52,7 +51,7 @@ def test_each_way_to_fail_costs_only_that_response(tmp_path, kind):
         for (failed, sound), message in zip(pending, faults.values(), strict=True):
             ((reward, failure, *_),) = failed.result(60)
             assert reward == -2 and message in failure.message and failure.timed_out == ("took" in message)
-            assert sound.result(60) == [Score(3)]
+            assert sound.result(60)[0].reward == 3
 
 
 def test_async_calls_run_at_once_and_a_late_one_times_out_alone(tmp_path):
@@ -73,7 +72,7 @@ def test_a_reward_by_module_name_may_use_signals_and_is_correct(tmp_path, monkey
     code += "    signal.signal(signal.SIGALRM, print)\n"
     (tmp_path / "own_reward.py").write_text(code + "    return is_correct(r, a)")
     with closing(Scorer(RewardConfig(function="own_reward:f"))) as scorer:
-        assert scorer.submit(RewardInput("p", r"\boxed{\sqrt{4}}", "2")).result(60) == [Score(1)]
+        assert scorer.submit(RewardInput("p", r"\boxed{\sqrt{8}}", r"2\sqrt{2}")).result(60)[0].correct
 
 
 def test_the_example_without_mathematics():

@@ -46,7 +46,8 @@ class Run:
         return [Request(np.array([draw, version]), n, 1, 1, 8) for n in range(SIZE)]
 
     def response(self, request):
-        return Completion(np.array([0]), np.array([0.0]), False, score=Score(self.rewards(request.draw)[request.seed]))
+        reward = self.rewards(request.draw)[request.seed]
+        return Completion(np.array([0]), np.array([0.0]), False, score=Score(reward, correct=bool(reward > 0)))
 
     def abort(self, keys):
         for key in keys:

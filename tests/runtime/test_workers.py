@@ -43,7 +43,7 @@ def test_a_closed_pool_starts_nothing(gradual):
 
 def test_a_forked_child_that_grades_leaves_its_parents_workers_alone():
     def worker_pid():
-        assert answers.is_correct(r"\boxed{\sqrt{4}}", "2")
+        assert answers.is_correct(r"\boxed{\sqrt{8}}", r"2\sqrt{2}")
         with answers._POOL.borrow() as worker:
             return worker.kill.peek()[2][0].pid
 

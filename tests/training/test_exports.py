@@ -20,7 +20,8 @@ SCORES = [0.1, 0.2, 0.6, 0.6, 0.3, 0.4]
 @pytest.fixture
 def settings(tiny_model, tmp_path):
     (tmp_path / "r.py").write_text(
-        "import zlib\ndef f(p, r, a): return zlib.crc32(r.encode()) % 7\ndef no(p, r, a): return -1"
+        "import zlib\ndef f(p, r, a): return {'score': (x := zlib.crc32(r.encode()) % 7), 'accuracy': x > 0}\n"
+        "def no(p, r, a): return -1"
     )
     data = str(write_rows(tmp_path / "d.jsonl", [{"prompt": f"problem {n}"} for n in range(3)]))
     return {

@@ -20,7 +20,7 @@ from megatron_dgpo.rollout.engines.manager import Generate, Workload
 from megatron_dgpo.rollout.fixed import FixedRequests
 from megatron_dgpo.rollout.requests import AUDIT, make_requests
 from megatron_dgpo.rollout.response_scorer import ResponseScorer
-from megatron_dgpo.samples import Group, Score
+from megatron_dgpo.samples import Group, Score, describe_failures
 from megatron_dgpo.training.objectives.base import Objective
 
 # If all of a response's siblings have the same reward, it probably has little influence to find. It is then audited
@@ -79,14 +79,14 @@ class Sampler:
             finished = [(n, one, one.score) for n, one in sorted(done.pop(key // size).items()) if one.score]
             samples = [one.sample(requests[n], score) for n, one, score in finished]
             scores.extend(score for _, _, score in finished)
-            if any(score.failure for _, _, score in finished):
+            if any(score.failed for _, _, score in finished):
                 # These are saved last, so that a broken reward's scores are never kept for the next attempt.
                 held.append((work[key // size], samples))
                 self._check_failures(scores, len(requests))
             else:
                 self._save(work[key // size], samples)
             if held and len(scores) == len(requests):
-                log(f"warning: {_failures(scores)}. They count as reward.on_failure, as in training")
+                log(f"warning: {_failures(scores)}. As in training, they are left out unless reward.on_failure is set")
                 for one in held:
                     self._save(*one)
 
@@ -95,7 +95,7 @@ class Sampler:
     def _check_failures(self, scores: Sequence[Score], expected: int) -> None:
         config = self.config
         expected = max(expected, config.train.prompts_per_step * config.rollout.group_size)
-        if sum(bool(score.failure) for score in scores) > config.reward.max_failure_rate * expected:
+        if sum(score.failed for score in scores) > config.reward.max_failure_rate * expected:
             raise DgpoError(f"the audit is past reward.max_failure_rate: {_failures(scores)}")
 
     def _requests(self, work: Work, number: int) -> list[Request]:
@@ -128,8 +128,7 @@ class Sampler:
 
 
 def _failures(scores: Sequence[Score]) -> str:
-    failures = [score.failure for score in scores if score.failure]
-    return f"{len(failures)} of {len(scores)} responses could not be scored; first, {failures[0].message}"
+    return describe_failures([score.failure for score in scores if score.failure], len(scores))
 
 
 def _common_length(one: np.ndarray, other: np.ndarray) -> int:

@@ -39,9 +39,11 @@ _CURVES = {
     "clip/fraction": "Clipped tokens",
     "grad_norm": "Gradient norm",
     "time/step": "Seconds a step",
+    "time/reward": "Seconds of scoring, summed over responses",
 }
 _NO_CURVES = ("reward/timeouts", "reward/errors", "reward/equal_groups", "reward/std")
-_SCORES = ("avg", "cons", "pass")
+_SCORES = {"avg": {"avg": "Avg@k", "cons": "Cons@k", "pass": "Pass@k"}, "reward": {"reward": "reward"}}
+"""A benchmark has the first kind of scores if its reward gives verdicts, and the second if its reward is graded."""
 _PHASES = {
     "rollout": "generation and reward",
     "old_logprobs": "old policy",
@@ -58,8 +60,13 @@ def write_report(folders: Sequence[Path], output: Path) -> None:
     if output.is_dir() or (output.exists() and output.suffix.lower() not in (".html", ".htm")):
         raise DgpoError(f"{output} exists and is not a page; give --output a new file")
     keys = dict.fromkeys(key for run in runs for row in run.evaluations for key in row)
-    benchmarks = [key.removeprefix("eval/").removesuffix("/avg") for key in keys if re.fullmatch("eval/[^/]+/avg", key)]
-    titles = {f"eval/{name}/{score}": f"{name}, {score.title()}@k" for name in benchmarks for score in _SCORES}
+    names = dict.fromkeys(key.split("/")[1] for key in keys if re.fullmatch("eval/[^/]+/(avg|reward)", key))
+    benchmarks = [(name, kind) for name in names for kind in _SCORES if any(_result(run, name, kind) for run in runs)]
+    titles = {
+        f"eval/{name}/{score}": f"{name}, {title}"
+        for name, kind in benchmarks
+        for score, title in _SCORES[kind].items()
+    }
     keys |= dict.fromkeys(key for run in runs for row in run.metrics for key in row if key not in _NO_CURVES)
     titles |= _CURVES | {key: key for key in keys if re.match("reward/|eval/[^/]+/[^/]+/", key) and key not in _CURVES}
     losses = {key: f"{key.split('/')[1]}, held-out loss" for key in keys if re.fullmatch("eval/[^/]+/loss", key)}
@@ -73,7 +80,9 @@ def write_report(folders: Sequence[Path], output: Path) -> None:
     }
     groups = group_by_seed(runs)
     trained = [group for group in groups if group.runs[0].metrics]
-    compared = [f"eval/{name}/avg" for name in benchmarks] or ["reward/accuracy"]
+    has_accuracy = all("reward/accuracy" in run.metrics[-1] for run in runs if run.metrics)
+    in_training = "reward/accuracy" if has_accuracy else "reward/mean"
+    compared = [f"eval/{name}/{kind}" for name, kind in benchmarks] or [in_training]
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__), autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
@@ -84,11 +93,14 @@ def write_report(folders: Sequence[Path], output: Path) -> None:
             styles=[line_style(number) for number in range(len(groups))],
             trained=trained,
             comparisons={titles[key]: compare(trained, key) for key in compared if len(groups) < len(runs)},
+            in_percent={titles[key]: key.endswith(("/avg", "/accuracy")) for key in compared},
             benchmarks=benchmarks,
-            results=[[_result(run, name) for name in benchmarks] for run in runs],
+            scores=_SCORES,
+            results=[[_result(run, name, kind) for name, kind in benchmarks] for run in runs],
             curves={title: draw(groups, key) for key, title in titles.items() if any(run.series(key) for run in runs)},
             phases=[*phases.values(), "other"],
             times=[_times(run, phases) for run in runs],
+            scoring=[[seconds for _, seconds in run.series("time/reward")] for run in runs],
             differences=_differences([run for run in runs if run.settings]),
             changes=[changes(run) for run in runs],
             heat_maps=[_heat_maps(run) for run in runs],
@@ -104,15 +116,17 @@ def write_report(folders: Sequence[Path], output: Path) -> None:
         raise DgpoError(f"a saved score or metric is missing or not a number: {error}") from None
 
 
-def _result(run: Run, benchmark: str) -> dict[str, Any] | None:
+def _result(run: Run, benchmark: str, kind: str) -> dict[str, Any] | None:
+    """Returns the run's last scores on the benchmark, with its first and its peak, if they are of this kind."""
     prefix = f"eval/{benchmark}/"
-    rows = [row for row in run.evaluations if prefix + "avg" in row]
-    if not rows:
+    rows = [row for row in run.evaluations if prefix + "avg" in row or prefix + "reward" in row]
+    if not rows or kind != ("avg" if prefix + "avg" in rows[-1] else "reward"):
         return None
-    peak = max(rows, key=lambda row: row[prefix + "avg"])
+    rows = [row for row in rows if prefix + kind in row]
+    peak = max(rows, key=lambda row: row[prefix + kind])
     last = {key.removeprefix(prefix): value for key, value in rows[-1].items()}
-    start = rows[0][prefix + "avg"] if rows[0]["step"] == 0 else None
-    return last | {"start": start, "peak": peak[prefix + "avg"], "peak_step": peak["step"]}
+    start = rows[0][prefix + kind] if rows[0]["step"] == 0 else None
+    return last | {"start": start, "peak": peak[prefix + kind], "peak_step": peak["step"]}
 
 
 def _times(run: Run, phases: dict[str, str]) -> list[float]:

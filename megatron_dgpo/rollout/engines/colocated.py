@@ -9,7 +9,7 @@ import queue
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cache
 
@@ -19,7 +19,7 @@ from megatron_dgpo.rollout.engines.manager import RolloutManager, Workload
 from megatron_dgpo.rollout.engines.messages import Commands, Report
 from megatron_dgpo.runtime.heartbeat import HEARTBEAT
 from megatron_dgpo.runtime.mailbox import Mailbox
-from megatron_dgpo.runtime.stopping import STOP
+from megatron_dgpo.runtime.stopping import STOP, Stopped
 from megatron_dgpo.runtime.world import World
 from megatron_dgpo.samples import Score
 
@@ -156,7 +156,8 @@ class _ColocatedManager(RolloutManager):
         while not self.scored.empty():
             key, response = self.scored.get()
             if scores := self.scoring.pop(key, None):
-                report.results[key] = replace(response, score=scores.result()[0])
+                with suppress(Stopped):  # this report passes the request on, and all ranks then stop together
+                    report.results[key] = replace(response, score=scores.result()[0])
         if self.scoring:  # each call has a timeout
             HEARTBEAT.beat()
         if self.leads and (last or time.monotonic() > self.load_sent + _LOAD_SECONDS):

@@ -121,6 +121,8 @@ class RolloutManager(ABC):
             response = await self.workload.rollout(key, request, self.generate)
             if self.rollouts.pop(key, None):
                 self.abort(self.source.on_result(key, response))
+        except Stopped:  # a stop request has interrupted the reward, and `run` acts on it with the other ranks
+            pass
         except Exception as error:
             self.fail(error)
 

@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +24,13 @@ from megatron_dgpo.runtime.world import World
 from megatron_dgpo.runtime.writing import writing
 from megatron_dgpo.training.evaluation import generations
 from megatron_dgpo.training.evaluation.generations import ResponseKey, Row
-from megatron_dgpo.training.evaluation.grading import RESPONSE_FIELDS, grade, problem_fields, without_problem_fields
+from megatron_dgpo.training.evaluation.grading import (
+    RESPONSE_FIELDS,
+    ScoringFailed,
+    grade,
+    problem_fields,
+    without_problem_fields,
+)
 
 
 def sampling_identity(config: Config, task: Task, model: str) -> str:
@@ -120,21 +125,30 @@ class Evaluator:
             weight_sync.engine.manager(Workload(source, rollout)).run()
 
     def score(self, scorers: Scorers | None, step: int = 0) -> dict[str, dict[str, float]]:
-        """Grades against the data's current answers, saves the results, and returns the scores on rank 0."""
-        scores = {}
+        """Grades against the data's current answers, saves the results, and returns the scores on rank 0.
+
+        If the reward fails too often, every rank raises `ScoringFailed`.
+        """
+        scores, failure = {}, None
         if self.world.rank == 0:
             assert scorers is not None
+            if self.missing:
+                generations.write_generations(self.folder, self.rows)
             for key in self.requests:
                 self.rows[key] = row = without_problem_fields(self.rows[key]) | self._problem_fields(key)
                 if "episode" in row:
                     row["thinking"] = row["episode"]["thinking"]
-            with suppress(Stopped):  # `check_stop` raises it again, on every rank
+            try:
                 scores = grade(
                     (self.rows[key] for key in self.requests), scorers.of_benchmark, (step, self.config.train.steps)
                 )
                 generations.write_generations(self.folder, self.rows)
                 generations.write_json(self.folder / generations.SCORES, generations.read_scores(self.folder) | scores)
+            except (Stopped, ScoringFailed) as error:  # every rank raises it below
+                failure = str(error)
         self.world.check_stop()
+        if failure := self.world.broadcast(failure):
+            raise ScoringFailed(f"{failure}. The same command scores the responses saved in {self.folder} again")
         return scores
 
     def _problem_fields(self, key: ResponseKey) -> Row:

@@ -62,7 +62,7 @@ def write_generations(folder: Path, rows: Mapping[ResponseKey, Row]) -> None:
 def read_scores(folder: Path) -> dict[str, dict[str, float]]:
     """Returns the scores of the benchmarks that are finished."""
     scores = read_json(folder / SCORES) if (folder / SCORES).exists() else {}
-    if not all(isinstance(one, dict) and {"avg", "problems", "samples"} <= one.keys() for one in scores.values()):
+    if not all(isinstance(one, dict) and {"problems", "samples"} <= one.keys() for one in scores.values()):
         raise DgpoError(f"{folder / SCORES} is not an evaluation's")
     return scores
 

@@ -36,6 +36,13 @@ def benchmark_scores(problems: Sequence[Sequence[Vote]]) -> dict[str, float]:
     return {name + end: value for name, values in intervals.items() for end, value in zip(ends, values, strict=True)}
 
 
+def reward_scores(problems: Sequence[Sequence[float]]) -> dict[str, float]:
+    """Returns the mean reward, in which each problem counts once, and its bootstrap interval."""
+    means = np.array([np.mean(rewards) for rewards in problems])
+    low, high = _resampled(means)
+    return {"reward": float(means.mean()), "reward_low": low, "reward_high": high}
+
+
 def wilson_interval(share: float, count: int) -> tuple[float, float]:
     centre, scale = share + _Z**2 / (2 * count), 1 + _Z**2 / count
     reach = _Z * math.sqrt(share * (1 - share) / count + _Z**2 / (4 * count**2))
@@ -46,6 +53,10 @@ def bootstrap_interval(values: np.ndarray) -> tuple[float, float]:
     """Returns a bootstrap interval of the mean. Equal values would give it no width, so they get Wilson's interval."""
     if values.min() == values.max():
         return wilson_interval(float(values[0]), len(values))
+    return _resampled(values)
+
+
+def _resampled(values: np.ndarray) -> tuple[float, float]:
     rng = np.random.default_rng(0)
     low, high = np.percentile([rng.choice(values, len(values)).mean() for _ in range(_RESAMPLES)], [2.5, 97.5])
     return float(low), float(high)
@@ -56,4 +67,4 @@ def flatten(benchmarks: Mapping[str, Mapping[str, float]]) -> dict[str, float]:
 
 
 def describe_score(key: str, value: float) -> str:
-    return f"{key} {value:.4g}" if key.endswith("/loss") else f"{key} {value:.1%}"
+    return f"{key} {value:.4g}" if key.endswith(("/loss", "/reward")) else f"{key} {value:.1%}"

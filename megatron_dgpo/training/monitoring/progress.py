@@ -1,5 +1,6 @@
 """Prints one plain line for each step, which suits a log file. A terminal also shows a progress bar."""
 
+import math
 import time
 from collections import deque
 from collections.abc import Mapping
@@ -67,7 +68,10 @@ class ProgressLines:
         self.recent.append(metrics["time/step"])
         eta = f"ETA {duration(sum(self.recent) / len(self.recent) * (self.steps - step))}"
         self.bar.update(self.task, completed=step, description=eta)
-        shown = [form.format(metrics[key]) for key, form in self.columns.items() if key in metrics]
+        columns = self.columns
+        if "reward/accuracy" not in metrics and math.isfinite(metrics.get("reward/mean", math.nan)):
+            columns = columns | {"reward/mean": _COLUMNS["reward/mean"]}  # distillation shows it in accuracy's place
+        shown = [form.format(metrics[key]) for key, form in columns.items() if key in metrics]
         self.log(
             f"step {step:>{len(str(self.steps))}}/{self.steps}  {''.join(shown)}{duration(metrics['time/step'])}  {eta}"
         )

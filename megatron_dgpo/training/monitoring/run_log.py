@@ -33,7 +33,11 @@ from megatron_dgpo.training.monitoring.text_samples import sample_rows
 from megatron_dgpo.training.monitoring.token_credit import TokenCredit, best_and_worst
 from megatron_dgpo.training.monitoring.wandb_sink import WandbSink
 
-_PRINTED_SCORES = re.compile("eval/[^/]+/(avg|cons|pass|loss)")
+
+def _is_printed(key: str, scores: Mapping[str, float]) -> bool:
+    if re.fullmatch("eval/[^/]+/reward", key):
+        return key.removesuffix("reward") + "avg" not in scores
+    return bool(re.fullmatch("eval/[^/]+/(avg|cons|pass|loss)", key))
 
 
 class RunLog:
@@ -83,7 +87,7 @@ class RunLog:
                 self.wandb = self.cleanup.enter_context(closing(WandbSink(config, stale.step > 0, self.log)))
             claim = replace(self.claim, inode=None, contents=(RESOLVED, "status"))
             last = self._last_scores()[1]
-            is_whole = all({f"eval/{name}/avg", f"eval/{name}/loss"} & last.keys() for name in config.data.eval)
+            is_whole = set(config.data.eval) <= {key.split("/")[1] for key in last if key.startswith("eval/")}
             evaluated = last.get("step") if is_whole else None
             self.partly_evaluated = None if is_whole else last.get("step")
         claim, self.last_evaluated = self.world.broadcast((claim, evaluated))
@@ -172,13 +176,16 @@ class RunLog:
             if self.partly_evaluated == step:
                 offset, row = self._last_scores()
                 cut_log(self.folder / SCORES, offset)
-                earlier = {key: value for key, value in row.items() if key != "step" and value is not None}
+                replaced = ("step", *(f"eval/{name}/" for name in self.job.config.data.eval))
+                earlier = {key: x for key, x in row.items() if not key.startswith(replaced) and x is not None}
                 scores = earlier | dict(scores)
             self._write(SCORES, step, scores)
-            shown = [describe_score(key, value) for key, value in scores.items() if _PRINTED_SCORES.fullmatch(key)]
+            shown = [describe_score(key, value) for key, value in scores.items() if _is_printed(key, scores)]
             self.log(f"after {step} steps: {', '.join(shown)}")
-            if failures := sum(value for key, value in scores.items() if key.endswith("/failures")):
-                self.log(f"warning: {failures} of those responses could not be scored; their rows in eval/ say why")
+            if failures := sum(value for key, value in scores.items() if re.fullmatch("eval/[^/]+/failures", key)):
+                self.log(
+                    f"warning: {failures} responses could not be scored and are left out; their rows in eval/ say why"
+                )
 
     def _write(self, name: str, step: int, values: Mapping[str, float]) -> None:
         finite = {key: value for key, value in values.items() if math.isfinite(value)}

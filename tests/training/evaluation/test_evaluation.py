@@ -118,7 +118,7 @@ def test_evaluation_leaves_training_alone_and_the_command_repeats_it(settings, t
     assert responses(tmp_path / "newest") == responses(tmp_path / "run/eval/step-000002")
     assert responses(tmp_path / "newest") != responses(tmp_path / "run/eval/step-000000")
     scores = json.loads((tmp_path / "newest/scores.json").read_text())["five"]
-    assert scores["avg"] == rows(tmp_path / "run/eval.jsonl")[-1]["eval/five/avg"] > 0
+    assert scores["reward"] == rows(tmp_path / "run/eval.jsonl")[-1]["eval/five/reward"]
 
     assert evaluate(settings, tmp_path / "newest", source=settings["model"]["path"]) == 1
     assert "from another model" in (tmp_path / "newest.errors").read_text()
