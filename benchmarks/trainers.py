@@ -114,9 +114,12 @@ def _trl_steps(config: Config, reward: Reward, micro_batch: int) -> Run:
         prompts, responses = ([row[key] for row in rows] for key in ("prompt_ids", "response_ids"))
         return {"prompt_ids": prompts, "completion_ids": responses, "logprobs": None}
 
-    def score(completions: list[Any], completion_ids: list[list[int]], answer: list[Any], **_: Any) -> list[float]:
+    def score(
+        prompts: list[Any], completions: list[Any], completion_ids: list[list[int]], answer: list[Any], **_: Any
+    ) -> list[float]:
         texts = [one if isinstance(one, str) else one[0]["content"] for one in completions]
-        rewards = [reward("", text, str(one)) for text, one in zip(texts, answer, strict=True)]
+        questions = [one if isinstance(one, str) else one[-1]["content"] for one in prompts]
+        rewards = list(map(reward, questions, texts, map(str, answer)))
         run.steps[-1]["reward/accuracy"] = statistics.mean(one > 0 for one in rewards)
         run.steps[-1]["response/length_mean"] = statistics.mean(map(len, completion_ids))
         return rewards

@@ -179,13 +179,14 @@ def test_a_run_that_goes_on_with_other_settings_warns_and_its_report_shows_both(
 @pytest.mark.parametrize("release", ["format-1", "format-2"])
 def test_a_released_run_lists_no_change_that_nobody_made_and_gets_a_record(tmp_path, monkeypatch, release):
     monkeypatch.chdir(shutil.copytree(ROOT / "tests/released" / release, tmp_path / "stored"))
-    settings = load_config(Path("config.yaml"), ["parallel.data=null"]).model_dump(mode="json")
+    as_released = ["parallel.data=null", "reward.on_failure=-1"]  # That was the default.
+    settings = load_config(Path("config.yaml"), as_released).model_dump(mode="json")
     assert not [note for note in check_job(make_config(settings)).resume_notes if not note.startswith("resuming")]
     assert (
         "changed since then: parallel.data was 2 and is 4"
         in check_job(make_config(settings, ["parallel.data=4"])).notes
     )
-    assert start(settings, "train.lr=0.5") == ""
+    assert start(settings, "train.lr=0.5", "reward.on_failure=null") == ""
     old, new = rows("run/settings.jsonl")
     assert (old["assumed"], new["assumed"], new["step"], new["settings"]["train.lr"]) == (True, False, 3, 0.5)
 

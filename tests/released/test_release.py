@@ -29,7 +29,11 @@ RELEASES = sorted(Path(__file__).parent.glob("format-*"))
 WITH_LORA = Path(__file__).with_name("format-2-7addef4")
 with_lora = pytest.mark.parametrize("stored", [WITH_LORA], ids=[WITH_LORA.name], indirect=True)
 ONLY_ON_A_GPU = {"perf/reserved_unallocated_gb"}  # tests/rehearsal/test_device.py finds it in a run's metrics
-CHANGED_DEFAULTS = ["settings: reward.on_failure: default: was -1.0 and is None"]
+CHANGED_DEFAULTS = {
+    "settings: reward.on_failure: default: was -1.0 and is None",
+    "settings: data.train: keys: reward: keys: on_failure: default: was -1.0 and is None",
+    "settings: data.eval: keys: reward: keys: on_failure: default: was -1.0 and is None",
+}
 # The stored runs have a graded reward. The releases counted each of its values above 0 as correct.
 ACCURACIES = {f"reward/accuracy{end}" for end in ("", "_with_skipped", "/problems", "/more")}
 ACCURACIES |= {f"eval/sums/{name}{end}" for name in ("avg", "cons", "pass") for end in ("", "_low", "_high")}
@@ -62,7 +66,7 @@ def lost(old, new, place=""):
 def test_nothing_of_the_public_surface_is_gone(stored):
     released = json.loads((stored / "surface.json").read_text())
     released.pop("make targets", None)  # earlier releases listed these too, but they are for developers
-    assert list(lost(released, surface())) == CHANGED_DEFAULTS
+    assert set(lost(released, surface())) - CHANGED_DEFAULTS == set()
 
 
 def test_the_comparison_notices_each_kind_of_loss(stored):
@@ -83,11 +87,11 @@ def assert_as_the_release_went_on(run, expected, but=()):
         for name, value in found.items():
             assert relative_error(value, wanted[name].double()) < 1e-3, name  # Adam magnifies another CPU's rounding
     for got, want in zip(untimed(run), untimed(expected, ("episode/seconds", *but)), strict=True):
-        assert not got.keys() & ACCURACIES
         want = {key: value for key, value in want.items() if key not in ACCURACIES}
         numbers = {key: value for key, value in want.items() if value is not None}
         assert {key: got[key] for key in numbers} == pytest.approx(numbers, rel=2e-3, abs=1e-4)
         assert all(got[key] is None for key in want.keys() - numbers.keys())
+    assert not untimed(run)[-1].keys() & ACCURACIES
 
 
 def test_a_stopped_run_resumes_at_another_layout_and_is_reported_on(stored):

@@ -2,7 +2,8 @@ import zlib
 
 
 def noise(prompt, response, answer):
-    return {"score": zlib.crc32(response.encode()) / 2**32 - 0.5, "length": len(response)}
+    score = zlib.crc32(response.encode()) / 2**32 - 0.5
+    return {"score": score, "accuracy": score > 0, "length": len(response)}
 
 
 def of_the_group(completions, bonus, **others):
