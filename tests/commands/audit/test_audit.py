@@ -164,6 +164,13 @@ def test_a_broken_reward_ends_the_audit_and_leaves_none_of_its_scores(run, tmp_p
     assert "responses could not be scored; first, " in log and "the judge is down" in log
 
 
+@pytest.mark.heavy
+def test_by_default_a_response_that_cannot_be_scored_has_no_reward_in_the_audit(run, tmp_path):
+    broken = f"reward.function={users.__file__}:fails_now_and_then", "reward.max_failure_rate=0.9"
+    _, log = audit(run, *broken, output=tmp_path, prompts=16)
+    assert "the judge is down" in log and "null" in (tmp_path / "samples.jsonl").read_text()
+
+
 def test_a_run_whose_servers_are_gone_is_audited_with_vllm_in_the_ranks(run, tmp_path):
     copy = shutil.copytree(run, tmp_path / "run", ignore=shutil.ignore_patterns("checkpoints", "settings.jsonl"))
     served = {"engine": "vllm_server", "max_staleness": 1, "server": {"urls": ["http://127.0.0.1:1"]}}
