@@ -24,6 +24,7 @@ from megatron_dgpo.runtime.jsonl import cut_log, read_json, read_log, replace_te
 METRICS, SCORES, SAMPLES, RESOLVED = "metrics.jsonl", "eval.jsonl", "samples.jsonl", "resolved_config.yaml"
 LOGS = (METRICS, SCORES, "rollouts.jsonl", "credit.jsonl", "credit_sums.jsonl", SAMPLES)
 _FINAL = ("hf", "adapter", "critic")
+_GRADER_VERSION = "2"
 
 
 class StaleResults:
@@ -37,7 +38,10 @@ class StaleResults:
         recorded = read_history(self.folder)
         self.history = [assumed_record(checkpoint)] if checkpoint and not recorded else recorded
         self.now = SettingsRecord.of(self.step + 1, described, decider)
-        self.has_older_grader = not recorded and decider == BUILT_IN and not config.reward.strict
+        self.has_older_grader = False
+        if decider == BUILT_IN and not config.reward.strict:
+            self.now.contents["grader"] = _GRADER_VERSION
+            self.has_older_grader = any(last.contents.get("grader") != _GRADER_VERSION for last in self.history[-1:])
         self.last_logged: dict[str, int] = {}
         self.cuts = {name: cut for name in LOGS if self.step and (cut := self._first_later_row(name)) is not None}
         """This maps each log that has rows after the checkpoint's step to the offset of the first such row."""
@@ -109,7 +113,7 @@ class StaleResults:
         if self.has_older_grader and self.scores and not self.benchmarks:
             yield (
                 f"warning: the scores up to step {self.step} are from an earlier release, whose grader accepted some "
-                "wrong sequences, grids and codes. If your answers are such, check them with `dgpo eval --rescore`, "
+                "wrong and unfinished answers. Check them with `dgpo eval --rescore`, "
                 f"and move any {self.best.path} away, since honest scores may never beat it"
             )
 

@@ -7,14 +7,21 @@ from contextlib import suppress
 from megatron_dgpo.config.reward import RewardConfig
 from megatron_dgpo.rewards.functions import too_slow
 from megatron_dgpo.rewards.grader.answers import SYMBOLIC, SYMBOLIC_SECONDS, quick_verdict
-from megatron_dgpo.rewards.grader.extract import find_answer
-from megatron_dgpo.rewards.grader.hedges import final_answer
+from megatron_dgpo.rewards.grader.compare import Comparison
+from megatron_dgpo.rewards.grader.extract import find_answer, joined
+from megatron_dgpo.rewards.grader.hedges import is_hedged
 from megatron_dgpo.rewards.grader.numbers import number, plain
 from megatron_dgpo.rewards.grader.strict import strict_answer
 from megatron_dgpo.rewards.grader.texts import are_expressions
 from megatron_dgpo.rewards.inputs import RewardInput
 from megatron_dgpo.runtime.workers import WorkerFailed, WorkerPool
 from megatron_dgpo.samples import Failure, Score
+
+
+def final_answer(response: str, thinking: bool = False) -> str | None:
+    """Returns the last marked answer, unless it is clearly hedged. Adjacent boxes are joined into a list."""
+    found = find_answer(response, thinking)
+    return None if not found or is_hedged(Comparison(algebra=lambda *_: True), found) else joined(found.parts)
 
 
 class BuiltInReward:

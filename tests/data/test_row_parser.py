@@ -10,6 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 from support.ranks import rows, write_rows
 
+from megatron_dgpo import is_correct
 from megatron_dgpo.config.loading import make_config
 from megatron_dgpo.config.schema import DataConfig
 from megatron_dgpo.data.problems import read_problems
@@ -263,3 +264,15 @@ def test_svamp_mmlu_and_minerva(public_data):
 
     found = read_problems([public_data / "math/minerva.jsonl"], DataConfig())
     assert (found.rows, found.problems[0].answer) == (272, "1.6")
+
+
+def test_a_list_of_all_answers_and_a_row_of_bits_are_graded_as_their_question_means(read):
+    def accepts(row, said, **settings):
+        (problem,) = read(row, **settings).problems
+        return is_correct(f"Answer: {said}", problem.accepted or problem.answer, question=problem.question)
+
+    assert accepts({"question": "Name two primes.", "answer": [2, 3]}, "3, 2", answer_list="all")
+    assert not accepts({"question": "Sort 3 and 2.", "answer": [2, 3]}, "3, 2", answer_list="all")
+    bits = {"question": "Write 3 with three bits.", "answer": "011"}
+    assert accepts(bits, "011") and not accepts(bits, "11")
+    assert accepts({"question": "Add 5 and 6.", "answer": "011"}, "11")

@@ -74,26 +74,22 @@ def _numbers(how: Comparison, given: Quantity, expected: Quantity) -> bool:
     question = how.question
     if given.form == "percent" and question.asks_for("percent"):
         expected = expected._replace(form="percent")
-    if given.unit.powers and len(given.unit.words) == 1 and not expected.unit.words and how.finished:
+    if [power for _, power in given.unit.powers] == [1] and not expected.unit.words and how.finished:
         expected = expected._replace(unit=question.unit)
     if not (is_equal := same_quantity(given, expected, how.roughly)) or not how.finished:
         return is_equal
-    differences = {
-        "unit": given.unit.powers and expected.unit.powers and given.unit.size != expected.unit.size,
-        expected.form: given.form != expected.form
-        and not (expected.form == "percent" and given.value == expected.value),
-        "simplest": expected.is_reduced and not given.is_reduced,
-    }
-    if any(differs and question.asks_for(demand) for demand, differs in differences.items()):
+    is_other_form = given.form != expected.form and (expected.form != "percent" or given.value != expected.value)
+    is_other_unit = given.unit.powers and expected.unit.powers and given.unit.size != expected.unit.size
+    is_unreduced = expected.is_reduced and not given.is_reduced
+    differences = {expected.form: is_other_form, "unit": is_other_unit, "simplest": is_unreduced}
+    unmet = [demand for demand, differs in differences.items() if differs]
+    is_copied = unmet and question.asks_for("rewriting") and given in map(quantity, question.formulas)
+    if is_copied or any(map(question.asks_for, unmet)):
         return False
-    if any(differences.values()) and question.asks_for("rewriting") and given in map(quantity, question.formulas):
-        return False
-    # An unreduced fraction may be the division that the question asks for: 84/7, or 18/2 for half of 18.
-    terms = (
-        set(map(int, re.findall(r"[1-9]\d{0,99}", question.text.replace(",", "")))) if differences["simplest"] else ()
-    )
-    divisors = (term / abs(given.value) for term in terms if given.value)
-    return not any(one in terms or one.denominator == given.value.denominator == 1 < one for one in divisors)
+    # An unreduced fraction is a division left undone if it is whole, or the quotient of two of the question's numbers.
+    terms = set(map(int, re.findall(r"[1-9]\d{0,99}", question.text.replace(",", "")))) if is_unreduced else set()
+    is_whole = given.form == "fraction" and given.value.denominator == 1
+    return not (is_unreduced and question.text and (is_whole or any(abs(given.value) * one in terms for one in terms)))
 
 
 def _sentence(how: Comparison, given: str, expected: str) -> bool | None:

@@ -25,9 +25,8 @@ _HEADING = re.compile(r"\d+[.):] +[A-Za-z]|(?i:step|case|part|method|example|sol
 _CORRECTION = re.compile(r"\b(?:no|not|wait|actually|wrong|incorrect|mistake|error|sorry|oops|correction)\b", re.I)
 # Two boxes of a list may be joined by spacing, maths delimiters, a variable's name, "and", a comma or a bullet.
 _JOINS = re.compile(
-    r"(?:[\s$*{}]|\\[()\[\] ,;]|\\q?quad|\\text|[a-z](?:_\w)? ?=|and|vs\.?|[,;/\u548c\uff0c\u3001]"
-    r"|(?<=\n)(?:[-\u2022]|\d[.)]) )*+",
-    re.IGNORECASE,
+    r"(?i)(?:[\s$*{}]|\\[()\[\] ,;]|\\q?quad|\\text|[a-z](?:_\w)? ?=|and|vs\.?|[,;/\u548c\uff0c\u3001]"
+    r"|(?<=\n)(?:[-\u2022]|\d[.)]) )*+"
 )
 _EQUATION_STARTS = re.compile(
     r"[\n$:;]|\\[(\[\\]|\\(?:q?quad|implies|therefore|\w*arrow)|\\begin\{\w+\*?\}|[,.] "

@@ -14,11 +14,9 @@ from megatron_dgpo.rewards.grader.question import Question
 
 def is_finished(found: Any, wanted: Any, question: Question) -> bool:
     """Returns whether the formula `found` leaves no more work undone than `wanted`."""
-    if question.asks_for("factors") and len(_bases(wanted)) > 1 and sympy.denom(wanted.doit()) == 1:
-        factors = [
-            {frozenset({one.doit().expand(), -one.doit().expand()}) for one in _bases(tree)} for tree in (found, wanted)
-        ]
-        return factors[0] == factors[1] and _count(_is_undone, *_bases(found)) <= _count(_is_undone, *_bases(wanted))
+    if question.asks_for("factors") and _bases(wanted)[1:] and sympy.denom(sympy.together(wanted.doit())) == 1:
+        given, expected = ({(one**2).doit().expand() for one in _bases(tree)} for tree in (found, wanted))  # No signs.
+        return given == expected and _count(_is_undone, *_bases(found)) <= _count(_is_undone, *_bases(wanted))
     if question.asks_for("form") and isinstance(found.doit(), Add) != isinstance(wanted.doit(), Add):
         return False
     demands = {"expansion": _multiplies_a_sum, "simplest": _is_reducible_root, "rational denominator": _divides_by_root}
@@ -73,10 +71,11 @@ def _is_undone(node: Any) -> bool:
 
 
 def _fraction(node: Any) -> tuple[Any, Any]:
-    """Returns a factor's numerator and denominator. Roots and i do not cancel: rationalising repeats them."""
+    """Returns a factor's numerator and denominator. Roots, logarithms and i are kept from cancelling."""
     if isinstance(node, Pow) and node.exp == -1:
         return _fraction(node.base)[::-1]
-    return node.replace(lambda one: _is_root(one) or one == sympy.I, lambda _: sympy.Dummy()).doit().as_numer_denom()
+    kept = node.replace(lambda one: _is_root(one) or one == sympy.I or one.func is sympy.log, lambda _: sympy.Dummy())
+    return kept.doit().as_numer_denom()
 
 
 def _length(node: Any) -> int:
@@ -101,10 +100,8 @@ def _is_root(node: Any) -> bool:
 
 
 def _is_reducible_root(node: Any) -> bool:
-    return (
-        _is_root(node)
-        and (abs(node.base.doit().as_coeff_Mul()[0].as_numer_denom()[0]) ** node.exp).as_coeff_Mul()[0] > 1
-    )
+    coefficient = sympy.numer(node.base.doit().as_coeff_Mul()[0]) if _is_root(node) else 0
+    return bool(coefficient and (abs(coefficient) ** node.exp).as_coeff_Mul()[0] > 1)
 
 
 def _divides_by_root(node: Any) -> bool:

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator
 
 from megatron_dgpo.rewards.grader.compare import Comparison
-from megatron_dgpo.rewards.grader.extract import FinalAnswer, find_answer, joined
+from megatron_dgpo.rewards.grader.extract import FinalAnswer, joined
 from megatron_dgpo.rewards.grader.notation import RELATION, is_name, named, region, split, variables
 from megatron_dgpo.rewards.grader.numbers import plain, quantity
 from megatron_dgpo.rewards.grader.sentences import OR, UNSURE, is_changed, segments
@@ -29,33 +29,24 @@ _IN_WORDS = re.compile(rf"(?<= )(?:{'|'.join(_NUMBERS)})(?=,? or |[.)]? *$)")
 _LISTED_AFTER = re.compile(r"(?:[ $]*(?:[,;]|,? and)[ $]*-?\d+)+[ $.]*(?:\n|$)")
 _LISTED_BEFORE = re.compile(r"[:\uff1a][\s$*]*(?:-?\d+[\s$]*[,;][\s$]*)+$")
 _DENIED = re.compile(
-    r"(?:(?:\bnot|n't|\bcannot|\bnever)(?: be| equal(?: to)?)?|rather than|instead of|wrong answer is"
-    r"|\\neq?|\u2260| !=)(?:[ $*:}]|\\[(\[]|[a-z] ?=)*$",
-    re.IGNORECASE,
+    r"(?i)(?:(?:\bnot|n't|\bcannot|\bnever)(?: be| equal(?: to)?)?|rather than|instead of|wrong answer is"
+    r"|\\neq?|\u2260| !=)(?:[ $*:}]|\\[(\[]|[a-z] ?=)*$"
 )
 _WITHDRAWN = re.compile(
-    r"(?:^\W*(?:\w+ )?|(?<!if )(?<!whether )\b(?:that|this|(?:the|this|that|my) (?:answer|result)) ?)"
+    r"(?i)(?:^\W*(?:\w+ )?|(?<!if )(?<!whether )\b(?:that|this|(?:the|this|that|my) (?:answer|result)) ?)"
     r"(?:(?:is|was|'s|seems|must be|would be) (?:\w+ly )?(?:wrong|incorrect|a mistake|an error)\b"
     r"|(?:(?:is|was|'s) ?(?:not|n't)|can't be|cannot be) (?:right(?![ -](?:angle|tri))|correct|the (?:\w+ )?answer)\b)"
-    r"|(?<!if )(?<!whether )\bI (?:made a mistake|made an error|was wrong)|\bscratch that|^\W*(?:wrong|incorrect)[.!)]",
-    re.IGNORECASE,
+    r"|(?<!if )(?<!whether )\bI (?:made a mistake|made an error|was wrong)|\bscratch that|^\W*(?:wrong|incorrect)[.!)]"
 )
 _SAID_AGAIN = re.compile(
-    r"\b(?:answer (?:is|should be)(?: actually)?:?|(?:wait|actually|no|sorry|oops|correction)"
-    r"(?:[,:]? (?:it is|it's|it should be|I mean|make that)|[,:](?= (?:-?[\d./]+|\(?[A-J]\)?)[.!]?(?:$| [A-Z])))) ",
-    re.IGNORECASE,
+    r"(?i)\b(?:answer (?:is|should be)(?: actually)?:?|(?:wait|actually|no|sorry|oops|correction)"
+    r"(?:[,:]? (?:it is|it's|it should be|I mean|make that)|[,:](?= (?:-?[\d./]+|\(?[A-J]\)?)[.!]?(?:$| [A-Z])))) "
 )
 _OPTION = re.compile(r"(?:Option |Choice )?\(? ?([A-J]|[a-e](?=\)(?: \w|$)|$))(?: ?\)|[.:] |$)")
 _RULED_OUT = re.compile(r"(?:\b(?:is|are|does) not|n't) \w|\b(?:wrong|incorrect|is false)\b", re.IGNORECASE)
 _WORD = re.compile(
     r"(?!Done|Thanks|Explanation|Solution|Reason|Proof|correct)(?:[a-z]{2,}|[A-Z][a-z]+(?: [A-Z][a-z]+)?)"
 )
-
-
-def final_answer(response: str, thinking: bool = False) -> str | None:
-    """Returns the last marked answer, unless it is clearly hedged. Adjacent boxes are joined into a list."""
-    found = find_answer(response, thinking)
-    return None if not found or is_hedged(Comparison(algebra=lambda *_: True), found) else joined(found.parts)
 
 
 def is_hedged(how: Comparison, found: FinalAnswer) -> bool:

@@ -12,31 +12,29 @@ from megatron_dgpo.rewards.grader.units import Unit, measures, unit_of
 _MATHS = re.compile(r"(?s)\$\$([^$]+)\$\$|(?<!\\)\$([^$]*[^$\\])\$(?!\d)|\\\((.{1,999}?)\\\)|\\\[(.{1,999}?)\\\]")
 # This is a letter that stands alone, and is neither a word nor the label of an option.
 _LETTER = re.compile(r"(?<![\w(\\'])(?![aAI] (?!and|by|or|is)[a-z]{2}|[A-J]\.)[A-Za-z](?![\w):'])")
-_UNKNOWN = re.compile(
-    r"(?i:solve for|find|what is|compute|determine)(?: the value of)? \$?([A-Za-z])\$?(?: if| ?[.?:,])"
-)
+_UNKNOWN = re.compile(r"(?i:solve for|find|what is|compute)(?: the value of)? \$?([A-Za-z])\$?(?: if| ?[.?:,])")
 _ASK = r"\b(?:find|list|give|enter|determine|compute|name|identify|select|choose|state|what(?: are)?|which)"
 _AS = r"\b(?:as|to|into|in|give) (?:an? |the nearest )?(?:(?!the |or )[a-z]+ ){0,2}%s(?![^.]*\b(?:or|if)\b)"
 _DEMANDS = {
-    "order": r"\bin (?:(?!any |some |either )\w+ ){0,2}order\b(?! to)|\bsort|arrange\b|scending|creasing sequence|revers"
+    "order": r"\bin (?:(?!any |some |either )\w+ ){0,2}order\b(?! to)|\bsort|arrange\b|scending|creasing sequence"
     r"|(?:least|small|great|large|low|high|big)(?:est)? to|(?:small|larg)e(?:r|st) \w* ?first|\u6392[\u5217\u5e8f]"
-    rf"|{_ASK}[^.?]{{0,200}}(?:respectively|values of \W?[a-z]\W?(?:,| and) \W?[a-z]\W)|scrambl|anagram|letters",
-    "all": rf"{_ASK}(?: \w+)? (?:all|every)\b|any order|order (?:is irrelevant|does)|\bwhich (?:of|\w{{3,}}s)\b|\u6240\u6709"
+    rf"|{_ASK}[^.?]{{0,200}}(?:respectively|values of \W?[a-z]\W?(?:,| and) \W?[a-z]\W)|revers|scrambl|anagram|letters",
+    "all": rf"{_ASK}(?: \w+)? (?:all|every)\b|any order|order (?:is irrelevant|does)|\bwhich (?:of|\w{{3,}}s)\b"
     rf"|{_ASK} (?:(?!of |and |first |next )[\w$-]+ ){{0,3}}(?:solution(?:\(?s| set)|roots|zeroe?s|\w*value\(?s|points"
-    r"|numbers|intercepts|asymptotes|divisors|factors)\b(?! \W?\d)|\u89e3\u65b9\u7a0b"
+    r"|numbers|intercepts|asymptotes|divisors|factors)\b(?! \W?\d)|\u89e3\u65b9\u7a0b|\u6240\u6709"
     r"|\bsolve\b(?![^.:$]{0,30}(?:problem|question|task|puzzle|system))(?=[^=]*=(?:[^=]|(?<=[<>])=)*$)",
     "points": r"\bsolve\b|intersect|pairs|triples",
-    "factors": r"(?<!\ba )(?<!ing )(?<!the )(?<!common )(?<!scale )\bfactor\b(?! of)|factor(?:i[sz]|ed|ing)|\u56e0\u5f0f"
-    r"|product of (?:\w+ )?(?:prime|linear|factors)",
-    "expansion": r"expand|expansion|multiply|product of|distribut(?:e\b|ive)|standard form|\u5c55\u5f00",
+    "factors": r"(?<!\ba )(?<!ing )(?<!the )(?<!common )(?<!scale )\bfactor\b(?! of)|factor(?:i[sz]|ed|ing)"
+    r"|product of (?:\w+ )?(?:prime|linear|factors)|\u56e0\u5f0f",
+    "expansion": r"expan[ds]|multiply|(?:product|square) of (?![a-z]{2})|distribut(?:e\b|ive)|standard form|\u5c55",
     "simplest": r"simplif|simplest|reduce|lowest terms|rationali[sz]|common fraction|scientific not|\u5316\u7b80",
     "rational denominator": r"rationali[sz]|rational denominator|simplest radical|\u6709\u7406\u5316",
     "rewriting": r"simplif|rationali|write|express|convert|evaluate|compute|calculate|reduce|expand|divide|multiply"
-    r"|exponent|value of \W*\d|what is \W*[\d\\]|\u5316\u7b80|\u8ba1\u7b97|^(?:\\[a-z]+\b|\b[a-z]\b|[^a-z])+$",
+    r"|exponent|decimal|value of \W*\d|what is \W*[\d\\]|\u5316\u7b80|\u8ba1\u7b97|^(?:\\[a-z]+\b|\b[a-z]\b|[^a-z])+$",
     "form": r"\bin \S+(?: \S+)? form\b|the form [^.:]{0,20}=|(?:partial|single) (?:fraction|log)|complet\w+ the square",
     "notation": r"interval notation|as an (?:interval|inequality)|set.builder",
     "constant": r"integra[lt]|\\int|antiderivative|general solution|differential",
-    "unit": r"convert|how many", "dimensions": r"dimension", "scientific": r"scientific not|standard form",
+    "unit": r"convert|change|how many", "dimensions": r"dimension", "scientific": r"scientific not|standard form",
     "decimal": _AS % "decimal" + "|standard (?:form|notation)", "fraction": _AS % "fraction", "mixed": _AS % "mixed",
     "percent": _AS % "percent" + "|what percent",
 }  # fmt: skip

@@ -17,9 +17,8 @@ _WORD = re.compile(
 _OPENING = re.compile(r"(?i)^(?:(?:so|thus|therefore|hence),? )?(?:the |my )?(?:final |correct )?answer is:? ")
 _SIGN_OFF = re.compile(r"[.!]? I hope (?:it is|it's|this is) correct$")
 _OPERATES = re.compile(
-    r"\b(?:(?:square|cube|reciprocal|inverse|opposite|multiple|factor|divisor|power|sine|cosine|logarithm)s? of"
-    r"|double|triple|up to|nearly|almost|exceeds|after|before)$",
-    re.IGNORECASE,
+    r"(?i)\b(?:(?:square|cube|reciprocal|inverse|opposite|multiple|factor|divisor|power|sine|cosine|logarithm)s? of"
+    r"|double|triple|up to|nearly|almost|exceeds|after|before)$"
 )
 _COPULA = re.compile(r"\b(?:is|are|was|were|be|equals|equal to):?$")
 _REPLY = re.compile(r"(yes|no|true|false)(?:[,.!:;]| [-\u2014]) (?!(?:yes|no|true|false|and|\W)+$)(\S+ .+)", re.I)

@@ -84,9 +84,7 @@ def _equal(found: Any, wanted: Any, rounded: tuple[str, ...] = ()) -> bool:
                 return is_rounding(Fraction(text), Fraction(str(exact)), len(decimal[1]))
         if abs(second - first) > (1e-5 if found.has(sympy.Float) or wanted.has(sympy.Float) else 1e-25) * abs(second):
             return False
-        if (
-            not sympy.Tuple(found, wanted).doit().has(sympy.Abs)
-        ):  # Without absolute values, variables are taken to be positive.
+        if not sympy.Tuple(found, wanted).doit().has(sympy.Abs):  # Variables are then taken to be positive.
             positive = {one: sympy.Symbol(one.name, positive=True) for one in point}
             found, wanted = (sympy.expand_func(one.subs(positive)) for one in (found, wanted))
     return bool(verify(wanted, found, timeout_seconds=None))

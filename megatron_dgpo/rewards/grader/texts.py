@@ -35,6 +35,7 @@ _WORDS = re.compile(
     r"|(?!.*[a-z][A-Z]|(?i:xyz))(?=.*[^\W\d_]{3})(?=.*(?i:[aeiouy]|[^\0-\x7f]))[^\W\d_][^\d_\\^=+*/()]+"
 )
 _DATE = re.compile(r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2\d{4}|\d\d?/\d\d?/\d\d|\d\d-\d\d-\d\d")
+_NEEDLESS_BRACES = re.compile(r"(?<=_)\{(\w+)\}|(?<=\^)\{(\w)\}")
 _IGNORED = re.compile(r"(?<!\w) |(?!(?<=\d) -[\d.]+(?: |$)) (?!\w)|(?<=\d)_\{?10\}?$|^\((?=\w\)$)|(?<=^\(\w)\)$")
 
 
@@ -53,18 +54,18 @@ def are_expressions(given: str, expected: str, known: Set[str] = frozenset()) ->
 
 
 def _is_product(text: str, known: Set[str]) -> bool:
-    """Returns whether letters with no operator are a product. They are after a coefficient, or with a `known` one."""
+    """Returns whether letters with no operator are a product: they follow a coefficient, or are `known` variables."""
     match = re.fullmatch(r"-? ?([1-9][\d.]*|0\.\d+)? ?((?:[A-Za-z] ?){2,5})", text)
-    return bool(match and ((match[1] and (len(text) < 4 or not match[2].isupper())) or set(match[2]) & known))
+    has_coefficient = match and match[1] and (len(text) < 4 or not match[2].isupper())  # 12AB is a code.
+    letters = set(match[2].replace(" ", "")) if match else set()
+    return bool(has_coefficient or (letters & known and (letters <= known or letters.isdisjoint("aeiou"))))
 
 
 def same_text(given: str, expected: str, known: Set[str] = frozenset()) -> bool:
     """Compares two `plain` texts, ignoring the case of words, a written base 10, and spaces that separate no items."""
     if all(_DATE.fullmatch(text.strip("() ")) for text in (given, expected)):  # Nothing says which number is the day.
         return re.findall(r"[1-9]\d*", given) == re.findall(r"[1-9]\d*", expected)
-    given, expected = (
-        re.sub(r"(?<=_)\{(\w+)\}|(?<=\^)\{(\w)\}", r"\1\2", _IGNORED.sub("", text)) for text in (given, expected)
-    )
+    given, expected = (_NEEDLESS_BRACES.sub(r"\1\2", _IGNORED.sub("", text)) for text in (given, expected))
     if " " not in given or " " not in expected:  # A B C is ABC, but A BC is not AB C, and 1 2 is not 12.
         given, expected = (re.sub(r"(?<!\d) | (?![\d-])", "", text) for text in (given, expected))
     if given == expected or given.casefold() != expected.casefold():

@@ -55,11 +55,10 @@ _SPELLINGS = {
 _EXPONENTS = {"square": 2, "sq": 2, "cubic": 3}
 
 CHANGES_VALUE = re.compile(
-    r"\b(?:and|pi|negative|below|above|under|two|three|four|five|six|seven|eight|nine|ten|twice|tens"
+    r"(?i)\b(?:and|pi|negative|below|above|under|two|three|four|five|six|seven|eight|nine|ten|twice|tens"
     r"|more|less|fewer|greater|than|least|most|plus|minus|times|over|squared|cubed|factorial|root|sqrt|half|halves"
     r"|(?:third|fourth|fifth|sixth|seventh|eighth|ninth|tenth|dozen|lakh|crore|(?:hundred|thousand|\w+illion)(?:th)?)s?"
-    r"|mil|mln|bil|bln|grand|mille|permille|ppm|ppb|doubled|tripled|halved|sin|cos|tan|log|exp|mod|xyz|abc)\b",
-    re.IGNORECASE,
+    r"|mil|mln|bil|bln|grand|mille|permille|ppm|ppb|doubled|tripled|halved|sin|cos|tan|log|exp|mod|xyz|abc)\b"
 )
 # Straight after a number these only say what it counts: "5 more apples", "5 times a week", but not "5 more than x".
 COUNTS = re.compile(
@@ -67,26 +66,23 @@ COUNTS = re.compile(
     r"|\b(?! than))|times(?=$|[.,!]| (?:an? [a-z]{3}|(?:per|each|every|daily|weekly|in|as|larger|bigger|faster)\b)))"
 )
 DOUBT = re.compile(
-    r"\b(?:or|not|no|nor|never|cannot|but|except|unless|either|maybe|perhaps|possibly|might|could|alternatively"
-    r"|wrong|incorrect|mistake|instead)\b|n't\b",
-    re.IGNORECASE,
+    r"(?i)\b(?:or|not|no|nor|never|cannot|but|except|unless|either|maybe|perhaps|possibly|might|could|alternatively"
+    r"|wrong|incorrect|mistake|instead)\b|n't\b"
 )
 _CHINESE = re.compile(r"(?:(?![\u5341\u767e\u5343\u4e07\u4ebf\u6216\u534a])[\u4e00-\u9fff]){1,4}")  # no ten, "or", half
 _TOUCHING = re.compile(r"\u00b0|\u03a9|\u03bc|(?:[cmkn]m|[km]g|m[lL]|[kMG]?(?:eV|Hz|Pa)|k[JNW]|m/s)\b")
 _FACTOR = re.compile(r"(/|\bper\b)|([A-Za-z\u00b0\u00c5\u03a9\u03bc]+)(?: ?\^\{?(-?\d)\}?)?|\\cdot|[ ()\[\]*\u00b7]")
 # Each capturing group of these two is one currency, or one direction that a quantity can have.
 _CURRENCY = re.compile(
-    r"(\\\$|^[^$]*\$ ?\d[^$]*$|dollar|USD)|(\u20ac|\beuro?s?\b)|(\u00a3|pound|GBP)|(\u00a5|\byen|JPY|yuan|CNY|RMB)"
-    r"|(\u20b9|rupee|\bINR|\bRs\b)|(\u20a9|KRW)|(\u20bd|ro?uble)|(\bfrancs?\b|CHF)|(\bpeso)",
-    re.IGNORECASE,
+    r"(?i)(\\\$|^[^$]*\$ ?\d[^$]*$|dollar|USD)|(\u20ac|\beuro?s?\b)|(\u00a3|pound|GBP)|(\u00a5|\byen|JPY|yuan|CNY|RMB)"
+    r"|(\u20b9|rupee|\bINR|\bRs\b)|(\u20a9|KRW)|(\u20bd|ro?uble)|(\bfrancs?\b|CHF)|(\bpeso)"
 )
 _DIRECTION = re.compile(
-    r"\b(?:(north)|(south)|(east)|(west)|(north-?east)|(north-?west)|(south-?east)|(south-?west)|(left)|(right)"
+    r"(?i)\b(?:(north)|(south)|(east)|(west)|(north-?east)|(north-?west)|(south-?east)|(south-?west)|(left)|(right)"
     r"|(forward)|(backward)|(clockwise)|((?:counter|anti)-?clockwise)|(early|earlier|ahead)|(later?|behind)"
     r"|((?-i:BCE?))|((?-i:AD|CE))|(profit|gain|increase|rise|growth|surplus|up|more|higher|faster|longer)"
     r"|(loss|decrease|fall|drop|decline|reduction|deficit|discount|down|less|fewer|lower|slower|shorter))"
-    r"(?:ward)?[sd]?(?![\w-])(?<!\\left)(?<!\\right)",
-    re.IGNORECASE,
+    r"(?:ward)?[sd]?(?![\w-])(?<!\\left)(?<!\\right)"
 )
 _UNITS = {
     spelling: (symbol, Fraction(10) ** power)

@@ -5,8 +5,10 @@ import random
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
+from support.ranks import rows
 
 from megatron_dgpo import is_correct
+from megatron_dgpo.commands.demo.build import write_task
 from megatron_dgpo.data.values import read_answer
 
 DAPO = "Solve the following math problem step by step. The last line should be of the form Answer: $Answer.\n\n"
@@ -52,6 +54,14 @@ NUMBERS = [
     ("Simplify the ratio 4:6.", "2:3", ["2 : 3"], ["4:6", "8:12"]),
     ("Write 3 in binary, with three bits.", "011", ["011"], ["11"]),
     ("Solve for $x$: $7x = y$, where $y = 84$.", "12", ["x = 12"], ["y = 12"]),
+    ("What is half of 18?", "9", [], ["18/2"]),
+    ("1. Evaluate $10^3$. Show 2 steps.", "1000", [r"1 \times 10^3"], ["10^3"]),
+    ("Question 4: Write $0.75$ as a ratio.", "3/4", [], ["0.75"]),
+    ("Give your answer as a fraction or decimal.", r"\frac14", ["0.25", "\u00bc"], []),
+    (r"Heads has the chance $\frac12$. What is that of tails?", "0.5", [r"\frac12"], []),
+    ("How many minutes are in 2 hours?", "120", ["120 minutes", "120 minutes a day"], ["120 hours", "2 hours"]),
+    ("Convert 7 mi to yards.", "12320 yd", ["12320"], ["7 mi"]),
+    ("Round 5 to the nearest integer.", "5", ["It is still 5."], ["Round 5 to the nearest integer."]),
 ]
 FORMULAS = [
     ("", "7-3k", ["-3k+7", "-(3k-7)"], ["-8-3(k-5)", "-8-3k+15", "7-k-2k"]),
@@ -107,6 +117,15 @@ FORMULAS = [
     ("Give the line in slope-intercept form.", "y = 2x+3", ["y = 3+2x"], ["2x-y = -3"]),
     (DAPO + "Find the line through (0, 3) and (1, 5).", "y = 2x+3", ["2x-y = -3"], []),
     (r"Compute $2%s$." % (MATRIX % "1 & 3"), MATRIX % "2 & 6", [], ["2" + MATRIX % "1 & 3"]),
+    ("", r"\frac{\sqrt6}{3}", [r"\frac{\sqrt2}{\sqrt3}"], []),
+    ("", r"\log_2 5", [r"\frac{\ln 5}{\ln 2}", r"\frac{\log 5}{\log 2}"], []),
+    ("", r"2\pi\sqrt{\frac{L}{g}}", [r"\frac{2\pi\sqrt{L}}{\sqrt{g}}"], []),
+    ("", "|x|", [], ["x"]),
+    ("For these exercises, factor the polynomial: $x^4-1$", "(x-1)(x+1)(x^2+1)", [], ["(x^2-1)(x^2+1)"]),
+    ("Complete the square: $x^2+6x+5$", "(x+3)^2-4", ["-4+(x+3)^2"], ["(x+1)(x+5)", "x^2+6x+5"]),
+    ("X has a binomial distribution. Find its variance.", "np-np^2", ["np(1-p)"], []),
+    (r"If $\sin x = \frac{1}{\sqrt2}$, find $\cos x$.", r"\frac{\sqrt2}{2}", [r"\frac{1}{\sqrt2}"], []),
+    (r"Write in interval notation: $x \neq 5$", r"(-\infty, 5) \cup (5, \infty)", [], [r"x \neq 5"]),
 ]
 ORDER = [
     ("", "1, 2, 3", ["1,2,3", "1, 2 and 3"], ["3, 2, 1"]),
@@ -123,6 +142,12 @@ ORDER = [
     (DAPO + "If $a_n = n$, what are its terms up to 3?", "1, 2, 3", [], ["3, 2, 1"]),
     ("Which of the following are prime?", "A, C", ["C, A"], ["A"]),
     ("Spell the word backwards.", "t, a, c", [], ["c, a, t"]),
+    ("Reverse the numbers 1, 2, 3.", "3, 2, 1", [], ["1, 2, 3"]),
+    ("Find the sum and the product of the roots of $x^2-5x+6$.", "5, 6", [], ["6, 5"]),
+    ("Solve x+y=5 and x-y=1.", "3, 2", [], ["2, 3"]),
+    ("Find $x$ if $x^2 = 4$.", "-2, 2", [r"\pm 2", "2, -2"], []),
+    ("Find the roots of the second-order equation. The order in which you list them is free.", "1, 2", ["2, 1"], []),
+    ("Solve the system $xy=2$, $x+y=3$.", "(1, 2), (2, 1)", ["(2, 1), (1, 2)"], []),
 ]
 NOTATION = [
     ("", r"\frac{r}{R}", [], [r"\frac{R}{r}", "1"]),
@@ -135,9 +160,14 @@ NOTATION = [
     (r"Find $\int 2x\,dx$.", "x^2+C", ["x^2+c"], ["x^2"]),
     ("", "2xy", ["2yx", "2 y x", r"y \cdot 2x"], ["2xY", "2x"]),
     ("A mass $m$ rises by $h$ against $g$.", "mgh", ["hmg"], ["Mgh"]),
-    ("", r"7 \times 12", [r"7\times12", "7 by 12", "7x12", "7 ft × 12 ft"], [r"6 \times 14", "84", r"12 \times 7"]),
+    (
+        "",
+        r"7 \times 12",
+        [r"7\times12", "7 by 12", "7x12", "7 ft \u00d7 12 ft"],
+        [r"6 \times 14", "84", r"12 \times 7"],
+    ),
     ("", r"2\text{ ft}\times9\text{ ft}", ["2 ft x 9 ft"], [r"3\text{ ft}\times6\text{ ft}", "2 m x 9 m", "18"]),
-    ("", "2 × 3 × 4", [], ["24", "6 × 4"]),
+    ("", "2 \u00d7 3 \u00d7 4", [], ["24", "6 \u00d7 4"]),
     ("", r"\$5", ["5", "5 dollars", "$5", "5 USD"], ["€5", "£5", "5 euros", "¥5", "5 yen", "5€"]),
     ("", "€5", ["5", "5 euros", "5 EUR"], [r"\$5", "$5", "5 dollars", "5 pounds", "₹5", "5 francs"]),
     ("", "£5 million", ["5 million"], [r"\$5 million"]),
@@ -146,7 +176,10 @@ NOTATION = [
     ("", r"5 \text{ km}", ["5", "5000 m"], ["5 m"]),
     ("", "1000000", ["1 000 000", "1\u202f000\u202f000", r"1\ 000\ 000"], ["1 000", "10 00 000"]),
     ("", "1 000 000", ["1000000", "1,000,000"], ["1"]),
-    ("", r"\emptyset", [r"\varnothing", "∅", r"\{\}"], ["0", r"\{0\}"]),
+    ("", r"\emptyset", [r"\varnothing", "∅", r"\{\}"], ["0", r"\{0\}", r"\{\emptyset\}"]),
+    ("", "1000000", ["1 \u00d7 10\u2076"], []),
+    ("Multiply x by y.", "xy", ["yx"], []),
+    ("Given a map, name the capital of France.", "Paris", [], ["Pairs"]),
 ]
 KINDS = {"numbers": NUMBERS, "formulas": FORMULAS, "order": ORDER, "notation": NOTATION}
 
@@ -173,12 +206,24 @@ def test_a_box_that_the_text_sets_equal_to_something_else_does_not_give_the_unkn
 @pytest.mark.parametrize("frame", ["<answer>%s</answer>", "Answer: %s", "So \\boxed{%s}.", "#### %s"])
 def test_a_row_of_brackets_is_right_for_itself_alone(frame):
     rng = random.Random(0)
-    rows = {" ".join(rng.choices(")]}>{", k=rng.randint(1, 4))) for _ in range(200)}
-    for row in sorted(rows):
+    drawn = {" ".join(rng.choices(")]}>{", k=rng.randint(1, 4))) for _ in range(200)}
+    for row in sorted(drawn - {">"}):
         answer = read_answer(row)
         assert is_correct(frame % row, answer), row
         others = [f"{row} }}", f"{row} )", f"}} {row}", row[2:], row[:-2]]
         assert not any(is_correct(frame % other, answer) for other in others), row
+
+
+def test_copying_the_question_scores_nothing_on_the_demo(tmp_path):
+    write_task(tmp_path)
+    problems = rows(tmp_path / "heldout.jsonl")
+    assert len(problems) == 100
+    for row in problems:
+        question, answer = row["prompt"], row["answer"]
+        assert is_correct(f"Answer: {answer}", answer, question=question)
+        for copy in (question, question.rstrip("="), question + question.rstrip("=")):
+            assert not is_correct(f"Answer: {copy}", answer, question=question)
+            assert not is_correct(f"Answer: {copy}", answer)
 
 
 def test_an_unmatched_brace_may_be_escaped_as_latex_needs():

@@ -10,8 +10,8 @@ from support.ranks import rows
 from megatron_dgpo import is_correct
 from megatron_dgpo.data.values import read_answer
 from megatron_dgpo.errors import DgpoError
+from megatron_dgpo.rewards.built_in import final_answer
 from megatron_dgpo.rewards.grader.answers import quick_verdict
-from megatron_dgpo.rewards.grader.hedges import final_answer
 
 
 def judged(answer, right=(), wrong=(), **options):
