@@ -14,6 +14,7 @@ from megatron_dgpo.rewards.grader.numbers import number, plain
 from megatron_dgpo.rewards.grader.strict import strict_answer
 from megatron_dgpo.rewards.grader.texts import are_expressions
 from megatron_dgpo.rewards.inputs import RewardInput
+from megatron_dgpo.rewards.stop_text import without_stop_text
 from megatron_dgpo.runtime.workers import WorkerFailed, WorkerPool
 from megatron_dgpo.samples import Failure, Score
 
@@ -45,6 +46,9 @@ class BuiltInReward:
         if isinstance(verdict, bool):
             return Score(1.0 if verdict else -1.0, seconds=seconds)
         result, in_worker = self.pool.timed_call((verdict,), self.seconds)
+        if isinstance(result, WorkerFailed) and not result.timed_out:  # Only a second failure is the response's doing.
+            result, again = self.pool.timed_call((verdict,), self.seconds)
+            in_worker += again
         if not isinstance(result, WorkerFailed):
             return Score(1.0 if result else -1.0, seconds=seconds + in_worker)
         problem = too_slow(self.seconds) if result.timed_out else str(result)
@@ -66,17 +70,4 @@ class BuiltInReward:
         return given or (None if is_built_in else text.strip())
 
     def _text(self, item: RewardInput) -> str:
-        """Returns the response up to the stop text that ended it. A stop text that closes the answer stays."""
-        text = str(item.tagged_response or item.response)
-        found = [(text.index(stop), stop) for stop in item.stop if stop in text]
-        if not found:
-            return text
-        start, stop = min(found)
-        cut = text[:start]
-        is_open = stop.lstrip().startswith("}") and cut.count("{") > cut.count("}")
-        if self.strict:
-            has_answer = strict_answer(cut) is not None
-        else:
-            has_answer = find_answer(cut, item.thinking) is not None
-            is_open |= "</answer>" in stop and "<answer>" in cut
-        return cut if has_answer and not is_open else cut + stop
+        return without_stop_text(str(item.tagged_response or item.response), item.stop, self.strict, item.thinking)

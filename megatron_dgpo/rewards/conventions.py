@@ -18,6 +18,7 @@ from megatron_dgpo.rewards.parameters import (
     VERL_BATCHES,
     VERL_RESPONSES,
     Unfit,
+    is_batched,
     match_parameters,
 )
 
@@ -61,7 +62,7 @@ class ByName(Convention):
         super().__init__(function, entry)
         if entry.completions:
             raise Unfit("only a function in TRL's convention can have the key completions")
-        self.batched = bool(self.names & VERL_BATCHES.keys())
+        self.batched = is_batched(self.names)
         self.values, self.rest = match_parameters(self.parameters, Parameter.VAR_POSITIONAL in self.kinds)
         is_verls = bool(set(self.values.values()) & {"data_source", "solution_str", "extra_info", *VERL_RESPONSES})
         if is_verls and self.takes_any:  # verl passes all four by keyword.

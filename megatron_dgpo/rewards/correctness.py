@@ -24,9 +24,10 @@ class Correctness:
         """If one of these functions returns a part named accuracy or acc, that part is the verdict."""
         self.deciders: list[tuple[str, str]] = []
         """Otherwise the first of these (function, part) that does not abstain gives it. The part may be empty."""
-        self.is_declared = True
-        """This is false if the function decides only because there is no other."""
+        self.correct_values: tuple[int, ...] = ()
+        """If neither a setting nor a part declares the verdict, only these results of the function are correct."""
         named = [one.label for one in functions if _says(_ACCURACY, one) and not _says(_FORMAT, one)]
+        weighted = [one for one in functions if one.weight]
         if settings.correctness:
             self.deciders = list(map(self._find, settings.correctness))
         elif self.built_in:
@@ -35,9 +36,9 @@ class Correctness:
         else:
             self.outranking = list(dict.fromkeys([*named, *self.labels]))
             if len(named) == 1:
-                self.deciders = [(named[0], "")]
-            elif len(functions) == 1 and not _says(_FORMAT, functions[0]):
-                self.deciders, self.is_declared = [(self.labels[0], "")], False
+                self.deciders, self.correct_values = [(named[0], "")], (1, 2)  # Many recipes pay 2 for an answer.
+            elif len(weighted) == 1 and not _says(_FORMAT, weighted[0]):
+                self.deciders, self.correct_values = [(weighted[0].label, "")], (1,)
 
     @property
     def decider(self) -> str:
@@ -68,8 +69,10 @@ class Correctness:
                 return declared_verdict(parts[part])
             if label in own:
                 return own[label]
-            return declared_verdict(scores[label].reward) if self.is_declared else plain_verdict(scores[label].reward)
-        return Verdict(None, graded=bool(scores) and not self.deciders)
+            reward = scores[label].reward
+            return plain_verdict(reward, self.correct_values) if self.correct_values else declared_verdict(reward)
+        # The function that abstained may be the one whose part gives the verdict.
+        return Verdict(None, graded=len(scores) == len(self.labels) and not self.deciders)
 
     def describe(self) -> str:
         if not self.deciders:
@@ -79,7 +82,8 @@ class Correctness:
             )
         text = f"correctness is decided by {self.decider}"
         if not self.is_built_in:
-            rule = "1 or more is correct, 0 or less" if self.is_declared else "1 is correct, 0 or -1"
+            right = " or ".join(map(str, self.correct_values))
+            rule = f"{right} is correct, 0 or -1" if right else "1 or more is correct, 0 or less"
             text += f": {rule} is wrong, and after any other result the mean reward is reported and no accuracy"
         if others := ["/".join(filter(None, one)) for one in self.deciders[1:]]:
             text += f". Where it abstains, {' or else '.join(others)} decides"

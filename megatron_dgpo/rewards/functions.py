@@ -13,6 +13,7 @@ from megatron_dgpo.rewards.conventions import Convention, Parts, Trl, recognise
 from megatron_dgpo.rewards.correctness import Correctness
 from megatron_dgpo.rewards.inputs import Needs, RewardInput
 from megatron_dgpo.rewards.results import BadResult, failed_score, read_batch, score_or_failure
+from megatron_dgpo.rewards.stop_text import IN_THIS_WORKER
 from megatron_dgpo.samples import Score
 from megatron_dgpo.user_code import load_function
 
@@ -59,6 +60,7 @@ def start(settings: RewardConfig, seconds: float) -> Callable[..., list[Reply]]:
         await asyncio.gather(*(call.await_result() for call in calls if inspect.isawaitable(call.result)))
 
     def run(*asked: tuple[str, list[RewardInput]]) -> list[Reply]:
+        IN_THIS_WORKER[:] = {stop for _, inputs in asked for stop in inputs[0].stop}
         # The calls start outside the event loop, because a sync function may run a loop of its own.
         calls = [_Call(reward.conventions[label], inputs, seconds) for label, inputs in asked]
         loop.run_until_complete(finish(calls))

@@ -1,7 +1,7 @@
 """Decides which value each parameter of a reward function gets, and refuses a signature that has two readings."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from inspect import Parameter
 
 THREE = ("prompt", "response", "answer")
@@ -11,7 +11,7 @@ VERL = ("data_source", "solution_str", "ground_truth", "extra_info")
 VERL_RESPONSES = ("solution_str", "model_output", "predict_str")  # Some of verl's scorers use the last two.
 VERL_BATCHES = {f"{name}s": name for name in VERL}
 TRL_BATCHES = ("prompts", "completions", "completion_ids")
-_KNOWN = {name: name for name in (*THREE, *EXTRAS, *VERL, *VERL_RESPONSES)} | VERL_BATCHES
+_KNOWN = {name: name for name in (*THREE, *EXTRAS, *VERL, *VERL_RESPONSES)}
 _SAME_AS = dict.fromkeys(VERL_RESPONSES, "response") | {"ground_truth": "answer"}
 # These words never choose a value. They only refuse a signature in which a name contradicts its place.
 _WORDS = {
@@ -25,21 +25,28 @@ class Unfit(Exception):
     """Says why a function cannot be called."""
 
 
+def is_batched(names: Collection[str]) -> bool:
+    """Returns whether the names are those of verl's batched functions. One alone may be a plain plural."""
+    return "solution_strs" in names or len(VERL_BATCHES.keys() & names) > 1
+
+
 def match_parameters(parameters: Sequence[Parameter], has_args: bool) -> tuple[dict[str, str], list[str]]:
     """Returns the name of the value that each parameter gets, and the names of the values for `*args`.
 
     A known name gets its own value. The other parameters take what remains of (prompt, response, answer), in order.
     """
-    values = {one.name: _KNOWN[one.name] for one in parameters if one.name in _KNOWN}
+    names = [one.name for one in parameters]
+    known = _KNOWN | VERL_BATCHES if is_batched(names) else _KNOWN
+    values = {name: known[name] for name in names if name in known}
     taken = {_SAME_AS.get(value, value) for value in values.values()}
     remaining = [value for value in THREE if value not in taken]
     others = [one.name for one in parameters if one.name not in values and one.default is Parameter.empty]
-    if "data_source" in taken and len(others) < len(remaining):  # It stands where our functions have the prompt.
+    if "data_source" in taken:  # It stands where our functions have the prompt.
         remaining = [value for value in remaining if value != "prompt"]
     optional = [
         one
         for one, value in zip(parameters, THREE, strict=False)
-        if value in remaining and one.name not in values and _may_be_text(one)
+        if one.name not in values and _may_be_text(one) and {value, *_suggested(one.name)} & set(remaining)
     ]
     if len(others) + len(optional) == len(remaining):
         if unclear := [one.name for one in optional if one.default]:
@@ -50,9 +57,13 @@ def match_parameters(parameters: Sequence[Parameter], has_args: bool) -> tuple[d
     if 0 < len(others) < len(remaining) and not has_args:
         raise Unfit(f"{others[0]} could be the {' or the '.join(remaining)}. Give it the name of the one that it is")
 
-    names = [one.name for one in parameters]
+    # Once one of our names has left its place, the order of two others shows nothing.
+    is_reordered = len(others) > 1 and any(
+        name in THREE and name != usual for name, usual in zip(names, THREE, strict=False)
+    )
     for name, value in zip(others, remaining, strict=False):
-        _check_reading(name, value, names[: names.index(name)])
+        follows_answer = value == "response" and "answer" in names[: names.index(name)]  # as in (q, answer, key)
+        _check_reading(name, value, must_say_so=is_reordered or follows_answer)
         values[name] = value
     rest = remaining[len(others) :] if has_args else []
     if not {*values.values(), *rest} & {"response", "raw_response", "response_ids", "messages", *VERL_RESPONSES}:
@@ -64,13 +75,16 @@ def _may_be_text(parameter: Parameter) -> bool:
     return parameter.kind is not Parameter.KEYWORD_ONLY and isinstance(parameter.default, str | None)
 
 
-def _check_reading(name: str, value: str, earlier: Sequence[str]) -> None:
+def _suggested(name: str) -> list[str]:
+    """Returns which of the prompt, the response and the answer the words of a name may mean."""
+    words = {word.lower().removesuffix("s") for word in re.findall("[A-Z]?[a-z]+", name)}
+    return [one for one in THREE if words & _WORDS[one]]
+
+
+def _check_reading(name: str, value: str, must_say_so: bool) -> None:
     """Raises if the parameter `name`, whose place gives it `value`, may well be meant for something else."""
-    words = set(re.findall("[a-z]+", name.lower()))
-    suggested = [one for one in THREE if words & _WORDS[one]]
-    # In (q, answer, key), the author may have meant the model's answer.
-    follows_answer = value == "response" and "answer" in earlier
-    if name in TRL_BATCHES or (value not in suggested and (suggested or follows_answer)):
+    suggested = _suggested(name)
+    if name in TRL_BATCHES or (value not in suggested and (suggested or must_say_so)):
         raise Unfit(
             f"by its place {name} would get the {value}, which may not be what is meant. "
             "Name the parameters prompt, response and answer, in any order"

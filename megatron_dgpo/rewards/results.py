@@ -29,9 +29,9 @@ def declared_verdict(value: float) -> Verdict:
     return Verdict(graded=True) if 0 < value < 1 else Verdict(value >= 1)
 
 
-def plain_verdict(reward: float) -> Verdict:
+def plain_verdict(reward: float, correct_values: Sequence[int] = (1,)) -> Verdict:
     """Reads a reward that nothing declares to be a verdict."""
-    return Verdict(reward == 1) if reward in (1, 0, -1) else Verdict(graded=True)
+    return Verdict(reward > 0) if reward in (*correct_values, 0, -1) else Verdict(graded=True)
 
 
 def failed_score(spec: str, problem: str, timed_out: bool = False) -> Score:

@@ -47,7 +47,8 @@ class SettledProblems:
         if kept and not has_equal_rewards(group):
             self.changes[problem] = _UNSETTLED
         elif not any(sample.score.failure for sample in group):  # a failed reward says nothing about the problem
-            kind = "s" if all(_is_solved(sample.score) for sample in group) else "u"
+            verdicts = {_is_solved(sample.score) for sample in group if not sample.score.declined}
+            kind = "s" if verdicts == {True} else "u"
             again = self.changes.get(problem, self.history[problem]).lower() == kind
             self.changes[problem] = kind.upper() if again else kind
 

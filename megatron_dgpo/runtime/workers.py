@@ -47,6 +47,8 @@ class Worker:
         self.closed = False
 
     def call(self, arguments: tuple[Any, ...], seconds: float) -> Any:
+        if self.pipe and self.pipe.poll():  # An idle worker sends nothing, so it has died.
+            self.stop()
         pipe = self.pipe or self.start()
         try:
             pipe.send((tuple(arguments), seconds))

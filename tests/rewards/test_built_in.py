@@ -101,6 +101,22 @@ def test_a_stop_text_is_no_part_of_the_answer_or_of_the_vote(text, stop, answer,
         assert score.correct and scorer.vote(case, True) == scorer.vote(RewardInput("", f"Answer: {answer}", ""), True)
 
 
+def test_a_users_function_sees_the_stop_text_and_its_call_of_the_grader_does_not(tmp_path):
+    code = "from megatron_dgpo import is_correct\ndef f(p, r, a): return is_correct(r, a) and r.endswith('<END>')"
+    (tmp_path / "r.py").write_text(code)
+    with closing(Scorer(RewardConfig(function=f"{tmp_path}/r.py:f"))) as scorer:
+        assert scorer.submit(RewardInput("", "Answer: 7<END>", "7", stop=["<END>"])).result(60)[0].reward == 1
+
+
+def test_a_right_answer_stays_right_after_the_graders_worker_was_killed():
+    case = RewardInput("", r"\boxed{\frac{\sqrt2}{2}}", r"\frac{1}{\sqrt2}")
+    with closing(Scorer(RewardConfig(workers=1))) as scorer:
+        assert scorer.submit(case).result(120)[0].reward == 1
+        scorer.built_in.pool.workers[0].kill()
+        (score,) = scorer.submit(case).result(120)
+    assert (score.reward, score.failure) == (1, None)
+
+
 def test_the_stop_texts_and_the_question_reach_the_grader_in_training(settings, monkeypatch):
     config, seen = make_config(settings, ["reward.function=built_in", "rollout.stop=[Q]"]), []
     monkeypatch.setattr(built_in, "quick_verdict", lambda text, *_, question, **__: not seen.append((text, question)))

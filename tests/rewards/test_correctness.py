@@ -38,6 +38,9 @@ def declines(completions, **kwargs): return [None] * len(completions)
 format_reward = correct_format = xmlcount = incorrect_words = tool_accuracy = correct_citations = pays
 correctness_reward = mathAccuracy = acc_reward = judges
 code_accuracy = declines
+def correctness(p, response, a): return {'right': 5, 'wrong': 4}.get(response, 3)
+def abstains_with_flag(completions, **kwargs):
+    return [{'score': 1, 'acc': text == 'right'} if text != 'neither' else None for text in completions]
 """
 INPUTS = [RewardInput("p", text, "2") for text in ("right", "wrong", "neither")]
 
@@ -69,9 +72,11 @@ def verdicts(settings, inputs=INPUTS):
         ("with_floor", [], "with_floor", [True, GRADED, GRADED]),
         ("with_floor", "with_floor", "with_floor", [True, GRADED, GRADED]),
         ("whole_format", [], "", [GRADED] * 3),
-        ("format_reward xmlcount judges", [], "", [GRADED] * 3),
+        ("format_reward xmlcount judges", [], "", [GRADED, GRADED, None]),
+        ("correctness", [], "correctness", [GRADED] * 3),
+        ("abstains_with_flag pays", [], "", [True, False, None]),
         ("correct_citations with_flag", [], "", [True, False, False]),
-        ("code_accuracy mathAccuracy", [], "", [GRADED, GRADED, None]),
+        ("code_accuracy mathAccuracy", [], "", [None] * 3),
         ("tool_accuracy judges", "judges", "judges", [True, False, None]),
         ("pays declines judges", ["declines", "judges"], "declines", [True, False, None]),
         ("with_part", "with_part/solved", "with_part/solved", [True, False, False]),

@@ -9,6 +9,7 @@ from contextlib import closing
 
 import pytest
 import yaml
+from environments.chatting import chat_job
 from support.ranks import dgpo, rows, write_rows
 from support.rewards import scores_of
 from support.runs import log_all, train, untimed
@@ -206,3 +207,17 @@ def test_the_eval_command_fails_with_the_cause_and_spoils_no_earlier_score(setti
     for flag in ("--output", "--rescore"):
         assert dgpo(*command, down, f"{flag}={folder}").returncode == 1
         assert [(folder / name).read_text() for name in ("scores.json", "held.jsonl")] == before
+
+
+@pytest.mark.heavy
+def test_an_evaluation_generates_the_episodes_of_a_failed_environment_again(settings, tmp_path):
+    (tmp_path / "env.py").write_text(
+        "class Game:\n    def __init__(self, row): pass\n    def step(self, text): return None\n"
+        f"    def reward(self): return float(open('{tmp_path}/up').read())\n"
+    )
+    settings = chat_job(tmp_path, ["Hot."]) | {"eval": settings["eval"], "reward": {}}
+    job = f"rollout.environment={tmp_path}/env.py:Game", f"data.eval.held={tmp_path}/d.jsonl", "train.steps=1"
+    assert train(settings, *job, prepare=log_all) == 1 and "the evaluation of held" in (tmp_path / "log").read_text()
+    (tmp_path / "up").write_text("1")
+    assert train(settings, *job) == 0
+    assert [row["eval/held/avg"] for row in rows(tmp_path / "run/eval.jsonl")] == [1, 1]

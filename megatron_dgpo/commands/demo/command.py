@@ -40,8 +40,9 @@ def run(args: argparse.Namespace) -> int:
     print(f"From here on it learns from rewards alone: dgpo train {folder / 'config.yaml'}", flush=True)
     status = start_training(lambda: config)
     if status == 0 and (scores := config.output_dir / "eval.jsonl").exists():
-        accuracy = [line.row()["eval/heldout/avg"] for line in read_jsonl(scores)]
-        print(f"Held-out accuracy: {accuracy[0]:.1%} before DGPO, {accuracy[-1]:.1%} after.")
+        accuracy = [line.row().get("eval/heldout/avg") for line in read_jsonl(scores)]
+        if None not in accuracy:  # A graded reward has none.
+            print(f"Held-out accuracy: {accuracy[0]:.1%} before DGPO, {accuracy[-1]:.1%} after.")
     if status == 0:
         from megatron_dgpo.commands.report.page import write_report
 

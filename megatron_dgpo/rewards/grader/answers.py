@@ -14,6 +14,7 @@ from megatron_dgpo.rewards.grader.question import Question
 from megatron_dgpo.rewards.grader.strict import normal_form, strict_answer
 from megatron_dgpo.rewards.grader.texts import ROW, same_layout, same_text
 from megatron_dgpo.rewards.grader.units import opposed, unit_of
+from megatron_dgpo.rewards.stop_text import IN_THIS_WORKER, without_stop_text
 from megatron_dgpo.runtime.workers import WorkerFailed, WorkerPool
 
 Case = tuple[FinalAnswer, list[str], Sequence[str], str]
@@ -42,7 +43,8 @@ def is_correct(
     Formulas are compared in a worker process, and are wrong if that takes more than 5 seconds or 1 GB. `strict` gives
     DAPO's verdict instead, which knows nothing of thinking, choices or the question.
     """
-    verdict = quick_verdict(response, answer, strict, thinking=thinking, choices=choices, question=question)
+    response = without_stop_text(response, IN_THIS_WORKER, strict, thinking)
+    verdict = quick_verdict(response, answer, strict, thinking, choices, question)
     try:
         return verdict if isinstance(verdict, bool) else _POOL.call((verdict,), SYMBOLIC_SECONDS)
     except WorkerFailed:

@@ -60,9 +60,9 @@ class Quantity(NamedTuple):
 
 def plain(text: str) -> str:
     """Removes Markdown, maths delimiters, LaTeX text commands, surplus spacing and a final full stop."""
-    if text.isascii() and text.isalnum():
-        return text[: 2 * LONGEST_ANSWER]
-    if not (text := text[: 2 * LONGEST_ANSWER]).isascii():  # Superscripts and signs for fractions keep their meaning.
+    if (text := text[: 2 * LONGEST_ANSWER]).isascii() and text.isalnum():
+        return text
+    if not text.isascii():  # Superscripts and signs for fractions keep their meaning.
         text = re.sub(r"[\u00b2\u00b3\u00b9\u2070\u2074-\u207b]+", r"^{\g<0>}", text)
         text = unicodedata.normalize("NFKC", re.sub(r"(?=[\u00bc-\u00be\u2150-\u215e])", " ", text))
         text = _POSITIVE_EMOJI.sub(" ", text) if re.search(r"\w", text) else text

@@ -63,9 +63,7 @@ def stated_value(text: str) -> str | None:
     parts, name = segments(text), ""
     if len(parts) == 5 and is_variable(parts[1]) and _COPULA.search(parts[2]):  # "The value of n is 12"
         name, parts = f"{parts[1]} = ", [f"{parts[0]} {parts[2]}", *parts[3:]]
-    if len(parts) != 3 or len(text.split()) < 3:
-        return None
-    before, value, after = parts
+    before, value, after = parts if len(parts) == 3 and len(text.split()) > 2 else ("", "", "")
     if not before + after or DOUBT.search(f"{before} {after}") or is_changed(before, after):
         return None
     return name + value.rstrip(".,")

@@ -82,11 +82,13 @@ class Evaluator:
                     "sampling settings; give --output a new folder"
                 )
             changed = {key[0] for key in others}
-            # A response is generated again if a new reward needs a field that was not saved.
+            # A response is generated again if its environment failed, or a new reward needs a field that it lacks.
             self.rows = {
                 key: row
                 for key, row in saved.items()
-                if key[0] not in changed and self._needs(key).fields & RESPONSE_FIELDS <= row.keys()
+                if key[0] not in changed
+                and self._needs(key).fields & RESPONSE_FIELDS <= row.keys()
+                and not row.get("episode", {}).get("failure")
             }
             unfinished = changed | {key[0] for key in self.requests if key not in self.rows}
             finished = {
