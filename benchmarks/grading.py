@@ -1,4 +1,4 @@
-"""The built-in grader against math-verify on every response, for long responses with integer answers.
+"""The built-in grader against math-verify on every response, for long responses with integer answers and for formulas.
 
     python benchmarks/grading.py [--responses 8192] [--ours-only]
     python benchmarks/grading.py --crosswise math500.jsonl
@@ -37,6 +37,18 @@ def responses(count: int) -> list[tuple[str, str]]:
         given = answer + number % 2
         ending = f"Answer: {given}" if rng.random() < 0.5 else f"The final answer is $\\boxed{{{given}}}$."
         made.append(("".join(rng.choices(steps, k=180)) + ending, str(answer)))
+    return made
+
+
+def formulas(count: int) -> list[tuple[str, str, str]]:
+    """Products to expand. The responses are in turn right, wrong, and a copy of the question."""
+    rng = random.Random(0)
+    made = []
+    for number in range(count):
+        a, b = rng.sample(range(2, 500), 2)
+        product, answer = f"(x+{a})(x+{b})", f"x^2+{a + b}x+{a * b}"
+        given = (f"{a * b}+{a + b}x+x^2", f"x^2+{a + b}x+{a * b + 1}", product)[number % 3]
+        made.append((f"So $\\boxed{{{given}}}$.", answer, f"Expand ${product}$."))
     return made
 
 
@@ -88,6 +100,15 @@ def main() -> None:
         ours = seconds if grade is is_correct else ours
         right = sum(verdict == (number % 2 == 0) for number, verdict in enumerate(verdicts))
         print(f"{name:<12} {seconds:7.2f} s  {seconds / ours:6.1f} times ours  {right} of {len(pairs)} verdicts right")
+    is_correct("Answer: 1+x", "x+1")  # This starts the worker.
+    graders = {
+        "is_correct": lambda response, answer, question: is_correct(response, answer, question=question),
+        "math-verify": lambda response, answer, _: by_math_verify(response, f"${answer}$"),
+    }
+    for name, grade in graders.items():
+        seconds, verdicts = timed(grade, formulas(300))
+        right = sum(verdict == (number % 3 == 0) for number, verdict in enumerate(verdicts))
+        print(f"{name:<12} {seconds / 0.3:7.1f} ms for each formula  {right} of 300 verdicts right")
     for unit in HOSTILE:
         short, long = (
             min(timed(is_correct, [(unit * n + " " * 3000, "7")])[0] for _ in range(3)) for n in (10**4, 10**5)

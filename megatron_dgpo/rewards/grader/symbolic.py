@@ -87,7 +87,7 @@ def _equal(found: Any, wanted: Any, rounded: tuple[str, ...] = ()) -> bool:
         if not sympy.Tuple(found, wanted).doit().has(sympy.Abs):  # Variables are then taken to be positive.
             positive = {one: sympy.Symbol(one.name, positive=True) for one in point}
             found, wanted = (sympy.expand_func(one.subs(positive)) for one in (found, wanted))
-    return bool(verify(wanted, found, timeout_seconds=None))
+    return bool(found.doit() == wanted.doit() or verify(wanted, found, timeout_seconds=None))
 
 
 def _same_equation(first: Any, second: Any) -> bool:
