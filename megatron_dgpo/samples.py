@@ -61,8 +61,8 @@ class Score(NamedTuple):
         return self.failure is not None and not self.failure.is_wrong_answer
 
     @property
-    def verdict(self) -> bool | None:
-        """Returns the verdict that may be reported."""
+    def is_correct(self) -> bool | None:
+        """Returns the verdict that may be reported, which is None after a failure and for a graded reward."""
         return None if self.graded or self.failed else self.correct
 
 

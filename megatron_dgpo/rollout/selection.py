@@ -76,8 +76,8 @@ class Selection:
 
     def _count(self, score: Score) -> None:
         verdicts = self.verdicts.setdefault(score.source, [])
-        if score.verdict is not None:
-            verdicts.append(score.verdict)
+        if score.is_correct is not None:
+            verdicts.append(score.is_correct)
         if score.graded:
             self.graded.add(score.source)
         self.unscored += score.declined

@@ -74,7 +74,7 @@ def inputs(*responses):
 def test_a_call_has_three_tries_and_no_other_is_repeated(reward, tmp_path, name, how):
     with closing(Scorer(reward(f"paid {name}", workers=1))) as scorer:
         mended, lost = (scorer.submit(*inputs(f"{how} {times}")).result(120)[0] for times in (2, 3))
-    assert (mended.reward, mended.failure) == (1, None) and lost.declined and lost.failed and lost.verdict is None
+    assert (mended.reward, mended.failure) == (1, None) and lost.declined and lost.failed and lost.is_correct is None
     assert called(tmp_path) == {f"{how} 2": 3, f"{how} 3": 3, "paid": 2}
 
 
@@ -92,7 +92,7 @@ def test_a_crash_costs_the_async_calls_beside_it_nothing(reward):
 def test_a_failed_environment_is_declined_unless_on_failure_is_set():
     case = RewardInput("", "", "", episode=Episode(1, 1, 1, 0, failure=Failure(False, "broke")))
     (declined,), (given,) = (scores_of(RewardConfig(strict=True, on_failure=x), [case]) for x in (None, 0))
-    assert declined.declined and declined.failed and (given.reward, given.verdict) == (0, None)
+    assert declined.declined and declined.failed and (given.reward, given.is_correct) == (0, None)
 
 
 @pytest.mark.parametrize("ending", [Stopped, CancelledError])

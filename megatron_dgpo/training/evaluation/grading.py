@@ -126,11 +126,11 @@ def _result(future: Future[list[Score]]) -> list[Score]:
 def _summary(rows: list[Row], cases: list[RewardInput], scores: list[Score], scorer: Scorer) -> dict[str, float]:
     """Writes each score into its row, and returns the benchmark's scores over the responses that count."""
     has_accuracy = scorer.graded.isdisjoint(score.source for score in scores)
-    has_accuracy &= any(score.verdict is not None for score in scores)
+    has_accuracy &= any(score.is_correct is not None for score in scores)
     problems: dict[int, list[Row]] = defaultdict(list)
     means: dict[str, list[float]] = defaultdict(list)
     for row, case, score in zip(rows, cases, scores, strict=True):
-        correct = None if score.source in scorer.graded else score.verdict
+        correct = None if score.source in scorer.graded else score.is_correct
         row |= {"reward": None, "vote": None, "failure": score.failure and score.failure.message}
         row |= {"correct": correct, "parts": score.parts or {}}
         if score.failed or score.declined or (has_accuracy and correct is None):

@@ -35,7 +35,7 @@ def sample_rows(
                 "reward": None if score.declined else score.reward,
                 "parts": score.parts or {},
                 "advantage": advantage.get(sample),
-                "correct": score.verdict,
+                "correct": score.is_correct,
                 "tokens": len(sample.response_ids),
                 "truncated": sample.truncated,
                 "failure": score.failure.message if score.failure else None,
