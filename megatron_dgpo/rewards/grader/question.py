@@ -23,11 +23,11 @@ _DEMANDS = {
     rf"|{_ASK} (?:(?!of |and |first |next )[\w$-]+ ){{0,3}}(?:solution(?:\(?s| set)|roots|zeroe?s|\w*value\(?s|points"
     r"|numbers|intercepts|asymptotes|divisors|factors)\b(?! \W?\d)|\u89e3\u65b9\u7a0b|\u6240\u6709"
     r"|\bsolve\b(?![^.:$]{0,30}(?:problem|question|task|puzzle|system))(?=[^=]*=(?:[^=]|(?<=[<>])=)*$)",
-    "points": r"\bsolve\b|intersect|pairs|triples",
+    "points": r"\bsolve\b(?![^.:$]{0,30}(?:problem|question|task|puzzle))|intersect|pairs|triples",
     "factors": r"(?<!\ba )(?<!ing )(?<!the )(?<!common )(?<!scale )\bfactor\b(?! of)|factor(?:i[sz]|ed|ing)"
     r"|product of (?:\w+ )?(?:prime|linear|factors)|\u56e0\u5f0f",
     "expansion": r"expan[ds]|multiply|(?:product|square) of (?![a-z]{2})|distribut(?:e\b|ive)|standard form|\u5c55",
-    "simplest": r"simplif|simplest|reduce|lowest terms|rationali[sz]|common fraction|scientific not|\u5316\u7b80",
+    "simplest": r"simpl(?:if|est)|reduce|lowest terms|rationali|common fraction|root of|scientific not|\u5316\u7b80",
     "rational denominator": r"rationali[sz]|rational denominator|simplest radical|\u6709\u7406\u5316",
     "rewriting": r"simplif|rationali|write|express|convert|evaluate|compute|calculate|reduce|expand|divide|multiply"
     r"|exponent|decimal|value of \W*\d|what is \W*[\d\\]|\u5316\u7b80|\u8ba1\u7b97|^(?:\\[a-z]+\b|\b[a-z]\b|[^a-z])+$",
