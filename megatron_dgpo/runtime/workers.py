@@ -47,8 +47,6 @@ class Worker:
         self.closed = False
 
     def call(self, arguments: tuple[Any, ...], seconds: float) -> Any:
-        if self.pipe and self.pipe.poll():  # An idle worker sends nothing, so it has died.
-            self.stop()
         pipe = self.pipe or self.start()
         try:
             pipe.send((tuple(arguments), seconds))
@@ -155,6 +153,8 @@ class WorkerPool:
                 self.queued_seconds = 0
                 self.grow()
         try:
+            if (pipe := worker.pipe) and pipe.poll():  # An idle worker sends nothing, so it has died.
+                worker.stop()
             yield worker
         finally:
             self.idle.put(worker)

@@ -7,7 +7,7 @@ from contextlib import closing
 import pytest
 
 from megatron_dgpo.rewards.grader import answers
-from megatron_dgpo.runtime.workers import WorkerFailed, WorkerPool
+from megatron_dgpo.runtime.workers import Worker, WorkerFailed, WorkerPool
 
 PID = ("__import__('os').getpid()", {})
 
@@ -56,3 +56,15 @@ def test_a_forked_child_that_grades_leaves_its_parents_workers_alone():
         finally:
             os._exit(status)
     assert os.waitpid(child, 0)[1] == 0 and worker_pid() == parents
+
+
+def test_a_lone_worker_reports_that_it_died_while_idle():
+    """The shared worker of async tools holds running calls between two polls, and they must then be made again."""
+    worker = Worker("operator:itemgetter", (0,), 256)
+    try:
+        assert worker.call(([7],), 30) == 7
+        worker.kill()
+        with pytest.raises(WorkerFailed, match="lost its process"):
+            worker.call(([7],), 30)
+    finally:
+        worker.close()
