@@ -13,7 +13,7 @@ VERL_BATCHES = {f"{name}s": name for name in VERL}
 TRL_BATCHES = ("prompts", "completions", "completion_ids")
 _KNOWN = {name: name for name in (*THREE, *EXTRAS, *VERL, *VERL_RESPONSES)}
 _SAME_AS = dict.fromkeys(VERL_RESPONSES, "response") | {"ground_truth": "answer"}
-# These words never choose a value. They only refuse a signature in which a name contradicts its place.
+# These words refuse a signature in which a name contradicts its place, and show that an optional one wants a value.
 _WORDS = {
     "prompt": {"prompt", "question", "problem", "query"},
     "response": {"response", "completion", "output", "prediction", "pred", "generation", "solution", "answer"},

@@ -119,13 +119,8 @@ def _solves_for_another(how: Comparison, found: FinalAnswer, given: str, expecte
     """Returns whether one variable is asked for, but the response sets its answer equal to something else."""
     own, name = named(given)[0], named(expected)[0]
     sides, asked = [own, *found.sides] if own else found.sides, name or how.question.unknown
-    if (
-        not sides
-        or not asked
-        or quantity(sides[0])
-        or (name and own)
-        or any(same_text(x, asked, {asked}) for x in sides)
-    ):
+    is_asked = any(same_text(side, asked, {asked}) for side in sides)
+    if not sides or not asked or is_asked or quantity(sides[0]) or (name and own):
         return False
     if name:
         return bool(variables(sides[0])) and any(map(is_variable, (name, sides[0])))

@@ -101,7 +101,8 @@ def _sentence(how: Comparison, given: str, expected: str) -> bool | None:
         inner = f"{aside[1]} or {aside[2]}"
     is_value = quantity(given) or named(given)[0]
     if inner == given and not is_value and (quantity(expected) or is_mathematics(expected) or clock(expected)):
-        inner = given if given in plain(how.question.text) else stated_value(given) or given  # A copy states nothing.
+        value = stated_value(given)
+        inner = value if value and given not in plain(how.question.text) else given  # A copy states nothing.
     return None if inner == given else how.same(inner, expected)
 
 

@@ -26,7 +26,7 @@ _DEMANDS = {
     "points": r"\bsolve\b(?![^.:$]{0,30}(?:problem|question|task|puzzle))|intersect|pairs|triples",
     "factors": r"(?<!\ba )(?<!ing )(?<!the )(?<!common )(?<!scale )\bfactor\b(?! of)|factor(?:i[sz]|ed|ing)"
     r"|product of (?:\w+ )?(?:prime|linear|factors)|\u56e0\u5f0f",
-    "expansion": r"expan[ds]|multiply|(?:product|square) of (?![a-z]{2})|distribut(?:e\b|ive)|standard form|\u5c55",
+    "expansion": r"expan[ds]|multiply|(?:product|square) of (?![a-z]{2})|distribut(?:e\b|ive)|standard form|展开",
     "simplest": r"simpl(?:if|est)|reduce|lowest terms|rationali|common fraction|root of|scientific not|\u5316\u7b80",
     "rational denominator": r"rationali[sz]|rational denominator|simplest radical|\u6709\u7406\u5316",
     "rewriting": r"simplif|rationali|write|express|convert|evaluate|compute|calculate|reduce|expand|divide|multiply"
